@@ -1,0 +1,33 @@
+"""Array types and the few operations on angles and phasors that every layer needs."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def wrap(angle_rad: Array) -> Array:
+    """The same angles in [-pi, pi)."""
+    return (angle_rad + np.pi) % (2 * np.pi) - np.pi
+
+
+def rectangular(phasors: Array) -> Array:
+    """Complex (..., n) as real (..., 2n), each real part followed by its imaginary part."""
+    return np.ascontiguousarray(phasors, dtype=np.complex128).view(np.float64)
+
+
+def to_polar(phasors: Array) -> Array:
+    """Complex (frames, n) as real (frames, 2n), each magnitude followed by its angle in radians."""
+    return np.stack([np.abs(phasors), np.angle(phasors)], axis=-1).reshape(len(phasors), -1)
+
+
+def from_polar(polar: Array) -> Array:
+    """The inverse of `to_polar`."""
+    return polar[:, 0::2] * np.exp(1j * polar[:, 1::2])
+
+
+def random_stream(seed: int, purpose: str) -> np.random.Generator:
+    """Random numbers that depend on the seed and the purpose, and on nothing drawn elsewhere."""
+    return np.random.default_rng([seed, *purpose.encode()])

@@ -1,0 +1,44 @@
+"""The one seam through which work is spread over threads, processes or machines."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Protocol, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Executor(Protocol):
+    def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[tuple[int, Result | Exception]]:
+        """Yield each item's index with its result, or with the error that it raised, in any order.
+
+        A task may run more than once if its worker dies. It runs with one BLAS thread, so that its result does not
+        depend on where it ran.
+        """
+
+
+def attempt(task: Callable[[Item], Result], item: Item) -> Result | Exception:
+    try:
+        return task(item)
+    except Exception as error:
+        return error
+
+
+class ThreadExecutor:
+    """Runs tasks in this process: one after another, or on threads for work that releases the interpreter's lock."""
+
+    def __init__(self, threads: int = 1) -> None:
+        self._threads = threads
+
+    def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[tuple[int, Result | Exception]]:
+        with threadpool_limits(1, user_api="blas"):
+            if self._threads == 1:
+                yield from enumerate(attempt(task, item) for item in items)
+                return
+            pool = ThreadPoolExecutor(self._threads)
+            try:
+                yield from enumerate(pool.map(lambda item: attempt(task, item), items))
+            finally:
+                pool.shutdown(cancel_futures=True)

@@ -1,0 +1,76 @@
+"""Dates and times of day as people write them."""
+
+import datetime
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+NS_PER_SECOND = 10**9
+NS_PER_DAY = 86_400 * NS_PER_SECOND
+
+_EPOCH = datetime.date(1970, 1, 1)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_STAMP = re.compile(
+    r"(?P<date>.*?)(?:[T\s,_]*(?<!\d)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>[a-z]{1,5})?\s*(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?)?",
+    re.IGNORECASE,
+)
+_UNORDERED = re.compile(r"\d\d?([-/])\d\d?\1(?:\d\d|\d{4})")
+_UTC = ("Z", "UTC", "GMT")
+
+
+@dataclass(frozen=True)
+class Stamp:
+    date: str
+    time_of_day_ns: int
+    utc_offset_ns: int | None
+    zone_name: str | None  # an abbreviation, which alone does not settle the offset
+
+
+def split_stamp(text: str) -> Stamp | None:
+    """A timestamp's parts. Hour-ending 24:00 is the next midnight; ERCOT's DST marks a repeat, as its order does."""
+    match = _STAMP.fullmatch(text.strip())
+    if match is None:
+        return None
+    hour, minute, second = (int(match[part] or 0) for part in ("hour", "minute", "second"))
+    if hour > (12 if match["half"] else 24) or minute > 59 or second > 60:
+        return None
+    if match["half"]:
+        hour = hour % 12 + 12 * (match["half"] in "pP")
+    fraction_ns = int((match["fraction"] or "").ljust(9, "0")[:9])
+    zone = (match["zone"] or "").upper()
+    offset = 0 if zone in _UTC else None
+    if match["sign"]:
+        offset = int(match["sign"] + "1") * (int(match["hours"]) * 60 + int(match["minutes"] or 0)) * 60 * NS_PER_SECOND
+    time_of_day = ((hour * 60 + minute) * 60 + second) * NS_PER_SECOND + fraction_ns
+    return Stamp(match["date"], time_of_day, offset, zone if offset is None and zone not in ("", "DST") else None)
+
+
+def needs_order(date: str) -> bool:
+    """Whether this is a date such as 01/02/2024, whose form does not say which part is the month."""
+    return _UNORDERED.fullmatch(date) is not None
+
+
+@lru_cache(maxsize=4096)
+def parse_date(text: str, day_first: bool) -> int | None:
+    """Days since 1970. `day_first` settles only the dates for which `needs_order` holds."""
+    numbers = re.findall(r"\d+", text)
+    months = [_MONTHS.index(word[:3]) + 1 for word in re.findall("[a-z]+", text.lower()) if word[:3] in _MONTHS]
+    if len(months) == 1 and len(numbers) == 2:
+        year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
+        month = str(months[0])
+    elif compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text):
+        year, month, day = compact.groups()
+    elif re.fullmatch(r"\d{4}([-/.])\d\d?\1\d\d?", text):
+        year, month, day = numbers
+    elif re.fullmatch(r"\d\d?\.\d\d?\.(?:\d\d|\d{4})", text) or (day_first and needs_order(text)):
+        day, month, year = numbers
+    elif needs_order(text):
+        month, day, year = numbers
+    else:
+        return None
+    full_year = int(year) + (0 if len(year) == 4 else 2000 if int(year) < 70 else 1900)
+    try:
+        return (datetime.date(full_year, int(month), int(day)) - _EPOCH).days if 1900 <= full_year <= 2200 else None
+    except (ValueError, OverflowError):
+        return None

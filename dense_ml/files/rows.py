@@ -1,0 +1,143 @@
+"""Rows of text cells from delimited text, gzip and workbooks, with their line numbers."""
+
+import csv
+import datetime
+import gzip
+import io
+import itertools
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, cast
+
+from dense_ml.errors import InputError, listing
+from dense_ml.files.text import FALLBACK, MB, detect_encoding
+from dense_ml.settings import ReadingSettings
+
+MAX_LINE_CHARACTERS = 4 * MB
+MAX_WORKBOOK_BYTES = 1000 * MB  # unpacked
+HEAD_ROWS = 60
+
+_GZIP, _ZIP, _OLD_EXCEL = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_DELIMITERS = ",;\t|"
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    cells: list[str]
+    share_read: float
+
+
+class RowSource:
+    """A file that can be read from its start any number of times."""
+
+    def __init__(self, path: Path, reading: ReadingSettings, is_known: Callable[[str], bool], max_bytes: int) -> None:
+        self._path, self._reading, self._max_bytes = path, reading, max_bytes
+        with path.open("rb") as file:
+            self._magic = file.read(4)
+        if self._magic == _OLD_EXCEL:
+            raise InputError(f"{path} is an old or encrypted Excel workbook. Save it as .xlsx or CSV.")
+        self.is_workbook = self._magic == _ZIP
+        self.delimiter = "" if self.is_workbook else self._find_delimiter(is_known)
+
+    def rows(self) -> Generator[Row]:
+        """Every row that holds something."""
+        for row in self._workbook_rows() if self.is_workbook else self._text_rows():
+            if any(cell.strip(" \t\xa0\x00\x1a") for cell in row.cells):
+                yield row
+
+    def _lines(self) -> Generator[tuple[str, float]]:
+        path, size, characters = self._path, self._path.stat().st_size, 0
+        try:
+            with path.open("rb") as raw:
+                stream = cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if self._magic.startswith(_GZIP) else raw
+                encoding = detect_encoding(stream.read(400), self._reading.encoding)
+                stream.seek(0)
+                text = io.TextIOWrapper(stream, encoding, FALLBACK)
+                while line := text.readline(MAX_LINE_CHARACTERS):
+                    characters += len(line)
+                    if len(line) == MAX_LINE_CHARACTERS or characters > self._max_bytes:
+                        raise InputError(
+                            f"{path} unpacks to more than {self._max_bytes // MB:,} MB or has a line of more than "
+                            f"{MAX_LINE_CHARACTERS // MB} MB. Check that it is a table, or split it."
+                        )
+                    yield line, raw.tell() / size
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise InputError(f"{path} is a damaged gzip file ({error}). Copy or export it again.") from error
+
+    def _find_delimiter(self, is_known: Callable[[str], bool]) -> str:
+        """The one that Excel's `sep=` line names, or else the one that lays bare the most known names and cells."""
+        head = [line for line, _ in itertools.islice(self._lines(), HEAD_ROWS)]
+        if head and (declared := re.match(r'"?sep=(.)', head[0], re.IGNORECASE)):
+            return declared[1]
+
+        def merit(delimiter: str) -> tuple[int, int]:
+            rows = [[cell.strip('"\n ') for cell in line.split(delimiter)] for line in head]
+            known = max((sum(map(is_known, row[:200])) for row in rows), default=0)
+            # Decimal commas split the data into more cells than the header, so it is headers that are compared.
+            return known, max((len(row) for row in rows if not re.search(r"\d,\d", delimiter.join(row[:9]))), default=0)
+
+        return max(_DELIMITERS, key=merit)
+
+    def _text_rows(self) -> Generator[Row]:
+        share_read = 0.0
+
+        def lines() -> Generator[str]:
+            nonlocal share_read
+            for line, share in self._lines():
+                share_read = share
+                yield line
+
+        reader, line = csv.reader(lines(), delimiter=self.delimiter, skipinitialspace=True), 0
+        try:
+            for cells in reader:
+                yield Row(line + 1, cells, share_read)
+                line = reader.line_num
+        except csv.Error as error:
+            raise InputError(
+                f"{self._path}, line {line + 1}: {error}. Look for a quote that is never closed."
+            ) from error
+
+    def _workbook_rows(self) -> Generator[Row]:
+        import openpyxl
+
+        path = self._path
+        try:
+            with zipfile.ZipFile(path) as archive:
+                if sum(part.file_size for part in archive.infolist()) > MAX_WORKBOOK_BYTES:
+                    raise InputError(f"{path} unpacks to more than {MAX_WORKBOOK_BYTES // MB:,} MB. Save it as CSV.")
+            with path.open("rb") as file:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+                for sheet in book.worksheets:
+                    # Exporters often declare a wrong extent, and openpyxl would stop at it.
+                    sheet.reset_dimensions()
+                name = self._choose_sheet([s.title for s in book.worksheets if next(s.iter_rows(), None) is not None])
+                for line, values in enumerate(book[name].iter_rows(values_only=True), 1):
+                    yield Row(line, [_as_text(value) for value in values], file.tell() / path.stat().st_size)
+        except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, SyntaxError, OSError) as error:
+            raise InputError(
+                f"{path} is not a readable .xlsx workbook ({error}). Unzip it or save it again."
+            ) from error
+
+    def _choose_sheet(self, filled: list[str]) -> str:
+        if self._reading.sheet in filled:
+            return str(self._reading.sheet)
+        if len(filled) != 1:
+            raise InputError(
+                f"{self._path} has data on {len(filled)} sheets ({listing(filled)}). "
+                "Choose one with --set reading.sheet=NAME."
+            )
+        return filled[0]
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, datetime.datetime | datetime.date | datetime.time):
+        return value.isoformat()
+    return "" if value is None else str(value)

@@ -1,0 +1,48 @@
+"""Writing a table chunk by chunk, as CSV or Parquet, whole or not at all."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+from dense_ml.errors import InputError
+from dense_ml.files.atomic import replacing
+from dense_ml.files.timestamps import format_times
+
+
+def check_output_name(path: Path) -> None:
+    if not path.name.lower().endswith((".csv", ".csv.gz", ".parquet")):
+        raise InputError(f"{path}: the output's name must end in .csv, .csv.gz or .parquet.")
+
+
+@contextmanager
+def table_writer(path: Path) -> Iterator[Callable[[pd.DataFrame], None]]:
+    """Yield a function that appends rows. Their text is the product's own, and never needs quotes."""
+    check_output_name(path)
+    is_parquet = path.suffix.lower() == ".parquet"
+    with replacing(path) as scratch, ExitStack() as stack:
+        writer = None
+
+        def append(rows: pd.DataFrame) -> None:
+            nonlocal writer
+            if not is_parquet and isinstance(rows["timestamp"].dtype, pd.DatetimeTZDtype):
+                rows = rows.assign(timestamp=format_times(rows["timestamp"].array.asi8))
+            table = pa.Table.from_pandas(rows, preserve_index=False, nthreads=1).replace_schema_metadata()
+            if writer is None and is_parquet:
+                labels = [name for name in rows if rows[name].dtype == object]
+                writer = stack.enter_context(
+                    pq.ParquetWriter(scratch, table.schema, use_dictionary=labels, write_statistics=["timestamp"])
+                )
+            elif writer is None:
+                compression = "gzip" if path.suffix.lower() == ".gz" else None
+                stream = stack.enter_context(pa.output_stream(scratch, compression=compression))
+                options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
+                stream.write((",".join(rows.columns) + "\n").encode())
+                writer = stack.enter_context(pyarrow.csv.CSVWriter(stream, table.schema, write_options=options))
+            writer.write_table(table)
+
+        yield append

@@ -1,0 +1,76 @@
+"""Typed settings of the science, one class per section of the config file."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Activation = Literal["relu", "silu", "tanh"]
+Family = Literal["residual", "paper"]
+BadDataMethod = Literal["conditional", "paper", "nearest", "mean", "off"]
+
+
+class Section(BaseModel):
+    """Immutable settings that refuse unknown keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class ReadingSettings(Section):
+    """What a table cannot say about itself. Each is needed only where a message asks for it."""
+
+    encoding: str | None = Field(None, description="Text encoding, such as cp1251")
+    decimal: Literal[".", ","] | None = Field(None, description="Decimal mark")
+    date_order: Literal["month-first", "day-first"] | None = Field(None, description="How to read 01/02/2024")
+    timezone: str | None = Field(None, description="Zone of timestamps that name none, such as America/Chicago")
+    sheet: str | None = Field(None, description="Worksheet to read in a workbook that has several")
+
+
+class ScenarioSettings(Section):
+    sampler: Literal["correlated", "independent"] = Field(
+        "correlated", description="One KDE over all buses, or the paper's KDE per bus"
+    )
+    bandwidth: float = Field(0.6, gt=0, le=10, description="Width of the correlated kernel, in standard deviations")
+    train: int = Field(15_000, ge=200, le=200_000, description="Power flows to train on")
+    validation: int = Field(2500, ge=50, le=200_000, description="Power flows for early stopping and calibration")
+    test: int = Field(4000, ge=50, le=200_000, description="Power flows from held-out time")
+    events: int = Field(3000, ge=200, le=200_000, description="Power flows with large steps at random buses")
+
+
+class PowerFlowSettings(Section):
+    reactive_limits: bool = Field(True, description="Hold generators within their reactive limits")
+    switch_shunts: bool = Field(False, description="Switch capacitor banks out as the load falls")
+    max_failed_share: float = Field(0.05, ge=0, lt=1, description="A larger share of failed flows is an error")
+
+
+class NoiseSettings(Section):
+    kind: Literal["gaussian", "gmm", "laplacian"] = Field("gaussian", description="The paper's three noise models")
+    scale: float = Field(1.0, ge=0, le=100, description="1 is a total vector error of about 1 %")
+
+
+class ModelSettings(Section):
+    family: Family = Field("residual", description="Linear plus a network on its residual, or the paper's network")
+    depth: int = Field(2, ge=1, le=12, description="Hidden layers")
+    width: int = Field(160, ge=4, le=4096, description="Neurons in a hidden layer")
+    activation: Activation = Field("silu", description="Activation of the hidden layers")
+    dropout: float = Field(0.0, ge=0, lt=1, description="Dropout rate")
+    batch_norm: bool = Field(False, description="Batch normalisation")
+
+
+class TrainingSettings(Section):
+    learning_rate: float = Field(0.004, gt=0, description="Adam's rate at the start")
+    batch_size: int = Field(128, ge=2, description="Frames in a step")
+    weight_decay: float = Field(0.01, ge=0, description="Decoupled weight decay")
+    epochs: int = Field(30, ge=1, description="Epochs at most; the rate falls to zero over them")
+    patience: int = Field(15, ge=1, description="Stop after this many epochs with no better validation score")
+    angle_weight: float = Field(0.5, ge=0, le=1, description="Weight of angles, against magnitudes, in the score")
+    device: Literal["auto", "cpu", "cuda"] = Field("auto", description="Where to train")
+    threads: int = Field(1, ge=1, description="CPU threads; results repeat exactly for the same number")
+
+
+class BadDataSettings(Section):
+    method: BadDataMethod = Field("conditional", description="What a model does unless --bddc says otherwise")
+    false_alarm_rate: float = Field(
+        0.01, gt=0, lt=1, description="Share of clean frames in which the conditional test may flag a phasor"
+    )
+    alpha: float = Field(0.05, gt=0, lt=1, description="The paper's α, per channel (paper, nearest and mean)")
+    min_good_share: float = Field(0.25, gt=0, le=1, description="With fewer good phasors a frame is unreliable")
