@@ -1,0 +1,1 @@
+"""The network model: case files, topologies and power flow."""

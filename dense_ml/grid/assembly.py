@@ -1,0 +1,114 @@
+"""From MATPOWER-shaped matrices to a checked Grid."""
+
+import logging
+
+import numpy as np
+
+from dense_ml.arrays import Array
+from dense_ml.errors import InputError, listing
+from dense_ml.grid import matpower as mp
+from dense_ml.grid.network import Branches, Grid
+
+log = logging.getLogger(__name__)
+
+MAX_BUSES = 10_000
+
+
+def assemble(case: mp.Case, source: str) -> Grid:
+    """Build the grid. Buses of MATPOWER's type 4 have no voltage, so they and what touches them are left out."""
+    _check(case, source)
+    energised = case.bus[:, mp.BUS_TYPE] != mp.ISOLATED
+    if not energised.all():
+        log.info("%s: isolated buses get no estimate: %s", source, listing(case.bus[~energised, mp.BUS_I].astype(int)))
+    bus = case.bus[energised]
+    node_of = {int(number): node for node, number in enumerate(bus[:, mp.BUS_I])}
+
+    def nodes(numbers: Array) -> Array:
+        return np.array([node_of.get(int(number), -1) for number in numbers], dtype=int)
+
+    gen = case.gen[(case.gen[:, mp.GEN_STATUS] > 0) & (nodes(case.gen[:, mp.GEN_BUS]) >= 0)]
+    gen_nodes = nodes(gen[:, mp.GEN_BUS])
+
+    def summed(column: int) -> Array:
+        return np.bincount(gen_nodes, gen[:, column], len(bus))
+
+    regulating = np.isin(np.arange(len(bus)), gen_nodes) & (bus[:, mp.BUS_TYPE] != mp.PQ)
+    set_points = np.ones(len(bus))
+    set_points[gen_nodes] = gen[:, mp.VG]
+    stored = np.where(bus[:, mp.VM] > 0, bus[:, mp.VM], 1.0)
+    return Grid(
+        base_mva=case.base_mva,
+        buses=bus[:, mp.BUS_I].astype(int),
+        bus_nodes=np.arange(len(bus)),
+        base_kv=bus[:, mp.BASE_KV],
+        slack=_slack(bus, regulating, source),
+        voltage_pu=np.where(regulating, set_points, stored) * np.exp(1j * np.deg2rad(bus[:, mp.VA])),
+        regulating=regulating,
+        load_p_mw=bus[:, mp.PD],
+        load_q_mvar=bus[:, mp.QD],
+        gen_p_mw=summed(mp.PG),
+        fixed_gen_q_mvar=np.where(regulating, 0, summed(mp.QG)),
+        q_min_mvar=summed(mp.QMIN),
+        q_max_mvar=summed(mp.QMAX),
+        shunt_pu=(bus[:, mp.GS] + 1j * bus[:, mp.BS]) / case.base_mva,
+        area=bus[:, mp.BUS_AREA].astype(int),
+        branches=_branches(case.branch, nodes(case.branch[:, mp.F_BUS]), nodes(case.branch[:, mp.T_BUS]), source),
+    )
+
+
+def _branches(branch: Array, from_node: Array, to_node: Array, source: str) -> Branches:
+    tap = np.where(branch[:, mp.TAP] == 0, 1.0, branch[:, mp.TAP])
+    branches = Branches(
+        from_bus=branch[:, mp.F_BUS].astype(int),
+        to_bus=branch[:, mp.T_BUS].astype(int),
+        from_node=from_node,
+        to_node=to_node,
+        impedance_pu=branch[:, mp.BR_R] + 1j * branch[:, mp.BR_X],
+        from_shunt_pu=0.5j * branch[:, mp.BR_B],
+        to_shunt_pu=0.5j * branch[:, mp.BR_B],
+        ratio=tap * np.exp(1j * np.deg2rad(branch[:, mp.SHIFT])),
+        in_service=(branch[:, mp.BR_STATUS] > 0) & (from_node >= 0) & (to_node >= 0),
+    )
+    for index in np.flatnonzero(branches.in_service & ((branches.impedance_pu == 0) | (from_node == to_node))):
+        raise InputError(
+            f"{source}: branch {branches.names[index]} has no impedance or joins a bus to itself. "
+            "Give it a small reactance between two buses, or take it out of service."
+        )
+    return branches
+
+
+def _slack(bus: Array, regulating: Array, source: str) -> int:
+    slacks = np.flatnonzero((bus[:, mp.BUS_TYPE] == mp.SLACK) & regulating)
+    if len(slacks) != 1:
+        found = f"buses {listing(bus[slacks, mp.BUS_I].astype(int))} are all slacks" if len(slacks) else "there is none"
+        raise InputError(
+            f"{source}: the grid needs one slack bus with a generator in service, and {found}. "
+            "Make exactly one generator's bus the slack (type 3)."
+        )
+    return int(slacks[0])
+
+
+def _check(case: mp.Case, source: str) -> None:
+    if len(case.bus) > MAX_BUSES:
+        raise InputError(f"{source} has {len(case.bus):,} buses and the limit is {MAX_BUSES:,}. Use a reduced case.")
+    if not case.base_mva > 0:
+        raise InputError(f"{source}: baseMVA is {case.base_mva}. Set it to the case's power base, such as 100.")
+    numbers = case.bus[:, mp.BUS_I]
+    repeated = np.ones(len(numbers), dtype=bool)
+    repeated[np.unique(numbers, return_index=True)[1]] = False
+    gen = case.gen
+    faults = (
+        ("bus", ~np.isfinite(case.bus).all(axis=1), "holds NaN or Inf"),
+        ("branch", ~np.isfinite(np.delete(case.branch, np.s_[mp.RATE_A : mp.TAP], 1)).all(axis=1), "holds NaN or Inf"),
+        ("gen", ~np.isfinite(gen[:, [mp.GEN_BUS, mp.PG, mp.QG, mp.VG, mp.GEN_STATUS]]).all(axis=1), "holds NaN or Inf"),
+        ("gen", ~(gen[:, mp.QMIN] <= gen[:, mp.QMAX]) & (gen[:, mp.GEN_STATUS] > 0), "has no Qmin at or below Qmax"),
+        ("bus", (numbers < 0) | (numbers != np.round(numbers)), "has a bus number that is not a whole number"),
+        ("bus", repeated, "repeats a bus number"),
+        ("bus", ~np.isin(case.bus[:, mp.BUS_TYPE], (1, 2, 3, 4)), "has a type other than 1 to 4"),
+        ("gen", ~np.isin(gen[:, mp.GEN_BUS], numbers), "names a bus that the bus table lacks"),
+        ("branch", ~np.isin(case.branch[:, :2], numbers).all(axis=1), "names a bus that the bus table lacks"),
+    )
+    for table, rows, problem in faults:
+        for row in np.flatnonzero(rows):
+            start = " ".join(f"{value:g}" for value in getattr(case, table)[row, :3])
+            raise InputError(f"{source}: row {row + 1} of the {table} table ({start} …) {problem}. Correct that row.")

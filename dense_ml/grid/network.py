@@ -1,0 +1,127 @@
+"""The grid as the solver sees it, whatever file it came from."""
+
+import hashlib
+from collections import Counter
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+
+from dense_ml.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """Lines and transformers in the file's order, as pi sections behind an ideal transformer at the from end."""
+
+    from_bus: Array
+    to_bus: Array
+    from_node: Array
+    to_node: Array
+    impedance_pu: Array
+    from_shunt_pu: Array
+    to_shunt_pu: Array
+    ratio: Array  # complex: its angle is the phase shift
+    in_service: Array
+
+    @cached_property
+    def circuits(self) -> list[int]:
+        """1 for the first branch between two buses, 2 for the next. Branches out of service keep their number."""
+        seen: Counter[frozenset[int]] = Counter()
+        numbers = []
+        for ends in map(frozenset, zip(self.from_bus.tolist(), self.to_bus.tolist(), strict=True)):
+            seen[ends] += 1
+            numbers.append(seen[ends])
+        return numbers
+
+    @cached_property
+    def names(self) -> list[str]:
+        """`26-30`, or `42-49-2` for a second circuit, with the lower bus first."""
+        return [
+            f"{min(a, b)}-{max(a, b)}" + (f"-{circuit}" if circuit > 1 else "")
+            for a, b, circuit in zip(self.from_bus, self.to_bus, self.circuits, strict=True)
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Arrays run over electrical nodes. A bus is the user's name for a node; closed switches give one node several.
+
+    Generators at a node are summed. `regulating` marks the nodes that hold their voltage, the slack among them.
+    """
+
+    base_mva: float
+    buses: Array
+    bus_nodes: Array
+    base_kv: Array
+    slack: int
+    voltage_pu: Array  # complex: the case's stored solution, with set-points at regulating nodes
+    regulating: Array
+    load_p_mw: Array
+    load_q_mvar: Array
+    gen_p_mw: Array
+    fixed_gen_q_mvar: Array
+    q_min_mvar: Array
+    q_max_mvar: Array
+    shunt_pu: Array
+    area: Array
+    branches: Branches
+
+    @property
+    def node_count(self) -> int:
+        return len(self.base_kv)
+
+    @cached_property
+    def node_of(self) -> dict[int, int]:
+        return dict(zip(self.buses.tolist(), self.bus_nodes.tolist(), strict=True))
+
+    @cached_property
+    def branch_admittances(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Two (branches, nodes) matrices: voltages to the currents that enter each branch at its from and to end."""
+        lines = self.branches
+        on = lines.in_service
+        series = on / np.where(on, lines.impedance_pu, 1)
+        rows = np.tile(np.arange(len(on)), 2)
+        columns = np.where(np.tile(on, 2), np.r_[lines.from_node, lines.to_node], 0)
+        from_end = np.r_[(series + on * lines.from_shunt_pu) / np.abs(lines.ratio) ** 2, -series / lines.ratio.conj()]
+        to_end = np.r_[-series / lines.ratio, series + on * lines.to_shunt_pu]
+        shape = (len(on), self.node_count)
+        return sparse.csr_array((from_end, (rows, columns)), shape), sparse.csr_array((to_end, (rows, columns)), shape)
+
+    @cached_property
+    def admittance(self) -> sparse.csr_array:
+        """The (nodes, nodes) bus admittance matrix."""
+        on = np.flatnonzero(self.branches.in_service)
+        identity = sparse.eye_array(self.node_count, format="csr")
+        from_end, to_end = self.branch_admittances
+        return sparse.csr_array(
+            identity[self.branches.from_node[on]].T @ from_end[on]
+            + identity[self.branches.to_node[on]].T @ to_end[on]
+            + sparse.diags_array(self.shunt_pu)
+        )
+
+    def graph(self) -> nx.MultiGraph:
+        """Nodes joined by the branches in service, each edge keyed by its branch's index."""
+        graph = nx.MultiGraph()
+        graph.add_nodes_from(range(self.node_count))
+        for index in np.flatnonzero(self.branches.in_service).tolist():
+            graph.add_edge(int(self.branches.from_node[index]), int(self.branches.to_node[index]), key=index)
+        return graph
+
+    def stranded_buses(self) -> list[int]:
+        """Buses with no path to the slack."""
+        reached = nx.node_connected_component(self.graph(), self.slack)
+        return [bus for bus, node in self.node_of.items() if node not in reached]
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of every number in the grid."""
+        digest = hashlib.sha256()
+        for part in (self, self.branches):
+            for field in fields(part):
+                if field.name != "branches":
+                    # Single precision hides the last bits, which differ between maths libraries.
+                    digest.update(np.asarray(getattr(part, field.name)).astype(np.complex64).tobytes())
+        return digest.hexdigest()

@@ -1,0 +1,84 @@
+"""A topology processor's log: which branches were open, and when."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dense_ml.arrays import Array
+from dense_ml.errors import InputError
+from dense_ml.files.names import clean, name_key
+from dense_ml.files.tables import Table
+from dense_ml.files.text import MB
+from dense_ml.files.timestamps import Clock, is_time_name
+from dense_ml.grid.network import Grid
+from dense_ml.grid.topology import Topology, find_branch
+from dense_ml.settings import ReadingSettings
+
+MAX_LOG_BYTES = 50 * MB
+
+_BRANCH_NAMES = ("branch", "line", "element", "equipment")
+_STATE_NAMES = ("state", "status", "action", "event", "position", "open_or_closed")
+# Not 0 and 1: systems disagree on which of them is open.
+_IS_OPEN = dict.fromkeys(("open", "opened", "trip", "tripped", "out"), True)
+_IS_OPEN |= dict.fromkeys(("closed", "close", "reclosed", "in"), False)
+
+
+@dataclass(frozen=True)
+class Switching:
+    """`topologies[i]` holds until `times_ns[i]`, and the last one from then on."""
+
+    times_ns: Array
+    topologies: list[Topology]
+
+    @classmethod
+    def never(cls, topology: Topology) -> "Switching":
+        return cls(np.empty(0, np.int64), [topology])
+
+    def rows_by_topology(self, times_ns: Array) -> dict[Topology, Array]:
+        """A change applies from the frame at its own time."""
+        periods = np.searchsorted(self.times_ns, times_ns, side="right")
+        rows: dict[Topology, Array] = {}
+        for period in np.unique(periods):
+            topology = self.topologies[period]
+            rows[topology] = rows.get(topology, False) | (periods == period)
+        return {topology: np.flatnonzero(mask) for topology, mask in rows.items()}
+
+
+def switch(grid: Grid, topology: Topology, branch: str, is_open: bool) -> Topology:
+    """The topology after one branch, named as `find_branch` names it, has opened or closed."""
+    if not grid.branches.in_service[grid.branches.names.index(branch)]:
+        if is_open:
+            return topology
+        raise InputError(f"Branch {branch} is out of service in the case file, so it cannot close. Update the case.")
+    return Topology.of({*topology.opened, branch} if is_open else set(topology.opened) - {branch})
+
+
+def read_switching(path: Path, grid: Grid, start: Topology, reading: ReadingSettings, *, from_zero: bool) -> Switching:
+    """`from_zero` says whether the frames' times count from a recording's start; the log's must do the same."""
+
+    def is_known(cell: str) -> bool:
+        return is_time_name(cell) or name_key(cell) in _BRANCH_NAMES + _STATE_NAMES
+
+    table = Table(path, reading, is_known, max_bytes=MAX_LOG_BYTES)
+    columns = table.require(*_BRANCH_NAMES), table.require(*_STATE_NAMES)
+    if not table.has_rows():
+        return Switching.never(start)
+    clock = Clock(table, prefers_days=lambda _: not from_zero)
+    if clock.from_zero != from_zero:
+        raise InputError(f"{path} and the frames must both have dates, or both count seconds from zero. Convert one.")
+    events = []
+    for chunk in table.chunks():
+        events += zip(clock.read(chunk), chunk.lines, *(map(clean, chunk.text(c)) for c in columns), strict=True)
+    topologies, names = [start], {}
+    events.sort(key=lambda event: event[0])
+    for _, line, text, state in events:
+        try:
+            if state.lower() not in _IS_OPEN:
+                raise InputError(f"'{state}' is not a state. Write open or closed.")
+            if text not in names:
+                names[text] = find_branch(grid, text)
+            topologies.append(switch(grid, topologies[-1], names[text], _IS_OPEN[state.lower()]))
+        except InputError as error:
+            raise InputError(f"{table.place(line)}: {error}") from None
+    return Switching(np.array([event[0] for event in events]), topologies)
