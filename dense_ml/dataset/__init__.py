@@ -1,0 +1,1 @@
+"""Solved power flows, split for training and stored as Parquet."""

@@ -1,0 +1,32 @@
+"""What determines a dataset, and so names it."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from functools import cached_property
+
+from dense_ml.grid.network import Grid
+from dense_ml.grid.topology import Topology
+from dense_ml.scenarios.history import History
+from dense_ml.settings import NoiseSettings, PowerFlowSettings, ScenarioSettings
+
+# Raise this when the same spec would give other numbers, so that no stale cache is taken for the new ones.
+RECIPE = 1
+
+
+@dataclass(frozen=True, eq=False)
+class DatasetSpec:
+    grid: Grid
+    history: History
+    pmus: tuple[int, ...]
+    topology: Topology
+    scenarios: ScenarioSettings
+    power_flow: PowerFlowSettings
+    noise: NoiseSettings
+    seed: int
+
+    @cached_property
+    def digest(self) -> str:
+        settings = [section.model_dump() for section in (self.scenarios, self.power_flow, self.noise)]
+        facts = [RECIPE, self.grid.digest, self.history.digest, self.pmus, self.topology.name, settings, self.seed]
+        return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]

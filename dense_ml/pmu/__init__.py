@@ -1,0 +1,1 @@
+"""What PMUs measure, their noise, and the files that hold their frames."""

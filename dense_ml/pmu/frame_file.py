@@ -1,0 +1,162 @@
+"""A file of PMU frames in any exporter's layout, read through a channel map."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from dense_ml.arrays import Array
+from dense_ml.errors import InputError, listing, suggest
+from dense_ml.files.names import name_key
+from dense_ml.files.tables import Table
+from dense_ml.files.text import MB
+from dense_ml.files.timestamps import Clock, is_time_name
+from dense_ml.pmu import exports
+from dense_ml.pmu.channel_map import ChannelMap, channel_name, to_internal_units
+from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.long_format import TAG_NAMES, LongTable, long_columns
+from dense_ml.pmu.placement import Placement, bus_of, channels_of
+from dense_ml.settings import ReadingSettings
+
+log = logging.getLogger(__name__)
+
+MAX_FRAMES_BYTES = 20_000 * MB
+
+
+def open_export(path: Path, reading: ReadingSettings, sources: frozenset[str] = frozenset()) -> Table:
+    """The table of a PMU export whose columns may have these name keys."""
+
+    def is_known(cell: str) -> bool:
+        key = name_key(cell)
+        return is_time_name(cell) or key in sources or key in ("value", *TAG_NAMES[:3]) or bool(channel_name(cell))
+
+    return Table(path, reading, is_known, max_bytes=MAX_FRAMES_BYTES)
+
+
+class FrameFile:
+    """`chunks` streams every channel of the placement's PMUs, those of its open branches included."""
+
+    def __init__(self, path: Path, placement: Placement, channel_map: ChannelMap, reading: ReadingSettings) -> None:
+        self.path, self._map = path, channel_map
+        self.channels = channels_of(placement.phasors + placement.opened_phasors)
+        sources = [channel_map.source_of(channel) for channel in self.channels]
+        self._keys = [name_key(source.name) for source in sources]
+        self._scale = np.array(
+            [
+                to_internal_units(name, source.unit, placement)
+                for name, source in zip(self.channels, sources, strict=True)
+            ]
+        )
+        self._offset = np.array([channel_map.offset_rad(channel) for channel in self.channels])
+        self._table = open_export(path, reading, frozenset(self._keys))
+        clock = self._clock()
+        self.from_zero = clock.from_zero
+        self._long: LongTable | None = None
+        if columns := long_columns(self._table):
+            status = [name_key(source.name) for source in channel_map.status.values()]
+            self._long = LongTable(self._table, clock, columns, self._keys + list(dict.fromkeys(status)))
+            present = np.isin(self._keys, list(self._long.seen_tags))
+            unused = [text for key, text in self._long.seen_tags.items() if key not in self._keys + status]
+        else:
+            self._index = exports.column_index(self._table)
+            found = [self._column(source.name) for source in sources]
+            present = np.array([column is not None for column in found])
+            self._columns = [column for column in found if column is not None]
+            self._status = self._status_columns(found)
+            used = {*self._columns, *clock.columns, *self._status}
+            unused = [name for i, name in enumerate(self._table.names) if i not in used and name not in ("", "EOF")]
+        self._present = np.flatnonzero(present)
+        self.absent = {
+            channel: f"'{source.name}'.{suggest(source.name, unused[:2000]) if (~present).sum() < 50 else ''}"
+            for channel, source, is_present in zip(self.channels, sources, present, strict=True)
+            if not is_present
+        }
+        self._report(unused)
+
+    def chunks(self) -> Iterator[Frames]:
+        for times, values, share_read, text_cells in (
+            self._long_chunks(self._long) if self._long else self._wide_chunks()
+        ):
+            polar = values * self._scale + self._offset
+            yield Frames(self.channels, times, polar, self.from_zero, share_read, text_cells)
+
+    def _clock(self) -> Clock:
+        # No PMU reports a thousand times a second, so smaller steps are fractions of a day.
+        order = exports.exporters_date_order(self._table)
+        return Clock(self._table, date_order=order, prefers_days=lambda step: step < 1e-3)
+
+    def _column(self, source: str) -> int | None:
+        columns = self._index.get(name_key(source), [])
+        if len(columns) > 1:
+            raise InputError(
+                f"{self.path}: columns {listing(column + 1 for column in columns)} are all named '{source}'. "
+                "Give each a name of its own."
+            )
+        return columns[0] if columns else None
+
+    def _status_columns(self, found: list[int | None]) -> dict[int, tuple[str, Array]]:
+        """Each status column's unit and the channels that it speaks for: as the map says, or else by station name."""
+        status: dict[int, tuple[str, Array]] = {}
+        for bus, source in self._map.status.items():
+            column = self._column(source.name)
+            if column is not None:
+                earlier = status[column][1] if column in status else False
+                status[column] = source.unit, self._channels_at(bus) | earlier
+            elif any(found[i] is not None for i in np.flatnonzero(self._channels_at(bus))):
+                raise InputError(f"{self.path} has no column '{source.name}'. Correct the channel map's status row.")
+        if self._map.status:
+            return status
+        guessed = exports.guess_status_columns(self._table, next(self._table.chunks()))
+        stations = [station for station, _ in guessed.values()]
+        owners = [
+            None if column is None else exports.station_of(self._table.keys[column], stations) for column in found
+        ]
+        for column, (station, unit) in guessed.items():
+            if station in owners and stations.count(station) == 1:
+                status[column] = unit, np.array([owner == station for owner in owners])
+            else:
+                log.warning(
+                    "%s: the status column '%s' is ignored, as its name does not show whose it is. "
+                    "Map it to status_<bus> in the channel map.",
+                    *(self.path, self._table.names[column]),
+                )
+        return status
+
+    def _channels_at(self, bus: int | None) -> Array:
+        return np.array([bus in (None, bus_of(channel)) for channel in self.channels])
+
+    def _report(self, unused: list[str]) -> None:
+        if not len(self._present):
+            raise InputError(
+                f"{self.path} has none of the model's channels, such as '{self._map.source_of(self.channels[0]).name}'."
+                f" It has {listing(unused, 5) or 'only times'}. Map its names with --channels MAP; "
+                f"`dense init DIR --from {self.path}` drafts a map."
+            )
+        if strangers := [channel for channel in self._map.sources if channel not in self.channels]:
+            log.warning("The channel map names channels that the model's PMUs do not have: %s.", listing(strangers))
+        if unused:
+            log.info("%s: not used: %s.", self.path, listing(unused))
+
+    def _wide_chunks(self) -> Iterator[tuple[Array, Array, float, dict[str, tuple[int, str]]]]:
+        table, clock = self._table, self._clock()
+        for chunk in table.chunks():
+            values = np.full((len(chunk), len(self.channels)), np.nan)
+            values[:, self._present], is_text = table.numbers_or_text(chunk, self._columns)
+            text_cells = {}
+            for position in np.flatnonzero(is_text.any(axis=0)):
+                row = is_text[:, position].argmax()
+                example = f"{table.place(chunk.lines[row])}: {chunk.text(self._columns[position])[row][:40]!r}"
+                text_cells[self.channels[self._present[position]]] = int(is_text[:, position].sum()), example
+            for column, (unit, channels) in self._status.items():
+                values[np.ix_(exports.unusable_rows(table, chunk, column, unit), channels)] = np.nan
+            yield clock.read(chunk), values, chunk.share_read, text_cells
+
+    def _long_chunks(self, long: LongTable) -> Iterator[tuple[Array, Array, float, dict[str, tuple[int, str]]]]:
+        tags = list(dict.fromkeys(name_key(source.name) for source in self._map.status.values()))
+        for times, values, share_read in long.chunks():
+            values, words = np.hsplit(values, [len(self.channels)])
+            for bus, source in self._map.status.items():
+                word = np.nan_to_num(words[:, tags.index(name_key(source.name))]).astype(np.int64)
+                values[np.ix_(word & exports.UNUSABLE_STATUS > 0, self._channels_at(bus))] = np.nan
+            yield times, values, share_read, {}

@@ -1,0 +1,40 @@
+"""Frames of phasors in memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from dense_ml.arrays import Array
+
+
+@dataclass(frozen=True)
+class Frames:
+    channels: Sequence[str]
+    times_ns: Array  # since 1970 in UTC, or since the recording's zero
+    polar: Array  # (frames, channels) in per unit and radians, NaN where missing
+    from_zero: bool = False
+    share_read: float = 1.0
+    # By channel: how many cells held text, and where the first was.
+    text_cells: dict[str, tuple[int, str]] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.times_ns)
+
+    def select(self, channels: Sequence[str]) -> Array:
+        """The values (frames, channels) in another order; a channel that the frames lack is NaN."""
+        if channels == self.channels:
+            return self.polar
+        positions = pd.Index(self.channels).get_indexer(list(channels))
+        return np.where(positions >= 0, self.polar[:, positions], np.nan)
+
+    def timestamps(self) -> Array | pd.DatetimeIndex:
+        return self.times_ns / 1e9 if self.from_zero else pd.to_datetime(self.times_ns, utc=True)
+
+    def table(self) -> pd.DataFrame:
+        """As a frames file holds them: per unit and degrees."""
+        in_degrees = [name.endswith("_ang") for name in self.channels]
+        table = pd.DataFrame(np.where(in_degrees, np.rad2deg(self.polar), self.polar).round(7), columns=self.channels)
+        table.insert(0, "timestamp", self.timestamps())
+        return table

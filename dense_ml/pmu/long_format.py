@@ -1,0 +1,90 @@
+"""Tables of (time, tag, value), turned into frames by way of the disk, since their rows may come in any order."""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dense_ml.arrays import Array
+from dense_ml.errors import InputError
+from dense_ml.files.names import name_key
+from dense_ml.files.tables import Table
+from dense_ml.files.timestamps import Clock
+from dense_ml.pmu.exports import guess_status_columns, unusable_rows
+from dense_ml.progress import progress
+
+TAG_NAMES = ("tag", "tagname", "tag_name", "point", "pointtag", "point_tag", "signal", "channel", "source", "name")
+_READING = np.dtype([("time", np.int64), ("line", np.int64), ("slot", np.int64), ("value", np.float64)])
+_VALUES_IN_A_CHUNK = 200_000
+
+
+def long_columns(table: Table) -> tuple[int, int] | None:
+    """The tag's and the value's column, if the table is long."""
+    tag, value = table.find(*TAG_NAMES), table.find("value", "val")
+    return None if tag is None or value is None else (tag, value)
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Where one chunk's readings lie in the spill file, and the times that they span."""
+
+    offset: int
+    count: int
+    first_ns: int
+    last_ns: int
+
+
+class LongTable:
+    def __init__(self, table: Table, clock: Clock, columns: tuple[int, int], tags: list[str]) -> None:
+        """`tags` are the name keys to keep, one for each column of the frames."""
+        self._table, self._width = table, len(tags)
+        self._spill = tempfile.TemporaryFile()  # noqa: SIM115 - it lives as long as this object
+        self._blocks: list[_Block] = []
+        self.seen_tags: dict[str, str] = {}
+        self._times: Array = np.empty(0, np.int64)
+        slots = {tag: slot for slot, tag in enumerate(tags)}
+        status = guess_status_columns(table, next(table.chunks()))
+        with progress(f"Sorting {table.path.name}", 1) as report:
+            for chunk in table.chunks():
+                texts = chunk.text(columns[0])
+                keys = {text: name_key(text) for text in dict.fromkeys(texts)}
+                self.seen_tags.update({key: text for text, key in keys.items()})
+                readings = np.empty(len(chunk), _READING)
+                readings["time"], readings["line"] = clock.read(chunk), chunk.lines
+                readings["slot"] = [slots.get(keys[text], -1) for text in texts]
+                chunk, readings = chunk.take(readings["slot"] >= 0), readings[readings["slot"] >= 0]
+                if not len(readings):
+                    continue
+                readings["value"] = table.numbers(chunk, [columns[1]])[:, 0]
+                for column, (_, unit) in status.items():
+                    readings["value"][unusable_rows(table, chunk, column, unit)] = np.nan
+                self._times = np.union1d(self._times, readings["time"])
+                span = int(readings["time"].min()), int(readings["time"].max())
+                self._blocks.append(_Block(self._spill.tell(), len(readings), *span))
+                self._spill.write(readings.tobytes())
+                report(chunk.share_read)
+
+    def chunks(self) -> Iterator[tuple[Array, Array, float]]:
+        """Times, values (times, tags) and the share done, in order of time."""
+        size = max(_VALUES_IN_A_CHUNK // self._width, 64)
+        for start in range(0, len(self._times), size):
+            times = self._times[start : start + size]
+            readings = np.concatenate([self._read(block, times[0], times[-1]) for block in self._blocks])
+            readings = readings[~np.isnan(readings["value"])]
+            cells = np.searchsorted(times, readings["time"]), readings["slot"]
+            values = np.full((len(times), self._width), np.nan)
+            values[cells] = readings["value"]
+            for line in readings["line"][values[cells] != readings["value"]]:
+                raise InputError(
+                    f"{self._table.place(line)}: this tag has another value at the same time. Remove one; or, if "
+                    "the clocks went back, name the zone, as in --set reading.timezone=America/Chicago."
+                )
+            yield times, values, (start + len(times)) / len(self._times)
+
+    def _read(self, block: _Block, first_ns: int, last_ns: int) -> Array:
+        if block.last_ns < first_ns or block.first_ns > last_ns:
+            return np.empty(0, _READING)
+        self._spill.seek(block.offset)
+        readings = np.frombuffer(self._spill.read(block.count * _READING.itemsize), _READING)
+        return readings[(readings["time"] >= first_ns) & (readings["time"] <= last_ns)]

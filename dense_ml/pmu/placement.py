@@ -1,0 +1,107 @@
+"""Which phasors a set of PMUs measures on a grid, and what they are called."""
+
+import re
+from collections.abc import Sequence
+from functools import cached_property
+
+import networkx as nx
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+from scipy import sparse
+
+from dense_ml.arrays import Array
+from dense_ml.errors import InputError, listing
+from dense_ml.grid.network import Grid
+from dense_ml.grid.topology import Topology, apply_topology
+
+MAX_PHASORS = 2_500
+CHANNEL_NAME = re.compile(r"(?:V_\d+|I_\d+_\d+(?:_\d+)?)_(?:mag|ang)")
+
+
+def channels_of(phasors: Sequence[str]) -> list[str]:
+    return [f"{phasor}_{part}" for phasor in phasors for part in ("mag", "ang")]
+
+
+def bus_of(name: str) -> int:
+    """The bus of the PMU that measures a phasor or a channel."""
+    return int(name.split("_")[1])
+
+
+class Placement(BaseModel):
+    """All that a dataset or a model needs to know of its grid. Voltages come first among the phasors."""
+
+    model_config = ConfigDict(frozen=True)
+
+    topology: str
+    buses: tuple[int, ...]
+    hops: tuple[int, ...]  # from each bus to its nearest PMU
+    pmus: tuple[int, ...]
+    pmu_base_kv: tuple[float, ...]
+    pmu_hops: tuple[tuple[int, ...], ...]  # between every two PMUs
+    base_mva: float
+    phasors: tuple[str, ...]
+    opened_phasors: tuple[str, ...]  # on the topology's open branches, where a reading means nothing
+
+    @cached_property
+    def channels(self) -> list[str]:
+        return channels_of(self.phasors)
+
+    @cached_property
+    def state_columns(self) -> list[str]:
+        return [f"{part}_{bus}" for part in ("vm", "va") for bus in self.buses]
+
+
+def place_pmus(grid: Grid, pmus: Sequence[int] | None, topology: Topology) -> tuple[Placement, sparse.csr_array]:
+    """The placement, and the (phasors, nodes) matrix that turns node voltages into its phasors."""
+    pmus = _checked_buses(grid, pmus)
+    opened = apply_topology(grid, topology)
+    lines = grid.branches
+    names = [f"V_{bus}" for bus in pmus]
+    rows = [grid.node_of[bus] for bus in pmus]
+    opened_names = []
+    for index in np.flatnonzero(lines.in_service):
+        ends = int(lines.from_bus[index]), int(lines.to_bus[index])
+        circuit = f"_{lines.circuits[index]}" if lines.circuits[index] > 1 else ""
+        for side in (side for side in (0, 1) if ends[side] in pmus):
+            name = f"I_{ends[side]}_{ends[1 - side]}{circuit}"
+            if opened.branches.in_service[index]:
+                names.append(name)
+                rows.append(grid.node_count + side * len(lines.names) + int(index))
+            else:
+                opened_names.append(name)
+    if len(names) > MAX_PHASORS:
+        raise InputError(
+            f"pmus: {len(pmus)} PMUs measure {len(names):,} phasors, and the limit is {MAX_PHASORS:,}. List fewer."
+        )
+
+    graph = opened.graph()
+    reach = [nx.single_source_shortest_path_length(graph, grid.node_of[bus]) for bus in pmus]
+    placement = Placement(
+        topology=topology.name,
+        buses=tuple(grid.node_of),
+        hops=tuple(min(hops[node] for hops in reach) for node in grid.node_of.values()),
+        pmus=tuple(pmus),
+        pmu_base_kv=tuple(float(grid.base_kv[grid.node_of[bus]]) for bus in pmus),
+        pmu_hops=tuple(tuple(hops[grid.node_of[bus]] for bus in pmus) for hops in reach),
+        base_mva=grid.base_mva,
+        phasors=tuple(names),
+        opened_phasors=tuple(opened_names),
+    )
+    everything = sparse.vstack([sparse.eye_array(grid.node_count), *opened.branch_admittances], format="csr")
+    return placement, everything[rows]
+
+
+def _checked_buses(grid: Grid, pmus: Sequence[int] | None) -> list[int]:
+    base_kv: Array = grid.base_kv[grid.bus_nodes]
+    if pmus is None:
+        if base_kv.min() == base_kv.max():
+            raise InputError("pmus: every bus has the same base voltage, so there is no default. List the PMUs' buses.")
+        return sorted(grid.buses[base_kv == base_kv.max()].tolist())
+    for bus in pmus:
+        if bus not in grid.node_of:
+            nearest = sorted(sorted(grid.node_of, key=lambda other: abs(other - bus))[:3])
+            raise InputError(
+                f"pmus: the grid has no bus {bus} in service. Use the bus numbers of the case file; "
+                f"the nearest are {listing(nearest)}."
+            )
+    return sorted(set(pmus))

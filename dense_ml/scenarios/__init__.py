@@ -1,0 +1,1 @@
+"""Operating conditions: load histories and samples drawn from them."""

@@ -1,0 +1,70 @@
+"""Mending a history's values, and saying what was mended."""
+
+import logging
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from dense_ml.arrays import Array
+from dense_ml.errors import InputError, listing
+from dense_ml.scenarios.history import MIN_ROWS
+
+log = logging.getLogger(__name__)
+
+_SPIKE_DISTANCE = 5
+_LONGEST_INTERPOLATED_GAP = 3
+
+
+def clean_history(values: pd.DataFrame, source: str) -> pd.DataFrame:
+    """`values` has times as its index. The result is in order of time, with no gap, spike or empty column."""
+
+    def tell(message: str, *args: object) -> None:
+        log.warning("%s: " + message, source, *args)
+
+    values = values.sort_index(kind="stable").replace([np.inf, -np.inf], np.nan)
+    if len(empty := values.columns[values.isna().all()]):
+        tell("dropped columns with no values: %s.", listing(empty))
+        values = values.drop(columns=empty)
+    copies = pd.util.hash_pandas_object(values).duplicated().to_numpy()
+    blank = ((values.isna().mean(axis=1) > 0.5) | (values.fillna(0) == 0).all(axis=1)).to_numpy()
+    for rows, kind in ((copies, "repeated"), (blank, "mostly empty or all zero")):
+        if rows.any():
+            tell("dropped %d rows that are %s.", rows.sum(), kind)
+    values = values[~copies & ~blank]
+    if len(values) < MIN_ROWS:
+        raise InputError(f"{source} has {len(values)} usable rows, and needs {MIN_ROWS}. Export a longer period.")
+    if repeats := values.index.duplicated().sum():
+        log.info("%s: %d times come twice, as when clocks go back; all their rows are kept.", source, repeats)
+
+    spikes = _spikes(values.to_numpy())
+    if spikes.any():
+        tell("replaced %d spikes in %s.", spikes.sum(), listing(values.columns[spikes.any(axis=0)]))
+    if (gaps := values.isna().to_numpy()).any():
+        tell("filled %d empty cells in %s.", gaps.sum(), listing(values.columns[gaps.any(axis=0)]))
+    if spikes.any() or gaps.any():
+        values = _filled(values.mask(spikes))
+    if len(constant := values.columns[(values.max() == values.min()) & (values.max() != 0)]):
+        tell("these columns never change, and are kept so: %s.", listing(constant))
+    return values
+
+
+def _spikes(values: Array) -> Array:
+    """Values many times their column's size from its median. A column that is mostly zero has no size to judge by."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        low, median, high = np.nanpercentile(values, [5, 50, 95], axis=0)
+    size = np.maximum(high - low, np.abs(median))
+    return (np.abs(values - median) > _SPIKE_DISTANCE * size) & (median != 0)
+
+
+def _filled(values: pd.DataFrame) -> pd.DataFrame:
+    """Short gaps are interpolated. In longer ones a column follows the others, at its own usual size."""
+    present = values.notna().to_numpy()
+    rows = np.arange(len(values))[:, None]
+    before = np.maximum.accumulate(np.where(present, rows, -len(values)))
+    after = np.minimum.accumulate(np.where(present, rows, 2 * len(values))[::-1])[::-1]
+    short = after - before <= _LONGEST_INTERPOLATED_GAP + 1
+    usual = values.mean().fillna(0).to_numpy()
+    level = values.abs().sum(axis=1).to_numpy() / np.maximum(present @ np.abs(usual), 1e-9)
+    return values.interpolate().where(short, np.outer(level, usual))

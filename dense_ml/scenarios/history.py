@@ -1,0 +1,71 @@
+"""A load history on a grid's nodes, and its division in time."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dense_ml.arrays import Array, random_stream
+from dense_ml.grid.network import Grid
+from dense_ml.grid.powerflow import Injections
+
+MIN_ROWS = 24
+# How much each load's P, its Q/P and each generator's share vary where the data says nothing of single buses.
+MODELLED_VARIATION = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Injections in order of time, with `hours` counted from the first row."""
+
+    hours: Array
+    injections: Injections
+
+    @cached_property
+    def digest(self) -> str:
+        digest = hashlib.sha256()
+        for values in (self.hours, *vars(self.injections).values()):
+            digest.update(np.ascontiguousarray(values, dtype=np.float32).tobytes())
+        return digest.hexdigest()
+
+    def rows_of(self, split: str) -> Array:
+        """The rows that a split may draw on: every fourth week is the test's, every fifth other day validation's.
+
+        Weeks become days in a history shorter than eight weeks, and twelfths of the rows in one shorter than eight
+        days. Neighbouring hours are near copies, so a split by rows would flatter the model.
+        """
+        for period in (168, 24):
+            blocks = np.unique(self.hours // period, return_inverse=True)[1]
+            if blocks.max() >= 7 and np.mean(blocks % 4 == 3) > 0.1:
+                parts = np.unique(self.hours // (period / 7), return_inverse=True)[1]
+                break
+        else:
+            blocks, parts = (np.arange(len(self.hours)) * count // len(self.hours) for count in (12, 24))
+        test = blocks % 4 == 3
+        validation = ~test & (parts % 5 == 2)
+        return np.flatnonzero({"test": test, "validation": validation, "train": ~test & ~validation}[split])
+
+
+def following_dispatch(grid: Grid, load_p_mw: Array, shares: Array | None = None) -> Array:
+    """Generation (rows, nodes) in the case's ratio to total load, split as in the case or by `shares`."""
+    case = grid.gen_p_mw.copy()
+    # An unsolved case gives its slack no output, though the slack supplies what the others do not.
+    case[grid.slack] += max(grid.load_p_mw.sum() - case.sum(), 0)
+    weights = case * (np.ones_like(load_p_mw) if shares is None else shares)
+    total = load_p_mw.sum(axis=1) * case.sum() / grid.load_p_mw.sum()
+    return weights * (total / weights.sum(axis=1))[:, None]
+
+
+def modelled_variation(shape: tuple[int, ...], purpose: str) -> Array:
+    """Factors around 1. They belong to the history, so they do not change with the user's seed."""
+    return 1 + MODELLED_VARIATION * random_stream(0, purpose).standard_normal(shape)
+
+
+def from_load_levels(grid: Grid, hours: Array, levels: Array) -> History:
+    """A history from each node's load as a multiple of the case's, (rows, nodes), with modelled variation by bus."""
+    load, ratio, share = (modelled_variation(levels.shape, purpose) for purpose in ("load", "Q/P", "dispatch"))
+    load_p = grid.load_p_mw * levels * load
+    return History(
+        hours, Injections(load_p, grid.load_q_mvar * levels * load * ratio, following_dispatch(grid, load_p, share))
+    )

@@ -1,0 +1,28 @@
+"""Load by zone, spread over buses by a zone-to-bus map."""
+
+import re
+from pathlib import Path
+
+from dense_ml.errors import InputError
+from dense_ml.files.names import name_key
+from dense_ml.files.tables import Table
+from dense_ml.files.text import MB
+from dense_ml.grid.network import Grid
+from dense_ml.settings import ReadingSettings
+
+MAX_ZONE_MAP_BYTES = 10 * MB
+
+
+def read_zone_map(path: Path, grid: Grid, reading: ReadingSettings) -> dict[str, list[int]]:
+    """Each zone's nodes, by the name key of the zone, from rows of `zone,bus`."""
+    table = Table(
+        path, reading, lambda cell: name_key(cell) in ("zone", "bus"), max_bytes=MAX_ZONE_MAP_BYTES, timed=False
+    )
+    zone_of: dict[int, str] = {}
+    for place, (zone, text) in table.records([table.require("zone"), table.require("bus")]):
+        number = re.fullmatch(r"(\d+)(\.0*)?", text)
+        if not zone or not number or int(number[1]) not in grid.node_of:
+            raise InputError(f"{place}: '{zone}', '{text}' is not a zone and a bus of the grid. Correct the row.")
+        if zone_of.setdefault(grid.node_of[int(number[1])], name_key(zone)) != name_key(zone):
+            raise InputError(f"{place}: bus {text} is in two zones. Keep it in one.")
+    return {zone: [node for node in zone_of if zone_of[node] == zone] for zone in dict.fromkeys(zone_of.values())}
