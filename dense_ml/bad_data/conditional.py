@@ -1,0 +1,111 @@
+"""The default method: a Wald test of each phasor against what the others predict for it.
+
+A real event also surprises that test. So a doubtful frame is explained twice, under the prior of ordinary operation
+and under a wide one, and the likelier explanation wins. Both priors hold the network's equations, which events keep
+and bad data breaks.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dense_ml.arrays import Array
+from dense_ml.bad_data import kernel
+from dense_ml.models.linear import LinearModel, diagonal_blocks
+from dense_ml.models.reference import AngleReference
+
+# -2 log of the odds against an event: the wide prior must win by this much.
+_EVENT_MARGIN = 10.0
+# Beyond this a value is a historian's code for "no data", such as -9999 or 1e30, and not a measurement.
+_LARGEST_PU = 9e3
+_ZERO_PU = 1e-6
+_SMALLEST_LIVE_PU = 1e-3
+
+
+@dataclass(frozen=True)
+class Screened:
+    """Arrays run over frames."""
+
+    phasors: Array  # repaired, in each frame's own reference
+    reference_rad: Array
+    replaced: Array  # (frames, phasors)
+    chi_square: Array
+    largest_statistic: Array
+    ordinary_cost: Array  # -2 log likelihood under the ordinary prior, by which topologies are compared
+    event: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionalTest:
+    ordinary: LinearModel
+    wide: LinearModel
+    reference: AngleReference
+    noise_per_square: float
+    threshold: float
+    fewest_good: int
+
+    def calibrated(self, clean: Array, false_alarm_rate: float) -> "ConditionalTest":
+        """With the threshold that flags this share of clean frames: the Gaussian one, or more if tails are heavy."""
+        gaussian = -2 * np.log(false_alarm_rate / clean.shape[1])
+        measured = np.quantile(self.fill(clean).largest_statistic, 1 - false_alarm_rate)
+        return replace(self, threshold=float(max(gaussian, measured)))
+
+    def find_missing(self, polar: Array) -> Array:
+        """Channels (frames, 2 * phasors) that hold no measurement: empty, infinite, out of all range, or dead."""
+        missing = ~(np.abs(polar) < _LARGEST_PU)
+        magnitudes = polar[:, 0::2]
+        missing[:, 0::2] |= (magnitudes < 0) | ((magnitudes < _ZERO_PU) & self._is_live)
+        return missing
+
+    def screen(self, phasors: Array) -> Screened:
+        """Test and repair complex frames, in which NaN is a missing phasor."""
+        return self._run(phasors, self._rules)
+
+    def fill(self, phasors: Array) -> Screened:
+        """Fill in what is missing, and take everything else on trust."""
+        return self._run(phasors, self._rules._replace(threshold=np.inf, event_margin=np.inf))
+
+    def first_references(self, phasors: Array) -> Array:
+        """Each frame's reference from its voltage angles alone, which a few bad ones move little."""
+        return np.array([kernel.first_reference(frame, np.isnan(frame), self._rules) for frame in phasors])
+
+    def _run(self, phasors: Array, rules: kernel.Rules) -> Screened:
+        missing = np.ascontiguousarray(np.isnan(phasors))
+        frames = np.ascontiguousarray(np.where(missing, 0, phasors))
+        repaired, out, figures = kernel.screen(frames, missing, *self._priors, rules)
+        reference, chi_square, largest, cost, event = figures.T
+        return Screened(repaired, reference, out, chi_square, largest, cost, event > 0)
+
+    @cached_property
+    def _is_live(self) -> Array:
+        return self.ordinary.typical_size() > _SMALLEST_LIVE_PU
+
+    @cached_property
+    def _priors(self) -> tuple[kernel.Prior, kernel.Prior]:
+        return as_prior(self.ordinary), as_prior(self.wide)
+
+    @cached_property
+    def _rules(self) -> kernel.Rules:
+        xx, xy, yy = diagonal_blocks(self.ordinary.precision).T
+        # A rejection costs what a reading on the threshold would, or what a reading anywhere in its range would.
+        on_threshold = self.threshold - np.log(xx * yy - xy**2)
+        anywhere = 8 + 2 * np.log(9 * self.ordinary.phasor_variance)
+        return kernel.Rules(
+            self.reference.usual_pmu_rad,
+            self.reference.spread_rad,
+            self.noise_per_square,
+            self.threshold,
+            np.maximum(on_threshold, anywhere),
+            _EVENT_MARGIN,
+            self.fewest_good,
+        )
+
+
+def as_prior(model: LinearModel) -> kernel.Prior:
+    count = len(model.noise_variance)
+    squares = np.square(model.precision).reshape(count, 2, count, 2).sum(axis=(1, 3))
+    shares = squares * model.noise_variance / np.diag(model.precision).reshape(count, 2).sum(axis=1)[:, None]
+    log_determinant = -float(np.linalg.slogdet(model.precision)[1])
+    mean = model.feature_mean.view(np.complex128)
+    return kernel.Prior(mean, model.precision, model.covariance_blocks, model.noise_variance, shares, log_determinant)

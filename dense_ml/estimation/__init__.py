@@ -1,0 +1,1 @@
+"""The self-contained estimator: fitting it, running it, scoring it and storing it."""

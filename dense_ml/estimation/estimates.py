@@ -1,0 +1,43 @@
+"""What an estimator returns, and the table that users see."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dense_ml.arrays import Array, wrap
+from dense_ml.pmu.placement import Placement
+
+OK, CORRECTED, EXTREME, UNRELIABLE = "ok", "corrected", "extreme", "unreliable"
+# No model is in production for the topology in force, so another topology's model gave the numbers.
+STALE = "stale"
+STATUSES = (OK, CORRECTED, EXTREME, STALE, UNRELIABLE)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Arrays run over frames. States are every magnitude in pu, then every angle in radians."""
+
+    placement: Placement
+    states: Array
+    std: Array
+    status: Array
+    flagged: Array  # (frames, channels)
+
+    def flagged_names(self) -> list[str]:
+        names = np.array(self.placement.channels)
+        return [" ".join(names[row]) for row in self.flagged]
+
+    def in_user_units(self) -> dict[str, Array]:
+        """`vm`, `va`, `vm_std` and `va_std`, each (frames, buses), in per unit and degrees."""
+        (vm, va), (vm_std, va_std) = np.hsplit(self.states, 2), np.hsplit(self.std, 2)
+        parts = {"vm": vm, "va": np.rad2deg(wrap(va)), "vm_std": vm_std, "va_std": np.rad2deg(va_std)}
+        # Far below any error, and it halves the size of a CSV file.
+        return {name: values.round(9) for name, values in parts.items()}
+
+    def table(self) -> pd.DataFrame:
+        parts = self.in_user_units()
+        columns = [f"{part}_{bus}" for part in parts for bus in self.placement.buses]
+        labels = {"topology": self.placement.topology, "status": self.status, "flagged": self.flagged_names()}
+        numbers = pd.DataFrame(np.hstack(list(parts.values())), columns=columns)
+        return pd.concat([pd.DataFrame(labels, dtype=object), numbers], axis=1)

@@ -1,0 +1,131 @@
+"""From frames of phasors to states: test, repair, estimate."""
+
+import logging
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from dense_ml.arrays import Array, from_polar, rectangular
+from dense_ml.bad_data.conditional import ConditionalTest, Screened
+from dense_ml.bad_data.kernel import added_variance
+from dense_ml.bad_data.paper import TrainingFrames, excused_channels
+from dense_ml.errors import InputError, listing
+from dense_ml.estimation.estimates import CORRECTED, EXTREME, OK, UNRELIABLE, Estimates
+from dense_ml.models.network import Network
+from dense_ml.pmu.placement import Placement
+from dense_ml.settings import BadDataMethod, BadDataSettings
+
+log = logging.getLogger(__name__)
+
+_STATUS_BY_CODE = np.array([OK, CORRECTED, EXTREME, UNRELIABLE], dtype=object)
+# What is left of a frame must fit its prior: a chi-square this many times its degrees of freedom does not.
+_WORST_FIT = 5.0
+# The wide prior can take in a few bad phasors as well, so with fewer kept an event may be only corruption.
+_GOOD_SHARE_IN_AN_EVENT = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """One topology's model, with everything that it needs to estimate and to judge its input."""
+
+    placement: Placement
+    network: Network
+    test: ConditionalTest
+    training_frames: TrainingFrames
+    bad_data: BadDataSettings
+    ordinary_std: Array  # of each state's error when every phasor is good
+    event_std: Array
+    suite: dict[str, Any]
+
+    @staticmethod
+    def load(folder: str | PathLike[str]) -> "Estimator":
+        """Read a saved estimator, or the folder of a downloaded MLflow model."""
+        from dense_ml.estimation.storage import load_estimator
+
+        return load_estimator(folder)
+
+    def estimate(self, frames: pd.DataFrame, *, bddc: BadDataMethod | None = None) -> pd.DataFrame:
+        """States for frames with columns such as `V_8_mag` and `V_8_ang`, in per unit and degrees.
+
+        The result has a row for each frame, with its index, and its `timestamp` if it has one. A channel with no
+        column counts as missing and is flagged. `bddc` overrides the model's bad-data method.
+        """
+        channels = self.placement.channels
+        if not frames.columns.isin(channels).any():
+            raise InputError(f"The frames have none of the model's channels. Name the columns {listing(channels, 4)}.")
+        try:
+            polar = frames.reindex(columns=channels).to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"Each channel needs one column of numbers, empty where missing ({error}).") from error
+        polar[:, 1::2] = np.deg2rad(polar[:, 1::2])
+        table = self.run(polar, bddc).table().set_axis(frames.index)
+        if "timestamp" in frames:
+            table.insert(0, "timestamp", frames["timestamp"])
+        return table
+
+    def run(self, polar: Array, bddc: BadDataMethod | None = None) -> Estimates:
+        """As `estimate`, on an array (frames, channels) in the placement's order, in per unit and radians."""
+        method = bddc or self.bad_data.method
+        if method not in get_args(BadDataMethod):
+            raise InputError(f"bddc: '{method}' is no method. Choose one of {listing(get_args(BadDataMethod))}.")
+        polar = self.without_missing(polar)
+        if method in ("paper", "nearest", "mean"):
+            screened, flagged, extreme = self._screen_as_paper(polar, method)
+        else:
+            screened = (self.test.screen if method == "conditional" else self.test.fill)(from_polar(polar))
+            flagged, extreme = np.repeat(screened.replaced, 2, axis=1), screened.event
+        states, variance = self._predict(screened)
+
+        good = ~screened.replaced
+        good_count = good.sum(axis=1)
+        unreferenced = ~good[:, : len(self.placement.pmus)].any(axis=1)
+        unreliable = (good_count < self.test.fewest_good) | unreferenced
+        if method == "conditional":
+            unreliable |= screened.chi_square > _WORST_FIT * 2 * good_count + 50
+            present = ~(np.isnan(polar[:, 0::2]) | np.isnan(polar[:, 1::2]))
+            unreliable |= extreme & (good_count < _GOOD_SHARE_IN_AN_EVENT * present.sum(axis=1))
+        if unreliable.any():
+            variance[unreliable] += self.test.wide.state_spread**2
+            # With no good voltage, nothing ties the angles to the input's reference.
+            angles = np.s_[unreferenced, len(self.placement.buses) :]
+            states[angles] = variance[angles] = np.nan
+        codes = np.maximum(np.maximum(flagged.any(axis=1), 2 * extreme), 3 * unreliable)
+        return Estimates(self.placement, states, np.sqrt(variance), _STATUS_BY_CODE[codes], flagged)
+
+    def without_missing(self, polar: Array) -> Array:
+        """The frames with NaN for every value that is no measurement."""
+        return np.where(self.test.find_missing(polar), np.nan, polar)
+
+    def _predict(self, screened: Screened) -> tuple[Array, Array]:
+        features, event = rectangular(screened.phasors), screened.event
+        ordinary, wide = self.test.ordinary, self.test.wide
+        states = self.network.predict(features, ordinary)
+        variance = self.ordinary_std**2 + added_variance(screened.replaced, ordinary.precision, ordinary.gain)
+        if event.any():
+            # The network has seen ordinary operation only.
+            states[event] = wide.predict(features[event])
+            variance[event] = self.event_std**2 + added_variance(screened.replaced[event], wide.precision, wide.gain)
+        states[:, len(self.placement.buses) :] += screened.reference_rad[:, None]
+        return states, variance
+
+    def _screen_as_paper(self, polar: Array, method: str) -> tuple[Screened, Array, Array]:
+        """The repaired frames, the channels replaced, and the frames in which the extreme-scenario filter acted."""
+        reference = self.test.first_references(from_polar(polar))
+        turned = polar.copy()
+        turned[:, 1::2] -= reference[:, None]
+        bad = self.training_frames.wald_test(turned, self.bad_data.alpha)
+        excused = np.zeros_like(bad)
+        if method == "paper":
+            excused = excused_channels(bad & ~np.isnan(polar), self.placement)
+            bad &= ~excused
+        if method == "mean":
+            turned = self.training_frames.replace_by_mean(turned, bad)
+        else:
+            turned = self.training_frames.replace_by_nearest(turned, bad)
+        screened = self.test.fill(from_polar(turned))
+        replaced = bad[:, 0::2] | bad[:, 1::2]
+        screened = replace(screened, reference_rad=screened.reference_rad + reference, replaced=replaced)
+        return screened, bad, excused.any(axis=1)

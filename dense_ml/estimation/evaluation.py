@@ -1,0 +1,100 @@
+"""Scoring estimators on held-out frames, through the whole path that users' frames take."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dense_ml.arrays import Array, random_stream, to_polar, wrap
+from dense_ml.bad_data.injection import inject_bad_values, lose_pmus
+from dense_ml.bad_data.paper import TrainingFrames
+from dense_ml.dataset.data import Split
+from dense_ml.estimation.estimates import OK
+from dense_ml.estimation.estimator import Estimator
+from dense_ml.models.metrics import Errors, bus_errors
+from dense_ml.models.problem import Problem
+from dense_ml.settings import BadDataMethod
+
+BAD_SHARE = 0.1
+LOST_PMU_SHARE = 0.2
+# Spoilt frames cost more with the square of their width, so wide grids use fewer of them.
+_SPOILT_VALUES = 100_000
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    clean: Errors
+    bad_data: Errors
+    pmu_loss: Errors
+    va_coverage: float  # share of true angles within 1.96 reported standard deviations
+    vm_coverage: float
+    false_alarms: float  # share of clean frames whose status is not ok
+    by_bus: tuple[Array, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """A dataset's test frames. They, and how they are spoilt, depend on the dataset alone."""
+
+    problem: Problem
+
+    @property
+    def test(self) -> Split:
+        return self.problem.dataset.test
+
+    @cached_property
+    def baseline_states(self) -> dict[str, Array]:
+        """The constant is the training mean, and is even told the slack's angle. Both see clean frames only."""
+        train = self.problem.dataset.train
+        magnitudes, angles = np.hsplit(train.states, 2)
+        mean = np.r_[magnitudes.mean(axis=0), np.angle(np.exp(1j * angles).mean(axis=0))]
+        features, common = self.problem.reference.features(self.test.measured)
+        linear = self.problem.linear.predict(features)
+        linear[:, magnitudes.shape[1] :] += common[:, None]
+        return {"constant": np.broadcast_to(mean, linear.shape), "linear": linear}
+
+    @cached_property
+    def baselines(self) -> dict[str, Errors]:
+        return {name: Errors.of(states, self.test.states) for name, states in self.baseline_states.items()}
+
+    def with_bad_values(self, split: Split, share: float | Array, severity: float = 3.0) -> Array:
+        """The split's frames in polar form, spoilt as the paper spoils them."""
+        reference, channels = self.problem.reference.of(split.measured)[:, None], self._channels
+        polar = to_polar(split.measured * np.exp(-1j * reference))
+        spoilt = inject_bad_values(polar, channels.mean, channels.std, share, random_stream(0, "bad values"), severity)
+        spoilt[:, 1::2] += reference
+        return spoilt
+
+    def errors(self, estimator: Estimator, polar: Array, split: Split, method: BadDataMethod | None = None) -> Errors:
+        """A frame that gets no angles at all counts as half a turn off."""
+        states = estimator.run(polar, method).states
+        lost = np.isnan(states) & (np.arange(states.shape[1]) >= states.shape[1] // 2)
+        return Errors.of(np.where(lost, split.states + np.pi, states), split.states)
+
+    def evaluate(self, estimator: Estimator) -> Evaluation:
+        test, placement = self.test, estimator.placement
+        clean = estimator.run(to_polar(test.measured))
+        vm_covered, va_covered = np.hsplit(np.abs(wrap(clean.states - test.states)) <= 1.96 * clean.std, 2)
+        some = test[: max(_SPOILT_VALUES // len(placement.channels), 50)]
+        lost = min(max(round(LOST_PMU_SHARE * len(placement.pmus)), 1), len(placement.pmus) - 1)
+        without_pmus = lose_pmus(to_polar(some.measured), placement, lost, random_stream(0, "lost PMUs"))
+        return Evaluation(
+            clean=Errors.of(clean.states, test.states),
+            bad_data=self.errors(estimator, self.with_bad_values(some, BAD_SHARE), some),
+            pmu_loss=self.errors(estimator, without_pmus, some),
+            va_coverage=float(va_covered.mean()),
+            vm_coverage=float(vm_covered.mean()),
+            false_alarms=float(np.mean(clean.status != OK)),
+            by_bus=bus_errors(clean.states, test.states),
+        )
+
+    def stale_errors(self, estimator: Estimator) -> Errors:
+        """Another topology's model on these frames, with what it would be given: zero from an open branch."""
+        channels, test = self.problem.dataset.placement.channels, self.test[:1000]
+        polar = np.c_[to_polar(test.measured), np.zeros(len(test))]
+        columns = [channels.index(name) if name in channels else -1 for name in estimator.placement.channels]
+        return self.errors(estimator, polar[:, columns], test)
+
+    @cached_property
+    def _channels(self) -> TrainingFrames:
+        return TrainingFrames.fit(self.problem.reference.features(self.problem.dataset.train.measured)[0].view(complex))

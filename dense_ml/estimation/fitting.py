@@ -1,0 +1,63 @@
+"""Building an estimator around a trained network: its bad-data statistics, error bars and expectation suite."""
+
+import math
+
+import numpy as np
+
+from dense_ml.arrays import Array
+from dense_ml.bad_data.conditional import ConditionalTest
+from dense_ml.bad_data.paper import TrainingFrames
+from dense_ml.dataset.data import Dataset
+from dense_ml.estimation.estimator import Estimator
+from dense_ml.models.linear import LinearModel
+from dense_ml.models.network import Network
+from dense_ml.models.problem import Problem
+from dense_ml.pmu.noise import noise_moments
+from dense_ml.settings import BadDataSettings
+from dense_ml.validation.suite import derive_suite
+
+# One event is all at a few buses, where the average over all events has little variance.
+_EVENT_WIDENING = 3.0
+# The paper's training set, which its nearest-condition search scans.
+_STORED_FRAMES = 7500
+_SMALLEST_STD = 1e-6
+
+
+def fit_test(problem: Problem, settings: BadDataSettings) -> ConditionalTest:
+    dataset = problem.dataset
+    test = ConditionalTest(
+        ordinary=problem.linear,
+        wide=LinearModel.fit(dataset.events, problem.reference, dataset.noise, _EVENT_WIDENING),
+        reference=problem.reference,
+        noise_per_square=float(noise_moments(dataset.noise)[1].mean()),
+        threshold=math.inf,
+        fewest_good=math.ceil(settings.min_good_share * len(dataset.placement.phasors)),
+    )
+    return test.calibrated(dataset.validation.measured, settings.false_alarm_rate)
+
+
+def assemble_estimator(problem: Problem, network: Network, settings: BadDataSettings) -> Estimator:
+    dataset: Dataset = problem.dataset
+    test = fit_test(problem, settings)
+    features, states = problem.validation
+    event_features, event_states = problem.reference.pair(dataset.events.measured, dataset.events.states)
+    stored = problem.reference.features(dataset.train.measured[:_STORED_FRAMES])[0].view(np.complex128)
+    return Estimator(
+        placement=dataset.placement,
+        network=network,
+        test=test,
+        training_frames=TrainingFrames.fit(stored),
+        bad_data=settings,
+        ordinary_std=_calibrated_std(network.predict(features, problem.linear) - states),
+        event_std=_calibrated_std(test.wide.predict(event_features) - event_states),
+        suite=derive_suite(dataset),
+    )
+
+
+def _calibrated_std(errors: Array) -> Array:
+    """Each state's root-mean-square error, scaled so that ±1.96 of them cover 95 % of magnitudes and of angles."""
+    parts = []
+    for part in np.hsplit(errors, 2):
+        rms = np.maximum(np.sqrt(np.mean(part**2, axis=0)), _SMALLEST_STD)
+        parts.append(np.maximum(rms * np.quantile(np.abs(part) / rms, 0.95) / 1.96, _SMALLEST_STD))
+    return np.concatenate(parts)

@@ -1,0 +1,1 @@
+"""From phasors to states: the linear estimator and the PyTorch networks."""

@@ -1,0 +1,86 @@
+"""The linear conditional mean: states and phasors taken as jointly Gaussian."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from dense_ml.arrays import Array, rectangular
+from dense_ml.dataset.data import Split
+from dense_ml.models.reference import AngleReference
+from dense_ml.pmu.noise import noise_moments
+from dense_ml.settings import NoiseSettings
+
+# No instrument is exact at zero, and a phasor that is always zero would otherwise have no variance at all.
+_NOISE_FLOOR_PU = 1e-4
+# Room for a common turn, so that an error in a frame's reference moves its estimates with it and flags nothing.
+_TURN_RAD = 0.05
+
+
+def diagonal_blocks(matrix: Array) -> Array:
+    """The xx, xy and yy entries (phasors, 3) of a symmetric matrix over rectangular parts."""
+    return np.stack([np.diag(matrix)[0::2], np.diag(matrix, 1)[0::2], np.diag(matrix)[1::2]], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """Features are rectangular phasors in the frame's own reference; states are magnitudes, then angles."""
+
+    feature_mean: Array
+    precision: Array  # (features, features): the inverse covariance of noisy features
+    noise_variance: Array  # (phasors,): of each rectangular part, at the phasor's usual size
+    covariance_blocks: Array  # (phasors, 3): each phasor's own xx, xy and yy, noise included
+    state_mean: Array
+    state_spread: Array  # standard deviations with no measurement at all
+    gain: Array  # (features, states)
+
+    @classmethod
+    def fit(cls, split: Split, reference: AngleReference, noise: NoiseSettings, widen: float = 1.0) -> "LinearModel":
+        """Fit to noise-free frames and add the noise's covariance exactly, which needs far fewer frames.
+
+        `widen` multiplies the variance of the operating conditions.
+        """
+        bias, (magnitude_variance, angle_variance) = noise_moments(noise)
+        features, states = reference.pair(split.true * (1 + bias[0]) * np.exp(1j * bias[1]), split.states)
+        phasors = features.view(np.complex128)
+        feature_mean, state_mean = features.mean(axis=0), states.mean(axis=0)
+        centred = features - feature_mean
+        covariance = widen * centred.T @ centred / len(split)
+        cross = widen * centred.T @ (states - state_mean) / len(split)
+
+        xx, yy, xy = np.mean([phasors.real**2, phasors.imag**2, phasors.real * phasors.imag], axis=1)
+        real, imaginary = np.arange(0, len(feature_mean), 2), np.arange(1, len(feature_mean), 2)
+        covariance[real, real] += magnitude_variance * xx + angle_variance * yy + _NOISE_FLOOR_PU**2
+        covariance[imaginary, imaginary] += magnitude_variance * yy + angle_variance * xx + _NOISE_FLOOR_PU**2
+        covariance[real, imaginary] += (magnitude_variance - angle_variance) * xy
+        covariance[imaginary, real] += (magnitude_variance - angle_variance) * xy
+        blocks = diagonal_blocks(covariance)
+
+        turn = _TURN_RAD * rectangular(1j * phasors.mean(axis=0))
+        covariance += np.outer(turn, turn)
+        cross[:, len(state_mean) // 2 :] += _TURN_RAD * turn[:, None]
+
+        noise_variance = (magnitude_variance + angle_variance) / 2 * (xx + yy) + _NOISE_FLOOR_PU**2
+        factor = linalg.cho_factor(covariance)
+        precision = linalg.cho_solve(factor, np.eye(len(covariance)))
+        return cls(
+            feature_mean=feature_mean,
+            precision=np.ascontiguousarray(precision + precision.T) / 2,
+            noise_variance=noise_variance,
+            covariance_blocks=blocks,
+            state_mean=state_mean,
+            state_spread=states.std(axis=0),
+            gain=np.ascontiguousarray(linalg.cho_solve(factor, cross)),
+        )
+
+    def predict(self, features: Array) -> Array:
+        return self.state_mean + (features - self.feature_mean) @ self.gain
+
+    @property
+    def phasor_variance(self) -> Array:
+        """Of each phasor's rectangular parts, on average."""
+        return self.covariance_blocks[:, 0::2].mean(axis=1)
+
+    def typical_size(self) -> Array:
+        """Each phasor's root mean square in pu."""
+        return np.sqrt(np.abs(self.feature_mean.view(np.complex128)) ** 2 + 2 * self.phasor_variance)

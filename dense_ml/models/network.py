@@ -1,0 +1,56 @@
+"""A trained network as plain arrays. Estimating needs no PyTorch, which is slow to load and slow on one frame."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dense_ml.arrays import Array
+from dense_ml.models.linear import LinearModel
+from dense_ml.settings import ModelSettings
+
+BATCH_NORM_EPSILON = 1e-5
+
+_ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
+    "relu": lambda x: np.maximum(x, 0),
+    "silu": lambda x: x * (1 + np.tanh(x / 2)) / 2,
+    "tanh": np.tanh,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """`weights` is the state dictionary of a `StateModel`, scalers included."""
+
+    settings: ModelSettings
+    weights: dict[str, Array]
+
+    def predict(self, features: Array, linear: LinearModel) -> Array:
+        """States (frames, 2 * buses) from features (frames, 2 * phasors)."""
+        *hidden, (output_weight, output_bias) = self._layers
+        activation = _ACTIVATIONS[self.settings.activation]
+        signal = features - linear.feature_mean
+        for weight, bias in hidden:
+            signal = activation(signal @ weight + bias)
+        start = linear.predict(features) if self.settings.family == "residual" else linear.state_mean
+        return start + signal @ output_weight + output_bias
+
+    @cached_property
+    def _layers(self) -> list[tuple[Array, Array]]:
+        """Each layer's matrix and bias, with the scalers and batch normalisation folded in."""
+        weights = {name: array.astype(np.float64) for name, array in self.weights.items()}
+        layers = []
+        for index in range(self.settings.depth):
+            weight, bias = weights[f"hidden.{index}.linear.weight"].T, weights[f"hidden.{index}.linear.bias"]
+            if index == 0:
+                weight = weight / weights["input_scale"][:, None]
+            if self.settings.batch_norm:
+                gain, shift, mean, variance = (
+                    weights[f"hidden.{index}.norm.{name}"] for name in ("weight", "bias", "running_mean", "running_var")
+                )
+                scale = gain / np.sqrt(variance + BATCH_NORM_EPSILON)
+                weight, bias = weight * scale, (bias - mean) * scale + shift
+            layers.append((np.ascontiguousarray(weight), bias))
+        scale = weights["output_scale"]
+        return [*layers, (np.ascontiguousarray(weights["output.weight"].T * scale), weights["output.bias"] * scale)]

@@ -1,0 +1,26 @@
+"""A dataset with what every model on it shares: the angle reference and the linear estimator."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from dense_ml.arrays import Array
+from dense_ml.dataset.data import Dataset
+from dense_ml.models.linear import LinearModel
+from dense_ml.models.reference import AngleReference
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    dataset: Dataset
+
+    @cached_property
+    def reference(self) -> AngleReference:
+        return AngleReference.fit(self.dataset.train, len(self.dataset.placement.pmus))
+
+    @cached_property
+    def linear(self) -> LinearModel:
+        return LinearModel.fit(self.dataset.train, self.reference, self.dataset.noise)
+
+    @cached_property
+    def validation(self) -> tuple[Array, Array]:
+        return self.reference.pair(self.dataset.validation.measured, self.dataset.validation.states)
