@@ -32,7 +32,7 @@ class Screened:
     replaced: Array  # (frames, phasors)
     chi_square: Array
     largest_statistic: Array
-    ordinary_cost: Array  # -2 log likelihood under the ordinary prior, by which topologies are compared
+    cost: Array  # -2 log likelihood, by which topologies are compared
     event: Array
 
 
@@ -58,9 +58,9 @@ class ConditionalTest:
         missing[:, 0::2] |= (magnitudes < 0) | ((magnitudes < _ZERO_PU) & self._is_live)
         return missing
 
-    def screen(self, phasors: Array) -> Screened:
+    def screen(self, phasors: Array, *, allow_events: bool = True) -> Screened:
         """Test and repair complex frames, in which NaN is a missing phasor."""
-        return self._run(phasors, self._rules)
+        return self._run(phasors, self._rules if allow_events else self._rules._replace(event_margin=np.inf))
 
     def fill(self, phasors: Array) -> Screened:
         """Fill in what is missing, and take everything else on trust."""

@@ -251,20 +251,21 @@ def screen(frames: Array, missing: Array, ordinary: Prior, wide: Prior, rules: R
     """Explain every frame under whichever prior does it better.
 
     Returns the repaired frames, the phasors left out, and (frames, 5): the reference, the chi-square, the largest
-    statistic, the cost under the ordinary prior, and 1 where the wide prior won.
+    statistic, the cost, and 1 where the wide prior won.
     """
     repaired, out, figures = frames.copy(), missing.copy(), np.zeros((len(frames), 5))
     for row in range(len(frames)):
         best = _best_explanation(frames[row], missing[row], ordinary, rules)
-        figures[row, 3], freedom = best.cost, 2.0 * len(best.out)
+        cost, freedom = best.cost, 2.0 * len(best.out)
         doubtful = best.rejected > 0 or best.chi_square > freedom + 2 * math.sqrt(2 * freedom)
         if doubtful and rules.event_margin < math.inf:
             other = _best_explanation(frames[row], missing[row], wide, rules)
-            if other.cost + rules.event_margin < best.cost:
-                best, figures[row, 4] = other, 1
+            if other.cost + rules.event_margin < cost:
+                best, cost, figures[row, 4] = other, other.cost + rules.event_margin, 1
         for k in range(len(best.out)):
             repaired[row, k], out[row, k] = best.repaired[k], best.out[k]
         figures[row, 0], figures[row, 1], figures[row, 2] = best.reference_rad, best.chi_square, best.largest_statistic
+        figures[row, 3] = cost
     return repaired, out, figures
 
 

@@ -9,7 +9,7 @@ from dense_ml.arrays import Array, wrap
 from dense_ml.pmu.placement import Placement
 
 OK, CORRECTED, EXTREME, UNRELIABLE = "ok", "corrected", "extreme", "unreliable"
-# No model is in production for the topology in force, so another topology's model gave the numbers.
+# The model is not of the topology that the frames come from, so its error bars do not hold.
 STALE = "stale"
 STATUSES = (OK, CORRECTED, EXTREME, STALE, UNRELIABLE)
 
@@ -19,10 +19,15 @@ class Estimates:
     """Arrays run over frames. States are every magnitude in pu, then every angle in radians."""
 
     placement: Placement
+    topology: str  # the one in force, which for a stale estimate is not the model's
     states: Array
     std: Array
     status: Array
     flagged: Array  # (frames, channels)
+    misfit: Array  # the chi-square of the phasors kept, less its degrees of freedom
+
+    def mark_stale(self, rows: slice = slice(None)) -> None:
+        self.status[rows] = np.where(self.status[rows] == UNRELIABLE, UNRELIABLE, STALE)
 
     def flagged_names(self) -> list[str]:
         names = np.array(self.placement.channels)
@@ -38,6 +43,6 @@ class Estimates:
     def table(self) -> pd.DataFrame:
         parts = self.in_user_units()
         columns = [f"{part}_{bus}" for part in parts for bus in self.placement.buses]
-        labels = {"topology": self.placement.topology, "status": self.status, "flagged": self.flagged_names()}
+        labels = {"topology": self.topology, "status": self.status, "flagged": self.flagged_names()}
         numbers = pd.DataFrame(np.hstack(list(parts.values())), columns=columns)
         return pd.concat([pd.DataFrame(labels, dtype=object), numbers], axis=1)

@@ -1,6 +1,5 @@
 """From frames of phasors to states: test, repair, estimate."""
 
-import logging
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, get_args
@@ -14,11 +13,11 @@ from dense_ml.bad_data.kernel import added_variance
 from dense_ml.bad_data.paper import TrainingFrames, excused_channels
 from dense_ml.errors import InputError, listing
 from dense_ml.estimation.estimates import CORRECTED, EXTREME, OK, UNRELIABLE, Estimates
+from dense_ml.grid.topology import Topology
 from dense_ml.models.network import Network
-from dense_ml.pmu.placement import Placement
+from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.placement import Placement, branch_of
 from dense_ml.settings import BadDataMethod, BadDataSettings
-
-log = logging.getLogger(__name__)
 
 _STATUS_BY_CODE = np.array([OK, CORRECTED, EXTREME, UNRELIABLE], dtype=object)
 # What is left of a frame must fit its prior: a chi-square this many times its degrees of freedom does not.
@@ -93,7 +92,18 @@ class Estimator:
             angles = np.s_[unreferenced, len(self.placement.buses) :]
             states[angles] = variance[angles] = np.nan
         codes = np.maximum(np.maximum(flagged.any(axis=1), 2 * extreme), 3 * unreliable)
-        return Estimates(self.placement, states, np.sqrt(variance), _STATUS_BY_CODE[codes], flagged)
+        status, misfit = _STATUS_BY_CODE[codes], screened.chi_square - 2 * good_count
+        return Estimates(self.placement, self.placement.topology, states, np.sqrt(variance), status, flagged, misfit)
+
+    def run_for(self, frames: Frames, topology: Topology, bddc: BadDataMethod | None = None) -> Estimates:
+        """As `run`. If `topology` is not this model's, its open branches are ignored and the estimates are stale."""
+        polar = frames.select(self.placement.channels)
+        if topology.name == self.placement.topology:
+            return self.run(polar, bddc)
+        opened = np.array([branch_of(channel) in topology.opened for channel in self.placement.channels])
+        estimates = self.run(np.where(opened, np.nan, polar), bddc)
+        estimates.mark_stale()
+        return replace(estimates, topology=topology.name, flagged=estimates.flagged & ~opened)
 
     def without_missing(self, polar: Array) -> Array:
         """The frames with NaN for every value that is no measurement."""

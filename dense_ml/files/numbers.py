@@ -8,9 +8,39 @@ from dense_ml.arrays import Array
 from dense_ml.files.names import clean
 
 MISSING = frozenset(
-    ["", ".", "-", "--", "—", "–", "?", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "<na>", "\\n", "missing"]
-    + ["no data", "bad", "bad input", "i/o timeout", "comm fail"]
-    + ["#n/a", "#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!", "-1.#ind", "1.#qnan"]
+    [
+        "",
+        ".",
+        "-",
+        "--",
+        "—",
+        "–",
+        "?",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "null",
+        "none",
+        "nil",
+        "<na>",
+        "\\n",
+        "missing",
+        "no data",
+        "bad",
+        "bad input",
+        "i/o timeout",
+        "comm fail",
+        "#n/a",
+        "#value!",
+        "#div/0!",
+        "#num!",
+        "#ref!",
+        "#name?",
+        "#null!",
+        "-1.#ind",
+        "1.#qnan",
+    ]
 )
 _OTHER_MARK = {".": ",", ",": "."}
 _GROUPED = {

@@ -1,19 +1,18 @@
 """The training loop: fresh noise in every epoch, a falling rate, and early stopping on the validation split."""
 
-import copy
 import math
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 from dense_ml.arrays import Array, random_stream
-from dense_ml.dataset.data import Dataset
 from dense_ml.errors import DivergedError, InputError
+from dense_ml.models.curves import Epoch, Trained
 from dense_ml.models.families import FAMILIES, StateModel
-from dense_ml.models.linear import LinearModel
 from dense_ml.models.metrics import Errors
 from dense_ml.models.network import Network
 from dense_ml.models.problem import Problem
@@ -21,13 +20,8 @@ from dense_ml.pmu.noise import add_noise
 from dense_ml.progress import progress
 from dense_ml.settings import ModelSettings, TrainingSettings
 
-
-@dataclass(frozen=True)
-class Epoch:
-    number: int
-    train_loss: float
-    validation: Errors
-    score: float  # the validation errors as a ratio to the linear estimator's
+# PyTorch's seed and thread count belong to the whole process, so trainings in one process take turns.
+_turn = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -38,13 +32,6 @@ class Parent:
     phasors: tuple[str, ...]
 
 
-@dataclass(frozen=True)
-class Trained:
-    network: Network
-    best: Epoch
-    epochs: list[Epoch]
-
-
 def train_network(
     problem: Problem,
     model_settings: ModelSettings,
@@ -52,38 +39,47 @@ def train_network(
     *,
     seed: int,
     parent: Parent | None = None,
-    on_epoch: Callable[[Epoch], None] | None = None,
+    on_epoch: Callable[[Epoch], None] = lambda epoch: None,
 ) -> Trained:
     """Train, and return the weights of the best epoch. It never sees the test split.
 
-    Epoch 0 is the untrained model, so a residual model never ends worse than linear on the validation split.
+    Epoch 0 is the untrained model, so a new residual model never ends worse than linear on the validation split.
     """
-    device = _device(settings.device)
-    torch.set_num_threads(settings.threads)
-    torch.manual_seed(seed)
-    dataset, linear = problem.dataset, problem.linear
-    train = dataset.train
-    model: StateModel = FAMILIES[model_settings.family](
-        model_settings, linear, *problem.reference.pair(train.measured, train.states)
-    )
-    if parent:
-        model.inherit(parent.network, parent.phasors, dataset.placement.phasors)
-    model.to(device)
+    device, train = _device(settings.device), problem.dataset.train
+    with _turn, threadpool_limits(1, user_api="blas"), progress("Training", settings.epochs) as report:
+        torch.set_num_threads(settings.threads)
+        torch.manual_seed(seed)
+        family = FAMILIES[model_settings.family]
+        model = family(model_settings, problem.linear, *problem.reference.pair(train.measured, train.states))
+        if parent:
+            model.inherit(parent.network, parent.phasors, problem.dataset.placement.phasors)
+        epochs: list[Epoch] = []
+        for epoch in _epochs(model.to(device), problem, settings, seed):
+            if not epochs or epoch.score < min(earlier.score for earlier in epochs):
+                network, best_number = model.export(), epoch.number
+            epochs.append(epoch)
+            on_epoch(epoch)
+            report(epoch.number)
+            if epoch.number - best_number >= settings.patience:
+                break
+    return Trained(network, epochs)
+
+
+def _epochs(model: StateModel, problem: Problem, settings: TrainingSettings, seed: int) -> Iterator[Epoch]:
+    linear, train = problem.linear, problem.dataset.train
 
     def centred(features: Array, states: Array) -> list[torch.Tensor]:
         pair = features - linear.feature_mean, states - linear.state_mean
-        return [torch.tensor(part, dtype=torch.float32, device=device) for part in pair]
+        return [torch.tensor(part, dtype=torch.float32, device=model.input_scale.device) for part in pair]
 
     features, states = problem.validation
-    validation_inputs, validation_targets = centred(features, states)
+    validation_inputs, _ = centred(features, states)
     baseline = Errors.of(linear.predict(features), states)
 
     def assess(number: int, train_loss: float | None) -> Epoch:
         with torch.no_grad():
             predicted = model.eval()(validation_inputs)
-        if train_loss is None:
-            train_loss = model.loss(predicted - validation_targets).item()
-        if not (math.isfinite(train_loss) and predicted.isfinite().all()):
+        if not (math.isfinite(train_loss or 0) and predicted.isfinite().all()):
             raise DivergedError(f"Training diverged in epoch {number}. Lower training.learning_rate.")
         errors = Errors.of(predicted.cpu().numpy() + linear.state_mean, states)
         return Epoch(number, train_loss, errors, errors.score(baseline, settings.angle_weight))
@@ -94,32 +90,20 @@ def train_network(
     )
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, settings.epochs * batches)
     random = random_stream(seed, "training noise")
-    epochs = [assess(0, None)]
-    best, best_weights = epochs[0], copy.deepcopy(model.state_dict())
-    with progress("Training", settings.epochs) as report:
-        for number in range(1, settings.epochs + 1):
-            inputs, targets = centred(
-                *problem.reference.pair(add_noise(train.true, dataset.noise, random), train.states)
-            )
-            model.train()
-            losses = []
-            for rows in torch.randperm(len(train)).tensor_split(batches):
-                loss = model.loss(model(inputs[rows]) - targets[rows])
-                optimiser.zero_grad()
-                loss.backward()
-                optimiser.step()
-                schedule.step()
-                losses.append(loss.item())
-            epochs.append(assess(number, float(np.mean(losses))))
-            if epochs[-1].score < best.score:
-                best, best_weights = epochs[-1], copy.deepcopy(model.state_dict())
-            if on_epoch:
-                on_epoch(epochs[-1])
-            report(number)
-            if number - best.number >= settings.patience:
-                break
-    model.load_state_dict(best_weights)
-    return Trained(model.export(), best, epochs)
+    yield assess(0, None)
+    for number in range(1, settings.epochs + 1):
+        noisy = add_noise(train.true, problem.dataset.noise, random)
+        inputs, targets = centred(*problem.reference.pair(noisy, train.states))
+        model.train()
+        losses = []
+        for rows in torch.randperm(len(train)).tensor_split(batches):
+            loss = model.loss(model(inputs[rows]) - targets[rows])
+            optimiser.zero_grad()
+            loss.backward()
+            optimiser.step()
+            schedule.step()
+            losses.append(loss.item())
+        yield assess(number, float(np.mean(losses)))
 
 
 def _device(choice: str) -> torch.device:

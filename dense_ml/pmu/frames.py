@@ -19,6 +19,15 @@ class Frames:
     # By channel: how many cells held text, and where the first was.
     text_cells: dict[str, tuple[int, str]] = field(default_factory=dict)
 
+    @classmethod
+    def evenly_spaced(cls, channels: Sequence[str], polar: Array, rate_hz: float = 30) -> "Frames":
+        """Simulated frames, stamped from the start of 2026."""
+        offsets_us = np.round(np.arange(len(polar)) * 1e6 / rate_hz).astype(np.int64)
+        return cls(channels, pd.Timestamp("2026-01-01").value + 1000 * offsets_us, polar)
+
+    def __getitem__(self, rows: Array | slice) -> "Frames":
+        return Frames(self.channels, self.times_ns[rows], self.polar[rows], self.from_zero)
+
     def __len__(self) -> int:
         return len(self.times_ns)
 

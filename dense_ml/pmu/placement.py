@@ -12,7 +12,7 @@ from scipy import sparse
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.grid.network import Grid
-from dense_ml.grid.topology import Topology, apply_topology
+from dense_ml.grid.topology import Topology, apply_topology, branch_name
 
 MAX_PHASORS = 2_500
 CHANNEL_NAME = re.compile(r"(?:V_\d+|I_\d+_\d+(?:_\d+)?)_(?:mag|ang)")
@@ -25,6 +25,11 @@ def channels_of(phasors: Sequence[str]) -> list[str]:
 def bus_of(name: str) -> int:
     """The bus of the PMU that measures a phasor or a channel."""
     return int(name.split("_")[1])
+
+
+def branch_of(name: str) -> str | None:
+    """The branch that a current's phasor or channel is on; None for a voltage."""
+    return branch_name(re.sub(r"^I_|_mag$|_ang$", "", name)) if name.startswith("I") else None
 
 
 class Placement(BaseModel):
@@ -53,7 +58,7 @@ class Placement(BaseModel):
 
 def place_pmus(grid: Grid, pmus: Sequence[int] | None, topology: Topology) -> tuple[Placement, sparse.csr_array]:
     """The placement, and the (phasors, nodes) matrix that turns node voltages into its phasors."""
-    pmus = _checked_buses(grid, pmus)
+    pmus = pmu_buses(grid, pmus)
     opened = apply_topology(grid, topology)
     lines = grid.branches
     names = [f"V_{bus}" for bus in pmus]
@@ -91,7 +96,7 @@ def place_pmus(grid: Grid, pmus: Sequence[int] | None, topology: Topology) -> tu
     return placement, everything[rows]
 
 
-def _checked_buses(grid: Grid, pmus: Sequence[int] | None) -> list[int]:
+def pmu_buses(grid: Grid, pmus: Sequence[int] | None) -> list[int]:
     base_kv: Array = grid.base_kv[grid.bus_nodes]
     if pmus is None:
         if base_kv.min() == base_kv.max():

@@ -1,6 +1,6 @@
 """Judging a profile with the model's suite, and saying what was found."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import pandas as pd
 
 from dense_ml.errors import listing
 from dense_ml.files.versions import check_format
+from dense_ml.pmu.placement import branch_of
 from dense_ml.validation.engine import failures, run_expectations
 from dense_ml.validation.profile import Profile
 from dense_ml.validation.suite import FORMAT_VERSION
@@ -41,6 +42,12 @@ class Finding:
         named = listing((f"{channel} ({detail})" for channel, detail in self.details.items()), 4)
         return f"{self.problem}: {named}. {self.cure}."
 
+    def in_full(self) -> str:
+        """A line for each channel, up to a screenful."""
+        lines = [f"{channel}: {detail}" for channel, detail in self.details.items()]
+        more = [f"and {listing(list(self.details)[12:], 100)}"] if len(lines) > 12 else []
+        return "\n        ".join([f"{self.problem}. {self.cure}.", *lines[:12], *more])
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -54,10 +61,13 @@ class Verdict:
         return any(finding.fatal for finding in self.findings)
 
 
-def judge(profile: Profile, suite: dict[str, Any], fewest_good: int, absent: Mapping[str, str]) -> Verdict:
-    """`absent` says, for each channel with no column, what was looked for."""
+def judge(
+    profile: Profile, suite: dict[str, Any], fewest_good: int, absent: Mapping[str, str], excused: Collection[str] = ()
+) -> Verdict:
+    """`absent` says, for each channel with no column, what was looked for. `excused` branches are not judged."""
     check_format(suite["format_version"], FORMAT_VERSION, "The model's expectation suite")
     channels, times = profile.channel_table(), profile.time_table()
+    channels = channels[[branch_of(name) not in excused for name in channels.index]]
     results = {
         name: run_expectations(name, table, suite[name]) for name, table in (("channels", channels), ("times", times))
     }

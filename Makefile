@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+DENSE := $(BIN)/dense
+# Tests that need PostgreSQL, Chromium or tshark are left to .ci/run, which installs them.
+MARKERS ?= not postgres and not chromium and not tshark
+
+config = $(if $(CONFIG),--config "$(CONFIG)")
+opened = $(foreach branch,$(OPEN),--open $(branch))
+
+.PHONY: demo install test tune ui promote bench
+
+demo: $(INSTALLED)
+	@$(DENSE) demo $(config)
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	@echo "Installing into .venv, which takes a few minutes the first time."
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,postgres]"
+	@touch $@
+
+test: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "$(MARKERS)"
+
+tune: $(INSTALLED)
+	@$(DENSE) tune $(config) $(if $(TRIALS),--trials $(TRIALS)) $(if $(JOBS),--jobs $(JOBS))
+
+ui: $(INSTALLED)
+	@$(DENSE) ui $(if $(PORT),--port $(PORT))
+
+promote: $(INSTALLED)
+	@$(DENSE) promote $(config) $(if $(TO),--to $(TO)) $(opened) $(if $(VERSION),--version $(VERSION))
+
+bench: $(INSTALLED)
+	@$(BIN)/python -m benchmarks $(ONLY)

@@ -1,0 +1,1 @@
+"""One module per user job, the presets, and a thin command line."""

@@ -1,0 +1,134 @@
+"""Subcommands that make datasets and models."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from dense_ml.errors import InputError
+from pipelines.cli.options import DEFAULT, ConfigName, Opened, Overrides, Scheduler, Stage, open_project
+from pipelines.output import error_rows, print_errors, print_sweep, short
+
+
+def demo(config: ConfigName = DEFAULT, overrides: Overrides = None) -> None:
+    """Do the main job: generate, tune, promote, estimate, fine-tune."""
+    from pipelines.demo import demo
+
+    project = open_project(config, overrides)
+    result = demo(project)
+    print_errors(error_rows(result.base) | (error_rows(result.outage, baselines=False) if result.outage else {}))
+    print(f"From the simulated phasors in {short(result.frames_path)}, {result.tally}")
+    print(f"Estimates: {short(result.estimates_path)}")
+    print("Next: `make ui` (or `dense ui`) to browse the runs, and `dense init my-grid` to bring your own grid.")
+
+
+def init(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where to write them.")] = Path(),
+    export: Annotated[Path | None, Option("--from", metavar="FILE", help="Draft the map from this PMU export.")] = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
+) -> None:
+    """Write a commented config and a channel map to start from."""
+    from pipelines.init import init
+
+    if config == DEFAULT and export and (folder / "config.yaml").exists():
+        config = str(folder / "config.yaml")
+    written, rows = init(open_project(config, overrides), config, folder, export)
+    print("Wrote", " and ".join(map(str, written)) + ".")
+    if export:
+        guessed, unitless = (
+            sum(bool(row.channel) for row in rows),
+            sum(bool(row.channel and not row.unit) for row in rows),
+        )
+        print(
+            f"The map is a draft: {guessed} of {len(rows)} columns have a guessed channel, {unitless} of them no unit."
+        )
+    print(f"Check both, set `grid` and `history`, then run `dense train -c {folder / 'config.yaml'}`.")
+
+
+def generate(
+    opened: Opened = None, scheduler: Scheduler = None, config: ConfigName = DEFAULT, overrides: Overrides = None
+) -> None:
+    """Turn the history into power flows and log the dataset."""
+    from pipelines.executors import open_workers
+    from pipelines.generate import generate
+
+    project = open_project(config, overrides)
+    spec = project.dataset_spec(project.topology(opened or []))
+    with open_workers(project, scheduler=scheduler) as workers:
+        prepared = generate(project, spec, workers.shards, always_log=True)
+    print(f"{prepared}\nFile: {short(prepared.path)}")
+
+
+def train(
+    opened: Opened = None, scheduler: Scheduler = None, config: ConfigName = DEFAULT, overrides: Overrides = None
+) -> None:
+    """Train from scratch, evaluate, and register a new version."""
+    from pipelines.executors import open_workers
+    from pipelines.train import train
+
+    project = open_project(config, overrides)
+    topology = project.topology(opened or [])
+    with open_workers(project, scheduler=scheduler) as workers:
+        registered = train(project, topology, workers.shards)
+    print_errors(error_rows(registered))
+    print(f"Registered {registered.version}. Next: {project.registry.command('promote --to staging', topology)}")
+
+
+def tune(
+    trials: Annotated[int | None, Option(min=1, help="Trials in this search; by default tuning.trials.")] = None,
+    jobs: Annotated[int, Option(min=1, max=256, help="Trials to run at once on this machine.")] = 1,
+    scheduler: Scheduler = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
+) -> None:
+    """Search for the best model, register it, and stage it if it passes the gate."""
+    from pipelines.tune import tune
+    from tuning.search import describe
+
+    project = open_project(config, overrides)
+    result = tune(project, trials, jobs, scheduler)
+    print_errors(error_rows(result.registered))
+    print(f"Best: {describe(result.best)} on validation.")
+    if result.current_config and result.current_config.number != result.best.number:
+        print(f"Your config: {describe(result.current_config)}.")
+    print(f"The best config is in {short(result.best_config_path)}")
+    if result.refusal:
+        raise result.refusal
+    print(f"{result.registered.version} is in staging. Next: {project.registry.command('promote --to production')}")
+
+
+def finetune(
+    opened: Opened = None,
+    every: Annotated[bool, Option("--all", help="Every single outage that leaves the grid whole.")] = False,
+    to: Annotated[Stage, Option(help="How far a model goes if it passes the gate.")] = Stage.staging,
+    jobs: Annotated[
+        int | None, Option(min=1, max=256, help="With --all: outages at once; by default one a core.")
+    ] = None,
+    scheduler: Scheduler = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
+) -> None:
+    """Adapt the nearest production model to a topology, and gate the result."""
+    if bool(opened) == every:
+        raise InputError("Name the open branches, as in --open 26-30, or ask for every single outage with --all.")
+    from pipelines.executors import open_workers, usable_cores
+    from pipelines.finetune import finetune
+    from pipelines.promote import promote_up_to
+    from pipelines.sweep import sweep
+
+    project = open_project(config, overrides)
+    topology = project.topology(opened or [])
+    if every:
+        swept = sweep(project, to.value, jobs or usable_cores(), scheduler)
+        print_sweep(swept.table)
+        print(f"Table: {short(swept.table_path)}\nPlot: {short(swept.plot_path)}")
+    else:
+        with open_workers(project, scheduler=scheduler) as workers:
+            registered = finetune(project, topology, workers.shards)
+        print_errors(error_rows(registered))
+        print(promote_up_to(project, registered.version, to.value, registered.scored.held_out))
+    if to == Stage.staging:
+        print(f"Next: {project.registry.command('promote --to production' + ' --all' * every, topology)}")
+    if every and (swept.table["note"] != "").any():
+        raise Exit(1)

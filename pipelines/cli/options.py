@@ -1,0 +1,39 @@
+"""Options that several subcommands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+if TYPE_CHECKING:
+    from pipelines.project import Project
+
+
+class Stage(StrEnum):
+    staging = "staging"
+    production = "production"
+
+
+class Method(StrEnum):
+    conditional = "conditional"
+    paper = "paper"
+    nearest = "nearest"
+    mean = "mean"
+    off = "off"
+
+
+DEFAULT = "ieee118"
+ConfigName = Annotated[str, Option("-c", "--config", metavar="CONFIG", help="A preset's name or a YAML file.")]
+Overrides = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting. Repeatable.")]
+Opened = Annotated[list[str] | None, Option("--open", metavar="BRANCH", help="An open branch, as 26-30. Repeatable.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")]
+Channels = Annotated[Path | None, Option(metavar="MAP", help="A channel map, in place of the config's.")]
+Bddc = Annotated[Method | None, Option(help="How to detect and correct bad data; by default as the model says.")]
+Reason = Annotated[str | None, Option(help="Why. It goes on the version's record.")]
+
+
+def open_project(config: str, overrides: list[str] | None) -> "Project":
+    from pipelines.project import Project
+
+    return Project.open(config, overrides or [])

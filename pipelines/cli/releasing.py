@@ -1,0 +1,86 @@
+"""Subcommands that look at the registry and move its aliases."""
+
+import json
+from collections import Counter
+from typing import Annotated
+
+from typer import Exit, Option
+
+from dense_ml.errors import DenseError, InputError
+from pipelines.cli.options import DEFAULT, ConfigName, Opened, Overrides, Reason, Stage, open_project
+from pipelines.output import print_models
+
+
+def promote(
+    to: Annotated[Stage, Option(help="The alias to move.")] = Stage.staging,
+    opened: Opened = None,
+    version: Annotated[
+        int | None, Option(min=1, help="By default the newest, or for production the staged one.")
+    ] = None,
+    every: Annotated[bool, Option("--all", help="Every topology's candidate that passes.")] = False,
+    force: Annotated[bool, Option("--force", help="Overrule the gate. Needs --reason.")] = False,
+    reason: Reason = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
+) -> None:
+    """Move a version to staging or production, if it passes the gate."""
+    if every and (opened or version or force):
+        raise InputError("--all takes each topology's own candidate, so it goes without --open, --version and --force.")
+    from pipelines.promote import promote, promote_all
+
+    project = open_project(config, overrides)
+    if not every:
+        result = promote(project, project.topology(opened or []), to.value, version, force=force, reason=reason)
+        print(f"{result.report}\n{result}" if result.report else result)
+        return
+    counts: Counter[str] = Counter()
+    for topology, outcome in promote_all(project, to.value, reason):
+        if isinstance(outcome, DenseError):
+            print(f"{topology.name}: {getattr(outcome, 'objection', outcome)}")
+        counts[
+            "not promoted" if isinstance(outcome, DenseError) else "promoted" if outcome.report else "there already"
+        ] += 1
+    print(f"To {to.value}: " + ", ".join(f"{count} {kind}" for kind, count in counts.items()) + ".")
+    if counts["not promoted"]:
+        raise Exit(1)
+
+
+def rollback(
+    opened: Opened = None, reason: Reason = None, config: ConfigName = DEFAULT, overrides: Overrides = None
+) -> None:
+    """Return production to the release before."""
+    project = open_project(config, overrides)
+    from registry.promotion import rollback
+
+    left, returned = rollback(project.registry, project.topology(opened or []), reason)
+    print(f"{returned} is back in production, in place of v{left.number}.")
+
+
+def models(
+    as_json: Annotated[bool, Option("--json", help="Everything, for programs.")] = False,
+    every: Annotated[bool, Option("--all", help="Every version of every topology.")] = False,
+    opened: Opened = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
+) -> None:
+    """List topologies, versions, stages and errors."""
+    from pipelines.models import list_models
+
+    project = open_project(config, overrides)
+    topology = project.topology(opened or [])
+    entries = [entry for entry in list_models(project.registry) if not opened or entry["topology"] == topology.name]
+    if as_json:
+        print(json.dumps(entries, indent=2))
+    elif entries:
+        print_models(entries, everything=every or bool(opened))
+    else:
+        print(f"No model yet. Run `{project.registry.command('finetune' if opened else 'train', topology)}`.")
+
+
+def ui(
+    port: Annotated[int, Option(min=1, max=65535)] = 5000, config: ConfigName = DEFAULT, overrides: Overrides = None
+) -> None:
+    """Serve the MLflow UI for this workspace, on loopback."""
+    from pipelines.ui import run_ui
+
+    run_ui(open_project(config, overrides).workspace, port)

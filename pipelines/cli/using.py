@@ -1,0 +1,68 @@
+"""Subcommands that put a production model to work."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from pipelines.cli.options import DEFAULT, Bddc, Channels, ConfigName, Opened, Overrides, open_project
+from pipelines.output import short
+
+FramesFile = Annotated[Path, Argument(metavar="FILE", help="PMU frames: CSV, TSV, gzip, Parquet or xlsx.")]
+
+
+def _method(choice: Any) -> Any:
+    return choice and choice.value
+
+
+def validate(
+    file: FramesFile,
+    opened: Opened = None,
+    channels: Channels = None,
+    bddc: Bddc = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
+) -> None:
+    """Check a PMU file with Great Expectations and the Wald test."""
+    from pipelines.validate import validate
+
+    project = open_project(config, overrides)
+    result = validate(project, file, project.topology(opened or []), channels, _method(bddc))
+    findings = result.verdict.findings
+    for finding in findings:
+        print(f"{'STOP' if finding.fatal else 'warn'}  {finding.in_full()}")
+    verdict = "`dense estimate` would stop" if result.verdict.fatal else "`dense estimate` would warn and go on"
+    print(f"Great Expectations: {f'{len(findings)} failed, so {verdict}' if findings else 'every expectation holds'}.")
+    print(f"Wald test: {result.tally}")
+    print("Data Docs:", *map(short, result.pages))
+    if findings:
+        raise Exit(1)
+
+
+def estimate(
+    file: FramesFile,
+    output: Annotated[Path, Option("-o", "--output", metavar="OUT", help="A .csv, .csv.gz or .parquet file.")],
+    opened: Opened = None,
+    channels: Channels = None,
+    switching: Annotated[Path | None, Option(metavar="LOG", help="Rows of timestamp, branch, open or closed.")] = None,
+    bddc: Bddc = None,
+    validate: Annotated[bool, Option(help="Run the expectation suite first.")] = True,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
+) -> None:
+    """Estimate every bus voltage from a PMU file, with the production model."""
+    from pipelines.estimate import estimate
+
+    project = open_project(config, overrides)
+    topology = project.topology(opened or [])
+    tally = estimate(
+        project,
+        file,
+        output,
+        topology,
+        channels=channels,
+        switching_log=switching,
+        bddc=_method(bddc),
+        validate=validate,
+    )
+    print(f"Wrote {output}. {tally}")

@@ -1,0 +1,55 @@
+"""The config's keys and types."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from dense_ml.settings import (
+    BadDataSettings,
+    ModelSettings,
+    NoiseSettings,
+    PowerFlowSettings,
+    ReadingSettings,
+    ScenarioSettings,
+    Section,
+    TrainingSettings,
+)
+from registry.settings import GateSettings, WandbSettings
+from tuning.settings import TuningSettings
+
+
+class FinetuneSettings(Section):
+    train: int = Field(3000, ge=200, le=200_000, description="Power flows to train on")
+    validation: int = Field(800, ge=50, le=200_000, description="Power flows for early stopping and calibration")
+    test: int = Field(1000, ge=50, le=200_000, description="Power flows from held-out time")
+    events: int = Field(1000, ge=200, le=200_000, description="Power flows with large steps at random buses")
+    epochs: int = Field(8, ge=1, description="Epochs at most")
+    learning_rate: float = Field(0.001, gt=0, description="Adam's rate at the start")
+
+
+class Config(Section):
+    name: str = Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,59}$", description="Names the experiment and the models")
+    grid: str = Field(description="A MATPOWER (.m, .mat) or pandapower (.json) file, or a MATPOWER case's name")
+    pmus: list[int] | None = Field(None, min_length=1, description="PMU buses; every highest-voltage bus by default")
+    history: str = Field("benchmark", description="A load history's file, or the built-in benchmark or texas")
+    zones: str | None = Field(None, description="A zone-to-bus map, if the history is by zone")
+    zone_scaling: Literal["case", "mw"] = Field(
+        "case", description="Scale each zone's 95th percentile to its load in the case, or keep its MW"
+    )
+    channels: str | None = Field(None, description="A channel map for PMU files and streams")
+    seed: int = Field(0, ge=0, lt=2**32, description="Seeds scenarios, noise, training and the search")
+    reading: ReadingSettings = ReadingSettings()
+    scenarios: ScenarioSettings = ScenarioSettings()
+    power_flow: PowerFlowSettings = PowerFlowSettings()
+    noise: NoiseSettings = NoiseSettings()
+    model: ModelSettings = ModelSettings()
+    training: TrainingSettings = TrainingSettings()
+    bad_data: BadDataSettings = BadDataSettings()
+    finetune: FinetuneSettings = FinetuneSettings()
+    tuning: TuningSettings = TuningSettings()
+    gate: GateSettings = GateSettings()
+    wandb: WandbSettings = WandbSettings()
+
+    def shareable(self) -> dict[str, object]:
+        """Every setting but the study database's URL, which may hold a password."""
+        return self.model_dump(mode="json", exclude={"tuning": {"storage"}})

@@ -1,0 +1,129 @@
+"""`dense estimate`: states from a PMU file, with the production model of the topology in force."""
+
+import logging
+from collections.abc import Iterator
+from functools import lru_cache
+from pathlib import Path
+
+import pandas as pd
+
+from dense_ml.errors import CheckError, InputError
+from dense_ml.estimation.estimates import Estimates
+from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.outage_watch import OutageWatch, Suspicion
+from dense_ml.files.writing import check_output_name, table_writer
+from dense_ml.grid.switching import Switching, read_switching
+from dense_ml.grid.topology import Topology
+from dense_ml.pmu.frame_file import FrameFile
+from dense_ml.pmu.frames import Frames
+from dense_ml.progress import progress
+from dense_ml.settings import BadDataMethod
+from pipelines.project import Project
+from pipelines.validate import Tally, check_file
+from registry.versions import PRODUCTION, Registry, Version
+
+log = logging.getLogger(__name__)
+
+
+def other_models(registry: Registry, topology: Topology) -> Iterator[Estimator]:
+    """The released or staged model of each topology that is one branch away. A damaged one is passed over."""
+    wanted = {
+        model.name: model.aliases.get(PRODUCTION) or max(model.aliases.values(), default=None)
+        for model in registry.models()
+        if model.topology.distance(topology) == 1
+    }
+    for version in registry.versions():
+        if wanted.get(version.model) == version.number:
+            try:
+                yield registry.load(version)
+            except InputError as error:
+                log.warning("%s", error)
+
+
+class _Models:
+    """The model for each topology that a file passes through, and the watch for unreported outages."""
+
+    def __init__(self, registry: Registry, bddc: BadDataMethod | None) -> None:
+        self._registry, self._bddc = registry, bddc
+        self._watches: dict[Topology, OutageWatch] = {}
+        self._versions: dict[Topology, Version] = {}
+        self._told: set[Topology] = set()
+        self._load = lru_cache(8)(lambda topology: registry.load(self._versions[topology]))
+
+    def estimator(self, topology: Topology) -> Estimator:
+        if topology not in self._versions:
+            version = self._versions[topology] = self._registry.nearest_production(topology)
+            if version.topology != topology:
+                log.warning(
+                    "%s has no production model, so its frames are estimated with %s and marked stale. Run `%s`.",
+                    *(topology.name, version, self._registry.command("finetune --to production", topology)),
+                )
+        return self._load(topology)
+
+    def estimate(self, frames: Frames, topology: Topology) -> Estimates:
+        estimator = self.estimator(topology)
+        estimates = estimator.run_for(frames, topology, self._bddc)
+        if self._versions[topology].topology != topology:
+            return estimates
+        if topology not in self._watches:
+            self._watches[topology] = OutageWatch(estimator, lambda: other_models(self._registry, topology))
+        for rows, suspicion in self._watches[topology].observe(frames, estimates):
+            estimates.mark_stale(rows)
+            self._tell(suspicion, frames[rows])
+        return estimates
+
+    def _tell(self, suspicion: Suspicion, frames: Frames) -> None:
+        likeliest = suspicion.topologies[0]
+        if likeliest not in self._told:
+            self._told.add(likeliest)
+            cure = f"estimate with{likeliest.flags or 'out --open'} or --switching"
+            if not suspicion.registered:
+                cure = f"run `{self._registry.command('finetune --to production', likeliest)}` and {cure}"
+            log.warning("From %s %s. Those rows are marked stale. If so, %s.", frames.timestamps()[0], suspicion, cure)
+
+
+def estimate(
+    project: Project,
+    path: Path,
+    output: Path,
+    topology: Topology,
+    *,
+    channels: Path | None = None,
+    switching_log: Path | None = None,
+    bddc: BadDataMethod | None = None,
+    validate: bool = True,
+) -> Tally:
+    """With a `switching_log`, `topology` is the one in force before its first entry."""
+    check_output_name(output)
+    config, inputs = project.config, (path, channels, switching_log, project.config.channels, project.config.history)
+    if output.resolve() in [Path(source).resolve() for source in inputs if source]:
+        raise InputError(f"{output} is one of the inputs. Choose another name for the output.")
+    if switching_log is None:
+        project.registry.holder(topology, PRODUCTION)
+    models = _Models(project.registry, bddc)
+    first = models.estimator(topology)
+    file = FrameFile(path, first.placement, project.channel_map(channels), config.reading)
+    switching = Switching.never(topology)
+    if switching_log:
+        switching = read_switching(switching_log, project.grid, topology, config.reading, from_zero=file.from_zero)
+    if validate:
+        verdict = check_file(file, first, {branch for each in switching.topologies for branch in each.opened})
+        if verdict.fatal:
+            problems = "\n".join(f"  {finding}" for finding in verdict.findings if finding.fatal)
+            raise CheckError(f"{path} is wrong as a whole, so nothing was estimated:\n{problems}")
+        for finding in verdict.findings:
+            log.warning("%s: %s", path, finding)
+
+    tally = Tally()
+    with table_writer(output) as append, progress(f"Estimating {path.name}", 1) as report:
+        for frames in file.chunks():
+            parts = []
+            for in_force, rows in switching.rows_by_topology(frames.times_ns).items():
+                estimates = models.estimate(frames[rows], in_force)
+                tally.add(estimates)
+                parts.append(estimates.table().set_axis(rows))
+            table = pd.concat(parts).sort_index() if len(parts) > 1 else parts[0]
+            table.insert(0, "timestamp", frames.timestamps())
+            append(table)
+            report(frames.share_read)
+    return tally

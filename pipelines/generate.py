@@ -1,0 +1,90 @@
+"""`dense generate`: history to power flows to a validated, cached and logged dataset."""
+
+import logging
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dense_ml.dataset.data import Dataset
+from dense_ml.dataset.generation import generate_dataset
+from dense_ml.dataset.spec import DatasetSpec
+from dense_ml.dataset.storage import load_dataset, save_dataset
+from dense_ml.executor import Executor
+from dense_ml.models.problem import Problem
+from dense_ml.validation.data_docs import write_data_docs
+from dense_ml.validation.datasets import validate_dataset
+from pipelines.project import Project
+from registry.reporting import flattened
+from registry.tracking import Run
+
+log = logging.getLogger(__name__)
+
+_DATA_KEYS = ("grid", "pmus", "history", "zones", "seed", "power_flow", "noise")
+
+
+@dataclass(frozen=True)
+class Prepared:
+    name: str
+    problem: Problem
+    path: Path
+    validation: Any  # Great Expectations' result, or None if the dataset came from the cache
+
+    @property
+    def dataset(self) -> Dataset:
+        return self.problem.dataset
+
+    def log_to(self, run: Run) -> None:
+        run.dataset(self.name, self.dataset, self.path)
+
+    def __str__(self) -> str:
+        dataset, (low, high) = self.dataset, self.dataset.voltage_range_pu()
+        splits = ", ".join(
+            f"{len(split):,} {name} ({dataset.failed_flows[name]:,} failed)" for name, split in dataset.splits.items()
+        )
+        placement = dataset.placement
+        return (
+            f"Dataset {dataset.digest}: {len(placement.buses):,} buses, {len(placement.pmus)} PMUs, "
+            f"{len(placement.phasors)} phasors, voltages from {low:.3f} to {high:.3f} pu.\nPower flows: {splits}."
+        )
+
+
+def prepare(project: Project, spec: DatasetSpec, executor: Executor | None = None) -> Prepared:
+    """The dataset from the cache, or else generated. Only a dataset that passed validation is ever cached."""
+    name = project.registry.model_name(spec.topology)
+    path = project.workspace.home / "datasets" / f"{spec.digest}.parquet"
+    with project.workspace.lock(spec.digest, "another command that is generating this dataset"):
+        if path.exists():
+            return Prepared(name, Problem(load_dataset(path)), path, None)
+        log.info("Solving power flows for %s.", name)
+        dataset = generate_dataset(spec, executor)
+        validation = validate_dataset(dataset)
+        save_dataset(dataset, path)
+    return Prepared(name, Problem(dataset), path, validation)
+
+
+def generate(project: Project, spec: DatasetSpec, executor: Executor, *, always_log: bool = False) -> Prepared:
+    """As `prepare`, with a run of its own for a dataset that is new."""
+    prepared = prepare(project, spec, executor)
+    if prepared.validation is None and not always_log:
+        return prepared
+    if not always_log:
+        log.info("%s", prepared)
+    with project.tracker.run(f"generate {spec.topology.name}", "generate") as run:
+        config = project.config.shareable()
+        run.params(flattened({key: config[key] for key in _DATA_KEYS} | {"scenarios": spec.scenarios.model_dump()}))
+        prepared.log_to(run)
+        run.record.describe(str(prepared))
+        failed = sum(count for split, count in prepared.dataset.failed_flows.items() if split != "events")
+        run.metrics({"failed_flows": failed})
+        log_data_docs(run, {"scenarios": prepared.validation or validate_dataset(prepared.dataset)})
+    return prepared
+
+
+def log_data_docs(run: Run, results: dict[str, Any], folder: Path | None = None) -> list[Path]:
+    """Attach Great Expectations' pages to a run, and keep them in `folder` if one is given."""
+    with tempfile.TemporaryDirectory() as scratch:
+        pages = write_data_docs(results, folder or Path(scratch))
+        for path in sorted(pages[0].parent.iterdir()):
+            run.file(path, "data_docs")
+    return pages

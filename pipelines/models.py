@@ -1,0 +1,41 @@
+"""`dense models`: what the registry holds."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from registry.versions import PRODUCTION, STAGING, Registry
+
+
+def list_models(registry: Registry) -> list[dict[str, Any]]:
+    """One entry for each topology, with its versions, oldest first."""
+    models = {model.name: model for model in registry.models()}
+    entries: dict[str, dict[str, Any]] = {
+        name: {
+            "name": name,
+            "topology": model.topology.name,
+            **{alias: model.aliases.get(alias) for alias in (STAGING, PRODUCTION)},
+            "versions": [],
+        }
+        for name, model in models.items()
+    }
+    for version in registry.versions():
+        if version.model not in models:
+            continue
+        tags, parent = version.tags, None
+        if "parent_model" in tags:
+            number = int(tags["parent_version"])
+            released = entries.get(tags["parent_model"], {}).get(PRODUCTION)
+            parent = {"name": tags["parent_model"], "version": number, "replaced": released != number}
+        entries[version.model]["versions"].append(
+            {
+                "version": version.number,
+                "aliases": sorted(alias for alias, n in models[version.model].aliases.items() if n == version.number),
+                "created": datetime.fromtimestamp(version.created_ms // 1000, UTC).isoformat(),
+                "family": tags.get("family"),
+                **{name: float(tags[name]) if name in tags else None for name in ("vm_mape_pct", "va_mae_rad")},
+                "dataset": tags.get("dataset"),
+                "run_id": version.run_id,
+                "parent": parent,
+            }
+        )
+    return [entry for entry in entries.values() if entry["versions"]]

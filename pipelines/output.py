@@ -1,0 +1,113 @@
+"""Results as text for standard output."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from dense_ml.errors import listing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from dense_ml.models.metrics import Errors
+    from pipelines.train import Registered
+
+_ROWS_SHOWN = 15
+
+
+def short(path: Path) -> str:
+    """A path as the user would type it from here."""
+    return os.path.relpath(path) if path.is_relative_to(Path.cwd()) else str(path)
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    table = Table(*headers, box=box.SIMPLE_HEAD, pad_edge=False)
+    for row in rows:
+        table.add_row(*map(str, row))
+    Console(markup=False, highlight=False, emoji=False, width=200).print(table)
+
+
+def print_errors(rows: Mapping[str, "Errors"]) -> None:
+    print_table(
+        ("Test errors, held-out time", "magnitude MAPE %", "angle MAE rad"),
+        ((name, f"{errors.vm_mape_pct:.4f}", f"{errors.va_mae_rad:.5f}") for name, errors in rows.items()),
+    )
+
+
+def error_rows(registered: "Registered", *, baselines: bool = True) -> dict[str, "Errors"]:
+    from dense_ml.estimation.evaluation import BAD_SHARE
+    from dense_ml.models.metrics import Errors
+
+    version, evaluation = registered.version, registered.scored.evaluation
+    rows = dict(registered.scored.held_out.baselines) if baselines else {}
+    if "stale_vm_mape_pct" in version.tags:
+        stale = Errors(float(version.tags["stale_vm_mape_pct"]), float(version.tags["stale_va_mae_rad"]))
+        rows[f"{version.tags['parent_model']} with {listing(version.topology.opened)} open (stale)"] = stale
+    rows[str(version)] = evaluation.clean
+    if baselines:
+        rows |= {f"  with {BAD_SHARE:.0%} bad values": evaluation.bad_data, "  with PMUs lost": evaluation.pmu_loss}
+    return rows
+
+
+def print_sweep(table: "pd.DataFrame") -> None:
+    rows = []
+    for label, column, digits in (("magnitude MAPE %", "vm_mape_pct", 4), ("angle MAE rad", "va_mae_rad", 5)):
+        for kind, errors in (("stale", table[f"stale_{column}"].dropna()), ("fine-tuned", table[column].dropna())):
+            if len(errors):
+                figures = f"{errors.median():.{digits}f}", f"{errors.max():.{digits}f}"
+                rows.append((label, kind, *figures, table["topology"][errors.idxmax()]))
+    print_table(("Error", "model", "median", "worst", "worst outage"), rows)
+    for row in table[table["note"] != ""].itertuples():
+        print(f"{row.topology}: {row.outcome}: {row.note}")
+    counts = ", ".join(f"{count} {outcome}" for outcome, count in Counter(table["outcome"]).items())
+    print(f"{len(table)} outages: {counts or 'every branch would island a bus'}.")
+
+
+def print_models(models: list[dict[str, Any]], *, everything: bool) -> None:
+    """A row for each version that holds an alias or is the newest. A long list keeps the rows that need attention."""
+    pairs = [
+        (model, version)
+        for model in models
+        for version in reversed(model["versions"])
+        if everything or version["aliases"] or version in model["versions"][-5 if model["topology"] == "base" else -1 :]
+    ]
+
+    def is_orphaned(version: dict[str, Any]) -> bool:
+        return bool(version["parent"] and version["parent"]["replaced"])
+
+    def urgency(index: int) -> tuple[bool, ...]:
+        model, version = pairs[index]
+        return (
+            model["topology"] != "base",
+            not is_orphaned(version),
+            bool(version["aliases"]),
+            bool(model["production"]),
+        )
+
+    shown = sorted(sorted(range(len(pairs)), key=urgency)[: None if everything else _ROWS_SHOWN])
+    print_table(
+        ("Topology", "version", "stage", "family", "magnitude %", "angle rad", "created (UTC)", "parent"),
+        (_model_row(*pairs[index]) for index in shown),
+    )
+    released = sum(model["production"] is not None for model in models)
+    staged = sum(model["staging"] not in (None, model["production"]) for model in models)
+    hidden = sum(len(model["versions"]) for model in models) - len(shown)
+    print(f"Topologies: {len(models)}. In production: {released}. Waiting in staging: {staged}.")
+    if orphans := [model["topology"] for model in models if is_orphaned(model["versions"][-1])]:
+        print(f"Parent since replaced ({len(orphans)}): {listing(orphans, 4)}. Fine-tune them again.")
+    if hidden:
+        print(f"{hidden} more versions: see them with --all, or one topology's with --open.")
+
+
+def _model_row(model: dict[str, Any], version: dict[str, Any]) -> list[object]:
+    parent = version["parent"]
+    lineage = f"{parent['name']} v{parent['version']}{' (replaced)' * parent['replaced']}" if parent else ""
+    facts = [version[key] or "" for key in ("family", "vm_mape_pct", "va_mae_rad")]
+    created = version["created"][:16].replace("T", " ")
+    return [model["topology"], version["version"], ", ".join(version["aliases"]), *facts, created, lineage]

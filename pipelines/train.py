@@ -1,0 +1,106 @@
+"""`dense train`: train a model, score it beside the baselines, and register it."""
+
+import logging
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from dense_ml.arrays import to_polar
+from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.evaluation import Evaluation, HeldOut
+from dense_ml.estimation.fitting import assemble_estimator
+from dense_ml.estimation.plots import plot_error_by_bus, plot_error_by_hops
+from dense_ml.executor import Executor
+from dense_ml.grid.topology import Topology
+from dense_ml.models.curves import Trained
+from dense_ml.models.metrics import bus_errors
+from dense_ml.models.training import train_network
+from dense_ml.pmu.frames import Frames
+from pipelines.config_file import dump_config
+from pipelines.generate import Prepared, generate
+from pipelines.project import Project
+from registry.packaging import package_model
+from registry.reporting import epoch_metrics, evaluation_metrics, flattened
+from registry.tracking import Run
+from registry.versions import Version
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Scored:
+    estimator: Estimator
+    evaluation: Evaluation
+    held_out: HeldOut
+
+
+@dataclass(frozen=True)
+class Registered:
+    version: Version
+    scored: Scored
+
+
+def train(project: Project, topology: Topology, executor: Executor) -> Registered:
+    config = project.config
+    prepared = generate(project, project.dataset_spec(topology, full_size=True), executor)
+    with project.tracker.run(f"train {topology.name}: {config.model.family}", "train") as run:
+        log_inputs(run, project, prepared)
+        log.info("Training the %s model.", config.model.family)
+        trained = train_network(
+            prepared.problem,
+            config.model,
+            config.training,
+            seed=config.seed,
+            on_epoch=lambda epoch: run.metrics(epoch_metrics(epoch), epoch.number),
+        )
+        scored = score(run, project, prepared, trained)
+        return Registered(register(run, project, scored, "Trained from scratch"), scored)
+
+
+def log_inputs(run: Run, project: Project, prepared: Prepared) -> None:
+    settings = {
+        key: value for key, value in project.config.shareable().items() if key not in ("tuning", "wandb", "live")
+    }
+    run.params(flattened(settings) | {"topology": prepared.dataset.placement.topology})
+    run.text("config.yaml", dump_config(project.config))
+    prepared.log_to(run)
+
+
+def score(run: Run, project: Project, prepared: Prepared, trained: Trained) -> Scored:
+    """Build the whole estimator around a network, and log how it does on held-out time."""
+    estimator = assemble_estimator(prepared.problem, trained.network, project.config.bad_data)
+    held_out = HeldOut(prepared.problem)
+    evaluation = held_out.evaluate(estimator)
+    run.metrics(evaluation_metrics(evaluation, held_out.baselines) | {"best/ratio_to_linear": trained.best.score})
+    linear = bus_errors(held_out.baseline_states["linear"], held_out.test.states)
+    by_bus = {"linear": linear, f"{trained.network.settings.family} model": evaluation.by_bus}
+    run.figure("error_by_bus", plot_error_by_bus(estimator.placement, by_bus))
+    run.figure("error_by_hops", plot_error_by_hops(estimator.placement, by_bus))
+    return Scored(estimator, evaluation, held_out)
+
+
+def register(run: Run, project: Project, scored: Scored, origin: str, tags: dict[str, str] | None = None) -> Version:
+    """Log the model and make it a version. A `sweep` tag makes this happen once, however often a task is retried."""
+    estimator, registry = scored.estimator, project.registry
+    placement, dataset = estimator.placement, scored.held_out.problem.dataset
+    topology, errors, shape = Topology.named(placement.topology), scored.evaluation.clean, estimator.network.settings
+    example = Frames.evenly_spaced(placement.channels, to_polar(dataset.test.measured[:3])).table()
+    with tempfile.TemporaryDirectory() as scratch:
+        package_model(estimator, example.drop(columns="timestamp"), Path(scratch, "model"), run.id)
+        run.model(registry.model_name(topology), Path(scratch, "model"))
+    tags = {
+        "family": shape.family,
+        "dataset": dataset.digest,
+        "vm_mape_pct": f"{errors.vm_mape_pct:.4g}",
+        "va_mae_rad": f"{errors.va_mae_rad:.4g}",
+        **(tags or {}),
+    }
+    description = (
+        f"{origin}: {shape.family} model, {shape.depth}x{shape.width}, on dataset {dataset.digest}. "
+        f"Test errors (magnitude, angle): {errors}; linear baseline {scored.held_out.baselines['linear']}.\n"
+    )
+    with registry.exclusive(topology):
+        twins = [v for v in registry.versions(topology) if "sweep" in tags and v.tags.get("sweep") == tags["sweep"]]
+        version = twins[0] if twins else registry.register(topology, run.id, tags, description)
+    run.record.describe(f"Registered as {version}. {description}")
+    return version

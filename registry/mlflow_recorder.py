@@ -1,0 +1,97 @@
+"""Recording a run in MLflow. It uses the client, not MLflow's global active run, so threads cannot mix runs up."""
+
+import json
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from mlflow import entities
+
+from dense_ml.dataset.data import Dataset
+from registry.provenance import git_commit, has_ended, process_name, user_name
+
+MODEL_FOLDER = "model"
+_PROCESS_TAG = "dense.process"
+_PARENT_TAG = "mlflow.parentRunId"
+
+
+def every_page(search: Any, *args: Any, **options: Any) -> Iterator[Any]:
+    token = None
+    while True:
+        page = search(*args, page_token=token, **options)
+        yield from page
+        if not (token := page.token):
+            return
+
+
+def close_abandoned_runs(client: Any, experiment_id: str, parent: str | None = None) -> None:
+    """Mark as KILLED the runs whose process is gone, their children, and all unfinished children of `parent`."""
+    running = list(every_page(client.search_runs, [experiment_id], "attributes.status = 'RUNNING'"))
+    ended = {run.info.run_id for run in running if has_ended(run.data.tags.get(_PROCESS_TAG, ""))}
+    for run in running:
+        if run.info.run_id in ended or run.data.tags.get(_PARENT_TAG, "") in {*ended, parent}:
+            client.set_terminated(run.info.run_id, "KILLED")
+
+
+class MlflowRecorder:
+    def __init__(
+        self, client: Any, experiment_id: str, name: str, kind: str, parent: str | None, resume: str | None
+    ) -> None:
+        self._client, self._experiment_id, self.name = client, experiment_id, name
+        if resume:
+            self.run_id = resume
+            self.tag(_PROCESS_TAG, process_name())
+            client.update_run(resume, status="RUNNING")
+            return
+        tags = {
+            "kind": kind,
+            "mlflow.user": user_name(),
+            "mlflow.source.name": f"dense {kind}",
+            "mlflow.source.git.commit": git_commit(),
+            _PROCESS_TAG: process_name(),
+            **({_PARENT_TAG: parent} if parent else {}),
+        }
+        self.run_id = client.create_run(experiment_id, tags=tags, run_name=name).info.run_id
+
+    def tag(self, key: str, value: object) -> None:
+        self._client.set_tag(self.run_id, key, value)
+
+    def describe(self, markdown: str) -> None:
+        self.tag("mlflow.note.content", markdown)
+
+    def rename(self, name: str) -> None:
+        self._client.update_run(self.run_id, name=name)
+
+    def close_children(self) -> None:
+        """For the end of a search or a sweep, when a child that still runs has lost its worker."""
+        close_abandoned_runs(self._client, self._experiment_id, self.run_id)
+
+    def params(self, values: Mapping[str, object]) -> None:
+        self._client.log_batch(self.run_id, params=[entities.Param(key, str(v)[:6000]) for key, v in values.items()])
+
+    def metrics(self, values: Mapping[str, float], step: int | None) -> None:
+        now_ms = int(time.time() * 1000)
+        self._client.log_batch(
+            self.run_id, [entities.Metric(k, float(v), now_ms, step or 0) for k, v in values.items()]
+        )
+
+    def file(self, path: Path, folder: str | None) -> None:
+        self._client.log_artifact(self.run_id, str(path), folder)
+
+    def dataset(self, name: str, dataset: Dataset, path: Path) -> None:
+        profile = {
+            "num_rows": sum(map(len, dataset.splits.values())),
+            "rows": {split: len(frames) for split, frames in dataset.splits.items()},
+            "failed_flows": dataset.failed_flows,
+        }
+        source = json.dumps({"uri": str(path)})
+        entity = entities.Dataset(name, dataset.digest, "local", source, profile=json.dumps(profile))
+        context = entities.InputTag("mlflow.data.context", "training")
+        self._client.log_inputs(self.run_id, [entities.DatasetInput(entity, [context])])
+
+    def model(self, name: str, folder: Path) -> None:
+        self._client.log_artifacts(self.run_id, str(folder), MODEL_FOLDER)
+
+    def finish(self, status: str) -> None:
+        self._client.set_terminated(self.run_id, status)

@@ -1,0 +1,46 @@
+"""An estimator as an MLflow model, with a signature and an input example."""
+
+import tempfile
+from importlib import metadata
+from pathlib import Path
+
+import pandas as pd
+from mlflow.models import Model, ModelSignature
+from mlflow.pyfunc import save_model
+from mlflow.types.schema import AnyType, ColSpec, ParamSchema, ParamSpec, Schema
+
+from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.storage import FOLDER_IN_MLFLOW_MODEL, save_estimator
+from registry import pyfunc
+
+# DeNSE itself is installed from its repository. Naming it here would fetch a stranger's package from the index.
+_REQUIREMENTS = ("mlflow", "networkx", "numba", "numpy", "pandas", "pydantic", "safetensors", "scipy")
+
+
+def package_model(estimator: Estimator, example: pd.DataFrame, folder: Path, run_id: str) -> None:
+    """Write into a new folder. `example` is a few frames, without timestamps."""
+    outputs = estimator.estimate(example)
+    timestamp = ColSpec(AnyType(), "timestamp", required=False)
+    signature = ModelSignature(
+        # Every channel is optional, since a missing one is filled in and flagged.
+        Schema([timestamp, *(ColSpec("double", name, required=False) for name in example)]),
+        Schema(
+            [
+                timestamp,
+                *(ColSpec("string" if kind == "O" else "double", name) for name, kind in outputs.dtypes.items()),
+            ]
+        ),
+        ParamSchema([ParamSpec("bddc", "string", estimator.bad_data.method)]),
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        data = Path(scratch, FOLDER_IN_MLFLOW_MODEL.name)
+        save_estimator(estimator, data)
+        save_model(
+            str(folder),
+            loader_module=pyfunc.__name__,
+            data_path=str(data),
+            mlflow_model=Model(run_id=run_id),
+            signature=signature,
+            input_example=example,
+            pip_requirements=[f"{name}=={metadata.version(name)}" for name in _REQUIREMENTS],
+        )

@@ -1,0 +1,37 @@
+"""The names under which results are logged. Each ends in its unit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dense_ml.estimation.evaluation import Evaluation
+from dense_ml.models.curves import Epoch
+from dense_ml.models.metrics import Errors
+
+
+def error_metrics(prefix: str, errors: Errors) -> dict[str, float]:
+    return {f"{prefix}/vm_mape_pct": errors.vm_mape_pct, f"{prefix}/va_mae_rad": errors.va_mae_rad}
+
+
+def epoch_metrics(epoch: Epoch) -> dict[str, float]:
+    scores = {"validation/ratio_to_linear": epoch.score, **error_metrics("validation", epoch.validation)}
+    return scores if epoch.train_loss is None else scores | {"train/loss": epoch.train_loss}
+
+
+def evaluation_metrics(evaluation: Evaluation, baselines: Mapping[str, Errors]) -> dict[str, float]:
+    metrics = {
+        "test/va_coverage_95_pct": 100 * evaluation.va_coverage,
+        "test/vm_coverage_95_pct": 100 * evaluation.vm_coverage,
+        "test/false_alarms_pct": 100 * evaluation.false_alarms,
+    }
+    errors = {"test": evaluation.clean, "bad_data": evaluation.bad_data, "pmu_loss": evaluation.pmu_loss, **baselines}
+    for prefix, pair in errors.items():
+        metrics |= error_metrics(prefix, pair)
+    return metrics
+
+
+def flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, object]:
+    """Nested settings under the dotted names that `--set` takes."""
+    flat: dict[str, object] = {}
+    for key, value in settings.items():
+        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return flat

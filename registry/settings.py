@@ -1,0 +1,22 @@
+"""Typed settings of tracking and promotion."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from dense_ml.settings import Section
+
+
+class GateSettings(Section):
+    linear_margin: float | None = Field(
+        0.02, ge=0, description="How much worse than the linear baseline each error may be; null skips this check"
+    )
+    incumbent_margin: float = Field(0.02, ge=0, description="How much worse than the incumbent, on clean frames")
+    spoilt_margin: float = Field(0.1, ge=0, description="The same, under bad data and PMU loss")
+
+
+class WandbSettings(Section):
+    enabled: bool = Field(False, description="Mirror runs to Weights & Biases")
+    mode: Literal["auto", "offline"] = Field("auto", description="auto uploads if there is an API key")
+    project: str | None = Field(None, description="W&B project; the config's name by default")
+    entity: str | None = Field(None, description="W&B user or team")

@@ -1,0 +1,99 @@
+"""Mirroring a run in Weights & Biases."""
+
+import logging
+import netrc
+import os
+import shlex
+import shutil
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from dense_ml.dataset.data import Dataset
+from registry.settings import WandbSettings
+
+log = logging.getLogger(__name__)
+
+
+def is_offline(settings: WandbSettings) -> bool:
+    if settings.mode == "offline" or os.environ.get("WANDB_MODE") in ("offline", "dryrun", "disabled"):
+        return True
+    if os.environ.get("WANDB_API_KEY"):
+        return False
+    try:
+        host = urlsplit(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
+        return host not in netrc.netrc(os.environ.get("NETRC")).hosts
+    except (OSError, netrc.NetrcParseError):
+        return True
+
+
+@cache
+def _say_how_to_sync(home: Path) -> None:
+    log.info("W&B is offline. To upload its runs: wandb sync %s/offline-run-*", shlex.quote(str(home / "wandb")))
+
+
+class WandbRecorder:
+    def __init__(
+        self,
+        settings: WandbSettings,
+        home: Path,
+        experiment: str,
+        name: str,
+        kind: str,
+        run_id: str,
+        parent: str | None,
+    ) -> None:
+        """A search and its trials share a group, named by the search's MLflow run."""
+        # Staged artifacts wait here until they are uploaded, and must not be left in the user's home.
+        os.environ.setdefault("WANDB_DATA_DIR", str(home / "wandb" / "staging"))
+        os.environ.setdefault("WANDB_CACHE_DIR", str(home / "wandb" / "cache"))
+        import wandb
+
+        offline = is_offline(settings)
+        self._wandb = wandb
+        self._run: Any = wandb.init(
+            project=settings.project or experiment,
+            entity=settings.entity,
+            name=name,
+            job_type=kind,
+            group=parent or run_id,
+            config={"mlflow_run_id": run_id},
+            dir=home,
+            mode="offline" if offline else "online",
+            reinit="create_new",
+            settings=wandb.Settings(console="off", init_timeout=20, x_disable_stats=True, x_disable_meta=True),
+        )
+        if offline:
+            _say_how_to_sync(home)
+
+    def params(self, values: Mapping[str, object]) -> None:
+        self._run.config.update(dict(values), allow_val_change=True)
+
+    def metrics(self, values: Mapping[str, float], step: int | None) -> None:
+        if step is None:
+            self._run.summary.update(dict(values))
+        else:
+            self._run.log(dict(values), step=step)
+
+    def file(self, path: Path, folder: str | None) -> None:
+        if path.suffix == ".png":
+            self._run.log({f"{folder}/{path.stem}": self._wandb.Image(str(path))})
+        else:
+            kept = shutil.copy(path, self._run.dir)
+            self._run.save(kept, base_path=self._run.dir, policy="end")
+
+    def dataset(self, name: str, dataset: Dataset, path: Path) -> None:
+        artifact = self._wandb.Artifact(name, type="dataset", metadata={"digest": dataset.digest})
+        # The file is named by its content and never changes, so W&B need not keep a copy for every run.
+        artifact.add_file(str(path), policy="immutable", skip_cache=True)
+        self._run.log_artifact(artifact)
+
+    def model(self, name: str, folder: Path) -> None:
+        artifact = self._wandb.Artifact(name, type="model")
+        artifact.add_dir(str(folder))
+        self._run.log_artifact(artifact)
+
+    def finish(self, status: str) -> None:
+        self._run.finish(exit_code=int(status != "FINISHED"))

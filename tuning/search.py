@@ -1,0 +1,138 @@
+"""A search: some number of trials on a stored study, under one parent run. A killed search resumes."""
+
+import hashlib
+import logging
+import socket
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import optuna
+from mlflow.exceptions import MlflowException
+from optuna.trial import FrozenTrial, TrialState
+
+from dense_ml.errors import CheckError
+from dense_ml.executor import Executor
+from dense_ml.files.versions import check_format
+from dense_ml.models.curves import Trained
+from dense_ml.models.problem import Problem
+from registry.reporting import flattened
+from registry.tracking import Run, Tracker
+from tuning.plots import study_figures
+from tuning.trial import NETWORK_FILE, StudySpec, run_trial
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Outcome:
+    run: Run
+    best: FrozenTrial
+    current_config: FrozenTrial | None  # None if it diverged
+    trained: Trained
+
+
+@contextmanager
+def search(
+    spec: StudySpec,
+    workers_tracker: Tracker,
+    load_problem: Callable[[], Problem],
+    trials: int | None,
+    executor: Executor,
+) -> Iterator[Outcome]:
+    """Run the trials, and yield the study's best while the parent run is still open.
+
+    The search counts as finished only when the block ends. `workers_tracker` and `load_problem` are used where
+    each trial runs.
+    """
+    workspace = spec.tracker.workspace
+    with workspace.lock(spec.name, "another search on this study"):
+        study = spec.open()
+        check_format(study.user_attrs.get("format_version", 1), FORMAT_VERSION, f"The study {spec.name}")
+        study.set_user_attr("format_version", FORMAT_VERSION)
+        # With the lock held, an unfinished search from this workspace is a dead one. Others' are left alone.
+        key = "unfinished " + hashlib.sha256(f"{socket.gethostname()} {workspace.home}".encode()).hexdigest()[:12]
+        earlier = study.user_attrs.get(key) or {}
+        wanted = trials or earlier.get("trials") or spec.tuning.trials
+        resume = earlier["run_id"] if earlier and _can_reopen(spec, earlier["run_id"]) else None
+        with spec.tracker.run("tune", "tune", resume=resume) as run:
+            study.set_user_attr(key, {"run_id": run.id, "trials": wanted})
+            run.params({"study": spec.name, **flattened(spec.tuning.space.model_dump(), "tuning.space.")})
+            _close_interrupted(study, run, earlier.get("run_id"))
+            try:
+                task = partial(_run_one, replace(spec, tracker=workers_tracker), load_problem, run.id)
+                _run_trials(spec, study, run, wanted, task, executor)
+            finally:
+                _close_interrupted(study, run, run.id)
+            if not study.get_trials(states=[TrialState.COMPLETE]):
+                study.set_user_attr(key, None)
+                raise CheckError("Every trial diverged. Lower training.learning_rate and tuning.space.learning_rate.")
+            yield _conclude(spec, study, run)
+            study.set_user_attr(key, None)
+
+
+def _run_one(spec: StudySpec, load_problem: Callable[[], Problem], run_id: str, ticket: int) -> int:
+    return run_trial(spec, load_problem(), run_id, ticket)
+
+
+def _can_reopen(spec: StudySpec, run_id: str) -> bool:
+    try:
+        return bool(spec.tracker.workspace.client.get_run(run_id).info.lifecycle_stage == "active")
+    except MlflowException:
+        return False
+
+
+def _is_done(trial: FrozenTrial) -> bool:
+    return trial.state in (TrialState.COMPLETE, TrialState.PRUNED) or "diverged" in trial.user_attrs
+
+
+def _close_interrupted(study: optuna.Study, run: Run, search_run_id: str | None) -> None:
+    for trial in study.get_trials(states=[TrialState.RUNNING]):
+        if search_run_id and trial.user_attrs.get("search", search_run_id) == search_run_id:
+            study.tell(trial.number, state=TrialState.FAIL, skip_if_finished=True)
+    run.record.close_children()
+
+
+def _run_trials(
+    spec: StudySpec, study: optuna.Study, run: Run, wanted: int, task: Callable[[int], int], executor: Executor
+) -> None:
+    def current_config_is_due() -> bool:
+        tries = [trial for trial in study.trials if trial.user_attrs.get("current_config")]
+        if all(trial.state == TrialState.FAIL and not _is_done(trial) for trial in tries):
+            study.enqueue_trial(spec.current_params, {"current_config": True})
+        return bool(study.get_trials(states=[TrialState.WAITING]))
+
+    done = sum(_is_done(trial) for trial in study.trials if trial.user_attrs.get("search") == run.id)
+    if done:
+        log.info("Resuming the search: %d of %d trials are done.", done, wanted)
+    # A second round is needed only if the current config's trial lost its worker.
+    while count := max(wanted - done, current_config_is_due()):
+        for _, number in executor.map(task, range(len(study.trials), len(study.trials) + count)):
+            if isinstance(number, Exception):
+                raise number
+            done += 1
+            log.info("%s (%d of %d)", describe(study.trials[number]), done, max(wanted, done))
+        _close_interrupted(study, run, run.id)
+
+
+def describe(trial: FrozenTrial) -> str:
+    shape = "{family} {depth}x{width} {activation}".format(**trial.params)
+    states = {TrialState.PRUNED: f"pruned after epoch {trial.last_step}", TrialState.FAIL: "diverged"}
+    return f"Trial {trial.number}, {shape}: {states.get(trial.state) or f'{trial.value:.4f} times the linear error'}"
+
+
+def _conclude(spec: StudySpec, study: optuna.Study, run: Run) -> Outcome:
+    best, complete = study.best_trial, study.get_trials(states=[TrialState.COMPLETE])
+    run.metrics({"best/ratio_to_linear": float(study.best_value)})
+    run.record.describe(f"Best of study {spec.name}: {describe(best)}, on the validation split.")
+    for name, figure in study_figures(study).items():
+        run.figure(name, figure)
+    with tempfile.TemporaryDirectory() as scratch:
+        path = spec.tracker.workspace.client.download_artifacts(best.user_attrs["run_id"], NETWORK_FILE, scratch)
+        trained = Trained.load(Path(path))
+    return Outcome(run, best, next((t for t in complete if t.user_attrs.get("current_config")), None), trained)

@@ -1,0 +1,33 @@
+"""Between Optuna's flat parameters and the config's model and training sections."""
+
+from typing import Any
+
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+
+from dense_ml.settings import ModelSettings, TrainingSettings
+from tuning.settings import SearchSpace
+
+_ON_LOG_SCALE = ("width", "learning_rate", "batch_size", "weight_decay")
+
+
+def params_of(model: ModelSettings, training: TrainingSettings) -> dict[str, Any]:
+    values = model.model_dump() | training.model_dump()
+    return {name: values[name] for name in SearchSpace.model_fields}
+
+
+def with_params(params: dict[str, Any], training: TrainingSettings) -> tuple[ModelSettings, TrainingSettings]:
+    model = ModelSettings(**{name: params[name] for name in ModelSettings.model_fields})
+    return model, training.model_copy(update={k: v for k, v in params.items() if k in TrainingSettings.model_fields})
+
+
+def distributions(space: SearchSpace, current: dict[str, Any]) -> dict[str, BaseDistribution]:
+    """The space, stretched where needed to hold the current config, which is always the first trial."""
+    result: dict[str, BaseDistribution] = {}
+    for name, values in space:
+        if isinstance(values, list):
+            result[name] = CategoricalDistribution(list(dict.fromkeys([*values, current[name]])))
+        else:
+            low, high = min(values[0], current[name]), max(values[1], current[name])
+            kind: Any = IntDistribution if isinstance(low, int) else FloatDistribution
+            result[name] = kind(low, high, log=name in _ON_LOG_SCALE and low > 0)
+    return result

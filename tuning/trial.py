@@ -1,0 +1,104 @@
+"""One trial, which may run in another process or on another machine."""
+
+import hashlib
+import json
+import tempfile
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import optuna
+from optuna.trial import TrialState
+
+from dense_ml.errors import DivergedError
+from dense_ml.models.curves import Epoch
+from dense_ml.models.problem import Problem
+from dense_ml.models.training import train_network
+from dense_ml.settings import ModelSettings, TrainingSettings
+from registry.reporting import epoch_metrics, flattened
+from registry.tracking import Run, Tracker
+from tuning.settings import TuningSettings
+from tuning.space import distributions, params_of, with_params
+from tuning.storage import open_storage
+
+NETWORK_FILE = "network.safetensors"
+
+
+@dataclass(frozen=True)
+class StudySpec:
+    """All that makes trials comparable. A change to any of it starts another study."""
+
+    tracker: Tracker
+    dataset_digest: str
+    model: ModelSettings
+    training: TrainingSettings
+    tuning: TuningSettings
+    seed: int
+
+    @property
+    def name(self) -> str:
+        training = self.training.model_dump(exclude={"device", "threads"})
+        facts = [self.dataset_digest, self.model.model_dump(), training, self.tuning.space.model_dump(), self.seed]
+        return (
+            f"{self.tracker.experiment}-{hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:10]}"
+        )
+
+    @property
+    def current_params(self) -> dict[str, Any]:
+        return params_of(self.model, self.training)
+
+    def open(self, ticket: int = 0) -> optuna.Study:
+        """`ticket` differs between trials, or each would draw the same first sample."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
+            return optuna.create_study(
+                storage=open_storage(self.tuning.storage, self.tracker.workspace, self.name),
+                study_name=self.name,
+                direction="minimize",
+                load_if_exists=True,
+                sampler=optuna.samplers.TPESampler(seed=(self.seed * 100_003 + ticket) % 2**32, n_startup_trials=5),
+                pruner=optuna.pruners.MedianPruner(n_startup_trials=2, n_warmup_steps=self.training.epochs // 4),
+            )
+
+
+def run_trial(spec: StudySpec, problem: Problem, search_run_id: str, ticket: int) -> int:
+    """Run the study's next trial, and return its number. One that diverges is marked as failed, and that is all."""
+    study = spec.open(ticket)
+    trial = study.ask(distributions(spec.tuning.space, spec.current_params))
+    trial.set_user_attr("search", search_run_id)
+    model, training = with_params(trial.params, spec.training)
+    name = f"trial {trial.number}: {model.family} {model.depth}x{model.width}"
+    try:
+        with spec.tracker.run(name, "trial", parent=search_run_id) as run:
+            trial.set_user_attr("run_id", run.id)
+            run.params(flattened({"model": model.model_dump(), "training": training.model_dump()}))
+            try:
+                score = _train(trial, run, problem, model, training, spec.seed)
+            except optuna.TrialPruned:
+                run.record.rename(f"{name} (pruned)")
+                score = None
+    except DivergedError as error:
+        trial.set_user_attr("diverged", str(error))
+        study.tell(trial, state=TrialState.FAIL, skip_if_finished=True)
+    else:
+        study.tell(trial, score, TrialState.PRUNED if score is None else TrialState.COMPLETE, skip_if_finished=True)
+    return trial.number
+
+
+def _train(
+    trial: optuna.Trial, run: Run, problem: Problem, model: ModelSettings, training: TrainingSettings, seed: int
+) -> float:
+    def on_epoch(epoch: Epoch) -> None:
+        run.metrics(epoch_metrics(epoch), epoch.number)
+        trial.report(epoch.score, epoch.number)
+        # The current config always runs to its end, since it is what the search must not fall behind.
+        if not trial.user_attrs.get("current_config") and trial.should_prune():
+            raise optuna.TrialPruned
+
+    trained = train_network(problem, model, training, seed=seed, on_epoch=on_epoch)
+    run.metrics({"best/ratio_to_linear": trained.best.score})
+    with tempfile.TemporaryDirectory() as scratch:
+        trained.save(Path(scratch, NETWORK_FILE))
+        run.file(Path(scratch, NETWORK_FILE))
+    return trained.best.score
