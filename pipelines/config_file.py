@@ -56,9 +56,7 @@ def _read(source: str, folder: Path, origins: dict[str, str], chain: list[Path])
     own_origins: dict[str, str] = {}
     values = _parse(re.sub(r"(?m)[ \t]+$", "", text), str(path), own_origins, numbered=True)
     if not isinstance(values, dict):
-        raise InputError(
-            f"{path} holds no settings. Write lines such as `extends: ieee118`; `dense init` makes a start."
-        )
+        raise InputError(f"{path} holds no settings. Begin with `extends: ieee118`, or run `dense init`.")
     parent = values.pop("extends", None)
     inherited = _read(str(parent), path.parent, origins, [*chain, path]) if parent else {}
     origins |= own_origins

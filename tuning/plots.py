@@ -15,10 +15,10 @@ def study_figures(study: optuna.Study) -> dict[str, Any]:
     from optuna.visualization import matplotlib as plots
 
     scored = _with_pruned_trials(study)
-    label = {"target_name": "Validation error / linear"}
+    label: dict[str, Any] = {"target_name": "Validation error / linear"}
     with warnings.catch_warnings(), matplotlib.rc_context({"figure.figsize": (11, 5)}):
         warnings.simplefilter("ignore")
-        axes = {
+        axes: dict[str, Any] = {
             "history": plots.plot_optimization_history(scored, **label),
             "parallel_coordinates": plots.plot_parallel_coordinate(scored, **label),
         }

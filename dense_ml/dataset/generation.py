@@ -33,10 +33,16 @@ class _Shard:
     grid: Grid
     injections: Injections
     settings: PowerFlowSettings
+    retry: bool
 
 
 def _solve_shard(shard: _Shard) -> Array:
-    return solve_power_flows(shard.grid, shard.injections, shard.settings)
+    voltages = solve_power_flows(shard.grid, shard.injections, shard.settings)
+    failed = np.flatnonzero(np.isnan(voltages[:, 0]))
+    # A scenario unlike the rest of its shard may solve alone. Where many fail, the grid is at its limit.
+    for row in failed if shard.retry and len(failed) <= len(voltages) / 4 else []:
+        voltages[row] = solve_power_flows(shard.grid, shard.injections[[row]], shard.settings)[0]
+    return voltages
 
 
 def draw_scenarios(spec: DatasetSpec, split: str) -> Injections:
@@ -49,15 +55,15 @@ def draw_scenarios(spec: DatasetSpec, split: str) -> Injections:
 
 
 def solve_in_shards(
-    grid: Grid, scenarios: Injections, settings: PowerFlowSettings, executor: Executor, label: str
+    grid: Grid, scenarios: Injections, settings: PowerFlowSettings, executor: Executor, split: str
 ) -> Array:
     """As `solve_power_flows`, in shards of like load. The shards do not depend on who solves them."""
     by_load = np.argsort(scenarios.load_p_mw.sum(axis=1), kind="stable")
     parts = np.array_split(by_load, 1 + len(scenarios) * grid.node_count // _NODE_VOLTAGES_IN_A_SHARD)
     voltages = np.empty((len(scenarios), grid.node_count), dtype=complex)
-    with progress(label, len(parts)) as report:
-        results = executor.map(_solve_shard, [_Shard(grid, scenarios[rows], settings) for rows in parts])
-        for done, (index, solved) in enumerate(results, 1):
+    with progress(f"Power flows ({split})", len(parts)) as report:
+        shards = [_Shard(grid, scenarios[rows], settings, retry=split != "events") for rows in parts]
+        for done, (index, solved) in enumerate(executor.map(_solve_shard, shards), 1):
             if isinstance(solved, Exception):
                 raise solved
             voltages[parts[index]] = solved
@@ -71,10 +77,8 @@ def generate_dataset(spec: DatasetSpec, executor: Executor | None = None) -> Dat
     splits, failed = {}, {}
     for name in SPLITS:
         scenarios = draw_scenarios(spec, name)
-        voltages = solve_in_shards(
-            grid, scenarios, spec.power_flow, executor or ThreadExecutor(), f"Power flows ({name})"
-        )
-        solved = np.isfinite(voltages).all(axis=1)
+        voltages = solve_in_shards(grid, scenarios, spec.power_flow, executor or ThreadExecutor(), name)
+        solved = np.isfinite(voltages[:, 0])
         failed[name] = int((~solved).sum())
         _check_failures(spec, name, scenarios, solved)
         splits[name] = _measure(spec, name, voltages[solved], measurement)

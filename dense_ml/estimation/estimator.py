@@ -138,4 +138,4 @@ class Estimator:
         screened = self.test.fill(from_polar(turned))
         replaced = bad[:, 0::2] | bad[:, 1::2]
         screened = replace(screened, reference_rad=screened.reference_rad + reference, replaced=replaced)
-        return screened, bad, excused.any(axis=1)
+        return screened, bad, excused.sum(axis=1) > 0

@@ -67,7 +67,7 @@ def read_switching(path: Path, grid: Grid, start: Topology, reading: ReadingSett
     clock = Clock(table, prefers_days=lambda _: not from_zero)
     if clock.from_zero != from_zero:
         raise InputError(f"{path} and the frames must both have dates, or both count seconds from zero. Convert one.")
-    events = []
+    events: list[tuple[int, int, str, str]] = []
     for chunk in table.chunks():
         events += zip(clock.read(chunk), chunk.lines, *(map(clean, chunk.text(c)) for c in columns), strict=True)
     topologies, names = [start], {}

@@ -87,7 +87,8 @@ def read_channel_map(path: Path, reading: ReadingSettings) -> ChannelMap:
     names = ("source", "channel", "unit", "sign")
     table = Table(path, reading, lambda cell: name_key(cell) in names, max_bytes=MAX_MAP_BYTES, timed=False)
     columns = [table.require("source"), table.require("channel"), table.require("unit", "units"), table.find("sign")]
-    result, places = ChannelMap(), {}
+    result = ChannelMap()
+    places: dict[str, str] = {}
     for place, (source, text, unit_text, sign) in table.records(columns):
         if not text:
             continue
