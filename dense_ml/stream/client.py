@@ -1,0 +1,163 @@
+"""A C37.118 client that stays connected: it reconnects with back-off and follows changes of configuration."""
+
+import logging
+import socket
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+from dense_ml.errors import InputError
+from dense_ml.stream.configuration import Configuration
+from dense_ml.stream.data import CONFIGURATION_CHANGED, Data, decode_data
+from dense_ml.stream.framing import MAX_FRAME_BYTES, Command, Frame, FrameError, Kind, Splitter, command_frame
+
+log = logging.getLogger(__name__)
+
+_SILENCE_S = 5.0
+_ASK_AGAIN_S = 1.0
+_BACK_OFF_S = (0.1, 5.0)
+_HELD_FRAMES = 512
+
+
+@dataclass(frozen=True)
+class Address:
+    """`tcp` and `udp` send commands to the device. `udp-listen` waits for one that sends unasked."""
+
+    scheme: str
+    host: str
+    port: int
+    idcode: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        try:
+            url = urlsplit(text if "://" in text else f"tcp://{text}")
+            idcode = int(url.path.strip("/") or 1)
+            if url.scheme in ("tcp", "udp", "udp-listen") and url.hostname and 0 <= idcode <= 0xFFFF:
+                return cls(url.scheme, url.hostname, url.port or (4712 if url.scheme == "tcp" else 4713), idcode)
+        except ValueError:
+            pass
+        raise InputError(f"'{text}' is not a source. Write tcp://HOST:PORT/IDCODE, or the same with udp or udp-listen.")
+
+    def __str__(self) -> str:
+        return f"{self.scheme}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}/{self.idcode}"
+
+    def open(self) -> socket.socket:
+        if self.scheme == "tcp":
+            return socket.create_connection((self.host, self.port), _SILENCE_S)
+        family, kind, _, _, target = socket.getaddrinfo(self.host, self.port, type=socket.SOCK_DGRAM)[0]
+        link = socket.socket(family, kind)
+        try:
+            (link.connect if self.scheme == "udp" else link.bind)(target)
+        except OSError:
+            link.close()
+            raise
+        return link
+
+
+class Client:
+    """`run` blocks until `stop` is set, and calls `on_data` on its own thread."""
+
+    def __init__(self, address: Address, on_data: Callable[[Configuration, Data], None], stop: threading.Event) -> None:
+        self.address, self._on_data, self._stop = address, on_data, stop
+        self.configuration: Configuration | None = None
+        self.receiving = False
+        self.problem = "not connected yet"
+        self.counts: Counter[str] = Counter()  # received, undecodable, skipped_bytes, connections
+        # Data that came while its configuration was awaited.
+        self._held: deque[Frame] = deque()
+        self._awaiting_configuration = True
+        self._change_flag = False
+
+    def run(self) -> None:
+        delay = _BACK_OFF_S[0]
+        while not self._stop.is_set():
+            try:
+                with self.address.open() as link:
+                    self._converse(link)
+            except (OSError, UnicodeError) as error:
+                delay = _BACK_OFF_S[0] if self.receiving else min(2 * delay, _BACK_OFF_S[1])
+                if self.problem != str(error):
+                    log.warning("%s: %s. Trying again.", self.address, error)
+                self.receiving, self.problem = False, str(error)
+            self.counts["undecodable"] += len(self._held)
+            self._held.clear()
+            self._stop.wait(delay)
+
+    def _converse(self, link: socket.socket) -> None:
+        def send(command: Command) -> None:
+            if self.address.scheme != "udp-listen":
+                link.sendall(command_frame(self.address.idcode, command, int(time.time())).encode())
+
+        link.settimeout(0.2)
+        self.counts["connections"] += 1
+        self._awaiting_configuration, splitter, turned_on = True, Splitter(), False
+        asked_at, heard_at = -_ASK_AGAIN_S, time.monotonic()
+        while not self._stop.is_set():
+            if self._awaiting_configuration and time.monotonic() - asked_at > _ASK_AGAIN_S:
+                send(Command.SEND_CONFIG_2)
+                asked_at = time.monotonic()
+            if not self._awaiting_configuration and not turned_on:
+                send(Command.DATA_ON)
+                turned_on = True
+            if time.monotonic() - heard_at > _SILENCE_S + (self.configuration.period_s if self.configuration else 0):
+                raise TimeoutError("no data; check the IDCODE, and that the device sends to this connection")
+            try:
+                data = link.recv(MAX_FRAME_BYTES)
+            except TimeoutError:
+                continue
+            if not data and self.address.scheme == "tcp":
+                raise ConnectionError("the source closed the connection")
+            for frame in splitter.feed(data):
+                heard_at = time.monotonic() if frame.kind == Kind.DATA else heard_at
+                self._handle(frame)
+            self.counts["skipped_bytes"] += splitter.skipped_bytes
+            splitter.skipped_bytes = 0
+        send(Command.DATA_OFF)
+
+    def _handle(self, frame: Frame) -> None:
+        if self.address.scheme == "udp-listen" and frame.idcode != self.address.idcode:
+            return
+        if frame.kind == Kind.DATA:
+            self.counts["received"] += 1
+            self._held.append(frame)
+            if not self._awaiting_configuration:
+                self._release(configuration_is_fresh=False)
+            elif len(self._held) > _HELD_FRAMES:
+                self._held.popleft()
+                self.counts["undecodable"] += 1
+                self.receiving, self.problem = False, "data comes, but no configuration (CFG-2) to read it by"
+        elif frame.kind == Kind.CONFIG_2:
+            try:
+                configuration = Configuration.decode(frame.body)
+            except FrameError as error:
+                raise ConnectionError(str(error)) from error
+            if configuration != self.configuration:
+                self.configuration = configuration
+            self._awaiting_configuration = False
+            self._release(configuration_is_fresh=True)
+
+    def _release(self, *, configuration_is_fresh: bool) -> None:
+        assert self.configuration is not None
+        while self._held:
+            try:
+                data = decode_data(self._held[0], self.configuration)
+                flag = any(station.status & CONFIGURATION_CHANGED for station in data.stations)
+            except FrameError:
+                data, flag = None, self._change_flag
+            # 2005 devices raise the flag after a change, and 2011 ones lower it at the change, so both edges count.
+            doubtful, self._change_flag = data is None or flag != self._change_flag, flag
+            if doubtful and not configuration_is_fresh:
+                self._awaiting_configuration = True
+                return
+            self._held.popleft()
+            if data is None:
+                self.counts["undecodable"] += 1
+                continue
+            if not self.receiving:
+                log.info("%s: receiving from %d stations.", self.address, len(data.stations))
+            self.receiving, self.problem = True, ""
+            self._on_data(self.configuration, data)

@@ -1,0 +1,124 @@
+"""CFG-2 frames, which say how to read a stream's data frames."""
+
+import struct
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from dense_ml.stream.framing import FrameError
+
+NAME_BYTES = 16
+
+
+@dataclass(frozen=True)
+class PhasorChannel:
+    name: str
+    is_current: bool = False
+    scale: int = 1  # of an integer phasor, in hundred-thousandths of a volt or an ampere
+
+
+@dataclass(frozen=True)
+class Station:
+    name: str
+    idcode: int
+    phasors: tuple[PhasorChannel, ...]
+    polar: bool = True
+    float_phasors: bool = True
+    float_analogs: bool = True
+    float_frequency: bool = True
+    analogs: tuple[str, ...] = ()
+    digital_words: int = 0
+    nominal_hz: int = 60
+    change_count: int = 0
+
+    @cached_property
+    def block(self) -> struct.Struct:
+        """The layout of this station's part of a data frame."""
+        phasor = "ff" if self.float_phasors else "Hh" if self.polar else "hh"
+        frequency, analog = ("f" if is_float else "h" for is_float in (self.float_frequency, self.float_analogs))
+        return struct.Struct(
+            f">H{phasor * len(self.phasors)}2{frequency}{len(self.analogs)}{analog}{self.digital_words}H"
+        )
+
+
+@dataclass(frozen=True)
+class Configuration:
+    stations: tuple[Station, ...]
+    rate: int  # frames a second, or seconds a frame if negative
+    time_base: int = 1_000_000
+
+    @property
+    def period_s(self) -> float:
+        return 1 / self.rate if self.rate > 0 else float(-self.rate or 1)
+
+    @cached_property
+    def data_bytes(self) -> int:
+        return sum(station.block.size for station in self.stations)
+
+    def encode(self) -> bytes:
+        parts = [struct.pack(">IH", self.time_base, len(self.stations))]
+        for station in self.stations:
+            flags = station.polar, station.float_phasors, station.float_analogs, station.float_frequency
+            counts = len(station.phasors), len(station.analogs), station.digital_words
+            names = [*(phasor.name for phasor in station.phasors), *station.analogs, *[""] * 16 * station.digital_words]
+            units = [phasor.is_current << 24 | phasor.scale for phasor in station.phasors]
+            units += [1] * len(station.analogs) + [0xFFFF] * station.digital_words
+            parts += [
+                _padded(station.name),
+                struct.pack(">5H", station.idcode, sum(flag << bit for bit, flag in enumerate(flags)), *counts),
+                *map(_padded, names),
+                struct.pack(f">{len(units)}I2H", *units, station.nominal_hz == 50, station.change_count),
+            ]
+        return b"".join([*parts, struct.pack(">h", self.rate)])
+
+    @classmethod
+    def decode(cls, body: bytes) -> "Configuration":
+        reader = _Reader(body)
+        time_base, count = reader.take("IH")
+        stations = tuple(_read_station(reader) for _ in range(count))
+        (rate,) = reader.take("h")
+        if reader.position != len(body) or not time_base & 0xFFFFFF:
+            raise FrameError("the configuration has bytes left over, or no time base")
+        return cls(stations, rate, time_base & 0xFFFFFF)
+
+
+class _Reader:
+    def __init__(self, body: bytes) -> None:
+        self._body, self.position = body, 0
+
+    def take(self, layout: str) -> tuple[Any, ...]:
+        start, self.position = self.position, self.position + struct.calcsize(f">{layout}")
+        if self.position > len(self._body):
+            raise FrameError("the configuration ends too soon")
+        return struct.unpack_from(f">{layout}", self._body, start)
+
+    def names(self, count: int) -> list[str]:
+        (text,) = self.take(f"{NAME_BYTES * count}s")
+        return [text[i : i + NAME_BYTES].decode("latin-1").strip(" \0") for i in range(0, len(text), NAME_BYTES)]
+
+
+def _read_station(reader: _Reader) -> Station:
+    (name,) = reader.names(1)
+    idcode, flags, phasors, analogs, digitals = reader.take("5H")
+    names = reader.names(phasors + analogs + 16 * digitals)
+    *units, nominal, change_count = reader.take(f"{phasors + analogs + digitals}I2H")
+    polar, float_phasors, float_analogs, float_frequency = (bool(flags >> bit & 1) for bit in range(4))
+    return Station(
+        name,
+        idcode,
+        tuple(PhasorChannel(names[i], units[i] >> 24 == 1, units[i] & 0xFFFFFF) for i in range(phasors)),
+        polar,
+        float_phasors,
+        float_analogs,
+        float_frequency,
+        tuple(names[phasors : phasors + analogs]),
+        digitals,
+        50 if nominal & 1 else 60,
+        change_count,
+    )
+
+
+def _padded(name: str) -> bytes:
+    if len(name) > NAME_BYTES:
+        raise FrameError(f"the name '{name}' is longer than C37.118's {NAME_BYTES} characters")
+    return name.encode("latin-1").ljust(NAME_BYTES)

@@ -1,0 +1,167 @@
+"""A C37.118 source that plays frames, so that the live estimator can be tried with no hardware."""
+
+import contextlib
+import logging
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from dense_ml.arrays import Array, wrap
+from dense_ml.errors import DenseError, InputError
+from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.placement import Placement, bus_of, channels_of
+from dense_ml.stream.configuration import Configuration, PhasorChannel, Station
+from dense_ml.stream.data import INVALID, Data, StationData, encode_data
+from dense_ml.stream.framing import MAX_FRAME_BYTES, Command, Frame, FrameError, Kind, Splitter
+from dense_ml.stream.mapping import REPLAYED, standard_scale
+from dense_ml.stream.sockets import host_and_port, listen
+
+log = logging.getLogger(__name__)
+
+MAX_CLIENTS = 16
+_VERSION = 2
+
+
+class Playlist:
+    """Frames as a concentrator would send them: a station for each PMU, in volts and amperes, as floats."""
+
+    def __init__(
+        self, load: Callable[[], Iterable[Frames]], placement: Placement, rate: int, pmus: Sequence[int] | None = None
+    ) -> None:
+        """`load` is called for each client, which hears the frames from their start."""
+        phasors = placement.phasors + placement.opened_phasors
+        by_station = {bus: [name for name in phasors if bus_of(name) == bus] for bus in pmus or placement.pmus}
+        stations = (
+            Station(f"{REPLAYED}{bus}", number, tuple(PhasorChannel(name, name[0] == "I") for name in names))
+            for number, (bus, names) in enumerate(by_station.items(), 1)
+        )
+        self.configuration, self._load = Configuration(tuple(stations), rate), load
+        self._channels = channels_of([name for names in by_station.values() for name in names])
+        self._scale = np.array([standard_scale(channel, placement) for channel in self._channels])
+        self._splits = np.cumsum([2 * len(names) for names in by_station.values()])[:-1]
+
+    def __iter__(self) -> Iterator[Data]:
+        for frames in self._load():
+            with np.errstate(over="ignore", invalid="ignore"):
+                polar = frames.select(self._channels) / self._scale
+                polar[:, 1::2] = wrap(polar[:, 1::2])
+                polar = polar.astype(np.float32)
+            for time_ns, row in zip(frames.times_ns.tolist(), polar, strict=True):
+                yield Data(time_ns, [_station_data(part) for part in np.split(row, self._splits)])
+
+
+def _station_data(polar: Array) -> StationData:
+    return StationData(INVALID if np.isnan(polar).all() else 0, polar.tolist(), 60.0)
+
+
+class ReplayServer:
+    """Serves while its `with` block runs. It answers any IDCODE with that same one."""
+
+    def __init__(self, playlist: Playlist, host: str, port: int, *, udp: bool = False) -> None:
+        self._playlist, self._udp = playlist, udp
+        self._stop, self._slots = threading.Event(), threading.Semaphore(MAX_CLIENTS)
+        self._threads: list[threading.Thread] = []
+        self.sent_frames = 0
+        try:
+            self._configuration = playlist.configuration.encode()
+            Frame(Kind.CONFIG_2, 0, self._configuration).encode()
+        except FrameError as error:
+            raise InputError(f"These PMUs do not fit one stream: {error}. Play some of them, with --pmu.") from error
+        self._socket = listen(host, port, udp=udp)
+        self._socket.settimeout(0.1)
+        self.url = f"{'udp' if udp else 'tcp'}://{host_and_port(self._socket)}"
+
+    def __enter__(self) -> Self:
+        self._start(self._serve_udp if self._udp else self._serve_tcp)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop.set()
+        for thread in self._threads:
+            thread.join()
+        self._socket.close()
+
+    def _start(self, target: Callable[..., None], *args: Any) -> None:
+        thread = threading.Thread(target=target, args=args, daemon=True)
+        thread.start()
+        self._threads = [*(other for other in self._threads if other.is_alive()), thread]
+
+    def _serve_tcp(self) -> None:
+        while not self._stop.is_set():
+            with contextlib.suppress(TimeoutError):
+                link, _ = self._socket.accept()
+                if self._slots.acquire(blocking=False):
+                    self._start(self._serve_client, link)
+                else:
+                    link.close()
+
+    def _serve_client(self, link: socket.socket) -> None:
+        link.settimeout(0.5)
+        session, splitter = _Session(link.sendall), Splitter()
+        with link, contextlib.suppress(OSError):
+            while not self._stop.is_set():
+                with contextlib.suppress(TimeoutError):
+                    if not (data := link.recv(MAX_FRAME_BYTES)):
+                        break
+                    self._obey(splitter.feed(data), session)
+        session.off.set()
+        self._slots.release()
+
+    def _serve_udp(self) -> None:
+        sessions: dict[Any, _Session] = {}
+        while not self._stop.is_set():
+            with contextlib.suppress(OSError):
+                data, peer = self._socket.recvfrom(MAX_FRAME_BYTES)
+                if peer not in sessions:
+                    # UDP never says that a client has gone, so the oldest makes room.
+                    if len(sessions) >= MAX_CLIENTS:
+                        sessions.pop(next(iter(sessions))).off.set()
+                    sessions[peer] = _Session(partial(_send_to, self._socket, peer))
+                self._obey(Splitter().feed(data), sessions[peer])
+
+    def _obey(self, frames: list[Frame], session: "_Session") -> None:
+        for frame in (frame for frame in frames if frame.kind == Kind.COMMAND):
+            command, stamp = int.from_bytes(frame.body[:2]), {"second": int(time.time()), "version": _VERSION}
+            if command in (Command.SEND_CONFIG_1, Command.SEND_CONFIG_2):
+                kind = Kind.CONFIG_1 if command == Command.SEND_CONFIG_1 else Kind.CONFIG_2
+                session.send(Frame(kind, frame.idcode, self._configuration, **stamp))
+            elif command == Command.SEND_HEADER:
+                session.send(Frame(Kind.HEADER, frame.idcode, b"DeNSE replay", **stamp))
+            elif command == Command.DATA_OFF:
+                session.off.set()
+            elif command == Command.DATA_ON and session.off.is_set():
+                session.off = threading.Event()
+                self._start(self._play, session, session.off, frame.idcode)
+
+    def _play(self, session: "_Session", off: threading.Event, idcode: int) -> None:
+        configuration, started = self._playlist.configuration, time.monotonic()
+        try:
+            for number, data in enumerate(self._playlist):
+                frame = encode_data(data, configuration, idcode, _VERSION)
+                if self._stop.wait(started + number * configuration.period_s - time.monotonic()) or off.is_set():
+                    return
+                session.send(frame)
+                self.sent_frames += 1
+            log.info("A client has heard every frame.")
+        except (OSError, DenseError) as error:
+            log.warning("Playing to a client stopped: %s", error)
+
+
+def _send_to(link: socket.socket, peer: Any, data: bytes) -> None:
+    link.sendto(data, peer)
+
+
+class _Session:
+    def __init__(self, send: Callable[[bytes], object]) -> None:
+        self._send, self._lock = send, threading.Lock()
+        self.off = threading.Event()
+        self.off.set()
+
+    def send(self, frame: Frame) -> None:
+        with self._lock:
+            self._send(frame.encode())
