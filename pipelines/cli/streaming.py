@@ -1,0 +1,88 @@
+"""Subcommands for C37.118 streams."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from pipelines.cli.options import (
+    DEFAULT,
+    Bddc,
+    Channels,
+    ConfigName,
+    FramesFile,
+    Opened,
+    Overrides,
+    method_name,
+    open_project,
+)
+
+Host = Annotated[str, Option(help="The address to listen on.")]
+Port = Annotated[int, Option(min=0, max=65535, help="0 takes any free port.")]
+
+
+def serve(
+    sources: Annotated[
+        list[str] | None, Option("--source", metavar="URL", help="As tcp://HOST:PORT/IDCODE. Repeatable.")
+    ] = None,
+    host: Host = "127.0.0.1",
+    port: Port = 8000,
+    opened: Opened = None,
+    channels: Channels = None,
+    record: Annotated[Path | None, Option(metavar="DIR", help="Record frames and states to Parquet here.")] = None,
+    bddc: Bddc = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
+) -> None:
+    """Estimate live from C37.118 streams, following the registry."""
+    from pipelines.live.server import serving
+    from pipelines.signals import wait_for_signal
+
+    project = open_project(config, overrides)
+    topology, method = project.topology(opened or []), method_name(bddc)
+    with serving(
+        project, sources or [], host=host, port=port, topology=topology, channels=channels, record=record, bddc=method
+    ) as running:
+        if not running.engine.clients:
+            print("There is no --source, so only posted frames are estimated.")
+        wait_for_signal(f"Live estimator: {running.url} (API: {running.url}/docs)")
+
+
+def replay(
+    file: FramesFile,
+    host: Host = "127.0.0.1",
+    port: Port = 4712,
+    udp: Annotated[bool, Option("--udp", help="Use UDP and not TCP.")] = False,
+    rate: Annotated[int | None, Option(min=1, max=240, help="Frames a second; by default the file's.")] = None,
+    loop: Annotated[bool, Option("--loop", help="Start again at the end.")] = False,
+    pmus: Annotated[list[int] | None, Option("--pmu", metavar="BUS", help="Play only this PMU. Repeatable.")] = None,
+    channels: Channels = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
+) -> None:
+    """Play a frames file as a C37.118 source, to each client from its start."""
+    from dense_ml.stream.replay import ReplayServer
+    from pipelines.replay import file_playlist
+    from pipelines.signals import wait_for_signal
+
+    playlist = file_playlist(open_project(config, overrides), file, channels, rate, pmus or [], loop=loop)
+    with ReplayServer(playlist, host, port, udp=udp) as server:
+        wait_for_signal(
+            f"Playing {playlist.configuration.rate} frames a second. Try: dense serve --source {server.url}"
+        )
+
+
+def live(port: Port = 8000, config: ConfigName = DEFAULT, overrides: Overrides = None) -> None:
+    """Start a simulated stream and the live estimator together."""
+    from dense_ml.stream.replay import ReplayServer
+    from dense_ml.stream.sockets import LOOPBACK
+    from pipelines.live.server import serving
+    from pipelines.live.showcase import simulated_playlist
+    from pipelines.signals import wait_for_signal
+
+    project = open_project(config, overrides)
+    with (
+        ReplayServer(simulated_playlist(project), LOOPBACK, 0) as source,
+        serving(project, [source.url], port=port) as running,
+    ):
+        wait_for_signal(f"Live estimator, on a simulated stream from {source.url}: open {running.url}")

@@ -1,0 +1,1 @@
+"""`dense serve`: the live estimator and its web interface."""

@@ -1,0 +1,132 @@
+"""The live estimator's routes."""
+
+import asyncio
+import threading
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from fastapi import Depends, FastAPI, HTTPException, Query, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import HTMLResponse, JSONResponse, Response, StreamingResponse
+from fastapi.security import HTTPBearer
+from fastapi_offline import FastAPIOffline
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from dense_ml.errors import InputError, listing
+from dense_ml.pmu.frames import Frames
+from pipelines.live.engine import Engine
+from pipelines.live.guard import Guard
+from pipelines.live.health import health, is_ready
+from pipelines.live.monitor import Monitor
+from pipelines.live.recording import Recorder
+from pipelines.live.state import BreakerChange, PostedFrames, State, as_states
+
+MAX_STREAMS = 32
+STREAM_BACKLOG = 256
+
+_PAGE = Path(__file__).with_name("page.html")
+_PAGE_POLICY = (
+    "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; connect-src 'self'; img-src data:"
+)
+
+
+def build_app(engine: Engine, monitor: Monitor, recorder: Recorder | None, token: str | None) -> FastAPI:
+    # The dependency only puts a box for the token in the docs; the guard is what checks it.
+    security = [Depends(HTTPBearer(auto_error=False))] if token else []
+    app: FastAPI = FastAPIOffline(
+        title="DeNSE", version="1", redoc_url=None, dependencies=security, swagger_ui_parameters={"validatorUrl": None}
+    )
+    app.add_middleware(Guard, token=token)
+    one_at_a_time = threading.Lock()
+
+    @app.exception_handler(InputError)
+    def refuse(request: Request, error: InputError) -> Response:
+        return JSONResponse({"detail": str(error)}, 422)
+
+    @app.exception_handler(RequestValidationError)
+    def refuse_shape(request: Request, error: RequestValidationError) -> Response:
+        # The stock answer repeats the input, which may be huge or not even valid in JSON.
+        return JSONResponse(
+            {"detail": [{key: e[key] for key in ("loc", "msg", "type")} for e in error.errors()[:10]]}, 422
+        )
+
+    @app.get("/", include_in_schema=False)
+    def page() -> Response:
+        return HTMLResponse(_PAGE.read_bytes(), headers={"Content-Security-Policy": _PAGE_POLICY})
+
+    @app.get("/state", response_model=State, responses={503: {"description": "No frame yet"}})
+    async def latest_state() -> Response:
+        """The latest estimate. Its timestamp says how old it is."""
+        if not engine.recent:
+            raise HTTPException(503, "No frame has come yet. See /health.")
+        return Response(engine.recent[-1].json, media_type="application/json")
+
+    @app.get("/stream", response_class=StreamingResponse)
+    async def stream_of_states(every: Annotated[int, Query(ge=1, description="Send each n-th state")] = 1) -> Response:
+        """Server-sent events, each a state. A client that falls behind misses the oldest."""
+        if engine.consumer_count("stream") >= MAX_STREAMS:
+            raise HTTPException(429, f"{MAX_STREAMS} streams are open, which is the limit. Close one.")
+        return StreamingResponse(_events(engine, every), media_type="text/event-stream")
+
+    @app.post("/estimate")
+    def estimate_frames(posted: PostedFrames) -> list[State]:
+        """Estimates for the posted frames, from the model in force. They do not change the latest state."""
+        if not one_at_a_time.acquire(timeout=5):
+            raise HTTPException(429, "Other posted frames are being estimated. Try again.")
+        try:
+            in_force = engine.follower.in_force
+            estimates = in_force.estimator.run_for(_as_frames(posted, engine.channels), in_force.topology, engine.bddc)
+        finally:
+            one_at_a_time.release()
+        timestamps = [frame.get("timestamp") for frame in posted.frames]
+        return as_states(estimates, in_force.version, [None if stamp is None else str(stamp) for stamp in timestamps])
+
+    @app.post("/breakers")
+    def change_breaker(change: BreakerChange) -> dict[str, Any]:
+        """Open or close a branch. Estimates are stale until the new topology's production model is loaded."""
+        in_force = engine.follower.set_breaker(change.branch, change.state == "open")
+        return {"topology": in_force.topology.name, "stale": in_force.is_stale}
+
+    @app.get("/health")
+    def get_health() -> dict[str, Any]:
+        """Sources, model, latency, PMUs and Great Expectations' findings. It answers 200 while the server lives."""
+        return health(engine, monitor, recorder)
+
+    @app.get("/ready", responses={503: {"description": "No frames are coming"}})
+    async def get_ready() -> Response:
+        """200 while frames are being answered."""
+        ready = is_ready(engine)
+        return JSONResponse({"ready": ready}, 200 if ready else 503)
+
+    @app.get("/metrics", response_class=Response)
+    def get_metrics() -> Response:
+        """For Prometheus."""
+        return Response(generate_latest(engine.metrics.registry), media_type=CONTENT_TYPE_LATEST)
+
+    return app
+
+
+async def _events(engine: Engine, every: int) -> AsyncIterator[str]:
+    with engine.subscribe("stream", STREAM_BACKLOG) as answers:
+        count = 0
+        yield ": connected\n\n"
+        while not engine.stop.is_set():
+            if answers:
+                answer, count = answers.popleft(), count + 1
+                if count % every == 0:
+                    yield f"data: {answer.json}\n\n"
+            await asyncio.sleep(0 if answers else 0.005)
+
+
+def _as_frames(posted: PostedFrames, channels: list[str]) -> Frames:
+    known = {*channels, "timestamp"}
+    for number, frame in enumerate(posted.frames):
+        if unknown := [ascii(name[:40]) for name in frame if name not in known]:
+            raise InputError(f"frames[{number}]: no such channel: {listing(unknown)}. Use names such as {channels[0]}.")
+        if texts := [name for name, value in frame.items() if isinstance(value, str) and name != "timestamp"]:
+            raise InputError(f"frames[{number}]: {listing(texts)} must be a number, or null if missing.")
+    polar = np.array([[frame.get(name) for name in channels] for frame in posted.frames], dtype=float)
+    polar[:, 1::2] = np.deg2rad(polar[:, 1::2])
+    return Frames.evenly_spaced(channels, polar)

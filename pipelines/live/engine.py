@@ -1,0 +1,132 @@
+"""The frame path: sources to a bounded queue, then one thread that aligns, estimates and publishes."""
+
+import logging
+import queue
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+
+from dense_ml.arrays import Array
+from dense_ml.errors import listing
+from dense_ml.grid.topology import Topology
+from dense_ml.pmu.channel_map import ChannelMap
+from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.placement import channels_of
+from dense_ml.settings import BadDataMethod
+from dense_ml.stream.alignment import Aligner, Instant
+from dense_ml.stream.client import Address, Client
+from dense_ml.stream.configuration import Configuration
+from dense_ml.stream.data import Data
+from dense_ml.stream.mapping import StreamMapping
+from pipelines.live.following import ModelFollower
+from pipelines.live.metrics import Metrics
+from pipelines.live.state import Answer
+
+log = logging.getLogger(__name__)
+
+QUEUED_FRAMES = 1024  # for each source
+RECENT_FRAMES = 300
+
+
+class Engine:
+    def __init__(
+        self,
+        follower: ModelFollower,
+        addresses: Sequence[Address],
+        channel_map: ChannelMap,
+        wait_s: float,
+        bddc: BadDataMethod | None,
+    ) -> None:
+        self.follower, self.bddc = follower, bddc
+        self.stop = threading.Event()
+        self.placement = follower.in_force.estimator.placement
+        self.channels = channels_of(self.placement.phasors + self.placement.opened_phasors)
+        self.clients = [Client(address, partial(self._receive, i), self.stop) for i, address in enumerate(addresses)]
+        self.metrics = Metrics(follower, self.clients)
+        self.mappings: dict[int, tuple[Configuration, StreamMapping]] = {}
+        self.recent: deque[Answer] = deque(maxlen=RECENT_FRAMES)
+        self.answered_at_s = -np.inf
+        # The topology in force, if the frames have been found to fit another far better.
+        self.doubted: Topology | None = None
+        self._channel_map, self._aligner = channel_map, Aligner(wait_s)
+        self._queue: queue.Queue[tuple[int, int, Array, float]] = queue.Queue(QUEUED_FRAMES * max(len(addresses), 1))
+        self._consumers: tuple[tuple[str, deque[Answer]], ...] = ()
+        self._consumers_lock = threading.Lock()
+
+    @property
+    def period_s(self) -> float | None:
+        return min((client.configuration.period_s for client in self.clients if client.configuration), default=None)
+
+    @contextmanager
+    def subscribe(self, name: str, size: int) -> Iterator[deque[Answer]]:
+        """Every answer from now on. A consumer that falls `size` behind loses the oldest, and delays nobody."""
+        entry: tuple[str, deque[Answer]] = name, deque(maxlen=size)
+        with self._consumers_lock:
+            self._consumers += (entry,)
+        try:
+            yield entry[1]
+        finally:
+            with self._consumers_lock:
+                self._consumers = tuple(other for other in self._consumers if other is not entry)
+
+    def consumer_count(self, name: str) -> int:
+        return sum(kind == name for kind, _ in self._consumers)
+
+    def run(self) -> None:
+        while not (self.stop.is_set() and self._queue.empty()):
+            wait_s = self._aligner.seconds_to_wait(time.monotonic())
+            try:
+                source, time_ns, polar, now_s = self._queue.get(timeout=0.1 if wait_s is None else wait_s)
+            except queue.Empty:
+                now_s = time.monotonic()
+            else:
+                if not self._aligner.add(source, time_ns, polar, now_s, self._sending()):
+                    self.metrics.dropped["missed_alignment"] += 1
+            # Time is the arrivals' own, so a backlog here does not make their sources seem late.
+            for instant in self._aligner.ready(now_s, self._sending()):
+                try:
+                    self._answer(instant)
+                except Exception:
+                    self.metrics.dropped["error"] += 1
+                    log.exception("A frame could not be estimated.")
+
+    def _sending(self) -> set[int]:
+        return {source for source, client in enumerate(self.clients) if client.receiving}
+
+    def _receive(self, source: int, configuration: Configuration, data: Data) -> None:
+        arrived_s = time.monotonic()
+        if source not in self.mappings or self.mappings[source][0] is not configuration:
+            mapping = StreamMapping(configuration, self.channels, self.placement, self._channel_map)
+            self.mappings[source] = configuration, mapping
+            if mapping.unused:
+                level = logging.INFO if mapping.provided.any() else logging.WARNING
+                log.log(level, "%s: not in the channel map: %s.", self.clients[source].address, listing(mapping.unused))
+        try:
+            self._queue.put_nowait((source, data.time_ns, self.mappings[source][1].values(data), arrived_s))
+        except queue.Full:
+            self.metrics.dropped["queue_full"] += 1
+
+    def _answer(self, instant: Instant) -> None:
+        in_force, metrics = self.follower.in_force, self.metrics
+        frames = Frames(self.channels, np.array([instant.time_ns]), instant.polar[None])
+        estimates = in_force.estimator.run_for(frames, in_force.topology, self.bddc)
+        if self.doubted == in_force.topology:
+            estimates.mark_stale()
+        self.answered_at_s = time.monotonic()
+        answer = Answer(frames, estimates, in_force.version, self.answered_at_s - instant.first_arrival_s)
+        self.recent.append(answer)
+        for name, answers in self._consumers:
+            if len(answers) == answers.maxlen:
+                metrics.undelivered.labels(name).inc()
+            answers.append(answer)
+        metrics.latency.observe(answer.latency_s)
+        metrics.estimated.labels(estimates.status[0]).inc()
+        if answer.latency_s > (self.period_s or np.inf):
+            metrics.late.inc()
+        for index in np.flatnonzero(estimates.flagged[0]):
+            metrics.flags.labels(estimates.placement.channels[index]).inc()

@@ -1,0 +1,53 @@
+"""How the live estimator is doing."""
+
+import time
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from dense_ml.pmu.placement import bus_of
+from pipelines.live.engine import Engine
+from pipelines.live.monitor import Monitor
+from pipelines.live.recording import Recorder
+
+_QUIET_S = 2.0
+_JUDGED_FRAMES = 60
+
+
+def is_ready(engine: Engine) -> bool:
+    """A model is always loaded. With sources, frames must be coming as well."""
+    return not engine.clients or time.monotonic() - engine.answered_at_s < _QUIET_S + (engine.period_s or 0)
+
+
+def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[str, Any]:
+    follower, report, recent = engine.follower, monitor.report, list(engine.recent.copy())
+    in_force, finetuning = follower.in_force, follower.finetuning
+    problems = [
+        *(f"{client.address}: {client.problem}" for client in engine.clients if not client.receiving),
+        *([f"{in_force.topology.name} has no production model, so estimates are stale"] if in_force.is_stale else []),
+        *follower.problems.values(),
+        *map(str, report.findings),
+        *filter(None, (report.suspicion and str(report.suspicion), report.error, recorder and recorder.problem)),
+    ]
+    latencies_ms = [1000 * answer.latency_s for answer in recent]
+    median, slowest = np.percentile(latencies_ms, [50, 99]).round(3).tolist() if recent else (None, None)
+    judged = [answer.estimates for answer in recent[-_JUDGED_FRAMES:]]
+    flags = Counter(name for each in judged for name in each.flagged_names()[0].split())
+    shares: dict[int, dict[str, float]] = {bus: {} for bus in engine.placement.pmus}
+    for channel, count in flags.items():
+        shares[bus_of(channel)][channel] = round(count / len(judged), 3)
+    return {
+        "status": "degraded" if problems else "ok",
+        "ready": is_ready(engine),
+        "problems": problems,
+        "topology": in_force.topology.name,
+        "model": in_force.version.model,
+        "version": in_force.version.number,
+        "stale": in_force.is_stale,
+        "finetuning": finetuning and finetuning.name,
+        "latency_ms": {"median": median, "p99": slowest, "frame_period": engine.period_s and 1000 * engine.period_s},
+        "sources": [{"address": str(c.address), "receiving": c.receiving, **c.counts} for c in engine.clients],
+        "pmus": [{"bus": bus, "flagged_share": flagged} for bus, flagged in shares.items()],
+        "validation": report.as_json(),
+    }

@@ -1,0 +1,49 @@
+"""What the live estimator tells Prometheus."""
+
+from collections import Counter as Tally
+from collections.abc import Iterator, Sequence
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from dense_ml.stream.client import Client
+from pipelines.live.following import ModelFollower
+
+_LATENCY_BUCKETS_S = (0.0005, 0.001, 0.002, 0.004, 1 / 120, 1 / 60, 1 / 30, 0.1, 0.5, 2)
+
+
+class Metrics:
+    def __init__(self, follower: ModelFollower, clients: Sequence[Client]) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self.latency = Histogram(
+            "dense_latency_seconds",
+            "From a frame's arrival to its estimate",
+            buckets=_LATENCY_BUCKETS_S,
+            registry=registry,
+        )
+        self.estimated = Counter("dense_frames", "Frames estimated", ["status"], registry=registry)
+        self.late = Counter("dense_late_frames", "Frames answered after the next was due", registry=registry)
+        self.dropped: Tally[str] = Tally(queue_full=0, missed_alignment=0, error=0)
+        self.undelivered = Counter(
+            "dense_undelivered_states", "Estimates that a slow consumer missed", ["consumer"], registry=registry
+        )
+        self.flags = Counter("dense_flags", "Frames in which a channel was replaced", ["channel"], registry=registry)
+        self._follower, self._clients = follower, clients
+        registry.register(self)
+
+    def collect(self) -> Iterator[Metric]:
+        """The figures that are read when Prometheus asks, and not kept up to date."""
+        version = self._follower.in_force.version
+        model = GaugeMetricFamily("dense_model_version", "The version in use", labels=["model"])
+        model.add_metric([version.model], version.number)
+        dropped = CounterMetricFamily("dense_dropped_frames", "Frames that got no estimate", labels=["reason"])
+        undecodable = sum(client.counts["undecodable"] for client in self._clients)
+        for reason, count in {**self.dropped, "undecodable": undecodable}.items():
+            dropped.add_metric([reason], count)
+        received = CounterMetricFamily("dense_received_frames", "Data frames received", labels=["source"])
+        receiving = GaugeMetricFamily("dense_source_receiving", "1 while a source sends data", labels=["source"])
+        for client in self._clients:
+            received.add_metric([str(client.address)], client.counts["received"])
+            receiving.add_metric([str(client.address)], client.receiving)
+        yield from (model, dropped, received, receiving)

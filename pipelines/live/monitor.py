@@ -1,0 +1,100 @@
+"""Great Expectations and the watch for unreported outages, on the latest frames, in a process of their own."""
+
+import logging
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.outage_watch import OutageWatch, Suspicion
+from dense_ml.grid.topology import Topology
+from dense_ml.pmu.frames import Frames
+from dense_ml.validation.profile import Profile
+from dense_ml.validation.verdict import Finding, judge
+from pipelines.estimate import other_models
+from pipelines.executors import end_with_parent
+from pipelines.live.engine import Engine
+from pipelines.live.following import yield_the_processor
+from registry.versions import Registry, Version
+
+log = logging.getLogger(__name__)
+
+_FEWEST_FRAMES = 30
+_loaded: dict[str, tuple[Estimator, OutageWatch]] = {}
+
+
+@dataclass(frozen=True)
+class WindowReport:
+    checked_at: str | None = None
+    frame_count: int = 0
+    findings: list[Finding] = field(default_factory=list)
+    suspicion: Suspicion | None = None
+    error: str | None = None
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "checked_at": self.checked_at,
+            "frames": self.frame_count,
+            "findings": [{"problem": f.problem, "details": f.details, "fatal": f.fatal} for f in self.findings],
+            "unreported_outage": str(self.suspicion) if self.suspicion else None,
+            "error": self.error,
+        }
+
+
+def _start_process() -> None:
+    end_with_parent()
+    yield_the_processor()
+
+
+def _check(registry: Registry, version: Version, topology: Topology, frames: Frames, absent: list[str]) -> WindowReport:
+    if version.source not in _loaded:
+        _loaded.clear()
+        estimator = registry.load(version)
+        _loaded[version.source] = estimator, OutageWatch(estimator, lambda: other_models(registry, version.topology))
+    estimator, watch = _loaded[version.source]
+    profile = Profile(estimator.placement, estimator.suite, estimator.test, absent)
+    profile.add(frames)
+    looked_for = dict.fromkeys(absent, "in any source")
+    verdict = judge(profile, estimator.suite, estimator.test.fewest_good, looked_for, topology.opened)
+    if topology == version.topology:
+        latest = frames[-_FEWEST_FRAMES:]
+        watch.observe(latest, estimator.run_for(latest, topology), always_compare=True)
+    suspicion = watch.suspicion if topology == version.topology else None
+    return WindowReport(datetime.now(UTC).isoformat(timespec="seconds"), len(frames), verdict.findings, suspicion)
+
+
+class Monitor:
+    def __init__(self, engine: Engine, registry: Registry, every_s: float) -> None:
+        self._engine, self._registry, self._every_s = engine, registry, every_s
+        self.report = WindowReport()
+
+    def run(self) -> None:
+        stop = self._engine.stop
+        while not stop.is_set():
+            try:
+                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_process) as pool:
+                    while not stop.wait(self._every_s):
+                        self._check_latest(pool)
+            except Exception as error:  # the checks may fail; the estimator may not
+                self.report = WindowReport(error=" ".join(str(error).split())[:400])
+                self._engine.doubted = None
+
+    def _check_latest(self, pool: ProcessPoolExecutor) -> None:
+        engine, in_force = self._engine, self._engine.follower.in_force
+        window = [
+            answer.frames for answer in engine.recent.copy() if answer.estimates.topology == in_force.topology.name
+        ]
+        if len(window) < _FEWEST_FRAMES:
+            return
+        provided = np.any([mapping.provided for _, mapping in list(engine.mappings.values())], axis=0)
+        absent = [channel for channel, found in zip(engine.channels, provided, strict=True) if not found]
+        report = pool.submit(
+            _check, self._registry, in_force.version, in_force.topology, Frames.joined(window), absent
+        ).result()
+        if report.suspicion and not self.report.suspicion:
+            log.warning("Estimates are marked stale: %s. If so, post the breaker's change.", report.suspicion)
+        self.report, engine.doubted = report, in_force.topology if report.suspicion else None

@@ -1,0 +1,105 @@
+"""Starting and stopping the live estimator's parts."""
+
+import gc
+import multiprocessing
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import uvicorn
+from threadpoolctl import threadpool_limits
+
+from dense_ml.errors import InputError
+from dense_ml.grid.topology import BASE, Topology
+from dense_ml.settings import BadDataMethod
+from dense_ml.stream.client import Address
+from dense_ml.stream.sockets import LOOPBACK, host_and_port, listen
+from pipelines.live.app import build_app
+from pipelines.live.engine import Engine
+from pipelines.live.following import ModelFollower
+from pipelines.live.guard import MIN_TOKEN_CHARACTERS, is_loopback
+from pipelines.live.monitor import Monitor
+from pipelines.live.recording import BACKLOG, Recorder
+from pipelines.project import Project
+
+_MAX_CONNECTIONS = 128
+# Python hands its lock on every 5 ms by default, and a frame waits for it several times.
+_SWITCH_INTERVAL_S = 0.0002
+
+
+@dataclass(frozen=True)
+class Live:
+    url: str
+    engine: Engine
+
+
+@contextmanager
+def serving(
+    project: Project,
+    sources: Sequence[str],
+    *,
+    host: str = LOOPBACK,
+    port: int = 0,
+    topology: Topology = BASE,
+    channels: Path | None = None,
+    record: Path | None = None,
+    bddc: BadDataMethod | None = None,
+) -> Iterator[Live]:
+    """Serve while the block runs. At its end every frame received has been answered and recorded."""
+    token, settings = os.environ.get("DENSE_TOKEN"), project.config.live
+    if (token or not is_loopback(host)) and len(token or "") < MIN_TOKEN_CHARACTERS:
+        raise InputError(
+            f"Set DENSE_TOKEN to a secret of {MIN_TOKEN_CHARACTERS} characters or more. Any address but loopback needs one."
+        )
+    addresses = list(dict.fromkeys(Address.parse(source) for source in sources or settings.sources))
+    with ExitStack() as stack:
+        listener = stack.enter_context(listen(host, port))
+        follower = ModelFollower(project, topology)
+        engine = Engine(follower, addresses, project.channel_map(channels), settings.wait_ms / 1000, bddc)
+        monitor, recorder = Monitor(engine, project.registry, settings.validate_every_s), record and Recorder(record)
+        _favour_the_frame_path(stack)
+
+        def start(target: Callable[..., Any], *args: Any) -> threading.Thread:
+            thread = threading.Thread(target=target, args=args, daemon=True)
+            thread.start()
+            return thread
+
+        # The stack unwinds from the bottom: sources, then the estimator, then the recording.
+        stack.callback(_kill_helpers, set(multiprocessing.active_children()))
+        options: dict[str, Any] = {"limit_concurrency": _MAX_CONNECTIONS, "timeout_graceful_shutdown": 1, "ws": "none"}
+        app = build_app(engine, monitor, recorder, token)
+        web = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False, lifespan="off", **options))
+        stack.callback(start(web.run, [listener]).join)
+        stack.callback(setattr, web, "should_exit", True)
+        if recorder:
+            answered = threading.Event()
+            stack.callback(
+                start(recorder.run, stack.enter_context(engine.subscribe("recording", BACKLOG)), answered).join
+            )
+            stack.callback(answered.set)
+        stack.callback(start(engine.run).join)
+        start(follower.run, engine.stop)
+        start(monitor.run)
+        for client in engine.clients:
+            stack.callback(start(client.run).join, 1)
+        stack.callback(engine.stop.set)
+        yield Live(f"http://{host_and_port(listener)}", engine)
+
+
+def _favour_the_frame_path(stack: ExitStack) -> None:
+    stack.enter_context(threadpool_limits(1, user_api="blas"))
+    stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+    sys.setswitchinterval(_SWITCH_INTERVAL_S)
+    # A full collection would otherwise walk every object of every library, which takes many frame periods.
+    gc.freeze()
+    stack.callback(gc.unfreeze)
+
+
+def _kill_helpers(others: set[multiprocessing.process.BaseProcess]) -> None:
+    for child in set(multiprocessing.active_children()) - others:
+        child.kill()

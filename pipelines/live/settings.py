@@ -1,0 +1,13 @@
+"""Typed settings of the live estimator."""
+
+from pydantic import Field
+
+from dense_ml.settings import Section
+
+
+class LiveSettings(Section):
+    sources: list[str] = Field([], description="C37.118 sources, each as tcp://HOST:PORT/IDCODE")
+    wait_ms: float = Field(20, ge=0, le=2000, description="How long an instant waits for its slowest source")
+    poll_s: float = Field(2, gt=0, description="How often the registry is asked for the production alias")
+    validate_every_s: float = Field(10, gt=0, description="How often Great Expectations checks the latest frames")
+    finetune: bool = Field(True, description="Fine-tune and release a model for a topology that has none")

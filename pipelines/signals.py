@@ -1,0 +1,14 @@
+"""Running until told to stop."""
+
+import signal
+import threading
+
+
+def wait_for_signal(announcement: str) -> None:
+    """Print the announcement, and return on Ctrl-C or SIGTERM."""
+    stopped = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stopped.set())
+    print(f"{announcement}\nCtrl-C stops it.", flush=True)
+    while not stopped.wait(0.5):
+        pass
