@@ -1,0 +1,159 @@
+import numpy as np
+import pandapower as pp
+import pytest
+from scipy.io import savemat
+
+from dense_ml import InputError
+from dense_ml.grid.loading import load_grid
+from dense_ml.grid.powerflow import Injections, solve_power_flows
+from dense_ml.grid.topology import BASE, Topology, apply_topology, find_branch, single_outages
+from dense_ml.pmu.placement import place_pmus
+from dense_ml.settings import PowerFlowSettings
+from tests.support import case_named, write_case
+
+
+def test_the_default_placement_is_the_papers():
+    placement, _ = place_pmus(load_grid("case118"), None, BASE)
+    assert placement.pmus == (8, 9, 10, 26, 30, 38, 63, 64, 65, 68, 81)
+    assert len(placement.phasors) == 41
+
+
+def test_bus_numbers_with_gaps_are_kept():
+    assert load_grid("case300").buses[-1] == 9533
+
+
+def test_a_second_circuit_has_its_own_name_and_channel():
+    grid = load_grid("case118")
+    assert {"I_42_49", "I_42_49_2"} <= set(place_pmus(grid, [42], BASE)[0].phasors)
+    placement, _ = place_pmus(grid, [42], Topology.of(["49-42-2"]))
+    assert (placement.topology, placement.opened_phasors) == ("open-42-49-2", ("I_42_49_2",))
+
+
+def test_m_and_mat_give_the_same_grid(tmp_path):
+    case = case_named("case30")
+    savemat("case.mat", {"mpc": {"baseMVA": case.base_mva, "bus": case.bus, "gen": case.gen, "branch": case.branch}})
+    assert (
+        load_grid("case.mat").digest
+        == load_grid(write_case(tmp_path / "c.m", case)).digest
+        == load_grid("case30").digest
+    )
+
+
+def test_matlab_syntax_that_people_use(tmp_path):
+    path = write_case(tmp_path / "c.m", case_named("case9"))
+    text = path.read_text().replace("\t", ", ").replace("0.0576,", "0.0576, ... so far\n")
+    text = text.replace("mpc.gen = [", "%{\nmpc.gen = [1];\n%}\nmpc.gen = [ % the end is ];\n").replace(
+        ";\n3.0", "; 3.0"
+    )
+    path.write_bytes(text.replace("\n", "\r\n").encode("utf-16"))
+    assert load_grid(path).digest == load_grid("case9").digest
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("0.0576", "0.05x76", r"line 21: '0.05x76' in mpc.branch is not a number"),
+        ("\t0.092\t", "\t", r"line 22: this row of mpc.branch has 10 values"),
+        ("];\nmpc.gen", "\nmpc.gen", r"line 4: mpc.bus never ends"),
+        ("mpc.gen", "mpc.generators", r"mpc.gen is missing"),
+        (
+            "mpc.branch = [",
+            "mpc.bus(:, 3) = mpc.bus(:, 3) / 1e3;\nmpc.branch = [",
+            r"line 20: MATLAB code sets mpc.bus",
+        ),
+        ("mpc.branch = [\n1.0\t4.0", "mpc.branch = [\n1.0\t44.0", r"row 1 of the branch table .* names a bus"),
+        ("mpc.bus = [\n1.0\t3.0", "mpc.bus = [\n1.0\t2.0", r"needs one slack bus"),
+        ("mpc.bus = [", "mpc.dcline = [4 9 1 10 10];\nmpc.bus = [", r"DC line 4-9 .* cannot be modelled"),
+    ],
+)
+def test_a_broken_case_names_the_place(tmp_path, old, new, message):
+    path = write_case(tmp_path / "c.m", case_named("case9"))
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(InputError, match=f"c.m.*{message}"):
+        load_grid(path)
+
+
+def mixed_network():
+    net = pp.create_empty_network(sn_mva=50)
+    for index, kv in {10: 380, 20: 110, 21: 110, 30: 110, 40: 110, 50: 20, 60: 10, 70: 20}.items():
+        pp.create_bus(net, kv, index=index)
+    pp.create_bus(net, 110, index=80, in_service=False)
+    pp.create_ext_grid(net, 10, vm_pu=1.02, va_degree=12)
+    pp.create_transformer(net, 10, 20, "160 MVA 380/110 kV", tap_pos=2)
+    pp.create_transformer(net, 40, 70, "25 MVA 110/20 kV")
+    pp.create_transformer3w(net, 30, 50, 60, "63/25/38 MVA 110/20/10 kV")
+    pp.create_switch(net, 20, 21, "b")
+    for ends in ((21, 30), (21, 30), (30, 40), (20, 40), (40, 21), (40, 30)):
+        pp.create_line(net, *ends, 20, "149-AL1/24-ST1A 110.0")
+    net.line.loc[4, "in_service"] = False
+    pp.create_switch(net, 30, 5, "l", closed=False)
+    pp.create_impedance(net, 20, 30, 0.02, 0.3, 100)
+    for bus in (30, 50, 60, 70):
+        pp.create_load(net, bus, 12, 4, scaling=0.9)
+    pp.create_sgen(net, 50, 5, 1)
+    pp.create_gen(net, 40, 20, vm_pu=1.03, min_q_mvar=-5, max_q_mvar=5)
+    pp.create_shunt(net, 30, -3, 0.1)
+    pp.create_ward(net, 40, 1, 1, 2, 1)
+    return net
+
+
+def test_a_pandapower_network_solves_as_in_pandapower():
+    net = mixed_network()
+    pp.to_json(net, "net.json")
+    pp.runpp(net, enforce_q_lims=True, numba=False)
+    grid = load_grid("net.json")
+    voltages = solve_power_flows(grid, Injections.of_case(grid), PowerFlowSettings())[0]
+    assert grid.buses.tolist() == [10, 20, 21, 30, 40, 50, 60, 70]
+    expected = net.res_bus.loc[grid.buses]
+    assert net.res_gen.q_mvar[0] == pytest.approx(5)
+    np.testing.assert_allclose(
+        voltages[grid.bus_nodes], expected.vm_pu * np.exp(1j * np.deg2rad(expected.va_degree)), atol=2e-5
+    )
+
+    placement, measure = place_pmus(grid, [10, 21, 40], BASE)
+    phasors = dict(zip(placement.phasors, measure @ voltages, strict=True))
+    flows = {
+        "I_10_20": net.res_trafo.loc[0, ["p_hv_mw", "q_hv_mvar"]],
+        "I_21_30_2": net.res_line.loc[1, ["p_from_mw", "q_from_mvar"]],
+        "I_40_30": net.res_line.loc[2, ["p_to_mw", "q_to_mvar"]],
+        "I_40_30_2": net.res_line.loc[5, ["p_from_mw", "q_from_mvar"]],
+    }
+    for name, (p, q) in flows.items():
+        assert phasors[f"V_{name.split('_')[1]}"] * phasors[name].conj() * 50 == pytest.approx(p + 1j * q, abs=0.01)
+    assert "I_40_21" not in phasors
+
+
+@pytest.mark.parametrize(
+    ("add", "named"),
+    [
+        (lambda net: pp.create_svc(net, 30, 1, -10, 1.0, 140), "svc 0"),
+        (lambda net: pp.create_dcline(net, 20, 40, 5, 1, 0, 1, 1), "dcline 0"),
+        (lambda net: pp.create_load(net, 30, 1, const_z_p_percent=40), "voltage-dependent load 4"),
+        (lambda net: pp.create_load(net, pp.create_bus(net, 20), 1), "load 4 has no path"),
+        (lambda net: pp.create_ext_grid(net, 30), "buses 10, 30 are all slacks"),
+    ],
+)
+def test_what_cannot_be_modelled_is_refused_by_name(add, named):
+    net = mixed_network()
+    add(net)
+    pp.to_json(net, "net.json")
+    with pytest.raises(InputError, match=named):
+        load_grid("net.json")
+
+
+def test_the_118_bus_grid_has_the_papers_177_outages():
+    assert len(single_outages(load_grid("case118"))) == 177
+
+
+def test_outages_that_cannot_be_are_explained(caplog):
+    grid = load_grid("case118")
+    with pytest.raises(InputError, match="islands bus 9, 10"):
+        apply_topology(grid, Topology.of(["8-9"]))
+    with pytest.raises(InputError, match=r"no branch 26-31.*25-26, 26-30|no branch 26-31.*25-26"):
+        find_branch(grid, "26-31")
+    with pytest.raises(InputError, match="42-49, 42-49-2"):
+        find_branch(grid, "42-49-3")
+    assert find_branch(grid, "49-42-1") == "42-49"
+    assert not caplog.text
+    assert find_branch(grid, "49-42") == "42-49"
+    assert "ambiguous" in caplog.text

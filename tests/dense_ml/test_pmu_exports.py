@@ -1,0 +1,97 @@
+import logging
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dense_ml import InputError
+from dense_ml.pmu.channel_map import ChannelMap, read_channel_map
+from dense_ml.pmu.draft_map import as_csv, draft_map
+from dense_ml.pmu.frame_file import FrameFile
+from dense_ml.settings import ReadingSettings
+from tests.exports import LAYOUTS, connection_tester, write_map
+
+EXPORT, MAP, READING = Path("export.csv"), Path("map.csv"), ReadingSettings()
+
+
+def read(estimator, channel_map):
+    file = FrameFile(EXPORT, estimator.placement, channel_map, READING)
+    return pd.concat([chunk.table() for chunk in file.chunks()], ignore_index=True)
+
+
+def assert_same(got, frames):
+    assert (got["timestamp"] - frames["timestamp"]).abs().max() < pd.Timedelta(milliseconds=1)
+    np.testing.assert_allclose(got.iloc[:, 1:], frames.iloc[:, 1:], atol=2e-7)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_each_layout_gives_the_clean_frames(estimator, frames, layout, monkeypatch):
+    monkeypatch.setattr("dense_ml.files.tables._CELLS_IN_A_CHUNK", 600)
+    monkeypatch.setattr("dense_ml.pmu.long_format._VALUES_IN_A_CHUNK", 1)
+    frames["timestamp"] += pd.Timedelta(days=60)  # 2 March, which reads two ways
+    frames.loc[3, "V_9_mag"] = np.nan
+    assert_same(read(estimator, read_channel_map(write_map(MAP, layout(frames, EXPORT)), READING)), frames)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_draft_finds_each_channel_and_invents_no_magnitudes_unit(estimator, frames, layout):
+    true = {channel: (source, unit) for source, channel, unit in layout(frames[:5], EXPORT)}
+    drafted = {row.channel: row for row in draft_map(EXPORT, estimator.placement, READING) if row.channel}
+    assert set(drafted) == set(true)
+    for channel, (source, unit) in true.items():
+        assert drafted[channel].source.endswith(source)
+        assert drafted[channel].unit in (unit, "" if channel.endswith("mag") else "deg")
+
+
+def test_a_drafted_name_is_no_formula_and_still_matches(estimator, frames):
+    frames.rename(columns={"V_8_mag": "=V 8 mag (pu)"}).to_csv(EXPORT, index=False)
+    MAP.write_text(as_csv(draft_map(EXPORT, estimator.placement, READING)))
+    assert "\n'=V 8 mag (pu),V_8_mag,pu" in MAP.read_text()
+    assert_same(read(estimator, read_channel_map(MAP, READING)), frames)
+
+
+def test_invalid_and_unsynchronised_status_words_make_their_station_missing(estimator, frames):
+    rows = connection_tester(frames[:5], EXPORT, {8: ["0", "8000", "2000", "800", "4000"]})
+    got = read(estimator, read_channel_map(write_map(MAP, rows), READING))
+    station = got.filter(regex="^._8_").columns
+    assert got[station].isna().all(axis=1).tolist() == [False, True, True, False, True]
+    assert got.drop(columns=station).notna().all(axis=None)
+
+
+def test_a_mapped_status_word_and_a_reversed_current(estimator, frames):
+    frames[:2].assign(I_8_9_ang=frames["I_8_9_ang"] - 180, Q=[0, 8192]).to_csv(EXPORT, index=False)
+    MAP.write_text("source,channel,unit,sign\nI_8_9_mag,I_8_9_mag,pu,-1\nq,status_30,dec,\n")
+    expected = frames[:2].copy()
+    expected.loc[1, expected.filter(regex="^._30_").columns] = np.nan
+    assert_same(read(estimator, read_channel_map(MAP, READING)), expected)
+
+
+def test_unused_columns_are_reported_once(estimator, frames, caplog):
+    caplog.set_level(logging.INFO)
+    frames.assign(Frequency=60).iloc[:, ::-1].to_csv(EXPORT, index=False)
+    assert_same(read(estimator, ChannelMap()), frames)
+    assert caplog.text.count("not used: Frequency") == 1
+
+
+def test_a_long_table_may_not_contradict_itself(estimator):
+    EXPORT.write_text("time,tag,value\n0,V_8_mag,1.5\n0,V_8_mag,1.6\n")
+    with pytest.raises(InputError, match="line 2: this tag has another value"):
+        read(estimator, ChannelMap())
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("x,V_9_magnitude,kV", "is not a channel"),
+        ("x,V_9_mag,A", "'A' is not a unit for V_9_mag. Use one of pu, V, kV"),
+        ("x,V_9_ang,", "is not a unit"),
+        ("x,v_8_MAG,kV", "channel V_8_mag is mapped twice"),
+        ("A,V_9_mag,kV", "source a is mapped twice"),
+        (",V_9_mag,kV", "has no source"),
+    ],
+)
+def test_a_wrong_map_names_its_line(row, message):
+    MAP.write_text(f"source,channel,unit\na,V_8_mag,kV\n{row}\n")
+    with pytest.raises(InputError, match=f"map.csv, line 3: .*{message}"):
+        read_channel_map(MAP, READING)

@@ -1,0 +1,144 @@
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dense_ml.grid.topology import Topology
+from pipelines.demo import sample_frames
+from pipelines.generate import prepare
+from tests.support import dense
+
+C = ("-c", "config.yaml")
+OUTAGE = Topology.of(["26-30"])
+OPENED = ["I_26_30_mag", "I_26_30_ang", "I_30_26_mag", "I_30_26_ang"]
+
+
+def estimate(frames, *options, expect=0):
+    frames.to_csv("frames.csv", index=False)
+    result = dense("estimate", "frames.csv", "-o", "out.csv", *C, *options, expect=expect)
+    return (pd.read_csv("out.csv", keep_default_na=False) if not expect else None), result.err
+
+
+def outage_frames(project, topology=OUTAGE):
+    dataset = prepare(project, project.dataset_spec(topology)).dataset
+    zeros = {f"{name}_{part}": 0.0 for name in dataset.placement.opened_phasors for part in ("mag", "ang")}
+    return sample_frames(dataset, 100).table().assign(**zeros)
+
+
+def test_estimates_have_the_promised_columns_and_the_true_states(quick, frames, problem):
+    got, warnings = estimate(frames)
+    assert warnings == ""
+    parts = [f"{part}_{bus}" for part in ("vm", "va", "vm_std", "va_std") for bus in range(1, 119)]
+    assert list(got) == ["timestamp", "topology", "status", "flagged", *parts]
+    assert got["timestamp"][1] == "2026-01-01T00:00:00.033333Z"
+    true = problem.dataset.test.states[:100]
+    assert np.abs(got[parts[118:236]] - np.rad2deg(true[:, 118:])).mean(axis=None) < 0.25
+    dense("estimate", "frames.csv", "-o", "out.parquet", *C, "--no-validate")
+    np.testing.assert_allclose(pd.read_parquet("out.parquet")[parts], got[parts], atol=1e-12)
+
+
+def test_estimate_warns_of_a_missing_column_and_stops_on_a_wrong_file(quick, frames):
+    got, warnings = estimate(frames.rename(columns={"V_8_mag": "V_8_magn"}))
+    assert "no column 'V_8_mag'. Did you mean 'V_8_magn'" in warnings and "--channels" in warnings
+    assert set(got["status"]) == {"corrected"}
+    before = Path("out.csv").read_bytes()
+    frames[frames.filter(regex="V.*mag").columns] *= 199
+    assert "nothing was estimated" in estimate(frames, expect=1)[1]
+    assert Path("out.csv").read_bytes() == before
+    assert "one of the inputs" in dense("estimate", "frames.csv", "-o", "frames.csv", *C, expect=2).err
+
+
+def test_validate_prints_logs_and_writes_pages_that_load_nothing(quick, frames):
+    frames.to_csv("frames.csv", index=False)
+    assert "every expectation holds" in dense("validate", "frames.csv", *C).out
+    frames.assign(I_8_9_ang=frames["I_8_9_ang"] + 180).to_csv("frames.csv", index=False)
+    out = dense("validate", "frames.csv", *C, expect=1).out
+    assert "I_8_9_ang: 180° off" in out and "Wald test: 100 frames: 100 corrected" in out
+    page = Path(re.search(r"\S+channels\.html", out)[0]).read_text()
+    assert "share_reversed" in page and "I_8_9_ang" in page
+    assert not re.search(r"<script|<link|<img|src=", page)
+    client = quick.workspace.client
+    run = client.search_runs([quick.workspace.experiment_id("ieee118")], "tags.kind = 'validate'")[0]
+    assert (run.data.metrics["problems"], run.data.metrics["frames/corrected"]) == (1, 100)
+    assert "data_docs/channels.html" in [file.path for file in client.list_artifacts(run.info.run_id, "data_docs")]
+
+
+def test_a_fine_tuned_model_records_its_lineage_and_ignores_the_open_branch(quick):
+    assert "now in staging" in dense("finetune", *C, "--open", "30-26").out
+    version = quick.registry.holder(OUTAGE, "staging")
+    metrics = quick.workspace.client.get_run(version.run_id).data.metrics
+    assert metrics["test/va_mae_rad"] < metrics["stale/va_mae_rad"] / 3
+    assert (version.model, version.tags["parent_model"], version.tags["parent_version"]) == (
+        "ieee118-open-26-30",
+        "ieee118-base",
+        "1",
+    )
+    dense("promote", *C, "--open", "26-30", "--to", "production")
+
+    frames = outage_frames(quick)
+    noise = frames.assign(**dict.fromkeys(OPENED, np.random.default_rng(0).random(100) / 1000))
+    results = [estimate(each, "--open", "26-30") for each in (frames, noise, frames.drop(columns=OPENED))]
+    for got, warnings in results:
+        assert warnings == "" and got.equals(results[0][0])
+    assert np.mean(results[0][0]["status"] == "ok") > 0.9
+
+    dense("finetune", *C, "--open", "26-30", "--open", "75-77")
+    assert quick.registry.version(Topology.of(["75-77", "26-30"])).tags["parent_model"] == "ieee118-open-26-30"
+
+
+def test_switching_uses_each_frames_model_and_says_where_there_is_none(quick, frames):
+    dense("finetune", *C, "--open", "26-30", "--to", "production")
+    mixed = pd.concat([frames[:30], outage_frames(quick)[30:60], frames[60:]])
+    times = mixed["timestamp"]
+    Path("log.csv").write_text(
+        f"timestamp,branch,state\n{times[30]},26-30,open\n{times[60]},26-30,closed\n{times[90]},1-2,open\n"
+    )
+    got, warnings = estimate(mixed, "--switching", "log.csv")
+    assert list(got["topology"]) == ["base"] * 30 + ["open-26-30"] * 30 + ["base"] * 30 + ["open-1-2"] * 10
+    assert np.mean(got["status"][:90] == "ok") > 0.9 and set(got["status"][90:]) == {"stale"}
+    assert warnings.count("Warning") == 1 and "dense finetune --to production --open 1-2" in warnings
+
+
+@pytest.mark.parametrize(("branch", "registered"), [("26-30", False), ("26-30", True), ("23-25", True)])
+def test_an_unreported_outage_is_named(quick, frames, branch, registered):
+    if registered:
+        dense("finetune", *C, "--open", branch)
+    opened = outage_frames(quick, Topology.of([branch]))
+    got, warnings = estimate(pd.concat([frames[:33], opened[33:]]))
+    assert f"open-{branch}" in warnings
+    assert "stale" not in set(got["status"][:33]) and "ok" not in set(got["status"][33:])
+    assert "open-" not in estimate(frames.assign(I_8_9_mag=0))[1]
+
+
+def test_the_papers_network_fine_tunes_too(tiny):
+    paper = ["--set", "model={family: paper, batch_norm: true, width: 32}", "--set", "training.epochs=40"]
+    dense("train", *C, *paper)
+    dense("promote", *C, "--to", "production", "--version", 2, "--force", "--reason", "a test")
+    dense("finetune", *C, "--open", "4-5", "--set", "finetune.epochs=60", "--set", "gate.linear_margin=null")
+    assert tiny.registry.version(Topology.of(["4-5"])).tags["family"] == "paper"
+
+
+def test_a_sweep_reports_failures_resumes_and_notices_a_new_parent(tiny, monkeypatch):
+    from pipelines import sweep
+
+    def failing(project, topology, **options):
+        return 1 / 0 if topology.name == "open-6-7" else real(project, topology, **options)
+
+    real, options = sweep.finetune, ("finetune", *C, "--all", "--jobs", 1)
+    with monkeypatch.context() as patch:
+        patch.setattr(sweep, "finetune", failing)
+        out = dense(*options, expect=1).out
+    assert "open-6-7: failed: division by zero" in out and "6 outages: 5 staging, 1 failed" in out
+    assert "6 outages: 5 current, 1 staging" in dense(*options).out
+    assert Path("workspace/reports/tiny-outages.png").exists()
+    assert "1 there already, 6 promoted" in dense("promote", *C, "--all", "--to", "production").out
+    models = json.loads(dense("models", *C, "--json").out)
+    assert [(len(model["versions"]), model["production"]) for model in models] == [(1, 1)] * 7
+
+    assert "replaced" not in dense("models", *C).out
+    dense("train", *C, "--set", "training.epochs=5")
+    dense("promote", *C, "--to", "production", "--version", 2)
+    assert "Parent since replaced (6)" in dense("models", *C).out

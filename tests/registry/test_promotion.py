@@ -1,0 +1,110 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from dense_ml.grid.topology import BASE
+from registry.gate import run_gate
+from registry.settings import GateSettings
+from tests.support import dense, finish_together
+
+C = ("-c", "config.yaml")
+WORSE = ("--set", "model.family=paper", "--set", "training.epochs=1")
+
+
+def aliases(project):
+    return project.registry.model(BASE).aliases
+
+
+def release(count):
+    for _ in range(count):
+        dense("train", *C)
+        dense("promote", *C, "--to", "staging")
+        dense("promote", *C, "--to", "production")
+
+
+def history(project, number):
+    return [
+        text for key, text in sorted(project.registry.version(BASE, number).tags.items()) if key.startswith("history")
+    ]
+
+
+def test_promotion_goes_by_stages_is_harmless_twice_and_is_recorded(tiny, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_USERNAME", "operator")
+    release(1)
+    assert "already" in dense("promote", *C, "--to", "production").out
+    assert aliases(tiny) == {"staging": 2, "production": 2}
+    staged, released = history(tiny, 2)
+    assert "operator: promoted to staging" in staged
+    assert "candidate 0." in released and "production v1 0." in released and "UTC" in released
+    assert "**promoted to production**" in tiny.registry.version(BASE, 2).description
+
+
+def test_a_worse_model_is_refused_with_its_numbers_until_forced_with_a_reason(tiny):
+    dense("train", *C, *WORSE)
+    refusal = dense("promote", *C, expect=1).err
+    assert "for production v1, beyond the margin" in refusal and "for linear" in refusal and " rad" in refusal
+    assert "--reason" in dense("promote", *C, "--force", expect=2).err
+    assert aliases(tiny) == {"production": 1}
+    dense("promote", *C, "--force", "--reason", "a trial <img src=x> [run](y)")
+    assert aliases(tiny)["staging"] == 2
+    assert "forced to staging: a trial <img src=x> [run](y)" in history(tiny, 2)[0]
+    assert not {"<", "["} & set(tiny.registry.version(BASE, 2).description)
+
+
+def test_other_channels_are_refused(tiny):
+    dense("train", *C, "--set", "pmus=[4, 6]")
+    assert "the phasors differ in" in dense("promote", *C, expect=1).err
+    assert "does not match production v1" in dense("promote", *C, "--set", "pmus=[4, 6]", expect=1).err
+
+
+def test_the_gate_refuses_what_is_not_finite_or_not_robust(estimator, held_out):
+    assert run_gate(estimator, {"production": estimator}, held_out, GateSettings()).objections == []
+    weights = estimator.network.weights | {"output.bias": np.full(236, np.nan)}
+    broken = replace(estimator, network=replace(estimator.network, weights=weights))
+    assert "not finite" in run_gate(broken, {}, held_out, GateSettings()).objections[0]
+    unguarded = replace(estimator, bad_data=estimator.bad_data.model_copy(update={"method": "off"}))
+    objections = run_gate(unguarded, {"production": estimator}, held_out, GateSettings()).objections
+    assert objections and all("(bad data)" in objection for objection in objections)
+
+
+def test_rollback_twice_walks_back_two_releases(tiny):
+    release(2)
+    dense("rollback", *C, "--reason", "alarms")
+    assert aliases(tiny) == {"production": 2}
+    dense("rollback", *C)
+    assert aliases(tiny) == {"production": 1}
+    assert "first release" in dense("rollback", *C, expect=1).err
+    assert "rolled back to v2: alarms" in history(tiny, 3)[-1]
+
+
+def test_an_alias_moved_by_hand_is_honoured(tiny):
+    release(1)
+    dense("train", *C)
+    tiny.registry.client.set_registered_model_alias("tiny-base", "production", "3")
+    assert json.loads(dense("models", *C, "--json").out)[0]["production"] == 3
+    assert "tiny-base v2 is back in production, in place of v3" in dense("rollback", *C).out
+    assert "moved outside DeNSE" in history(tiny, 3)[0]
+
+
+def assert_two_promotions_leave_one_state(project):
+    dense("train", *C)
+    dense("train", *C)
+    results = finish_together(*(["promote", *C, "--to", "production", "--version", number] for number in (2, 3)))
+    assert [code for _, code in results] == [0, 0], results
+    model = project.registry.model(BASE)
+    first, second, last = json.loads(model.tags["releases"])
+    assert (first, {second, last}, model.aliases["production"]) == (1, {2, 3}, last)
+    assert f"production v{second}" in history(project, last)[0]
+
+
+def test_two_promotions_at_once_leave_one_consistent_state(tiny):
+    assert_two_promotions_leave_one_state(tiny)
+
+
+@pytest.mark.parametrize(
+    "command", [["promote"], ["rollback"], ["validate", "f.csv"], ["estimate", "f.csv", "-o", "o.csv"]]
+)
+def test_an_empty_registry_says_what_to_run(tiny, command):
+    assert "Run `dense train -c config.yaml --set name=new`" in dense(*command, *C, "--set", "name=new", expect=2).err

@@ -1,0 +1,106 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import mlflow
+import pandas as pd
+import pytest
+
+from dense_ml.grid.topology import BASE
+from tests.support import dense, free_port
+
+C = ("-c", "config.yaml")
+
+
+def test_a_training_run_holds_its_whole_story(quick):
+    version, client = quick.registry.version(BASE), quick.workspace.client
+    run = client.get_run(version.run_id)
+    assert (run.info.run_name, run.info.status) == ("train base: residual", "FINISHED")
+    assert run.data.params["model.width"] == "32"
+    assert run.data.tags["mlflow.source.git.commit"]
+    assert run.inputs.dataset_inputs[0].dataset.digest == version.tags["dataset"] == quick.dataset_spec().digest
+    errors = {
+        name: run.data.metrics[f"{name}/va_mae_rad"] for name in ("test", "linear", "constant", "bad_data", "pmu_loss")
+    }
+    assert errors["test"] < errors["constant"] / 5
+    assert len(client.get_metric_history(run.info.run_id, "validation/va_mae_rad")) == 5
+    plots = {Path(file.path).name for file in client.list_artifacts(run.info.run_id, "plots")}
+    assert plots == {"error_by_bus.png", "error_by_hops.png"}
+    model = mlflow.models.Model.load(client.download_artifacts(version.run_id, "model"))
+    assert "V_8_mag" in model.signature.inputs.input_names()
+    assert model.saved_input_example_info
+
+
+def test_the_pyfunc_in_a_new_process_gives_the_command_lines_numbers(quick, frames):
+    frames.loc[3, "I_8_9_mag"], frames.loc[4, "V_30_ang"] = 20, None
+    frames.drop(columns="I_8_5_ang").to_csv("frames.csv", index=False)
+    script = (
+        "import mlflow, pandas; model = mlflow.pyfunc.load_model('models:/ieee118-base@production');"
+        "frames = pandas.read_csv('frames.csv', float_precision='round_trip');"
+        "model.predict(frames).to_csv('default.csv', index=False);"
+        "model.predict(frames, params={'bddc': 'paper'}).to_csv('paper.csv', index=False)"
+    )
+    subprocess.run(
+        [sys.executable, "-c", f"import mlflow; mlflow.set_tracking_uri({quick.workspace.tracking_uri!r});{script}"],
+        check=True,
+    )
+    for name, options in (("default", []), ("paper", ["--bddc", "paper"])):
+        dense("estimate", "frames.csv", "-o", "cli.csv", *C, *options)
+        ours, theirs = (pd.read_csv(f"{file}.csv").drop(columns="timestamp") for file in ("cli", name))
+        pd.testing.assert_frame_equal(ours, theirs, atol=2e-9, rtol=0)
+        assert "I_8_9_mag" in ours["flagged"][3] or name == "paper"
+
+
+def offline_records(folder):
+    """The records of a .wandb file, which is a LevelDB log of protocol buffers."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    (path,) = folder.glob("*.wandb")
+    data, position, pending = path.read_bytes(), 7, b""
+    while position + 7 <= len(data):
+        if 32768 - position % 32768 < 7:
+            position += 32768 - position % 32768
+            continue
+        length, kind = int.from_bytes(data[position + 4 : position + 6], "little"), data[position + 6]
+        pending += data[position + 7 : position + 7 + length]
+        position += 7 + length
+        if kind in (1, 4):
+            yield Record.FromString(pending)
+            pending = b""
+
+
+def test_wandb_mirrors_a_run_offline(tiny):
+    assert "wandb sync" in dense("train", *C, "--set", "wandb.enabled=true").err
+    (folder,) = (tiny.workspace.home / "wandb").glob("offline-run-*")
+    records = list(offline_records(folder))
+
+    def values(items):
+        return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
+
+    run = tiny.workspace.client.get_run(tiny.registry.version(BASE).run_id)
+    assert values(item for r in records for item in r.config.update)["model.width"] == 8
+    summary = values(item for r in records for item in r.summary.update)
+    assert summary["test/va_mae_rad"] == pytest.approx(run.data.metrics["test/va_mae_rad"])
+    assert sum("validation/va_mae_rad" in values(r.history.item) for r in records) == 5
+    assert {r.artifact.type for r in records if r.HasField("artifact")} == {"dataset", "model"}
+    assert len(list(folder.rglob("*.png"))) == 2
+
+
+def test_wandb_is_off_by_default(tiny):
+    dense("train", *C)
+    assert not (tiny.workspace.home / "wandb").exists()
+
+
+@pytest.mark.parametrize("broken", ["wandb.init", "wandb.Artifact"])
+def test_a_failing_mirror_never_costs_a_run(tiny, monkeypatch, broken):
+    monkeypatch.setattr(broken, lambda *args, **options: 1 / 0)
+    assert dense("train", *C, "--set", "wandb.enabled=true").err.count("W&B failed") == 1
+    assert tiny.workspace.client.get_run(tiny.registry.version(BASE, 2).run_id).info.status == "FINISHED"
+
+
+def test_a_server_that_is_down_is_named_without_its_password(empty, monkeypatch):
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://me:secret@127.0.0.1:{free_port()}")
+    message = dense("models", *C, expect=2).err
+    assert "MLFLOW_TRACKING_URI" in message and "secret" not in message

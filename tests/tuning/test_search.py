@@ -1,0 +1,81 @@
+from pathlib import Path
+
+import pytest
+from optuna.trial import TrialState
+
+from dense_ml.grid.topology import BASE
+from pipelines.project import Project
+from tests.support import DENSE, background, dense, finish_together, wait_for
+from tuning.trial import StudySpec
+
+C = ("-c", "config.yaml")
+
+
+def study_of(project):
+    config = project.config
+    digest = project.dataset_spec().digest
+    return StudySpec(project.tracker, digest, config.model, config.training, config.tuning, config.seed).open()
+
+
+def runs(project, kind):
+    return project.workspace.client.search_runs([project.workspace.experiment_id("tiny")], f"tags.kind = '{kind}'")
+
+
+def test_a_search_starts_from_the_config_and_stages_a_best_model_that_its_yaml_reproduces(tiny):
+    out = dense("tune", *C, "--trials", 8).out
+    assert "Next: dense promote --to production -c config.yaml" in out
+    study, client = study_of(tiny), tiny.workspace.client
+    assert (study.trials[0].params["width"], study.trials[0].state) == (8, TrialState.COMPLETE)
+    assert {trial.params["family"] for trial in study.trials} == {"residual", "paper"}
+    assert study.get_trials(states=[TrialState.PRUNED])
+
+    (parent,) = runs(tiny, "tune")
+    assert [run.data.tags["mlflow.parentRunId"] for run in runs(tiny, "trial")] == [parent.info.run_id] * 8
+    plots = {Path(file.path).stem for file in client.list_artifacts(parent.info.run_id, "plots")}
+    assert plots == {"history", "importance", "parallel_coordinates"}
+    assert tiny.registry.model(BASE).aliases["staging"] == 2
+
+    dense("train", "-c", next((tiny.workspace.home / "studies").glob("*-best.yaml")))
+    first, tuned, again = (client.get_run(v.run_id).data.metrics for v in tiny.registry.versions(BASE))
+    assert tuned["best/ratio_to_linear"] == study.best_value <= first["best/ratio_to_linear"]
+    assert again["test/va_mae_rad"] == pytest.approx(tuned["test/va_mae_rad"], rel=1e-9)
+
+
+def test_a_trial_that_diverges_fails_alone(tiny):
+    wild = ["--set", "training.learning_rate=1e30", "--set", "gate.incumbent_margin=9"]
+    project = Project.open("config.yaml", wild[1::2])
+    study = study_of(project)
+    study.enqueue_trial({"learning_rate": 0.001, "family": "residual"})
+    assert "Trial 1, residual 1x8 silu: diverged" in dense("tune", *C, "--trials", 2, *wild).err
+    assert [trial.state for trial in study.trials] == [TrialState.COMPLETE, TrialState.FAIL]
+    assert sorted(run.info.status for run in runs(tiny, "trial")) == ["FAILED", "FINISHED"]
+
+
+def test_a_killed_parallel_search_resumes_with_nothing_lost_or_left_running(tiny):
+    slow = ["--set", "training.epochs=40", "--set", "training.patience=40"]
+    study = study_of(Project.open("config.yaml", slow[1::2]))
+
+    def finished():
+        return {t.number: t.value for t in study.trials if t.state in (TrialState.COMPLETE, TrialState.PRUNED)}
+
+    with background([*DENSE, "tune", *C, *slow, "--trials", 8, "--jobs", 2]) as process:
+        wait_for(lambda: len(finished()) >= 2 and any(run.info.status == "RUNNING" for run in runs(tiny, "trial")))
+        process.kill()
+        process.communicate(timeout=30)  # the pipe closes only when the workers have gone too
+    before = finished()
+    assert len(before) < 8
+    with next((tiny.workspace.home / "studies").glob("*.journal")).open("a") as journal:
+        journal.write('{"op_code": 5, "torn')
+
+    assert "Resuming the search" in dense("tune", *C, *slow).err
+    assert len(finished()) == 8 and before.items() <= finished().items()
+    assert not study.get_trials(states=[TrialState.RUNNING, TrialState.WAITING])
+    assert [run.info.status for run in runs(tiny, "tune")] == ["FINISHED"]
+    assert "RUNNING" not in {run.info.status for run in runs(tiny, "trial")}
+
+
+def test_two_first_commands_at_once_both_succeed(empty):
+    results = finish_together(["train", *C], ["tune", *C, "--trials", 2])
+    assert [code for _, code in results] == [0, 0], results
+    assert [version.number for version in empty.registry.versions(BASE)] == [1, 2]
+    assert len(runs(empty, "generate")) == 1
