@@ -8,7 +8,7 @@ MARKERS ?= not postgres and not chromium and not tshark
 config = $(if $(CONFIG),--config "$(CONFIG)")
 opened = $(foreach branch,$(OPEN),--open $(branch))
 
-.PHONY: demo install test tune ui promote bench
+.PHONY: demo install test tune ui promote live reproduce bench
 
 demo: $(INSTALLED)
 	@$(DENSE) demo $(config)
@@ -36,6 +36,12 @@ ui: $(INSTALLED)
 
 promote: $(INSTALLED)
 	@$(DENSE) promote $(config) $(if $(TO),--to $(TO)) $(opened) $(if $(VERSION),--version $(VERSION))
+
+live: $(INSTALLED)
+	@$(DENSE) live $(config) $(if $(PORT),--port $(PORT))
+
+reproduce: $(INSTALLED)
+	@$(DENSE) reproduce $(ONLY) $(if $(QUICK),--quick)
 
 bench: $(INSTALLED)
 	@$(BIN)/python -m benchmarks $(ONLY)

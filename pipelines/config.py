@@ -14,6 +14,7 @@ from dense_ml.settings import (
     Section,
     TrainingSettings,
 )
+from pipelines.live.settings import LiveSettings
 from registry.settings import GateSettings, WandbSettings
 from tuning.settings import TuningSettings
 
@@ -47,6 +48,7 @@ class Config(Section):
     bad_data: BadDataSettings = BadDataSettings()
     finetune: FinetuneSettings = FinetuneSettings()
     tuning: TuningSettings = TuningSettings()
+    live: LiveSettings = LiveSettings()
     gate: GateSettings = GateSettings()
     wandb: WandbSettings = WandbSettings()
 

@@ -103,7 +103,7 @@ class DaskExecutor:
                 for index, item in enumerate(items)
             }
         try:
-            for future in as_finished(list(futures)):
+            for future in as_finished(list(futures), loop=self._client.loop):
                 # Released once it is read, or Dask would compute it again when its worker dies.
                 yield futures.pop(future), attempt(lambda done: done.result(), future)
                 future.release()

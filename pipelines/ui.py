@@ -1,20 +1,10 @@
 """`dense ui`: the MLflow UI on this workspace."""
 
 import os
-import socket
 import sys
 
-from dense_ml.errors import InputError
+from dense_ml.stream.sockets import LOOPBACK, listen
 from registry.workspace import Workspace, without_password
-
-LOOPBACK = "127.0.0.1"
-
-
-def check_port_is_free(host: str, port: int) -> None:
-    try:
-        socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
-    except OSError as error:
-        raise InputError(f"Nothing can listen on {host}:{port} ({error.strerror}). Choose another --port.") from error
 
 
 def run_ui(workspace: Workspace, port: int) -> None:
@@ -22,7 +12,7 @@ def run_ui(workspace: Workspace, port: int) -> None:
     if workspace.is_server:
         print(f"Runs and models are on the MLflow server: open {without_password(workspace.tracking_uri)}")
         return
-    check_port_is_free(LOOPBACK, port)
+    listen(LOOPBACK, port).close()
     workspace.client.search_experiments(max_results=1)
     print(f"MLflow UI: http://{LOOPBACK}:{port} (Ctrl-C stops it)", flush=True)
     artifacts = (workspace.home / "artifacts").as_uri()

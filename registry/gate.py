@@ -56,7 +56,8 @@ def run_gate(
         if not math.isfinite(errors.vm_mape_pct + errors.va_mae_rad):
             report.objections.append(f"its estimates are not finite ({_CONDITIONS[condition]})")
             continue
-        rivals = {"constant": (held_out.baselines["constant"], 0.0)}
+        # The baselines have no defence against spoilt frames, so there only the incumbents are rivals.
+        rivals = {"constant": (held_out.baselines["constant"], 0.0)} if condition == "clean" else {}
         if condition == "clean" and settings.linear_margin is not None:
             rivals["linear"] = held_out.baselines["linear"], settings.linear_margin
         margin = settings.incumbent_margin if condition == "clean" else settings.spoilt_margin

@@ -1,7 +1,8 @@
 """From a history to solved power flows and the phasors that PMUs would report."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +20,7 @@ from dense_ml.pmu.noise import add_noise
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.progress import progress
 from dense_ml.scenarios.sampling import add_events, sample_scenarios
-from dense_ml.settings import PowerFlowSettings
+from dense_ml.settings import NoiseSettings, PowerFlowSettings
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +82,7 @@ def generate_dataset(spec: DatasetSpec, executor: Executor | None = None) -> Dat
         solved = np.isfinite(voltages[:, 0])
         failed[name] = int((~solved).sum())
         _check_failures(spec, name, scenarios, solved)
-        splits[name] = _measure(spec, name, voltages[solved], measurement)
+        splits[name] = measure(spec, name, voltages[solved], measurement)
     return Dataset(spec.digest, placement, spec.noise, failed, **splits)
 
 
@@ -97,13 +98,22 @@ def _check_failures(spec: DatasetSpec, split: str, scenarios: Injections, solved
         )
 
 
-def _measure(spec: DatasetSpec, split: str, voltages: Array, measurement: sparse.csr_array) -> Split:
+def measure(spec: DatasetSpec, split: str, voltages: Array, measurement: sparse.csr_array) -> Split:
     true = (measurement @ voltages.T).T
     measured = add_noise(true, spec.noise, random_stream(spec.seed, f"{split} noise"))
     at_buses = voltages[:, spec.grid.bus_nodes]
     # Rounded as the file rounds them, so that a fresh dataset and a cached one are the same to the bit.
     measured, true = (from_polar(_rounded(to_polar(phasors))) for phasors in (measured, true))
     return Split(measured, true, _rounded(np.hstack([np.abs(at_buses), np.angle(at_buses)])))
+
+
+def with_noise(dataset: Dataset, noise: NoiseSettings, seed: int) -> Dataset:
+    """The same power flows, measured with other noise."""
+    splits: dict[str, Any] = {
+        name: replace(split, measured=add_noise(split.true, noise, random_stream(seed, f"{name} noise")))
+        for name, split in dataset.splits.items()
+    }
+    return replace(dataset, noise=noise, **splits)
 
 
 def _rounded(values: Array) -> Array:

@@ -1,6 +1,7 @@
 """What an estimator returns, and the table that users see."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,12 @@ class Estimates:
     status: Array
     flagged: Array  # (frames, channels)
     misfit: Array  # the chi-square of the phasors kept, less its degrees of freedom
+
+    @classmethod
+    def joined(cls, parts: Sequence["Estimates"]) -> "Estimates":
+        """All must be from one model, under one topology."""
+        names = ("states", "std", "status", "flagged", "misfit")
+        return replace(parts[0], **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})
 
     def mark_stale(self, rows: slice = slice(None)) -> None:
         self.status[rows] = np.where(self.status[rows] == UNRELIABLE, UNRELIABLE, STALE)

@@ -16,7 +16,7 @@ from dense_ml.estimation.estimates import CORRECTED, EXTREME, OK, UNRELIABLE, Es
 from dense_ml.grid.topology import Topology
 from dense_ml.models.network import Network
 from dense_ml.pmu.frames import Frames
-from dense_ml.pmu.placement import Placement, branch_of
+from dense_ml.pmu.placement import Placement
 from dense_ml.settings import BadDataMethod, BadDataSettings
 
 _STATUS_BY_CODE = np.array([OK, CORRECTED, EXTREME, UNRELIABLE], dtype=object)
@@ -100,7 +100,7 @@ class Estimator:
         polar = frames.select(self.placement.channels)
         if topology.name == self.placement.topology:
             return self.run(polar, bddc)
-        opened = np.array([branch_of(channel) in topology.opened for channel in self.placement.channels])
+        opened = np.isin(self.placement.channel_branches, topology.opened)
         estimates = self.run(np.where(opened, np.nan, polar), bddc)
         estimates.mark_stale()
         return replace(estimates, topology=topology.name, flagged=estimates.flagged & ~opened)

@@ -66,10 +66,7 @@ class HeldOut:
         return spoilt
 
     def errors(self, estimator: Estimator, polar: Array, split: Split, method: BadDataMethod | None = None) -> Errors:
-        """A frame that gets no angles at all counts as half a turn off."""
-        states = estimator.run(polar, method).states
-        lost = np.isnan(states) & (np.arange(states.shape[1]) >= states.shape[1] // 2)
-        return Errors.of(np.where(lost, split.states + np.pi, states), split.states)
+        return Errors.of(estimator.run(polar, method).states, split.states)
 
     def evaluate(self, estimator: Estimator) -> Evaluation:
         test, placement = self.test, estimator.placement
@@ -88,12 +85,12 @@ class HeldOut:
             by_bus=bus_errors(clean.states, test.states),
         )
 
-    def stale_errors(self, estimator: Estimator) -> Errors:
+    def stale_errors(self, estimator: Estimator, method: BadDataMethod | None = None) -> Errors:
         """Another topology's model on these frames, with what it would be given: zero from an open branch."""
         channels, test = self.problem.dataset.placement.channels, self.test[:1000]
         polar = np.c_[to_polar(test.measured), np.zeros(len(test))]
         columns = [channels.index(name) if name in channels else -1 for name in estimator.placement.channels]
-        return self.errors(estimator, polar[:, columns], test)
+        return self.errors(estimator, polar[:, columns], test, method)
 
     @cached_property
     def _channels(self) -> TrainingFrames:

@@ -92,8 +92,11 @@ class OutageWatch:
         self._windows_unfit = 0
         self.suspicion: Suspicion | None = None
 
-    def observe(self, frames: Frames, estimates: Estimates) -> list[tuple[slice, Suspicion]]:
-        """The windows of these frames that are under suspicion."""
+    def observe(
+        self, frames: Frames, estimates: Estimates, *, always_compare: bool = False
+    ) -> list[tuple[slice, Suspicion]]:
+        """The windows of these frames that are under suspicion. `always_compare` is for frames seen now and then."""
+        self._windows_unfit *= not always_compare
         found = []
         edges = np.linspace(0, len(frames), max(len(frames) // WINDOW_FRAMES, 1) + 1).astype(int)
         for rows in map(slice, edges[:-1], edges[1:]):

@@ -142,7 +142,7 @@ class Clock:
             for summer in (True, False)
         )
         for row in np.flatnonzero(first != second):
-            wall = wall_ns[row]
+            wall = int(wall_ns[row])
             if 0 < self._latest_wall_ns - wall < NS_PER_DAY or (wall == self._latest_wall_ns and self._repeats(wall)):
                 self._repeating_until_ns = wall + NS_PER_DAY
             self._latest_wall_ns = wall

@@ -20,7 +20,7 @@ def check_output_name(path: Path) -> None:
 
 
 @contextmanager
-def table_writer(path: Path) -> Iterator[Callable[[pd.DataFrame], None]]:
+def table_writer(path: Path, metadata: dict[str, str] | None = None) -> Iterator[Callable[[pd.DataFrame], None]]:
     """Yield a function that appends rows. Their text is the product's own, and never needs quotes."""
     check_output_name(path)
     is_parquet = path.suffix.lower() == ".parquet"
@@ -31,7 +31,7 @@ def table_writer(path: Path) -> Iterator[Callable[[pd.DataFrame], None]]:
             nonlocal writer
             if not is_parquet and isinstance(rows["timestamp"].dtype, pd.DatetimeTZDtype):
                 rows = rows.assign(timestamp=format_times(rows["timestamp"].array.asi8))
-            table = pa.Table.from_pandas(rows, preserve_index=False, nthreads=1).replace_schema_metadata()
+            table = pa.Table.from_pandas(rows, preserve_index=False, nthreads=1).replace_schema_metadata(metadata)
             if writer is None and is_parquet:
                 labels = [name for name in rows if rows[name].dtype == object]
                 writer = stack.enter_context(

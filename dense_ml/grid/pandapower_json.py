@@ -49,7 +49,7 @@ def from_net(net: Any, source: str) -> Grid:
     bus, gen, branch = (ppc[name].real.copy() for name in ("bus", "gen", "branch"))
     row_of = net._pd2ppc_lookups["bus"]
     live = bus[:, mp.BUS_TYPE] != mp.ISOLATED
-    _refuse_unsupplied(net, live[row_of], source)
+    _refuse_unsupplied(net, net.bus.index[live[row_of[net.bus.index]]], source)
 
     # Rows that no bus names, such as the star point of a three-winding transformer, are numbered after the last bus.
     numbers = np.full(len(bus), -1)
@@ -130,11 +130,11 @@ def _refuse_unmodelled(net: Any, source: str) -> None:
         )
 
 
-def _refuse_unsupplied(net: Any, live: Array, source: str) -> None:
+def _refuse_unsupplied(net: Any, supplied: Array, source: str) -> None:
     for name in _INJECTIONS:
         table = net[name][net[name].in_service]
         buses = table.bus.to_numpy(int)
-        cut_off = ~live[buses] & net.bus.in_service.loc[buses].to_numpy()
+        cut_off = ~np.isin(buses, supplied) & net.bus.in_service.loc[buses].to_numpy()
         if cut_off.any():
             raise InputError(
                 f"{source}: {name} {listing(table.index[cut_off])} has no path to the slack. "

@@ -28,6 +28,8 @@ class Errors:
 
 
 def bus_errors(estimated: Array, true: Array) -> tuple[Array, Array]:
-    """Each bus's mean error in magnitude (per cent) and in angle (radians)."""
+    """Each bus's mean error in magnitude (per cent) and in angle (radians), over the frames that were given angles."""
     (vm, va), (true_vm, true_va) = np.hsplit(estimated, 2), np.hsplit(true, 2)
-    return 100 * np.abs(vm / true_vm - 1).mean(axis=0), np.abs(wrap(va - true_va)).mean(axis=0)
+    unreferenced = np.isnan(va).all(axis=1)
+    rows = slice(None) if unreferenced.all() else ~unreferenced
+    return 100 * np.abs(vm / true_vm - 1).mean(axis=0), np.abs(wrap(va - true_va))[rows].mean(axis=0)

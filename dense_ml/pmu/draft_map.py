@@ -83,8 +83,8 @@ def _draft_row(source: str, below: list[str], placement: Placement, phasor_point
     unit = next((unit for unit in stated if unit in units_for(stem)), "")
     if not unit and phasor_point:
         unit = "rad" if parts == ["ang"] else "V" if kinds == ["V"] else "A"
-    if own := channel_name(source):
-        return DraftRow(source, own, unit or units_for(own)[0])
+    if channel_name(source) == source:
+        return DraftRow(source, source, unit or units_for(source)[0])
     unit = unit or ("deg" if parts == ["ang"] else "")
     numbers = [str(int(number)) for number in re.findall(r"\d+", name)]
     if len(numbers) > 1 and numbers[0] == numbers[1]:

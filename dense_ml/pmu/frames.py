@@ -2,11 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from dense_ml.arrays import Array
+
+
+@lru_cache(maxsize=256)
+def _positions(wanted: tuple[str, ...], available: tuple[str, ...]) -> Array:
+    return pd.Index(available).get_indexer(list(wanted))
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,12 @@ class Frames:
         offsets_us = np.round(np.arange(len(polar)) * 1e6 / rate_hz).astype(np.int64)
         return cls(channels, pd.Timestamp("2026-01-01").value + 1000 * offsets_us, polar)
 
+    @classmethod
+    def joined(cls, parts: Sequence["Frames"]) -> "Frames":
+        """All must have the same channels."""
+        times_ns, polar = np.concatenate([part.times_ns for part in parts]), np.vstack([part.polar for part in parts])
+        return cls(parts[0].channels, times_ns, polar, parts[0].from_zero)
+
     def __getitem__(self, rows: Array | slice) -> "Frames":
         return Frames(self.channels, self.times_ns[rows], self.polar[rows], self.from_zero)
 
@@ -35,7 +47,7 @@ class Frames:
         """The values (frames, channels) in another order; a channel that the frames lack is NaN."""
         if channels == self.channels:
             return self.polar
-        positions = pd.Index(self.channels).get_indexer(list(channels))
+        positions = _positions(tuple(channels), tuple(self.channels))
         return np.where(positions >= 0, self.polar[:, positions], np.nan)
 
     def timestamps(self) -> Array | pd.DatetimeIndex:

@@ -52,15 +52,16 @@ class Placement(BaseModel):
         return channels_of(self.phasors)
 
     @cached_property
-    def state_columns(self) -> list[str]:
-        return [f"{part}_{bus}" for part in ("vm", "va") for bus in self.buses]
+    def channel_branches(self) -> list[str]:
+        """Empty for a voltage."""
+        return [branch_of(channel) or "" for channel in self.channels]
 
 
-def place_pmus(grid: Grid, pmus: Sequence[int] | None, topology: Topology) -> tuple[Placement, sparse.csr_array]:
-    """The placement, and the (phasors, nodes) matrix that turns node voltages into its phasors."""
-    pmus = pmu_buses(grid, pmus)
-    opened = apply_topology(grid, topology)
-    lines = grid.branches
+def measured_phasors(
+    grid: Grid, pmus: Sequence[int], topology: Topology
+) -> tuple[list[str], list[str], sparse.csr_array]:
+    """The phasors' names, those on open branches, and the (phasors, nodes) matrix that gives them from voltages."""
+    opened, lines = apply_topology(grid, topology), grid.branches
     names = [f"V_{bus}" for bus in pmus]
     rows = [grid.node_of[bus] for bus in pmus]
     opened_names = []
@@ -74,12 +75,20 @@ def place_pmus(grid: Grid, pmus: Sequence[int] | None, topology: Topology) -> tu
                 rows.append(grid.node_count + side * len(lines.names) + int(index))
             else:
                 opened_names.append(name)
+    everything = sparse.vstack([sparse.eye_array(grid.node_count), *opened.branch_admittances], format="csr")
+    return names, opened_names, everything[rows]
+
+
+def place_pmus(grid: Grid, pmus: Sequence[int] | None, topology: Topology) -> tuple[Placement, sparse.csr_array]:
+    """The placement, and the matrix of `measured_phasors`."""
+    pmus = pmu_buses(grid, pmus)
+    names, opened_names, matrix = measured_phasors(grid, pmus, topology)
     if len(names) > MAX_PHASORS:
         raise InputError(
             f"pmus: {len(pmus)} PMUs measure {len(names):,} phasors, and the limit is {MAX_PHASORS:,}. List fewer."
         )
 
-    graph = opened.graph()
+    graph = apply_topology(grid, topology).graph()
     reach = [nx.single_source_shortest_path_length(graph, grid.node_of[bus]) for bus in pmus]
     placement = Placement(
         topology=topology.name,
@@ -92,8 +101,7 @@ def place_pmus(grid: Grid, pmus: Sequence[int] | None, topology: Topology) -> tu
         phasors=tuple(names),
         opened_phasors=tuple(opened_names),
     )
-    everything = sparse.vstack([sparse.eye_array(grid.node_count), *opened.branch_admittances], format="csr")
-    return placement, everything[rows]
+    return placement, matrix
 
 
 def pmu_buses(grid: Grid, pmus: Sequence[int] | None) -> list[int]:

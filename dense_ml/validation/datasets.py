@@ -22,13 +22,13 @@ def validate_dataset(dataset: Dataset) -> Any:
     """Great Expectations' result, with a row for each ordinary scenario. Raises if the dataset is unfit."""
     seen = {row.tobytes() for row in dataset.train.states}
     tables = []
-    for split in (dataset.train, dataset.validation, dataset.test):
+    for split, held_out in ((dataset.train, False), (dataset.validation, True), (dataset.test, True)):
         magnitudes = np.hsplit(split.states, 2)[0]
         columns = {
             "finite": np.isfinite(split.states).all(axis=1) & np.isfinite(split.measured).all(axis=1),
             "lowest_vm_pu": magnitudes.min(axis=1),
             "highest_vm_pu": magnitudes.max(axis=1),
-            "leaked": [split is not dataset.train and row.tobytes() in seen for row in split.states],
+            "leaked": [held_out and row.tobytes() in seen for row in split.states],
         }
         tables.append(pd.DataFrame(columns))
     result = run_expectations("scenarios", pd.concat(tables, ignore_index=True), _EXPECTATIONS)

@@ -7,7 +7,7 @@ import sys
 import typer
 
 from dense_ml.errors import DenseError
-from pipelines.cli import building, releasing, using
+from pipelines.cli import building, releasing, streaming, using
 
 app = typer.Typer(
     help="Estimate every bus voltage of a power grid from the few that PMUs measure. Start with `dense demo`.",
@@ -20,7 +20,7 @@ app = typer.Typer(
 for _command in (
     *(building.demo, building.init, building.generate, building.train, building.tune, building.finetune),
     *(releasing.promote, releasing.rollback, releasing.models, releasing.ui),
-    *(using.validate, using.estimate),
+    *(using.validate, using.estimate, streaming.serve, streaming.replay, streaming.live, building.reproduce),
 ):
     app.command()(_command)
 
@@ -31,7 +31,7 @@ class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         from dense_ml.progress import console
 
-        console.print(("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage().rstrip())
+        console.print(("Warning: " if record.levelno >= logging.WARNING else "") + self.format(record).rstrip())
 
 
 def show_messages() -> None:

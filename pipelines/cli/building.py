@@ -132,3 +132,21 @@ def finetune(
         print(f"Next: {project.registry.command('promote --to production' + ' --all' * every, topology)}")
     if every and (swept.table["note"] != "").any():
         raise Exit(1)
+
+
+def reproduce(
+    names: Annotated[list[str] | None, Argument(metavar="[NAME]...", help="Experiments; all by default.")] = None,
+    quick: Annotated[bool, Option("--quick", help="Tiny sizes, which only show that it runs.")] = False,
+    seeds: Annotated[int, Option(min=1, max=100, help="Repeats on the 118-bus grid.")] = 3,
+    jobs: Annotated[int | None, Option(min=1, max=256, help="Models to train at once; by default one a core.")] = None,
+    output: Annotated[Path | None, Option("-o", "--output", metavar="DIR", help="Where to write the report.")] = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
+) -> None:
+    """Run the paper's experiments and write one report. Its grids are the paper's, whatever the config's is."""
+    from pipelines.executors import usable_cores
+    from pipelines.reproduce.lab import Lab
+    from pipelines.reproduce.report import reproduce
+
+    lab = Lab(1 if quick else seeds, quick, jobs or (1 if quick else usable_cores()), tuple(overrides or ()))
+    print(f"Report: {short(reproduce(open_project(config, overrides), names or [], lab, output))}")

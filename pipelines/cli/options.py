@@ -2,9 +2,9 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 if TYPE_CHECKING:
     from pipelines.project import Project
@@ -30,7 +30,12 @@ Opened = Annotated[list[str] | None, Option("--open", metavar="BRANCH", help="An
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")]
 Channels = Annotated[Path | None, Option(metavar="MAP", help="A channel map, in place of the config's.")]
 Bddc = Annotated[Method | None, Option(help="How to detect and correct bad data; by default as the model says.")]
+FramesFile = Annotated[Path, Argument(metavar="FILE", help="PMU frames: CSV, TSV, gzip, Parquet or xlsx.")]
 Reason = Annotated[str | None, Option(help="Why. It goes on the version's record.")]
+
+
+def method_name(choice: Method | None) -> Any:
+    return choice and choice.value
 
 
 def open_project(config: str, overrides: list[str] | None) -> "Project":

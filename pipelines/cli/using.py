@@ -1,18 +1,22 @@
 """Subcommands that put a production model to work."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Exit, Option
 
-from pipelines.cli.options import DEFAULT, Bddc, Channels, ConfigName, Opened, Overrides, open_project
+from pipelines.cli.options import (
+    DEFAULT,
+    Bddc,
+    Channels,
+    ConfigName,
+    FramesFile,
+    Opened,
+    Overrides,
+    method_name,
+    open_project,
+)
 from pipelines.output import short
-
-FramesFile = Annotated[Path, Argument(metavar="FILE", help="PMU frames: CSV, TSV, gzip, Parquet or xlsx.")]
-
-
-def _method(choice: Any) -> Any:
-    return choice and choice.value
 
 
 def validate(
@@ -27,7 +31,7 @@ def validate(
     from pipelines.validate import validate
 
     project = open_project(config, overrides)
-    result = validate(project, file, project.topology(opened or []), channels, _method(bddc))
+    result = validate(project, file, project.topology(opened or []), channels, method_name(bddc))
     findings = result.verdict.findings
     for finding in findings:
         print(f"{'STOP' if finding.fatal else 'warn'}  {finding.in_full()}")
@@ -62,7 +66,7 @@ def estimate(
         topology,
         channels=channels,
         switching_log=switching,
-        bddc=_method(bddc),
+        bddc=method_name(bddc),
         validate=validate,
     )
     print(f"Wrote {output}. {tally}")

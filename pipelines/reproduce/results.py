@@ -1,0 +1,95 @@
+"""An experiment's measurements, as tables and a plot."""
+
+import math
+import textwrap
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from dense_ml.estimation.plots import ERROR_LABELS
+from dense_ml.models.metrics import Errors
+
+PRINTED = "paper, printed"
+MAGNITUDE, ANGLE = ERROR_LABELS
+
+
+@dataclass
+class Results:
+    """A measurement that is added again, for another seed, gives its cell a spread."""
+
+    row_label: str
+    records: list[dict[str, Any]] = field(default_factory=list)
+
+    def add(self, row: object, column: str, metric: str, value: float) -> None:
+        self.records.append({"row": str(row), "column": column, "metric": metric, "value": float(value)})
+
+    def add_errors(self, row: object, errors: dict[str, Errors]) -> None:
+        for column, pair in errors.items():
+            self.add(row, column, MAGNITUDE, pair.vm_mape_pct)
+            self.add(row, column, ANGLE, pair.va_mae_rad)
+
+    def by_metric(self) -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
+        """Each metric's means and standard deviations, with rows and columns in the order in which they came."""
+        tables = {}
+        for metric, records in pd.DataFrame(self.records).groupby("metric", sort=False):
+            columns = sorted(records["column"].unique(), key=lambda column: column != PRINTED)
+            cells = records.groupby(["row", "column"])["value"]
+            mean, spread = (
+                s.unstack().reindex(index=records["row"].unique(), columns=columns) for s in (cells.mean(), cells.std())
+            )
+            tables[str(metric)] = mean, spread
+        return tables
+
+    def markdown(self) -> str:
+        lines = []
+        for metric, (mean, spread) in self.by_metric().items():
+            printed = [] if PRINTED in mean else [PRINTED]
+            header = [self.row_label, *printed, *mean.columns]
+            lines += [f"**{metric}**", "", _table_row(header), _table_row(["---"] * len(header))]
+            for row in mean.index:
+                cells = [_cell(mean.at[row, column], spread.at[row, column], column) for column in mean]
+                lines.append(_table_row([row, *["plot only"] * len(printed), *cells]))
+            lines.append("")
+        return "\n".join(lines)
+
+    def figure(self, title: str) -> Figure:
+        tables = self.by_metric()
+        figure = Figure(figsize=(11, 4.2), layout="constrained")
+        figure.suptitle(title)
+        for panel, (metric, (mean, spread)) in zip(
+            figure.subplots(1, len(tables), squeeze=False)[0], tables.items(), strict=True
+        ):
+            is_curve = all(row[0].isdigit() for row in mean.index)
+            for number, column in enumerate(mean):
+                shift = 0 if is_curve else 0.09 * (number - (len(mean.columns) - 1) / 2)
+                style = {
+                    "fmt": _MARKERS[number % len(_MARKERS)] + "-" * is_curve,
+                    "color": _COLOURS.get(column, f"C{number + 2}"),
+                }
+                panel.errorbar(
+                    [i + shift for i in range(len(mean))], mean[column], spread[column].fillna(0), label=column, **style
+                )
+            panel.set_xticks(range(len(mean)), [textwrap.fill(row, 16) for row in mean.index], fontsize=9)
+            panel.set(xlabel=self.row_label, ylabel=metric, yscale="log", xlim=(-0.5, len(mean) - 0.5))
+            panel.grid(alpha=0.3, which="both")
+        figure.legend(*panel.get_legend_handles_labels(), loc="outside right center")
+        return figure
+
+
+_MARKERS = "osD^vP*X"
+_COLOURS = {PRINTED: "black", "default": "C0", "paper's method": "C1", "linear": "C2", "constant": "0.6"}
+
+
+def _table_row(cells: list[Any]) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def _cell(mean: float, spread: float, column: str) -> str:
+    if pd.isna(mean):
+        return "–"
+    if column == PRINTED:
+        return f"{mean:g}"
+    digits = max(2 - math.floor(math.log10(mean)), 0) if mean > 0 else 3
+    return f"{mean:.{digits}f}" + ("" if pd.isna(spread) else f" ± {spread:.{digits}f}")
