@@ -28,6 +28,8 @@ class PandapowerGrid:
             name: np.pad(table := getattr(case, name), ((0, 0), (0, n - table.shape[1]))) for name, n in widths.items()
         }
         ppc["bus"][:, [mp.PD, mp.QD]] = 0
+        # A line between two base voltages would become an impedance, on which the estimator takes no measurement.
+        ppc["bus"][:, mp.BASE_KV] = 100
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             self.net = from_ppc({"version": "2", "baseMVA": case.base_mva, **ppc})
@@ -65,7 +67,7 @@ class PandapowerGrid:
         net.measurement = pd.concat(tables, ignore_index=True)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            result = estimate(net, init="flat", zero_injection=None, maximum_iterations=30)
+            result = estimate(net, init="flat", zero_injection=None, maximum_iterations=100)
         return _states(net.res_bus_est) if result["success"] else None
 
 

@@ -5,6 +5,7 @@ import datetime
 import gzip
 import io
 import itertools
+import logging
 import re
 import warnings
 import zipfile
@@ -12,11 +13,13 @@ import zlib
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, cast
 
 from dense_ml.errors import InputError, listing
-from dense_ml.files.text import FALLBACK, MB, detect_encoding
+from dense_ml.files.text import FALLBACK, MB, detect_encoding, is_guesswork
 from dense_ml.settings import ReadingSettings
+
+log = logging.getLogger(__name__)
 
 MAX_LINE_CHARACTERS = 4 * MB
 MAX_WORKBOOK_BYTES = 1000 * MB  # unpacked
@@ -37,13 +40,18 @@ class RowSource:
     """A file that can be read from its start any number of times."""
 
     def __init__(self, path: Path, reading: ReadingSettings, is_known: Callable[[str], bool], max_bytes: int) -> None:
-        self._path, self._reading, self._max_bytes = path, reading, max_bytes
+        self._path, self._reading, self._is_known, self._max_bytes = path, reading, is_known, max_bytes
         with path.open("rb") as file:
-            self._magic = file.read(4)
+            head = file.read(1 << 16)
+        self._magic = head[:4]
         if self._magic == _OLD_EXCEL:
             raise InputError(f"{path} is an old or encrypted Excel workbook. Save it as .xlsx or CSV.")
         self.is_workbook = self._magic == _ZIP
-        self.delimiter = "" if self.is_workbook else self._find_delimiter(is_known)
+        if not self._magic.startswith((_ZIP, _GZIP)) and is_guesswork(head, reading.encoding):
+            log.warning(
+                "%s is not UTF-8, so it is read as Windows-1252. If names look wrong, set reading.encoding.", path
+            )
+        self.delimiter = "" if self.is_workbook else self._find_delimiter()
 
     def rows(self) -> Generator[Row]:
         """Every row that holds something."""
@@ -70,7 +78,7 @@ class RowSource:
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise InputError(f"{path} is a damaged gzip file ({error}). Copy or export it again.") from error
 
-    def _find_delimiter(self, is_known: Callable[[str], bool]) -> str:
+    def _find_delimiter(self) -> str:
         """The one that Excel's `sep=` line names, or else the one that lays bare the most known names and cells."""
         head = [line for line, _ in itertools.islice(self._lines(), HEAD_ROWS)]
         if head and (declared := re.match(r'"?sep=(.)', head[0], re.IGNORECASE)):
@@ -78,7 +86,7 @@ class RowSource:
 
         def merit(delimiter: str) -> tuple[int, int]:
             rows = [[cell.strip('"\n ') for cell in line.split(delimiter)] for line in head]
-            known = max((sum(map(is_known, row[:200])) for row in rows), default=0)
+            known = max((sum(map(self._is_known, row[:200])) for row in rows), default=0)
             # Decimal commas split the data into more cells than the header, so it is headers that are compared.
             return known, max((len(row) for row in rows if not re.search(r"\d,\d", delimiter.join(row[:9]))), default=0)
 
@@ -118,7 +126,7 @@ class RowSource:
                 for sheet in book.worksheets:
                     # Exporters often declare a wrong extent, and openpyxl would stop at it.
                     sheet.reset_dimensions()
-                name = self._choose_sheet([s.title for s in book.worksheets if next(s.iter_rows(), None) is not None])
+                name = self._choose_sheet(book.worksheets)
                 for line, values in enumerate(book[name].iter_rows(values_only=True), 1):
                     yield Row(line, [_as_text(value) for value in values], file.tell() / path.stat().st_size)
         except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, SyntaxError, OSError) as error:
@@ -126,15 +134,22 @@ class RowSource:
                 f"{path} is not a readable .xlsx workbook ({error}). Unzip it or save it again."
             ) from error
 
-    def _choose_sheet(self, filled: list[str]) -> str:
-        if self._reading.sheet in filled:
+    def _choose_sheet(self, sheets: list[Any]) -> str:
+        """The one that the user names, or the only one that shows the most known names."""
+        known = {
+            sheet.title: max((sum(self._is_known(_as_text(v)) for v in row) for row in head), default=0)
+            for sheet in sheets
+            if (head := list(itertools.islice(sheet.iter_rows(values_only=True), HEAD_ROWS)))
+        }
+        if self._reading.sheet in known:
             return str(self._reading.sheet)
-        if len(filled) != 1:
+        likeliest = [name for name in known if known[name] == max(known.values())]
+        if len(likeliest) != 1 or (self._reading.sheet and len(known) > 1):
             raise InputError(
-                f"{self._path} has data on {len(filled)} sheets ({listing(filled)}). "
+                f"{self._path} has data on {len(known)} sheets ({listing(known)}). "
                 "Choose one with --set reading.sheet=NAME."
             )
-        return filled[0]
+        return str(likeliest[0])
 
 
 def _as_text(value: object) -> str:

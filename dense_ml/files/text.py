@@ -56,6 +56,15 @@ def detect_encoding(head: bytes, chosen: str | None = None) -> str:
         raise InputError(f"reading.encoding: '{chosen}' is unknown. Use a name such as cp1252 or utf-8.") from None
 
 
+def is_guesswork(head: bytes, chosen: str | None) -> bool:
+    """Whether these first bytes are read through the fallback."""
+    try:
+        codecs.getincrementaldecoder(detect_encoding(head, chosen))().decode(head)
+    except UnicodeError:
+        return True
+    return False
+
+
 def read_text(path: Path, *, max_bytes: int) -> str:
     """A small file's whole text, with Unix line ends."""
     check_file(path, max_bytes=max_bytes)

@@ -42,11 +42,13 @@ def read_pandapower(path: Path) -> Grid:
 
 
 def from_net(net: Any, source: str) -> Grid:
-    from pandapower.pypower.idx_brch import BR_B_ASYM, BR_G, BR_G_ASYM
+    from pandapower.pypower.idx_brch import BR_B_ASYM, BR_G, BR_G_ASYM, branch_cols
 
     _refuse_unmodelled(net, source)
     ppc = _convert(net, source)
     bus, gen, branch = (ppc[name].real.copy() for name in ("bus", "gen", "branch"))
+    # Columns that are all zero may be absent.
+    branch = np.pad(branch, ((0, 0), (0, max(branch_cols - branch.shape[1], 0))))
     row_of = net._pd2ppc_lookups["bus"]
     live = bus[:, mp.BUS_TYPE] != mp.ISOLATED
     _refuse_unsupplied(net, net.bus.index[live[row_of[net.bus.index]]], source)

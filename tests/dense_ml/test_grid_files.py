@@ -1,6 +1,7 @@
 import numpy as np
 import pandapower as pp
 import pytest
+from pandapower import networks
 from scipy.io import savemat
 
 from dense_ml import InputError
@@ -121,6 +122,16 @@ def test_a_pandapower_network_solves_as_in_pandapower():
     for name, (p, q) in flows.items():
         assert phasors[f"V_{name.split('_')[1]}"] * phasors[name].conj() * 50 == pytest.approx(p + 1j * q, abs=0.01)
     assert "I_40_21" not in phasors
+
+
+@pytest.mark.parametrize("name", ["case9", "case118", "case89pegase", "create_cigre_network_hv"])
+def test_pandapowers_own_networks_solve_as_in_pandapower(name):
+    net = getattr(networks, name)()
+    pp.to_json(net, "net.json")
+    pp.runpp(net, numba=False)
+    grid = load_grid("net.json")
+    voltages = solve_power_flows(grid, Injections.of_case(grid), PowerFlowSettings(reactive_limits=False))[0]
+    np.testing.assert_allclose(voltages, net.res_bus.vm_pu * np.exp(1j * np.deg2rad(net.res_bus.va_degree)), atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,9 @@ def test_typed_formats(ending):
     if ending == "parquet":
         table.tz_convert("America/Chicago").to_parquet("t.parquet")
     else:
-        table.tz_localize(None).to_excel("t.xlsx", startrow=2)
+        with pd.ExcelWriter("t.xlsx") as book:
+            pd.DataFrame({"Notes": ["exported by hand"]}).to_excel(book, sheet_name="About")
+            table.tz_localize(None).to_excel(book, sheet_name="Data", startrow=2)
     times, values = read(Path(f"t.{ending}"))
     assert list(times) == list(TIMES)
     np.testing.assert_array_equal(values, VALUES)

@@ -1,0 +1,19 @@
+import sys
+from importlib import import_module
+
+from dense_ml.errors import DenseError
+from pipelines.cli import show_messages
+
+DEFAULT = ("generation", "frame_path", "finetuning", "files", "texas", "streaming")
+# This one needs the models of `dense finetune --all`.
+ON_REQUEST = ("outages",)
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - {*DEFAULT, *ON_REQUEST}:
+        sys.exit(f"No benchmark is called {', '.join(unknown)}. Choose from {', '.join(DEFAULT + ON_REQUEST)}.")
+    show_messages()
+    try:
+        met = [import_module(f"benchmarks.{name}").run() for name in sys.argv[1:] or DEFAULT]
+    except DenseError as error:
+        sys.exit(f"Error: {error}")
+    sys.exit(not all(met))

@@ -1,0 +1,43 @@
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+from dense_ml.executor import ThreadExecutor
+from dense_ml.grid.topology import BASE
+from pipelines.executors import usable_cores
+from pipelines.project import Project
+from pipelines.promote import promote_up_to
+from pipelines.train import Registered, train
+from registry.workspace import Workspace
+
+Result = TypeVar("Result")
+
+ALL_CORES = ThreadExecutor(usable_cores())
+
+
+def timed(work: Callable[[], Result]) -> tuple[float, Result]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def report(name: str, text: str, *, met: bool = True) -> bool:
+    print(f"{'ok    ' if met else 'MISSED'} {name}: {text}", flush=True)
+    return met
+
+
+@contextmanager
+def scratch_project() -> Iterator[Project]:
+    """The 118-bus preset in a workspace of its own, so that a benchmark never touches the user's registry."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield replace(Project.open(), workspace=Workspace.at(Path(folder)))
+
+
+def release_base(project: Project) -> Registered:
+    registered = train(project, BASE, ALL_CORES)
+    promote_up_to(project, registered.version, "production", registered.scored.held_out)
+    return registered

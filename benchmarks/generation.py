@@ -1,0 +1,33 @@
+"""A whole dataset against a pandapower loop, both with reactive limits on."""
+
+from benchmarks.common import ALL_CORES, report, timed
+from dense_ml.baselines.scada import PandapowerGrid
+from dense_ml.dataset.generation import draw_scenarios, generate_dataset
+from dense_ml.grid.loading import matpower_data
+from dense_ml.grid.matpower import read_matpower
+from dense_ml.grid.powerflow import Injections, solve_power_flows
+from pipelines.project import Project
+
+LOOPED = 200
+
+
+def run() -> bool:
+    spec = Project.open().dataset_spec()
+    loop, scenarios = (
+        PandapowerGrid(read_matpower(matpower_data() / "case118.m"), spec.grid),
+        draw_scenarios(spec, "test"),
+    )
+    # Both load their libraries, and pandapower compiles, before the clock starts.
+    loop.solve(scenarios[0])
+    solve_power_flows(spec.grid, Injections.of_case(spec.grid), spec.power_flow)
+    baseline = LOOPED / timed(lambda: [loop.solve(scenarios[row]) for row in range(LOOPED)])[0]
+    rates = []
+    for executor in (ALL_CORES, None):
+        seconds, dataset = timed(lambda executor=executor: generate_dataset(spec, executor))
+        rates.append(sum(map(len, dataset.splits.values())) / seconds)
+    return report(
+        "generation",
+        f"{rates[0]:,.0f} scenarios a second against pandapower's {baseline:.0f}: {rates[0] / baseline:.0f} times "
+        f"(target 50); on one core, {rates[1] / baseline:.0f} times",
+        met=rates[0] >= 50 * baseline,
+    )

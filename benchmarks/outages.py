@@ -1,0 +1,55 @@
+"""How many unreported outages the base model's watch can name. Run `dense finetune --all` first.
+
+Each trial is one held-out hour seen for a second with fresh noise, since real frames barely move in that time.
+"""
+
+from collections import Counter
+
+import numpy as np
+
+from benchmarks.common import report
+from dense_ml.arrays import random_stream, to_polar
+from dense_ml.estimation.outage_watch import WINDOW_FRAMES, OutageWatch
+from dense_ml.grid.topology import BASE, Topology
+from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.noise import add_noise
+from dense_ml.progress import progress
+from pipelines.estimate import other_models
+from pipelines.generate import prepare
+from pipelines.project import Project
+
+HOURS, BASE_HOURS = 5, 500
+
+
+def run() -> bool:
+    project, random = Project.open(), random_stream(0, "outage trials")
+    base = project.registry.load(project.registry.holder(BASE, "production"))
+    others = list(other_models(project.registry, BASE))
+
+    def verdicts(topology: Topology, hours: int) -> Counter[str]:
+        dataset, counts = prepare(project, project.dataset_spec(topology)).dataset, Counter()
+        zeros = dict.fromkeys(dataset.placement.opened_phasors, 0)
+        for true in dataset.test.true[:hours]:
+            by_name = dict(zip(dataset.placement.phasors, true, strict=True)) | zeros
+            still = np.tile([by_name[name] for name in base.placement.phasors], (WINDOW_FRAMES, 1))
+            frames = Frames.evenly_spaced(base.placement.channels, to_polar(add_noise(still, dataset.noise, random)))
+            watch = OutageWatch(base, lambda: others)
+            watch.observe(frames, base.run(frames.polar))
+            named = watch.suspicion.topologies if watch.suspicion else ()
+            kinds = {
+                "unnoticed": not named,
+                "named alone": named == (topology,),
+                "named among a few": topology in named[:4],
+            }
+            counts[next((kind for kind, holds in kinds.items() if holds), "misnamed")] += 1
+        return counts
+
+    usual: Counter[str] = Counter()
+    with progress("Outages", len(others)) as show:
+        for done, other in enumerate(others, 1):
+            usual[verdicts(Topology.named(other.placement.topology), HOURS).most_common(1)[0][0]] += 1
+            show(done)
+    false_alarms = BASE_HOURS - verdicts(BASE, BASE_HOURS)["unnoticed"]
+    found = ", ".join(f"{count} {kind}" for kind, count in usual.most_common())
+    text = f"of {len(others)}, by the commonest result in {HOURS} hours: {found}; {false_alarms} false alarms in {BASE_HOURS} hours"
+    return report("unreported outages", text, met=bool(others))

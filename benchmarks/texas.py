@@ -1,0 +1,7 @@
+"""The frame path on 2,000 buses. The first run generates and trains, which takes some minutes."""
+
+from benchmarks.frame_path import compare
+
+
+def run() -> bool:
+    return compare("texas2000", bad_share=0.01, frames=500, target=10, period_ms=1000 / 60)

@@ -1,0 +1,119 @@
+"""The client against scripted devices on real sockets."""
+
+import socket
+import threading
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from dense_ml import InputError
+from dense_ml.pmu.channel_map import ChannelMap, Source
+from dense_ml.stream.alignment import Aligner
+from dense_ml.stream.client import Address, Client
+from dense_ml.stream.configuration import Configuration, PhasorChannel, Station
+from dense_ml.stream.data import CONFIGURATION_CHANGED, Data, StationData, encode_data
+from dense_ml.stream.framing import Command, Frame, Kind, Splitter
+from dense_ml.stream.mapping import StreamMapping
+from tests.support import free_port, wait_for
+
+ONE = Configuration((Station("NORTH", 1, (PhasorChannel("VA"),)),), 30)
+RENAMED = Configuration((Station("NORTH", 1, (PhasorChannel("VB"),)),), 30)
+WIDER = Configuration((Station("NORTH", 1, (PhasorChannel("VA"), PhasorChannel("IA", True))),), 30)
+
+
+def announce(configuration):
+    return Frame(Kind.CONFIG_2, 5, configuration.encode()).encode()
+
+
+def data(second, configuration=ONE, status=0, idcode=5):
+    values = StationData(status, [1, 0] * len(configuration.stations[0].phasors), 60)
+    return encode_data(Data(second * 10**9, [values]), configuration, idcode).encode()
+
+
+@contextmanager
+def client_of(url):
+    heard, stop = [], threading.Event()
+    client = Client(
+        Address.parse(url), lambda configuration, frame: heard.append((frame.time_ns // 10**9, configuration)), stop
+    )
+    thread = threading.Thread(target=client.run)
+    thread.start()
+    try:
+        yield client, heard
+    finally:
+        stop.set()
+        thread.join()
+
+
+def expect(link, command):
+    link.settimeout(20)
+    (frame,) = Splitter().feed(link.recv(18, socket.MSG_WAITALL))
+    assert (frame.idcode, int.from_bytes(frame.body)) == (5, command)
+
+
+def test_it_loses_nothing_through_early_data_garbage_changes_and_a_restart():
+    port = free_port()
+    with client_of(f"tcp://127.0.0.1:{port}/5") as (client, heard):
+        wait_for(lambda: "refused" in client.problem)
+        with socket.create_server(("127.0.0.1", port)) as device:
+            with device.accept()[0] as link:
+                expect(link, Command.SEND_CONFIG_2)
+                link.sendall(data(1) + announce(ONE))
+                expect(link, Command.DATA_ON)
+                link.sendall(b"\xaa\x01\xf0junk" + data(2) + data(3, WIDER) + data(4, WIDER))
+                expect(link, Command.SEND_CONFIG_2)
+                link.sendall(announce(WIDER))
+                wait_for(lambda: len(heard) == 4)
+            with device.accept()[0] as link:
+                expect(link, Command.SEND_CONFIG_2)
+                link.sendall(announce(ONE) + data(5))
+                expect(link, Command.DATA_ON)
+                link.sendall(data(6, RENAMED, CONFIGURATION_CHANGED))
+                expect(link, Command.SEND_CONFIG_2)
+                link.sendall(announce(RENAMED))
+                wait_for(lambda: len(heard) == 6)
+    assert heard == list(zip(range(1, 7), (ONE, ONE, WIDER, WIDER, ONE, RENAMED), strict=True))
+    assert (client.counts["skipped_bytes"], client.counts["undecodable"]) == (7, 0)
+
+
+def test_a_device_that_sends_unasked_over_udp():
+    port = free_port()
+    with (
+        client_of(f"udp-listen://127.0.0.1:{port}/5") as (client, heard),
+        socket.socket(type=socket.SOCK_DGRAM) as device,
+    ):
+        wait_for(lambda: client.counts["connections"])
+        for datagram in (data(1), data(9, idcode=6), announce(ONE), data(2)):
+            device.sendto(datagram, ("127.0.0.1", port))
+        wait_for(lambda: len(heard) == 2)
+    assert [second for second, _ in heard] == [1, 2]
+
+
+@pytest.mark.parametrize("text", ["http://127.0.0.1", "tcp://", "tcp://127.0.0.1:x", "tcp://127.0.0.1/70000"])
+def test_a_wrong_address_is_explained(text):
+    with pytest.raises(InputError, match="tcp://HOST:PORT/IDCODE"):
+        Address.parse(text)
+
+
+def test_a_stream_maps_through_the_channel_map_and_its_status_bits(estimator):
+    sources = {"V_8_mag": Source("north VA mag", "V-LL"), "V_8_ang": Source("VA ang", "deg")}
+    sources |= {"I_8_9_mag": Source("IA mag", "A"), "I_8_9_ang": Source("IA ang", "rad")}
+    mapping = StreamMapping(WIDER, [*sources, "V_9_mag"], estimator.placement, ChannelMap(sources, {"I_8_9"}))
+    station = StationData(0x0800, [345_000, 0.5, 2e5 / 3**0.5 / 345, -1], 60)
+    np.testing.assert_allclose(mapping.values(Data(0, [station])), [1, 0.5, 2, np.pi - 1, np.nan])
+    for status in (0x8000, 0x4000, 0x2000):
+        assert np.isnan(mapping.values(Data(0, [replace(station, status=status)]))).all()
+    assert np.isnan(mapping.values(Data(0, [station], clock_failed=True))).all()
+
+
+def test_sources_are_joined_by_time_and_waited_for_only_so_long():
+    aligner, both, left, right = Aligner(0.02), {0, 1}, np.array([1, np.nan]), np.array([np.nan, 2])
+    aligner.add(0, 33_333_000, left, 0, both)
+    aligner.add(0, 66_667_000, left, 0.005, both)
+    assert aligner.ready(0.01, both) == []
+    aligner.add(1, 33_333_333, right, 0.01, both)
+    assert [list(instant.polar) for instant in aligner.ready(0.01, both)] == [[1, 2]]
+    assert [instant.sources for instant in aligner.ready(0.026, both)] == [{0}]
+    assert not aligner.add(1, 66_667_000, right, 0.03, both)

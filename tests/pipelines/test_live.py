@@ -1,0 +1,205 @@
+import contextlib
+import itertools
+import json
+import re
+import shutil
+import socket
+import sqlite3
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import httpx
+import numpy as np
+import pandas as pd
+import pytest
+
+from dense_ml.grid.topology import BASE
+from dense_ml.stream.framing import Command, Splitter, command_frame
+from dense_ml.stream.replay import ReplayServer
+from pipelines.demo import sample_frames
+from pipelines.generate import prepare
+from pipelines.live.server import serving
+from pipelines.project import Project
+from pipelines.replay import file_playlist
+from tests.dense_ml.test_stream_codec import tshark, tsharks_phasors
+from tests.support import DENSE, background, dense, wait_for
+
+C = ("-c", "config.yaml")
+FILE = Path("frames.csv")
+
+
+def replaying(project, *, rate=None, pmus=(), loop=False, udp=False):
+    return ReplayServer(file_playlist(project, FILE, None, rate, pmus, loop=loop), "127.0.0.1", 0, udp=udp)
+
+
+@contextmanager
+def live(*settings, playing=True):
+    """The nine-bus grid's server, with frames from held-out hours coming for ever."""
+    project = Project.open("config.yaml", ["live.poll_s=0.1", *settings])
+    if not FILE.exists():
+        sample_frames(prepare(project, project.dataset_spec()).dataset, 100).table().to_csv(FILE, index=False)
+    with (
+        replaying(project, rate=120, loop=True) as source,
+        serving(project, [source.url] * playing) as running,
+        httpx.Client(base_url=running.url, trust_env=False) as web,
+    ):
+        wait_for(lambda: web.get("/ready").status_code == 200)
+        yield web, running.engine
+
+
+@contextmanager
+def command(*words):
+    """A server's process, and the address that it prints."""
+    with background([*DENSE, *words, *C, "--port", 0]) as process:
+        yield (
+            process,
+            next(found[-1] for line in process.stdout if (found := re.findall(r"\w+://127.0.0.1:\d+(?=\s)", line))),
+        )
+
+
+def assert_recording_equals_the_files_estimates(count):
+    dense("estimate", FILE, "-o", "file.parquet", "--no-validate", *C)
+    expected, streamed = pd.read_parquet("file.parquet"), pd.read_parquet("recording")
+    assert len(streamed) == count
+    pd.testing.assert_frame_equal(streamed[expected.columns], expected, atol=3e-5, rtol=0)
+    assert {"ok", "corrected"} <= set(streamed["status"])
+
+
+def test_the_commands_stream_what_the_file_gives(quick, frames):
+    frames.loc[3, "I_8_9_mag"], frames.loc[5, frames.filter(regex="^._30_").columns] = 9, np.nan
+    frames[:45].to_csv(FILE, index=False)
+    with (
+        command("replay", FILE) as (_, source),
+        command("serve", "--source", source, "--record", "recording") as (server, url),
+    ):
+        wait_for(lambda: "dense_latency_seconds_count 45.0" in httpx.get(f"{url}/metrics", trust_env=False).text)
+        assert 'dense_flags_total{channel="I_8_9_mag"} 1.0' in httpx.get(f"{url}/metrics", trust_env=False).text
+        server.terminate()
+        assert server.wait(30) == 0
+    assert_recording_equals_the_files_estimates(45)
+
+
+def test_several_pmus_over_tcp_and_udp_are_aligned(quick, frames):
+    frames.loc[20, "I_8_9_mag"] = 9
+    frames[:45].to_csv(FILE, index=False)
+    project = Project.open("config.yaml", ["live.wait_ms=2000"])
+    with ExitStack() as stack:
+        groups = ((8, 9, 10), False), ((26, 30, 38), True), ((63, 64, 65, 68, 81), False)
+        urls = [stack.enter_context(replaying(project, pmus=pmus, udp=udp)).url for pmus, udp in groups]
+        engine = stack.enter_context(serving(project, urls, record=Path("recording"))).engine
+        wait_for(lambda: [client.counts["received"] for client in engine.clients] == [45] * 3)
+    assert_recording_equals_the_files_estimates(45)
+
+
+@pytest.mark.tshark
+def test_tshark_decodes_what_replay_sends(quick, frames):
+    frames[:3].to_csv(FILE, index=False)
+    with command("replay", FILE) as (_, url), socket.create_connection(("127.0.0.1", urlsplit(url).port), 20) as link:
+        link.sendall(
+            b"".join(command_frame(1, asked, 0).encode() for asked in (Command.SEND_CONFIG_2, Command.DATA_ON))
+        )
+        received = b""
+        while len(Splitter().feed(received)) < 4:
+            received += link.recv(9999)
+    text = tshark([received])
+    assert text.count("Checksum Status: Good") == 4 and "C37.118.2-2011" in text
+    names = re.findall(r'Phasor #\d+: "(\w+)', text)[:41]
+    base = [345e3 / 3**0.5 if name[0] == "V" else 1e5 / 345 / 3**0.5 for name in names]
+    decoded = tsharks_phasors(text).reshape(3, 41, 2)
+    np.testing.assert_allclose(decoded[:, :, 0] / base, frames[:3][[f"{name}_mag" for name in names]], atol=1e-5)
+    np.testing.assert_allclose(decoded[:, :, 1], frames[:3][[f"{name}_ang" for name in names]], atol=1e-3)
+
+
+def test_it_follows_production_and_keeps_its_model_when_the_new_one_or_the_registry_fails(tiny):
+    def problems():
+        return " ".join(web.get("/health").json()["problems"])
+
+    dense("train", *C)
+    dense("train", *C)
+    shutil.rmtree(urlsplit(tiny.registry.version(BASE, 3).source).path + "/data")
+    with live() as (web, engine):
+        dense("promote", *C, "--to", "production", "--version", 2)
+        wait_for(lambda: web.get("/state").json()["version"] == 2)
+        tiny.registry.client.set_registered_model_alias("tiny-base", "production", "3")
+        wait_for(lambda: "keeping tiny-base v2" in problems())
+        with contextlib.closing(sqlite3.connect("workspace/mlflow.db")) as database:
+            database.execute("ALTER TABLE registered_models RENAME TO gone")
+            wait_for(lambda: "no such table" in problems())
+            before = engine.recent[-1]
+            wait_for(lambda: engine.recent[-1] is not before)
+            database.execute("ALTER TABLE gone RENAME TO registered_models")
+        assert 'dense_model_version{model="tiny-base"} 2.0' in web.get("/metrics").text
+        dense("rollback", *C)
+        wait_for(lambda: "keeping" not in problems())
+
+
+def test_a_breaker_change_is_stale_until_its_model_has_been_fine_tuned(tiny):
+    def seen():
+        state = web.get("/state").json()
+        return state["topology"], state["model"], state["status"] in ("stale", "unreliable")
+
+    with live("live.validate_every_s=999") as (web, _):
+        assert web.post("/breakers", json={"branch": "7-6", "state": "open"}).json() == {
+            "topology": "open-6-7",
+            "stale": True,
+        }
+        wait_for(lambda: seen() == ("open-6-7", "tiny-base", True))
+        wait_for(lambda: seen() == ("open-6-7", "tiny-open-6-7", False))
+        assert web.post("/breakers", json={"branch": "6-7", "state": "closed"}).json() == {
+            "topology": "base",
+            "stale": False,
+        }
+        assert "no branch 1-9" in web.post("/breakers", json={"branch": "1-9", "state": "open"}).json()["detail"]
+
+
+def test_great_expectations_findings_show_in_the_health_route(tiny):
+    table = sample_frames(prepare(tiny, tiny.dataset_spec()).dataset, 100).table()
+    table.assign(V_8_mag=1.02).to_csv(FILE, index=False)
+    with live("live.validate_every_s=0.5") as (web, _):
+        findings = wait_for(lambda: web.get("/health").json()["validation"]["findings"])
+        assert [(finding["problem"], list(finding["details"])) for finding in findings] == [("frozen", ["V_8_mag"])]
+        assert web.get("/health").json()["status"] == "degraded"
+
+
+def test_posted_frames_and_what_is_refused(tiny):
+    with live(playing=False) as (web, engine):
+        table = pd.read_csv(FILE)[:3]
+        states = web.post("/estimate", json={"frames": table.to_dict("records")}).json()
+        expected = engine.follower.in_force.estimator.estimate(table)
+        np.testing.assert_allclose([state["va"] for state in states], expected.filter(regex=r"^va_\d"), atol=1e-8)
+        assert web.post("/estimate", json={"frames": [{}]}).json()[0]["va"] == [None] * 9
+        assert web.get("/state").status_code == 503
+        assert {"/state", "/stream", "/estimate", "/breakers"} <= set(web.get("/openapi.json").json()["paths"])
+
+        change = {"branch": "6-7", "state": "open"}
+        refusals = [
+            (422, web.post("/estimate", json={"frames": [{"V_4": 1}]})),
+            (422, web.post("/estimate", json={"frames": [{"V_4_mag": "high"}]})),
+            (422, web.post("/estimate", json={"frames": [{}] * 301})),
+            (413, web.post("/estimate", json={"frames": "x" * 2_000_000})),
+            (411, web.post("/estimate", content=iter([b"{}"]), headers={"content-type": "application/json"})),
+            (415, web.post("/breakers", content=json.dumps(change), headers={"content-type": "text/plain"})),
+            (403, web.post("/breakers", json=change, headers={"origin": "http://other.example"})),
+            (403, web.get("/health", headers={"host": "other.example"})),
+        ]
+        assert [response.status_code for _, response in refusals] == [code for code, _ in refusals]
+        assert web.get("/health").json()["topology"] == "base"
+
+
+def test_any_address_but_loopback_needs_a_token(tiny, monkeypatch):
+    assert "DENSE_TOKEN" in dense("serve", *C, "--host", "0.0.0.0", expect=2).err
+    monkeypatch.setenv("DENSE_TOKEN", "a-secret-of-some-length")
+    with live(playing=False) as (web, _):
+        offers = ({}, {"authorization": "Bearer wrong"}, {"authorization": "Bearer a-secret-of-some-length"})
+        assert [web.get("/health", headers=headers).status_code for headers in offers] == [401, 401, 200]
+
+
+def test_a_consumer_that_never_reads_costs_no_frame(tiny):
+    with live() as (web, engine), engine.subscribe("stream", 8) as ignored, web.stream("GET", "/stream") as stream:
+        events = (json.loads(line[6:]) for line in stream.iter_lines() if line.startswith("data: "))
+        times = pd.to_datetime([state["timestamp"] for state in itertools.islice(events, 60)])
+        np.testing.assert_allclose(np.diff(times.asi8), 1e9 / 120, rtol=1e-3)
+        assert len(ignored) == 8
+        assert 'dense_undelivered_states_total{consumer="stream"}' in web.get("/metrics").text
+        assert not any(engine.metrics.dropped.values())

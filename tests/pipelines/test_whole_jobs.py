@@ -1,0 +1,110 @@
+import json
+import os
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dense_ml import Estimator, InputError
+from dense_ml.baselines.full_pmu import observing_placement
+from dense_ml.dataset.storage import load_dataset
+from dense_ml.grid.loading import load_grid, matpower_data
+from dense_ml.models.curves import Trained
+from pipelines.reproduce.catalogue import EXPERIMENTS
+from tests.exports import jsis
+from tests.support import DENSE, ROOT, dense
+
+STORED = ROOT / "tests/stored"
+# Runs in every Python process that the command starts, and refuses as well as records.
+WATCH = """
+import ipaddress, os, sys
+
+def watch(event, args):
+    if event in ("socket.connect", "socket.sendto", "socket.getaddrinfo", "socket.gethostbyname"):
+        target = args[0] if event.startswith("socket.get") else args[1]
+        host = target[0] if isinstance(target, tuple) else target
+        local = not isinstance(target, tuple) and not event.startswith("socket.get")
+        with open(os.environ["ATTEMPTS"], "a") as file:
+            print("unix" if local else host, file=file)
+        if not local and host not in ("127.0.0.1", "::1", "localhost"):
+            raise OSError("blocked by the test")
+
+sys.addaudithook(watch)
+"""
+
+
+def test_the_demo_runs_from_nothing_and_attempts_no_connection_beyond_loopback(empty, tmp_path):
+    Path("sitecustomize.py").write_text(WATCH)
+    # The libraries keep quiet by themselves when they see that they are in a test or in CI.
+    environment = {name: os.environ[name] for name in ("PATH", "DENSE_HOME")}
+    environment |= {"PYTHONPATH": str(tmp_path), "ATTEMPTS": str(tmp_path / "attempts"), "HOME": str(tmp_path)}
+    subprocess.run([DENSE[0], "-c", "import socket; socket.getaddrinfo('127.0.0.1', 1)"], env=environment, check=True)
+    assert Path("attempts").read_text() == "127.0.0.1\n"
+
+    done = subprocess.run([*DENSE, "demo", "-c", "config.yaml"], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    for row in ("constant", "linear", "tiny-base v1", "(stale)", "tiny-open-4-5 v1"):
+        assert row in done.stdout
+    assert len(pd.read_csv("workspace/demo/estimates.csv")) == 100
+    assert set(Path("attempts").read_text().split()) <= {"127.0.0.1", "::1", "localhost", "unix"}
+
+
+def test_the_own_grid_pages_commands_work(quick_template, frames, problem):
+    grid, history = quick_template.grid, quick_template.history.injections[::8]
+    Path("grid.m").write_bytes((matpower_data() / "case118.m").read_bytes())
+    loads = pd.DataFrame(history.load_p_mw, columns=[f"load_p_mw_{bus}" for bus in grid.buses])
+    loads.set_axis(pd.date_range("2025-01-01", periods=len(loads), freq="8h", name="timestamp")).to_csv("history.csv")
+    jsis(frames, Path("export.csv"))
+    page = (ROOT / "docs/own-grid.md").read_text()
+    for block in re.findall(r"```sh\n(.*?)```", page, re.DOTALL):
+        for line in block.replace("\\\n", "").splitlines():
+            program, *words = shlex.split(line, comments=True)
+            assert program == "dense"
+            small = [
+                "--set",
+                "scenarios={train: 1500, validation: 300, test: 300, events: 300}",
+                "--set",
+                "training.epochs=2",
+            ]
+            dense(*words, *small * (words[0] == "init"))
+    angles = pd.read_csv("estimates.csv").filter(regex=r"^va_\d")
+    assert np.abs(angles - np.rad2deg(problem.dataset.test.states[:100, 118:])).mean(axis=None) < 0.35
+
+
+def test_a_second_grid_with_gaps_in_its_bus_numbers():
+    Path("grid.m").write_bytes((matpower_data() / "case300.m").read_bytes())
+    sizes = "scenarios: {train: 500, validation: 100, test: 100, events: 200}\ntraining: {epochs: 1}"
+    Path("config.yaml").write_text(
+        f"extends: ieee118\nname: second\ngrid: grid.m\npmus: [4, 16, 133, 234, 9001]\n{sizes}"
+    )
+    dense("train", "-c", "config.yaml")
+    model = Estimator.load(next(Path("workspace").rglob("MLmodel")).parent)
+    assert "vm_9533" in model.estimate(pd.DataFrame({"V_9001_mag": [1.0]}))
+
+
+def test_every_experiment_runs_and_reaches_the_report():
+    dense("reproduce", "--quick", "-o", "report")
+    report = Path("report/results.md").read_text()
+    for name in EXPERIMENTS:
+        assert f"`dense reproduce {name} --quick`" in report
+        assert Path(f"report/plots/{name}.png").exists()
+    assert "nan" not in report.split() and "| 0.1676 |" in report
+    assert len(observing_placement(load_grid("case118"))) == 32
+
+
+def test_what_format_version_1_stored_still_opens_and_gives_the_same_numbers():
+    expected = pd.read_csv(STORED / "v1/estimates.csv", keep_default_na=False)
+    got = Estimator.load(STORED / "v1/estimator").estimate(pd.read_csv(STORED / "v1/frames.csv"))
+    pd.testing.assert_frame_equal(got, expected, atol=1e-7)
+    assert len(load_dataset(STORED / "v1/dataset.parquet").train) == 20
+    assert Trained.load(STORED / "v1/network.safetensors").network.settings.width == 8
+
+
+def test_a_later_format_is_refused():
+    Path("estimator.json").write_text(json.dumps({"format_version": 2}))
+    with pytest.raises(InputError, match="Upgrade DeNSE"):
+        Estimator.load(".")
