@@ -42,13 +42,11 @@ def read_pandapower(path: Path) -> Grid:
 
 
 def from_net(net: Any, source: str) -> Grid:
-    from pandapower.pypower.idx_brch import BR_B_ASYM, BR_G, BR_G_ASYM, branch_cols
+    from pandapower.pypower.idx_brch import BR_B_ASYM, BR_G, BR_G_ASYM
 
     _refuse_unmodelled(net, source)
     ppc = _convert(net, source)
     bus, gen, branch = (ppc[name].real.copy() for name in ("bus", "gen", "branch"))
-    # Columns that are all zero may be absent.
-    branch = np.pad(branch, ((0, 0), (0, max(branch_cols - branch.shape[1], 0))))
     row_of = net._pd2ppc_lookups["bus"]
     live = bus[:, mp.BUS_TYPE] != mp.ISOLATED
     _refuse_unsupplied(net, net.bus.index[live[row_of[net.bus.index]]], source)
@@ -100,16 +98,18 @@ def from_net(net: Any, source: str) -> Grid:
 
 def _convert(net: Any, source: str) -> dict[str, Any]:
     from pandapower.converter.pypower import to_ppc
+    from pandapower.pd2ppc import _pd2ppc
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             to_ppc(net, init="flat", mode="pf", trafo_model=net.user_pf_options.get("trafo_model", "t"))
+            # That sets the options, but its own result lacks the branches' conductances and what is out of service.
+            return dict(_pd2ppc(net)[0])
     except Exception as error:
         raise InputError(
             f"{source}: pandapower cannot build this network ({error}). Run pandapower.diagnostic on it."
         ) from error
-    return dict(net._ppc)
 
 
 def _refuse_unmodelled(net: Any, source: str) -> None:

@@ -20,6 +20,7 @@ _SILENCE_S = 5.0
 _ASK_AGAIN_S = 1.0
 _BACK_OFF_S = (0.1, 5.0)
 _HELD_FRAMES = 512
+_NOT_YET = "not connected yet"
 
 
 @dataclass(frozen=True)
@@ -65,12 +66,17 @@ class Client:
         self.address, self._on_data, self._stop = address, on_data, stop
         self.configuration: Configuration | None = None
         self.receiving = False
-        self.problem = "not connected yet"
+        self.problem = _NOT_YET
         self.counts: Counter[str] = Counter()  # received, undecodable, skipped_bytes, connections
         # Data that came while its configuration was awaited.
         self._held: deque[Frame] = deque()
         self._awaiting_configuration = True
         self._change_flag = False
+
+    @property
+    def expected(self) -> bool:
+        """Whether its frames are worth waiting for."""
+        return self.receiving or self.problem == _NOT_YET
 
     def run(self) -> None:
         delay = _BACK_OFF_S[0]

@@ -31,7 +31,7 @@ def validate_dataset(dataset: Dataset) -> Any:
             "leaked": [held_out and row.tobytes() in seen for row in split.states],
         }
         tables.append(pd.DataFrame(columns))
-    result = run_expectations("scenarios", pd.concat(tables, ignore_index=True), _EXPECTATIONS)
+    result = run_expectations("scenarios", pd.concat(tables, ignore_index=True), "scenario", _EXPECTATIONS)
     if found := failures(result):
         problems = "; ".join(f"{count:,} scenarios have {problem}" for problem, (count, _) in found.items())
         raise CheckError(

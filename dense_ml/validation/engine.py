@@ -12,8 +12,8 @@ import pandas as pd
 _lock = threading.Lock()
 
 
-def run_expectations(name: str, table: pd.DataFrame, expectations: list[dict[str, Any]]) -> Any:
-    """Validate a table against expectations in Great Expectations' JSON form. Returns its validation result."""
+def run_expectations(name: str, table: pd.DataFrame, row_name: str, expectations: list[dict[str, Any]]) -> Any:
+    """Validate a table against expectations in Great Expectations' JSON form. `row_name` says what its index is."""
     os.environ["GX_ANALYTICS_ENABLED"] = "false"
     logging.getLogger("great_expectations").setLevel(logging.ERROR)
     with _lock, warnings.catch_warnings():
@@ -31,9 +31,12 @@ def run_expectations(name: str, table: pd.DataFrame, expectations: list[dict[str
             ),
         )
         asset = context.data_sources.add_pandas("dense").add_dataframe_asset(name)
-        batch = asset.add_batch_definition_whole_dataframe(name).get_batch({"dataframe": table})
+        batch = asset.add_batch_definition_whole_dataframe(name).get_batch(
+            {"dataframe": table.reset_index(names=row_name)}
+        )
         suite = gx.ExpectationSuite(name, [ExpectationConfiguration(**entry) for entry in expectations])
-        result = batch.validate(suite, result_format={"result_format": "SUMMARY", "partial_unexpected_count": 5000})
+        detail = {"partial_unexpected_count": 5000, "unexpected_index_column_names": [row_name]}
+        result = batch.validate(suite, result_format={"result_format": "SUMMARY", **detail})
     for outcome in result.results:
         if not outcome.success and "unexpected_count" not in outcome.result:
             raise RuntimeError(
@@ -47,7 +50,10 @@ def failures(result: Any) -> dict[str, tuple[int, list[Any]]]:
     return {
         outcome.expectation_config.meta["problem"]: (
             outcome.result["unexpected_count"],
-            outcome.result["partial_unexpected_index_list"],
+            [
+                row[outcome.result["unexpected_index_column_names"][0]]
+                for row in outcome.result["partial_unexpected_index_list"]
+            ],
         )
         for outcome in result.results
         if not outcome.success

@@ -69,7 +69,8 @@ def judge(
     channels, times = profile.channel_table(), profile.time_table()
     channels = channels[[branch_of(name) not in excused for name in channels.index]]
     results = {
-        name: run_expectations(name, table, suite[name]) for name, table in (("channels", channels), ("times", times))
+        "channels": run_expectations("channels", channels, "channel", suite["channels"]),
+        "times": run_expectations("times", times, "frame", suite["times"]),
     }
     failed = {problem: names for problem, (_, names) in failures(results["channels"]).items()}
     empty = channels.index[channels["share_missing"] == 1].tolist()

@@ -96,7 +96,7 @@ class Engine:
                     log.exception("A frame could not be estimated.")
 
     def _sending(self) -> set[int]:
-        return {source for source, client in enumerate(self.clients) if client.receiving}
+        return {source for source, client in enumerate(self.clients) if client.expected}
 
     def _receive(self, source: int, configuration: Configuration, data: Data) -> None:
         arrived_s = time.monotonic()
