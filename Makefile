@@ -32,7 +32,7 @@ tune: $(INSTALLED)
 	@$(DENSE) tune $(config) $(if $(TRIALS),--trials $(TRIALS)) $(if $(JOBS),--jobs $(JOBS))
 
 ui: $(INSTALLED)
-	@$(DENSE) ui $(if $(PORT),--port $(PORT))
+	@$(DENSE) ui $(config) $(if $(PORT),--port $(PORT))
 
 promote: $(INSTALLED)
 	@$(DENSE) promote $(config) $(if $(TO),--to $(TO)) $(opened) $(if $(VERSION),--version $(VERSION))

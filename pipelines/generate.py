@@ -81,10 +81,10 @@ def generate(project: Project, spec: DatasetSpec, executor: Executor, *, always_
     return prepared
 
 
-def log_data_docs(run: Run, results: dict[str, Any], folder: Path | None = None) -> list[Path]:
+def log_data_docs(run: Run, results: dict[str, Any], folder: Path | None = None, verdict: str = "") -> list[Path]:
     """Attach Great Expectations' pages to a run, and keep them in `folder` if one is given."""
     with tempfile.TemporaryDirectory() as scratch:
-        pages = write_data_docs(results, folder or Path(scratch))
+        pages = write_data_docs(results, folder or Path(scratch), verdict)
         for path in sorted(pages[0].parent.iterdir()):
             run.file(path, "data_docs")
     return pages

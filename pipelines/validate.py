@@ -76,6 +76,7 @@ def validate(
         run.params({"file": path.resolve(), "model": f"models:/{version.model}/{version.number}"})
         statuses = {f"frames/{status}": tally.statuses[status] for status in STATUSES if tally.statuses[status]}
         run.metrics({"problems": len(verdict.findings), **statuses})
-        run.text("verdict.txt", "\n".join([*map(str, verdict.findings), f"Wald test: {tally}\n"]))
-        pages = log_data_docs(run, verdict.results, project.workspace.home / "data_docs" / run.id)
+        text = f"{verdict}\nWald test: {tally}"
+        run.text("verdict.txt", text)
+        pages = log_data_docs(run, verdict.results, project.workspace.home / "data_docs" / run.id, text)
     return Validated(verdict, tally, pages)

@@ -56,7 +56,7 @@ class Workspace:
         if experiment is None:
             artifacts = None if self.is_server else (self.home / "artifacts" / name).as_uri()
             try:
-                # The tag makes the UI open on runs, and not on its pages for language models.
+                # Without the tag, the UI asks what kind of experiment this is.
                 kind = {"mlflow.experimentKind": "custom_model_development"}
                 return str(self.client.create_experiment(name, artifacts, kind))
             except MlflowException:

@@ -60,6 +60,11 @@ class Verdict:
         """Whether the whole file is wrong, so that no estimate from it could be trusted."""
         return any(finding.fatal for finding in self.findings)
 
+    def __str__(self) -> str:
+        lines = [f"{'STOP' if finding.fatal else 'warn'}  {finding.in_full()}" for finding in self.findings]
+        outcome = f"{len(lines)} failed, so `dense estimate` would {'stop' if self.fatal else 'warn and go on'}"
+        return "\n".join([*lines, f"Great Expectations: {outcome if lines else 'every expectation holds'}."])
+
 
 def judge(
     profile: Profile, suite: dict[str, Any], fewest_good: int, absent: Mapping[str, str], excused: Collection[str] = ()

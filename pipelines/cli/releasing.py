@@ -83,4 +83,5 @@ def ui(
     """Serve the MLflow UI for this workspace, on loopback."""
     from pipelines.ui import run_ui
 
-    run_ui(open_project(config, overrides).workspace, port)
+    project = open_project(config, overrides)
+    run_ui(project.workspace, project.config.name, port)

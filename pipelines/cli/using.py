@@ -32,14 +32,9 @@ def validate(
 
     project = open_project(config, overrides)
     result = validate(project, file, project.topology(opened or []), channels, method_name(bddc))
-    findings = result.verdict.findings
-    for finding in findings:
-        print(f"{'STOP' if finding.fatal else 'warn'}  {finding.in_full()}")
-    verdict = "`dense estimate` would stop" if result.verdict.fatal else "`dense estimate` would warn and go on"
-    print(f"Great Expectations: {f'{len(findings)} failed, so {verdict}' if findings else 'every expectation holds'}.")
-    print(f"Wald test: {result.tally}")
+    print(f"{result.verdict}\nWald test: {result.tally}")
     print("Data Docs:", *map(short, result.pages))
-    if findings:
+    if result.verdict.findings:
         raise Exit(1)
 
 

@@ -33,7 +33,10 @@ def test_make_ui_shows_the_trials_and_the_model_with_its_aliases(tiny):
     make = ["make", "-C", ROOT, "ui", f"PORT={port}", "INSTALLED=", f"BIN={Path(sys.executable).parent}"]
     with background(make, stdout=subprocess.DEVNULL), browser_page() as (page, _):
         wait_for(lambda: is_listening(port))
-        page.goto(f"http://127.0.0.1:{port}/#/experiments/{experiment}/runs?searchFilter=tags.kind%3D%22trial%22")
+        page.goto(f"http://127.0.0.1:{port}/#/experiments/{experiment}/runs?workflowType=machine_learning")
+        page.get_by_role("row").filter(has=page.get_by_role("link", name="tune", exact=True)).get_by_role(
+            "button"
+        ).click()
         expect(page.get_by_text("trial 0: residual 1x8")).to_be_visible()
         expect(page.get_by_text("trial 1:")).to_be_visible()
         page.goto(f"http://127.0.0.1:{port}/#/models/tiny-base")
