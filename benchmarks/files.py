@@ -46,8 +46,8 @@ def run() -> bool:
             )
             text = (
                 f"six minutes in {short_s:.1f} s and {short_mb:.0f} MB, an hour in {long_s:.1f} s and {long_mb:.0f} MB: "
-                f"{long_s / short_s:.1f} times (limit 11); {9 * SIX_MINUTES / (long_s - short_s):,.0f} frames a second "
-                "after start-up"
+                f"{long_s / short_s:.1f} times (limit 11); "
+                f"{9 * SIX_MINUTES / (long_s - short_s):,.0f} frames a second after start-up"
             )
             results.append(
                 report(f"files, CSV to {ending}", text, met=long_s <= 11 * short_s and long_mb <= 1.15 * short_mb)

@@ -51,5 +51,8 @@ def run() -> bool:
             show(done)
     false_alarms = BASE_HOURS - verdicts(BASE, BASE_HOURS)["unnoticed"]
     found = ", ".join(f"{count} {kind}" for kind, count in usual.most_common())
-    text = f"of {len(others)}, by the commonest result in {HOURS} hours: {found}; {false_alarms} false alarms in {BASE_HOURS} hours"
+    text = (
+        f"of {len(others)}, by the commonest result in {HOURS} hours: {found}; "
+        f"{false_alarms} false alarms in {BASE_HOURS} hours"
+    )
     return report("unreported outages", text, met=bool(others))

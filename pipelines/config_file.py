@@ -15,6 +15,7 @@ from pipelines.config import Config
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.yaml"))}
 MAX_CONFIG_BYTES = 1 * MB
 
+_NOTHING = ("", "~", "null")
 _PATH_KEYS = ("grid", "history", "zones", "channels")
 
 
@@ -26,7 +27,9 @@ def load_config(source: str, overrides: Sequence[str] = ()) -> Config:
         key, equals, text = override.partition("=")
         if not equals:
             raise InputError(f"--set {override}: write key=value, as in --set training.epochs=50.")
-        value = _parse(text, f"--set {override}", {}, numbered=False)
+        # Only lists, mappings and quotes are YAML here, so that a comma or a # needs no quoting.
+        is_yaml = text.strip().startswith(("[", "{", "'", '"')) or text.strip().lower() in _NOTHING
+        value: Any = _parse(text, f"--set {override}", {}, numbered=False) if is_yaml else text.strip()
         for part in reversed(key.strip().split(".")):
             value = {part: value}
         values = _merged(values, _with_paths_from(Path(), value))
@@ -73,7 +76,7 @@ def _parse(text: str, source: str, origins: dict[str, str], *, numbered: bool) -
         if isinstance(node, yaml.SequenceNode):
             return [build(item, prefix) for item in node.value]
         if not isinstance(node, yaml.MappingNode):
-            return None if node is None or (not node.style and node.value.lower() in ("", "~", "null")) else node.value
+            return None if node is None or (not node.style and node.value.lower() in _NOTHING) else node.value
         mapping = {}
         for key, value in node.value:
             name = str(key.value)
@@ -91,7 +94,7 @@ def _parse(text: str, source: str, origins: dict[str, str], *, numbered: bool) -
         mark = getattr(error, "problem_mark", None)
         raise InputError(
             f"{place(mark.line) if mark else source}: this is not valid YAML ({getattr(error, 'problem', 'not text')}). "
-            "Indent with spaces, not tabs, and close every bracket and quote."
+            "Indent with spaces, close every bracket, and put quotes around a comma."
         ) from None
 
 

@@ -105,7 +105,9 @@ def estimate(
     file = FrameFile(path, first.placement, project.channel_map(channels), config.reading)
     switching = Switching.never(topology)
     if switching_log:
-        switching = read_switching(switching_log, project.grid, topology, config.reading, from_zero=file.from_zero)
+        switching = read_switching(
+            switching_log, project.grid, topology, config.reading, from_zero=file.from_zero, date_order=file.date_order
+        )
     if validate:
         verdict = check_file(file, first, {branch for each in switching.topologies for branch in each.opened})
         if verdict.fatal:

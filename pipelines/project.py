@@ -37,7 +37,10 @@ class Project:
     @classmethod
     def open(cls, source: str = DEFAULT_PRESET, overrides: Sequence[str] = ()) -> "Project":
         words = ([] if source == DEFAULT_PRESET else ["-c", source]) + [
-            word for override in overrides if "storage" not in override for word in ("--set", override)
+            word
+            for override in overrides
+            if "storage" not in override.partition("=")[0]
+            for word in ("--set", override)
         ]
         if storage := os.environ.get("DENSE_STUDY_STORAGE"):
             overrides = [f"tuning.storage={json.dumps(storage)}", *overrides]

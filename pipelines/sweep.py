@@ -18,7 +18,7 @@ from pipelines.finetune import finetune, recipe
 from pipelines.generate import prepare
 from pipelines.project import Project
 from pipelines.promote import promote_up_to
-from registry.promotion import GateRefusal
+from registry.promotion import WITHDRAWN_TAG, GateRefusal
 from registry.versions import PRODUCTION, Version
 
 log = logging.getLogger(__name__)
@@ -60,8 +60,12 @@ def sweep(project: Project, stage: str, jobs: int, scheduler: str | None) -> Swe
         version = by_recipe.get(recipe(project, topology, parent))
         if version and version.number in (aliases.get(topology, {}).get(alias) for alias in (stage, PRODUCTION)):
             outcomes[topology] = Outcome(topology.name, CURRENT, version)
+        elif version and WITHDRAWN_TAG in version.tags:
+            outcomes[topology] = Outcome(
+                topology.name, REFUSED, version, "it was rolled back; only `dense promote` releases it"
+            )
     due = [topology for topology in topologies if topology not in outcomes]
-    log.info("%d outages, of which %d are current. The parent is %s.", len(topologies), len(outcomes), parent)
+    log.info("%d outages, of which %d are done. The parent is %s.", len(topologies), len(outcomes), parent)
 
     with project.tracker.run("finetune all outages", "sweep") as run:
         run.params({"parent": f"models:/{parent.model}/{parent.number}", "outages": len(topologies), "to": stage})

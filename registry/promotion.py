@@ -18,6 +18,7 @@ from registry.settings import GateSettings
 from registry.versions import PRODUCTION, STAGING, RegisteredModel, Registry, Version
 
 MAX_REASON_CHARACTERS = 500
+WITHDRAWN_TAG = "withdrawn"
 _RELEASES_TAG = "releases"
 _RELEASES_KEPT = 500
 _LONGEST_DESCRIPTION = 4800
@@ -90,6 +91,9 @@ def promote(
         registry.client.set_registered_model_alias(model.name, stage, str(version.number))
         if stage == PRODUCTION:
             _save_releases(registry, model, [*releases, version.number])
+            if model.aliases.get(STAGING, version.number) < version.number:
+                # Otherwise the next routine promotion would go back to it.
+                registry.client.delete_registered_model_alias(model.name, STAGING)
         action = f"{'forced' if report.objections else 'promoted'} to {stage}"
         _record(registry, topology, version.number, action, reason or "passed the gate", report.summary())
     return Promotion(version, stage, report)
@@ -110,6 +114,7 @@ def rollback(registry: Registry, topology: Topology, reason: str | None = None) 
         registry.load(previous)  # a damaged model must not become production
         registry.client.set_registered_model_alias(model.name, PRODUCTION, str(previous.number))
         _save_releases(registry, model, releases)
+        registry.client.set_model_version_tag(model.name, str(current.number), WITHDRAWN_TAG, "rolled back")
         if model.aliases.get(STAGING) == current.number:
             # Otherwise the next routine promotion would release it again.
             registry.client.delete_registered_model_alias(model.name, STAGING)

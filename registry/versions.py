@@ -153,7 +153,10 @@ class Registry:
             try:
                 yield
             finally:
-                self.client.delete_registered_model(f"{name}.lock")
+                # It is someone else's if this command took so long that its lease was broken.
+                with suppress(MlflowException):
+                    if self.client.get_registered_model(f"{name}.lock").tags.get("process") == process_name():
+                        self.client.delete_registered_model(f"{name}.lock")
 
     def _take_lease(self, lock_name: str) -> None:
         """MLflow has no locks, but only one client can create a registered model of a given name."""

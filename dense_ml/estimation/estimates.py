@@ -1,7 +1,7 @@
 """What an estimator returns, and the table that users see."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,8 @@ class Estimates:
     def joined(cls, parts: Sequence["Estimates"]) -> "Estimates":
         """All must be from one model, under one topology."""
         names = ("states", "std", "status", "flagged", "misfit")
-        return replace(parts[0], **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})
+        arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
+        return cls(parts[0].placement, parts[0].topology, *arrays)
 
     def mark_stale(self, rows: slice = slice(None)) -> None:
         self.status[rows] = np.where(self.status[rows] == UNRELIABLE, UNRELIABLE, STALE)

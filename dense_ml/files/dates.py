@@ -74,3 +74,18 @@ def parse_date(text: str, day_first: bool) -> int | None:
         return (datetime.date(full_year, int(month), int(day)) - _EPOCH).days if 1900 <= full_year <= 2200 else None
     except (ValueError, OverflowError):
         return None
+
+
+def is_stamp(text: str) -> bool:
+    """Whether this is a date, with or without a time, in either order of day and month."""
+    stamp = split_stamp(text) if len(text) < 60 else None
+    return stamp is not None and any(parse_date(stamp.date, day_first) is not None for day_first in (False, True))
+
+
+@lru_cache(maxsize=64)
+def offset_of_abbreviation(abbreviation: str, zone: datetime.tzinfo, days: int) -> int | None:
+    """The offset in nanoseconds that a zone calls by this name, in its winter or its summer of that day's year."""
+    year = (_EPOCH + datetime.timedelta(days)).year
+    seasons = (datetime.datetime(year, month, 15, tzinfo=zone) for month in (1, 7))
+    offset = next((season.utcoffset() for season in seasons if season.tzname() == abbreviation), None)
+    return None if offset is None else int(offset.total_seconds()) * NS_PER_SECOND

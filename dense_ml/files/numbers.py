@@ -50,6 +50,13 @@ _GROUPED = {
 _PLAIN = {mark: re.compile(rf"[-+]?(?:(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:e[-+]?\d+)?|inf|infinity)") for mark in ".,"}
 
 
+def markless(value: float) -> str:
+    """A typed cell as text that reads the same under either decimal mark: 1.25 is 125e-2."""
+    digits, _, exponent = repr(value).removesuffix(".0").partition("e")
+    whole, _, fraction = digits.partition(".")
+    return f"{whole}{fraction}e{int(exponent or 0) - len(fraction)}" if fraction or exponent else whole
+
+
 def parse_number(text: str, mark: str) -> float | None:
     """The number, NaN if the text says that there is none, or None if it is something else."""
     text = clean(text).casefold().replace("−", "-").replace("∞", "inf")

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 from dense_ml.errors import InputError, listing
+from dense_ml.files.numbers import markless
 from dense_ml.files.text import FALLBACK, MB, detect_encoding, is_guesswork
 from dense_ml.settings import ReadingSettings
 
@@ -155,4 +156,4 @@ class RowSource:
 def _as_text(value: object) -> str:
     if isinstance(value, datetime.datetime | datetime.date | datetime.time):
         return value.isoformat()
-    return "" if value is None else str(value)
+    return "" if value is None else markless(value) if isinstance(value, float) else str(value)

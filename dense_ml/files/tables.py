@@ -13,8 +13,9 @@ import pyarrow.parquet as pq
 
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
+from dense_ml.files.dates import is_stamp
 from dense_ml.files.names import clean, name_key
-from dense_ml.files.numbers import decimal_evidence, parse_numbers
+from dense_ml.files.numbers import decimal_evidence, markless, parse_numbers
 from dense_ml.files.rows import HEAD_ROWS, Row, RowSource
 from dense_ml.files.text import check_file
 from dense_ml.settings import ReadingSettings
@@ -47,7 +48,11 @@ class Chunk:
             return self.cells[:, column].tolist()
         values = self.cells.column(column)
         if pa.types.is_floating(values.type):
-            return ["" if value is None else repr(value) for value in values.to_pylist()]
+            return ["" if value is None else markless(value) for value in values.to_pylist()]
+        if pa.types.is_duration(values.type):
+            return [
+                "" if ns is None else f"{ns}e-9" for ns in values.cast(pa.duration("ns")).cast(pa.int64()).to_pylist()
+            ]
         return values.cast(pa.string()).fill_null("").to_pylist()
 
 
@@ -160,7 +165,7 @@ class Table:
             raise InputError(f"{self.path} holds no table. Save or export it again.")
 
         def is_data(row: Row) -> bool:
-            return any(_DIGITS_ONLY.fullmatch(cell) for cell in row.cells)
+            return any(_DIGITS_ONLY.fullmatch(cell) or is_stamp(cell) for cell in row.cells)
 
         def filled(row: Row) -> int:
             return sum(bool(cell.strip()) for cell in row.cells)

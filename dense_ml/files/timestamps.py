@@ -11,7 +11,15 @@ import pandas as pd
 
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
-from dense_ml.files.dates import NS_PER_DAY, NS_PER_SECOND, needs_order, parse_date, split_stamp
+from dense_ml.files.dates import (
+    NS_PER_DAY,
+    NS_PER_SECOND,
+    is_stamp,
+    needs_order,
+    offset_of_abbreviation,
+    parse_date,
+    split_stamp,
+)
 from dense_ml.files.names import clean, name_key
 from dense_ml.files.tables import Chunk, Table
 
@@ -40,22 +48,33 @@ def format_times(times_ns: Array) -> Array:
 class Clock:
     """Reads a table's times, chunk by chunk in order. A time without a zone is in `reading.timezone`, or else UTC."""
 
-    def __init__(self, table: Table, *, date_order: str | None = None, prefers_days: Callable[[float], bool]) -> None:
-        """`date_order` is what the exporter is known to write. Numbers near 45,000 may be a spreadsheet's days or
-        seconds; `prefers_days` settles that from their usual step.
+    def __init__(
+        self,
+        table: Table,
+        *,
+        prefers_days: Callable[[float], bool],
+        date_order: str | None = None,
+        regular: bool = True,
+        one_row_an_instant: bool = True,
+    ) -> None:
+        """Numbers near 45,000 may be a spreadsheet's days or seconds; `prefers_days` settles that from their step.
+
+        `date_order` is what the exporter is known to write. Only a `regular` table's days are taken to be consecutive.
         """
+        self._regular, self._one_row_an_instant = regular, one_row_an_instant
         self._table, first = table, next(table.chunks())
         self.columns = _time_columns(table, first)
-        self._zone = _zone(table.reading.timezone)
+        says_utc = re.search(r"(?<![a-z])(utc|gmt)(?![-+a-z])", table.keys[self.columns[-1]])
+        self._zone = None if says_utc else _zone(table.reading.timezone)
         self._latest_wall_ns, self._repeating_until_ns = np.iinfo(np.int64).min, np.iinfo(np.int64).min
         self._unit: tuple[int, int] | None = None
-        self._day_first = False
+        self.date_order: str | None = None
         self.from_zero = False
         texts = self._texts(first)
         if _NUMBER.fullmatch(texts[0]):
             self._unit = self._find_unit(texts, prefers_days)
         elif (stamp := split_stamp(texts[0])) and needs_order(stamp.date):
-            self._day_first = (table.reading.date_order or self._find_date_order(date_order)) == "day-first"
+            self.date_order = table.reading.date_order or self._find_date_order(date_order)
 
     def read(self, chunk: Chunk) -> Array:
         texts = self._texts(chunk)
@@ -88,13 +107,16 @@ class Clock:
                 return "is not in the unit of the first one. Correct it or delete the row."
             return time, self._unit == _SPREADSHEET_DAYS
         stamp = split_stamp(text if text.isascii() else clean(text))
-        days = parse_date(stamp.date, self._day_first) if stamp else None
+        days = parse_date(stamp.date, self.date_order == "day-first") if stamp else None
         if stamp is None or days is None:
             order = " or check reading.date_order" if stamp and needs_order(stamp.date) else ""
             return f"cannot be read. Write it like 2026-03-02T14:00:00.033Z{order}, or delete the row."
-        if stamp.zone_name and not self._zone:
-            return "has an ambiguous zone. Name it, as in --set reading.timezone=America/Chicago."
-        return days * NS_PER_DAY + stamp.time_of_day_ns - (stamp.utc_offset_ns or 0), stamp.utc_offset_ns is None
+        offset = stamp.utc_offset_ns
+        if stamp.zone_name:
+            offset = offset_of_abbreviation(stamp.zone_name, self._zone, days) if self._zone else None
+            if offset is None:
+                return f"needs the zone that has {stamp.zone_name}, as in --set reading.timezone=America/Chicago."
+        return days * NS_PER_DAY + stamp.time_of_day_ns - (offset or 0), offset is None
 
     def _find_unit(self, texts: list[str], prefers_days: Callable[[float], bool]) -> tuple[int, int]:
         def plausible(unit: tuple[int, int]) -> bool:
@@ -127,7 +149,7 @@ class Clock:
             return exporters_order or "month-first"
         for order, numbers in days.items():
             steps = [abs(int(b or 0) - int(a or 0)) for a, b in itertools.pairwise(numbers)]
-            if steps and max(steps) == 1:
+            if self._regular and steps and max(steps) == 1:
                 return order
         raise InputError(
             f"{self._table.path}: the date {next(iter(dates))} can be read two ways. "
@@ -143,16 +165,19 @@ class Clock:
         )
         for row in np.flatnonzero(first != second):
             wall = int(wall_ns[row])
-            if 0 < self._latest_wall_ns - wall < NS_PER_DAY or (wall == self._latest_wall_ns and self._repeats(wall)):
+            if not self._one_row_an_instant:
+                raise InputError(
+                    f"{self._table.path}: {index[row]} comes twice as clocks go back, and this table's order cannot "
+                    "say which is meant. Export it in UTC, or with offsets."
+                )
+            # Hourly data repeats its hour with no step back.
+            repeats = wall == self._latest_wall_ns and wall % (3600 * NS_PER_SECOND) == 0
+            if repeats or 0 < self._latest_wall_ns - wall < NS_PER_DAY:
                 self._repeating_until_ns = wall + NS_PER_DAY
             self._latest_wall_ns = wall
             if wall < self._repeating_until_ns:
                 first[row] = second[row]
         return first
-
-    def _repeats(self, wall_ns: int) -> bool:
-        """Hourly data repeats its hour with no step back, but so does a long table with its every instant."""
-        return wall_ns % (3600 * NS_PER_SECOND) == 0 and "value" not in self._table.keys
 
 
 def _scaled(text: str, unit: tuple[int, int]) -> int:
@@ -178,10 +203,16 @@ def _time_columns(table: Table, first: Chunk) -> list[int]:
         stamp = split_stamp(sample)
         if (stamp and not stamp.date) or (sample.isdigit() and len(sample) <= 2):
             return [date, time]
+        if _NUMBER.fullmatch(sample) and float(sample.replace(",", ".")) < _LONGEST_RECORDING_S:
+            raise InputError(
+                f"{table.place(first.lines[0])}: beside a date, the time '{sample}' could be several things. "
+                "Write it like 14:00:05."
+            )
     for column in (time, date):
         if column is not None:
             return [column]
-    stamp = split_stamp(first.text(0)[0])
-    if stamp and any(parse_date(stamp.date, day_first) is not None for day_first in (False, True)):
-        return [0]
+    # pandas saves an unnamed index first in a CSV file, and last in Parquet.
+    for column in (0, len(table.keys) - 1):
+        if is_stamp(first.text(column)[0]):
+            return [column]
     raise InputError(f"{table.path} has no time column. Name one 'timestamp'; the header is {listing(table.names)}.")

@@ -54,8 +54,13 @@ def switch(grid: Grid, topology: Topology, branch: str, is_open: bool) -> Topolo
     return Topology.of({*topology.opened, branch} if is_open else set(topology.opened) - {branch})
 
 
-def read_switching(path: Path, grid: Grid, start: Topology, reading: ReadingSettings, *, from_zero: bool) -> Switching:
-    """`from_zero` says whether the frames' times count from a recording's start; the log's must do the same."""
+def read_switching(
+    path: Path, grid: Grid, start: Topology, reading: ReadingSettings, *, from_zero: bool, date_order: str | None = None
+) -> Switching:
+    """`from_zero` says whether the frames' times count from a recording's start; the log's must do the same.
+
+    `date_order` is the frames' own, for dates that read both ways.
+    """
 
     def is_known(cell: str) -> bool:
         return is_time_name(cell) or name_key(cell) in _BRANCH_NAMES + _STATE_NAMES
@@ -64,13 +69,16 @@ def read_switching(path: Path, grid: Grid, start: Topology, reading: ReadingSett
     columns = table.require(*_BRANCH_NAMES), table.require(*_STATE_NAMES)
     if not table.has_rows():
         return Switching.never(start)
-    clock = Clock(table, prefers_days=lambda _: not from_zero)
+    clock = Clock(table, prefers_days=lambda _: not from_zero, date_order=date_order, regular=False)
     if clock.from_zero != from_zero:
         raise InputError(f"{path} and the frames must both have dates, or both count seconds from zero. Convert one.")
     events: list[tuple[int, int, str, str]] = []
     for chunk in table.chunks():
         events += zip(clock.read(chunk), chunk.lines, *(map(clean, chunk.text(c)) for c in columns), strict=True)
     topologies, names = [start], {}
+    # A trip and its reclosing can share a timestamp, so the rows' order counts, and some logs put the newest first.
+    if events[0][0] > events[-1][0]:
+        events.reverse()
     events.sort(key=lambda event: event[0])
     for _, line, text, state in events:
         try:

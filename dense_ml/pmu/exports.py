@@ -1,5 +1,6 @@
 """What the exporters' layouts say about a table: its columns' other names, its date order, its status words."""
 
+import logging
 import re
 from collections import defaultdict
 
@@ -11,13 +12,16 @@ from dense_ml.files.names import name_key
 from dense_ml.files.numbers import MISSING
 from dense_ml.files.tables import Chunk, Table
 
+log = logging.getLogger(__name__)
+
 # C37.118's STAT word: bits 15 and 14 mark invalid data, and bit 13 a PMU that has lost its time source.
 UNUSABLE_STATUS = 0xE000
 
 STATUS_NAME = re.compile(r"(.*?)[-_:.!]*(?<![a-z])(?:status|stat)(?:_?(?:word|flags?))?")
 JSIS_TYPES = {"vpm": ("V", "mag"), "vpa": ("V", "ang"), "ipm": ("I", "mag"), "ipa": ("I", "ang")}
+_GOOD = frozenset({"good", "ok"})
 _POINT_ID = re.compile(r"\[([^\]]+)\]\s*(.+)")
-_STATUS_WORD = re.compile(r"(0x)?[0-9a-f]{1,8}(\.0*)?")
+_STATUS_WORD = re.compile(r"-?(0x)?[0-9a-f]{1,8}(\.0*)?")
 
 
 def exporters_date_order(table: Table) -> str | None:
@@ -45,11 +49,15 @@ def guess_status_columns(table: Table, first: Chunk) -> dict[int, tuple[str, str
     found = {}
     for column, key in enumerate(table.keys):
         if name := STATUS_NAME.fullmatch(re.sub(r"^\[.*?\]_?", "", key)):
-            words = {text.strip().lower() for text in first.text(column)} - MISSING
+            words = {text.strip().lower() for text in first.text(column)} - MISSING - _GOOD
             if all(_STATUS_WORD.fullmatch(word) for word in words):
                 # Only PMU Connection Tester, which ends its header with EOF, writes hexadecimal with no sign of it.
                 is_hex = "eof" in table.keys or any(re.search(r"[a-fx]|^0\d", word) for word in words)
                 found[column] = name[1], "hex" if is_hex else "dec"
+            else:
+                log.warning(
+                    "%s: '%s' holds no status words, so it marks nothing as invalid.", table.path, table.names[column]
+                )
     return found
 
 
@@ -67,7 +75,9 @@ def unusable_rows(table: Table, chunk: Chunk, column: int, unit: str) -> Array:
         word = text.strip().lower()
         try:
             value = (
-                0 if word in MISSING else int(re.sub(r"\.0*$", "", word), 16 if unit == "hex" or "x" in word else 10)
+                0
+                if word in MISSING | _GOOD
+                else int(re.sub(r"\.0*$", "", word), 16 if unit == "hex" or "x" in word else 10)
             )
         except ValueError:
             raise InputError(

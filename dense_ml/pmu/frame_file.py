@@ -51,13 +51,16 @@ class FrameFile:
         self._offset = np.array([channel_map.offset_rad(channel) for channel in self.channels])
         self._table = open_export(path, reading, frozenset(self._keys))
         clock = self._clock()
-        self.from_zero = clock.from_zero
+        self.from_zero, self.date_order = clock.from_zero, clock.date_order
         self._long: LongTable | None = None
         if columns := long_columns(self._table):
-            status = [name_key(source.name) for source in channel_map.status.values()]
-            self._long = LongTable(self._table, clock, columns, self._keys + list(dict.fromkeys(status)))
+            status = {name_key(source.name): source.unit for source in channel_map.status.values()}
+            self._long = LongTable(self._table, clock, columns, self._keys, status)
             present = np.isin(self._keys, list(self._long.seen_tags))
-            unused = [text for key, text in self._long.seen_tags.items() if key not in self._keys + status]
+            for bus, source in channel_map.status.items():
+                if name_key(source.name) not in self._long.seen_tags and (present & self._channels_at(bus)).any():
+                    raise InputError(f"{path} has no tag '{source.name}'. Correct the channel map's status row.")
+            unused = [text for key, text in self._long.seen_tags.items() if key not in [*self._keys, *status]]
         else:
             self._index = exports.column_index(self._table)
             found = [self._column(source.name) for source in sources]
@@ -84,7 +87,8 @@ class FrameFile:
     def _clock(self) -> Clock:
         # No PMU reports a thousand times a second, so smaller steps are fractions of a day.
         order = exports.exporters_date_order(self._table)
-        return Clock(self._table, date_order=order, prefers_days=lambda step: step < 1e-3)
+        wide = long_columns(self._table) is None
+        return Clock(self._table, date_order=order, prefers_days=lambda step: step < 1e-3, one_row_an_instant=wide)
 
     def _column(self, source: str) -> int | None:
         columns = self._index.get(name_key(source), [])
@@ -154,9 +158,10 @@ class FrameFile:
 
     def _long_chunks(self, long: LongTable) -> Iterator[tuple[Array, Array, float, dict[str, tuple[int, str]]]]:
         tags = list(dict.fromkeys(name_key(source.name) for source in self._map.status.values()))
+        text_cells = {self.channels[slot]: cells for slot, cells in long.text_cells.items()}
         for times, values, share_read in long.chunks():
-            values, words = np.hsplit(values, [len(self.channels)])
+            values, unusable = np.hsplit(values, [len(self.channels)])
             for bus, source in self._map.status.items():
-                word = np.nan_to_num(words[:, tags.index(name_key(source.name))]).astype(np.int64)
-                values[np.ix_(word & exports.UNUSABLE_STATUS > 0, self._channels_at(bus))] = np.nan
-            yield times, values, share_read, {}
+                values[np.ix_(unusable[:, tags.index(name_key(source.name))] == 1, self._channels_at(bus))] = np.nan
+            yield times, values, share_read, text_cells
+            text_cells = {}

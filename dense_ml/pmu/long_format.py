@@ -9,7 +9,7 @@ import numpy as np
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError
 from dense_ml.files.names import name_key
-from dense_ml.files.tables import Table
+from dense_ml.files.tables import Chunk, Table
 from dense_ml.files.timestamps import Clock
 from dense_ml.pmu.exports import guess_status_columns, unusable_rows
 from dense_ml.progress import progress
@@ -36,8 +36,14 @@ class _Block:
 
 
 class LongTable:
-    def __init__(self, table: Table, clock: Clock, columns: tuple[int, int], tags: list[str]) -> None:
-        """`tags` are the name keys to keep, one for each column of the frames."""
+    def __init__(
+        self, table: Table, clock: Clock, columns: tuple[int, int], channels: list[str], words: dict[str, str]
+    ) -> None:
+        """The frames have a column for each tag in `channels`, then one for each status tag in `words`, which gives its
+        unit. That column is 1 where the word disowns its values. Tags are name keys.
+        """
+        tags = [*channels, *words]
+        self.text_cells: dict[int, tuple[int, str]] = {}
         self._table, self._width = table, len(tags)
         self._spill = tempfile.TemporaryFile()  # noqa: SIM115 - it lives as long as this object
         self._blocks: list[_Block] = []
@@ -56,7 +62,7 @@ class LongTable:
                 chunk, readings = chunk.take(readings["slot"] >= 0), readings[readings["slot"] >= 0]
                 if not len(readings):
                     continue
-                readings["value"] = table.numbers(chunk, [columns[1]])[:, 0]
+                readings["value"] = self._values(chunk, columns[1], readings["slot"], len(channels), words)
                 for column, (_, unit) in status.items():
                     readings["value"][unusable_rows(table, chunk, column, unit)] = np.nan
                 self._times = np.union1d(self._times, readings["time"])
@@ -81,6 +87,18 @@ class LongTable:
                     "the clocks went back, name the zone, as in --set reading.timezone=America/Chicago."
                 )
             yield times, values, (start + len(times)) / len(self._times)
+
+    def _values(self, chunk: Chunk, column: int, slots: Array, channel_count: int, words: dict[str, str]) -> Array:
+        table, values, is_channel = self._table, np.empty(len(chunk)), slots < channel_count
+        numbers = chunk.take(is_channel)
+        values[is_channel], is_text = (part[:, 0] for part in table.numbers_or_text(numbers, [column]))
+        texts = numbers.text(column) if is_text.any() else []
+        for row, slot in zip(np.flatnonzero(is_text), slots[is_channel][is_text].tolist(), strict=True):
+            count, example = self.text_cells.get(slot, (0, f"{table.place(numbers.lines[row])}: {texts[row][:40]!r}"))
+            self.text_cells[slot] = count + 1, example
+        for slot, unit in enumerate(words.values(), channel_count):
+            values[slots == slot] = unusable_rows(table, chunk.take(slots == slot), column, unit)
+        return values
 
     def _read(self, block: _Block, first_ns: int, last_ns: int) -> Array:
         if block.last_ns < first_ns or block.first_ns > last_ns:

@@ -12,6 +12,7 @@ from dense_ml.scenarios.history import MIN_ROWS
 
 log = logging.getLogger(__name__)
 
+_NO_DATA_CODES = (-999, -9999, -99999, -32768, 99999)
 _SPIKE_DISTANCE = 5
 _LONGEST_INTERPOLATED_GAP = 3
 
@@ -35,7 +36,7 @@ def clean_history(values: pd.DataFrame, source: str) -> pd.DataFrame:
     if len(values) < MIN_ROWS:
         raise InputError(f"{source} has {len(values)} usable rows, and needs {MIN_ROWS}. Export a longer period.")
     if repeats := values.index.duplicated().sum():
-        log.info("%s: %d times come twice, as when clocks go back; all their rows are kept.", source, repeats)
+        log.info("%s: repeated times, as when clocks go back: %d. All their rows are kept.", source, repeats)
 
     spikes = _spikes(values.to_numpy())
     if spikes.any():
@@ -50,12 +51,17 @@ def clean_history(values: pd.DataFrame, source: str) -> pd.DataFrame:
 
 
 def _spikes(values: Array) -> Array:
-    """Values many times their column's size from its median. A column that is mostly zero has no size to judge by."""
+    """Historians' codes for no data, and values far beyond their own column's size or the whole system's.
+
+    A column that is mostly zero, such as a peaking plant's, has no size of its own to judge by.
+    """
+    values = np.where(np.isin(values, _NO_DATA_CODES), np.inf, values)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        low, median, high = np.nanpercentile(values, [5, 50, 95], axis=0)
-    size = np.maximum(high - low, np.abs(median))
-    return (np.abs(values - median) > _SPIKE_DISTANCE * size) & (median != 0)
+        low, median, high = np.nanpercentile(np.where(np.isinf(values), np.nan, values), [5, 50, 95], axis=0)
+    distance, own_size = np.abs(values - np.nan_to_num(median)), np.maximum(high - low, np.abs(median))
+    system_size = np.nansum(np.abs(median)) + np.nanmedian(own_size)
+    return (distance > _SPIKE_DISTANCE * own_size) & (median != 0) | (distance > _SPIKE_DISTANCE * system_size)
 
 
 def _filled(values: pd.DataFrame) -> pd.DataFrame:

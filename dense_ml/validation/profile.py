@@ -44,6 +44,8 @@ class Profile:
         self._total += np.where(_is_reading(polar), polar, 0).sum(axis=0)
         self._largest = np.maximum(self._largest, np.where(_is_reading(polar), np.abs(polar), 0).max(axis=0))
         missing = self._test.find_missing(polar)
+        # The angle of a dead phasor means nothing.
+        missing[:, 1::2] |= magnitudes == 0
         self._count_runs(np.where(missing, np.nan, polar))
         self._compare_with_predictions(np.where(missing, np.nan, polar)[:: 1 + len(polar) // _SAMPLED_FRAMES])
         for channel, (count, example) in frames.text_cells.items():
@@ -94,8 +96,9 @@ class Profile:
     def _compare_with_predictions(self, polar: Array) -> None:
         screened = self._test.screen(from_polar(polar))
         predicted = screened.phasors * np.exp(1j * screened.reference_rad)[:, None]
-        angles, rejected = polar[:, 1::2], screened.replaced
-        self._sampled[1::2] += (~np.isnan(angles + polar[:, 0::2])).sum(axis=0)
+        angles = np.where(np.isnan(polar[:, 0::2]), np.nan, polar[:, 1::2])
+        rejected = screened.replaced
+        self._sampled[1::2] += (~np.isnan(angles)).sum(axis=0)
         for counts, reading in ((self._reversed, angles + np.pi), (self._in_radians, np.rad2deg(angles))):
             counts[1::2] += (rejected & (np.abs(wrap(reading - np.angle(predicted))) < _ANGLE_MATCH_RAD)).sum(axis=0)
 

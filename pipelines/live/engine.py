@@ -14,7 +14,7 @@ import numpy as np
 from dense_ml.arrays import Array
 from dense_ml.errors import listing
 from dense_ml.grid.topology import Topology
-from dense_ml.pmu.channel_map import ChannelMap
+from dense_ml.pmu.channel_map import ChannelMap, to_internal_units
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import channels_of
 from dense_ml.settings import BadDataMethod
@@ -46,6 +46,9 @@ class Engine:
         self.stop = threading.Event()
         self.placement = follower.in_force.estimator.placement
         self.channels = channels_of(self.placement.phasors + self.placement.opened_phasors)
+        for channel in channel_map.sources.keys() & self.channels:
+            # A unit that cannot be converted is an error now, and not later on a source's thread.
+            to_internal_units(channel, channel_map.sources[channel].unit, self.placement)
         self.clients = [Client(address, partial(self._receive, i), self.stop) for i, address in enumerate(addresses)]
         self.metrics = Metrics(follower, self.clients)
         self.mappings: dict[int, tuple[Configuration, StreamMapping]] = {}

@@ -54,14 +54,18 @@ def serving(
     token, settings = os.environ.get("DENSE_TOKEN"), project.config.live
     if (token or not is_loopback(host)) and len(token or "") < MIN_TOKEN_CHARACTERS:
         raise InputError(
-            f"Set DENSE_TOKEN to a secret of {MIN_TOKEN_CHARACTERS} characters or more. Any address but loopback needs one."
+            f"Set DENSE_TOKEN to a secret of {MIN_TOKEN_CHARACTERS} characters or more. "
+            "Any address but loopback needs one."
         )
     addresses = list(dict.fromkeys(Address.parse(source) for source in sources or settings.sources))
     with ExitStack() as stack:
         listener = stack.enter_context(listen(host, port))
         follower = ModelFollower(project, topology)
         engine = Engine(follower, addresses, project.channel_map(channels), settings.wait_ms / 1000, bddc)
-        monitor, recorder = Monitor(engine, project.registry, settings.validate_every_s), record and Recorder(record)
+        monitor, recorder = (
+            Monitor(engine, project.registry, settings.validate_every_s),
+            Recorder(record) if record else None,
+        )
         _favour_the_frame_path(stack)
 
         def start(target: Callable[..., Any], *args: Any) -> threading.Thread:

@@ -91,7 +91,7 @@ class Subject:
     def path(self) -> Path:
         data, config = self.data, self.config
         settings = [section.model_dump() for section in (config.model, config.training, data.noise or config.noise)]
-        facts = [data.project.dataset_spec(data.topology).digest, data.training_rows, settings]
+        facts: list[object] = [data.project.dataset_spec(data.topology).digest, data.training_rows, settings]
         if data.topology.opened:
             facts += [self.parent.path.name, config.finetune.model_dump()]
         digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]

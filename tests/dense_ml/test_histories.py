@@ -143,3 +143,19 @@ def test_a_switching_log_applies_from_each_entrys_own_time():
 def test_a_wrong_switching_log_is_explained(row, message):
     with pytest.raises(InputError, match=message):
         switching(row)
+
+
+def test_a_newest_first_log_keeps_a_trip_before_its_reclosing():
+    assert switching("9;7-8;open\n5;4-5;closed\n5;4-5;open\n").topologies[-1].name == "open-7-8"
+
+
+def test_a_sparse_logs_dates_are_not_taken_for_consecutive_days():
+    with pytest.raises(InputError, match="can be read two ways"):
+        switching("03/02/2026 14:00;4-5;open\n04/02/2026 09:00;4-5;closed\n")
+
+
+def test_codes_for_no_data_never_reach_training_and_a_peaking_plant_does(table):
+    table.loc[:12, "load_p_mw_5"] = -9999
+    got = read(table.assign(gen_p_mw_3=[0] * 68 + [80, 80, 1e6, 0]))
+    assert got.load_p_mw.min() >= 0
+    assert got.gen_p_mw[68:, 2].tolist() == [80, 80, 40, 0]

@@ -95,3 +95,20 @@ def test_a_wrong_map_names_its_line(row, message):
     MAP.write_text(f"source,channel,unit\na,V_8_mag,kV\n{row}\n")
     with pytest.raises(InputError, match=f"map.csv, line 3: .*{message}"):
         read_channel_map(MAP, READING)
+
+
+def test_a_long_tables_status_tags_and_text(estimator):
+    rows = "0,V_8_mag,1.5\n0,ST,8000\n1,V_8_mag,1.5\n1,ST,0\n2,V_8_mag,Scan Off\n"
+    EXPORT.write_text(f"time,tag,value\n{rows}")
+    channel_map = read_channel_map(write_map(MAP, [("ST", "status_8", "hex")]), READING)
+    (frames,) = FrameFile(EXPORT, estimator.placement, channel_map, READING).chunks()
+    np.testing.assert_array_equal(frames.polar[:, 0], [np.nan, 1.5, np.nan])
+    assert frames.text_cells == {"V_8_mag": (1, "export.csv, line 6: 'Scan Off'")}
+    with pytest.raises(InputError, match="no tag 'STAT'"):
+        read(estimator, read_channel_map(write_map(MAP, [("STAT", "status_8", "hex")]), READING))
+
+
+@pytest.mark.parametrize("words", [(0, -32768), ("Good", "Bad")])
+def test_signed_and_spoken_status_words(estimator, frames, words):
+    frames[:2].assign(Status=words).to_csv(EXPORT, index=False)
+    assert read(estimator, ChannelMap())["V_8_mag"].isna().tolist() == [False, True]

@@ -181,3 +181,37 @@ def test_output_is_whole_or_untouched(name, tmp_path):
         raise KeyboardInterrupt
     np.testing.assert_array_equal(read(Path(name))[1], VALUES)
     assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+def test_first_rows_without_numbers_are_not_taken_for_headers():
+    times, values = read("timestamp,c\n22-Mar-2026 2:00:00 PM,NaN\n22-Mar-2026 2:00:01 PM,1\n")
+    assert len(times) == 2 and np.isnan(values[0, 0])
+
+
+def test_a_decimal_comma_setting_leaves_typed_cells_alone():
+    table = pd.DataFrame({"time": [0.5, 1.125], "a b": [1.012, 5e-7], "c": ["1,5", "2"]})
+    table.to_excel("t.xlsx", index=False)
+    table.to_parquet("t.parquet")
+    for name in ("t.xlsx", "t.parquet"):
+        times, values = read(Path(name), decimal=",")
+        assert (times[1].value, values.tolist()) == (1_125_000_000, [[1.012, 1.5], [5e-7, 2]])
+
+
+def test_a_zone_that_the_file_states_wins():
+    chicago = {"timezone": "America/Chicago"}
+    assert times_of("2026-11-01 01:30:00 CST", **chicago) == [pd.Timestamp("2026-11-01T07:30Z")]
+    assert times_of("2026-07-01 12:00", header="Timestamp (UTC)", **chicago) == [pd.Timestamp("2026-07-01T12:00Z")]
+    with pytest.raises(InputError, match="needs the zone that has EDT"):
+        times_of("2026-07-01 12:00:00 EDT", **chicago)
+
+
+def test_a_date_is_never_dropped_for_a_bare_number():
+    with pytest.raises(InputError, match="beside a date"):
+        times_of("2026-03-22,0100", header="Date,Time")
+
+
+def test_parquet_durations_and_an_unnamed_index():
+    pd.DataFrame({"time": np.array([0, 33], "timedelta64[ms]"), "c": 1}).to_parquet("d.parquet")
+    assert read(Path("d.parquet"))[0][1].value == 33_000_000
+    pd.DataFrame({"c": [1, 2]}, index=TIMES).to_parquet("i.parquet")
+    assert list(read(Path("i.parquet"))[0]) == list(TIMES)

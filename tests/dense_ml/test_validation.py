@@ -36,6 +36,7 @@ FAULTS = {
     "out of range": (lambda f: changed(f, "V_9_mag", lambda x: 2.5, slice(4, 5)), "range", "V_9_mag", False),
     "empty": (lambda f: changed(f, "V_9_ang", lambda x: np.nan, slice(30)), "missing", "V_9_ang", False),
     "dead": (lambda f: changed(f, "I_8_9_mag", lambda x: 0), "missing", "I_8_9_mag", False),
+    "dead, with an angle": (lambda f: f.assign(I_30_26_mag=0, I_30_26_ang=1), "missing", "I_30_26_mag", False),
     "frozen": (lambda f: changed(f, "V_26_mag", lambda x: 1.01, slice(20, 70)), "frozen", "V_26_mag", False),
     "all in kV": (lambda f: changed(f, "V.*mag", lambda x: x * 199), "units", "V_8_mag", True),
     "one in kV": (lambda f: changed(f, "V_8_mag", lambda x: x * 199), "units", "V_8_mag", False),

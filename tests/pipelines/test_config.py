@@ -30,10 +30,12 @@ def test_extends_merges_and_paths_follow_their_own_file(tmp_path):
     Path("mine.yaml").write_text(
         "extends: team/base.yaml\nname: 010\nmodel:\n  depth: 5\nbad_data: {method: off}\nnoise:\n"
     )
-    config = load_config("mine.yaml", ["history=h.csv", "training.learning_rate=1e-2", "pmus=[1, 2]"])
+    config = load_config(
+        "mine.yaml", ["history=h.csv", "training.learning_rate=1e-2", "pmus=[1, 2]", "reading.decimal=,"]
+    )
     assert (config.grid, config.history) == (str(tmp_path / "team/grid.m"), str(tmp_path / "h.csv"))
     assert (config.name, config.model.width, config.model.depth, config.bad_data.method) == ("010", 9, 5, "off")
-    assert (config.training.learning_rate, config.pmus) == (0.01, [1, 2])
+    assert (config.training.learning_rate, config.pmus, config.reading.decimal) == (0.01, [1, 2], ",")
 
 
 @pytest.mark.parametrize(

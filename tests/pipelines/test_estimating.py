@@ -142,3 +142,7 @@ def test_a_sweep_reports_failures_resumes_and_notices_a_new_parent(tiny, monkeyp
     dense("train", *C, "--set", "training.epochs=5")
     dense("promote", *C, "--to", "production", "--version", 2)
     assert "Parent since replaced (6)" in dense("models", *C).out
+
+    dense(*options, "--to", "production")
+    dense("rollback", *C, "--open", "4-5")
+    assert "open-4-5: refused: it was rolled back" in dense(*options, "--to", "production", expect=1).out

@@ -79,6 +79,14 @@ def test_rollback_twice_walks_back_two_releases(tiny):
     assert "rolled back to v2: alarms" in history(tiny, 3)[-1]
 
 
+def test_a_routine_promotion_never_goes_back_to_an_older_staged_version(tiny):
+    dense("train", *C)
+    dense("promote", *C)
+    dense("train", *C)
+    dense("promote", *C, "--to", "production", "--version", 3)
+    assert "v3 is in production already" in dense("promote", *C, "--to", "production").out
+
+
 def test_an_alias_moved_by_hand_is_honoured(tiny):
     release(1)
     dense("train", *C)
