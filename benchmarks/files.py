@@ -45,7 +45,7 @@ def run() -> bool:
                 for count in (SIX_MINUTES, 10 * SIX_MINUTES)
             )
             text = (
-                f"six minutes in {short_s:.1f} s and {short_mb:.0f} MB, an hour in {long_s:.1f} s and {long_mb:.0f} MB: "
+                f"6 minutes in {short_s:.1f} s and {short_mb:.0f} MB, an hour in {long_s:.1f} s and {long_mb:.0f} MB: "
                 f"{long_s / short_s:.1f} times (limit 11); "
                 f"{9 * SIX_MINUTES / (long_s - short_s):,.0f} frames a second after start-up"
             )

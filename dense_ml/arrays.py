@@ -28,6 +28,16 @@ def from_polar(polar: Array) -> Array:
     return polar[:, 0::2] * np.exp(1j * polar[:, 1::2])
 
 
+def compact(matrix: Array) -> Array:
+    """A large matrix in single precision. One frame's time on a large grid is the time to read these from memory."""
+    return np.ascontiguousarray(matrix, dtype=np.float32 if matrix.size > 500_000 else np.float64)
+
+
+def times(rows: Array, matrix: Array) -> Array:
+    """`rows @ matrix` in the matrix's precision, where NumPy would first widen the whole matrix."""
+    return rows.astype(matrix.dtype, copy=False) @ matrix
+
+
 def random_stream(seed: int, purpose: str) -> np.random.Generator:
     """Random numbers that depend on the seed and the purpose, and on nothing drawn elsewhere."""
     return np.random.default_rng([seed, *purpose.encode()])

@@ -59,7 +59,7 @@ def _read(source: str, folder: Path, origins: dict[str, str], chain: list[Path])
     own_origins: dict[str, str] = {}
     values = _parse(re.sub(r"(?m)[ \t]+$", "", text), str(path), own_origins, numbered=True)
     if not isinstance(values, dict):
-        raise InputError(f"{path} holds no settings. Begin with `extends: ieee118`, or run `dense init`.")
+        raise InputError(f"{path} holds no settings. Begin with `extends: ieee118`.")
     parent = values.pop("extends", None)
     inherited = _read(str(parent), path.parent, origins, [*chain, path]) if parent else {}
     origins |= own_origins
@@ -93,7 +93,7 @@ def _parse(text: str, source: str, origins: dict[str, str], *, numbered: bool) -
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         raise InputError(
-            f"{place(mark.line) if mark else source}: this is not valid YAML ({getattr(error, 'problem', 'not text')}). "
+            f"{place(mark.line) if mark else source}: not valid YAML ({getattr(error, 'problem', 'not text')}). "
             "Indent with spaces, close every bracket, and put quotes around a comma."
         ) from None
 

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dense_ml.arrays import Array
+from dense_ml.arrays import Array, compact
 from dense_ml.bad_data import kernel
 from dense_ml.models.linear import LinearModel, diagonal_blocks
 from dense_ml.models.reference import AngleReference
@@ -108,4 +108,6 @@ def as_prior(model: LinearModel) -> kernel.Prior:
     shares = squares * model.noise_variance / np.diag(model.precision).reshape(count, 2).sum(axis=1)[:, None]
     log_determinant = -float(np.linalg.slogdet(model.precision)[1])
     mean = model.feature_mean.view(np.complex128)
-    return kernel.Prior(mean, model.precision, model.covariance_blocks, model.noise_variance, shares, log_determinant)
+    return kernel.Prior(
+        mean, model.compact_precision, model.covariance_blocks, model.noise_variance, compact(shares), log_determinant
+    )

@@ -109,7 +109,10 @@ def _noise_inflation(phasors: Array, prior: Prior, rules: Rules, cap: float) -> 
     """Noise grows with a phasor's size, so residuals are wider under heavy flows than the prior's average says."""
     excess, inflation = np.empty(len(phasors)), np.empty(len(phasors))
     for k in range(len(phasors)):
-        excess[k] = min(rules.noise_per_square * abs(phasors[k]) ** 2 / prior.noise_variance[k], cap) - 1
+        excess[k] = (
+            min(rules.noise_per_square * (phasors[k].real ** 2 + phasors[k].imag ** 2) / prior.noise_variance[k], cap)
+            - 1
+        )
     for k in range(len(phasors)):
         inflation[k] = 1 + max(_dot(prior.noise_shares[k], excess), 0.0)
     return inflation
@@ -233,8 +236,7 @@ def _explain(phasors: Array, missing: Array, start: Array, reference: float, pri
 
 
 @compiled
-def _best_explanation(phasors: Array, missing: Array, prior: Prior, rules: Rules) -> Explanation:
-    reference = first_reference(phasors, missing, rules)
+def _best_explanation(phasors: Array, missing: Array, reference: float, prior: Prior, rules: Rules) -> Explanation:
     first = _explain(phasors, missing, missing, reference, prior, rules)
     if first.rejected <= _CROWDED_SHARE * len(phasors):
         return first
@@ -255,11 +257,14 @@ def screen(frames: Array, missing: Array, ordinary: Prior, wide: Prior, rules: R
     """
     repaired, out, figures = frames.copy(), missing.copy(), np.zeros((len(frames), 5))
     for row in range(len(frames)):
-        best = _best_explanation(frames[row], missing[row], ordinary, rules)
+        reference = first_reference(frames[row], missing[row], rules)
+        best = _best_explanation(frames[row], missing[row], reference, ordinary, rules)
         cost, freedom = best.cost, 2.0 * len(best.out)
         doubtful = best.rejected > 0 or best.chi_square > freedom + 2 * math.sqrt(2 * freedom)
         if doubtful and rules.event_margin < math.inf:
-            other = _best_explanation(frames[row], missing[row], wide, rules)
+            # Starting from a reference that has settled saves a pass. After many rejections it may be wrong.
+            reference = best.reference_rad if best.rejected <= _CROWDED_SHARE * len(best.out) else reference
+            other = _best_explanation(frames[row], missing[row], reference, wide, rules)
             if other.cost + rules.event_margin < cost:
                 best, cost, figures[row, 4] = other, other.cost + rules.event_margin, 1
         for k in range(len(best.out)):

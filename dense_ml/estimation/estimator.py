@@ -113,11 +113,13 @@ class Estimator:
         features, event = rectangular(screened.phasors), screened.event
         ordinary, wide = self.test.ordinary, self.test.wide
         states = self.network.predict(features, ordinary)
-        variance = self.ordinary_std**2 + added_variance(screened.replaced, ordinary.precision, ordinary.gain)
+        variance = self.ordinary_std**2 + added_variance(screened.replaced, ordinary.precision, ordinary.compact_gain)
         if event.any():
             # The network has seen ordinary operation only.
             states[event] = wide.predict(features[event])
-            variance[event] = self.event_std**2 + added_variance(screened.replaced[event], wide.precision, wide.gain)
+            variance[event] = self.event_std**2 + added_variance(
+                screened.replaced[event], wide.precision, wide.compact_gain
+            )
         states[:, len(self.placement.buses) :] += screened.reference_rad[:, None]
         return states, variance
 

@@ -1,11 +1,12 @@
 """The linear conditional mean: states and phasors taken as jointly Gaussian."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from dense_ml.arrays import Array, rectangular
+from dense_ml.arrays import Array, compact, rectangular, times
 from dense_ml.dataset.data import Split
 from dense_ml.models.reference import AngleReference
 from dense_ml.pmu.noise import noise_moments
@@ -73,8 +74,16 @@ class LinearModel:
             gain=np.ascontiguousarray(linalg.cho_solve(factor, cross)),
         )
 
+    @cached_property
+    def compact_gain(self) -> Array:
+        return compact(self.gain)
+
+    @cached_property
+    def compact_precision(self) -> Array:
+        return compact(self.precision)
+
     def predict(self, features: Array) -> Array:
-        return self.state_mean + (features - self.feature_mean) @ self.gain
+        return self.state_mean + times(features - self.feature_mean, self.compact_gain)
 
     @property
     def phasor_variance(self) -> Array:

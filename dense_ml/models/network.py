@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dense_ml.arrays import Array
+from dense_ml.arrays import Array, compact, times
 from dense_ml.models.linear import LinearModel
 from dense_ml.settings import ModelSettings
 
@@ -32,9 +32,9 @@ class Network:
         activation = _ACTIVATIONS[self.settings.activation]
         signal = features - linear.feature_mean
         for weight, bias in hidden:
-            signal = activation(signal @ weight + bias)
+            signal = activation(times(signal, weight) + bias)
         start = linear.predict(features) if self.settings.family == "residual" else linear.state_mean
-        return start + signal @ output_weight + output_bias
+        return start + times(signal, output_weight) + output_bias
 
     @cached_property
     def _layers(self) -> list[tuple[Array, Array]]:
@@ -51,6 +51,6 @@ class Network:
                 )
                 scale = gain / np.sqrt(variance + BATCH_NORM_EPSILON)
                 weight, bias = weight * scale, (bias - mean) * scale + shift
-            layers.append((np.ascontiguousarray(weight), bias))
+            layers.append((compact(weight), bias))
         scale = weights["output_scale"]
-        return [*layers, (np.ascontiguousarray(weights["output.weight"].T * scale), weights["output.bias"] * scale)]
+        return [*layers, (compact(weights["output.weight"].T * scale), weights["output.bias"] * scale)]

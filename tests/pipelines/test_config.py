@@ -47,7 +47,7 @@ def test_extends_merges_and_paths_follow_their_own_file(tmp_path):
         ("seed: 1\nseed: 2", "line 3: 'seed' is set twice"),
         ("model:\n  dropout: 2", "line 3: model.dropout cannot be '2'"),
         ("name: my grid's", "line 2: name cannot be"),
-        ("model:\n\twidth: 3", "line 3: this is not valid YAML"),
+        ("model:\n\twidth: 3", "line 3: not valid YAML"),
         ("tuning: {space: {depth: [4, 1]}}", r"depth must be \[low, high\]"),
     ],
 )
