@@ -130,7 +130,9 @@ def _reject(
     count, precision = len(out), prior.precision
     residual, blocks = np.empty(2 * count), np.empty((count, 3))
     for k in range(2 * count):
-        residual[k] = _dot(precision[k], deviation)
+        # P is symmetric, and reading it is what takes the time, so only its lower half is read.
+        residual[k] = _dot(precision[k, : k + 1], deviation)
+        _subtract(residual[:k], -deviation[k], precision[k])
     for k in range(count):
         blocks[k, 0], blocks[k, 1] = precision[2 * k, 2 * k], precision[2 * k, 2 * k + 1]
         blocks[k, 2] = precision[2 * k + 1, 2 * k + 1]
@@ -194,7 +196,7 @@ def _explain(phasors: Array, missing: Array, start: Array, reference: float, pri
     for k in range(count):
         if out[k]:
             repaired[k] = prior.mean[k]
-    inflation = _noise_inflation(repaired, prior, rules, _FIRST_PASS_NOISE_CAP)
+    inflation, left_out = _noise_inflation(repaired, prior, rules, _FIRST_PASS_NOISE_CAP), 0
     for attempt in range(_PASSES):
         turn = cmath.exp(-1j * reference)
         for k in range(count):
@@ -209,7 +211,8 @@ def _explain(phasors: Array, missing: Array, start: Array, reference: float, pri
         settled = _dot(steps, steps) < 1e12
         for k in range(0, len(parts), 2):
             repaired[parts[k] // 2] -= complex(_dot(inverse[k], steps), _dot(inverse[k + 1], steps))
-        inflation = _noise_inflation(repaired, prior, rules, math.inf)
+        if attempt == 0 or len(parts) != left_out:
+            inflation, left_out = _noise_inflation(repaired, prior, rules, math.inf), len(parts)
         # A phasor can be rejected only because its neighbours were bad. With them gone it gets a second hearing.
         for k in range(0, len(parts) if attempt < _PASSES - 1 else 0, 2):
             phasor, x, y = parts[k] // 2, inverse[k], inverse[k + 1]

@@ -110,6 +110,7 @@ class ModelFollower:
         if running and (own.buses, own.pmus) != (running.buses, running.pmus):
             raise CheckError(f"{version} has other buses or PMUs. Restart the server to use it.")
         usual = to_polar(estimator.test.ordinary.feature_mean.view(np.complex128)[None])
+        estimator.test.wide.predict(estimator.test.wide.feature_mean)
         result = estimator.run(usual)
         if not (np.isfinite(result.states).all() and np.isfinite(result.std).all()):
             raise CheckError(f"{version} gives estimates that are not finite. Roll it back.")
