@@ -10,6 +10,7 @@ from dense_ml.executor import ThreadExecutor
 from dense_ml.files.writing import table_writer
 from dense_ml.grid.topology import BASE, Topology, single_outages
 from dense_ml.pmu.frames import Frames
+from dense_ml.settings import ReadingSettings
 from pipelines.estimate import estimate
 from pipelines.executors import usable_cores
 from pipelines.finetune import finetune
@@ -51,7 +52,7 @@ def demo(project: Project) -> Demonstrated:
     folder = project.workspace.home / "demo"
     with table_writer(folder / "frames.csv") as append:
         append(sample_frames(base.scored.held_out.problem.dataset, _FRAMES).table())
-    own_names = project.with_config(channels=None)
+    own_names = project.with_config(channels=None, reading=ReadingSettings())
     tally = estimate(own_names, folder / "frames.csv", folder / "estimates.csv", BASE)
 
     outages, outage = single_outages(project.grid), None

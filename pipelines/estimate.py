@@ -1,7 +1,7 @@
 """`dense estimate`: states from a PMU file, with the production model of the topology in force."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from pathlib import Path
 
@@ -24,6 +24,8 @@ from registry.versions import PRODUCTION, Registry, Version
 
 log = logging.getLogger(__name__)
 
+_MODELS_IN_MEMORY_BYTES = 500_000_000
+
 
 def other_models(registry: Registry, topology: Topology) -> Iterator[Estimator]:
     """The released or staged model of each topology that is one branch away. A damaged one is passed over."""
@@ -38,6 +40,26 @@ def other_models(registry: Registry, topology: Topology) -> Iterator[Estimator]:
                 yield registry.load(version)
             except InputError as error:
                 log.warning("%s", error)
+
+
+def remembered_others(registry: Registry, topology: Topology) -> Callable[[], Iterable[Estimator]]:
+    """As `other_models`, but kept in memory after the first call if they are small enough."""
+    kept: list[list[Estimator]] = []
+
+    def load() -> Iterator[Estimator]:
+        if kept:
+            yield from kept[0]
+            return
+        models: list[Estimator] = []
+        size = 0
+        for model in other_models(registry, topology):
+            size += model.training_frames.deviations.nbytes + 4 * model.test.ordinary.gain.nbytes
+            models = [*models, model] if size <= _MODELS_IN_MEMORY_BYTES else []
+            yield model
+        if size <= _MODELS_IN_MEMORY_BYTES:
+            kept.append(models)
+
+    return load
 
 
 class _Models:
@@ -66,7 +88,7 @@ class _Models:
         if self._versions[topology].topology != topology:
             return estimates
         if topology not in self._watches:
-            self._watches[topology] = OutageWatch(estimator, lambda: other_models(self._registry, topology))
+            self._watches = {topology: OutageWatch(estimator, remembered_others(self._registry, topology))}
         for rows, suspicion in self._watches[topology].observe(frames, estimates):
             estimates.mark_stale(rows)
             self._tell(suspicion, frames[rows])

@@ -1,6 +1,7 @@
 """`dense replay`: play a frames file as a C37.118 stream."""
 
 import itertools
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -20,14 +21,17 @@ from pipelines.project import Project
 MAX_RATE = 240
 
 
-def restamped(load: Callable[[], Iterable[Frames]], rate: int, *, loop: bool) -> Iterator[Frames]:
-    """The frames, stamped evenly from the present second, and over and over if `loop`."""
-    count, start_ns = 0, int(time.time()) * NS_PER_SECOND
-    for frames in itertools.chain.from_iterable(load() for _ in (itertools.count() if loop else [0])):
-        yield replace(
-            frames, times_ns=start_ns + np.round(np.arange(count, count + len(frames)) * 1e9 / rate).astype(int)
-        )
-        count += len(frames)
+def on_the_clock(load: Callable[[], Iterable[Frames]], rate: int, cycle: int | None) -> Iterator[Frames]:
+    """The frames, stamped evenly from now. With the number of frames in their `cycle` they repeat, and the clock
+    chooses the first, so that sources which start at different times still play the same frame together.
+    """
+    tick = math.ceil(time.time() * rate)
+    skip = tick % cycle if cycle else 0
+    for frames in itertools.chain.from_iterable(load() for _ in (itertools.count() if cycle else [0])):
+        frames, skip = frames[skip:], max(skip - len(frames), 0)
+        seconds, ticks = np.divmod(np.arange(tick, tick + len(frames)), rate)
+        yield replace(frames, times_ns=seconds * NS_PER_SECOND + ticks * NS_PER_SECOND // rate)
+        tick += len(frames)
 
 
 def file_playlist(
@@ -45,5 +49,6 @@ def file_playlist(
     if not 1 <= chosen <= MAX_RATE:
         raise InputError(f"{path} has {chosen} frames a second, outside 1 to {MAX_RATE}. Choose a --rate.")
     if loop or file.from_zero or chosen != own_rate:
-        return Playlist(lambda: restamped(file.chunks, chosen, loop=loop), placement, chosen, pmus)
+        cycle = sum(map(len, file.chunks())) if loop else None
+        return Playlist(lambda: on_the_clock(file.chunks, chosen, cycle), placement, chosen, pmus, on_the_clock=True)
     return Playlist(file.chunks, placement, chosen, pmus)

@@ -15,7 +15,7 @@ from dense_ml.errors import InputError, listing
 from dense_ml.estimation.estimates import CORRECTED, EXTREME, OK, UNRELIABLE, Estimates
 from dense_ml.grid.topology import Topology
 from dense_ml.models.network import Network
-from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.frames import Frames, in_radians
 from dense_ml.pmu.placement import Placement
 from dense_ml.settings import BadDataMethod, BadDataSettings
 
@@ -56,11 +56,10 @@ class Estimator:
         if not frames.columns.isin(channels).any():
             raise InputError(f"The frames have none of the model's channels. Name the columns {listing(channels, 4)}.")
         try:
-            polar = frames.reindex(columns=channels).to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+            polar = frames.reindex(columns=channels).to_numpy(dtype=np.float64, na_value=np.nan)
         except (TypeError, ValueError) as error:
             raise InputError(f"Each channel needs one column of numbers, empty where missing ({error}).") from error
-        polar[:, 1::2] = np.deg2rad(polar[:, 1::2])
-        table = self.run(polar, bddc).table().set_axis(frames.index)
+        table = self.run(in_radians(polar), bddc).table().set_axis(frames.index)
         if "timestamp" in frames:
             table.insert(0, "timestamp", frames["timestamp"])
         return table

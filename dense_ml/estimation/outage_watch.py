@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dense_ml.arrays import Array, from_polar
-from dense_ml.estimation.estimates import OK, Estimates
+from dense_ml.estimation.estimates import EXTREME, Estimates
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
@@ -18,6 +18,7 @@ _FEWEST_FRAMES = 10
 # One ordinary frame favours any of 200 wrong topologies this much less than once in a hundred times.
 _DECISIVE = 20.0
 _ALIKE = 6.0
+_LONGEST_PAUSE_WINDOWS = 64
 _IDLE_PU = 0.01
 
 
@@ -82,34 +83,53 @@ def _idle_branches(frames: Frames, estimator: Estimator) -> list[str]:
     return [branch for branch in dict.fromkeys(ends) if ends.count(branch) == 2]
 
 
+@dataclass(frozen=True)
+class _Symptoms:
+    """What persists in a window. Bad values that come and go leave no trace here."""
+
+    flagged: frozenset[int] = frozenset()
+    extreme: bool = False
+    misfit: float = 0.0
+
+    @classmethod
+    def of(cls, estimates: Estimates, rows: slice) -> "_Symptoms":
+        flagged = np.flatnonzero(estimates.flagged[rows].mean(axis=0) > 0.8)
+        extreme = np.mean(estimates.status[rows] == EXTREME) > 0.5
+        return cls(frozenset(flagged.tolist()), bool(extreme), max(float(np.median(estimates.misfit[rows])), 0))
+
+    def resembles(self, other: "_Symptoms") -> bool:
+        close = abs(self.misfit - other.misfit) < max(_DECISIVE, other.misfit) / 2
+        return close and (self.flagged, self.extreme) == (other.flagged, other.extreme)
+
+
 class OutageWatch:
-    """Follows one topology's frames, window by window. It compares topologies only where frames fit badly, and
-    ever more rarely while they keep doing so, since that means running every registered model.
+    """Follows one topology's frames, window by window.
+
+    Comparing topologies means running every registered model. So it does that only where frames fit badly, and ever
+    more rarely while the symptoms stay the same.
     """
 
     def __init__(self, in_force: Estimator, load_others: Callable[[], Iterable[Estimator]]) -> None:
         self._in_force, self._load_others = in_force, load_others
-        self._windows_unfit = 0
+        self._symptoms, self._windows_alike = _Symptoms(), 0
         self.suspicion: Suspicion | None = None
 
-    def observe(
-        self, frames: Frames, estimates: Estimates, *, always_compare: bool = False
-    ) -> list[tuple[slice, Suspicion]]:
-        """The windows of these frames that are under suspicion. `always_compare` is for frames seen now and then."""
-        self._windows_unfit *= not always_compare
+    def observe(self, frames: Frames, estimates: Estimates) -> list[tuple[slice, Suspicion]]:
+        """The windows of these frames that are under suspicion."""
         found = []
         edges = np.linspace(0, len(frames), max(len(frames) // WINDOW_FRAMES, 1) + 1).astype(int)
         for rows in map(slice, edges[:-1], edges[1:]):
             if rows.stop - rows.start >= _FEWEST_FRAMES:
-                self._judge(frames[rows], estimates.status[rows], estimates.misfit[rows])
+                self._judge(frames[rows], _Symptoms.of(estimates, rows))
             if self.suspicion:
                 found.append((rows, self.suspicion))
         return found
 
-    def _judge(self, frames: Frames, status: Array, misfit: Array) -> None:
-        if np.mean(status != OK) <= 0.5 and np.median(misfit) < _DECISIVE / 2:
-            self._windows_unfit, self.suspicion = 0, None
+    def _judge(self, frames: Frames, symptoms: _Symptoms) -> None:
+        if symptoms.resembles(_Symptoms()):
+            self._symptoms, self.suspicion = _Symptoms(), None
             return
-        self._windows_unfit += 1
-        if self._windows_unfit.bit_count() == 1 or self._windows_unfit % 256 == 0:
+        self._windows_alike = self._windows_alike + 1 if symptoms.resembles(self._symptoms) else 1
+        if self._windows_alike.bit_count() == 1 or self._windows_alike % _LONGEST_PAUSE_WINDOWS == 0:
             self.suspicion = diagnose(frames[::2], self._in_force, self._load_others())
+            self._symptoms = symptoms

@@ -42,6 +42,8 @@ MISSING = frozenset(
         "1.#qnan",
     ]
 )
+# What historians write for no data. No load, magnitude or angle is exactly one of these.
+NO_DATA_CODES = (-999, -9999, -99999, -32768)
 _OTHER_MARK = {".": ",", ",": "."}
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+(?:[{mark}]\d*)?")

@@ -76,6 +76,8 @@ class RowSource:
                             f"{MAX_LINE_CHARACTERS // MB} MB. Check that it is a table, or split it."
                         )
                     yield line, raw.tell() / size
+        except UnicodeError as error:
+            raise InputError(f"{path} cannot be decoded ({error}). Check reading.encoding.") from error
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise InputError(f"{path} is a damaged gzip file ({error}). Copy or export it again.") from error
 

@@ -14,7 +14,7 @@ from dense_ml.files.text import MB
 from dense_ml.files.timestamps import Clock, is_time_name
 from dense_ml.pmu import exports
 from dense_ml.pmu.channel_map import ChannelMap, channel_name, to_internal_units
-from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.frames import Frames, without_codes
 from dense_ml.pmu.long_format import TAG_NAMES, LongTable, long_columns
 from dense_ml.pmu.placement import Placement, bus_of, channels_of
 from dense_ml.settings import ReadingSettings
@@ -81,7 +81,7 @@ class FrameFile:
         for times, values, share_read, text_cells in (
             self._long_chunks(self._long) if self._long else self._wide_chunks()
         ):
-            polar = values * self._scale + self._offset
+            polar = without_codes(values) * self._scale + self._offset
             yield Frames(self.channels, times, polar, self.from_zero, share_read, text_cells)
 
     def _clock(self) -> Clock:

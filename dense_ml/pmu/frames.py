@@ -8,6 +8,18 @@ import numpy as np
 import pandas as pd
 
 from dense_ml.arrays import Array
+from dense_ml.files.numbers import NO_DATA_CODES
+
+
+def without_codes(values: Array) -> Array:
+    return np.where(np.isin(values, NO_DATA_CODES), np.nan, values)
+
+
+def in_radians(values: Array) -> Array:
+    """A user's (frames, channels) in per unit and degrees, as an estimator takes them."""
+    polar = without_codes(values)
+    polar[:, 1::2] = np.deg2rad(polar[:, 1::2])
+    return polar
 
 
 @lru_cache(maxsize=256)

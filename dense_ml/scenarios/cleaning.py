@@ -8,11 +8,11 @@ import pandas as pd
 
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
+from dense_ml.files.numbers import NO_DATA_CODES
 from dense_ml.scenarios.history import MIN_ROWS
 
 log = logging.getLogger(__name__)
 
-_NO_DATA_CODES = (-999, -9999, -99999, -32768, 99999)
 _SPIKE_DISTANCE = 5
 _LONGEST_INTERPOLATED_GAP = 3
 
@@ -55,7 +55,7 @@ def _spikes(values: Array) -> Array:
 
     A column that is mostly zero, such as a peaking plant's, has no size of its own to judge by.
     """
-    values = np.where(np.isin(values, _NO_DATA_CODES), np.inf, values)
+    values = np.where(np.isin(values, NO_DATA_CODES), np.inf, values)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         low, median, high = np.nanpercentile(np.where(np.isinf(values), np.nan, values), [5, 50, 95], axis=0)

@@ -1,6 +1,6 @@
 """Joining several sources' frames by their timestamps, with a bounded wait."""
 
-from collections import deque
+from collections import Counter, deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,44 +10,66 @@ from dense_ml.arrays import Array
 # Devices with different time bases round the same instant differently.
 _SAME_INSTANT_NS = 500_000
 _REMEMBERED_INSTANTS = 600
+# How long a few sources' parts are kept for the others.
+_HOLD_S = 1.0
 
 
-@dataclass
+@dataclass(eq=False)
 class Instant:
     time_ns: int
     polar: Array
-    first_arrival_s: float
     sources: set[int]
+    began_s: float  # when half of the sources had come; until then, when the first did
+    has_quorum: bool = False
 
 
 class Aligner:
-    """Not thread-safe. `now_s` is any monotonic clock."""
+    """The wait starts once half of the expected sources have come, so that one with a fast link or a wrong clock
+    cannot make all the others late. `now_s` is any monotonic clock. Not thread-safe.
+    """
 
     def __init__(self, wait_s: float) -> None:
         self._wait_s = wait_s
-        self._pending: deque[Instant] = deque()
+        self._pending: list[Instant] = []
         self._sent: deque[int] = deque(maxlen=_REMEMBERED_INSTANTS)
+        self._last_quorum_s = -np.inf
+        self.missed: Counter[int] = Counter()  # by source: parts that joined no estimate
 
-    def add(self, source: int, time_ns: int, polar: Array, now_s: float, expected: set[int]) -> bool:
-        """False if the instant has gone on without this part. `expected` are the sources that are sending."""
-        for instant in self._pending:
+    def add(self, source: int, time_ns: int, polar: Array, now_s: float, expected: set[int]) -> None:
+        """`expected` are the sources that are sending."""
+        for instant in reversed(self._pending):
             if abs(instant.time_ns - time_ns) <= _SAME_INSTANT_NS and source not in instant.sources:
                 instant.polar = np.where(np.isnan(instant.polar), polar, instant.polar)
                 instant.sources.add(source)
-                return True
-        if len(expected) > 1 and any(abs(sent - time_ns) <= _SAME_INSTANT_NS for sent in self._sent):
-            return False
-        self._pending.append(Instant(time_ns, polar, now_s, {source}))
-        return True
+                break
+        else:
+            if len(expected) > 1 and any(abs(sent - time_ns) <= _SAME_INSTANT_NS for sent in self._sent):
+                self.missed[source] += 1
+                return
+            self._pending.append(instant := Instant(time_ns, polar, {source}, now_s))
+        if not instant.has_quorum and 2 * len(instant.sources) >= len(expected):
+            instant.has_quorum, instant.began_s, self._last_quorum_s = True, now_s, now_s
 
     def ready(self, now_s: float, expected: set[int]) -> list[Instant]:
-        """The instants that are whole or overdue, in the order in which they began."""
+        """The instants that are whole or overdue, in order of time."""
         ready = []
-        while self._pending and (expected <= self._pending[0].sources or self.seconds_to_wait(now_s) == 0):
-            ready.append(self._pending.popleft())
-            self._sent.append(ready[-1].time_ns)
-        return ready
+        for instant in [i for i in self._pending if expected <= i.sources or now_s >= self._deadline_s(i)]:
+            self._pending.remove(instant)
+            if instant.has_quorum or self._last_quorum_s < instant.began_s:
+                ready.append(instant)
+            else:
+                self.missed.update(instant.sources)  # the others have gone on at other times
+        if ready:
+            # What is still waiting from before these would otherwise come out after them.
+            newest_ns = max(instant.time_ns for instant in ready)
+            ready += [i for i in self._pending if i.has_quorum and i.time_ns < newest_ns]
+            self._pending = [instant for instant in self._pending if instant not in ready]
+            self._sent.extend(instant.time_ns for instant in ready)
+        return sorted(ready, key=lambda instant: instant.time_ns)
 
     def seconds_to_wait(self, now_s: float) -> float | None:
-        """Until the oldest instant is overdue; None if none is pending."""
-        return max(self._pending[0].first_arrival_s + self._wait_s - now_s, 0) if self._pending else None
+        """Until an instant is overdue; None if none is pending."""
+        return max(min(map(self._deadline_s, self._pending)) - now_s, 0) if self._pending else None
+
+    def _deadline_s(self, instant: Instant) -> float:
+        return instant.began_s + self._wait_s + (0 if instant.has_quorum else _HOLD_S)

@@ -155,7 +155,9 @@ class Client:
             except FrameError:
                 data, flag = None, self._change_flag
             # 2005 devices raise the flag after a change, and 2011 ones lower it at the change, so both edges count.
-            doubtful, self._change_flag = data is None or flag != self._change_flag, flag
+            # A listener cannot ask, and a minute's wait for the next configuration would cost more than it saves.
+            changed = flag != self._change_flag and self.address.scheme != "udp-listen"
+            doubtful, self._change_flag = data is None or changed, flag
             if doubtful and not configuration_is_fresh:
                 self._awaiting_configuration = True
                 return

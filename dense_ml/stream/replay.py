@@ -31,9 +31,16 @@ class Playlist:
     """Frames as a concentrator would send them: a station for each PMU, in volts and amperes, as floats."""
 
     def __init__(
-        self, load: Callable[[], Iterable[Frames]], placement: Placement, rate: int, pmus: Sequence[int] | None = None
+        self,
+        load: Callable[[], Iterable[Frames]],
+        placement: Placement,
+        rate: int,
+        pmus: Sequence[int] | None = None,
+        *,
+        on_the_clock: bool = False,
     ) -> None:
-        """`load` is called for each client, which hears the frames from their start."""
+        """`load` is called for each client. Frames that are `on_the_clock` are sent at the times that they bear."""
+        self.on_the_clock = on_the_clock
         phasors = placement.phasors + placement.opened_phasors
         by_station = {bus: [name for name in phasors if bus_of(name) == bus] for bus in pmus or placement.pmus}
         stations = (
@@ -66,7 +73,7 @@ class ReplayServer:
         self._playlist, self._udp = playlist, udp
         self._stop, self._slots = threading.Event(), threading.Semaphore(MAX_CLIENTS)
         self._threads: list[threading.Thread] = []
-        self.sent_frames = 0
+        self.finished = threading.Event()  # a client has heard every frame
         try:
             self._configuration = playlist.configuration.encode()
             Frame(Kind.CONFIG_2, 0, self._configuration).encode()
@@ -143,11 +150,13 @@ class ReplayServer:
         try:
             for number, data in enumerate(self._playlist):
                 frame = encode_data(data, configuration, idcode, _VERSION)
-                if self._stop.wait(started + number * configuration.period_s - time.monotonic()) or off.is_set():
+                delay_s = started + number * configuration.period_s - time.monotonic()
+                if self._playlist.on_the_clock:
+                    delay_s = data.time_ns / 1e9 - time.time()
+                if self._stop.wait(delay_s) or off.is_set():
                     return
                 session.send(frame)
-                self.sent_frames += 1
-            log.info("A client has heard every frame.")
+            self.finished.set()
         except (OSError, DenseError) as error:
             log.warning("Playing to a client stopped: %s", error)
 

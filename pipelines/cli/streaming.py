@@ -60,16 +60,15 @@ def replay(
     config: ConfigName = DEFAULT,
     overrides: Overrides = None,
 ) -> None:
-    """Play a frames file as a C37.118 source, to each client from its start."""
+    """Play a frames file as a C37.118 source, until a client has heard it all."""
     from dense_ml.stream.replay import ReplayServer
     from pipelines.replay import file_playlist
     from pipelines.signals import wait_for_signal
 
     playlist = file_playlist(open_project(config, overrides), file, channels, rate, pmus or [], loop=loop)
     with ReplayServer(playlist, host, port, udp=udp) as server:
-        wait_for_signal(
-            f"Playing {playlist.configuration.rate} frames a second. Try: dense serve --source {server.url}"
-        )
+        rate = playlist.configuration.rate
+        wait_for_signal(f"Playing {rate} frames a second. Try: dense serve --source {server.url}", server.finished)
 
 
 def live(port: Port = 8000, config: ConfigName = DEFAULT, overrides: Overrides = None) -> None:

@@ -15,7 +15,7 @@ from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from dense_ml.errors import InputError, listing
-from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.frames import Frames, in_radians
 from pipelines.live.engine import Engine
 from pipelines.live.guard import Guard
 from pipelines.live.health import health, is_ready
@@ -76,12 +76,11 @@ def build_app(engine: Engine, monitor: Monitor, recorder: Recorder | None, token
         if not one_at_a_time.acquire(timeout=5):
             raise HTTPException(429, "Other posted frames are being estimated. Try again.")
         try:
-            in_force = engine.follower.in_force
-            estimates = in_force.estimator.run_for(_as_frames(posted, engine.channels), in_force.topology, engine.bddc)
+            estimates, version = engine.estimate(_as_frames(posted, engine.channels))
         finally:
             one_at_a_time.release()
         timestamps = [frame.get("timestamp") for frame in posted.frames]
-        return as_states(estimates, in_force.version, [None if stamp is None else str(stamp) for stamp in timestamps])
+        return as_states(estimates, version, [None if stamp is None else str(stamp) for stamp in timestamps])
 
     @app.post("/breakers")
     def change_breaker(change: BreakerChange) -> dict[str, Any]:
@@ -128,5 +127,4 @@ def _as_frames(posted: PostedFrames, channels: list[str]) -> Frames:
         if texts := [name for name, value in frame.items() if isinstance(value, str) and name != "timestamp"]:
             raise InputError(f"frames[{number}]: {listing(texts)} must be a number, or null if missing.")
     polar = np.array([[frame.get(name) for name in channels] for frame in posted.frames], dtype=float)
-    polar[:, 1::2] = np.deg2rad(polar[:, 1::2])
-    return Frames.evenly_spaced(channels, polar)
+    return Frames.evenly_spaced(channels, in_radians(polar))

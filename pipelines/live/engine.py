@@ -13,6 +13,7 @@ import numpy as np
 
 from dense_ml.arrays import Array
 from dense_ml.errors import listing
+from dense_ml.estimation.estimates import Estimates
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.channel_map import ChannelMap, to_internal_units
 from dense_ml.pmu.frames import Frames
@@ -26,6 +27,7 @@ from dense_ml.stream.mapping import StreamMapping
 from pipelines.live.following import ModelFollower
 from pipelines.live.metrics import Metrics
 from pipelines.live.state import Answer
+from registry.versions import Version
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +44,7 @@ class Engine:
         wait_s: float,
         bddc: BadDataMethod | None,
     ) -> None:
-        self.follower, self.bddc = follower, bddc
+        self.follower, self._bddc = follower, bddc
         self.stop = threading.Event()
         self.placement = follower.in_force.estimator.placement
         self.channels = channels_of(self.placement.phasors + self.placement.opened_phasors)
@@ -54,6 +56,7 @@ class Engine:
         self.mappings: dict[int, tuple[Configuration, StreamMapping]] = {}
         self.recent: deque[Answer] = deque(maxlen=RECENT_FRAMES)
         self.answered_at_s = -np.inf
+        self.dropped_at_s: dict[str, float] = {}  # by explanation
         # The topology in force, if the frames have been found to fit another far better.
         self.doubted: Topology | None = None
         self._channel_map, self._aligner = channel_map, Aligner(wait_s)
@@ -88,15 +91,29 @@ class Engine:
             except queue.Empty:
                 now_s = time.monotonic()
             else:
-                if not self._aligner.add(source, time_ns, polar, now_s, self._sending()):
-                    self.metrics.dropped["missed_alignment"] += 1
+                self._aligner.add(source, time_ns, polar, now_s, self._sending())
             # Time is the arrivals' own, so a backlog here does not make their sources seem late.
             for instant in self._aligner.ready(now_s, self._sending()):
                 try:
                     self._answer(instant)
                 except Exception:
-                    self.metrics.dropped["error"] += 1
+                    self._drop("error", 1, "frames could not be estimated; see the server's log")
                     log.exception("A frame could not be estimated.")
+            while self._aligner.missed:
+                source, count = self._aligner.missed.popitem()
+                cure = "check its clock, or raise live.wait_ms"
+                self._drop("missed_alignment", count, f"{self.clients[source].address} is out of step: {cure}")
+
+    def estimate(self, frames: Frames) -> tuple[Estimates, Version]:
+        in_force = self.follower.in_force
+        estimates = in_force.estimator.run_for(frames, in_force.topology, self._bddc)
+        if self.doubted == in_force.topology:
+            estimates.mark_stale()
+        return estimates, in_force.version
+
+    def _drop(self, reason: str, count: int, explanation: str) -> None:
+        self.metrics.dropped[reason] += count
+        self.dropped_at_s[explanation] = time.monotonic()
 
     def _sending(self) -> set[int]:
         return {source for source, client in enumerate(self.clients) if client.expected}
@@ -112,16 +129,14 @@ class Engine:
         try:
             self._queue.put_nowait((source, data.time_ns, self.mappings[source][1].values(data), arrived_s))
         except queue.Full:
-            self.metrics.dropped["queue_full"] += 1
+            self._drop("queue_full", 1, "frames come faster than they are estimated, and some are dropped")
 
     def _answer(self, instant: Instant) -> None:
-        in_force, metrics = self.follower.in_force, self.metrics
+        metrics = self.metrics
         frames = Frames(self.channels, np.array([instant.time_ns]), instant.polar[None])
-        estimates = in_force.estimator.run_for(frames, in_force.topology, self.bddc)
-        if self.doubted == in_force.topology:
-            estimates.mark_stale()
+        estimates, version = self.estimate(frames)
         self.answered_at_s = time.monotonic()
-        answer = Answer(frames, estimates, in_force.version, self.answered_at_s - instant.first_arrival_s)
+        answer = Answer(frames, estimates, version, self.answered_at_s - instant.began_s)
         self.recent.append(answer)
         for name, answers in self._consumers:
             if len(answers) == answers.maxlen:

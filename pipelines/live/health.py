@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from dense_ml.estimation.estimates import UNRELIABLE
 from dense_ml.pmu.placement import bus_of
 from pipelines.live.engine import Engine
 from pipelines.live.monitor import Monitor
 from pipelines.live.recording import Recorder
 
 _QUIET_S = 2.0
+_REMEMBERED_S = 10.0
 _JUDGED_FRAMES = 60
 
 
@@ -23,7 +25,11 @@ def is_ready(engine: Engine) -> bool:
 def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[str, Any]:
     follower, report, recent = engine.follower, monitor.report, list(engine.recent.copy())
     in_force, finetuning = follower.in_force, follower.finetuning
+    judged = [answer.estimates for answer in recent[-_JUDGED_FRAMES:]]
+    unreliable = sum(each.status[0] == UNRELIABLE for each in judged) > len(judged) / 2
     problems = [
+        *(["most frames have too little good data, and are unreliable"] if unreliable else []),
+        *(text for text, at_s in list(engine.dropped_at_s.items()) if time.monotonic() - at_s < _REMEMBERED_S),
         *(f"{client.address}: {client.problem}" for client in engine.clients if not client.receiving),
         *([f"{in_force.topology.name} has no production model, so estimates are stale"] if in_force.is_stale else []),
         *follower.problems.values(),
@@ -32,7 +38,6 @@ def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[
     ]
     latencies_ms = [1000 * answer.latency_s for answer in recent]
     median, slowest = np.percentile(latencies_ms, [50, 99]).round(3).tolist() if recent else (None, None)
-    judged = [answer.estimates for answer in recent[-_JUDGED_FRAMES:]]
     flags = Counter(name for each in judged for name in each.flagged_names()[0].split())
     shares: dict[int, dict[str, float]] = {bus: {} for bus in engine.placement.pmus}
     for channel, count in flags.items():
@@ -44,7 +49,7 @@ def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[
         "topology": in_force.topology.name,
         "model": in_force.version.model,
         "version": in_force.version.number,
-        "stale": in_force.is_stale,
+        "stale": in_force.is_stale or engine.doubted == in_force.topology,
         "finetuning": finetuning and finetuning.name,
         "latency_ms": {"median": median, "p99": slowest, "frame_period": engine.period_s and 1000 * engine.period_s},
         "sources": [{"address": str(c.address), "receiving": c.receiving, **c.counts} for c in engine.clients],

@@ -3,7 +3,7 @@
 import logging
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -20,6 +20,7 @@ from pipelines.executors import end_with_parent
 from pipelines.live.engine import Engine
 from pipelines.live.following import yield_the_processor
 from registry.versions import Registry, Version
+from registry.workspace import without_password
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +63,7 @@ def _check(registry: Registry, version: Version, topology: Topology, frames: Fra
     verdict = judge(profile, estimator.suite, estimator.test.fewest_good, looked_for, topology.opened)
     if topology == version.topology:
         latest = frames[-_FEWEST_FRAMES:]
-        watch.observe(latest, estimator.run_for(latest, topology), always_compare=True)
+        watch.observe(latest, estimator.run_for(latest, topology))
     suspicion = watch.suspicion if topology == version.topology else None
     return WindowReport(datetime.now(UTC).isoformat(timespec="seconds"), len(frames), verdict.findings, suspicion)
 
@@ -80,8 +81,7 @@ class Monitor:
                     while not stop.wait(self._every_s):
                         self._check_latest(pool)
             except Exception as error:  # the checks may fail; the estimator may not
-                self.report = WindowReport(error=" ".join(str(error).split())[:400])
-                self._engine.doubted = None
+                self.report = replace(self.report, error=without_password(" ".join(str(error).split())[:400]))
 
     def _check_latest(self, pool: ProcessPoolExecutor) -> None:
         engine, in_force = self._engine, self._engine.follower.in_force

@@ -1,7 +1,9 @@
 """`dense live`: a simulated stream for the live estimator."""
 
+import itertools
 import logging
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from dense_ml.stream.replay import Playlist
 from pipelines.executors import usable_cores
 from pipelines.generate import generate
 from pipelines.project import Project
-from pipelines.replay import restamped
+from pipelines.replay import on_the_clock
 from registry.versions import PRODUCTION
 
 log = logging.getLogger(__name__)
@@ -35,12 +37,13 @@ def simulated_playlist(project: Project) -> Playlist:
         registered = train(project, BASE, executor)
         promote_up_to(project, registered.version, PRODUCTION, registered.scored.held_out)
     dataset = generate(project, project.dataset_spec(), executor).dataset
-    return Playlist(lambda: restamped(lambda: _gliding(dataset), _RATE, loop=True), dataset.placement, _RATE)
+    frames = partial(on_the_clock, partial(_gliding, dataset), _RATE, None)
+    return Playlist(frames, dataset.placement, _RATE, on_the_clock=True)
 
 
 def _gliding(dataset: Dataset) -> Iterator[Frames]:
     """Frames that move evenly from one held-out hour to the next, with fresh noise."""
     random, hours = random_stream(0, "live noise"), dataset.test.true
-    for start, end in zip(hours, np.roll(hours, -1, axis=0), strict=True):
+    for start, end in itertools.pairwise(itertools.cycle(hours)):
         true = np.linspace(start, end, _FRAMES_BETWEEN_HOURS, endpoint=False)
         yield Frames.evenly_spaced(dataset.placement.channels, to_polar(add_noise(true, dataset.noise, random)))

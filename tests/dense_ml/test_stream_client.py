@@ -116,4 +116,17 @@ def test_sources_are_joined_by_time_and_waited_for_only_so_long():
     aligner.add(1, 33_333_333, right, 0.01, both)
     assert [list(instant.polar) for instant in aligner.ready(0.01, both)] == [[1, 2]]
     assert [instant.sources for instant in aligner.ready(0.026, both)] == [{0}]
-    assert not aligner.add(1, 66_667_000, right, 0.03, both)
+    aligner.add(1, 66_667_000, right, 0.03, both)
+    assert aligner.missed == {1: 1}
+
+
+@pytest.mark.parametrize(("ahead_frames", "joined"), [(3, 5), (9000, 4)])
+def test_one_early_source_or_wrong_clock_costs_the_others_nothing(ahead_frames, joined):
+    aligner, everyone, ready = Aligner(0.02), set(range(5)), []
+    for frame in range(100):
+        for source in everyone:
+            aligner.add(source, (frame + ahead_frames * (source == 0)) * 33_333_333, np.zeros(1), frame / 30, everyone)
+        ready += aligner.ready(frame / 30 + 0.03, everyone)
+    assert [instant.time_ns // 33_333_333 for instant in ready] == list(range(100))
+    assert {len(instant.sources) for instant in ready[3:]} == {joined}
+    assert set(aligner.missed) <= {0}

@@ -35,6 +35,7 @@ FAULTS = {
     "text": (lambda f: changed(f, "V_9_mag", lambda x: "about 1", slice(4, 5)), "text", "V_9_mag", False),
     "out of range": (lambda f: changed(f, "V_9_mag", lambda x: 2.5, slice(4, 5)), "range", "V_9_mag", False),
     "empty": (lambda f: changed(f, "V_9_ang", lambda x: np.nan, slice(30)), "missing", "V_9_ang", False),
+    "a code": (lambda f: f.assign(V_9_ang=-9999), "missing", "V_9_ang", False),
     "dead": (lambda f: changed(f, "I_8_9_mag", lambda x: 0), "missing", "I_8_9_mag", False),
     "dead, with an angle": (lambda f: f.assign(I_30_26_mag=0, I_30_26_ang=1), "missing", "I_30_26_mag", False),
     "frozen": (lambda f: changed(f, "V_26_mag", lambda x: 1.01, slice(20, 70)), "frozen", "V_26_mag", False),

@@ -113,6 +113,12 @@ def test_an_unreported_outage_is_named(quick, frames, branch, registered):
     assert "open-" not in estimate(frames.assign(I_8_9_mag=0))[1]
 
 
+def test_a_dead_channel_does_not_blind_the_watch_for_outages(quick, frames):
+    mixed = pd.concat([frames[:90]] * 3 + [outage_frames(quick)[:30]] + [frames[:30]]).assign(I_8_9_mag=np.nan)
+    stale = estimate(mixed, "--no-validate")[0]["status"] == "stale"
+    assert list(stale) == [False] * 270 + [True] * 30 + [False] * 30
+
+
 def test_the_papers_network_fine_tunes_too(tiny):
     paper = ["--set", "model={family: paper, batch_norm: true, width: 32}", "--set", "training.epochs=40"]
     dense("train", *C, *paper)

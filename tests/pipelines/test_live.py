@@ -162,6 +162,19 @@ def test_great_expectations_findings_show_in_the_health_route(tiny):
         assert web.get("/health").json()["status"] == "degraded"
 
 
+def test_looping_sources_stay_in_step_and_a_wrong_clock_is_named(quick, frames):
+    frames.to_csv(FILE, index=False)
+    project = Project.open("config.yaml", ["live.wait_ms=500"])
+    with ExitStack() as stack:
+        sources = [replaying(project, pmus=pmus, loop=True) for pmus in ((8, 9, 10, 26, 30), (38, 63, 64, 65, 68))]
+        urls = [stack.enter_context(source).url for source in (*sources, replaying(project, pmus=(81,)))]
+        url = stack.enter_context(serving(project, urls)).url
+        problem = f"{urls[2]}/1 is out of step"
+        wait_for(lambda: problem in " ".join(httpx.get(f"{url}/health", trust_env=False).json()["problems"]))
+        pmus = httpx.get(f"{url}/health", trust_env=False).json()["pmus"]
+    assert [pmu["bus"] for pmu in pmus if max(pmu["flagged_share"].values(), default=0) > 0.5] == [81]
+
+
 def test_posted_frames_and_what_is_refused(tiny):
     with live(playing=False) as (web, engine):
         table = pd.read_csv(FILE)[:3]

@@ -5,6 +5,7 @@ import shlex
 import subprocess
 from pathlib import Path
 
+import httpx
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +17,7 @@ from dense_ml.grid.loading import load_grid, matpower_data
 from dense_ml.models.curves import Trained
 from pipelines.reproduce.catalogue import EXPERIMENTS
 from tests.exports import jsis
-from tests.support import DENSE, ROOT, dense
+from tests.support import DENSE, ROOT, background, dense, free_port, is_listening, wait_for
 
 STORED = ROOT / "tests/stored"
 # Runs in every Python process that the command starts, and refuses as well as records.
@@ -37,7 +38,7 @@ sys.addaudithook(watch)
 """
 
 
-def test_the_demo_runs_from_nothing_and_attempts_no_connection_beyond_loopback(empty, tmp_path):
+def test_the_demo_and_the_ui_run_from_nothing_and_attempt_no_connection_beyond_loopback(empty, tmp_path):
     Path("sitecustomize.py").write_text(WATCH)
     # The libraries keep quiet by themselves when they see that they are in a test or in CI.
     environment = {name: os.environ[name] for name in ("PATH", "DENSE_HOME")}
@@ -50,6 +51,15 @@ def test_the_demo_runs_from_nothing_and_attempts_no_connection_beyond_loopback(e
     for row in ("constant", "linear", "tiny-base v1", "(stale)", "tiny-open-4-5 v1"):
         assert row in done.stdout
     assert len(pd.read_csv("workspace/demo/estimates.csv")) == 100
+    port = free_port()
+    with background([*DENSE, "ui", "--port", port], env=environment):
+        wait_for(lambda: is_listening(port))
+        assert (
+            "tiny-base"
+            in httpx.get(
+                f"http://127.0.0.1:{port}/api/2.0/mlflow/registered-models/search", trust_env=False, timeout=60
+            ).text
+        )
     assert set(Path("attempts").read_text().split()) <= {"127.0.0.1", "::1", "localhost", "unix"}
 
 
