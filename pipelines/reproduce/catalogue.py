@@ -15,19 +15,110 @@ class Experiment:
     note: str
 
 
+PREAMBLE = """\
+`dense reproduce` writes this page. Each experiment is an MLflow run, and names the command that made it.
+
+All data here is simulated, from [the benchmark's demand](method.md#the-benchmarks-demand). The paper's bus-level loads
+are not available, and errors depend on how much loads vary. So its printed figures are context, not a contest; the
+columns to compare are the measured ones, which share their frames.
+
+| Column | What it is |
+| --- | --- |
+| paper, printed | The paper's own figure, where it gives a number |
+| paper's method | Its network of Table III. On clean frames its bad-data method is off |
+| default | The linear estimator plus a residual network, with the conditional test on |
+| linear, constant | [The baselines](method.md#models) |
+
+Both methods train on 7,500 power flows and are tested on held-out weeks. ± is the standard deviation over three seeds,
+each with its own dataset; Texas, and a command with `--seeds 1`, have one seed.
+
+The paper's network differs from the paper's description in four ways. Its rate is 0.001 and its outputs are
+standardised, where Table III has 0.0207 and does not mention scaling. Its inputs are rectangular and in each frame's
+own reference, since real angles turn and wrap. It gets fresh noise in every epoch. And it is tested on noisy inputs.
+"""
+
 EXPERIMENTS = {
-    "noise-models": Experiment("Noise models (Table IV)", accuracy.noise_models, "NOTE"),
-    "hops": Experiment("Error by hops (Figure 3)", accuracy.hops, "NOTE"),
-    "sampling": Experiment("The paper's own protocol", accuracy.sampling, "NOTE"),
-    "estimators": Experiment("Other estimators (Table V)", accuracy.other_estimators, "NOTE"),
-    "noise-amplitude": Experiment("Noise amplitude (Table VI)", accuracy.noise_amplitude, "NOTE"),
-    "transfer": Experiment("Transfer learning (Figures 4 and 5)", accuracy.transfer, "NOTE"),
-    "bad-share": Experiment("Bad data by share (Figure 6)", robustness.bad_share, "NOTE"),
-    "bad-severity": Experiment("Bad data by severity (Figure 7)", robustness.bad_severity, "NOTE"),
-    "extreme": Experiment("Extreme scenarios (Table VII)", robustness.extreme, "NOTE"),
-    "database-size": Experiment("Database size (Figure 8)", accuracy.database_size, "NOTE"),
-    "texas": Experiment("Texas (Table VIII)", accuracy.texas, "NOTE"),
-    "texas-hops": Experiment("Texas, error by hops (Figure 9)", accuracy.texas_hops, "NOTE"),
-    "three-bus": Experiment("The three-bus example (Table XI)", three_bus.three_bus, "NOTE"),
+    "noise-models": Experiment(
+        "Noise models (Table IV)",
+        accuracy.noise_models,
+        "The 118-bus grid with 11 PMUs. Each model is trained and tested under the same noise. Our magnitude errors "
+        "are below the printed ones even for the paper's network, presumably because our loads move voltages less.",
+    ),
+    "hops": Experiment(
+        "Error by hops (Figure 3)",
+        accuracy.hops,
+        "Gaussian noise. The one bus at seven hops has a generator that holds its voltage, so its magnitude is known.",
+    ),
+    "sampling": Experiment(
+        "The paper's own protocol",
+        accuracy.sampling,
+        "The first row is the `ieee118-paper` preset's data: each bus sampled on its own. Independent loads cancel, "
+        "so the grid is never light or heavy as a whole. The second row shows those models on real held-out hours, "
+        "which is why the default sampler keeps the correlation between buses.",
+    ),
+    "estimators": Experiment(
+        "Other estimators (Table V)",
+        accuracy.other_estimators,
+        "The PMU-only estimator has the smallest placement that observes every bus, found by integer programming, and "
+        "weighs each phasor by its noise. It is far better than printed; the paper does not give its weights. The "
+        "SCADA estimator is pandapower's weighted least squares on sending-end active flows and voltage magnitudes, "
+        "on 40 frames a seed. The paper's 10 % noise is taken as relative, on both; its errors are over the frames on "
+        "which it converges. The last row has a voltage noise nearer to that of real transducers.",
+    ),
+    "noise-amplitude": Experiment(
+        "Noise amplitude (Table VI)",
+        accuracy.noise_amplitude,
+        "The amplitude is the relative noise in magnitude, and the noise in angle is 0.88 of it in radians. Each "
+        "model is trained at the amplitude at which it is tested. The paper does not define its amplitude or its "
+        "RMSE's units.",
+    ),
+    "transfer": Experiment(
+        "Transfer learning (Figures 4 and 5)",
+        accuracy.transfer,
+        "Stale is the base model, given zero from an open branch's PMU channel. Fine-tuning uses 2,000 power flows: "
+        "for up to 90 epochs with the paper's network, and 8 with the default. The linear baseline is fitted afresh.",
+    ),
+    "bad-share": Experiment(
+        "Bad data by share (Figure 6)",
+        robustness.bad_share,
+        "Each value is bad with the given probability, and then reads its mean ± (3 + |N(0, 3)|) standard deviations. "
+        "Here the paper's method is the Wald test with nearest-condition replacement, as in its figure. With its "
+        "extreme-scenario filter on as well, bad values at several PMUs pass for an event and little is corrected. "
+        "Errors are over 1,000 frames, those marked unreliable included. The linear baseline corrects nothing.",
+    ),
+    "bad-severity": Experiment(
+        "Bad data by severity (Figure 7)",
+        robustness.bad_severity,
+        "As above, with 30 % of values bad, at their mean ± (3 + |N(0, severity)|) standard deviations.",
+    ),
+    "extreme": Experiment(
+        "Extreme scenarios (Table VII)",
+        robustness.extreme,
+        "Buses 8 and 10 each take 150 to 300 MW more, and 30 % of the values from PMUs 68 and 81 are bad. The paper "
+        "gives neither size. Its method tells events apart by Algorithm II, and the default by its wide prior. No "
+        "network has been trained on such loads, so passing the event through does not by itself make the paper's "
+        "accurate.",
+    ),
+    "database-size": Experiment(
+        "Database size (Figure 8)",
+        accuracy.database_size,
+        "The validation and test splits stay the same. The default's 30 epochs are fewer steps on less data, and it "
+        "then stays near its linear part.",
+    ),
+    "texas": Experiment(
+        "Texas (Table VIII)",
+        accuracy.texas,
+        "2,000 buses and 120 PMUs, which measure 854 phasors. With so many the linear estimator leaves the residual "
+        "network almost nothing to learn. The test split has 2,000 frames, and the paper's network Table IX's batch "
+        "size.",
+    ),
+    "texas-hops": Experiment("Texas, error by hops (Figure 9)", accuracy.texas_hops, "Gaussian noise."),
+    "three-bus": Experiment(
+        "The three-bus example (Table XI)",
+        three_bus.three_bus,
+        "Equation A.2 on 10,000 flows, with the spreads of Table X read as standard deviations. A.2 is the linear "
+        "estimator, and the default does not apply, since the sensors give no phasors. We do not get the printed "
+        "figures: the voltage at bus 3 moves mostly with reactive loads, which current magnitudes barely show. Case 4 "
+        "cannot be worse than case 2 for a true conditional mean, and here it is not.",
+    ),
 }
-PREAMBLE = "x"
