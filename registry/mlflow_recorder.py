@@ -47,7 +47,7 @@ class MlflowRecorder:
         tags = {
             "kind": kind,
             "mlflow.user": user_name(),
-            "mlflow.source.name": f"dense {kind}",
+            "mlflow.source.name": "dense",
             "mlflow.source.git.commit": git_commit(),
             _PROCESS_TAG: process_name(),
             **({_PARENT_TAG: parent} if parent else {}),
