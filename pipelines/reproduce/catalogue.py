@@ -53,8 +53,8 @@ EXPERIMENTS = {
         "The paper's own protocol",
         accuracy.sampling,
         "The first row is the `ieee118-paper` preset's data: each bus sampled on its own. Independent loads cancel, "
-        "so the grid is never light or heavy as a whole. The second row shows those models on real held-out hours, "
-        "which is why the default sampler keeps the correlation between buses.",
+        "so the grid is never light or heavy as a whole. The second row shows those models on held-out hours, which "
+        "is why the default sampler keeps the correlation between buses.",
     ),
     "estimators": Experiment(
         "Other estimators (Table V)",
@@ -102,8 +102,8 @@ EXPERIMENTS = {
     "database-size": Experiment(
         "Database size (Figure 8)",
         accuracy.database_size,
-        "The validation and test splits stay the same. The default's 30 epochs are fewer steps on less data, and it "
-        "then stays near its linear part.",
+        "The validation and test splits stay the same. The paper's network levels off near 7,500, as the paper finds. "
+        "The default still gains at 15,000, which is its preset's size.",
     ),
     "texas": Experiment(
         "Texas (Table VIII)",

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from dense_ml.estimation.plots import ERROR_LABELS
 from dense_ml.models.metrics import Errors
@@ -45,7 +46,7 @@ class Results:
     def markdown(self) -> str:
         lines = []
         for metric, (mean, spread) in self.by_metric().items():
-            printed = [] if PRINTED in mean else [PRINTED]
+            printed = [] if any(record["column"] == PRINTED for record in self.records) else [PRINTED]
             header = [self.row_label, *printed, *mean.columns]
             lines += [f"**{metric}**", "", _table_row(header), _table_row(["---"] * len(header))]
             for row in mean.index:
@@ -61,6 +62,7 @@ class Results:
         for panel, (metric, (mean, spread)) in zip(
             figure.subplots(1, len(tables), squeeze=False)[0], tables.items(), strict=True
         ):
+            mean = mean.where(mean > _PLOTTED_FROM)
             is_curve = all(row[0].isdigit() for row in mean.index)
             for number, column in enumerate(mean):
                 shift = 0 if is_curve else 0.09 * (number - (len(mean.columns) - 1) / 2)
@@ -73,11 +75,16 @@ class Results:
                 )
             panel.set_xticks(range(len(mean)), [textwrap.fill(row, 16) for row in mean.index], fontsize=9)
             panel.set(xlabel=self.row_label, ylabel=metric, yscale="log", xlim=(-0.5, len(mean) - 0.5))
+            panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            panel.yaxis.set_major_formatter("{x:g}")
+            panel.yaxis.set_minor_formatter("")
             panel.grid(alpha=0.3, which="both")
-        figure.legend(*panel.get_legend_handles_labels(), loc="outside right center")
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
         return figure
 
 
+# A log scale has no place for a bus whose voltage is held exactly.
+_PLOTTED_FROM = 1e-6
 _MARKERS = "osD^vP*X"
 _COLOURS = {PRINTED: "black", "default": "C0", "paper's method": "C1", "linear": "C2", "constant": "0.6"}
 
