@@ -63,7 +63,7 @@ EXPERIMENTS = {
         "weighs each phasor by its noise. It is far better than printed; the paper does not give its weights. The "
         "SCADA estimator is pandapower's weighted least squares on sending-end active flows and voltage magnitudes, "
         "on 40 frames a seed. The paper's 10 % noise is taken as relative, on both; its errors are over the frames on "
-        "which it converges. The last row has a voltage noise nearer to that of real transducers.",
+        "which it converges, which are very few. The last row has a voltage noise nearer to that of real transducers.",
     ),
     "noise-amplitude": Experiment(
         "Noise amplitude (Table VI)",
@@ -84,7 +84,9 @@ EXPERIMENTS = {
         "Each value is bad with the given probability, and then reads its mean ± (3 + |N(0, 3)|) standard deviations. "
         "Here the paper's method is the Wald test with nearest-condition replacement, as in its figure. With its "
         "extreme-scenario filter on as well, bad values at several PMUs pass for an event and little is corrected. "
-        "Errors are over 1,000 frames, those marked unreliable included. The linear baseline corrects nothing.",
+        "Errors are over 1,000 frames, those marked unreliable included. The linear baseline corrects nothing. At 50 "
+        "% three quarters of the phasors hold a bad value; the default then breaks down, and on magnitudes is worse "
+        "than the paper's method.",
     ),
     "bad-severity": Experiment(
         "Bad data by severity (Figure 7)",

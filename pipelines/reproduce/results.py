@@ -1,5 +1,6 @@
 """An experiment's measurements, as tables and a plot."""
 
+import itertools
 import math
 import textwrap
 from dataclasses import dataclass, field
@@ -56,7 +57,7 @@ class Results:
         return "\n".join(lines)
 
     def figure(self, title: str) -> Figure:
-        tables = self.by_metric()
+        tables = dict(itertools.islice(self.by_metric().items(), 2))
         figure = Figure(figsize=(11, 4.2), layout="constrained")
         figure.suptitle(title)
         for panel, (metric, (mean, spread)) in zip(
@@ -73,7 +74,10 @@ class Results:
                 panel.errorbar(
                     [i + shift for i in range(len(mean))], mean[column], spread[column].fillna(0), label=column, **style
                 )
-            panel.set_xticks(range(len(mean)), [textwrap.fill(row, 16) for row in mean.index], fontsize=9)
+            slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if len(mean) > 5 and not is_curve else {}
+            panel.set_xticks(
+                range(len(mean)), [textwrap.fill(row, 30 if slant else 14) for row in mean.index], fontsize=9, **slant
+            )
             panel.set(xlabel=self.row_label, ylabel=metric, yscale="log", xlim=(-0.5, len(mean) - 0.5))
             panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             panel.yaxis.set_major_formatter("{x:g}")
