@@ -38,9 +38,9 @@ class InForce:
 
 
 def yield_the_processor() -> None:
-    """For helper processes, which must not delay frames."""
+    """For helper processes, which must not delay frames. The lowest priority would starve them on a busy machine."""
     if hasattr(os, "nice"):
-        os.nice(19)
+        os.nice(5)
 
 
 def _finetune_and_release(project: Project, topology: Topology) -> None:
