@@ -2,8 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 DENSE := $(BIN)/dense
-# Tests that need PostgreSQL, Chromium or tshark are left to .ci/run, which installs them.
-MARKERS ?= not postgres and not chromium and not tshark
+# Tests that need PostgreSQL, Chromium or tshark are left to .ci/run, which installs them. So is the slowest.
+MARKERS ?= not postgres and not chromium and not tshark and not slow
 
 config = $(if $(CONFIG),--config "$(CONFIG)")
 opened = $(foreach branch,$(OPEN),--open $(branch))

@@ -96,6 +96,7 @@ def test_a_second_grid_with_gaps_in_its_bus_numbers():
     assert "vm_9533" in model.estimate(pd.DataFrame({"V_9001_mag": [1.0]}))
 
 
+@pytest.mark.slow
 def test_every_experiment_runs_and_reaches_the_report():
     dense("reproduce", "--quick", "-o", "report")
     report = Path("report/results.md").read_text()
