@@ -5,8 +5,8 @@ from dense_ml.errors import DenseError
 from pipelines.cli import show_messages
 
 DEFAULT = ("generation", "frame_path", "finetuning", "files", "texas", "streaming")
-# This one needs the models of `dense finetune --all`.
-ON_REQUEST = ("outages",)
+# The first needs the models of `dense finetune --all`, and the second takes a quarter of an hour.
+ON_REQUEST = ("outages", "grids")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - {*DEFAULT, *ON_REQUEST}:

@@ -38,8 +38,28 @@ class ScenarioSettings(Section):
 
 class PowerFlowSettings(Section):
     reactive_limits: bool = Field(True, description="Hold generators within their reactive limits")
-    switch_shunts: bool = Field(False, description="Switch capacitor banks out as the load falls")
+    switch_shunts: bool | Literal["auto"] = Field(
+        "auto", description="Switch capacitor banks out as the load falls; auto does so if the grid needs it"
+    )
     max_failed_share: float = Field(0.05, ge=0, lt=1, description="A larger share of failed flows is an error")
+
+
+class UncertaintySettings(Section):
+    """How far the grid may be from its case file. Sizes are standard deviations, and every scenario draws afresh."""
+
+    enabled: bool = Field(True, description="Take the case as only roughly known; false takes it as exact")
+    set_points_pct: float = Field(0.7, ge=0, le=10, description="Generators' and infeeds' voltage set-points")
+    taps_pct: float = Field(1.0, ge=0, le=10, description="Transformers' ratios")
+    capacitors_share: float = Field(
+        0.2, ge=0, le=0.5, description="Share of capacitor banks that are not in the expected state"
+    )
+    impedances_pct: float = Field(5.0, ge=0, le=30, description="Reactance and line charging; twice this on resistance")
+    instruments_pct: float = Field(
+        0.5, ge=0, le=10, description="Fixed error of a voltage's magnitude and angle; twice this on a current"
+    )
+
+
+EXACT = UncertaintySettings(enabled=False)
 
 
 class NoiseSettings(Section):

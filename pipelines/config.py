@@ -13,6 +13,7 @@ from dense_ml.settings import (
     ScenarioSettings,
     Section,
     TrainingSettings,
+    UncertaintySettings,
 )
 from pipelines.live.settings import LiveSettings
 from registry.settings import GateSettings, WandbSettings
@@ -42,6 +43,7 @@ class Config(Section):
     reading: ReadingSettings = ReadingSettings()
     scenarios: ScenarioSettings = ScenarioSettings()
     power_flow: PowerFlowSettings = PowerFlowSettings()
+    uncertainty: UncertaintySettings = UncertaintySettings()
     noise: NoiseSettings = NoiseSettings()
     model: ModelSettings = ModelSettings()
     training: TrainingSettings = TrainingSettings()

@@ -1,11 +1,9 @@
 """`dense finetune`: adapt the nearest production model to a topology."""
 
-import hashlib
-import json
-
 from dense_ml.errors import InputError
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.executor import Executor
+from dense_ml.files.digests import digest_of
 from dense_ml.grid.topology import Topology
 from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
@@ -23,7 +21,7 @@ def recipe(project: Project, topology: Topology, parent: Version) -> str:
     config = project.config
     settings = [section.model_dump() for section in (config.finetune, config.training, config.bad_data)]
     facts = [project.dataset_spec(topology).digest, parent.run_id, settings]
-    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
+    return digest_of(facts)
 
 
 def adapt(problem: Problem, parent: Estimator, config: Config) -> Trained:
@@ -48,6 +46,7 @@ def finetune(
     project = project.with_config(model=parent_model.network.settings)
     with project.tracker.run(f"finetune {topology.name}", "finetune", parent=sweep_run_id) as run:
         prepared = prepare(project, project.dataset_spec(topology), executor)
+        prepared.warn()
         log_inputs(run, project, prepared)
         run.params({"parent": f"models:/{parent.model}/{parent.number}"})
         trained = adapt(prepared.problem, parent_model, project.config)

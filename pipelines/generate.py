@@ -20,7 +20,7 @@ from registry.tracking import Run
 
 log = logging.getLogger(__name__)
 
-_DATA_KEYS = ("grid", "pmus", "history", "zones", "seed", "power_flow", "noise")
+_DATA_KEYS = ("grid", "pmus", "history", "zones", "seed", "uncertainty", "noise")
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,16 @@ class Prepared:
     name: str
     problem: Problem
     path: Path
+    operation: str
     validation: Any  # Great Expectations' result, or None if the dataset came from the cache
 
     @property
     def dataset(self) -> Dataset:
         return self.problem.dataset
+
+    def warn(self) -> None:
+        if self.dataset.warning:
+            log.warning("%s: %s", self.name, self.dataset.warning)
 
     def log_to(self, run: Run) -> None:
         run.dataset(self.name, self.dataset, self.path)
@@ -46,6 +51,7 @@ class Prepared:
         return (
             f"Dataset {dataset.digest}: {len(placement.buses):,} buses, {len(placement.pmus)} PMUs, "
             f"{len(placement.phasors)} phasors, voltages from {low:.3f} to {high:.3f} pu.\nPower flows: {splits}."
+            f"\n{self.operation}"
         )
 
 
@@ -55,26 +61,29 @@ def prepare(project: Project, spec: DatasetSpec, executor: Executor | None = Non
     path = project.workspace.home / "datasets" / f"{spec.digest}.parquet"
     with project.workspace.lock(spec.digest, "another command that is generating this dataset"):
         if path.exists():
-            return Prepared(name, Problem(load_dataset(path)), path, None)
-        log.info("Solving power flows for %s.", name)
-        dataset = generate_dataset(spec, executor)
-        validation = validate_dataset(dataset)
-        save_dataset(dataset, path)
-    return Prepared(name, Problem(dataset), path, validation)
+            dataset, validation = load_dataset(path), None
+        else:
+            log.info("Solving power flows for %s.", name)
+            dataset = generate_dataset(spec, executor)
+            validation = validate_dataset(dataset)
+            save_dataset(dataset, path)
+    return Prepared(name, Problem(dataset), path, project.operation.description, validation)
 
 
 def generate(project: Project, spec: DatasetSpec, executor: Executor, *, always_log: bool = False) -> Prepared:
     """As `prepare`, with a run of its own for a dataset that is new."""
     prepared = prepare(project, spec, executor)
+    prepared.warn()
     if prepared.validation is None and not always_log:
         return prepared
     if not always_log:
         log.info("%s", prepared)
     with project.tracker.run(f"generate {spec.topology.name}", "generate") as run:
         config = project.config.shareable()
-        run.params(flattened({key: config[key] for key in _DATA_KEYS} | {"scenarios": spec.scenarios.model_dump()}))
+        used = {"scenarios": spec.scenarios.model_dump(), "power_flow": spec.power_flow.model_dump()}
+        run.params(flattened({key: config[key] for key in _DATA_KEYS} | used))
         prepared.log_to(run)
-        run.record.describe(str(prepared))
+        run.record.describe(f"{prepared}\n{prepared.dataset.warning}")
         failed = sum(count for split, count in prepared.dataset.failed_flows.items() if split != "events")
         run.metrics({"failed_flows": failed})
         log_data_docs(run, {"scenarios": prepared.validation or validate_dataset(prepared.dataset)})

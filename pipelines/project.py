@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from dense_ml.dataset.spec import DatasetSpec
-from dense_ml.errors import InputError, listing
 from dense_ml.grid.loading import load_grid
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import BASE, Topology, apply_topology, find_branch
@@ -18,9 +17,9 @@ from dense_ml.pmu.channel_map import ChannelMap, read_channel_map
 from dense_ml.pmu.placement import pmu_buses
 from dense_ml.scenarios.benchmark import BUILT_IN
 from dense_ml.scenarios.history import History
-from dense_ml.scenarios.history_file import read_history
 from pipelines.config import Config
 from pipelines.config_file import load_config
+from pipelines.operation import Operation, find_operation
 from registry.tracking import Tracker
 from registry.versions import Registry
 from registry.workspace import Workspace
@@ -52,19 +51,12 @@ class Project:
         return load_grid(self.config.grid)
 
     @cached_property
+    def operation(self) -> Operation:
+        return find_operation(self.config, self.grid, self.workspace.home / "cache")
+
+    @property
     def history(self) -> History:
-        config = self.config
-        if self.grid.load_p_mw.sum() <= 0:
-            raise InputError(f"{config.grid} has no load. Save the case with a typical operating point in it.")
-        if config.history in BUILT_IN:
-            if config.zones:
-                raise InputError("`zones` maps the columns of a history file. Name that file as `history`.")
-            return BUILT_IN[config.history](self.grid)
-        if not Path(config.history).is_absolute():
-            raise InputError(f"history: '{config.history}' is neither a file nor a built-in ({listing(BUILT_IN)}).")
-        zones = Path(config.zones) if config.zones else None
-        keep_mw = config.zone_scaling == "mw"
-        return read_history(Path(config.history), self.grid, config.reading, zones=zones, keep_zone_mw=keep_mw)
+        return self.operation.history
 
     @property
     def tracker(self) -> Tracker:
@@ -90,8 +82,9 @@ class Project:
                 update=config.finetune.model_dump(include=set(type(scenarios).model_fields))
             )
         pmus = tuple(pmu_buses(self.grid, config.pmus))
+        history, power_flow = self.operation.history, self.operation.power_flow
         return DatasetSpec(
-            self.grid, self.history, pmus, topology, scenarios, config.power_flow, config.noise, config.seed
+            self.grid, history, pmus, topology, scenarios, power_flow, config.noise, config.seed, config.uncertainty
         )
 
     def channel_map(self, path: Path | None = None) -> ChannelMap:
@@ -99,9 +92,9 @@ class Project:
         return read_channel_map(Path(chosen), self.config.reading) if chosen else ChannelMap()
 
     def with_config(self, **changes: Any) -> "Project":
-        """A project whose config differs in these keys; the grid and the history must not be among them."""
+        """A project whose config differs in these keys; the grid and its operation must not depend on them."""
         other = replace(self, config=self.config.model_copy(update=changes))
-        vars(other).update({name: vars(self)[name] for name in ("grid", "history") if name in vars(self)})
+        vars(other).update({name: vars(self)[name] for name in ("grid", "operation") if name in vars(self)})
         return other
 
     def for_workers(self, *, shared_disk: bool) -> "Project":
@@ -109,5 +102,5 @@ class Project:
         other = replace(self, workspace=self.workspace if shared_disk else replace(self.workspace, folder=None))
         vars(other)["grid"] = self.grid
         if self.config.history not in BUILT_IN:
-            vars(other)["history"] = self.history
+            vars(other)["operation"] = self.operation
         return other

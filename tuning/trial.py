@@ -1,7 +1,5 @@
 """One trial, which may run in another process or on another machine."""
 
-import hashlib
-import json
 import tempfile
 import warnings
 from dataclasses import dataclass
@@ -12,6 +10,7 @@ import optuna
 from optuna.trial import TrialState
 
 from dense_ml.errors import DivergedError
+from dense_ml.files.digests import digest_of
 from dense_ml.models.curves import Epoch
 from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
@@ -40,9 +39,7 @@ class StudySpec:
     def name(self) -> str:
         training = self.training.model_dump(exclude={"device", "threads"})
         facts = [self.dataset_digest, self.model.model_dump(), training, self.tuning.space.model_dump(), self.seed]
-        return (
-            f"{self.tracker.experiment}-{hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:10]}"
-        )
+        return f"{self.tracker.experiment}-{digest_of(facts, 10)}"
 
     @property
     def current_params(self) -> dict[str, Any]:

@@ -41,7 +41,7 @@ class ConditionalTest:
     ordinary: LinearModel
     wide: LinearModel
     reference: AngleReference
-    noise_per_square: float
+    noise_per_square: Array | float  # by phasor, or one for all
     threshold: float
     fewest_good: int
 
@@ -94,7 +94,7 @@ class ConditionalTest:
         return kernel.Rules(
             self.reference.usual_pmu_rad,
             self.reference.spread_rad,
-            self.noise_per_square,
+            self.noise_per_square * np.ones(len(xx)),
             self.threshold,
             np.maximum(on_threshold, anywhere),
             _EVENT_MARGIN,

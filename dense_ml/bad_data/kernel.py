@@ -12,9 +12,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from dense_ml.arrays import Array
+from dense_ml.compiling import compiled
 
 _PASSES = 6
 _SETTLED_RAD = 2e-4
@@ -25,8 +25,6 @@ _SMALLEST_PIVOT = 1e-9
 # With more than this share rejected, bad phasors may have outvoted good ones, so a second start is tried.
 _CROWDED_SHARE = 0.25
 _OUTSIDE_USUAL_RANGE = 6.0
-
-compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
 class Prior(NamedTuple):
@@ -41,7 +39,7 @@ class Prior(NamedTuple):
 class Rules(NamedTuple):
     usual_rad: Array  # (PMUs,)
     spread_rad: Array  # (PMUs,)
-    noise_per_square: float  # a phasor's noise variance over its squared size
+    noise_per_square: Array  # each phasor's noise variance over its squared size
     threshold: float
     rejection_cost: Array  # (phasors,): -2 log of the density of a bad reading
     event_margin: float
@@ -110,7 +108,9 @@ def _noise_inflation(phasors: Array, prior: Prior, rules: Rules, cap: float) -> 
     excess, inflation = np.empty(len(phasors)), np.empty(len(phasors))
     for k in range(len(phasors)):
         excess[k] = (
-            min(rules.noise_per_square * (phasors[k].real ** 2 + phasors[k].imag ** 2) / prior.noise_variance[k], cap)
+            min(
+                rules.noise_per_square[k] * (phasors[k].real ** 2 + phasors[k].imag ** 2) / prior.noise_variance[k], cap
+            )
             - 1
         )
     for k in range(len(phasors)):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dense_ml.arrays import Array
+from dense_ml.pmu.noise import add_noise
 from dense_ml.pmu.placement import Placement
 from dense_ml.settings import NoiseSettings
 
@@ -37,6 +38,13 @@ class Dataset:
     validation: Split
     test: Split
     events: Split  # large steps at random buses, from the training weeks
+    # Standard deviations (phasors, 2) of what each instrument adds to `noise`; None if they add nothing.
+    error_spread: Array | None = None
+    warning: str = ""  # what the user must know of the flows that failed
+
+    def read(self, true: Array, random: np.random.Generator) -> Array:
+        """True phasors as instruments like this dataset's would report them, each frame with others."""
+        return add_noise(true, self.noise, random, self.error_spread)
 
     @property
     def splits(self) -> dict[str, Split]:

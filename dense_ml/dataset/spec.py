@@ -1,17 +1,16 @@
 """What determines a dataset, and so names it."""
 
-import hashlib
-import json
 from dataclasses import dataclass
 from functools import cached_property
 
+from dense_ml.files.digests import digest_of
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import Topology
 from dense_ml.scenarios.history import History
-from dense_ml.settings import NoiseSettings, PowerFlowSettings, ScenarioSettings
+from dense_ml.settings import EXACT, NoiseSettings, PowerFlowSettings, ScenarioSettings, UncertaintySettings
 
 # Raise this when the same spec would give other numbers, so that no stale cache is taken for the new ones.
-RECIPE = 1
+RECIPE = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +23,11 @@ class DatasetSpec:
     power_flow: PowerFlowSettings
     noise: NoiseSettings
     seed: int
+    uncertainty: UncertaintySettings = EXACT
 
     @cached_property
     def digest(self) -> str:
         settings = [section.model_dump() for section in (self.scenarios, self.power_flow, self.noise)]
+        settings += [self.uncertainty.model_dump()] * self.uncertainty.enabled
         facts = [RECIPE, self.grid.digest, self.history.digest, self.pmus, self.topology.name, settings, self.seed]
-        return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
+        return digest_of(facts)

@@ -15,7 +15,7 @@ from dense_ml.files.versions import check_format
 from dense_ml.pmu.placement import Placement
 from dense_ml.settings import NoiseSettings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def _columns(placement: Placement) -> list[str]:
@@ -31,6 +31,8 @@ def save_dataset(dataset: Dataset, path: Path) -> None:
         "placement": dataset.placement.model_dump(),
         "noise": dataset.noise.model_dump(),
         "failed_flows": dataset.failed_flows,
+        "error_spread": None if dataset.error_spread is None else dataset.error_spread.tolist(),
+        "warning": dataset.warning,
     }
     splits = dataset.splits
     values = np.vstack(
@@ -60,4 +62,10 @@ def load_dataset(path: Path) -> Dataset:
     for name in SPLITS:
         measured, true, states = np.hsplit(values[labels == name].astype(np.float64), [width, 2 * width])
         splits[name] = Split(from_polar(measured), from_polar(true), states.copy())
-    return Dataset(about["digest"], placement, NoiseSettings(**about["noise"]), about["failed_flows"], **splits)
+    # Version 1 has neither of the last two.
+    return Dataset(
+        *(about["digest"], placement, NoiseSettings(**about["noise"]), about["failed_flows"]),
+        **splits,
+        error_spread=np.array(about["error_spread"]) if about.get("error_spread") else None,
+        warning=about.get("warning", ""),
+    )

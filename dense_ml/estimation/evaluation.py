@@ -44,14 +44,11 @@ class HeldOut:
 
     @cached_property
     def baseline_states(self) -> dict[str, Array]:
-        """The constant is the training mean, and is even told the slack's angle. Both see clean frames only."""
-        train = self.problem.dataset.train
-        magnitudes, angles = np.hsplit(train.states, 2)
-        mean = np.r_[magnitudes.mean(axis=0), np.angle(np.exp(1j * angles).mean(axis=0))]
+        """The constant is the training mean. Both see clean frames only, and take their angles' reference from them."""
+        linear = self.problem.linear
         features, common = self.problem.reference.features(self.test.measured)
-        linear = self.problem.linear.predict(features)
-        linear[:, magnitudes.shape[1] :] += common[:, None]
-        return {"constant": np.broadcast_to(mean, linear.shape), "linear": linear}
+        turn = np.outer(common, np.repeat([0, 1], len(linear.state_mean) // 2))
+        return {"constant": linear.state_mean + turn, "linear": linear.predict(features) + turn}
 
     @cached_property
     def baselines(self) -> dict[str, Errors]:

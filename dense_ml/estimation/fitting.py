@@ -27,9 +27,9 @@ def fit_test(problem: Problem, settings: BadDataSettings) -> ConditionalTest:
     dataset = problem.dataset
     test = ConditionalTest(
         ordinary=problem.linear,
-        wide=LinearModel.fit(dataset.events, problem.reference, dataset.noise, _EVENT_WIDENING),
+        wide=LinearModel.fit(dataset.events, problem.reference, dataset.noise, _EVENT_WIDENING, dataset.error_spread),
         reference=problem.reference,
-        noise_per_square=float(noise_moments(dataset.noise)[1].mean()),
+        noise_per_square=noise_moments(dataset.noise, dataset.error_spread)[1].mean(axis=0),
         threshold=math.inf,
         fewest_good=math.ceil(settings.min_good_share * len(dataset.placement.phasors)),
     )

@@ -22,7 +22,7 @@ from dense_ml.models.reference import AngleReference
 from dense_ml.pmu.placement import Placement
 from dense_ml.settings import BadDataSettings, ModelSettings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FOLDER_IN_MLFLOW_MODEL = Path("data", "estimator")
 
 
@@ -42,7 +42,9 @@ def save_estimator(estimator: Estimator, folder: Path) -> None:
         "placement": estimator.placement.model_dump(),
         "model": estimator.network.settings.model_dump(),
         "bad_data": estimator.bad_data.model_dump(),
-        "test": {name: getattr(test, name) for name in ("noise_per_square", "threshold", "fewest_good")},
+        "test": {
+            name: np.asarray(getattr(test, name)).tolist() for name in ("noise_per_square", "threshold", "fewest_good")
+        },
     }
     folder.mkdir(parents=True)
     arrays = {
@@ -69,7 +71,7 @@ def load_estimator(folder: str | PathLike[str]) -> Estimator:
             ordinary=LinearModel(**groups["ordinary"]),
             wide=LinearModel(**groups["wide"]),
             reference=AngleReference(**groups["reference"]),
-            **about["test"],
+            **about["test"] | {"noise_per_square": np.array(about["test"]["noise_per_square"])},
         )
         return Estimator(
             placement=Placement(**about["placement"]),

@@ -12,19 +12,18 @@ from dense_ml.grid.network import Branches, Grid
 log = logging.getLogger(__name__)
 
 MAX_BUSES = 10_000
+_DC_COLUMNS = [mp.DC_STATUS, mp.DC_PF, mp.DC_QF, mp.DC_QT, mp.DC_LOSS0, mp.DC_LOSS1]
 
 
 def assemble(case: mp.Case, source: str) -> Grid:
     """Build the grid. Buses of MATPOWER's type 4 have no voltage, so they and what touches them are left out."""
     _check(case, source)
     energised = case.bus[:, mp.BUS_TYPE] != mp.ISOLATED
-    if not energised.all():
-        log.info("%s: isolated buses get no estimate: %s", source, listing(case.bus[~energised, mp.BUS_I].astype(int)))
     bus = case.bus[energised]
     node_of = {int(number): node for node, number in enumerate(bus[:, mp.BUS_I])}
 
     def nodes(numbers: Array) -> Array:
-        return np.array([node_of.get(int(number), -1) for number in numbers], dtype=int)
+        return np.array([node_of.get(int(number), -1) for number in numbers.flat], dtype=int).reshape(numbers.shape)
 
     gen = case.gen[(case.gen[:, mp.GEN_STATUS] > 0) & (nodes(case.gen[:, mp.GEN_BUS]) >= 0)]
     gen_nodes = nodes(gen[:, mp.GEN_BUS])
@@ -35,25 +34,51 @@ def assemble(case: mp.Case, source: str) -> Grid:
     regulating = np.isin(np.arange(len(bus)), gen_nodes) & (bus[:, mp.BUS_TYPE] != mp.PQ)
     set_points = np.ones(len(bus))
     set_points[gen_nodes] = gen[:, mp.VG]
+    is_infeed = (bus[:, mp.BUS_TYPE] == mp.SLACK) & regulating
+    if not is_infeed.any():
+        raise InputError(
+            f"{source}: the grid needs one slack bus with a generator in service, and there is none. "
+            "Make a generator's bus the slack (type 3)."
+        )
+    dc_buses, dc_mva = _dc_injections(case.dcline)
+    from_dc, dc_nodes = np.zeros(len(bus), dtype=complex), nodes(dc_buses)
+    np.add.at(from_dc, dc_nodes, dc_mva * (dc_nodes >= 0).all(axis=1, keepdims=True))
     stored = np.where(bus[:, mp.VM] > 0, bus[:, mp.VM], 1.0)
     return Grid(
         base_mva=case.base_mva,
         buses=bus[:, mp.BUS_I].astype(int),
         bus_nodes=np.arange(len(bus)),
         base_kv=bus[:, mp.BASE_KV],
-        slack=_slack(bus, regulating, source),
+        slack=int(is_infeed.argmax()),
         voltage_pu=np.where(regulating, set_points, stored) * np.exp(1j * np.deg2rad(bus[:, mp.VA])),
         regulating=regulating,
         load_p_mw=bus[:, mp.PD],
         load_q_mvar=bus[:, mp.QD],
         gen_p_mw=summed(mp.PG),
-        fixed_gen_q_mvar=np.where(regulating, 0, summed(mp.QG)),
+        fixed_gen_q_mvar=np.where(regulating, 0, summed(mp.QG)) + from_dc.imag,
         q_min_mvar=summed(mp.QMIN),
         q_max_mvar=summed(mp.QMAX),
         shunt_pu=(bus[:, mp.GS] + 1j * bus[:, mp.BS]) / case.base_mva,
         area=bus[:, mp.BUS_AREA].astype(int),
         branches=_branches(case.branch, nodes(case.branch[:, mp.F_BUS]), nodes(case.branch[:, mp.T_BUS]), source),
+        is_infeed=is_infeed,
+        fixed_p_mw=from_dc.real,
+        capacitor_pu=np.maximum(bus[:, mp.BS], 0) / case.base_mva,
     )
+
+
+def report_isolated(buses: Array, source: str) -> None:
+    if len(buses):
+        log.info("%s: isolated buses get no estimate: %s", source, listing(buses))
+
+
+def _dc_injections(dcline: Array) -> tuple[Array, Array]:
+    """The buses (lines, 2) of the DC lines in service, and what they inject there in MVA."""
+    lines = dcline[dcline[:, mp.DC_STATUS] > 0]
+    sent = lines[:, mp.DC_PF]
+    # As in MATPOWER, what arrives follows from the losses. The file's own PT is a result, and may be stale.
+    arriving = sent - lines[:, mp.DC_LOSS0] - lines[:, mp.DC_LOSS1] * sent
+    return lines[:, :2], np.stack([-sent + 1j * lines[:, mp.DC_QF], arriving + 1j * lines[:, mp.DC_QT]], axis=1)
 
 
 def _branches(branch: Array, from_node: Array, to_node: Array, source: str) -> Branches:
@@ -68,6 +93,7 @@ def _branches(branch: Array, from_node: Array, to_node: Array, source: str) -> B
         to_shunt_pu=0.5j * branch[:, mp.BR_B],
         ratio=tap * np.exp(1j * np.deg2rad(branch[:, mp.SHIFT])),
         in_service=(branch[:, mp.BR_STATUS] > 0) & (from_node >= 0) & (to_node >= 0),
+        is_equivalent=np.zeros(len(branch), dtype=bool),
     )
     for index in np.flatnonzero(branches.in_service & ((branches.impedance_pu == 0) | (from_node == to_node))):
         raise InputError(
@@ -75,17 +101,6 @@ def _branches(branch: Array, from_node: Array, to_node: Array, source: str) -> B
             "Give it a small reactance between two buses, or take it out of service."
         )
     return branches
-
-
-def _slack(bus: Array, regulating: Array, source: str) -> int:
-    slacks = np.flatnonzero((bus[:, mp.BUS_TYPE] == mp.SLACK) & regulating)
-    if len(slacks) != 1:
-        found = f"buses {listing(bus[slacks, mp.BUS_I].astype(int))} are all slacks" if len(slacks) else "there is none"
-        raise InputError(
-            f"{source}: the grid needs one slack bus with a generator in service, and {found}. "
-            "Make exactly one generator's bus the slack (type 3)."
-        )
-    return int(slacks[0])
 
 
 def _check(case: mp.Case, source: str) -> None:
@@ -103,6 +118,8 @@ def _check(case: mp.Case, source: str) -> None:
         ("gen", ~np.isfinite(gen[:, [mp.GEN_BUS, mp.PG, mp.QG, mp.VG, mp.GEN_STATUS]]).all(axis=1), "holds NaN or Inf"),
         ("gen", ~(gen[:, mp.QMIN] <= gen[:, mp.QMAX]) & (gen[:, mp.GEN_STATUS] > 0), "has no Qmin at or below Qmax"),
         ("bus", (numbers < 0) | (numbers != np.round(numbers)), "has a bus number that is not a whole number"),
+        ("dcline", ~np.isfinite(case.dcline[:, _DC_COLUMNS]).all(axis=1), "holds NaN or Inf"),
+        ("dcline", ~np.isin(case.dcline[:, :2], numbers).all(axis=1), "names a bus that the bus table lacks"),
         ("bus", repeated, "repeats a bus number"),
         ("bus", ~np.isin(case.bus[:, mp.BUS_TYPE], (1, 2, 3, 4)), "has a type other than 1 to 4"),
         ("gen", ~np.isin(gen[:, mp.GEN_BUS], numbers), "names a bus that the bus table lacks"),

@@ -4,8 +4,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from dense_ml.errors import InputError, listing, suggest
-from dense_ml.grid.assembly import assemble
-from dense_ml.grid.matpower import read_matpower
+from dense_ml.grid.assembly import assemble, report_isolated
+from dense_ml.grid.matpower import BUS_I, BUS_TYPE, ISOLATED, read_matpower
 from dense_ml.grid.network import Grid
 from dense_ml.grid.pandapower_json import read_pandapower
 
@@ -31,7 +31,9 @@ def load_grid(source: str | Path) -> Grid:
     if path.suffix.lower() == ".json":
         grid = read_pandapower(path)
     elif path.suffix.lower() in (".m", ".mat"):
-        grid = assemble(read_matpower(path), str(source))
+        case = read_matpower(path)
+        grid = assemble(case, str(source))
+        report_isolated(case.bus[case.bus[:, BUS_TYPE] == ISOLATED, BUS_I].astype(int), str(source))
     else:
         raise InputError(f"{path}: a grid is a MATPOWER (.m, .mat) or pandapower (.json) file. Convert it to one.")
     if stranded := grid.stranded_buses():

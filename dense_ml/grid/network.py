@@ -11,6 +11,19 @@ from scipy import sparse
 
 from dense_ml.arrays import Array
 
+OUTSIDE = -1
+
+
+def pi_section(impedance: Array, from_shunt: Array, to_shunt: Array, ratio: Array, on: Array) -> tuple[Array, ...]:
+    """Branches' from-from, from-to, to-from and to-to admittances, which are zero where they are not `on`."""
+    series = on / np.where(on, impedance, 1)
+    return (
+        (series + on * from_shunt) / np.abs(ratio) ** 2,
+        -series / ratio.conj(),
+        -series / ratio,
+        series + on * to_shunt,
+    )
+
 
 @dataclass(frozen=True, eq=False)
 class Branches:
@@ -25,6 +38,7 @@ class Branches:
     to_shunt_pu: Array
     ratio: Array  # complex: its angle is the phase shift
     in_service: Array
+    is_equivalent: Array  # part of an equivalent of the grid outside, so no PMU can measure it
 
     @cached_property
     def circuits(self) -> list[int]:
@@ -49,7 +63,8 @@ class Branches:
 class Grid:
     """Arrays run over electrical nodes. A bus is the user's name for a node; closed switches give one node several.
 
-    Generators at a node are summed. `regulating` marks the nodes that hold their voltage, the slack among them.
+    Generators at a node are summed. `regulating` marks the nodes that hold their voltage, the infeeds among them.
+    An infeed holds its angle too, and supplies whatever that takes. The slack is the first of them.
     """
 
     base_mva: float
@@ -68,6 +83,9 @@ class Grid:
     shunt_pu: Array
     area: Array
     branches: Branches
+    is_infeed: Array
+    fixed_p_mw: Array  # what DC lines inject, whatever the load
+    capacitor_pu: Array  # the part of the shunts' susceptance that can be switched out
 
     @property
     def node_count(self) -> int:
@@ -82,11 +100,10 @@ class Grid:
         """Two (branches, nodes) matrices: voltages to the currents that enter each branch at its from and to end."""
         lines = self.branches
         on = lines.in_service
-        series = on / np.where(on, lines.impedance_pu, 1)
+        parts = pi_section(lines.impedance_pu, lines.from_shunt_pu, lines.to_shunt_pu, lines.ratio, on)
         rows = np.tile(np.arange(len(on)), 2)
         columns = np.where(np.tile(on, 2), np.r_[lines.from_node, lines.to_node], 0)
-        from_end = np.r_[(series + on * lines.from_shunt_pu) / np.abs(lines.ratio) ** 2, -series / lines.ratio.conj()]
-        to_end = np.r_[-series / lines.ratio, series + on * lines.to_shunt_pu]
+        from_end, to_end = np.concatenate(parts[:2]), np.concatenate(parts[2:])
         shape = (len(on), self.node_count)
         return sparse.csr_array((from_end, (rows, columns)), shape), sparse.csr_array((to_end, (rows, columns)), shape)
 
@@ -102,16 +119,27 @@ class Grid:
             + sparse.diags_array(self.shunt_pu)
         )
 
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """(branches in service, nodes): 1 at each one's from end, and -1 at its to end."""
+        lines, identity = self.branches, sparse.eye_array(self.node_count, format="csr")
+        return identity[lines.from_node[lines.in_service]] - identity[lines.to_node[lines.in_service]]
+
     def graph(self) -> nx.MultiGraph:
-        """Nodes joined by the branches in service, each edge keyed by its branch's index."""
+        """Nodes joined by the branches in service, each edge keyed by its branch's index.
+
+        Infeeds are joined through the grid outside, by edges whose key is OUTSIDE.
+        """
         graph = nx.MultiGraph()
         graph.add_nodes_from(range(self.node_count))
+        for infeed in np.flatnonzero(self.is_infeed).tolist()[1:]:
+            graph.add_edge(self.slack, infeed, key=OUTSIDE)
         for index in np.flatnonzero(self.branches.in_service).tolist():
             graph.add_edge(int(self.branches.from_node[index]), int(self.branches.to_node[index]), key=index)
         return graph
 
     def stranded_buses(self) -> list[int]:
-        """Buses with no path to the slack."""
+        """Buses with no path to an infeed."""
         reached = nx.node_connected_component(self.graph(), self.slack)
         return [bus for bus, node in self.node_of.items() if node not in reached]
 

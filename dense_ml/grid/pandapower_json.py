@@ -1,5 +1,6 @@
 """pandapower networks, through pandapower's own conversion to bus and branch matrices."""
 
+import copy
 import logging
 import warnings
 from dataclasses import replace
@@ -12,8 +13,9 @@ from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.files.text import read_text
 from dense_ml.grid import matpower as mp
-from dense_ml.grid.assembly import assemble
-from dense_ml.grid.network import Grid
+from dense_ml.grid.assembly import assemble, report_isolated
+from dense_ml.grid.network import Grid, pi_section
+from dense_ml.grid.pandapower_screen import screened
 
 log = logging.getLogger(__name__)
 
@@ -22,16 +24,28 @@ _BRANCH_ENDS = {
     "trafo": ("hv_bus", "lv_bus"),
     "impedance": ("from_bus", "to_bus"),
 }
-_INJECTIONS = ("load", "sgen", "gen", "ext_grid", "storage", "motor", "ward")
+_INJECTIONS = ("load", "sgen", "gen", "ext_grid", "storage", "motor", "ward", "xward")
 # A list of what is modelled, so that an element which pandapower adds later is refused and not ignored.
-_MODELLED = {"bus", "trafo3w", "shunt", *_BRANCH_ENDS, *_INJECTIONS}
+_MODELLED = {"bus", "trafo3w", "shunt", "dcline", *_BRANCH_ENDS, *_INJECTIONS}
+# Stored options that ask for another kind of power flow, each with the value that does not.
+_ORDINARY_OPTIONS = {"distributed_slack": False, "tdpf": False, "ac": True, "mode": "pf"}
+# These say only how pandapower's own solver goes about it. Every other stored option is honoured.
+_SOLVER_OPTIONS = {
+    **dict.fromkeys(("init_vm_pu", "init_va_degree", "recycle")),
+    **dict.fromkeys(("init_results", "lightsim2grid", "numba"), False),
+    **{"algorithm": "nr", "init": "flat", "max_iteration": 10, "tolerance_mva": 1e-8, "check_connectivity": True},
+}
+_DEFAULT_OPTIONS = {
+    **dict.fromkeys(("calculate_voltage_angles", "enforce_q_lims", "voltage_depend_loads"), True),
+    **{"enforce_p_lims": False, "trafo_model": "t", "trafo_loading": "current"},
+}
 
 
 def read_pandapower(path: Path) -> Grid:
     """Buses are numbered by the index of `net.bus`."""
+    text = screened(read_text(path, max_bytes=mp.MAX_CASE_BYTES), path)
     import pandapower
 
-    text = read_text(path, max_bytes=mp.MAX_CASE_BYTES)
     try:
         net = pandapower.from_json_string(text, convert=True)
         if not isinstance(net, pandapower.pandapowerNet) or net.bus.empty:
@@ -45,11 +59,27 @@ def from_net(net: Any, source: str) -> Grid:
     from pandapower.pypower.idx_brch import BR_B_ASYM, BR_G, BR_G_ASYM
 
     _refuse_unmodelled(net, source)
-    ppc = _convert(net, source)
+    # pandapower counts static generators as negative load; a history lists them as generation.
+    demand = _convert(net, source, static_generators=False)[1]["bus"].real[:, [mp.PD, mp.QD]]
+    own_generators, (net, ppc) = net.gen.index, _convert(net, source)
     bus, gen, branch = (ppc[name].real.copy() for name in ("bus", "gen", "branch"))
+    static_p, static_q = (demand - bus[:, [mp.PD, mp.QD]]).T
+    bus[:, [mp.PD, mp.QD]] = demand
     row_of = net._pd2ppc_lookups["bus"]
-    live = bus[:, mp.BUS_TYPE] != mp.ISOLATED
-    _refuse_unsupplied(net, net.bus.index[live[row_of[net.bus.index]]], source)
+    supplied = bus[row_of[net.bus.index], mp.BUS_TYPE] != mp.ISOLATED
+    _refuse_unsupplied(net, net.bus.index[supplied], source)
+    report_isolated(net.bus.index[~supplied & net.bus.in_service], source)
+    buses = net.bus.index.to_numpy()[supplied & net.bus.in_service.to_numpy()]
+    if not net._options["enforce_q_lims"]:
+        log.info("%s: generators have no reactive limits, as its stored option enforce_q_lims says.", source)
+        gen[:, mp.QMIN], gen[:, mp.QMAX] = -np.inf, np.inf
+
+    banks = net.shunt.bus[net.shunt.in_service & (net.shunt.q_mvar < 0)].to_numpy(int)
+    capacitors_mvar = np.maximum(bus[:, mp.BS], 0) * np.isin(np.arange(len(bus)), row_of[banks])
+    from_shunt = (branch[:, BR_G] + 1j * branch[:, mp.BR_B]) / 2
+    to_shunt = from_shunt + (branch[:, BR_G_ASYM] + 1j * branch[:, BR_B_ASYM]) / 2
+    base_mva = float(ppc["baseMVA"])
+    _open_dangling_branches(bus, branch, from_shunt, to_shunt, row_of[buses], base_mva)
 
     # Rows that no bus names, such as the star point of a three-winding transformer, are numbered after the last bus.
     numbers = np.full(len(bus), -1)
@@ -62,50 +92,80 @@ def from_net(net: Any, source: str) -> Grid:
     # A branch whose ends a closed switch joins carries no series current, and pandapower allows it.
     for row in np.flatnonzero((branch[:, 0] == branch[:, 1]) & (branch[:, mp.BR_STATUS] > 0)):
         raise InputError(f"{source}: closed switches short a branch at bus {branch[row, 0]:.0f}. Open one of them.")
-    grid = assemble(mp.Case(float(ppc["baseMVA"]), bus[:, :10], gen[:, :8], branch[:, :11]), source)
+    grid = assemble(mp.Case(base_mva, bus[:, :10], gen[:, :8], branch[:, :11]), source)
 
-    ends = branch[:, :2].astype(int)
+    ends, is_equivalent = branch[:, :2].astype(int), np.zeros(len(branch), dtype=bool)
     for table, (start, stop) in net._pd2ppc_lookups["branch"].items():
+        is_equivalent[start:stop] = table == "xward"
         if table in _BRANCH_ENDS:
             ends[start:stop] = net[table][list(_BRANCH_ENDS[table])].to_numpy()
         elif table == "trafo3w":
             high, middle, low = np.split(np.arange(start, stop), 3)
             ends[high, 0], ends[middle, 1], ends[low, 1] = net.trafo3w[["hv_bus", "mv_bus", "lv_bus"]].to_numpy().T
-    from_shunt = grid.branches.from_shunt_pu + branch[:, BR_G] / 2
-    to_shunt = from_shunt + (branch[:, BR_G_ASYM] + 1j * branch[:, BR_B_ASYM]) / 2
-    buses = net.bus.index.to_numpy()[live[row_of[net.bus.index]] & net.bus.in_service.to_numpy()]
-    node_of_row = np.cumsum(live) - 1
 
-    # pandapower counts static generators as negative load; a history lists them as generation.
-    sgen = net.sgen[net.sgen.in_service & net.sgen.bus.isin(buses)]
-    sgen_p, sgen_q = (
-        np.bincount(node_of_row[row_of[sgen.bus.to_numpy(int)]], sgen[column] * sgen.scaling, grid.node_count)
-        for column in ("p_mw", "q_mvar")
-    )
+    # pandapower stands a generator in for each end of a DC line. It holds its voltage, and its power is fixed.
+    terminals = net.gen[~net.gen.index.isin(own_generators) & net.gen.in_service]
+    dc_mw = np.bincount(row_of[terminals.bus.to_numpy(int)], terminals.p_mw, len(bus))
+    live = bus[:, mp.BUS_TYPE] != mp.ISOLATED
     return replace(
         grid,
         buses=buses.astype(int),
-        bus_nodes=node_of_row[row_of[buses]],
-        load_p_mw=np.round(grid.load_p_mw + sgen_p, 9),
-        load_q_mvar=np.round(grid.load_q_mvar + sgen_q, 9),
-        gen_p_mw=grid.gen_p_mw + sgen_p,
-        fixed_gen_q_mvar=grid.fixed_gen_q_mvar + sgen_q,
+        bus_nodes=(np.cumsum(live) - 1)[row_of[buses]],
+        gen_p_mw=np.round(grid.gen_p_mw + (static_p - dc_mw)[live], 9),
+        fixed_gen_q_mvar=np.round(grid.fixed_gen_q_mvar + static_q[live], 9),
+        fixed_p_mw=dc_mw[live],
+        capacitor_pu=capacitors_mvar[live] / base_mva,
         branches=replace(
-            grid.branches, from_bus=ends[:, 0], to_bus=ends[:, 1], from_shunt_pu=from_shunt, to_shunt_pu=to_shunt
+            grid.branches,
+            from_bus=ends[:, 0],
+            to_bus=ends[:, 1],
+            from_shunt_pu=from_shunt,
+            to_shunt_pu=to_shunt,
+            is_equivalent=is_equivalent,
         ),
     )
 
 
-def _convert(net: Any, source: str) -> dict[str, Any]:
-    from pandapower.converter.pypower import to_ppc
+def _open_dangling_branches(
+    bus: Array, branch: Array, from_shunt: Array, to_shunt: Array, named_rows: Array, base_mva: float
+) -> None:
+    """Take out each branch that pandapower ends on a row of its own, as it does beyond an open switch.
+
+    Such a branch is open, but its other end still draws its charging current, which becomes a shunt there.
+    """
+    ends = branch[:, :2].astype(int)
+    unnamed = ~np.isin(np.arange(len(bus)), named_rows) & (bus[:, mp.BUS_TYPE] == mp.PQ)
+    while True:
+        on = (branch[:, mp.BR_STATUS] > 0) & (bus[ends, mp.BUS_TYPE] != mp.ISOLATED).all(axis=1)
+        dead_end = unnamed & (np.bincount(ends[on].ravel(), minlength=len(bus)) == 1)
+        dangling = np.argwhere(dead_end[ends] & on[:, None])
+        if not len(dangling):
+            return
+        for row, side in dangling:
+            impedance = branch[row, mp.BR_R] + 1j * branch[row, mp.BR_X]
+            tap = branch[row, mp.TAP] or np.float64(1)
+            pi = np.reshape(pi_section(impedance, from_shunt[row], to_shunt[row], tap, on[row]), (2, 2))
+            drawn = np.linalg.det(pi) / pi[side, side] * base_mva
+            bus[ends[row, 1 - side], [mp.GS, mp.BS]] += drawn.real, drawn.imag
+            bus[ends[row, side], mp.BUS_TYPE], branch[row, mp.BR_STATUS] = mp.ISOLATED, 0
+
+
+def _convert(net: Any, source: str, *, static_generators: bool = True) -> tuple[Any, dict[str, Any]]:
+    """A copy of the network as `runpp` prepares it, and its matrices.
+
+    pandapower's public `to_ppc` ignores stored options, and drops conductances and what is out of service.
+    """
+    from pandapower.auxiliary import _add_auxiliary_elements, _init_runpp_options
     from pandapower.pd2ppc import _pd2ppc
 
+    net = copy.deepcopy(net)
+    net.sgen["in_service"] &= static_generators
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            to_ppc(net, init="flat", mode="pf", trafo_model=net.user_pf_options.get("trafo_model", "t"))
-            # That sets the options, but its own result lacks the branches' conductances and what is out of service.
-            return dict(_pd2ppc(net)[0])
+            _init_runpp_options(net, passed_parameters=_SOLVER_OPTIONS, **_SOLVER_OPTIONS, **_DEFAULT_OPTIONS)
+            _add_auxiliary_elements(net)
+            return net, dict(_pd2ppc(net)[0])
     except Exception as error:
         raise InputError(
             f"{source}: pandapower cannot build this network ({error}). Run pandapower.diagnostic on it."
@@ -113,13 +173,20 @@ def _convert(net: Any, source: str) -> dict[str, Any]:
 
 
 def _refuse_unmodelled(net: Any, source: str) -> None:
+    stored = net.get("user_pf_options") or {}
+    for name, ordinary in _ORDINARY_OPTIONS.items():
+        if stored.get(name, ordinary) not in (ordinary, None):
+            raise InputError(
+                f"{source}: its stored option {name}={stored[name]} cannot be modelled. "
+                f"Call pandapower.set_user_pf_options(net, {name}={ordinary!r}), and save it again."
+            )
     found: dict[str, Any] = {}
     for name, table in net.items():
         if not name.startswith(("_", "res_")) and "in_service" in getattr(table, "columns", ()):
             active = table[table.in_service.astype(bool)]
             if name not in _MODELLED:
                 found[name] = active.index
-            elif name == "load":
+            elif name == "load" and stored.get("voltage_depend_loads", True):
                 found["voltage-dependent load"] = active.index[active.filter(like="const_").fillna(0).any(axis=1)]
             elif name == "impedance":
                 uneven = (active.rft_pu != active.rtf_pu) | (active.xft_pu != active.xtf_pu)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import networkx as nx
 
 from dense_ml.errors import InputError, listing
-from dense_ml.grid.network import Grid
+from dense_ml.grid.network import OUTSIDE, Grid
 
 log = logging.getLogger(__name__)
 
@@ -103,5 +103,5 @@ def single_outages(grid: Grid) -> list[Topology]:
     """Every outage of one branch that leaves the grid in one piece."""
     graph = grid.graph()
     bridges = {frozenset(ends) for ends in nx.bridges(graph)}
-    names = [grid.branches.names[key] for *ends, key in graph.edges(keys=True) if frozenset(ends) not in bridges]
-    return sorted((Topology((name,)) for name in names), key=Topology.sort_key)
+    keys = [key for *ends, key in graph.edges(keys=True) if key != OUTSIDE and frozenset(ends) not in bridges]
+    return sorted((Topology((grid.branches.names[key],)) for key in keys), key=Topology.sort_key)

@@ -36,12 +36,19 @@ class LinearModel:
     gain: Array  # (features, states)
 
     @classmethod
-    def fit(cls, split: Split, reference: AngleReference, noise: NoiseSettings, widen: float = 1.0) -> "LinearModel":
+    def fit(
+        cls,
+        split: Split,
+        reference: AngleReference,
+        noise: NoiseSettings,
+        widen: float = 1.0,
+        spread: Array | None = None,
+    ) -> "LinearModel":
         """Fit to noise-free frames and add the noise's covariance exactly, which needs far fewer frames.
 
-        `widen` multiplies the variance of the operating conditions.
+        `widen` multiplies the variance of the operating conditions. `spread` is a dataset's `error_spread`.
         """
-        bias, (magnitude_variance, angle_variance) = noise_moments(noise)
+        bias, (magnitude_variance, angle_variance) = noise_moments(noise, spread)
         features, states = reference.pair(split.true * (1 + bias[0]) * np.exp(1j * bias[1]), split.states)
         phasors = features.view(np.complex128)
         feature_mean, state_mean = features.mean(axis=0), states.mean(axis=0)

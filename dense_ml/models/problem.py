@@ -19,7 +19,7 @@ class Problem:
 
     @cached_property
     def linear(self) -> LinearModel:
-        return LinearModel.fit(self.dataset.train, self.reference, self.dataset.noise)
+        return LinearModel.fit(self.dataset.train, self.reference, self.dataset.noise, spread=self.dataset.error_spread)
 
     @cached_property
     def validation(self) -> tuple[Array, Array]:

@@ -16,7 +16,6 @@ from dense_ml.models.families import FAMILIES, StateModel
 from dense_ml.models.metrics import Errors
 from dense_ml.models.network import Network
 from dense_ml.models.problem import Problem
-from dense_ml.pmu.noise import add_noise
 from dense_ml.progress import progress
 from dense_ml.settings import ModelSettings, TrainingSettings
 
@@ -92,7 +91,7 @@ def _epochs(model: StateModel, problem: Problem, settings: TrainingSettings, see
     random = random_stream(seed, "training noise")
     yield assess(0, None)
     for number in range(1, settings.epochs + 1):
-        noisy = add_noise(train.true, problem.dataset.noise, random)
+        noisy = problem.dataset.read(train.true, random)
         inputs, targets = centred(*problem.reference.pair(noisy, train.states))
         model.train()
         losses = []

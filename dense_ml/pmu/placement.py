@@ -57,15 +57,13 @@ class Placement(BaseModel):
         return [branch_of(channel) or "" for channel in self.channels]
 
 
-def measured_phasors(
-    grid: Grid, pmus: Sequence[int], topology: Topology
-) -> tuple[list[str], list[str], sparse.csr_array]:
-    """The phasors' names, those on open branches, and the (phasors, nodes) matrix that gives them from voltages."""
+def phasor_positions(grid: Grid, pmus: Sequence[int], topology: Topology) -> tuple[list[str], list[str], list[int]]:
+    """The phasors' names, those on open branches, and where the former are among `Equipment.phasors`."""
     opened, lines = apply_topology(grid, topology), grid.branches
     names = [f"V_{bus}" for bus in pmus]
     rows = [grid.node_of[bus] for bus in pmus]
     opened_names = []
-    for index in np.flatnonzero(lines.in_service):
+    for index in np.flatnonzero(lines.in_service & ~lines.is_equivalent):
         ends = int(lines.from_bus[index]), int(lines.to_bus[index])
         circuit = f"_{lines.circuits[index]}" if lines.circuits[index] > 1 else ""
         for side in (side for side in (0, 1) if ends[side] in pmus):
@@ -75,8 +73,16 @@ def measured_phasors(
                 rows.append(grid.node_count + side * len(lines.names) + int(index))
             else:
                 opened_names.append(name)
-    everything = sparse.vstack([sparse.eye_array(grid.node_count), *opened.branch_admittances], format="csr")
-    return names, opened_names, everything[rows]
+    return names, opened_names, rows
+
+
+def measured_phasors(
+    grid: Grid, pmus: Sequence[int], topology: Topology
+) -> tuple[list[str], list[str], sparse.csr_array]:
+    """The phasors' names, those on open branches, and the (phasors, nodes) matrix that gives them from voltages."""
+    names, opened_names, rows = phasor_positions(grid, pmus, topology)
+    currents = apply_topology(grid, topology).branch_admittances
+    return names, opened_names, sparse.vstack([sparse.eye_array(grid.node_count), *currents], format="csr")[rows]
 
 
 def place_pmus(grid: Grid, pmus: Sequence[int] | None, topology: Topology) -> tuple[Placement, sparse.csr_array]:

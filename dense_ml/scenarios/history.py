@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dense_ml.arrays import Array, random_stream
+from dense_ml.files.timestamps import format_times
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
 
@@ -21,6 +22,15 @@ class History:
 
     hours: Array
     injections: Injections
+    source: str = ""  # the user's file; empty for a modelled demand
+    times_ns: Array | None = None  # None if the rows have no dates
+    variation: float = 1.0  # how much of the modelled variation by bus the grid can carry
+
+    def stamps(self, rows: Array) -> list[str]:
+        """What a user would call these rows."""
+        if self.times_ns is None:
+            return [f"hour {hour:g}" for hour in self.hours[rows]]
+        return [stamp[:19] for stamp in format_times(self.times_ns[rows])]
 
     @cached_property
     def digest(self) -> str:
@@ -47,25 +57,28 @@ class History:
         return np.flatnonzero({"test": test, "validation": validation, "train": ~test & ~validation}[split])
 
 
+def case_dispatch(grid: Grid) -> Array:
+    """Each node's generation in MW. An unsolved case gives its infeeds none, though they supply what is lacking."""
+    lacking = max(grid.load_p_mw.sum() - grid.gen_p_mw.sum() - grid.fixed_p_mw.sum(), 0)
+    return grid.gen_p_mw + lacking * grid.is_infeed / grid.is_infeed.sum()
+
+
 def following_dispatch(grid: Grid, load_p_mw: Array, shares: Array | None = None) -> Array:
     """Generation (rows, nodes) in the case's ratio to total load, split as in the case or by `shares`."""
-    case = grid.gen_p_mw.copy()
-    # An unsolved case gives its slack no output, though the slack supplies what the others do not.
-    case[grid.slack] += max(grid.load_p_mw.sum() - case.sum(), 0)
+    case = case_dispatch(grid)
     weights = case * (np.ones_like(load_p_mw) if shares is None else shares)
     total = load_p_mw.sum(axis=1) * case.sum() / grid.load_p_mw.sum()
     return weights * (total / weights.sum(axis=1))[:, None]
 
 
-def modelled_variation(shape: tuple[int, ...], purpose: str) -> Array:
+def modelled_variation(shape: tuple[int, ...], purpose: str, variation: float = 1.0) -> Array:
     """Factors around 1. They belong to the history, so they do not change with the user's seed."""
-    return 1 + MODELLED_VARIATION * random_stream(0, purpose).standard_normal(shape)
+    return 1 + variation * MODELLED_VARIATION * random_stream(0, purpose).standard_normal(shape)
 
 
-def from_load_levels(grid: Grid, hours: Array, levels: Array) -> History:
+def from_load_levels(grid: Grid, hours: Array, levels: Array, variation: float = 1.0) -> History:
     """A history from each node's load as a multiple of the case's, (rows, nodes), with modelled variation by bus."""
-    load, ratio, share = (modelled_variation(levels.shape, purpose) for purpose in ("load", "Q/P", "dispatch"))
+    load, ratio, share = (modelled_variation(levels.shape, name, variation) for name in ("load", "Q/P", "dispatch"))
     load_p = grid.load_p_mw * levels * load
-    return History(
-        hours, Injections(load_p, grid.load_q_mvar * levels * load * ratio, following_dispatch(grid, load_p, share))
-    )
+    injections = Injections(load_p, grid.load_q_mvar * levels * load * ratio, following_dispatch(grid, load_p, share))
+    return History(hours, injections, variation=variation)

@@ -62,16 +62,19 @@ def read_history(
             f"{path} has no load column: its header is {listing(table.names, 5)}. Name columns load_p_mw_<bus>; "
             "or, if they are zones, give a zone-to-bus map as `zones` in the config."
         )
-    values = clean_history(_read_values(table, wanted, grid), str(path))
-    hours = (values.index.to_numpy() - values.index[0]) / (3600 * NS_PER_SECOND)
-    if zones:
-        return from_load_levels(grid, hours, _zone_levels(values, nodes_by_zone, grid, keep_zone_mw, path))
-    return History(hours, _bus_injections(values, grid, path))
-
-
-def _read_values(table: Table, columns: list[int], grid: Grid) -> pd.DataFrame:
     # No history is kept more than once a second, so smaller steps are fractions of a day.
     clock = Clock(table, prefers_days=lambda step: step <= 1)
+    values = clean_history(_read_values(table, clock, wanted, grid), str(path))
+    hours = (values.index.to_numpy() - values.index[0]) / (3600 * NS_PER_SECOND)
+    if zones:
+        levels = _zone_levels(values, nodes_by_zone, grid, keep_zone_mw, path)
+        injections = from_load_levels(grid, hours, levels).injections
+    else:
+        injections = _bus_injections(values, grid, path)
+    return History(hours, injections, path.name, None if clock.from_zero else values.index.to_numpy())
+
+
+def _read_values(table: Table, clock: Clock, columns: list[int], grid: Grid) -> pd.DataFrame:
     if unused := [name for i, name in enumerate(table.names) if name and i not in {*columns, *clock.columns}]:
         log.info("%s: not used: %s.", table.path, listing(unused))
     most_rows = MAX_HISTORY_VALUES // max(grid.node_count, len(columns))

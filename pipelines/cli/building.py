@@ -33,6 +33,8 @@ def init(
 
     if config == DEFAULT and export and (folder / "config.yaml").exists():
         config = str(folder / "config.yaml")
+    # A user's own grid is never exactly its case, whatever preset the config starts from.
+    overrides = ["uncertainty.enabled=true", *(overrides or [])]
     written, rows = init(open_project(config, overrides), config, folder, export)
     print("Wrote", " and ".join(map(str, written)) + ".")
     if export:

@@ -1,7 +1,5 @@
 """Datasets and trained models for experiments. Both are cached, so experiments share them and a killed run resumes."""
 
-import hashlib
-import json
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +12,7 @@ from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.estimation.fitting import assemble_estimator
 from dense_ml.executor import ThreadExecutor
 from dense_ml.files.atomic import replacing
+from dense_ml.files.digests import digest_of
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
@@ -94,8 +93,7 @@ class Subject:
         facts: list[object] = [data.project.dataset_spec(data.topology).digest, data.training_rows, settings]
         if data.topology.opened:
             facts += [self.parent.path.name, config.finetune.model_dump()]
-        digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
-        return data.project.workspace.home / "cache" / f"network-{digest}.safetensors"
+        return data.project.workspace.home / "cache" / f"network-{digest_of(facts)}.safetensors"
 
     @property
     def parent(self) -> "Subject":

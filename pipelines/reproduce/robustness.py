@@ -7,12 +7,11 @@ import numpy as np
 from dense_ml.arrays import Array, from_polar, random_stream
 from dense_ml.dataset.data import Split
 from dense_ml.dataset.generation import draw_scenarios, measure
+from dense_ml.dataset.solving import solve_scenarios
 from dense_ml.estimation.evaluation import HeldOut
-from dense_ml.grid.powerflow import solve_power_flows
-from dense_ml.grid.topology import BASE
 from dense_ml.models.metrics import Errors
 from dense_ml.models.problem import Problem
-from dense_ml.pmu.placement import bus_of, measured_phasors
+from dense_ml.pmu.placement import bus_of
 from dense_ml.settings import BadDataMethod
 from pipelines.reproduce.lab import DEFAULT, PAPER, Data, Lab
 from pipelines.reproduce.results import PRINTED, Results
@@ -68,10 +67,7 @@ def _stressed_frames(data: Data) -> Split:
     scenarios, random = draw_scenarios(spec, "test")[:_FRAMES], random_stream(spec.seed, "stress")
     for bus in _STRESSED_BUSES:
         scenarios.load_p_mw[:, spec.grid.node_of[bus]] += random.uniform(*_STRESS_MW, len(scenarios))
-    voltages = solve_power_flows(spec.grid, scenarios, spec.power_flow)
-    return measure(
-        spec, "stress", voltages[np.isfinite(voltages[:, 0])], measured_phasors(spec.grid, spec.pmus, BASE)[2]
-    )
+    return measure(spec, "stress", solve_scenarios(spec, "stress", scenarios))
 
 
 def extreme(lab: Lab) -> Results:

@@ -1,0 +1,5 @@
+"""How inner loops are compiled: cached on disk, and free of the interpreter's lock."""
+
+from numba import njit
+
+compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")

@@ -1,0 +1,144 @@
+"""A modelled world that differs from its case in one lasting way, for experiments and demonstrations.
+
+Training draws afresh in every scenario whatever is unknown. A real grid is one such draw that then stays, or drifts
+slowly, and that is what this is. Its sizes are assumptions, and differ from the defaults that models are trained with.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from dense_ml.arrays import Array, random_stream, to_polar, wrap
+from dense_ml.files.dates import NS_PER_SECOND
+from dense_ml.grid.equipment import Equipment
+from dense_ml.grid.network import Grid
+from dense_ml.grid.powerflow import Injections, solve_power_flows
+from dense_ml.grid.topology import BASE, Topology, apply_topology
+from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.placement import channels_of, phasor_positions
+from dense_ml.scenarios.history import History
+from dense_ml.scenarios.sampling import rebalanced
+from dense_ml.scenarios.uncertainty import draw_equipment
+from dense_ml.settings import PowerFlowSettings, UncertaintySettings
+
+_START_NS = pd.Timestamp("2025-01-01").value
+_WANDER_HOURS = 6
+
+
+@dataclass(frozen=True)
+class WorldSizes:
+    """Standard deviations. Each pair is (voltages, currents), or for snapshots (magnitudes, angles in radians)."""
+
+    lasting: UncertaintySettings = UncertaintySettings(set_points_pct=0.5, taps_pct=1.25, impedances_pct=4)  # noqa: RUF009
+    wandering_set_points_pct: float = 0.3
+    capacitor_levels: tuple[float, float] = (0.3, 0.9)  # each bank is in above a load of its own, in this range
+    fixed_magnitude: tuple[float, float] = (0.0025, 0.007)
+    fixed_rad: tuple[float, float] = (0.0035, 0.008)
+    noise: tuple[float, float] = (0.0003, 0.002)
+    snapshot_fixed: tuple[float, float] = (0.0008, 0.002)
+    snapshot_noise: tuple[float, float] = (0.0005, 0.001)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Instants whose flows solved. Angles share one reference, which turns from frame to frame."""
+
+    frames: Frames
+    states: Array  # the truth: (frames, 2 * buses)
+    snapshots: Array  # what a SCADA state estimator would have said, with its angles from the slack
+    injections: Injections
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    grid: Grid
+    history: History
+    pmus: tuple[int, ...]
+    power_flow: PowerFlowSettings
+    seed: int = 0
+    sizes: WorldSizes = WorldSizes()  # noqa: RUF009
+
+    def observe(self, hours: Array, topology: Topology = BASE, tripped: Array | None = None) -> Observed:
+        """The world at these hours of its history. Where `tripped`, half of the largest plant is lost."""
+        grid, injections = apply_topology(self.grid, topology), self._injections(hours, tripped)
+        equipment = self._equipment(grid, hours, injections)
+        voltages = solve_power_flows(grid, injections, self.power_flow, equipment)
+        names, _, positions = phasor_positions(self.grid, self.pmus, topology)
+        random = random_stream(self.seed, f"world noise from {hours[0]:.6f}")
+        is_current = (np.array(positions) >= grid.node_count).astype(int)
+        noise = np.take(self.sizes.noise, is_current) * _complex_normal(random, (len(hours), len(names)))
+        turn = random.uniform(-np.pi, np.pi, (len(hours), 1))
+        phasors = (equipment.phasors(voltages) * self._instruments)[:, positions] * np.exp(noise + 1j * turn)
+
+        magnitudes, angles = np.abs(voltages[:, grid.bus_nodes]), np.angle(voltages[:, grid.bus_nodes])
+        errors = self._snapshot_errors(random_stream(self.seed, "world snapshots"), 1, self.sizes.snapshot_fixed)
+        errors = errors + self._snapshot_errors(random, len(hours), self.sizes.snapshot_noise)
+        solved, times_ns = np.isfinite(voltages[:, 0]), _START_NS + np.round(hours * 3600e6).astype(np.int64) * 1000
+        return Observed(
+            Frames(channels_of(names), times_ns[solved], to_polar(phasors[solved])),
+            np.hstack([magnitudes, wrap(angles + turn)])[solved],
+            (np.hstack([magnitudes, angles]) + errors)[solved],
+            injections[solved],
+        )
+
+    def _injections(self, hours: Array, tripped: Array | None) -> Injections:
+        position = np.interp(hours, self.history.hours, np.arange(len(self.history.hours)))
+        parts = (_between_rows(values, position) for values in vars(self.history.injections).values())
+        injections = Injections(*parts)
+        if tripped is None:
+            return injections
+        plant = np.where(self.grid.is_infeed, 0, self.grid.gen_p_mw).argmax()
+        lost = injections.gen_p_mw[:, plant] / 2 * tripped
+        injections.gen_p_mw[:, plant] -= lost
+        return rebalanced(injections, lost)
+
+    def _equipment(self, grid: Grid, hours: Array, injections: Injections) -> Equipment:
+        def drawn(settings: UncertaintySettings, count: int, purpose: str) -> Equipment:
+            at_case, random = Injections.of_case(self.grid)[[0] * count], random_stream(self.seed, purpose)
+            return draw_equipment(self.grid, at_case, PowerFlowSettings(switch_shunts=False), settings, random)
+
+        wander = UncertaintySettings(set_points_pct=self.sizes.wandering_set_points_pct)
+        lasting, knots = drawn(self.sizes.lasting, 1, "world"), hours / _WANDER_HOURS
+        moves = np.vstack([drawn(wander, 1, f"wander {knot}").set_point_pu for knot in _around(knots)])
+        moves = _between_rows(moves / grid.voltage_pu, np.interp(knots, _around(knots), np.arange(len(moves))))
+        thresholds = random_stream(self.seed, "world banks").uniform(*self.sizes.capacitor_levels, grid.node_count)
+        out = grid.capacitor_pu * (injections.level(grid)[:, None] < thresholds)
+        return replace(lasting, grid=grid, set_point_pu=lasting.set_point_pu * moves, shunt_pu=grid.shunt_pu - 1j * out)
+
+    @cached_property
+    def _instruments(self) -> Array:
+        """Each instrument's fixed gain, in the order of `Equipment.phasors`."""
+        is_current = np.repeat([0, 1], [self.grid.node_count, 2 * len(self.grid.branches.ratio)])
+        errors = _complex_normal(random_stream(self.seed, "world instruments"), is_current.shape)
+        magnitude, angle = (np.take(sizes, is_current) for sizes in (self.sizes.fixed_magnitude, self.sizes.fixed_rad))
+        return np.exp(magnitude * errors.real + 1j * angle * errors.imag)
+
+    def _snapshot_errors(self, random: np.random.Generator, count: int, sizes: tuple[float, float]) -> Array:
+        """Errors (count, 2 * buses) that neighbours share, as a state estimator's are."""
+        incidence, nodes = self.grid.incidence, self.grid.node_count
+        smooth = splu(sparse.csc_array(incidence.T @ incidence + 0.5 * sparse.eye_array(nodes))).solve
+        typical = smooth(random_stream(0, "smoothing").standard_normal((nodes, 50))).std()
+        parts = (size / typical * smooth(random.standard_normal((nodes, count))).T for size in sizes)
+        return np.hstack([part[:, self.grid.bus_nodes] for part in parts])
+
+
+def hours_of(times_ns: Array) -> Array:
+    """A world's hours, from its frames' times."""
+    return (times_ns - _START_NS) / (3600 * NS_PER_SECOND)
+
+
+def _around(positions: Array) -> Array:
+    return np.union1d(np.floor(positions), np.floor(positions) + 1).astype(int)
+
+
+def _between_rows(values: Array, position: Array) -> Array:
+    before = np.minimum(position.astype(int), len(values) - 2)
+    return values[before] + (position - before)[:, None] * (values[before + 1] - values[before])
+
+
+def _complex_normal(random: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    return random.standard_normal(shape) + 1j * random.standard_normal(shape)

@@ -1,0 +1,102 @@
+"""Finding what a grid can carry: whether its capacitors must switch, and how far a modelled demand may range."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dense_ml.arrays import Array, random_stream
+from dense_ml.grid.network import Grid
+from dense_ml.grid.powerflow import Injections, solve_power_flows
+from dense_ml.scenarios.benchmark import Demand, benchmark_history, benchmark_levels
+from dense_ml.scenarios.history import History
+from dense_ml.scenarios.uncertainty import draw_equipment
+from dense_ml.settings import PowerFlowSettings, UncertaintySettings
+
+# Inside what a dataset's validation allows, so that its rarer scenarios pass as well.
+_PLAUSIBLE_PU = 0.73, 1.27
+_PROBES, _MOST_UNFIT = 240, 3
+_PROBES_AT_A_LEVEL = 32
+_VARIATIONS = (1.0, 0.5, 0.25, 0.1, 0.03)
+_LEVELS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 1.0, 1.05, 1.1)
+# A range of load this wide is worth more than variation between buses.
+_WIDE_ENOUGH = 0.25
+
+
+@dataclass(frozen=True)
+class Carrier:
+    """Trial flows on one grid. They depend on no seed, so neither does what is chosen."""
+
+    grid: Grid
+    power_flow: PowerFlowSettings
+    uncertainty: UncertaintySettings
+
+    def shunt_switching(self, history: History) -> bool:
+        """Whether the history needs its capacitors switched: it does not solve without, and does better with."""
+        choices, probes = (
+            self._shunt_choices(),
+            history.injections[_spread_by_load(history.injections.level(self.grid))],
+        )
+        if len(choices) == 1:
+            return choices[0]
+        unswitched = self._unfit(probes, False, most=len(probes))
+        return unswitched > _MOST_UNFIT and self._unfit(probes, True, most=unswitched) < unswitched
+
+    def demand(self) -> tuple[Demand, bool]:
+        """The benchmark's demand, narrowed no more than it must be, and whether capacitors switch under it.
+
+        If no narrowing helps, it is returned whole, so that the failures are reported with their cause.
+        """
+        choices = self._shunt_choices()
+        levels = benchmark_levels(self.grid)
+        hours = _spread_by_load(levels)
+
+        def carries(demand: Demand, switched: bool) -> bool:
+            return self._unfit(benchmark_history(self.grid, demand, hours).injections, switched) <= _MOST_UNFIT
+
+        for switched in choices:
+            if carries(Demand(), switched):
+                return Demand(), switched
+        best, widest = (Demand(), choices[0]), 0.0
+        for variation, switched in itertools.product(_VARIATIONS, choices):
+            if widest >= _WIDE_ENOUGH and variation < best[0].variation:
+                break
+            low, high = _longest_run(lambda level: self._carries_level(level, variation, switched))  # noqa: B023
+            demand = Demand((max(low, min(round(levels.min(), 2), high / 2)), high), variation)
+            if (width := high - demand.levels[0] if demand.levels else 0) > widest + 0.01 and carries(demand, switched):
+                best, widest = (demand, switched), width
+        return best
+
+    def _shunt_choices(self) -> list[bool]:
+        if self.power_flow.switch_shunts == "auto":
+            return [False, True] if self.grid.capacitor_pu.any() else [False]
+        return [self.power_flow.switch_shunts]
+
+    def _carries_level(self, level: float, variation: float, switched: bool) -> bool:
+        hours = np.linspace(0, 8700, _PROBES_AT_A_LEVEL).astype(int)
+        probes = benchmark_history(self.grid, Demand((level, level), variation), hours).injections
+        return not self._unfit(probes, switched, most=0)
+
+    def _unfit(self, probes: Injections, switched: bool, most: int = _MOST_UNFIT) -> int:
+        """How many flows fail or give absurd voltages. Failing is slow, so counting stops beyond `most`."""
+        settings = self.power_flow.model_copy(update={"switch_shunts": switched})
+        random, count = random_stream(0, "probes"), 0
+        for rows in np.split(random.permutation(len(probes)), [2, 8, 32, 96]):
+            if len(rows) and count <= most:
+                equipment = draw_equipment(self.grid, probes[rows], settings, self.uncertainty, random)
+                magnitudes = np.abs(solve_power_flows(self.grid, probes[rows], settings, equipment))
+                count += np.sum(~((magnitudes > _PLAUSIBLE_PU[0]) & (magnitudes < _PLAUSIBLE_PU[1])).all(axis=1))
+        return int(count)
+
+
+def _spread_by_load(levels: Array) -> Array:
+    """Rows from the lightest to the heaviest, and more of them near both ends, where flows fail."""
+    quantiles = (1 - np.cos(np.linspace(0, np.pi, _PROBES))) / 2
+    return np.argsort(levels, kind="stable")[np.round(quantiles * (len(levels) - 1)).astype(int)]
+
+
+def _longest_run(carries: Callable[[float], bool]) -> tuple[float, float]:
+    """The ends of the widest stretch of levels that are all carried; equal if there is none."""
+    runs = [list(levels) for carried, levels in itertools.groupby(_LEVELS, carries) if carried]
+    return max(((run[0], run[-1]) for run in runs), key=lambda ends: ends[1] - ends[0], default=(1.0, 1.0))

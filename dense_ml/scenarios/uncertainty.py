@@ -1,0 +1,85 @@
+"""Drawing the equipment of a grid that is only roughly its case file."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from dense_ml.arrays import Array
+from dense_ml.grid.equipment import Equipment
+from dense_ml.grid.network import Grid
+from dense_ml.grid.powerflow import Injections, expected_equipment
+from dense_ml.settings import PowerFlowSettings, UncertaintySettings
+
+# Of a set-point's variance, this share is common to the whole grid, as when operators raise the voltage everywhere.
+_COMMON_SHARE = 0.1
+# Generators this close (on 100 MVA) are one plant with one set-point, or they would fight each other.
+_SAME_PLANT_PU = 0.003
+# Parallel transformers step together. Only this share of a ratio's variance is each one's own.
+_OWN_TAP_SHARE = 0.1
+# A shunt that would move its own voltage by more is no bank, but part of an equivalent.
+_LARGEST_BANK_STEP_PU = 0.05
+# Draws are cut off here, so that no impedance changes its sign.
+_MOST_DEVIATIONS = 3.0
+
+
+def draw_equipment(
+    grid: Grid,
+    injections: Injections,
+    power_flow: PowerFlowSettings,
+    settings: UncertaintySettings,
+    random: np.random.Generator,
+) -> Equipment:
+    """Equipment for each scenario: what is expected at its load, and with uncertainty on, a draw around that."""
+    expected, lines = expected_equipment(grid, injections, power_flow), grid.branches
+    if not settings.enabled:
+        return expected
+
+    def normal(columns: int) -> Array:
+        return random.standard_normal((len(injections), columns)).clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+
+    def grouped(groups: Array) -> Array:
+        labels = np.unique(groups, return_inverse=True)[1]
+        return normal(labels.max(initial=-1) + 1)[:, labels]
+
+    units, plants = np.flatnonzero(grid.regulating), _plants(grid)
+    moves = np.zeros((len(injections), grid.node_count), dtype=complex)
+    moves[:, units] = np.sqrt(_COMMON_SHARE) * normal(1) + np.sqrt(1 - _COMMON_SHARE) * grouped(plants[units])
+    # The grid outside turns the other infeeds against the slack.
+    others = np.flatnonzero(grid.is_infeed & (plants != plants[grid.slack]))
+    moves[:, others] += 1j * grouped(plants[others])
+
+    tapped, steps = np.flatnonzero(has_taps(grid)), np.zeros((len(injections), len(lines.ratio)))
+    low, high = np.sort([lines.from_node[tapped], lines.to_node[tapped]], axis=0)
+    shared = grouped(low * grid.node_count + high) * np.where(low == lines.from_node[tapped], 1, -1)
+    steps[:, tapped] = np.sqrt(1 - _OWN_TAP_SHARE) * shared + np.sqrt(_OWN_TAP_SHARE) * normal(len(tapped))
+
+    banks = grid.capacitor_pu * (grid.capacitor_pu < _LARGEST_BANK_STEP_PU * np.abs(grid.admittance.diagonal()))
+    out = (grid.shunt_pu - expected.shunt_pu).imag
+    wrong = (random.random(moves.shape) < settings.capacitors_share) & (banks > 0)
+
+    r, x, b = (np.exp(settings.impedances_pct / 100 * times * normal(len(lines.ratio))) for times in (2, 1, 1))
+    return replace(
+        expected,
+        set_point_pu=grid.voltage_pu * np.exp(settings.set_points_pct / 100 * moves),
+        shunt_pu=grid.shunt_pu - 1j * np.where(wrong, banks - out, out),
+        impedance_pu=lines.impedance_pu.real * r + 1j * lines.impedance_pu.imag * x,
+        ratio=lines.ratio * (1 + settings.taps_pct / 100 * steps),
+        charging=b,
+    )
+
+
+def has_taps(grid: Grid) -> Array:
+    """Which branches are transformers: those with a ratio, or between two voltage levels."""
+    lines = grid.branches
+    levels_differ = ~np.isclose(grid.base_kv[lines.from_node], grid.base_kv[lines.to_node], rtol=0.15)
+    return lines.in_service & ~lines.is_equivalent & (levels_differ | ~np.isclose(np.abs(lines.ratio), 1))
+
+
+def _plants(grid: Grid) -> Array:
+    """A label for each node, shared by those that almost no impedance joins."""
+    lines = grid.branches
+    close = lines.in_service & (np.abs(lines.impedance_pu) * 100 / grid.base_mva < _SAME_PLANT_PU)
+    links = sparse.coo_array((close[close], (lines.from_node[close], lines.to_node[close])), (grid.node_count,) * 2)
+    return connected_components(links, directed=False)[1]
