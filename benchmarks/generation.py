@@ -8,7 +8,7 @@ from dense_ml.grid.matpower import read_matpower
 from dense_ml.grid.powerflow import Injections, solve_power_flows
 from pipelines.project import Project
 
-LOOPED = 200
+LOOPED, TARGET = 200, 100
 
 
 def run() -> bool:
@@ -21,13 +21,18 @@ def run() -> bool:
     loop.solve(scenarios[0])
     solve_power_flows(spec.grid, Injections.of_case(spec.grid), spec.power_flow)
     baseline = LOOPED / timed(lambda: [loop.solve(scenarios[row]) for row in range(LOOPED)])[0]
-    rates = []
-    for executor in (ALL_CORES, None):
-        seconds, dataset = timed(lambda executor=executor: generate_dataset(spec, executor))
-        rates.append(sum(map(len, dataset.splits.values())) / seconds)
-    return report(
-        "generation",
-        f"{rates[0]:,.0f} scenarios a second against pandapower's {baseline:.0f}: {rates[0] / baseline:.0f} times "
-        f"(target 50); on one core, {rates[1] / baseline:.0f} times",
-        met=rates[0] >= 50 * baseline,
-    )
+
+    def compare(preset: str) -> bool:
+        rates, preset_spec = [], Project.open(preset).dataset_spec()
+        for executor in (ALL_CORES, None):
+            seconds, dataset = timed(lambda executor=executor: generate_dataset(preset_spec, executor))
+            rates.append(sum(map(len, dataset.splits.values())) / seconds)
+        return report(
+            f"generation, {preset}",
+            f"{rates[0]:,.0f} scenarios a second against pandapower's {baseline:.0f}: {rates[0] / baseline:.0f} times "
+            f"(target {TARGET}); on one core, {rates[1] / baseline:.0f} times",
+            met=rates[0] >= TARGET * baseline,
+        )
+
+    results = [compare(preset) for preset in ("ieee118", "ieee118-field")]
+    return all(results)

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from dense_ml.errors import listing
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.evaluation import HeldOut
@@ -70,6 +72,12 @@ def run_gate(
                         f"{label} error ({_CONDITIONS[condition]}) is {mine:.4g} against {limit:.4g} for {name}, "
                         f"beyond the margin of {allowed:.0%}"
                     )
+    # Only a model that expects instruments' fixed errors has a noise for each phasor.
+    if report.objections and dataset.error_spread is not None and not np.ndim(candidate.test.noise_per_square):
+        report.objections.append(
+            "it was trained with the case taken as exact, and the config does not take it so. Train again, or set "
+            "uncertainty.enabled=false"
+        )
     return report
 
 

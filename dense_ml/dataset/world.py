@@ -60,7 +60,7 @@ class World:
     pmus: tuple[int, ...]
     power_flow: PowerFlowSettings
     seed: int = 0
-    sizes: WorldSizes = WorldSizes()  # noqa: RUF009
+    sizes: WorldSizes = WorldSizes()
 
     def observe(self, hours: Array, topology: Topology = BASE, tripped: Array | None = None) -> Observed:
         """The world at these hours of its history. Where `tripped`, half of the largest plant is lost."""

@@ -9,7 +9,7 @@ from dense_ml.arrays import Array, random_stream, to_polar, wrap
 from dense_ml.bad_data.injection import inject_bad_values, lose_pmus
 from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.dataset.data import Split
-from dense_ml.estimation.estimates import OK
+from dense_ml.estimation.estimates import OK, Estimates
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.models.metrics import Errors, bus_errors
 from dense_ml.models.problem import Problem
@@ -30,6 +30,12 @@ class Evaluation:
     vm_coverage: float
     false_alarms: float  # share of clean frames whose status is not ok
     by_bus: tuple[Array, Array]
+
+
+def coverage(estimates: Estimates, true: Array) -> tuple[float, float]:
+    """The shares of true magnitudes and of true angles within 1.96 reported standard deviations."""
+    magnitudes, angles = np.hsplit(np.abs(wrap(estimates.states - true)) <= 1.96 * estimates.std, 2)
+    return float(magnitudes.mean()), float(angles.mean())
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +74,7 @@ class HeldOut:
     def evaluate(self, estimator: Estimator) -> Evaluation:
         test, placement = self.test, estimator.placement
         clean = estimator.run(to_polar(test.measured))
-        vm_covered, va_covered = np.hsplit(np.abs(wrap(clean.states - test.states)) <= 1.96 * clean.std, 2)
+        vm_coverage, va_coverage = coverage(clean, test.states)
         some = test[: max(_SPOILT_VALUES // len(placement.channels), 50)]
         lost = min(max(round(LOST_PMU_SHARE * len(placement.pmus)), 1), len(placement.pmus) - 1)
         without_pmus = lose_pmus(to_polar(some.measured), placement, lost, random_stream(0, "lost PMUs"))
@@ -76,8 +82,8 @@ class HeldOut:
             clean=Errors.of(clean.states, test.states),
             bad_data=self.errors(estimator, self.with_bad_values(some, BAD_SHARE), some),
             pmu_loss=self.errors(estimator, without_pmus, some),
-            va_coverage=float(va_covered.mean()),
-            vm_coverage=float(vm_covered.mean()),
+            va_coverage=va_coverage,
+            vm_coverage=vm_coverage,
             false_alarms=float(np.mean(clean.status != OK)),
             by_bus=bus_errors(clean.states, test.states),
         )

@@ -10,35 +10,24 @@ import numpy as np
 import pandas as pd
 
 from dense_ml.arrays import Array
-from dense_ml.errors import InputError, listing
+from dense_ml.errors import InputError
 from dense_ml.files.dates import (
     NS_PER_DAY,
     NS_PER_SECOND,
-    is_stamp,
     needs_order,
     offset_of_abbreviation,
     parse_date,
     split_stamp,
 )
-from dense_ml.files.names import clean, name_key
+from dense_ml.files.names import clean
 from dense_ml.files.tables import Chunk, Table
+from dense_ml.files.time_columns import LONGEST_RECORDING_S, NUMBER, find_time_columns
 
-_TIME_NAME = re.compile(
-    r"(time_?stamp|date[_/]?time|time|ts|t|hour_?ending|interval_(ending|start|end)|seconds|epoch)"
-    r"(_?\(.*\)|_?\[.*\]|_(utc|gmt|local|s|sec|ms))?"
-)
-_NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d{1,2})?")
 _PLAUSIBLE_NS = (315_532_800 * NS_PER_SECOND, 4_102_444_800 * NS_PER_SECOND)  # 1980 to 2100
 # (nanoseconds in a unit, the origin in nanoseconds since 1970)
 _DOTNET_TICKS = (100, -62_135_596_800 * NS_PER_SECOND)
 _EPOCH_UNITS = (_DOTNET_TICKS, (NS_PER_SECOND, 0), (10**6, 0), (10**3, 0), (1, 0))
 _SPREADSHEET_DAYS = (NS_PER_DAY, -25_569 * NS_PER_DAY)
-_LONGEST_RECORDING_S = 3e8
-
-
-def is_time_name(cell: str) -> bool:
-    key = name_key(cell)
-    return key == "date" or _TIME_NAME.fullmatch(key) is not None
 
 
 def format_times(times_ns: Array) -> Array:
@@ -63,21 +52,22 @@ class Clock:
         """
         self._regular, self._one_row_an_instant = regular, one_row_an_instant
         self._table, first = table, next(table.chunks())
-        self.columns = _time_columns(table, first)
+        self._layout = find_time_columns(table, first)
+        self.columns = self._layout.columns
         says_utc = re.search(r"(?<![a-z])(utc|gmt)(?![-+a-z])", table.keys[self.columns[-1]])
         self._zone = None if says_utc else _zone(table.reading.timezone)
         self._latest_wall_ns, self._repeating_until_ns = np.iinfo(np.int64).min, np.iinfo(np.int64).min
         self._unit: tuple[int, int] | None = None
         self.date_order: str | None = None
         self.from_zero = False
-        texts = self._texts(first)
-        if _NUMBER.fullmatch(texts[0]):
+        texts = self._layout.texts(first)
+        if NUMBER.fullmatch(texts[0]):
             self._unit = self._find_unit(texts, prefers_days)
         elif (stamp := split_stamp(texts[0])) and needs_order(stamp.date):
             self.date_order = table.reading.date_order or self._find_date_order(date_order)
 
     def read(self, chunk: Chunk) -> Array:
-        texts = self._texts(chunk)
+        texts = self._layout.texts(chunk)
         parsed = {text: self._parse(text) for text in set(texts)}
         results = [parsed[text] for text in texts]
         for line, text, result in zip(chunk.lines, texts, results, strict=True):
@@ -88,18 +78,10 @@ class Clock:
             times[is_wall_time > 0] = self._from_wall_time(times[is_wall_time > 0])
         return np.ascontiguousarray(times)
 
-    def _texts(self, chunk: Chunk) -> list[str]:
-        texts = [text.strip() for text in chunk.text(self.columns[-1])]
-        if len(self.columns) == 1:
-            return texts
-        # A workbook gives a date its midnight, and a market file gives the hour as a bare number.
-        dates = (re.sub(r"[T ]00:00:00[.0]*$", "", date.strip()) for date in chunk.text(self.columns[0]))
-        return [f"{date} {time}{':00' * time.isdigit()}" for date, time in zip(dates, texts, strict=True)]
-
     def _parse(self, text: str) -> tuple[int, bool] | str:
         """Nanoseconds and whether they are local wall time, or what is wrong."""
         if self._unit:
-            if not _NUMBER.fullmatch(text):
+            if not NUMBER.fullmatch(text):
                 return "is not a number, as the first one is. Correct it or delete the row."
             time = _scaled(text, self._unit)
             low, high = (-_PLAUSIBLE_NS[0], _PLAUSIBLE_NS[0]) if self.from_zero else _PLAUSIBLE_NS
@@ -122,10 +104,10 @@ class Clock:
         def plausible(unit: tuple[int, int]) -> bool:
             return _PLAUSIBLE_NS[0] <= _scaled(texts[0], unit) <= _PLAUSIBLE_NS[1]
 
-        values = np.unique([float(text.replace(",", ".")) for text in texts if _NUMBER.fullmatch(text)])
+        values = np.unique([float(text.replace(",", ".")) for text in texts if NUMBER.fullmatch(text)])
         if plausible(_SPREADSHEET_DAYS) and prefers_days(float(np.median(np.diff(values))) if len(values) > 1 else 0):
             return _SPREADSHEET_DAYS
-        self.from_zero = abs(values[0]) < _LONGEST_RECORDING_S
+        self.from_zero = abs(values[0]) < LONGEST_RECORDING_S
         if self.from_zero and self._table.keys[self.columns[0]].rstrip(")]").endswith("ms"):
             return 10**6, 0
         unit = (NS_PER_SECOND, 0) if self.from_zero else next(filter(plausible, _EPOCH_UNITS), None)
@@ -137,7 +119,7 @@ class Clock:
         """The only order that gives real dates, or the exporter's, or the only one that gives consecutive days."""
         dates: dict[str, None] = {}
         for chunk in self._table.chunks():
-            stamps = (split_stamp(text) for text in self._texts(chunk))
+            stamps = (split_stamp(text) for text in self._layout.texts(chunk))
             dates.update(dict.fromkeys(stamp.date for stamp in stamps if stamp and needs_order(stamp.date)))
             days = {
                 order: [parse_date(d, order == "day-first") for d in dates] for order in ("month-first", "day-first")
@@ -190,29 +172,3 @@ def _zone(name: str | None) -> zoneinfo.ZoneInfo | None:
         return zoneinfo.ZoneInfo(name) if name else None
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
         raise InputError(f"reading.timezone: '{name}' is unknown. Use a name such as America/Chicago.") from None
-
-
-def _time_columns(table: Table, first: Chunk) -> list[int]:
-    """One column, or a date's and a time's."""
-    date = table.find("date", "day", "operday", "oper_day", "delivery_date")
-    named = [column for column, key in enumerate(table.keys) if _TIME_NAME.fullmatch(key)]
-    named.sort(key=lambda column: "stamp" not in table.keys[column])
-    time = named[0] if named else table.find("hour", "he")
-    if date is not None and time is not None:
-        sample = first.text(time)[0].strip()
-        stamp = split_stamp(sample)
-        if (stamp and not stamp.date) or (sample.isdigit() and len(sample) <= 2):
-            return [date, time]
-        if _NUMBER.fullmatch(sample) and float(sample.replace(",", ".")) < _LONGEST_RECORDING_S:
-            raise InputError(
-                f"{table.place(first.lines[0])}: beside a date, the time '{sample}' could be several things. "
-                "Write it like 14:00:05."
-            )
-    for column in (time, date):
-        if column is not None:
-            return [column]
-    # pandas saves an unnamed index first in a CSV file, and last in Parquet.
-    for column in (0, len(table.keys) - 1):
-        if is_stamp(first.text(column)[0]):
-            return [column]
-    raise InputError(f"{table.path} has no time column. Name one 'timestamp'; the header is {listing(table.names)}.")

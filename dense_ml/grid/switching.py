@@ -10,7 +10,8 @@ from dense_ml.errors import InputError
 from dense_ml.files.names import clean, name_key
 from dense_ml.files.tables import Table
 from dense_ml.files.text import MB
-from dense_ml.files.timestamps import Clock, is_time_name
+from dense_ml.files.time_columns import is_time_name
+from dense_ml.files.timestamps import Clock
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import Topology, find_branch
 from dense_ml.settings import ReadingSettings

@@ -13,6 +13,7 @@ from dense_ml.models.network import BATCH_NORM_EPSILON, Network
 from dense_ml.settings import ModelSettings
 
 _ACTIVATIONS = {"relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}
+_MOST_INHERITED_GROWTH = 1.5
 
 
 class StateModel(nn.Module, ABC):
@@ -79,6 +80,16 @@ class ResidualModel(StateModel):
         self.register_buffer("loss_weight", _tensor(1 / np.maximum(typical, 1e-9)), persistent=False)
         nn.init.zeros_(self.output.weight)
         nn.init.zeros_(self.output.bias)
+
+    def inherit(self, parent: Network, parent_phasors: tuple[str, ...], phasors: tuple[str, ...]) -> None:
+        super().inherit(parent, parent_phasors, phasors)
+        # Where the linear part misses far more than the parent's did, as when the parent took the case as exact,
+        # the excess is not what the parent learned, and its corrections must not grow with it.
+        grown = self.output_scale / _tensor(parent.weights["output_scale"]).clamp(min=1e-12)
+        keep = (_MOST_INHERITED_GROWTH / grown).clamp(max=1)
+        with torch.no_grad():
+            self.output.weight *= keep[:, None]
+            self.output.bias *= keep
 
     def forward(self, features: Tensor) -> Tensor:
         return features @ self.gain + super().forward(features)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dense_ml.files.names import as_spreadsheet_text, clean
-from dense_ml.files.timestamps import is_time_name
+from dense_ml.files.time_columns import is_time_name
 from dense_ml.pmu.channel_map import channel_name, unit_name, units_for
 from dense_ml.pmu.exports import JSIS_TYPES
 from dense_ml.pmu.frame_file import open_export

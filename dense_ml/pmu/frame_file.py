@@ -11,7 +11,8 @@ from dense_ml.errors import InputError, listing, suggest
 from dense_ml.files.names import name_key
 from dense_ml.files.tables import Table
 from dense_ml.files.text import MB
-from dense_ml.files.timestamps import Clock, is_time_name
+from dense_ml.files.time_columns import is_time_name
+from dense_ml.files.timestamps import Clock
 from dense_ml.pmu import exports
 from dense_ml.pmu.channel_map import ChannelMap, channel_name, to_internal_units
 from dense_ml.pmu.frames import Frames, without_codes

@@ -63,7 +63,7 @@ class Carrier:
             if widest >= _WIDE_ENOUGH and variation < best[0].variation:
                 break
             low, high = _longest_run(lambda level: self._carries_level(level, variation, switched))  # noqa: B023
-            demand = Demand((max(low, min(round(levels.min(), 2), high / 2)), high), variation)
+            demand = Demand((max(low, min(round(float(levels.min()), 2), high / 2)), high), variation)
             if (width := high - demand.levels[0] if demand.levels else 0) > widest + 0.01 and carries(demand, switched):
                 best, widest = (demand, switched), width
         return best

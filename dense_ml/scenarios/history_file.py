@@ -13,7 +13,8 @@ from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.names import name_key
 from dense_ml.files.tables import Table
 from dense_ml.files.text import MB
-from dense_ml.files.timestamps import Clock, is_time_name
+from dense_ml.files.time_columns import is_time_name
+from dense_ml.files.timestamps import Clock
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
 from dense_ml.scenarios.cleaning import clean_history
@@ -92,6 +93,7 @@ def _read_values(table: Table, clock: Clock, columns: list[int], grid: Grid) -> 
 
 def _zone_levels(values: pd.DataFrame, zones: dict[str, list[int]], grid: Grid, keep_mw: bool, path: Path) -> Array:
     levels = np.full((len(values), grid.node_count), np.nan)
+    scales = []
     for name in values:
         nodes, load = zones[name_key(name)], values[name].to_numpy()
         full_load = grid.load_p_mw[nodes].sum() if keep_mw else np.percentile(load, 95)
@@ -100,6 +102,9 @@ def _zone_levels(values: pd.DataFrame, zones: dict[str, list[int]], grid: Grid, 
                 f"{path}: zone {name} has no load in the file or in the case. Take it out of the zone map."
             )
         levels[:, nodes] = load[:, None] / full_load
+        scales.append(f"{name} by {grid.load_p_mw[nodes].sum() / full_load:.3g}")
+    if not keep_mw:
+        log.info("%s: zones are scaled to the case: %s. `zone_scaling: mw` keeps their MW.", path, listing(scales))
     given = ~np.isnan(levels[0])
     system = _system_level(levels[:, given] * grid.load_p_mw[given], given, grid, path)
     return np.where(given, levels, system[:, None])

@@ -16,16 +16,20 @@ _SAMPLED_FRAMES = 24
 _FULL_TURN_READ_AS_DEGREES = np.deg2rad(2 * np.pi + 1e-3)
 _ANGLE_MATCH_RAD = 0.5
 _LOWEST_CURRENT_LEVEL = 0.25
+# In -2 log likelihood: how much better a frame must fit with all its angles taken as radians.
+_DECISIVE = 20.0
 
 
 class Profile:
     def __init__(
         self, placement: Placement, suite: dict[str, Any], test: ConditionalTest, absent: Collection[str]
     ) -> None:
-        self._placement, self._suite, self._test = placement, suite, test
+        self._placement, self._test = placement, test
         limits = pd.DataFrame(suite["magnitudes_pu"]).T.loc[list(placement.phasors)]
         self._low, self._typical, self._high = (limits[name].to_numpy() for name in ("low", "typical", "high"))
         self._present = ~np.isin(placement.channels, list(absent))
+        self._is_voltage = np.arange(len(placement.phasors)) < len(placement.pmus)
+        self._frames_sampled = self._frames_in_radians = 0
         width = len(placement.channels)
         self.frame_count = 0
         self.text_cells: dict[str, tuple[int, str]] = {}
@@ -40,14 +44,18 @@ class Profile:
         self._outside[0::2] += (((magnitudes < self._low) | (magnitudes > self._high)) & _is_reading(magnitudes)).sum(
             axis=0
         )
+        # An export whose angles are relative to one PMU holds exactly zero for that one.
+        is_origin = (polar[:, 1::2] == 0) & _is_reading(magnitudes) & self._is_voltage
         self._usable += _is_reading(polar).sum(axis=0)
+        self._usable[1::2] += is_origin.sum(axis=0)
         self._total += np.where(_is_reading(polar), polar, 0).sum(axis=0)
         self._largest = np.maximum(self._largest, np.where(_is_reading(polar), np.abs(polar), 0).max(axis=0))
         missing = self._test.find_missing(polar)
         # The angle of a dead phasor means nothing.
         missing[:, 1::2] |= magnitudes == 0
-        self._count_runs(np.where(missing, np.nan, polar))
         self._compare_with_predictions(np.where(missing, np.nan, polar)[:: 1 + len(polar) // _SAMPLED_FRAMES])
+        missing[:, 1::2] |= is_origin
+        self._count_runs(np.where(missing, np.nan, polar))
         for channel, (count, example) in frames.text_cells.items():
             earlier, first_example = self.text_cells.get(channel, (0, example))
             self.text_cells[channel] = earlier + count, first_example
@@ -99,19 +107,26 @@ class Profile:
         angles = np.where(np.isnan(polar[:, 0::2]), np.nan, polar[:, 1::2])
         rejected = screened.replaced
         self._sampled[1::2] += (~np.isnan(angles)).sum(axis=0)
+        miss = np.abs(wrap(angles - np.angle(predicted)))
         for counts, reading in ((self._reversed, angles + np.pi), (self._in_radians, np.rad2deg(angles))):
-            counts[1::2] += (rejected & (np.abs(wrap(reading - np.angle(predicted))) < _ANGLE_MATCH_RAD)).sum(axis=0)
+            # An angle near zero is much the same in either unit, so the other reading must be far the better.
+            other_miss = np.abs(wrap(reading - np.angle(predicted)))
+            counts[1::2] += (rejected & (other_miss < np.minimum(_ANGLE_MATCH_RAD, miss / 3))).sum(axis=0)
+        if not (np.abs(angles) > _FULL_TURN_READ_AS_DEGREES).any():
+            as_radians = self._test.screen(polar[:, 0::2] * np.exp(1j * np.rad2deg(angles)))
+            self._frames_in_radians += int(np.sum(as_radians.cost < screened.cost - _DECISIVE))
+        self._frames_sampled += len(polar)
 
     def _share_in_other_unit(self) -> Array:
         share, read = self._outside / np.maximum(self._usable, 1), self._usable > 0
         levels = (self._total / np.maximum(self._usable, 1))[0::2] / np.maximum(self._typical, 1e-3)
-        currents = read[0::2] & (np.arange(len(levels)) >= len(self._placement.pmus))
+        currents = read[0::2] & ~self._is_voltage
         # Any one current can be small, but not most of them at once: those are kiloamperes.
         if currents.sum() >= 5 and np.median(levels[currents]) < _LOWEST_CURRENT_LEVEL:
             share[0::2][currents] = 1
         narrow = read[1::2] & (self._largest[1::2] <= _FULL_TURN_READ_AS_DEGREES)
-        all_narrow = narrow.sum() == read[1::2].sum() >= 3 and currents.any() and self._suite["angle_span_deg"] > 30
-        share[1::2] = narrow * (1 if all_narrow else (self._in_radians / np.maximum(self._sampled, 1))[1::2])
+        by_channel = (self._in_radians / np.maximum(self._sampled, 1))[1::2]
+        share[1::2] = narrow * np.maximum(by_channel, self._frames_in_radians / max(self._frames_sampled, 1))
         return share
 
 

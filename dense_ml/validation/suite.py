@@ -10,7 +10,7 @@ import numpy as np
 
 from dense_ml.dataset.data import Dataset
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _MOST_MISSING = 0.02
 _LONGEST_UNCHANGED_FRAMES = 20
@@ -37,14 +37,12 @@ def derive_suite(dataset: Dataset) -> dict[str, Any]:
     # Wide enough for any emergency, and narrow enough to catch a factor of root three.
     low = np.where(is_voltage, 0.7 * lowest, 0)
     high = np.where(is_voltage, 1.3 * ordinary.max(axis=0), 3 * highest + 1)
-    turned = dataset.train.measured / dataset.train.measured[:, :1] / np.maximum(ordinary, 1e-12)
     return {
         "format_version": FORMAT_VERSION,
         "magnitudes_pu": {
             name: {"low": float(low[i]), "typical": float(ordinary[:, i].mean()), "high": float(high[i])}
             for i, name in enumerate(placement.phasors)
         },
-        "angle_span_deg": float(np.rad2deg(np.median(np.ptp(np.angle(turned), axis=1)))),
         "channels": [
             expect("absent", "be_in_set", "present", value_set=[True]),
             expect("text", "be_between", "text_cells", max_value=0),

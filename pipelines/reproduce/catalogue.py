@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from pipelines.reproduce import accuracy, robustness, three_bus
+from pipelines.reproduce import accuracy, field, robustness, three_bus
 from pipelines.reproduce.lab import Lab
 from pipelines.reproduce.results import Results
 
@@ -18,7 +18,8 @@ class Experiment:
 PREAMBLE = """\
 `dense reproduce` writes this page. Each experiment is an MLflow run, and names the command that made it.
 
-All data here is simulated, from [the benchmark's demand](method.md#the-benchmarks-demand). The paper's bus-level loads
+All data here is modelled, from [the benchmark's demand](method.md#the-benchmarks-demand). The experiments that cite a
+table or a figure are the paper's, and take the case as exact, as it does. The paper's bus-level loads
 are not available, and errors depend on how much loads vary. So its printed figures are context, not a contest; the
 columns to compare are the measured ones, which share their frames.
 
@@ -38,6 +39,14 @@ own reference, since real angles turn and wrap. It gets fresh noise in every epo
 """
 
 EXPERIMENTS = {
+    "field": Experiment(
+        "A grid that differs from its case",
+        field.field,
+        "The 118-bus grid with 11 PMUs, in four [modelled worlds](uncertainty.md#the-modelled-world) a seed. Each has "
+        "its own lasting set-points, taps, impedances and instrument errors, of other sizes than the defaults that the "
+        "`ieee118-field` model is trained with. ± is the standard deviation over worlds, on every second held-out "
+        "hour. Eleven PMUs cannot see 54 set-points, so magnitudes gain little on the constant, and the bands say so.",
+    ),
     "noise-models": Experiment(
         "Noise models (Table IV)",
         accuracy.noise_models,

@@ -18,7 +18,7 @@ from registry.tracking import Tracker
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def reproduce(project: Project, names: Sequence[str], lab: Lab, folder: Path | None) -> Path:

@@ -23,6 +23,7 @@ class Results:
 
     row_label: str
     records: list[dict[str, Any]] = field(default_factory=list)
+    in_paper: bool = True
 
     def add(self, row: object, column: str, metric: str, value: float) -> None:
         self.records.append({"row": str(row), "column": column, "metric": metric, "value": float(value)})
@@ -47,7 +48,7 @@ class Results:
     def markdown(self) -> str:
         lines = []
         for metric, (mean, spread) in self.by_metric().items():
-            printed = [] if any(record["column"] == PRINTED for record in self.records) else [PRINTED]
+            printed = [PRINTED] * (self.in_paper and not any(record["column"] == PRINTED for record in self.records))
             header = [self.row_label, *printed, *mean.columns]
             lines += [f"**{metric}**", "", _table_row(header), _table_row(["---"] * len(header))]
             for row in mean.index:

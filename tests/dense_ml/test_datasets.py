@@ -14,7 +14,7 @@ from dense_ml.grid.powerflow import Injections
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.noise import add_noise, noise_moments
 from dense_ml.scenarios.history import History
-from dense_ml.settings import NoiseSettings, PowerFlowSettings, ScenarioSettings
+from dense_ml.settings import NoiseSettings, PowerFlowSettings, ScenarioSettings, UncertaintySettings
 from dense_ml.validation.datasets import validate_dataset
 from pipelines.project import Project
 
@@ -68,10 +68,12 @@ def test_noise_has_its_stated_moments_and_stays_near_one_per_cent(kind):
 
 
 def test_a_dataset_is_the_same_on_any_number_of_threads_and_after_storage(spec):
+    spec = replace(spec, uncertainty=UncertaintySettings())
     first = generate_dataset(spec)
     save_dataset(generate_dataset(spec, ThreadExecutor(3)), Path("d.parquet"))
     second = load_dataset(Path("d.parquet"))
     assert (first.placement, first.failed_flows) == (second.placement, second.failed_flows)
+    np.testing.assert_array_equal(first.error_spread, second.error_spread)
     for ours, theirs in zip(first.splits.values(), second.splits.values(), strict=True):
         for name, values in vars(ours).items():
             np.testing.assert_array_equal(values, getattr(theirs, name))
@@ -87,9 +89,10 @@ def test_everything_that_determines_a_dataset_changes_its_name(spec):
         "power_flow": PowerFlowSettings(reactive_limits=False),
         "noise": NoiseSettings(kind="gmm"),
         "seed": 1,
+        "uncertainty": UncertaintySettings(),
     }
     assert set(changes) == set(spec.__dataclass_fields__)
-    assert len({spec.digest, replace(spec).digest, *(replace(spec, **{k: v}).digest for k, v in changes.items())}) == 9
+    assert len({spec.digest, replace(spec).digest, *(replace(spec, **{k: v}).digest for k, v in changes.items())}) == 10
 
 
 def test_too_many_failed_flows_is_an_error_that_counts_them(spec):

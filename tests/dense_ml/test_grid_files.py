@@ -1,7 +1,12 @@
+import json
+import logging
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandapower as pp
 import pytest
-from pandapower import networks
+from pandapower import control, networks
 from scipy.io import savemat
 
 from dense_ml import InputError
@@ -64,7 +69,8 @@ def test_matlab_syntax_that_people_use(tmp_path):
         ),
         ("mpc.branch = [\n1.0\t4.0", "mpc.branch = [\n1.0\t44.0", r"row 1 of the branch table .* names a bus"),
         ("mpc.bus = [\n1.0\t3.0", "mpc.bus = [\n1.0\t2.0", r"needs one slack bus"),
-        ("mpc.bus = [", "mpc.dcline = [4 9 1 10 10];\nmpc.bus = [", r"DC line 4-9 .* cannot be modelled"),
+        ("mpc.bus = [", "mpc.dcline = [4 9 1 10 10];\nmpc.bus = [", r"mpc.dcline has 5 columns"),
+        ("mpc.bus = [", "mpc.dcline = [4 99 1 10 10 0 0];\nmpc.bus = [", r"row 1 of the dcline table .* names a bus"),
     ],
 )
 def test_a_broken_case_names_the_place(tmp_path, old, new, message):
@@ -72,6 +78,40 @@ def test_a_broken_case_names_the_place(tmp_path, old, new, message):
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(InputError, match=f"c.m.*{message}"):
         load_grid(path)
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "mpc = scale_load(1.1, mpc);",
+        "for k = 1:9, mpc.bus(k, 3) = 0; end",
+        "for k = 1:2\nend",
+        "if true mpc.baseMVA = 50; end",
+        "x = 1, mpc.gen(2, 2) = 0;",
+        "mpc.('bus') = 3;",
+        "mpc(1).bus(5, 3) = 0;",
+        "[mpc, ok] = runpf(mpc);",
+        "eval('mpc.baseMVA = 1');",
+        "x = evalc('mpc.baseMVA = 1');",
+        "s = '%'; mpc.bus(5, 3) = 0;",
+        "winter_loads",
+        "load other.mat",
+        "clear mpc",
+        "return\nmpc.dcline = [4 9 1 10 10 0 0];",
+    ],
+)
+def test_code_that_could_change_a_case_is_refused(tmp_path, code):
+    path = write_case(tmp_path / "c.m", case_named("case9"))
+    path.write_text(f"{path.read_text()}{code}\n")
+    with pytest.raises(InputError, match=r"c.m, line 31: .*runs no code.*savecase"):
+        load_grid(path)
+
+
+def test_code_that_cannot_change_a_case_is_passed_over(tmp_path):
+    path = write_case(tmp_path / "c.m", case_named("case9"))
+    names = "mpc.bus_name = {'a % b'; 'it''s ]'; \"for\"};"
+    path.write_text(f"{path.read_text()}{names}\nkv = mpc.bus(1, BASE_KV) * 1e3;\nmpc.gencost(:, 5) = kv';\nend\n")
+    assert load_grid(path).digest == load_grid("case9").digest
 
 
 def mixed_network():
@@ -117,11 +157,10 @@ def test_a_pandapower_network_solves_as_in_pandapower():
         "I_10_20": net.res_trafo.loc[0, ["p_hv_mw", "q_hv_mvar"]],
         "I_21_30_2": net.res_line.loc[1, ["p_from_mw", "q_from_mvar"]],
         "I_40_30": net.res_line.loc[2, ["p_to_mw", "q_to_mvar"]],
-        "I_40_30_2": net.res_line.loc[5, ["p_from_mw", "q_from_mvar"]],
     }
     for name, (p, q) in flows.items():
         assert phasors[f"V_{name.split('_')[1]}"] * phasors[name].conj() * 50 == pytest.approx(p + 1j * q, abs=0.01)
-    assert "I_40_21" not in phasors
+    assert not {"I_40_21", "I_40_30_2"} & set(phasors)
 
 
 @pytest.mark.parametrize("name", ["case9", "case118", "case89pegase", "create_cigre_network_hv"])
@@ -138,10 +177,10 @@ def test_pandapowers_own_networks_solve_as_in_pandapower(name):
     ("add", "named"),
     [
         (lambda net: pp.create_svc(net, 30, 1, -10, 1.0, 140), "svc 0"),
-        (lambda net: pp.create_dcline(net, 20, 40, 5, 1, 0, 1, 1), "dcline 0"),
+        (lambda net: pp.set_user_pf_options(net, distributed_slack=True), "option distributed_slack=True"),
+        (lambda net: pp.set_user_pf_options(net, tdpf=True), "option tdpf=True"),
         (lambda net: pp.create_load(net, 30, 1, const_z_p_percent=40), "voltage-dependent load 4"),
         (lambda net: pp.create_load(net, pp.create_bus(net, 20), 1), "load 4 has no path"),
-        (lambda net: pp.create_ext_grid(net, 30), "buses 10, 30 are all slacks"),
     ],
 )
 def test_what_cannot_be_modelled_is_refused_by_name(add, named):
@@ -150,6 +189,93 @@ def test_what_cannot_be_modelled_is_refused_by_name(add, named):
     pp.to_json(net, "net.json")
     with pytest.raises(InputError, match=named):
         load_grid("net.json")
+
+
+def warm_lines(net):
+    net.line["temperature_degree_celsius"], net.line["alpha"] = 80.0, 0.004
+    pp.set_user_pf_options(net, consider_line_temperature=True)
+
+
+def infeed_of_its_own_island(net):
+    source, far = pp.create_buses(net, 2, 20)
+    pp.create_ext_grid(net, source, va_degree=150)
+    pp.create_line(net, source, far, 3, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_load(net, far, 2, 1)
+
+
+@pytest.mark.parametrize(
+    "add",
+    [
+        lambda net: pp.create_ext_grid(net, 30, vm_pu=1.01, va_degree=9),
+        infeed_of_its_own_island,
+        lambda net: pp.create_dcline(net, 20, 70, 5, 1, 0.1, 1.0, 1.0, min_q_from_mvar=-2, max_q_from_mvar=2),
+        lambda net: pp.create_xward(net, 30, 2, 1, 1, 0.5, 1, 40, 1.02),
+        lambda net: pp.create_sgen(net, 60, 2, 9, max_q_mvar=1, min_q_mvar=-1),
+        lambda net: pp.create_switch(
+            net, 40, pp.create_transformer(net, 40, 70, "25 MVA 110/20 kV"), "t", closed=False
+        ),
+        lambda net: pp.create_line(net, 30, 80, 50, "149-AL1/24-ST1A 110.0"),
+        warm_lines,
+        lambda net: pp.set_user_pf_options(net, trafo_model="pi", trafo3w_losses="lv", init="results"),
+        lambda net: pp.set_user_pf_options(net, enforce_q_lims=False),
+        lambda net: pp.set_user_pf_options(net, neglect_open_switch_branches=True),
+        lambda net: control.DiscreteTapControl(net, 0, 0.99, 1.01, in_service=False),
+    ],
+)
+def test_what_real_networks_hold_solves_as_in_pandapower(add):
+    net = mixed_network()
+    add(net)
+    pp.to_json(net, "net.json")
+    pp.runpp(net, numba=False, init="dc", enforce_q_lims=net.user_pf_options.get("enforce_q_lims", True))
+    grid = load_grid("net.json")
+    voltages = solve_power_flows(grid, Injections.of_case(grid), PowerFlowSettings())[0][grid.bus_nodes]
+    expected = net.res_bus.loc[grid.buses]
+    np.testing.assert_allclose(voltages, expected.vm_pu * np.exp(1j * np.deg2rad(expected.va_degree)), atol=1e-7)
+    assert grid.load_q_mvar[grid.node_of[60]] == pytest.approx(3.6)
+    assert {name for name in place_pmus(grid, [30], BASE)[0].phasors if "30_8" in name} == {"I_30_82"}
+
+
+def test_switches_say_what_is_open_and_nothing_is_called_isolated(caplog):
+    pp.to_json(mixed_network(), "net.json")
+    with caplog.at_level(logging.INFO, "dense_ml"):
+        grid = load_grid("net.json")
+    assert not caplog.text
+    assert Topology.of(["30-40-2"]) not in single_outages(grid)
+    with pytest.raises(InputError, match="out of service in the case file already"):
+        apply_topology(grid, Topology.of(["30-40-2"]))
+
+
+STRANGER = {"_module": "stranger", "_class": "Thing", "_object": "{}"}
+
+
+def in_a_cell(document, value):
+    table = json.loads(document["_object"]["bus"]["_object"])
+    table["data"][0][0] = value
+    document["_object"]["bus"]["_object"] = json.dumps(table).replace("_module", "\\u005fmodule")
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        lambda document: document["_object"].update(name=STRANGER),
+        lambda document: document["_object"].update(name=[{"deep": STRANGER | {"_class": "function"}}]),
+        lambda document: in_a_cell(document, STRANGER),
+        lambda document: in_a_cell(document, document | {"_object": json.dumps({"name": STRANGER})}),
+        lambda document: document["_object"]["bus"].update(dtype=STRANGER),
+        lambda document: document["_object"]["bus"].update(engine="pyarrow"),
+        lambda document: document["_object"]["bus"].update(_object=str(Path("other.json").resolve())),
+    ],
+)
+def test_a_pandapower_file_cannot_have_a_module_imported_or_another_file_read(plant, tmp_path, monkeypatch):
+    Path("stranger.py").write_text("class Thing: ...")
+    monkeypatch.syspath_prepend(tmp_path)
+    document = json.loads(pp.to_json(mixed_network()))
+    Path("other.json").write_text(document["_object"]["bus"]["_object"])
+    plant(document)
+    Path("net.json").write_text(json.dumps(document))
+    with pytest.raises(InputError, match=r"net\.json.*to_json"):
+        load_grid("net.json")
+    assert "stranger" not in sys.modules
 
 
 def test_the_118_bus_grid_has_the_papers_177_outages():

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from dense_ml import InputError
 from dense_ml.files.numbers import parse_number
 from dense_ml.files.tables import Table
-from dense_ml.files.timestamps import Clock, is_time_name
+from dense_ml.files.time_columns import is_time_name
+from dense_ml.files.timestamps import Clock
 from dense_ml.files.writing import table_writer
 from dense_ml.settings import ReadingSettings
 

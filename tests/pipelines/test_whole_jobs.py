@@ -116,6 +116,6 @@ def test_what_format_version_1_stored_still_opens_and_gives_the_same_numbers():
 
 
 def test_a_later_format_is_refused():
-    Path("estimator.json").write_text(json.dumps({"format_version": 2}))
+    Path("estimator.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(InputError, match="Upgrade DeNSE"):
         Estimator.load(".")
