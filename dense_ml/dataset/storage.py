@@ -64,7 +64,10 @@ def load_dataset(path: Path) -> Dataset:
         splits[name] = Split(from_polar(measured), from_polar(true), states.copy())
     # Version 1 has neither of the last two.
     return Dataset(
-        *(about["digest"], placement, NoiseSettings(**about["noise"]), about["failed_flows"]),
+        digest=about["digest"],
+        placement=placement,
+        noise=NoiseSettings(**about["noise"]),
+        failed_flows=about["failed_flows"],
         **splits,
         error_spread=np.array(about["error_spread"]) if about.get("error_spread") else None,
         warning=about.get("warning", ""),

@@ -143,7 +143,7 @@ def _open_dangling_branches(
             return
         for row, side in dangling:
             impedance = branch[row, mp.BR_R] + 1j * branch[row, mp.BR_X]
-            tap = branch[row, mp.TAP] or np.float64(1)
+            tap = np.array(branch[row, mp.TAP] or 1)
             pi = np.reshape(pi_section(impedance, from_shunt[row], to_shunt[row], tap, on[row]), (2, 2))
             drawn = np.linalg.det(pi) / pi[side, side] * base_mva
             bus[ends[row, 1 - side], [mp.GS, mp.BS]] += drawn.real, drawn.imag

@@ -44,7 +44,7 @@ def _screen(value: Any, path: Path, place: str) -> Any:
     if "_module" not in value:
         return {key: _screen(item, path, place or key) for key, item in value.items()}
 
-    kind, content = f"{value['_module']}:{value.get('_class')}", value.get("_object")
+    kind, content = f"{value['_module']}:{value.get('_class')}", value.get("_object", "")
     where = f"{path}, in '{place[:40]}'" if place else str(path)
     is_container, is_unused = _CONTAINERS.fullmatch(kind), _UNUSED.fullmatch(kind)
     if not (is_container or is_unused or _VALUES.fullmatch(kind)):

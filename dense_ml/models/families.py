@@ -88,8 +88,8 @@ class ResidualModel(StateModel):
         grown = self.output_scale / _tensor(parent.weights["output_scale"]).clamp(min=1e-12)
         keep = (_MOST_INHERITED_GROWTH / grown).clamp(max=1)
         with torch.no_grad():
-            self.output.weight *= keep[:, None]
-            self.output.bias *= keep
+            self.output.weight.mul_(keep[:, None])
+            self.output.bias.mul_(keep)
 
     def forward(self, features: Tensor) -> Tensor:
         return features @ self.gain + super().forward(features)

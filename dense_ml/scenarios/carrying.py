@@ -86,8 +86,9 @@ class Carrier:
             if len(rows) and count <= most:
                 equipment = draw_equipment(self.grid, probes[rows], settings, self.uncertainty, random)
                 magnitudes = np.abs(solve_power_flows(self.grid, probes[rows], settings, equipment))
-                count += np.sum(~((magnitudes > _PLAUSIBLE_PU[0]) & (magnitudes < _PLAUSIBLE_PU[1])).all(axis=1))
-        return int(count)
+                plausible = (magnitudes > _PLAUSIBLE_PU[0]) & (magnitudes < _PLAUSIBLE_PU[1])
+                count += int(np.sum(~plausible.all(axis=1)))
+        return count
 
 
 def _spread_by_load(levels: Array) -> Array:

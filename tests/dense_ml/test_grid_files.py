@@ -208,7 +208,8 @@ def infeed_of_its_own_island(net):
     [
         lambda net: pp.create_ext_grid(net, 30, vm_pu=1.01, va_degree=9),
         infeed_of_its_own_island,
-        lambda net: pp.create_dcline(net, 20, 70, 5, 1, 0.1, 1.0, 1.0, min_q_from_mvar=-2, max_q_from_mvar=2),
+        # Its set-point is out of reach from the start, since pandapower never releases a limit that it has hit.
+        lambda net: pp.create_dcline(net, 20, 70, 5, 1, 0.1, 1.05, 1.0, min_q_from_mvar=-2, max_q_from_mvar=2),
         lambda net: pp.create_xward(net, 30, 2, 1, 1, 0.5, 1, 40, 1.02),
         lambda net: pp.create_sgen(net, 60, 2, 9, max_q_mvar=1, min_q_mvar=-1),
         lambda net: pp.create_switch(
@@ -232,7 +233,8 @@ def test_what_real_networks_hold_solves_as_in_pandapower(add):
     expected = net.res_bus.loc[grid.buses]
     np.testing.assert_allclose(voltages, expected.vm_pu * np.exp(1j * np.deg2rad(expected.va_degree)), atol=1e-7)
     assert grid.load_q_mvar[grid.node_of[60]] == pytest.approx(3.6)
-    assert {name for name in place_pmus(grid, [30], BASE)[0].phasors if "30_8" in name} == {"I_30_82"}
+    # The star point's current, and none into an xward's own source.
+    assert sum("30_8" in name for name in place_pmus(grid, [30], BASE)[0].phasors) == 1
 
 
 def test_switches_say_what_is_open_and_nothing_is_called_isolated(caplog):

@@ -9,7 +9,7 @@ from dense_ml.grid.loading import load_grid
 from dense_ml.grid.switching import read_switching
 from dense_ml.grid.topology import BASE
 from dense_ml.scenarios.history_file import read_history
-from dense_ml.scenarios.sampling import sample_scenarios
+from dense_ml.scenarios.sampling import Sampler
 from dense_ml.settings import ReadingSettings, ScenarioSettings
 
 GRID, FILE = load_grid("case9"), Path("history.csv")
@@ -97,7 +97,7 @@ def test_fewer_rows_than_loads_still_lets_every_load_move_alone():
     loads = {f"load_p_mw_{bus}": mw * LEVEL for bus, mw in zip(grid.buses, grid.load_p_mw, strict=True) if mw}
     pd.DataFrame({"timestamp": HOURS} | loads).to_csv(FILE, index=False)
     rows = read_history(FILE, grid, ReadingSettings()).injections
-    drawn = sample_scenarios(rows, 500, ScenarioSettings(), np.random.default_rng(0))
+    drawn = Sampler(rows, ScenarioSettings()).draw(500, np.random.default_rng(0))
     assert np.linalg.matrix_rank(drawn.load_p_mw, tol=1e-6) == len(loads)
 
 

@@ -103,6 +103,29 @@ def test_two_columns_hour_ending_and_seconds_from_zero():
     assert [time.value for time in times_of(0, 0.033333)] == [0, 33_333_000]
 
 
+@pytest.mark.parametrize(("periods", "first"), [(24, 1), (24, 0), (48, 1), (288, 1)])
+def test_a_period_of_the_day_is_as_long_as_their_number_says(periods, first):
+    rows = [f"2020,2,{day},{period + first}" for day in (28, 29) for period in range(periods)]
+    expected = pd.date_range("2020-02-28T00:00Z", periods=2 * periods, freq=f"{1440 // periods}min")
+    assert times_of(*rows, header="Year,Month,Day,Period") == list(expected)
+    with pytest.raises(InputError, match=r"'Period' counts to 7, .*whole days"):
+        times_of(*rows[:7], header="Year,Month,Day,Period")
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "time"),
+    [
+        ("Year,Month,Day,Hour", "2026,3,4,24", "2026-03-05T00:00"),
+        ("Day,Month,Year,Hour,Minute", "4.0,3.0,2026.0,14.0,5.0", "2026-03-04T14:05"),
+        ("Year,Month,Day,Hour,Minute,Second", "2026,3,4,14,5,7.25", "2026-03-04T14:05:07.25"),
+        ("Year,Month,Day,Time", "2026,3,4,14:05", "2026-03-04T14:05"),
+        ("Year,Month,Day,timestamp", "2026,3,4,2026-03-04 14:05", "2026-03-04T14:05"),
+    ],
+)
+def test_a_time_in_parts(header, cells, time):
+    assert times_of(cells, header=header) == [pd.Timestamp(time, tz="UTC")]
+
+
 def test_a_repeated_hour_is_told_apart_by_its_order():
     stamps = [f"2026-11-01 {time}" for time in ("00:30", "01:00", "01:30", "01:00", "01:30", "02:00")]
     assert times_of(*stamps, timezone="America/Chicago") == list(

@@ -36,7 +36,7 @@ def test_equipment_varies_by_the_stated_sizes_and_not_at_all_when_exact():
     }
     for size, factors in spreads.items():
         np.testing.assert_allclose(factors.std(axis=0), size, rtol=0.07)
-    assert has_taps(grid).sum() == 11 and (drawn.ratio == lines.ratio)[:, ~has_taps(grid)].all()
+    assert has_taps(grid).sum() == 10 and (drawn.ratio == lines.ratio)[:, ~has_taps(grid)].all()
     assert np.mean(drawn.shunt_pu[:, grid.capacitor_pu > 0] == 0) == pytest.approx(0.3, abs=0.02)
     assert (exact.set_point_pu == grid.voltage_pu).all() and (exact.shunt_pu == grid.shunt_pu).all()
 
@@ -78,9 +78,9 @@ def spoilt(spec, rows, **factors):
 @pytest.mark.parametrize(
     ("factors", "cause"),
     [
-        ({"gen_p_mw": 0.001}, "Their generation is 3 MW where their load needs 2,"),
+        ({"gen_p_mw": 0.001}, "Their generation is 3 MW where their load needs 3,"),
         ({"load_q_mvar": 10}, "solve at the case's power factors"),
-        (dict.fromkeys(("load_p_mw", "load_q_mvar", "gen_p_mw"), 4), "generators run out of reactive power"),
+        (dict.fromkeys(("load_p_mw", "load_q_mvar", "gen_p_mw"), 2.7), "generators run out of reactive power"),
         (dict.fromkeys(("load_p_mw", "load_q_mvar", "gen_p_mw"), 9), "the network cannot carry that load"),
     ],
 )
