@@ -145,7 +145,7 @@ def reproduce(
     config: ConfigName = DEFAULT,
     overrides: Overrides = None,
 ) -> None:
-    """Run the paper's experiments and write one report. Its grids are the paper's, whatever the config's is."""
+    """Run the experiments and write one report. Its grids are the paper's, whatever the config's is."""
     from pipelines.executors import usable_cores
     from pipelines.reproduce.lab import Lab
     from pipelines.reproduce.report import reproduce
