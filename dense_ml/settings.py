@@ -62,6 +62,15 @@ class UncertaintySettings(Section):
 EXACT = UncertaintySettings(enabled=False)
 
 
+class SnapshotSettings(Section):
+    """The SCADA state estimator's own errors, as standard deviations."""
+
+    magnitude_pct: float = Field(0.1, gt=0, le=10, description="A snapshot's error in a magnitude")
+    angle_pct: float = Field(
+        1.5, gt=0, le=100, description="Its error in an angle, in per cent of the spread of the grid's angles"
+    )
+
+
 class NoiseSettings(Section):
     kind: Literal["gaussian", "gmm", "laplacian"] = Field("gaussian", description="The paper's three noise models")
     scale: float = Field(1.0, ge=0, le=100, description="1 is a total vector error of about 1 %")

@@ -12,6 +12,7 @@ from dense_ml.settings import (
     ReadingSettings,
     ScenarioSettings,
     Section,
+    SnapshotSettings,
     TrainingSettings,
     UncertaintySettings,
 )
@@ -44,6 +45,7 @@ class Config(Section):
     scenarios: ScenarioSettings = ScenarioSettings()
     power_flow: PowerFlowSettings = PowerFlowSettings()
     uncertainty: UncertaintySettings = UncertaintySettings()
+    snapshots: SnapshotSettings = SnapshotSettings()
     noise: NoiseSettings = NoiseSettings()
     model: ModelSettings = ModelSettings()
     training: TrainingSettings = TrainingSettings()

@@ -83,9 +83,8 @@ class Project:
             )
         pmus = tuple(pmu_buses(self.grid, config.pmus))
         history, power_flow = self.operation.history, self.operation.power_flow
-        return DatasetSpec(
-            self.grid, history, pmus, topology, scenarios, power_flow, config.noise, config.seed, config.uncertainty
-        )
+        rest = config.noise, config.seed, config.uncertainty, config.snapshots
+        return DatasetSpec(self.grid, history, pmus, topology, scenarios, power_flow, *rest)
 
     def channel_map(self, path: Path | None = None) -> ChannelMap:
         chosen = path or self.config.channels

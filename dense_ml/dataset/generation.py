@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from dense_ml.arrays import Array, from_polar, random_stream, to_polar
 from dense_ml.dataset.data import SPLITS, Dataset, Split
 from dense_ml.dataset.failures import explain_failures
+from dense_ml.dataset.past_states import PastStates
 from dense_ml.dataset.solving import Flows, solve_scenarios
 from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.errors import CheckError
@@ -50,6 +51,7 @@ def _draw_events(spec: DatasetSpec, sampler: Sampler) -> Injections:
 
 def generate_dataset(spec: DatasetSpec, executor: Executor | None = None) -> Dataset:
     placement, sampler = place_pmus(spec.grid, spec.pmus, spec.topology)[0], _sampler(spec, "train")
+    past_states = PastStates(spec, executor) if spec.uses_past_states else None
     splits, counts, failed = {}, {}, []
     for name in SPLITS:
         if name == "events":
@@ -67,7 +69,7 @@ def generate_dataset(spec: DatasetSpec, executor: Executor | None = None) -> Dat
                 "To train on the flows that did solve, raise power_flow.max_failed_share."
             )
         failed += [scenarios[~flows.solved]] * (name != "events")
-        splits[name] = measure(spec, name, flows)
+        splits[name] = measure(spec, name, past_states.mend(name, scenarios, flows) if past_states else flows)
     lost, warning = Injections.joined(failed), ""
     if len(lost) and spec.history.source:
         warning = f"{len(lost):,} power flows failed, so the model has not seen them. {explain_failures(spec, lost)}"

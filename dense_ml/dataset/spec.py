@@ -7,7 +7,7 @@ from dense_ml.files.digests import digest_of
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import Topology
 from dense_ml.scenarios.history import History
-from dense_ml.settings import EXACT, NoiseSettings, PowerFlowSettings, ScenarioSettings, UncertaintySettings
+from dense_ml.settings import EXACT, NoiseSettings, PowerFlowSettings, ScenarioSettings, SnapshotSettings, UncertaintySettings
 
 # Raise this when the same spec would give other numbers, so that no stale cache is taken for the new ones.
 RECIPE = 2
@@ -24,10 +24,17 @@ class DatasetSpec:
     noise: NoiseSettings
     seed: int
     uncertainty: UncertaintySettings = EXACT
+    snapshots: SnapshotSettings = SnapshotSettings()  # noqa: RUF009 - it is immutable
+
+    @property
+    def uses_past_states(self) -> bool:
+        """A case that is taken as exact has nothing to learn from them."""
+        return self.uncertainty.enabled and self.history.snapshots is not None
 
     @cached_property
     def digest(self) -> str:
         settings = [section.model_dump() for section in (self.scenarios, self.power_flow, self.noise)]
         settings += [self.uncertainty.model_dump()] * self.uncertainty.enabled
+        settings += [self.snapshots.model_dump() | {"states": self.history.states_digest}] * self.uses_past_states
         facts = [RECIPE, self.grid.digest, self.history.digest, self.pmus, self.topology.name, settings, self.seed]
         return digest_of(facts)

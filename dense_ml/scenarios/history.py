@@ -1,15 +1,16 @@
 """A load history on a grid's nodes, and its division in time."""
 
-import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from dense_ml.arrays import Array, random_stream
+from dense_ml.files.digests import digest_of_arrays
 from dense_ml.files.timestamps import format_times
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
+from dense_ml.scenarios.snapshots import Snapshots
 
 MIN_ROWS = 24
 # How much each load's P, its Q/P and each generator's share vary where the data says nothing of single buses.
@@ -23,21 +24,32 @@ class History:
     hours: Array
     injections: Injections
     source: str = ""  # the user's file; empty for a modelled demand
-    times_ns: Array | None = None  # None if the rows have no dates
+    times_ns: Array | None = None  # None for a modelled demand
+    from_zero: bool = False  # whether those count from the file's own zero
     variation: float = 1.0  # how much of the modelled variation by bus the grid can carry
+    snapshots: Snapshots | None = None  # the sound past states, each at the time of a row
 
     def stamps(self, rows: Array) -> list[str]:
         """What a user would call these rows."""
-        if self.times_ns is None:
+        if self.times_ns is None or self.from_zero:
             return [f"hour {hour:g}" for hour in self.hours[rows]]
         return [stamp[:19] for stamp in format_times(self.times_ns[rows])]
 
     @cached_property
     def digest(self) -> str:
-        digest = hashlib.sha256()
-        for values in (self.hours, *vars(self.injections).values()):
-            digest.update(np.ascontiguousarray(values, dtype=np.float32).tobytes())
-        return digest.hexdigest()
+        return digest_of_arrays(self.hours, *vars(self.injections).values())
+
+    @cached_property
+    def states_digest(self) -> str:
+        if self.snapshots is None:
+            return ""
+        return digest_of_arrays(self.past_states(len(self.snapshots))[0], self.snapshots.states)
+
+    def past_states(self, most: int) -> tuple[Array, Snapshots]:
+        """Up to `most` snapshots, spread evenly, and the row of each."""
+        assert self.snapshots is not None and self.times_ns is not None
+        some = self.snapshots[:: -(-len(self.snapshots) // most)]
+        return np.searchsorted(self.times_ns, some.times_ns), some
 
     def rows_of(self, split: str) -> Array:
         """The rows that a split may draw on: every fourth week is the test's, every fifth other day validation's.

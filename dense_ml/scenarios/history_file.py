@@ -19,6 +19,8 @@ from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
 from dense_ml.scenarios.cleaning import clean_history
 from dense_ml.scenarios.history import History, following_dispatch, from_load_levels, modelled_variation
+from dense_ml.scenarios.snapshot_file import STATE_COLUMN, snapshots_in, sound_snapshots
+from dense_ml.scenarios.snapshots import Snapshots
 from dense_ml.scenarios.zones import read_zone_map
 from dense_ml.settings import ReadingSettings
 
@@ -72,11 +74,21 @@ def read_history(
         injections = from_load_levels(grid, hours, levels).injections
     else:
         injections = _bus_injections(values, grid, path)
-    return History(hours, injections, path.name, None if clock.from_zero else values.index.to_numpy())
+    times_ns = values.index.to_numpy()
+    return History(hours, injections, path.name, times_ns, clock.from_zero, snapshots=_past_states(table, grid, times_ns))
+
+
+def _past_states(table: Table, grid: Grid, times_ns: Array) -> Snapshots | None:
+    buses = grid.buses.tolist()
+    if (every := snapshots_in(table, buses)) is None:
+        return None
+    sound = sound_snapshots(every, buses)
+    return sound[np.isin(sound.times_ns, times_ns)] or None
 
 
 def _read_values(table: Table, clock: Clock, columns: list[int], grid: Grid) -> pd.DataFrame:
-    if unused := [name for i, name in enumerate(table.names) if name and i not in {*columns, *clock.columns}]:
+    used = {*columns, *clock.columns, *(i for i, key in enumerate(table.keys) if STATE_COLUMN.fullmatch(key))}
+    if unused := [name for i, name in enumerate(table.names) if name and i not in used]:
         log.info("%s: not used: %s.", table.path, listing(unused))
     most_rows = MAX_HISTORY_VALUES // max(grid.node_count, len(columns))
     times, values, rows = [], [], 0

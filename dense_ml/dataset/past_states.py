@@ -1,0 +1,183 @@
+"""Using a history's past states for what its case gets wrong.
+
+A snapshot less the case's own flow at that hour is the case's real error, at the buses that have states. A scenario less
+the case's own flow is an assumed error, at every bus and phasor. So each scenario is moved, along the covariance of the
+assumed errors, until it has the real error of an hour of like load. That is an ensemble Kalman update. It explains a
+wrong voltage by set-points, taps and impedances in their assumed proportions, moves the phasors to match, and leaves
+uncertain whatever the snapshots do not show.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from dense_ml.arrays import Array, random_stream, rectangular, wrap
+from dense_ml.dataset.solving import Flows, solve_scenarios
+from dense_ml.dataset.spec import DatasetSpec
+from dense_ml.errors import InputError
+from dense_ml.executor import Executor
+from dense_ml.grid.powerflow import Injections
+from dense_ml.grid.topology import BASE
+from dense_ml.pmu.placement import bus_of, phasor_positions
+from dense_ml.scenarios.snapshot_file import refuse_radians, report_dropped
+from dense_ml.scenarios.snapshots import in_radians_by_mistake, is_far_out, misses, quietly, snapshot_errors
+from dense_ml.settings import EXACT
+
+log = logging.getLogger(__name__)
+
+_MOST_SNAPSHOTS = 3000
+_FEWEST_SNAPSHOTS = 8
+# A scenario takes its error from one of this share of the snapshots that are nearest in load.
+_NEAR_SHARE = 0.1
+# Where the case is further off than the uncertainty allows, the assumed errors grow by one of these.
+_GROWTHS = (1, 1.5, 2, 3, 4, 6)
+_FITTING_CHI_SQUARE = 2.5  # per state
+# An angle that is further off than this comes from a phase shift that the case lacks, which no impedance explains.
+_MOST_DEVIATIONS = 4
+
+
+class PastStates:
+    """Mends a dataset's splits. The training split must come first, since the update is fitted to it."""
+
+    def __init__(self, spec: DatasetSpec, executor: Executor | None) -> None:
+        self._spec, self._exact, self._executor = spec, replace(spec, uncertainty=EXACT), executor
+        names = phasor_positions(spec.grid, spec.pmus, spec.topology)[0]
+        self._own_nodes = [spec.grid.node_of[bus_of(name)] for name in names]
+        self._real = _RealErrors.of(self._exact, executor)
+        self._update: _Update | None = None
+
+    def mend(self, split: str, scenarios: Injections, flows: Flows) -> Flows:
+        spec, real = self._spec, self._real
+        drawn = self._vectors(flows)
+        assumed = drawn - self._vectors(solve_scenarios(self._exact, f"{split}, as the case", scenarios, self._executor))
+        nodes = spec.grid.node_count
+        assumed[:, nodes : 2 * nodes] = wrap(assumed[:, nodes : 2 * nodes])
+        if self._update is None:
+            self._update = _Update.fit(assumed[~np.isnan(assumed[:, 0])], real, self._observed)
+            log.info("%s", self._update.describe(real, spec.history.source))
+        update, assumed = self._update, np.nan_to_num(assumed)
+        random = random_stream(spec.seed, f"{split} past states")
+        wanted = real.draw(scenarios.level(spec.grid), spec.history.rows_of(split.replace("events", "train")), random)
+        wanted += np.sqrt(real.error_variance) * random.standard_normal(wanted.shape) - update.beyond
+        moved = (wanted - update.growth * self._observed(assumed)) @ update.gain + (update.growth - 1) * assumed
+        moved[:, self._positions] += update.unexplained
+        return self._flows(drawn + moved)
+
+    @property
+    def _positions(self) -> Array:
+        grid = self._spec.grid
+        return np.r_[grid.bus_nodes, grid.bus_nodes + grid.node_count][self._real.given]
+
+    def _observed(self, vectors: Array) -> Array:
+        values, is_angle = vectors[:, self._positions], self._real.is_angle
+        values[:, is_angle] -= values[:, is_angle].sum(axis=1, keepdims=True) / max(is_angle.sum(), 1)
+        return values
+
+    def _vectors(self, flows: Flows) -> Array:
+        """Magnitudes, angles, then currents from their own bus's angle, so that errors add up at any load."""
+        angles, pmus = np.angle(flows.voltages), len(self._spec.pmus)
+        currents = (flows.phasors * np.exp(-1j * angles[:, self._own_nodes]))[:, pmus:]
+        return np.hstack([np.abs(flows.voltages), angles, rectangular(currents)])
+
+    def _flows(self, vectors: Array) -> Flows:
+        nodes, pmus = self._spec.grid.node_count, len(self._spec.pmus)
+        magnitudes, angles, currents = np.hsplit(vectors, [nodes, 2 * nodes])
+        at_own_bus = np.hstack([magnitudes[:, self._own_nodes[:pmus]], currents[:, 0::2] + 1j * currents[:, 1::2]])
+        return Flows(magnitudes * np.exp(1j * angles), at_own_bus * np.exp(1j * angles[:, self._own_nodes]))
+
+
+@dataclass(frozen=True, eq=False)
+class _RealErrors:
+    """Snapshots less the case's flows, for the states that are `given`: a trend with load, and scatter around it."""
+
+    given: Array
+    is_angle: Array
+    rows: Array  # in the history
+    levels: Array
+    trend: Array  # (2, given states): at the mean level, and the slope
+    scatter: Array
+    error_variance: Array
+
+    @classmethod
+    def of(cls, exact: DatasetSpec, executor: Executor | None) -> "_RealErrors":
+        history, grid = exact.history, exact.grid
+        rows, snapshots = history.past_states(_MOST_SNAPSHOTS)
+        base = replace(exact, topology=BASE)
+        voltages = solve_scenarios(base, "past states", history.injections[rows], executor).voltages[:, grid.bus_nodes]
+        flows = np.hstack([np.abs(voltages), np.angle(voltages)])
+        refuse_radians(snapshots, in_radians_by_mistake(snapshots.states, flows))
+        own_error = snapshot_errors(exact.snapshots, np.nan_to_num(quietly(np.nanmedian, flows, axis=0)))
+        errors = misses(snapshots.states, flows)
+        far = is_far_out(errors, 3 * own_error)
+        report_dropped(snapshots, far, "are diverged, or not of their row's loads")
+        usable = ~far & ~np.isnan(flows[:, 0])
+        rows, errors = rows[usable], errors[usable]
+        levels, learning = history.injections.level(grid)[rows], ~np.isin(rows, history.rows_of("test"))
+        given = (~np.isnan(errors[learning])).sum(axis=0) >= _FEWEST_SNAPSHOTS
+        if not given.any():
+            raise InputError(
+                f"{snapshots.source} has too few usable past states: a bus needs {_FEWEST_SNAPSHOTS} outside the "
+                "held-out hours. Export more, or leave the vm_ and va_ columns out."
+            )
+        errors, is_angle = errors[:, given], np.flatnonzero(given) >= len(grid.buses)
+        trend = _trend(levels[learning] - levels.mean(), errors[learning])
+        scatter = errors - trend[0] - np.outer(levels - levels.mean(), trend[1])
+        # Angles scatter mostly with the errors of the history's own loads and dispatch, which no equipment explains.
+        variance = own_error[given] ** 2 + is_angle * np.nanvar(scatter, axis=0)
+        return cls(given, is_angle, rows, levels, trend, np.nan_to_num(scatter) * ~is_angle, variance)
+
+    def draw(self, levels: Array, allowed_rows: Array, random: np.random.Generator) -> Array:
+        """An error for each level: the trend's, which stops where the snapshots do, and the scatter of a like hour."""
+        pool = np.flatnonzero(np.isin(self.rows, allowed_rows))
+        pool = pool if len(pool) >= _FEWEST_SNAPSHOTS else np.arange(len(self.rows))
+        pool = pool[np.argsort(self.levels[pool])]
+        width = max(int(_NEAR_SHARE * len(pool)), min(_FEWEST_SNAPSHOTS, len(pool)))
+        first = np.clip(np.searchsorted(self.levels[pool], levels) - width // 2, 0, len(pool) - width)
+        along = np.clip(levels, self.levels.min(), self.levels.max()) - self.levels.mean()
+        scatter = self.scatter[pool[first + random.integers(width, size=len(levels))]]
+        return self.trend[0] + np.outer(along, self.trend[1]) + scatter
+
+
+def _trend(levels: Array, errors: Array) -> Array:
+    present = ~np.isnan(errors)
+    mean, mean_level = np.nanmean(errors, axis=0), levels @ present / present.sum(axis=0)
+    along = (levels[:, None] - mean_level) * present
+    slope = (along * np.nan_to_num(errors - mean)).sum(axis=0) / ((along**2).sum(axis=0) + 1e-3)
+    return np.stack([mean - slope * mean_level, slope])
+
+
+@dataclass(frozen=True, eq=False)
+class _Update:
+    growth: float
+    gain: Array  # (given states, vector)
+    beyond: Array  # of the given states' mean errors, the part that is kept out of the update
+    unexplained: Array  # what the update leaves of them, which goes to those states alone
+
+    @classmethod
+    def fit(cls, assumed: Array, real: _RealErrors, observe: Callable[[Array], Array]) -> "_Update":
+        centred = assumed - assumed.mean(axis=0)
+        observed, mean = observe(centred), real.trend[0]
+        covariance, noise = observed.T @ observed / len(observed), np.diag(real.error_variance)
+        magnitudes = np.ix_(~real.is_angle, ~real.is_angle)
+        for growth in _GROWTHS:
+            spread, miss = (growth**2 * covariance + noise)[magnitudes], mean[~real.is_angle]
+            if not len(miss) or miss @ linalg.solve(spread, miss, assume_a="pos") <= _FITTING_CHI_SQUARE * len(miss) + 4:
+                break
+        covariance = growth**2 * covariance + noise
+        factor, reach = linalg.cho_factor(covariance), _MOST_DEVIATIONS * np.sqrt(np.diag(covariance))
+        within = np.clip(mean, -reach, reach)
+        left = mean - within + real.error_variance * linalg.cho_solve(factor, within)
+        unexplained = np.sign(left) * np.maximum(np.abs(left) - 2 * np.sqrt(real.error_variance), 0)
+        gain = linalg.cho_solve(factor, growth**2 * observed.T @ centred / len(observed))
+        return cls(growth, gain, mean - within, unexplained)
+
+    def describe(self, real: _RealErrors, source: str) -> str:
+        off = np.abs(real.trend[0][~real.is_angle])
+        text = f"{source}: learning from {len(real.rows):,} past states, with {len(off):,} magnitudes"
+        text += f" and {real.is_angle.sum():,} angles each."
+        if len(off):
+            text += f" The case's magnitudes are off by {off.mean():.2%} on average, and by up to {off.max():.2%}."
+        return text + f" That is beyond the uncertainty, which is made {self.growth:g} times wider." * (self.growth > 1)

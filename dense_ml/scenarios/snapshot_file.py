@@ -1,0 +1,111 @@
+"""Snapshots from a table with the columns `vm_<bus>` and `va_<bus>`: a file of their own, or a history."""
+
+import logging
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from dense_ml.arrays import Array
+from dense_ml.errors import InputError, listing
+from dense_ml.files.names import name_key
+from dense_ml.files.numbers import NO_DATA_CODES
+from dense_ml.files.tables import Table
+from dense_ml.files.text import MB
+from dense_ml.files.time_columns import is_time_name
+from dense_ml.files.timestamps import Clock
+from dense_ml.scenarios.snapshots import PLAUSIBLE_PU, Snapshots, find_faults, quietly
+from dense_ml.settings import ReadingSettings
+
+log = logging.getLogger(__name__)
+
+MAX_SNAPSHOT_BYTES = 2000 * MB
+MAX_SNAPSHOT_VALUES = 100_000_000  # rows times the grid's buses
+
+STATE_COLUMN = re.compile(r"(vm|va)_(\d{1,18})")
+
+
+def state_positions(names: Sequence[str], buses: Sequence[int]) -> dict[str, int | None]:
+    """Where each name that is a state's lies among the states; None if the grid has no such bus."""
+    index = {bus: position for position, bus in enumerate(buses)}
+    matches = filter(None, map(STATE_COLUMN.fullmatch, names))
+    return {m[0]: index[int(m[2])] + len(buses) * (m[1] == "va") if int(m[2]) in index else None for m in matches}
+
+
+def as_states(values: Array, positions: Sequence[int], bus_count: int) -> Array:
+    """A user's (rows, columns) in per unit and degrees, as states. A bus whose magnitude is zero was not solved."""
+    states = np.full((len(values), 2 * bus_count), np.nan, dtype=np.float32)
+    in_radians = np.where(np.array(positions) >= bus_count, np.deg2rad(values), values)
+    with np.errstate(over="ignore"):
+        states[:, positions] = np.where(np.isin(values, NO_DATA_CODES), np.nan, in_radians)
+    states[np.tile(states[:, :bus_count] == 0, 2)] = np.nan
+    return states
+
+
+def read_snapshots(path: Path, buses: Sequence[int], reading: ReadingSettings) -> Snapshots:
+    """Every row that holds a state, whether it is sound or not."""
+
+    def is_known(cell: str) -> bool:
+        return is_time_name(cell) or STATE_COLUMN.fullmatch(name_key(cell)) is not None
+
+    table = Table(path, reading, is_known, max_bytes=MAX_SNAPSHOT_BYTES)
+    if (snapshots := snapshots_in(table, buses)) is None:
+        raise InputError(
+            f"{path} has no state of this grid: its header is {listing(table.names, 5)}. Give columns such as "
+            f"vm_{buses[0]} and va_{buses[0]}, in per unit and degrees."
+        )
+    return snapshots
+
+
+def snapshots_in(table: Table, buses: Sequence[int]) -> Snapshots | None:
+    """None if the table holds no state of these buses."""
+    found = state_positions(table.keys, buses)
+    known = {table.require(key): position for key, position in found.items() if position is not None}
+    if strangers := [key for key, position in found.items() if position is None]:
+        log.warning("%s: the grid has no bus in service for %s, so those are not used.", table.path, listing(strangers))
+    if not known:
+        return None
+    # No state estimator runs more than once a second, so smaller steps are fractions of a day.
+    clock, columns = Clock(table, prefers_days=lambda step: step <= 1), list(known)
+    times, parts, told, most_rows = [], [], False, MAX_SNAPSHOT_VALUES // len(buses)
+    for chunk in table.chunks():
+        times.append(clock.read(chunk))
+        rows = sum(map(len, times))
+        if rows > most_rows or (chunk.share_read > 0.001 and rows / chunk.share_read > 2 * most_rows):
+            raise InputError(f"{table.path} has more than {most_rows:,} rows, the limit for this grid. Split it.")
+        values, is_text = table.numbers_or_text(chunk, columns)
+        if is_text.any() and not told:
+            told, (row, column) = True, np.argwhere(is_text)[0]
+            where = f"{table.place(chunk.lines[row])}, column '{table.names[columns[column]]}'"
+            log.warning("%s: %r is no number. Such states count as missing.", where, chunk.text(columns[column])[row][:40])
+        parts.append(as_states(values, list(known.values()), len(buses)))
+    every = Snapshots(np.concatenate(times), np.vstack(parts), str(table.path), clock.from_zero)
+    order = np.argsort(every.times_ns, kind="stable")
+    filled = every[order[~np.isnan(every.states).all(axis=1)[order]]]
+    return filled if len(filled) else None
+
+
+def sound_snapshots(snapshots: Snapshots, buses: Sequence[int]) -> Snapshots:
+    """Without those that are diverged or frozen, which are reported."""
+    usual = quietly(np.nanmedian, snapshots.states[:, : len(buses)], axis=0)
+    if len(odd := np.flatnonzero((usual <= PLAUSIBLE_PU[0]) | (usual >= PLAUSIBLE_PU[1]))):
+        raise InputError(
+            f"{snapshots.source}: {listing((f'vm_{buses[i]} is usually {usual[i]:.4g}' for i in odd), 3)}. "
+            "Give magnitudes in per unit of each bus's base voltage."
+        )
+    faults = find_faults(snapshots.states)
+    for kind, rows in faults.items():
+        report_dropped(snapshots, rows, f"are {kind}")
+    return snapshots[~np.any(list(faults.values()), axis=0)]
+
+
+def report_dropped(snapshots: Snapshots, rows: Array, because_they: str) -> None:
+    if rows.any():
+        stamps = listing(snapshots[rows].stamps(), 4)
+        log.warning("%s: dropped %d snapshots that %s: %s.", snapshots.source, rows.sum(), because_they, stamps)
+
+
+def refuse_radians(snapshots: Snapshots, in_radians: Array) -> None:
+    if in_radians.mean() > 0.5:
+        raise InputError(f"{snapshots.source}: its va_<bus> columns look like radians. Give them in degrees.")
