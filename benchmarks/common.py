@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -5,6 +8,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
+
+import psutil
 
 from dense_ml.executor import ThreadExecutor
 from dense_ml.grid.topology import BASE
@@ -23,6 +28,21 @@ def timed(work: Callable[[], Result]) -> tuple[float, Result]:
     start = time.perf_counter()
     result = work()
     return time.perf_counter() - start, result
+
+
+def measured(project: Project, *words: object) -> tuple[float, float]:
+    """A `dense` command's seconds and its peak memory in MB."""
+    environment = {name: value for name, value in os.environ.items() if name != "MLFLOW_TRACKING_URI"}
+    command, start, peak = [sys.executable, "-m", "pipelines", *map(str, words)], time.perf_counter(), 0
+    process = psutil.Popen(
+        command, env=environment | {"DENSE_HOME": str(project.workspace.home)}, stdout=subprocess.DEVNULL
+    )
+    while process.poll() is None:
+        peak = max(peak, process.memory_info().rss)
+        time.sleep(0.02)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return time.perf_counter() - start, peak / 1e6
 
 
 def report(name: str, text: str, *, met: bool = True) -> bool:

@@ -1,34 +1,13 @@
 """`dense estimate`, start to end, on six minutes and on an hour of frames."""
 
-import os
-import subprocess
-import sys
-import time
-from pathlib import Path
-
 import numpy as np
-import psutil
 
-from benchmarks.common import release_base, report, scratch_project
+from benchmarks.common import measured, release_base, report, scratch_project
 from dense_ml.arrays import to_polar
 from dense_ml.files.writing import table_writer
 from dense_ml.pmu.frames import Frames
 
 SIX_MINUTES = 6 * 60 * 30
-
-
-def _estimate(home: Path, frames: Path, output: Path) -> tuple[float, float]:
-    """Seconds, and peak memory in MB."""
-    environment = {name: value for name, value in os.environ.items() if name != "MLFLOW_TRACKING_URI"}
-    command = [sys.executable, "-m", "pipelines", "estimate", str(frames), "-o", str(output)]
-    start, peak = time.perf_counter(), 0
-    process = psutil.Popen(command, env=environment | {"DENSE_HOME": str(home)}, stdout=subprocess.DEVNULL)
-    while process.poll() is None:
-        peak = max(peak, process.memory_info().rss)
-        time.sleep(0.02)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    return time.perf_counter() - start, peak / 1e6
 
 
 def run() -> bool:
@@ -41,7 +20,7 @@ def run() -> bool:
         results = []
         for ending in ("csv", "parquet"):
             (short_s, short_mb), (long_s, long_mb) = (
-                _estimate(home, home / f"{count}.csv", home / f"out.{ending}")
+                measured(project, "estimate", home / f"{count}.csv", "-o", home / f"out.{ending}")
                 for count in (SIX_MINUTES, 10 * SIX_MINUTES)
             )
             text = (

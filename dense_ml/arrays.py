@@ -1,5 +1,6 @@
 """Array types and the few operations on angles and phasors that every layer needs."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,18 @@ def compact(matrix: Array) -> Array:
 def times(rows: Array, matrix: Array) -> Array:
     """`rows @ matrix` in the matrix's precision, where NumPy would first widen the whole matrix."""
     return rows.astype(matrix.dtype, copy=False) @ matrix
+
+
+def quietly(statistic: Any, values: Array, *args: Any, **options: Any) -> Array:
+    """One of NumPy's statistics that pass over NaN, without its warning for a row or column that holds nothing else."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return statistic(values, *args, **options)
+
+
+def robust_spread(values: Array) -> Array:
+    """Each column's standard deviation, as its median deviation gives it. NaN is passed over."""
+    return 1.4826 * quietly(np.nanmedian, np.abs(values - quietly(np.nanmedian, values, axis=0)), axis=0)
 
 
 def random_stream(seed: int, purpose: str) -> np.random.Generator:

@@ -30,6 +30,10 @@ class FinetuneSettings(Section):
     learning_rate: float = Field(0.001, gt=0, description="Adam's rate at the start")
 
 
+class ScoreSettings(Section):
+    drift_margin: float = Field(0.5, ge=0, description="How much worse than at release an error may be in `score`")
+
+
 class Config(Section):
     name: str = Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,59}$", description="Names the experiment and the models")
     grid: str = Field(description="A MATPOWER (.m, .mat) or pandapower (.json) file, or a MATPOWER case's name")
@@ -54,6 +58,7 @@ class Config(Section):
     tuning: TuningSettings = TuningSettings()
     live: LiveSettings = LiveSettings()
     gate: GateSettings = GateSettings()
+    score: ScoreSettings = ScoreSettings()
     wandb: WandbSettings = WandbSettings()
 
     def shareable(self) -> dict[str, object]:

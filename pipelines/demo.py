@@ -11,6 +11,7 @@ from dense_ml.files.writing import table_writer
 from dense_ml.grid.topology import BASE, Topology, single_outages
 from dense_ml.pmu.frames import Frames
 from dense_ml.settings import ReadingSettings
+from pipelines.demo_world import WorldShown, show_calibration
 from pipelines.estimate import estimate
 from pipelines.executors import usable_cores
 from pipelines.finetune import finetune
@@ -36,6 +37,7 @@ class Demonstrated:
     frames_path: Path
     estimates_path: Path
     tally: Tally
+    world: WorldShown
 
 
 def sample_frames(dataset: Dataset, count: int) -> Frames:
@@ -44,11 +46,11 @@ def sample_frames(dataset: Dataset, count: int) -> Frames:
 
 
 def demo(project: Project) -> Demonstrated:
-    log.info("1/3 A dataset, a short search, and the best model to production")
+    log.info("1/4 A dataset, a short search, and the best model to production")
     base = tune(project, _TRIALS).registered
     _release(project, base)
 
-    log.info("2/3 States from a file of phasors")
+    log.info("2/4 States from a file of phasors")
     folder = project.workspace.home / "demo"
     with table_writer(folder / "frames.csv") as append:
         append(sample_frames(base.scored.held_out.problem.dataset, _FRAMES).table())
@@ -58,10 +60,13 @@ def demo(project: Project) -> Demonstrated:
     outages, outage = single_outages(project.grid), None
     if outages:
         topology = _PAPERS_OUTAGE if _PAPERS_OUTAGE in outages else outages[0]
-        log.info("3/3 Fine-tuning for %s", topology.name)
+        log.info("3/4 Fine-tuning for %s", topology.name)
         outage = finetune(project, topology, ThreadExecutor(usable_cores()))
         _release(project, outage)
-    return Demonstrated(base, outage, folder / "frames.csv", folder / "estimates.csv", tally)
+
+    log.info("4/4 A modelled world that differs from its case: training, calibrating and scoring")
+    world = show_calibration(project, folder)
+    return Demonstrated(base, outage, folder / "frames.csv", folder / "estimates.csv", tally, world)
 
 
 def _release(project: Project, registered: Registered) -> None:

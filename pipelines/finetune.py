@@ -1,14 +1,9 @@
 """`dense finetune`: adapt the nearest production model to a topology."""
 
-from dense_ml.errors import InputError
-from dense_ml.estimation.estimator import Estimator
 from dense_ml.executor import Executor
 from dense_ml.files.digests import digest_of
 from dense_ml.grid.topology import Topology
-from dense_ml.models.curves import Trained
-from dense_ml.models.problem import Problem
-from dense_ml.models.training import Parent, train_network
-from pipelines.config import Config
+from pipelines.fitting import fit_from, inherited_calibration
 from pipelines.generate import prepare
 from pipelines.project import Project
 from pipelines.train import Registered, log_inputs, register, score
@@ -22,15 +17,6 @@ def recipe(project: Project, topology: Topology, parent: Version) -> str:
     settings = [section.model_dump() for section in (config.finetune, config.training, config.bad_data)]
     facts = [project.dataset_spec(topology).digest, parent.run_id, settings]
     return digest_of(facts)
-
-
-def adapt(problem: Problem, parent: Estimator, config: Config) -> Trained:
-    """The parent's network, trained briefly on a new topology. Its linear part and scalers are fitted afresh."""
-    if parent.placement.buses != problem.dataset.placement.buses:
-        raise InputError("The production model is of a grid with other buses. Train and promote one for this grid.")
-    training = config.training.model_copy(update=config.finetune.model_dump(include={"epochs", "learning_rate"}))
-    start = Parent(parent.network, parent.placement.phasors)
-    return train_network(problem, parent.network.settings, training, seed=config.seed, parent=start)
 
 
 def finetune(
@@ -49,10 +35,11 @@ def finetune(
         prepared.warn()
         log_inputs(run, project, prepared)
         run.params({"parent": f"models:/{parent.model}/{parent.number}"})
-        trained = adapt(prepared.problem, parent_model, project.config)
-        for epoch in trained.epochs:
+        calibration = inherited_calibration(project, prepared.problem, parent_model)
+        fitted = fit_from(parent_model, prepared.problem, project.config, calibration)
+        for epoch in fitted.trained.epochs:
             run.metrics(epoch_metrics(epoch), epoch.number)
-        scored = score(run, project, prepared, trained)
+        scored = score(run, fitted)
         stale = scored.held_out.stale_errors(parent_model)
         run.metrics(error_metrics("stale", stale))
         tags = {

@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 from typing import Any
 
-from registry.versions import PRODUCTION, STAGING, Registry
+from registry.versions import CALIBRATION_TAG, PRODUCTION, STAGING, Registry
 
 
 def list_models(registry: Registry) -> list[dict[str, Any]]:
@@ -34,6 +34,7 @@ def list_models(registry: Registry) -> list[dict[str, Any]]:
                 "family": tags.get("family"),
                 **{name: float(tags[name]) if name in tags else None for name in ("vm_mape_pct", "va_mae_rad")},
                 "dataset": tags.get("dataset"),
+                "calibration": tags.get(CALIBRATION_TAG),
                 "run_id": version.run_id,
                 "parent": parent,
             }

@@ -81,5 +81,7 @@ def _describe(config: Config, grid: Grid, history: History, demand: Demand, swit
         text += ". Capacitors " + ("switch out as the load falls" if switched else "do not switch with the load")
         text += ", as trial flows showed that they must" * (switched and config.power_flow.switch_shunts == "auto")
     if config.uncertainty.enabled:
-        return f"{text}. The case is taken as only roughly known{', and mended by past states' * bool(history.snapshots)}."
+        return (
+            f"{text}. The case is taken as only roughly known{', and mended by past states' * bool(history.snapshots)}."
+        )
     return f"{text}. The case is taken as exact{', so past states are not used' * bool(history.snapshots)}."

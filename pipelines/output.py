@@ -15,6 +15,7 @@ from dense_ml.errors import listing
 if TYPE_CHECKING:
     import pandas as pd
 
+    from dense_ml.field.scoring import Score
     from dense_ml.models.metrics import Errors
     from pipelines.train import Registered
 
@@ -38,6 +39,22 @@ def print_errors(rows: Mapping[str, "Errors"]) -> None:
         ("Test errors, held-out time", "magnitude MAPE %", "angle MAE rad"),
         ((name, f"{errors.vm_mape_pct:.4f}", f"{errors.va_mae_rad:.5f}") for name, errors in rows.items()),
     )
+
+
+def print_field_scores(title: str, scores: Mapping[str, "Score"], names: Mapping[str, str]) -> None:
+    def row(score: "Score") -> list[str]:
+        cover = "{:.0%}, {:.0%}".format(*score.coverage) if score.coverage else ""
+        cells = f"{score.errors.vm_mape_pct:.4f}", f"{score.errors.va_mae_rad:.5f}", cover
+        return [cell.replace("nan%", "–").replace("nan", "–") for cell in cells]
+
+    print(f"\n{title}", end="")
+    headers = "Estimator", "magnitude MAPE %", "angle MAE rad", "in their 95 % bands"
+    print_table(headers, ([names.get(name, name), *row(score)] for name, score in scores.items()))
+
+
+def duration(seconds: float) -> str:
+    size, unit = next((u for u in ((86400, "days"), (3600, "hours"), (60, "minutes")) if seconds >= 2 * u[0]), (1, "s"))
+    return f"{seconds / size:.3g} {unit}"
 
 
 def error_rows(registered: "Registered", *, baselines: bool = True) -> dict[str, "Errors"]:
@@ -109,5 +126,6 @@ def _model_row(model: dict[str, Any], version: dict[str, Any]) -> list[object]:
     parent = version["parent"]
     lineage = f"{parent['name']} v{parent['version']}{' (replaced)' * parent['replaced']}" if parent else ""
     facts = [version[key] or "" for key in ("family", "vm_mape_pct", "va_mae_rad")]
+    facts[0] += ", calibrated" * bool(version["calibration"])
     created = version["created"][:16].replace("T", " ")
     return [model["topology"], version["version"], ", ".join(version["aliases"]), *facts, created, lineage]

@@ -8,21 +8,22 @@ from pathlib import Path
 from dense_ml.arrays import to_polar
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.evaluation import Evaluation, HeldOut
-from dense_ml.estimation.fitting import assemble_estimator
 from dense_ml.estimation.plots import plot_error_by_bus, plot_error_by_hops
 from dense_ml.executor import Executor
+from dense_ml.field.archive import Archive
+from dense_ml.field.plots import instrument_table, plot_instruments
 from dense_ml.grid.topology import Topology
-from dense_ml.models.curves import Trained
 from dense_ml.models.metrics import bus_errors
 from dense_ml.models.training import train_network
 from dense_ml.pmu.frames import Frames
 from pipelines.config_file import dump_config
+from pipelines.fitting import Fitted, keeping_calibration
 from pipelines.generate import Prepared, generate
 from pipelines.project import Project
 from registry.packaging import package_model
 from registry.reporting import epoch_metrics, evaluation_metrics, flattened
 from registry.tracking import Run
-from registry.versions import Version
+from registry.versions import ARCHIVE_FILE, ARCHIVE_TAG, CALIBRATION_TAG, Version
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +33,7 @@ class Scored:
     estimator: Estimator
     evaluation: Evaluation
     held_out: HeldOut
+    archive: Archive | None = None
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ def train(project: Project, topology: Topology, executor: Executor) -> Registere
             seed=config.seed,
             on_epoch=lambda epoch: run.metrics(epoch_metrics(epoch), epoch.number),
         )
-        scored = score(run, project, prepared, trained)
+        scored = score(run, keeping_calibration(project, prepared.problem, trained))
         return Registered(register(run, project, scored, "Trained from scratch"), scored)
 
 
@@ -66,17 +68,32 @@ def log_inputs(run: Run, project: Project, prepared: Prepared) -> None:
     prepared.log_to(run)
 
 
-def score(run: Run, project: Project, prepared: Prepared, trained: Trained) -> Scored:
-    """Build the whole estimator around a network, and log how it does on held-out time."""
-    estimator = assemble_estimator(prepared.problem, trained.network, project.config.bad_data)
-    held_out = HeldOut(prepared.problem)
+def score(run: Run, fitted: Fitted) -> Scored:
+    """Log how an estimator does on simulated held-out time, and what it learned from an archive."""
+    estimator, trained, held_out = fitted.estimator, fitted.trained, HeldOut(fitted.problem)
     evaluation = held_out.evaluate(estimator)
     run.metrics(evaluation_metrics(evaluation, held_out.baselines) | {"best/ratio_to_linear": trained.best.score})
     linear = bus_errors(held_out.baseline_states["linear"], held_out.test.states)
     by_bus = {"linear": linear, f"{trained.network.settings.family} model": evaluation.by_bus}
     run.figure("error_by_bus", plot_error_by_bus(estimator.placement, by_bus))
     run.figure("error_by_hops", plot_error_by_hops(estimator.placement, by_bus))
-    return Scored(estimator, evaluation, held_out)
+    _log_calibration(run, fitted)
+    return Scored(estimator, evaluation, held_out, fitted.archive)
+
+
+def _log_calibration(run: Run, fitted: Fitted) -> None:
+    calibration = fitted.estimator.calibration
+    if not (calibration and fitted.archive and fitted.checks):
+        return
+    table = instrument_table(calibration, fitted.checks)
+    run.metrics({"faults": len(calibration.faults)})
+    run.text("faults.txt", "\n".join(map(str, calibration.faults)) or "No fault was found.")
+    run.text("instruments.csv", table.to_csv())
+    run.figure("instruments", plot_instruments(table))
+    with tempfile.TemporaryDirectory() as scratch:
+        fitted.archive.save(path := Path(scratch, Path(ARCHIVE_FILE).name))
+        # Measurements stay out of the mirror.
+        run.record.file(path, str(Path(ARCHIVE_FILE).parent))
 
 
 def register(run: Run, project: Project, scored: Scored, origin: str, tags: dict[str, str] | None = None) -> Version:
@@ -93,6 +110,8 @@ def register(run: Run, project: Project, scored: Scored, origin: str, tags: dict
         "dataset": dataset.digest,
         "vm_mape_pct": f"{errors.vm_mape_pct:.4g}",
         "va_mae_rad": f"{errors.va_mae_rad:.4g}",
+        **({CALIBRATION_TAG: estimator.calibration.source} if estimator.calibration else {}),
+        **({ARCHIVE_TAG: scored.archive.digest} if scored.archive else {}),
         **(tags or {}),
     }
     description = (

@@ -10,6 +10,7 @@ from dense_ml.files.atomic import write_text
 from dense_ml.models.problem import Problem
 from pipelines.config_file import dump_config
 from pipelines.executors import open_workers, require_server
+from pipelines.fitting import keeping_calibration
 from pipelines.generate import generate, prepare
 from pipelines.project import Project
 from pipelines.promote import promote_up_to
@@ -66,7 +67,7 @@ def tune(project: Project, trials: int | None = None, jobs: int = 1, scheduler: 
                 run.record.tag("trial_run_id", outcome.best.user_attrs["run_id"])
                 for epoch in outcome.trained.epochs:
                     run.metrics(epoch_metrics(epoch), epoch.number)
-                scored = score(run, best, prepared, outcome.trained)
+                scored = score(run, keeping_calibration(best, prepared.problem, outcome.trained))
                 version = register(run, best, scored, f"Trial {outcome.best.number} of study {spec.name}")
     refusal = None
     try:

@@ -29,6 +29,16 @@ class Tally:
     statuses: Counter[str] = field(default_factory=Counter)
     flags: Counter[str] = field(default_factory=Counter)
 
+    @classmethod
+    def of(cls, estimates: Estimates) -> "Tally":
+        tally = cls()
+        tally.add(estimates)
+        return tally
+
+    @property
+    def shares(self) -> dict[str, float]:
+        return {status: self.statuses[status] / self.statuses.total() for status in STATUSES}
+
     def add(self, estimates: Estimates) -> None:
         self.statuses.update(estimates.status)
         counts = estimates.flagged.sum(axis=0)
@@ -54,7 +64,7 @@ def check_file(
     also: Callable[[Frames], None] = lambda frames: None,
 ) -> Verdict:
     """One pass over the file. `excused` branches are open at times, so their channels are not judged."""
-    profile = Profile(estimator.placement, estimator.suite, estimator.test, file.absent)
+    profile = Profile(estimator.placement, estimator.suite, estimator.test, file.absent, estimator.gains)
     with progress(f"Validating {file.path.name}", 1) as report:
         for frames in file.chunks():
             profile.add(frames)

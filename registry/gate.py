@@ -1,7 +1,7 @@
 """The promotion gate: a candidate against the baselines and the incumbents, all on the same held-out frames."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,38 +9,61 @@ import numpy as np
 from dense_ml.errors import listing
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.evaluation import HeldOut
+from dense_ml.estimation.fitting import with_instruments
+from dense_ml.field.archive import Archive
+from dense_ml.field.scoring import AgainstSnapshots, FieldTest
 from dense_ml.models.metrics import Errors
 from dense_ml.pmu.placement import Placement
+from dense_ml.settings import SnapshotSettings
 from registry.settings import GateSettings
 
 _CONDITIONS = {"clean": "clean", "bad_data": "bad data", "pmu_loss": "PMU loss"}
+_PARTS = {"vm_mape_pct": "magnitude", "va_mae_rad": "angle"}
+
+
+@dataclass(frozen=True)
+class Evidence:
+    name: str
+    scores: dict[str, dict[str, Errors]]  # by estimator, then by condition
+    baseline_margins: dict[str, float]  # of the baselines that the candidate must match
+    parts: tuple[str, ...] = tuple(_PARTS)
+
+    def __str__(self) -> str:
+        lines = [
+            f"    {name:<18}"
+            + "   ".join(f"{_CONDITIONS[condition]}: {errors}" for condition, errors in scores.items())
+            for name, scores in self.scores.items()
+        ]
+        return "\n".join([f"  On {self.name}:", *lines])
+
+    def summary(self) -> str:
+        return (
+            f"On {self.name}: " + "; ".join(f"{name} {scores['clean']}" for name, scores in self.scores.items()) + "."
+        )
 
 
 @dataclass
 class GateReport:
-    dataset: str
-    scores: dict[str, dict[str, Errors]] = field(default_factory=dict)  # by estimator, then by condition
+    evidence: list[Evidence] = field(default_factory=list)
     objections: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
-        lines = [
-            f"  {name:<18}" + "   ".join(f"{_CONDITIONS[condition]}: {errors}" for condition, errors in scores.items())
-            for name, scores in self.scores.items()
-        ]
-        return "\n".join([*(f"  - {objection}" for objection in self.objections), *lines])
+        return "\n".join([*(f"  - {objection}" for objection in self.objections), *map(str, self.evidence)])
 
     def summary(self) -> str:
-        figures = "; ".join(f"{name} {scores['clean']}" for name, scores in self.scores.items())
-        return f"On dataset {self.dataset}: {figures or 'not scored'}." + "".join(
-            f" Objection: {o}." for o in self.objections
-        )
+        figures = [evidence.summary() for evidence in self.evidence] or ["Not scored."]
+        return " ".join([*figures, *(f"Objection: {objection}." for objection in self.objections)])
 
 
 def run_gate(
-    candidate: Estimator, incumbents: Mapping[str, Estimator], held_out: HeldOut, settings: GateSettings
+    candidate: Estimator,
+    incumbents: Mapping[str, Estimator],
+    held_out: HeldOut,
+    settings: GateSettings,
+    archive: Archive | None = None,
 ) -> GateReport:
-    dataset = held_out.problem.dataset
-    report = GateReport(dataset.digest)
+    """With an `archive`, its held-out time is the evidence, and simulated frames speak only for what it lacks."""
+    dataset, report = held_out.problem.dataset, GateReport()
     others = {"the config": dataset.placement} | {name: model.placement for name, model in incumbents.items()}
     for name, placement in others.items():
         if difference := _difference(candidate.placement, placement):
@@ -48,30 +71,17 @@ def run_gate(
     if _difference(candidate.placement, dataset.placement):
         return report
 
-    for name, estimator in {"candidate": candidate, **incumbents}.items():
-        if not _difference(estimator.placement, dataset.placement):
-            evaluation = held_out.evaluate(estimator)
-            report.scores[name] = {condition: getattr(evaluation, condition) for condition in _CONDITIONS}
-    report.scores |= {name: {"clean": errors} for name, errors in held_out.baselines.items()}
+    rivals = {name: model for name, model in incumbents.items() if not _difference(model.placement, dataset.placement)}
+    models = {"candidate": candidate, **rivals}
+    if archive and (test := FieldTest.of(archive.held_out, candidate, SnapshotSettings())):
+        report.evidence.append(_on_field(models, test, archive))
+    if not (report.evidence and isinstance(test, AgainstSnapshots) and test.sees_most_states):
+        report.evidence.append(_on_simulation(models, held_out, settings, spoilt=not report.evidence))
+    for evidence in report.evidence:
+        report.objections += _objections(evidence, list(rivals), settings)
 
-    for condition, errors in report.scores["candidate"].items():
-        if not math.isfinite(errors.vm_mape_pct + errors.va_mae_rad):
-            report.objections.append(f"its estimates are not finite ({_CONDITIONS[condition]})")
-            continue
-        # The baselines have no defence against spoilt frames, so there only the incumbents are rivals.
-        rivals = {"constant": (held_out.baselines["constant"], 0.0)} if condition == "clean" else {}
-        if condition == "clean" and settings.linear_margin is not None:
-            rivals["linear"] = held_out.baselines["linear"], settings.linear_margin
-        margin = settings.incumbent_margin if condition == "clean" else settings.spoilt_margin
-        rivals |= {name: (report.scores[name][condition], margin) for name in incumbents if name in report.scores}
-        for name, (theirs, allowed) in rivals.items():
-            for label, part in (("magnitude", "vm_mape_pct"), ("angle", "va_mae_rad")):
-                mine, limit = getattr(errors, part), getattr(theirs, part)
-                if mine > (1 + allowed) * limit:
-                    report.objections.append(
-                        f"{label} error ({_CONDITIONS[condition]}) is {mine:.4g} against {limit:.4g} for {name}, "
-                        f"beyond the margin of {allowed:.0%}"
-                    )
+    if not candidate.calibration and (calibrated := [name for name, model in rivals.items() if model.calibration]):
+        report.objections.append(f"it is not calibrated, and {calibrated[0]} is. Calibrate or fine-tune it again")
     # Only a model that expects instruments' fixed errors has a noise for each phasor.
     if report.objections and dataset.error_spread is not None and not np.ndim(candidate.test.noise_per_square):
         report.objections.append(
@@ -79,6 +89,50 @@ def run_gate(
             "uncertainty.enabled=false"
         )
     return report
+
+
+def _on_field(models: Mapping[str, Estimator], test: FieldTest, archive: Archive) -> Evidence:
+    scores = {name: {"clean": test.score(model).errors, **test.spoilt_errors(model)} for name, model in models.items()}
+    constant = test.constant(models["candidate"]).errors
+    parts = tuple(part for part in _PARTS if math.isfinite(getattr(constant, part)))
+    # A PMU's own usual reading is hard to beat from far away, and says nothing of the buses that have none.
+    margins = {"constant": 0.0} if isinstance(test, AgainstSnapshots) else {}
+    name = f"held-out field time (archive {archive.digest}), {test.description}"
+    return Evidence(name, scores | {"constant": {"clean": constant}}, margins, parts)
+
+
+def _on_simulation(
+    models: Mapping[str, Estimator], held_out: HeldOut, settings: GateSettings, spoilt: bool
+) -> Evidence:
+    name = f"simulated dataset {held_out.problem.dataset.digest}"
+    if calibration := models["candidate"].calibration:
+        held_out = HeldOut(with_instruments(held_out.problem, calibration.spread))
+        name += ", with the calibrated noise"
+    evaluations = {name: held_out.evaluate(model) for name, model in models.items()}
+    conditions = list(_CONDITIONS) if spoilt else ["clean"]
+    scores = {name: {each: getattr(result, each) for each in conditions} for name, result in evaluations.items()}
+    scores |= {name: {"clean": errors} for name, errors in held_out.baselines.items()}
+    margins = {"constant": 0.0} | ({} if settings.linear_margin is None else {"linear": settings.linear_margin})
+    return Evidence(name, scores, margins)
+
+
+def _objections(evidence: Evidence, incumbents: list[str], settings: GateSettings) -> Iterator[str]:
+    for condition, errors in evidence.scores["candidate"].items():
+        if not all(math.isfinite(getattr(errors, part)) for part in evidence.parts):
+            yield f"its estimates are not finite ({_CONDITIONS[condition]})"
+            continue
+        # The baselines have no defence against spoilt frames, so there only the incumbents are rivals.
+        margins = dict.fromkeys(incumbents, settings.spoilt_margin)
+        if condition == "clean":
+            margins = evidence.baseline_margins | dict.fromkeys(incumbents, settings.incumbent_margin)
+        for name, allowed in margins.items():
+            for part in evidence.parts:
+                mine, limit = getattr(errors, part), getattr(evidence.scores[name][condition], part)
+                if mine > (1 + allowed) * limit:
+                    yield (
+                        f"{_PARTS[part]} error ({_CONDITIONS[condition]}) is {mine:.4g} against {limit:.4g} for "
+                        f"{name}, beyond the margin of {allowed:.0%}"
+                    )
 
 
 def _difference(mine: Placement, theirs: Placement) -> str:

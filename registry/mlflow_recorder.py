@@ -9,6 +9,7 @@ from typing import Any
 from mlflow import entities
 
 from dense_ml.dataset.data import Dataset
+from dense_ml.field.archive import Archive
 from registry.provenance import git_commit, has_ended, process_name, user_name
 
 MODEL_FOLDER = "model"
@@ -85,10 +86,16 @@ class MlflowRecorder:
             "rows": {split: len(frames) for split, frames in dataset.splits.items()},
             "failed_flows": dataset.failed_flows,
         }
-        source = json.dumps({"uri": str(path)})
-        entity = entities.Dataset(name, dataset.digest, "local", source, profile=json.dumps(profile))
-        context = entities.InputTag("mlflow.data.context", "training")
-        self._client.log_inputs(self.run_id, [entities.DatasetInput(entity, [context])])
+        self._input(name, dataset.digest, path, profile, "training")
+
+    def measurements(self, archive: Archive, path: Path, context: str) -> None:
+        profile = {"num_rows": archive.frame_count, "span_s": archive.span_s, "pairs": len(archive.paired)}
+        self._input(archive.name, archive.digest, path.resolve(), profile, context)
+
+    def _input(self, name: str, digest: str, path: Path, profile: Mapping[str, object], context: str) -> None:
+        entity = entities.Dataset(name, digest, "local", json.dumps({"uri": str(path)}), profile=json.dumps(profile))
+        tag = entities.InputTag("mlflow.data.context", context)
+        self._client.log_inputs(self.run_id, [entities.DatasetInput(entity, [tag])])
 
     def model(self, name: str, folder: Path) -> None:
         self._client.log_artifacts(self.run_id, str(folder), MODEL_FOLDER)

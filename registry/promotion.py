@@ -15,7 +15,7 @@ from dense_ml.grid.topology import Topology
 from registry.gate import GateReport, run_gate
 from registry.provenance import user_name
 from registry.settings import GateSettings
-from registry.versions import PRODUCTION, STAGING, RegisteredModel, Registry, Version
+from registry.versions import ARCHIVE_TAG, PRODUCTION, STAGING, RegisteredModel, Registry, Version
 
 MAX_REASON_CHARACTERS = 500
 WITHDRAWN_TAG = "withdrawn"
@@ -80,7 +80,8 @@ def promote(
             for number, alias in holders.items()
             if number != version.number and not (force and _is_broken(registry, topology, number))
         }
-        report = run_gate(registry.load(version), incumbents, held_out, settings)
+        archive = registry.archive(version) if ARCHIVE_TAG in version.tags else None
+        report = run_gate(registry.load(version), incumbents, held_out, settings, archive)
         if report.objections and not force:
             override = registry.command(f"promote --to {stage} --version {version.number}", topology)
             raise GateRefusal(

@@ -1,9 +1,11 @@
 """The names under which results are logged. Each ends in its unit."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from dense_ml.estimation.evaluation import Evaluation
+from dense_ml.field.scoring import Score
 from dense_ml.models.curves import Epoch
 from dense_ml.models.metrics import Errors
 
@@ -27,6 +29,19 @@ def evaluation_metrics(evaluation: Evaluation, baselines: Mapping[str, Errors]) 
     for prefix, pair in errors.items():
         metrics |= error_metrics(prefix, pair)
     return metrics
+
+
+def field_metrics(scores: Mapping[str, Score]) -> dict[str, float]:
+    """What was not measured is left out."""
+    metrics: dict[str, float] = {}
+    for name, score in scores.items():
+        prefix = f"field/{name.replace(' ', '_')}"
+        metrics |= error_metrics(prefix, score.errors)
+        if score.coverage:
+            metrics |= {
+                f"{prefix}/{part}_coverage_95_pct": 100 * score.coverage[i] for i, part in enumerate(("vm", "va"))
+            }
+    return {name: value for name, value in metrics.items() if math.isfinite(value)}
 
 
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, object]:

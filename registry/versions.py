@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
@@ -15,6 +16,7 @@ from mlflow.exceptions import MlflowException
 
 from dense_ml.errors import InputError, listing
 from dense_ml.estimation.estimator import Estimator
+from dense_ml.field.archive import Archive
 from dense_ml.files.versions import check_format
 from dense_ml.grid.topology import BASE, Topology
 from registry.mlflow_recorder import MODEL_FOLDER, every_page
@@ -23,6 +25,10 @@ from registry.workspace import Workspace
 
 FORMAT_VERSION = 1
 STAGING, PRODUCTION = "staging", "production"
+# Every calibrated version has the first tag. One that learned from an archive itself has the second, and its run holds
+# the archive's sample.
+CALIBRATION_TAG, ARCHIVE_TAG = "calibration", "archive"
+ARCHIVE_FILE = "calibration/archive.safetensors"
 
 # A lock on a server outlives a holder that was killed, so it is broken after this long.
 _LEASE_S = 300
@@ -140,6 +146,15 @@ class Registry:
                 if not folder.exists():
                     shutil.move(self.client.download_artifacts(version.run_id, MODEL_FOLDER, scratch), folder)
         return Estimator.load(folder)
+
+    def archive(self, version: Version) -> Archive:
+        with tempfile.TemporaryDirectory() as scratch:
+            try:
+                return Archive.load(Path(self.client.download_artifacts(version.run_id, ARCHIVE_FILE, scratch)))
+            except (MlflowException, OSError) as error:
+                raise InputError(
+                    f"The run of {version} has lost {ARCHIVE_FILE}. Restore it, or calibrate again."
+                ) from error
 
     @contextmanager
     def exclusive(self, topology: Topology) -> Iterator[None]:

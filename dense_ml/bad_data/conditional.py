@@ -44,12 +44,24 @@ class ConditionalTest:
     noise_per_square: Array | float  # by phasor, or one for all
     threshold: float
     fewest_good: int
+    shift: Array | float = 0.0  # complex: how far the field's mean phasors are from the simulation's
 
     def calibrated(self, clean: Array, false_alarm_rate: float) -> "ConditionalTest":
         """With the threshold that flags this share of clean frames: the Gaussian one, or more if tails are heavy."""
         gaussian = -2 * np.log(false_alarm_rate / clean.shape[1])
         measured = np.quantile(self.fill(clean).largest_statistic, 1 - false_alarm_rate)
         return replace(self, threshold=float(max(gaussian, measured)))
+
+    def adapted(self, shift: Array, excess: Array) -> "ConditionalTest":
+        """Centred on an archive, with room for its `excess` and for the simulation's own mean."""
+        directions = np.vstack([excess, shift])
+        return replace(
+            self, ordinary=self.ordinary.widened(directions), wide=self.wide.widened(directions), shift=shift
+        )
+
+    @property
+    def usual_phasors(self) -> Array:
+        return self.ordinary.feature_mean.view(np.complex128) + self.shift
 
     def find_missing(self, polar: Array) -> Array:
         """Channels (frames, 2 * phasors) that hold no measurement: empty, infinite, out of all range, or dead."""
@@ -83,7 +95,7 @@ class ConditionalTest:
 
     @cached_property
     def _priors(self) -> tuple[kernel.Prior, kernel.Prior]:
-        return as_prior(self.ordinary), as_prior(self.wide)
+        return as_prior(self.ordinary, self.shift), as_prior(self.wide, self.shift)
 
     @cached_property
     def _rules(self) -> kernel.Rules:
@@ -102,12 +114,12 @@ class ConditionalTest:
         )
 
 
-def as_prior(model: LinearModel) -> kernel.Prior:
+def as_prior(model: LinearModel, shift: Array | float = 0.0) -> kernel.Prior:
     count = len(model.noise_variance)
     squares = np.square(model.precision).reshape(count, 2, count, 2).sum(axis=(1, 3))
     shares = squares * model.noise_variance / np.diag(model.precision).reshape(count, 2).sum(axis=1)[:, None]
     log_determinant = -float(np.linalg.slogdet(model.precision)[1])
-    mean = model.feature_mean.view(np.complex128)
+    mean = model.feature_mean.view(np.complex128) + shift
     return kernel.Prior(
         mean, model.compact_precision, model.covariance_blocks, model.noise_variance, compact(shares), log_determinant
     )

@@ -73,14 +73,14 @@ def generate_dataset(spec: DatasetSpec, executor: Executor | None = None) -> Dat
     lost, warning = Injections.joined(failed), ""
     if len(lost) and spec.history.source:
         warning = f"{len(lost):,} power flows failed, so the model has not seen them. {explain_failures(spec, lost)}"
-    spread = fixed_error_spread(len(spec.pmus), len(placement.phasors), spec.uncertainty)
+    spread = _error_spread(spec, len(placement.phasors))
     return Dataset(spec.digest, placement, spec.noise, counts, **splits, error_spread=spread, warning=warning)
 
 
 def measure(spec: DatasetSpec, split: str, flows: Flows) -> Split:
     """The flows that solved, as the spec's instruments report them."""
     true, at_buses = flows.phasors[flows.solved], flows.voltages[flows.solved][:, spec.grid.bus_nodes]
-    spread = fixed_error_spread(len(spec.pmus), true.shape[1], spec.uncertainty)
+    spread = _error_spread(spec, true.shape[1])
     measured = add_noise(true, spec.noise, random_stream(spec.seed, f"{split} noise"), spread)
     # Rounded as the file rounds them, so that a fresh dataset and a cached one are the same to the bit.
     measured, true = (from_polar(_rounded(to_polar(phasors))) for phasors in (measured, true))
@@ -95,6 +95,11 @@ def with_noise(dataset: Dataset, noise: NoiseSettings, seed: int) -> Dataset:
         for name, split in dataset.splits.items()
     }
     return replace(noisy, **splits)
+
+
+def _error_spread(spec: DatasetSpec, phasors: int) -> Array | None:
+    size_pct = spec.uncertainty.instruments_pct * spec.uncertainty.enabled
+    return fixed_error_spread(len(spec.pmus), phasors, size_pct) if size_pct else None
 
 
 def _rounded(values: Array) -> Array:

@@ -1,10 +1,10 @@
 """Using a history's past states for what its case gets wrong.
 
-A snapshot less the case's own flow at that hour is the case's real error, at the buses that have states. A scenario less
-the case's own flow is an assumed error, at every bus and phasor. So each scenario is moved, along the covariance of the
-assumed errors, until it has the real error of an hour of like load. That is an ensemble Kalman update. It explains a
-wrong voltage by set-points, taps and impedances in their assumed proportions, moves the phasors to match, and leaves
-uncertain whatever the snapshots do not show.
+A snapshot less the case's own flow at that hour is the case's real error, at the buses that have states. A scenario
+less the case's own flow is an assumed error, at every bus and phasor. So each scenario is moved, along the covariance
+of the assumed errors, until it has an error like the real ones at its load. That is an ensemble Kalman update. It
+explains a wrong voltage by set-points, taps and impedances in their assumed proportions, moves the phasors to match,
+and leaves uncertain whatever the snapshots do not show.
 """
 
 import logging
@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from dense_ml.arrays import Array, random_stream, rectangular, wrap
+from dense_ml.arrays import Array, quietly, random_stream, rectangular, wrap
 from dense_ml.dataset.solving import Flows, solve_scenarios
 from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.errors import InputError
@@ -23,15 +23,17 @@ from dense_ml.grid.powerflow import Injections
 from dense_ml.grid.topology import BASE
 from dense_ml.pmu.placement import bus_of, phasor_positions
 from dense_ml.scenarios.snapshot_file import refuse_radians, report_dropped
-from dense_ml.scenarios.snapshots import in_radians_by_mistake, is_far_out, misses, quietly, snapshot_errors
+from dense_ml.scenarios.snapshots import in_radians_by_mistake, is_far_out, misses, snapshot_errors
 from dense_ml.settings import EXACT
 
 log = logging.getLogger(__name__)
 
 _MOST_SNAPSHOTS = 3000
 _FEWEST_SNAPSHOTS = 8
-# A scenario takes its error from one of this share of the snapshots that are nearest in load.
-_NEAR_SHARE = 0.1
+_BLENDED = 8
+# Set-points wander over hours, so a short history shows only part of their range. Its scatter's variance is doubled
+# at this length, and more below it.
+_SHORT_HOURS = 24
 # Where the case is further off than the uncertainty allows, the assumed errors grow by one of these.
 _GROWTHS = (1, 1.5, 2, 3, 4, 6)
 _FITTING_CHI_SQUARE = 2.5  # per state
@@ -52,7 +54,9 @@ class PastStates:
     def mend(self, split: str, scenarios: Injections, flows: Flows) -> Flows:
         spec, real = self._spec, self._real
         drawn = self._vectors(flows)
-        assumed = drawn - self._vectors(solve_scenarios(self._exact, f"{split}, as the case", scenarios, self._executor))
+        assumed = drawn - self._vectors(
+            solve_scenarios(self._exact, f"{split}, as the case", scenarios, self._executor)
+        )
         nodes = spec.grid.node_count
         assumed[:, nodes : 2 * nodes] = wrap(assumed[:, nodes : 2 * nodes])
         if self._update is None:
@@ -60,7 +64,7 @@ class PastStates:
             log.info("%s", self._update.describe(real, spec.history.source))
         update, assumed = self._update, np.nan_to_num(assumed)
         random = random_stream(spec.seed, f"{split} past states")
-        wanted = real.draw(scenarios.level(spec.grid), spec.history.rows_of(split.replace("events", "train")), random)
+        wanted = real.draw(scenarios.level(spec.grid), random)
         wanted += np.sqrt(real.error_variance) * random.standard_normal(wanted.shape) - update.beyond
         moved = (wanted - update.growth * self._observed(assumed)) @ update.gain + (update.growth - 1) * assumed
         moved[:, self._positions] += update.unexplained
@@ -95,7 +99,6 @@ class _RealErrors:
 
     given: Array
     is_angle: Array
-    rows: Array  # in the history
     levels: Array
     trend: Array  # (2, given states): at the mean level, and the slope
     scatter: Array
@@ -113,32 +116,33 @@ class _RealErrors:
         errors = misses(snapshots.states, flows)
         far = is_far_out(errors, 3 * own_error)
         report_dropped(snapshots, far, "are diverged, or not of their row's loads")
-        usable = ~far & ~np.isnan(flows[:, 0])
+        usable = ~far & ~np.isnan(flows[:, 0]) & ~np.isin(rows, history.rows_of("test"))
         rows, errors = rows[usable], errors[usable]
-        levels, learning = history.injections.level(grid)[rows], ~np.isin(rows, history.rows_of("test"))
-        given = (~np.isnan(errors[learning])).sum(axis=0) >= _FEWEST_SNAPSHOTS
+        levels, given = history.injections.level(grid)[rows], (~np.isnan(errors)).sum(axis=0) >= _FEWEST_SNAPSHOTS
         if not given.any():
             raise InputError(
                 f"{snapshots.source} has too few usable past states: a bus needs {_FEWEST_SNAPSHOTS} outside the "
                 "held-out hours. Export more, or leave the vm_ and va_ columns out."
             )
         errors, is_angle = errors[:, given], np.flatnonzero(given) >= len(grid.buses)
-        trend = _trend(levels[learning] - levels.mean(), errors[learning])
+        trend = _trend(levels - levels.mean(), errors)
         scatter = errors - trend[0] - np.outer(levels - levels.mean(), trend[1])
         # Angles scatter mostly with the errors of the history's own loads and dispatch, which no equipment explains.
         variance = own_error[given] ** 2 + is_angle * np.nanvar(scatter, axis=0)
-        return cls(given, is_angle, rows, levels, trend, np.nan_to_num(scatter) * ~is_angle, variance)
+        unseen = np.sqrt(1 + _SHORT_HOURS / max(np.ptp(history.hours[rows]), _SHORT_HOURS / 8))
+        return cls(given, is_angle, levels, trend, unseen * np.nan_to_num(scatter) * ~is_angle, variance)
 
-    def draw(self, levels: Array, allowed_rows: Array, random: np.random.Generator) -> Array:
-        """An error for each level: the trend's, which stops where the snapshots do, and the scatter of a like hour."""
-        pool = np.flatnonzero(np.isin(self.rows, allowed_rows))
-        pool = pool if len(pool) >= _FEWEST_SNAPSHOTS else np.arange(len(self.rows))
-        pool = pool[np.argsort(self.levels[pool])]
-        width = max(int(_NEAR_SHARE * len(pool)), min(_FEWEST_SNAPSHOTS, len(pool)))
-        first = np.clip(np.searchsorted(self.levels[pool], levels) - width // 2, 0, len(pool) - width)
+    def draw(self, levels: Array, random: np.random.Generator) -> Array:
+        """An error for each level: the trend's, which stops where the snapshots do, and scatter like theirs.
+
+        Each is a blend of several snapshots', since a network would learn single ones by heart.
+        """
         along = np.clip(levels, self.levels.min(), self.levels.max()) - self.levels.mean()
-        scatter = self.scatter[pool[first + random.integers(width, size=len(levels))]]
-        return self.trend[0] + np.outer(along, self.trend[1]) + scatter
+        errors = self.trend[0] + np.outer(along, self.trend[1])
+        for _ in range(_BLENDED):
+            weights = random.choice([-1, 1], (len(levels), 1)) / np.sqrt(_BLENDED)
+            errors += weights * self.scatter[random.integers(len(self.scatter), size=len(levels))]
+        return errors
 
 
 def _trend(levels: Array, errors: Array) -> Array:
@@ -164,7 +168,10 @@ class _Update:
         magnitudes = np.ix_(~real.is_angle, ~real.is_angle)
         for growth in _GROWTHS:
             spread, miss = (growth**2 * covariance + noise)[magnitudes], mean[~real.is_angle]
-            if not len(miss) or miss @ linalg.solve(spread, miss, assume_a="pos") <= _FITTING_CHI_SQUARE * len(miss) + 4:
+            if (
+                not len(miss)
+                or miss @ linalg.solve(spread, miss, assume_a="pos") <= _FITTING_CHI_SQUARE * len(miss) + 4
+            ):
                 break
         covariance = growth**2 * covariance + noise
         factor, reach = linalg.cho_factor(covariance), _MOST_DEVIATIONS * np.sqrt(np.diag(covariance))
@@ -176,7 +183,7 @@ class _Update:
 
     def describe(self, real: _RealErrors, source: str) -> str:
         off = np.abs(real.trend[0][~real.is_angle])
-        text = f"{source}: learning from {len(real.rows):,} past states, with {len(off):,} magnitudes"
+        text = f"{source}: learning from {len(real.levels):,} past states, with {len(off):,} magnitudes"
         text += f" and {real.is_angle.sum():,} angles each."
         if len(off):
             text += f" The case's magnitudes are off by {off.mean():.2%} on average, and by up to {off.max():.2%}."

@@ -7,7 +7,14 @@ from dense_ml.files.digests import digest_of
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import Topology
 from dense_ml.scenarios.history import History
-from dense_ml.settings import EXACT, NoiseSettings, PowerFlowSettings, ScenarioSettings, SnapshotSettings, UncertaintySettings
+from dense_ml.settings import (
+    EXACT,
+    NoiseSettings,
+    PowerFlowSettings,
+    ScenarioSettings,
+    SnapshotSettings,
+    UncertaintySettings,
+)
 
 # Raise this when the same spec would give other numbers, so that no stale cache is taken for the new ones.
 RECIPE = 2

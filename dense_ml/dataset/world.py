@@ -22,6 +22,7 @@ from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import channels_of, phasor_positions
 from dense_ml.scenarios.history import History
 from dense_ml.scenarios.sampling import rebalanced
+from dense_ml.scenarios.snapshots import Snapshots
 from dense_ml.scenarios.uncertainty import draw_equipment
 from dense_ml.settings import PowerFlowSettings, UncertaintySettings
 
@@ -49,7 +50,7 @@ class Observed:
 
     frames: Frames
     states: Array  # the truth: (frames, 2 * buses)
-    snapshots: Array  # what a SCADA state estimator would have said, with its angles from the slack
+    snapshots: Snapshots  # what a SCADA state estimator would have said, with its angles from the slack
     injections: Injections
 
 
@@ -81,7 +82,7 @@ class World:
         return Observed(
             Frames(channels_of(names), times_ns[solved], to_polar(phasors[solved])),
             np.hstack([magnitudes, wrap(angles + turn)])[solved],
-            (np.hstack([magnitudes, angles]) + errors)[solved],
+            Snapshots(times_ns, np.hstack([magnitudes, angles]) + errors, "the modelled world")[solved],
             injections[solved],
         )
 

@@ -7,11 +7,12 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from dense_ml.arrays import Array, from_polar, rectangular
+from dense_ml.arrays import Array, from_polar, rectangular, to_polar
 from dense_ml.bad_data.conditional import ConditionalTest, Screened
 from dense_ml.bad_data.kernel import added_variance
 from dense_ml.bad_data.paper import TrainingFrames, excused_channels
 from dense_ml.errors import InputError, listing
+from dense_ml.estimation.calibration import Calibration
 from dense_ml.estimation.estimates import CORRECTED, EXTREME, OK, UNRELIABLE, Estimates
 from dense_ml.grid.topology import Topology
 from dense_ml.models.network import Network
@@ -38,6 +39,7 @@ class Estimator:
     ordinary_std: Array  # of each state's error when every phasor is good
     event_std: Array
     suite: dict[str, Any]
+    calibration: Calibration | None = None
 
     @staticmethod
     def load(folder: str | PathLike[str]) -> "Estimator":
@@ -69,7 +71,7 @@ class Estimator:
         method = bddc or self.bad_data.method
         if method not in get_args(BadDataMethod):
             raise InputError(f"bddc: '{method}' is no method. Choose one of {listing(get_args(BadDataMethod))}.")
-        polar = self.without_missing(polar)
+        polar = self.readings(polar)
         if method in ("paper", "nearest", "mean"):
             screened, flagged, extreme = self._screen_as_paper(polar, method)
         else:
@@ -104,18 +106,41 @@ class Estimator:
         estimates.mark_stale()
         return replace(estimates, topology=topology.name, flagged=estimates.flagged & ~opened)
 
-    def without_missing(self, polar: Array) -> Array:
-        """The frames with NaN for every value that is no measurement."""
-        return np.where(self.test.find_missing(polar), np.nan, polar)
+    def readings(self, polar: Array) -> Array:
+        """The frames as the calibration corrects them, with NaN for every value that is no measurement."""
+        polar = np.where(self.test.find_missing(polar), np.nan, polar)
+        return self.calibration.corrected(polar) if self.calibration else polar
+
+    def screen(self, polar: Array) -> Screened:
+        return self.test.screen(from_polar(self.readings(polar)))
+
+    @property
+    def gains(self) -> Array:
+        return self.calibration.gains if self.calibration else np.ones(len(self.placement.phasors))
+
+    @property
+    def usual_frame(self) -> Array:
+        """One ordinary frame, as the instruments would give it."""
+        return to_polar((self.test.usual_phasors / self.gains)[None])
+
+    @property
+    def usual_states(self) -> Array:
+        return self.test.ordinary.state_mean if not self.calibration else self.run(self.usual_frame, "off").states[0]
+
+    def as_simulated(self) -> "Estimator":
+        """For simulated frames, which have none of the lasting errors that a calibration corrects."""
+        return replace(self, calibration=None, test=replace(self.test, shift=0.0)) if self.calibration else self
 
     def _predict(self, screened: Screened) -> tuple[Array, Array]:
         features, event = rectangular(screened.phasors), screened.event
         ordinary, wide = self.test.ordinary, self.test.wide
         states = self.network.predict(features, ordinary)
         variance = self.ordinary_std**2 + added_variance(screened.replaced, ordinary.precision, ordinary.compact_gain)
+        if self.calibration:
+            states += self.calibration.state_correction(features - ordinary.feature_mean)
         if event.any():
-            # The network has seen ordinary operation only.
-            states[event] = wide.predict(features[event])
+            # The network has seen ordinary operation only, as has a calibration's slope.
+            states[event] = wide.predict(features[event]) + (self.calibration.state_offset if self.calibration else 0)
             variance[event] = self.event_std**2 + added_variance(
                 screened.replaced[event], wide.precision, wide.compact_gain
             )

@@ -13,6 +13,7 @@ from dense_ml.estimation.estimates import OK, Estimates
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.models.metrics import Errors, bus_errors
 from dense_ml.models.problem import Problem
+from dense_ml.pmu.placement import Placement
 from dense_ml.settings import BadDataMethod
 
 BAD_SHARE = 0.1
@@ -30,6 +31,10 @@ class Evaluation:
     vm_coverage: float
     false_alarms: float  # share of clean frames whose status is not ok
     by_bus: tuple[Array, Array]
+
+
+def lost_pmu_count(placement: Placement) -> int:
+    return min(max(round(LOST_PMU_SHARE * len(placement.pmus)), 1), len(placement.pmus) - 1)
 
 
 def coverage(estimates: Estimates, true: Array) -> tuple[float, float]:
@@ -72,12 +77,13 @@ class HeldOut:
         return Errors.of(estimator.run(polar, method).states, split.states)
 
     def evaluate(self, estimator: Estimator) -> Evaluation:
-        test, placement = self.test, estimator.placement
+        test, placement, estimator = self.test, estimator.placement, estimator.as_simulated()
         clean = estimator.run(to_polar(test.measured))
         vm_coverage, va_coverage = coverage(clean, test.states)
         some = test[: max(_SPOILT_VALUES // len(placement.channels), 50)]
-        lost = min(max(round(LOST_PMU_SHARE * len(placement.pmus)), 1), len(placement.pmus) - 1)
-        without_pmus = lose_pmus(to_polar(some.measured), placement, lost, random_stream(0, "lost PMUs"))
+        without_pmus = lose_pmus(
+            to_polar(some.measured), placement, lost_pmu_count(placement), random_stream(0, "lost PMUs")
+        )
         return Evaluation(
             clean=Errors.of(clean.states, test.states),
             bad_data=self.errors(estimator, self.with_bad_values(some, BAD_SHARE), some),
@@ -93,7 +99,7 @@ class HeldOut:
         channels, test = self.problem.dataset.placement.channels, self.test[:1000]
         polar = np.c_[to_polar(test.measured), np.zeros(len(test))]
         columns = [channels.index(name) if name in channels else -1 for name in estimator.placement.channels]
-        return self.errors(estimator, polar[:, columns], test, method)
+        return self.errors(estimator.as_simulated(), polar[:, columns], test, method)
 
     @cached_property
     def _channels(self) -> TrainingFrames:

@@ -1,19 +1,22 @@
 """Building an estimator around a trained network: its bad-data statistics, error bars and expectation suite."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from dense_ml.arrays import Array
+from dense_ml.arrays import Array, quietly, rectangular
 from dense_ml.bad_data.conditional import ConditionalTest
 from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.dataset.data import Dataset
+from dense_ml.dataset.generation import with_noise
+from dense_ml.estimation.calibration import Calibration
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.models.linear import LinearModel
 from dense_ml.models.network import Network
 from dense_ml.models.problem import Problem
 from dense_ml.pmu.noise import noise_moments
-from dense_ml.settings import BadDataSettings
+from dense_ml.settings import BadDataSettings, NoiseSettings
 from dense_ml.validation.suite import derive_suite
 
 # One event is all at a few buses, where the average over all events has little variance.
@@ -48,16 +51,44 @@ def assemble_estimator(problem: Problem, network: Network, settings: BadDataSett
         test=test,
         training_frames=TrainingFrames.fit(stored),
         bad_data=settings,
-        ordinary_std=_calibrated_std(network.predict(features, problem.linear) - states),
-        event_std=_calibrated_std(test.wide.predict(event_features) - event_states),
+        ordinary_std=calibrated_std(network.predict(features, problem.linear) - states),
+        event_std=calibrated_std(test.wide.predict(event_features) - event_states),
         suite=derive_suite(dataset),
     )
 
 
-def _calibrated_std(errors: Array) -> Array:
+def with_instruments(problem: Problem, spread: Array) -> Problem:
+    """The same power flows, read by instruments whose errors have these standard deviations (phasors, 2)."""
+    return Problem(with_noise(replace(problem.dataset, error_spread=spread), NoiseSettings(scale=0), seed=0))
+
+
+def with_calibration(estimator: Estimator, calibration: Calibration, assumed: Problem, learned: Problem) -> Estimator:
+    """`estimator` is of the `learned` problem, which is the `assumed` one with the calibration's instruments.
+
+    Its bands take back what knowing the fixed errors would gain, since those are only partly known.
+    """
+    (before, after), gain = (_linear_variance(problem) for problem in (assumed, learned)), learned.linear.gain
+    doubted = np.flatnonzero(calibration.doubts)
+    moves = rectangular(np.diag(calibration.doubts * estimator.test.usual_phasors)[doubted])
+    variance = np.maximum(before - after, 0) + np.sum((moves @ gain) ** 2, axis=0)
+    return replace(
+        estimator,
+        calibration=calibration,
+        test=estimator.test.adapted(calibration.shift, calibration.excess),
+        ordinary_std=np.sqrt(estimator.ordinary_std**2 + variance),
+        event_std=np.sqrt(estimator.event_std**2 + variance),
+    )
+
+
+def _linear_variance(problem: Problem) -> Array:
+    features, states = problem.validation
+    return np.mean((problem.linear.predict(features) - states) ** 2, axis=0)
+
+
+def calibrated_std(errors: Array) -> Array:
     """Each state's root-mean-square error, scaled so that ±1.96 of them cover 95 % of magnitudes and of angles."""
     parts = []
     for part in np.hsplit(errors, 2):
-        rms = np.maximum(np.sqrt(np.mean(part**2, axis=0)), _SMALLEST_STD)
-        parts.append(np.maximum(rms * np.quantile(np.abs(part) / rms, 0.95) / 1.96, _SMALLEST_STD))
+        rms = np.maximum(np.sqrt(quietly(np.nanmean, part**2, axis=0)), _SMALLEST_STD)
+        parts.append(np.maximum(rms * quietly(np.nanquantile, np.abs(part) / rms, 0.95) / 1.96, _SMALLEST_STD))
     return np.concatenate(parts)

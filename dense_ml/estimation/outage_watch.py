@@ -60,7 +60,7 @@ def diagnose(frames: Frames, in_force: Estimator, others: Iterable[Estimator]) -
 
 
 def _costs(frames: Frames, estimator: Estimator, without: frozenset[str], *, allow_events: bool) -> Array:
-    phasors = from_polar(estimator.without_missing(frames.select(estimator.placement.channels)))
+    phasors = from_polar(estimator.readings(frames.select(estimator.placement.channels)))
     phasors[:, np.isin(estimator.placement.phasors, list(without))] = np.nan
     return estimator.test.screen(phasors, allow_events=allow_events).cost
 

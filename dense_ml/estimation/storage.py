@@ -1,7 +1,7 @@
 """An estimator on disk: safetensors and JSON, so that loading runs no code."""
 
 import json
-from dataclasses import fields
+from dataclasses import asdict, fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,10 +10,11 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save_file
 
-from dense_ml.arrays import Array
+from dense_ml.arrays import Array, rectangular
 from dense_ml.bad_data.conditional import ConditionalTest
 from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.errors import InputError
+from dense_ml.estimation.calibration import Calibration, Fault
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.files.versions import check_format
 from dense_ml.models.linear import LinearModel
@@ -24,6 +25,9 @@ from dense_ml.settings import BadDataSettings, ModelSettings
 
 FORMAT_VERSION = 2
 FOLDER_IN_MLFLOW_MODEL = Path("data", "estimator")
+
+_REAL_ARRAYS = ("noise", "spread", "spread_elsewhere", "state_offset", "slope_in", "slope_out")
+_COMPLEX_ARRAYS = ("gains", "doubts", "shift", "excess")
 
 
 def save_estimator(estimator: Estimator, folder: Path) -> None:
@@ -37,6 +41,11 @@ def save_estimator(estimator: Estimator, folder: Path) -> None:
         "training_frames": _arrays_of(estimator.training_frames),
         "std": {"ordinary": estimator.ordinary_std, "event": estimator.event_std},
     }
+    calibration = estimator.calibration
+    if calibration:
+        groups["calibration"] = {name: getattr(calibration, name) for name in _REAL_ARRAYS} | {
+            name: rectangular(getattr(calibration, name)) for name in _COMPLEX_ARRAYS
+        }
     about = {
         "format_version": FORMAT_VERSION,
         "placement": estimator.placement.model_dump(),
@@ -45,6 +54,7 @@ def save_estimator(estimator: Estimator, folder: Path) -> None:
         "test": {
             name: np.asarray(getattr(test, name)).tolist() for name in ("noise_per_square", "threshold", "fewest_good")
         },
+        "calibration": calibration and {"source": calibration.source, "faults": list(map(asdict, calibration.faults))},
     }
     folder.mkdir(parents=True)
     arrays = {
@@ -67,14 +77,18 @@ def load_estimator(folder: str | PathLike[str]) -> Estimator:
             for key in file.keys():  # noqa: SIM118 - the handle is no mapping
                 group, name = key.split("/")
                 groups.setdefault(group, {})[name] = file.get_tensor(key)
+        placement, calibration = Placement(**about["placement"]), None
+        if about.get("calibration"):
+            calibration = _load_calibration(about["calibration"], groups["calibration"], placement)
         test = ConditionalTest(
             ordinary=LinearModel(**groups["ordinary"]),
             wide=LinearModel(**groups["wide"]),
             reference=AngleReference(**groups["reference"]),
+            shift=calibration.shift if calibration else 0.0,
             **about["test"] | {"noise_per_square": np.array(about["test"]["noise_per_square"])},
         )
         return Estimator(
-            placement=Placement(**about["placement"]),
+            placement=placement,
             network=Network(ModelSettings(**about["model"]), groups["network"]),
             test=test,
             training_frames=TrainingFrames(**groups["training_frames"]),
@@ -82,9 +96,16 @@ def load_estimator(folder: str | PathLike[str]) -> Estimator:
             ordinary_std=groups["std"]["ordinary"],
             event_std=groups["std"]["event"],
             suite=json.loads((path / "expectations.json").read_text()),
+            calibration=calibration,
         )
     except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:
         raise InputError(f"{folder} holds no readable DeNSE model ({error}). Restore it, or train again.") from error
+
+
+def _load_calibration(about: dict[str, Any], arrays: dict[str, Array], placement: Placement) -> Calibration:
+    faults = tuple(Fault(**fault | {"phasors": tuple(fault["phasors"])}) for fault in about["faults"])
+    arrays |= {name: arrays[name][..., 0::2] + 1j * arrays[name][..., 1::2] for name in _COMPLEX_ARRAYS}
+    return Calibration(about["source"], placement.phasors, faults, **arrays)
 
 
 def _arrays_of(part: Any) -> dict[str, Array]:

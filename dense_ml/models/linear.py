@@ -1,6 +1,6 @@
 """The linear conditional mean: states and phasors taken as jointly Gaussian."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -80,6 +80,16 @@ class LinearModel:
             state_spread=states.std(axis=0),
             gain=np.ascontiguousarray(linalg.cho_solve(factor, cross)),
         )
+
+    def widened(self, directions: Array) -> "LinearModel":
+        """With more variance in its features, along complex `directions` (any, phasors). It predicts as before."""
+        if not len(directions):
+            return self
+        rows = rectangular(directions)
+        pulls = rows @ self.precision
+        precision = self.precision - pulls.T @ linalg.solve(np.eye(len(rows)) + pulls @ rows.T, pulls, assume_a="pos")
+        blocks = self.covariance_blocks + diagonal_blocks(rows.T @ rows)
+        return replace(self, precision=np.ascontiguousarray(precision + precision.T) / 2, covariance_blocks=blocks)
 
     @cached_property
     def compact_gain(self) -> Array:

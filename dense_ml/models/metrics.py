@@ -24,7 +24,7 @@ class Errors:
         return (1 - angle_weight) * magnitude + angle_weight * self.va_mae_rad / max(baseline.va_mae_rad, 1e-12)
 
     def __str__(self) -> str:
-        return f"{self.vm_mape_pct:.4f} %, {self.va_mae_rad:.5f} rad"
+        return f"{self.vm_mape_pct:.4f} %, {self.va_mae_rad:.5f} rad".replace("nan", "–")
 
 
 def bus_errors(estimated: Array, true: Array) -> tuple[Array, Array]:

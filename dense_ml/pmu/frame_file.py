@@ -1,7 +1,9 @@
 """A file of PMU frames in any exporter's layout, read through a channel map."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +11,13 @@ import numpy as np
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing, suggest
 from dense_ml.files.names import name_key
-from dense_ml.files.tables import Table
+from dense_ml.files.tables import Chunk, Table
 from dense_ml.files.text import MB
 from dense_ml.files.time_columns import is_time_name
 from dense_ml.files.timestamps import Clock
 from dense_ml.pmu import exports
 from dense_ml.pmu.channel_map import ChannelMap, channel_name, to_internal_units
-from dense_ml.pmu.frames import Frames, without_codes
+from dense_ml.pmu.frames import Frames, TextCells, without_codes
 from dense_ml.pmu.long_format import TAG_NAMES, LongTable, long_columns
 from dense_ml.pmu.placement import Placement, bus_of, channels_of
 from dense_ml.settings import ReadingSettings
@@ -33,6 +35,15 @@ def open_export(path: Path, reading: ReadingSettings, sources: frozenset[str] = 
         return is_time_name(cell) or key in sources or key in ("value", *TAG_NAMES[:3]) or bool(channel_name(cell))
 
     return Table(path, reading, is_known, max_bytes=MAX_FRAMES_BYTES)
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some rows whose values are parsed only on demand, since that is most of the work."""
+
+    times_ns: Array
+    share_read: float
+    read: Callable[[Array | None], Frames]  # takes a mask of the rows, or None for all
 
 
 class FrameFile:
@@ -79,11 +90,10 @@ class FrameFile:
         self._report(unused)
 
     def chunks(self) -> Iterator[Frames]:
-        for times, values, share_read, text_cells in (
-            self._long_chunks(self._long) if self._long else self._wide_chunks()
-        ):
-            polar = without_codes(values) * self._scale + self._offset
-            yield Frames(self.channels, times, polar, self.from_zero, share_read, text_cells)
+        return (part.read(None) for part in self.parts())
+
+    def parts(self) -> Iterator[Part]:
+        return self._long_parts(self._long) if self._long else self._wide_parts()
 
     def _clock(self) -> Clock:
         # No PMU reports a thousand times a second, so smaller steps are fractions of a day.
@@ -143,26 +153,40 @@ class FrameFile:
         if unused:
             log.info("%s: not used: %s.", self.path, listing(unused))
 
-    def _wide_chunks(self) -> Iterator[tuple[Array, Array, float, dict[str, tuple[int, str]]]]:
-        table, clock = self._table, self._clock()
-        for chunk in table.chunks():
-            values = np.full((len(chunk), len(self.channels)), np.nan)
-            values[:, self._present], is_text = table.numbers_or_text(chunk, self._columns)
-            text_cells = {}
-            for position in np.flatnonzero(is_text.any(axis=0)):
-                row = is_text[:, position].argmax()
-                example = f"{table.place(chunk.lines[row])}: {chunk.text(self._columns[position])[row][:40]!r}"
-                text_cells[self.channels[self._present[position]]] = int(is_text[:, position].sum()), example
-            for column, (unit, channels) in self._status.items():
-                values[np.ix_(exports.unusable_rows(table, chunk, column, unit), channels)] = np.nan
-            yield clock.read(chunk), values, chunk.share_read, text_cells
+    def _frames(self, times_ns: Array, values: Array, share_read: float, text_cells: TextCells) -> Frames:
+        polar = without_codes(values) * self._scale + self._offset
+        return Frames(self.channels, times_ns, polar, self.from_zero, share_read, text_cells)
 
-    def _long_chunks(self, long: LongTable) -> Iterator[tuple[Array, Array, float, dict[str, tuple[int, str]]]]:
+    def _wide_parts(self) -> Iterator[Part]:
+        clock = self._clock()
+        for chunk in self._table.chunks():
+            times_ns = clock.read(chunk)
+            yield Part(times_ns, chunk.share_read, partial(self._read_wide, chunk, times_ns))
+
+    def _read_wide(self, chunk: Chunk, times_ns: Array, rows: Array | None) -> Frames:
+        if rows is not None:
+            chunk, times_ns = chunk.take(rows), times_ns[rows]
+        table, values = self._table, np.full((len(chunk), len(self.channels)), np.nan)
+        values[:, self._present], is_text = table.numbers_or_text(chunk, self._columns)
+        text_cells = {}
+        for position in np.flatnonzero(is_text.any(axis=0)):
+            row = is_text[:, position].argmax()
+            example = f"{table.place(chunk.lines[row])}: {chunk.text(self._columns[position])[row][:40]!r}"
+            text_cells[self.channels[self._present[position]]] = int(is_text[:, position].sum()), example
+        for column, (unit, channels) in self._status.items():
+            values[np.ix_(exports.unusable_rows(table, chunk, column, unit), channels)] = np.nan
+        return self._frames(times_ns, values, chunk.share_read, text_cells)
+
+    def _long_parts(self, long: LongTable) -> Iterator[Part]:
         tags = list(dict.fromkeys(name_key(source.name) for source in self._map.status.values()))
         text_cells = {self.channels[slot]: cells for slot, cells in long.text_cells.items()}
-        for times, values, share_read in long.chunks():
+        for times_ns, values, share_read in long.chunks():
             values, unusable = np.hsplit(values, [len(self.channels)])
             for bus, source in self._map.status.items():
                 values[np.ix_(unusable[:, tags.index(name_key(source.name))] == 1, self._channels_at(bus))] = np.nan
-            yield times, values, share_read, text_cells
+            yield Part(times_ns, share_read, partial(_rows_of, self._frames(times_ns, values, share_read, text_cells)))
             text_cells = {}
+
+
+def _rows_of(frames: Frames, rows: Array | None) -> Frames:
+    return frames if rows is None else frames[rows]

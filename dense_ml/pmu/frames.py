@@ -10,6 +10,9 @@ import pandas as pd
 from dense_ml.arrays import Array
 from dense_ml.files.numbers import NO_DATA_CODES
 
+# By channel: how many cells held text, and where the first was.
+TextCells = dict[str, tuple[int, str]]
+
 
 def without_codes(values: Array) -> Array:
     return np.where(np.isin(values, NO_DATA_CODES), np.nan, values)
@@ -34,8 +37,7 @@ class Frames:
     polar: Array  # (frames, channels) in per unit and radians, NaN where missing
     from_zero: bool = False
     share_read: float = 1.0
-    # By channel: how many cells held text, and where the first was.
-    text_cells: dict[str, tuple[int, str]] = field(default_factory=dict)
+    text_cells: TextCells = field(default_factory=dict)
 
     @classmethod
     def evenly_spaced(cls, channels: Sequence[str], polar: Array, rate_hz: float = 30) -> "Frames":

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dense_ml.arrays import Array
-from dense_ml.settings import NoiseSettings, UncertaintySettings
+from dense_ml.settings import NoiseSettings
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,9 @@ _MODELS = {
 }
 
 
-def fixed_error_spread(voltages: int, phasors: int, settings: UncertaintySettings) -> Array | None:
+def fixed_error_spread(voltages: int, phasors: int, voltage_pct: float) -> Array:
     """Standard deviations (phasors, 2) of fixed errors in magnitude and angle. Current transformers are the worse."""
-    if not (settings.enabled and settings.instruments_pct):
-        return None
-    return np.outer(np.where(np.arange(phasors) < voltages, 1, 2), [settings.instruments_pct / 100] * 2)
+    return np.outer(np.where(np.arange(phasors) < voltages, 1, 2), [voltage_pct / 100] * 2)
 
 
 def add_noise(

@@ -51,6 +51,11 @@ class Placement(BaseModel):
     def channels(self) -> list[str]:
         return channels_of(self.phasors)
 
+    @property
+    def reference_weights(self) -> Array:
+        """By bus, for matching angles that have another reference: at the PMUs' buses, or failing those, anywhere."""
+        return np.where(np.array(self.hops) == 0, 1, 1e-6)
+
     @cached_property
     def channel_branches(self) -> list[str]:
         """Empty for a voltage."""

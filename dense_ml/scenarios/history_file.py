@@ -75,7 +75,9 @@ def read_history(
     else:
         injections = _bus_injections(values, grid, path)
     times_ns = values.index.to_numpy()
-    return History(hours, injections, path.name, times_ns, clock.from_zero, snapshots=_past_states(table, grid, times_ns))
+    return History(
+        hours, injections, path.name, times_ns, clock.from_zero, snapshots=_past_states(table, grid, times_ns)
+    )
 
 
 def _past_states(table: Table, grid: Grid, times_ns: Array) -> Snapshots | None:

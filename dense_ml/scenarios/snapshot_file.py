@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dense_ml.arrays import Array
+from dense_ml.arrays import Array, quietly
 from dense_ml.errors import InputError, listing
 from dense_ml.files.names import name_key
 from dense_ml.files.numbers import NO_DATA_CODES
@@ -15,7 +15,7 @@ from dense_ml.files.tables import Table
 from dense_ml.files.text import MB
 from dense_ml.files.time_columns import is_time_name
 from dense_ml.files.timestamps import Clock
-from dense_ml.scenarios.snapshots import PLAUSIBLE_PU, Snapshots, find_faults, quietly
+from dense_ml.scenarios.snapshots import PLAUSIBLE_PU, Snapshots, find_faults
 from dense_ml.settings import ReadingSettings
 
 log = logging.getLogger(__name__)
@@ -78,18 +78,20 @@ def snapshots_in(table: Table, buses: Sequence[int]) -> Snapshots | None:
         if is_text.any() and not told:
             told, (row, column) = True, np.argwhere(is_text)[0]
             where = f"{table.place(chunk.lines[row])}, column '{table.names[columns[column]]}'"
-            log.warning("%s: %r is no number. Such states count as missing.", where, chunk.text(columns[column])[row][:40])
+            log.warning(
+                "%s: %r is no number. Such states count as missing.", where, chunk.text(columns[column])[row][:40]
+            )
         parts.append(as_states(values, list(known.values()), len(buses)))
     every = Snapshots(np.concatenate(times), np.vstack(parts), str(table.path), clock.from_zero)
     order = np.argsort(every.times_ns, kind="stable")
-    filled = every[order[~np.isnan(every.states).all(axis=1)[order]]]
+    filled = every[order[np.count_nonzero(~np.isnan(every.states), axis=1)[order] > 0]]
     return filled if len(filled) else None
 
 
 def sound_snapshots(snapshots: Snapshots, buses: Sequence[int]) -> Snapshots:
     """Without those that are diverged or frozen, which are reported."""
     usual = quietly(np.nanmedian, snapshots.states[:, : len(buses)], axis=0)
-    if len(odd := np.flatnonzero((usual <= PLAUSIBLE_PU[0]) | (usual >= PLAUSIBLE_PU[1]))):
+    if odd := np.flatnonzero((usual <= PLAUSIBLE_PU[0]) | (usual >= PLAUSIBLE_PU[1])).tolist():
         raise InputError(
             f"{snapshots.source}: {listing((f'vm_{buses[i]} is usually {usual[i]:.4g}' for i in odd), 3)}. "
             "Give magnitudes in per unit of each bus's base voltage."

@@ -1,12 +1,13 @@
 """What a SCADA state estimator leaves behind: magnitudes and angles at some buses, in an angle reference of its own."""
 
-import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from dense_ml.arrays import Array, wrap
+from dense_ml.arrays import Array, quietly, robust_spread, wrap
 from dense_ml.files.timestamps import format_times
 from dense_ml.settings import SnapshotSettings
 
@@ -36,22 +37,18 @@ class Snapshots:
     def __getitem__(self, rows: Any) -> "Snapshots":
         return replace(self, times_ns=self.times_ns[rows], states=self.states[rows])
 
+    def table(self, buses: Iterable[int]) -> pd.DataFrame:
+        """As a file holds them: per unit and degrees."""
+        magnitudes, angles = np.hsplit(self.states.astype(np.float64), 2)
+        names = [f"{part}_{bus}" for part in ("vm", "va") for bus in buses]
+        table = pd.DataFrame(np.hstack([magnitudes, np.rad2deg(angles)]).round(6), columns=names)
+        table.insert(0, "timestamp", self.times_ns / 1e9 if self.from_zero else pd.to_datetime(self.times_ns, utc=True))
+        return table
+
     def stamps(self) -> list[str]:
         if self.from_zero:
             return [f"{time_ns / 1e9:g} s" for time_ns in self.times_ns]
         return [stamp[:19] for stamp in format_times(self.times_ns)]
-
-
-def quietly(statistic: Any, values: Array, *args: Any, **options: Any) -> Array:
-    """One of NumPy's statistics that pass over NaN, without its warning for a row or column that holds nothing else."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        return statistic(values, *args, **options)
-
-
-def robust_spread(values: Array) -> Array:
-    """Each column's standard deviation, as its median deviation gives it. NaN is passed over."""
-    return 1.4826 * quietly(np.nanmedian, np.abs(values - quietly(np.nanmedian, values, axis=0)), axis=0)
 
 
 def misses(given: Array, expected: Array, weights: Array | float = 1.0) -> Array:
@@ -107,7 +104,9 @@ def is_far_out(deviations: Array, least_spread: Array) -> Array:
     """The rows in which a tenth of the magnitudes, or of the angles, are far from all other rows'."""
     distances = np.abs(deviations - quietly(np.nanmedian, deviations, axis=0))
     distances /= np.fmax(robust_spread(deviations), least_spread)
-    parts = (np.sum(part > _FAR_DEVIATIONS, axis=1) > 0.1 * np.sum(part >= 0, axis=1) for part in np.hsplit(distances, 2))
+    parts = (
+        np.sum(part > _FAR_DEVIATIONS, axis=1) > 0.1 * np.sum(part >= 0, axis=1) for part in np.hsplit(distances, 2)
+    )
     return np.logical_or(*parts)
 
 

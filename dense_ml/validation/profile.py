@@ -22,8 +22,15 @@ _DECISIVE = 20.0
 
 class Profile:
     def __init__(
-        self, placement: Placement, suite: dict[str, Any], test: ConditionalTest, absent: Collection[str]
+        self,
+        placement: Placement,
+        suite: dict[str, Any],
+        test: ConditionalTest,
+        absent: Collection[str],
+        gains: Array | float = 1.0,
     ) -> None:
+        """`gains` are a calibration's, so that a fault which it corrects is none."""
+        self._gains = gains
         self._placement, self._test = placement, test
         limits = pd.DataFrame(suite["magnitudes_pu"]).T.loc[list(placement.phasors)]
         self._low, self._typical, self._high = (limits[name].to_numpy() for name in ("low", "typical", "high"))
@@ -39,8 +46,9 @@ class Profile:
         self._last = np.full(width, np.nan)
 
     def add(self, frames: Frames) -> None:
-        polar = frames.select(self._placement.channels)
+        polar = frames.select(self._placement.channels).copy()
         magnitudes = polar[:, 0::2]
+        magnitudes *= np.abs(self._gains)
         self._outside[0::2] += (((magnitudes < self._low) | (magnitudes > self._high)) & _is_reading(magnitudes)).sum(
             axis=0
         )
@@ -102,8 +110,9 @@ class Profile:
         self._run, self._last = runs[-1], polar[-1]
 
     def _compare_with_predictions(self, polar: Array) -> None:
-        screened = self._test.screen(from_polar(polar))
-        predicted = screened.phasors * np.exp(1j * screened.reference_rad)[:, None]
+        turns = np.exp(1j * np.angle(self._gains))
+        screened = self._test.screen(from_polar(polar) * turns)
+        predicted = screened.phasors * np.exp(1j * screened.reference_rad)[:, None] / turns
         angles = np.where(np.isnan(polar[:, 0::2]), np.nan, polar[:, 1::2])
         rejected = screened.replaced
         self._sampled[1::2] += (~np.isnan(angles)).sum(axis=0)
@@ -113,7 +122,7 @@ class Profile:
             other_miss = np.abs(wrap(reading - np.angle(predicted)))
             counts[1::2] += (rejected & (other_miss < np.minimum(_ANGLE_MATCH_RAD, miss / 3))).sum(axis=0)
         if not (np.abs(angles) > _FULL_TURN_READ_AS_DEGREES).any():
-            as_radians = self._test.screen(polar[:, 0::2] * np.exp(1j * np.rad2deg(angles)))
+            as_radians = self._test.screen(polar[:, 0::2] * np.exp(1j * np.rad2deg(angles)) * turns)
             self._frames_in_radians += int(np.sum(as_radians.cost < screened.cost - _DECISIVE))
         self._frames_sampled += len(polar)
 

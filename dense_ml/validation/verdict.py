@@ -20,7 +20,7 @@ _CURES = {
     "range": "Such values are tested and replaced frame by frame",
     "missing": "The rest are filled from the other channels",
     "frozen": "Check the PMU's link; the value is replaced only once it disagrees with the others",
-    "reversed": "Set its sign to -1 in a channel map; until then it is replaced",
+    "reversed": "Set its sign to -1 in a channel map, or run `dense calibrate`; until then it is replaced",
     "duplicate times": "Each row is still estimated. If clocks went back, set reading.timezone",
     "unordered times": "Rows are estimated in the file's order. If clocks went back, set reading.timezone",
     "gaps": "No estimate is made for a frame that is not there",

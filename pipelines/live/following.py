@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from dense_ml.arrays import to_polar
 from dense_ml.errors import CheckError
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.grid.switching import switch
@@ -109,9 +108,8 @@ class ModelFollower:
         own = estimator.placement
         if running and (own.buses, own.pmus) != (running.buses, running.pmus):
             raise CheckError(f"{version} has other buses or PMUs. Restart the server to use it.")
-        usual = to_polar(estimator.test.ordinary.feature_mean.view(np.complex128)[None])
         estimator.test.wide.predict(estimator.test.wide.feature_mean)
-        result = estimator.run(usual)
+        result = estimator.run(estimator.usual_frame)
         if not (np.isfinite(result.states).all() and np.isfinite(result.std).all()):
             raise CheckError(f"{version} gives estimates that are not finite. Roll it back.")
         return estimator

@@ -57,7 +57,7 @@ def _check(registry: Registry, version: Version, topology: Topology, frames: Fra
         estimator = registry.load(version)
         _loaded[version.source] = estimator, OutageWatch(estimator, lambda: other_models(registry, version.topology))
     estimator, watch = _loaded[version.source]
-    profile = Profile(estimator.placement, estimator.suite, estimator.test, absent)
+    profile = Profile(estimator.placement, estimator.suite, estimator.test, absent, estimator.gains)
     profile.add(frames)
     looked_for = dict.fromkeys(absent, "in any source")
     verdict = judge(profile, estimator.suite, estimator.test.fewest_good, looked_for, topology.opened)

@@ -21,7 +21,7 @@ from dense_ml.settings import NoiseSettings
 from pipelines.config import Config
 from pipelines.config_file import load_config
 from pipelines.executors import ProcessExecutor, usable_cores
-from pipelines.finetune import adapt
+from pipelines.fitting import adapt
 from pipelines.generate import prepare
 from pipelines.project import Project
 from registry.workspace import Workspace

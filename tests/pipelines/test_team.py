@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from dense_ml.grid.topology import BASE, single_outages
-from pipelines.finetune import adapt
+from pipelines.fitting import adapt
 from pipelines.generate import prepare
 from pipelines.project import Project
 from tests.registry.test_promotion import assert_two_promotions_leave_one_state

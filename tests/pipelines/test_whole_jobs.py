@@ -48,7 +48,7 @@ def test_the_demo_and_the_ui_run_from_nothing_and_attempt_no_connection_beyond_l
 
     done = subprocess.run([*DENSE, "demo", "-c", "config.yaml"], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    for row in ("constant", "linear", "tiny-base v1", "(stale)", "tiny-open-4-5 v1"):
+    for row in ("constant", "linear", "tiny-base v1", "(stale)", "tiny-open-4-5 v1", "I_4_1: reversed", "calibrated"):
         assert row in done.stdout
     assert len(pd.read_csv("workspace/demo/estimates.csv")) == 100
     port = free_port()

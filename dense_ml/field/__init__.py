@@ -1,0 +1,1 @@
+"""Learning from measurements, and judging models on them."""

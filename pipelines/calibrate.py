@@ -1,0 +1,89 @@
+"""`dense calibrate`: learn from a PMU archive, and register a version made from the production one."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+from dense_ml.errors import InputError
+from dense_ml.estimation.calibration import Fault
+from dense_ml.estimation.estimator import Estimator
+from dense_ml.executor import Executor
+from dense_ml.field.archive import Archive
+from dense_ml.field.plots import plot_field_errors
+from dense_ml.field.scoring import FieldTest, Score
+from dense_ml.grid.topology import Topology
+from pipelines.archives import open_archive, open_snapshots
+from pipelines.fitting import fit_to_archive
+from pipelines.generate import generate
+from pipelines.project import Project
+from pipelines.train import Registered, log_inputs, register, score
+from registry.reporting import field_metrics
+from registry.versions import PRODUCTION, Version
+
+log = logging.getLogger(__name__)
+
+_SHORT_ARCHIVE_S = 6 * 3600
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    registered: Registered
+    parent: Version
+    archive: Archive
+    test: FieldTest | None  # on held-out time
+    scores: dict[str, Score]
+    outdated: list[str]  # the other topologies in production, which this calibration does not reach
+
+    @property
+    def faults(self) -> tuple[Fault, ...]:
+        calibration = self.registered.scored.estimator.calibration
+        return calibration.faults if calibration else ()
+
+
+def calibrate(
+    project: Project,
+    path: Path,
+    topology: Topology,
+    executor: Executor,
+    *,
+    channels: Path | None = None,
+    snapshots: Path | None = None,
+    number: int | None = None,
+) -> Calibrated:
+    """`snapshots` stand in for the history's states, and version `number` for the production one."""
+    registry = project.registry
+    parent = registry.version(topology, number) if number else registry.holder(topology, PRODUCTION)
+    before = registry.load(parent)
+    project = project.with_config(model=before.network.settings)
+    states = open_snapshots(project, snapshots, before) if snapshots else project.history.snapshots
+    archive = open_archive(project, path, before, channels, states, must_meet=snapshots is not None)
+    prepared = generate(project, project.dataset_spec(topology), executor)
+    _refuse_other_grid(parent, before, prepared.dataset.placement.phasors)
+
+    with project.tracker.run(f"calibrate {topology.name}: {path.name}"[:250], "calibrate") as run:
+        log_inputs(run, project, prepared)
+        run.params({"parent": f"models:/{parent.model}/{parent.number}", "file": path.resolve()})
+        run.record.measurements(archive, path, "calibration")
+        log.info("Learning from %s.", path.name)
+        fitted = fit_to_archive(project, before, prepared.problem, archive)
+        scored, after = score(run, fitted), fitted.estimator
+        test, scores = FieldTest.of(archive.held_out, after, project.config.snapshots), {}
+        if test:
+            scores = {"constant": test.constant(after), "before": test.score(before), "calibrated": test.score(after)}
+            run.metrics(field_metrics(scores))
+            run.figure("field_error_by_bus", plot_field_errors(test, scores))
+        origin = f"Calibrated from [{parent}](#/models/{parent.model}/versions/{parent.number})"
+        version = register(run, project, scored, origin, {"calibrated_from": str(parent.number)})
+    if archive.span_s < _SHORT_ARCHIVE_S:
+        log.warning("%s spans under six hours, so it shows little of how the grid moves. Days are better.", path.name)
+    released = [model.topology for model in registry.models() if PRODUCTION in model.aliases]
+    outdated = [other.name for other in released if other.opened and not topology.opened]
+    return Calibrated(Registered(version, scored), parent, archive, test, scores, outdated)
+
+
+def _refuse_other_grid(parent: Version, estimator: Estimator, phasors: tuple[str, ...]) -> None:
+    if estimator.placement.phasors != phasors:
+        raise InputError(
+            f"{parent} has other channels than the config gives. Train a version with this config, and name it "
+            "with --version."
+        )

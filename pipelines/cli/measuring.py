@@ -1,0 +1,83 @@
+"""Subcommands that bring measurements to a model."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+from dense_ml.errors import listing
+from pipelines.cli.options import DEFAULT, Channels, ConfigName, FramesFile, Opened, Overrides, open_project
+from pipelines.output import duration, print_field_scores
+
+
+def calibrate(
+    file: FramesFile,
+    snapshots: Annotated[
+        Path | None, Option(metavar="FILE", help="States to pair with the frames; by default the history's.")
+    ] = None,
+    version: Annotated[int | None, Option(min=1, help="The version to start from; by default production.")] = None,
+    opened: Opened = None,
+    channels: Channels = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
+) -> None:
+    """Learn from a PMU archive, name its faulty channels, and register a version."""
+    from dense_ml.executor import ThreadExecutor
+    from pipelines.calibrate import calibrate
+    from pipelines.executors import usable_cores
+
+    project = open_project(config, overrides)
+    topology, executor, command = (
+        project.topology(opened or []),
+        ThreadExecutor(usable_cores()),
+        project.registry.command,
+    )
+    result = calibrate(project, file, topology, executor, channels=channels, snapshots=snapshots, number=version)
+    archive, made = result.archive, result.registered.version
+    print(
+        f"{file.name}: {archive.frame_count:,} frames over {duration(archive.span_s)}. Sampled: "
+        f"{len(archive.frames):,}, and {len(archive.paired):,} that meet a snapshot."
+    )
+    print(*result.faults or ["No fault was found."], sep="\n")
+    if any(fault.corrected for fault in result.faults):
+        print("Once one of these is repaired, in the field or in the channel map, calibrate again.")
+    if result.test:
+        names = {"before": str(result.parent), "calibrated": f"{made} (calibrated)"}
+        print_field_scores(f"Held-out time: {result.test.description}", result.scores, names)
+    print(f"Registered {made}. Next: {command('promote --to staging', topology)}")
+    if result.outdated:
+        print(f"Once it is in production, fine-tune {listing(result.outdated, 3)} again, so that they inherit it.")
+
+
+def score(
+    file: FramesFile,
+    snapshots: Annotated[
+        Path | None, Option(metavar="FILE", help="States to compare with; without them, PMUs are predicted.")
+    ] = None,
+    opened: Opened = None,
+    channels: Channels = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
+) -> None:
+    """Score the production and staged versions on field data. Exits with 1 if production has drifted."""
+    from pipelines.score import score_on_field
+
+    project = open_project(config, overrides)
+    topology, command = project.topology(opened or []), project.registry.command
+    result = score_on_field(project, file, topology, snapshots, channels)
+    names = {stage: f"{stage} v{version.number}" for stage, version in result.versions.items()}
+    if result.held_age_s is not None:
+        names["held snapshot"] = f"held snapshot, {duration(result.held_age_s)} old"
+    if result.test:
+        print_field_scores(result.test.description, result.scores, names)
+    else:
+        print("With one PMU and no --snapshots, nothing can check the estimates, so only statuses are judged.")
+    for stage in result.versions:
+        print(f"{names[stage]}: {result.tallies.get(stage) or 'not scored, since it has other channels or buses.'}")
+    print(f"{result.drift}\nErrors by bus are in the MLflow run {result.run_id}.")
+    if result.drift.signs:
+        words = shlex.join(["calibrate", str(file), *(["--snapshots", str(snapshots)] if snapshots else [])])
+        words += f" --channels {shlex.quote(str(channels))}" * bool(channels)
+        print(f"If no branch is open unreported, run `{command(words, topology)}`, and promote what it registers.")
+        raise Exit(1)

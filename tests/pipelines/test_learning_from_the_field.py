@@ -1,0 +1,200 @@
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import mlflow
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import LinearRegression
+
+from dense_ml.dataset.world import WorldSizes
+from dense_ml.grid import matpower as mp
+from dense_ml.grid.topology import BASE, Topology
+from dense_ml.models.metrics import Errors
+from pipelines.demo_world import world_of
+from pipelines.project import Project
+from tests.physics import feeder_case, pypower
+from tests.support import dense, write_case
+
+C = ("-c", "config.yaml")
+ROUGH = """
+extends: ieee118-field
+scenarios: {train: 2000, validation: 400, test: 300, events: 500}
+model: {width: 16}
+training: {epochs: 2}
+finetune: {train: 1500, validation: 300, test: 300, events: 400, epochs: 1}
+"""
+LATER = np.arange(9.0, 8700, 43)
+
+
+def release():
+    dense("promote", *C)
+    return dense("promote", *C, "--to", "production")
+
+
+def write_miswired(seen, name):
+    table = seen.frames.table()
+    table["I_38_37_ang"] += 180
+    table["I_8_9_mag"] *= 1.5
+    table[[column for column in table if column.split("_")[1:2] == ["64"] and column.endswith("ang")]] -= 30
+    table.to_csv(f"{name}.csv", index=False)
+    seen.snapshots.table(range(1, 119)).to_csv(f"{name}-snapshots.csv", index=False)
+
+
+def errors_in(table, seen):
+    states = np.hstack([table.filter(regex=r"^vm_\d"), np.deg2rad(table.filter(regex=r"^va_\d"))])
+    return Errors.of(states, seen.states)
+
+
+@pytest.fixture(scope="module")
+def calibrated_template(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder := tmp_path_factory.mktemp("calibrated"))
+        patch.setenv("DENSE_HOME", str(folder / "workspace"))
+        Path("config.yaml").write_text(ROUGH)
+        dense("train", *C)
+        release()
+        world = world_of(Project.open("config.yaml"))
+        write_miswired(world.observe(np.arange(1.0, 8700, 12)), "archive")
+        printed = dense("calibrate", "archive.csv", "--snapshots", "archive-snapshots.csv", *C).out
+        return folder, world, printed + release().out
+
+
+@pytest.fixture
+def world(calibrated_template, tmp_path):
+    """Version 2 is in production, calibrated on this world's miswired archive."""
+    shutil.copytree(calibrated_template[0], tmp_path, ignore=shutil.ignore_patterns("artifacts"), dirs_exist_ok=True)
+    return calibrated_template[1]
+
+
+def test_a_calibration_is_printed_logged_gated_on_field_time_and_used(calibrated_template, world):
+    printed, registry = calibrated_template[2], Project.open("config.yaml").registry
+    faults = [line.partition(":")[0] for line in printed.splitlines() if "Check" in line]
+    assert sorted(faults) == ["I_38_37", "I_8_9", "V_64, I_64_63, I_64_61, I_64_65"]
+    version = registry.version(BASE, 2)
+    assert "On held-out field time" in version.tags["history.002"] and "bad data" in printed and "PMU loss" in printed
+    inputs = registry.client.get_run(version.run_id).inputs.dataset_inputs
+    assert ("archive.csv", "calibration") in [(each.dataset.name, each.tags[0].value) for each in inputs]
+    assert "plots/instruments.png" in [each.path for each in registry.client.list_artifacts(version.run_id, "plots")]
+
+    write_miswired(seen := world.observe(LATER), "later")
+    assert "Warning" not in dense("estimate", "later.csv", "-o", "out.csv", *C).err
+    out, frames = pd.read_csv("out.csv"), pd.read_csv("later.csv")
+    # Even against version 1 on frames that are wired rightly.
+    before = errors_in(registry.load(registry.version(BASE, 1)).estimate(seen.frames.table()), seen)
+    assert errors_in(out, seen).vm_mape_pct < 0.75 * before.vm_mape_pct and np.mean(out["status"] == "ok") > 0.95
+    np.testing.assert_allclose(mlflow.pyfunc.load_model(version.source).predict(frames)["va_20"], out["va_20"])
+    assert "not calibrated" in dense("promote", *C, "--version", 1, expect=1).err
+
+
+def test_an_outage_model_from_a_calibrated_one_is_still_right_on_miswired_frames(world):
+    dense("finetune", *C, "--open", "26-30", "--to", "production")
+    write_miswired(seen := world.observe(LATER, Topology(("26-30",))), "later")
+    dense("estimate", "later.csv", "-o", "out.csv", "--open", "26-30", *C)
+    out = pd.read_csv("out.csv")
+    assert np.mean(out["status"] == "ok") > 0.9
+    assert errors_in(out, seen).va_mae_rad < 0.0045 and errors_in(out, seen).vm_mape_pct < 0.3
+
+
+@pytest.mark.parametrize("snapshots", [("--snapshots", "later-snapshots.csv"), ()])
+def test_score_tells_a_drifted_world_from_an_unchanged_one(world, snapshots):
+    write_miswired(world.observe(LATER), "later")
+    printed = dense("score", "later.csv", *snapshots, *C).out
+    assert "No drift" in printed and "constant" in printed and ("held snapshot" in printed) == bool(snapshots)
+    lasting = WorldSizes.lasting.model_copy(update={"set_points_pct": 1.5, "taps_pct": 2.5})
+    write_miswired(replace(world, sizes=WorldSizes(lasting, fixed_magnitude=(0.005, 0.007))).observe(LATER), "later")
+    printed = dense("score", "later.csv", *snapshots, *C, expect=1).out
+    assert "magnitude error is" in printed and "run `dense calibrate later.csv" in printed
+    client = Project.open("config.yaml").registry.client
+    runs = client.search_runs([client.search_experiments()[0].experiment_id], "tags.kind = 'score'")
+    assert [run.data.metrics["drifted"] for run in runs] == [1, 0]
+    assert "errors_by_bus.csv" in [each.path for each in client.list_artifacts(runs[0].info.run_id)]
+
+
+def test_wiring_that_was_repaired_since_counts_as_drift(world):
+    world.observe(LATER).frames.table().to_csv("later.csv", index=False)
+    assert "rejects most readings of V_64, I_8_9" in dense("score", "later.csv", *C, expect=1).out
+
+
+def test_retraining_keeps_the_calibration_or_says_that_it_must_be_done_again(world):
+    Path("archive.csv").unlink()
+    dense("train", *C, "--set", "seed=1")
+    assert "held-out field time" in dense("promote", *C).out
+    assert "must be done again" in dense("train", *C, "--set", "pmus=[8, 30, 38]").err
+    versions = json.loads(dense("models", *C, "--json").out)[0]["versions"]
+    assert [version["calibration"] for version in versions] == [None, "archive.csv", "archive.csv", None]
+
+
+def test_files_that_do_not_belong_together_are_refused(world):
+    snapshots, frames = (pd.read_csv(f"archive{name}.csv", parse_dates=["timestamp"]) for name in ("-snapshots", ""))
+
+    def refusal(snapshots=snapshots, frames=frames):
+        snapshots.to_csv("s.csv", index=False)
+        frames.to_csv("f.csv", index=False)
+        return dense("calibrate", "f.csv", "--snapshots", "s.csv", *C, expect=2).err
+
+    def in_radians(table, pattern):
+        return table.assign(**np.deg2rad((table.filter(regex=pattern) + 180) % 360 - 180))
+
+    assert "same zone" in refusal(snapshots.assign(timestamp=snapshots.timestamp + pd.Timedelta(hours=12)))
+    assert "Only 0 snapshots" in refusal(snapshots.assign(timestamp=snapshots.timestamp + pd.Timedelta(hours=1)))
+    assert "vm_7 is usually 13" in refusal(snapshots.assign(vm_7=snapshots.vm_7 * 138))
+    assert "s.csv: its va_<bus> columns look like radians" in refusal(in_radians(snapshots, "^va"))
+    assert "f.csv: its angles look like radians" in refusal(frames=in_radians(frames, "ang$"))
+
+
+def feeder_day(wrong):
+    """A day, every five minutes, by PYPOWER. The source wanders, and the case is 3 % off at the far buses."""
+    random, case, rows = np.random.default_rng(0), feeder_case(), []
+    for step, time in enumerate(pd.date_range("2026-05-04", periods=288, freq="5min")):
+        real, level = feeder_case(), 0.8 + 0.2 * np.sin(step / 46 - 2)
+        real.bus[:, [mp.PD, mp.QD]] *= level * random.normal(1, 0.08, (8, 2))
+        real.gen[0, mp.VG] = 1.01 + 0.005 * np.sin(step / 9) + 0.003 * np.sin(step / 50)
+        if wrong == "tap":
+            real.branch[[0, 2], mp.TAP] = 1.03
+        else:
+            real.branch[:, [mp.BR_R, mp.BR_X]] *= 4
+        voltages, solved = pypower(real)
+        currents = (solved["branch"][[0, 2], 13] - 1j * solved["branch"][[0, 2], 14]) / 100 / voltages[0].conj()
+        turn = np.exp(1j * random.uniform(-3, 3))
+        read = (
+            np.r_[voltages[0], currents] * turn * np.exp([1e-4, 1.5e-3, 1.5e-3] * random.normal(size=6).view(complex))
+        )
+        row = {"timestamp": time} | {f"load_p_mw_{bus + 1}": real.bus[bus, mp.PD] for bus in range(1, 8)}
+        for name, phasor in zip(("V_1", "I_1_2", "I_1_4"), read, strict=True):
+            row |= {f"{name}_mag": abs(phasor), f"{name}_ang": np.angle(phasor, deg=True)}
+        rows.append(row | {f"vm_{bus}": abs(voltages[bus - 1]) + random.normal(0, 2e-4) for bus in (3, 5, 7, 8)})
+    write_case(Path("feeder.m"), case)
+    return pd.DataFrame(rows).set_index("timestamp")
+
+
+@pytest.mark.parametrize("wrong", ["tap", "impedances"])
+def test_a_feeder_whose_case_is_off_is_estimated_as_well_as_by_a_regression(wrong):
+    day = feeder_day(wrong)
+    past, later = day[:144], day[144:]
+    past.filter(regex="^(load|vm)").to_csv("history.csv")
+    past.filter(regex="^[VI]_").to_csv("archive.csv")
+    later.filter(regex="^[VI]_").to_csv("later.csv")
+    Path("config.yaml").write_text(
+        "name: feeder\ngrid: feeder.m\nhistory: history.csv\npmus: [1]\n"
+        "scenarios: {train: 3000, validation: 500, test: 500, events: 300}\ntraining: {epochs: 3}"
+    )
+    assert "learning from 108 past states" in dense("train", *C).err
+    release()
+    assert "Now" not in dense("calibrate", "archive.csv", *C).out
+    assert "held-out field time" in release().out
+    dense("estimate", "later.csv", "-o", "out.csv", *C)
+
+    def inputs(rows):
+        angles = np.deg2rad(rows[["I_1_2_ang", "I_1_4_ang"]].sub(rows["V_1_ang"], axis=0)).to_numpy()
+        currents = rows[["I_1_2_mag", "I_1_4_mag"]].to_numpy() * np.exp(1j * angles)
+        return np.c_[rows["V_1_mag"], currents.real, currents.imag]
+
+    out, true = pd.read_csv("out.csv"), later.filter(regex="^vm")
+    regression = LinearRegression().fit(inputs(past), past[true.columns]).predict(inputs(later))
+    misses = np.abs(out[true.columns].to_numpy() - true.to_numpy())
+    assert misses.mean() < 1.25 * np.abs(regression - true.to_numpy()).mean()
+    assert np.mean(misses < 1.96 * out[true.columns.str.replace("_", "_std_")].to_numpy()) >= 0.8
+    assert np.mean(out["status"] == "ok") > 0.9
