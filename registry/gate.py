@@ -25,7 +25,7 @@ _PARTS = {"vm_mape_pct": "magnitude", "va_mae_rad": "angle"}
 class Evidence:
     name: str
     scores: dict[str, dict[str, Errors]]  # by estimator, then by condition
-    baseline_margins: dict[str, float]  # of the baselines that the candidate must match
+    margins: dict[str, float]  # by rival, on clean frames
     parts: tuple[str, ...] = tuple(_PARTS)
 
     def __str__(self) -> str:
@@ -74,7 +74,7 @@ def run_gate(
     rivals = {name: model for name, model in incumbents.items() if not _difference(model.placement, dataset.placement)}
     models = {"candidate": candidate, **rivals}
     if archive and (test := FieldTest.of(archive.held_out, candidate, SnapshotSettings())):
-        report.evidence.append(_on_field(models, test, archive))
+        report.evidence.append(_on_field(models, test, archive, settings))
     if not (report.evidence and isinstance(test, AgainstSnapshots) and test.sees_most_states):
         report.evidence.append(_on_simulation(models, held_out, settings, spoilt=not report.evidence))
     for evidence in report.evidence:
@@ -91,12 +91,16 @@ def run_gate(
     return report
 
 
-def _on_field(models: Mapping[str, Estimator], test: FieldTest, archive: Archive) -> Evidence:
+def _on_field(models: Mapping[str, Estimator], test: FieldTest, archive: Archive, settings: GateSettings) -> Evidence:
     scores = {name: {"clean": test.score(model).errors, **test.spoilt_errors(model)} for name, model in models.items()}
     constant = test.constant(models["candidate"]).errors
     parts = tuple(part for part in _PARTS if math.isfinite(getattr(constant, part)))
-    # A PMU's own usual reading is hard to beat from far away, and says nothing of the buses that have none.
-    margins = {"constant": 0.0} if isinstance(test, AgainstSnapshots) else {}
+    if isinstance(test, AgainstSnapshots):
+        # The constant gets a margin, since both may be down at the snapshots' own noise.
+        margins = {"constant": settings.spoilt_margin} | dict.fromkeys(list(models)[1:], settings.incumbent_margin)
+    else:
+        # Predicting PMUs is only a sign of the errors at other buses, and their own usual readings are no rival.
+        margins = dict.fromkeys(list(models)[1:], settings.spoilt_margin)
     name = f"held-out field time (archive {archive.digest}), {test.description}"
     return Evidence(name, scores | {"constant": {"clean": constant}}, margins, parts)
 
@@ -113,7 +117,7 @@ def _on_simulation(
     scores = {name: {each: getattr(result, each) for each in conditions} for name, result in evaluations.items()}
     scores |= {name: {"clean": errors} for name, errors in held_out.baselines.items()}
     margins = {"constant": 0.0} | ({} if settings.linear_margin is None else {"linear": settings.linear_margin})
-    return Evidence(name, scores, margins)
+    return Evidence(name, scores, margins | dict.fromkeys(list(models)[1:], settings.incumbent_margin))
 
 
 def _objections(evidence: Evidence, incumbents: list[str], settings: GateSettings) -> Iterator[str]:
@@ -122,9 +126,7 @@ def _objections(evidence: Evidence, incumbents: list[str], settings: GateSetting
             yield f"its estimates are not finite ({_CONDITIONS[condition]})"
             continue
         # The baselines have no defence against spoilt frames, so there only the incumbents are rivals.
-        margins = dict.fromkeys(incumbents, settings.spoilt_margin)
-        if condition == "clean":
-            margins = evidence.baseline_margins | dict.fromkeys(incumbents, settings.incumbent_margin)
+        margins = evidence.margins if condition == "clean" else dict.fromkeys(incumbents, settings.spoilt_margin)
         for name, allowed in margins.items():
             for part in evidence.parts:
                 mine, limit = getattr(errors, part), getattr(evidence.scores[name][condition], part)

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dense_ml.arrays import Array, compact
+from dense_ml.arrays import Array, compact, rectangular
 from dense_ml.bad_data import kernel
 from dense_ml.models.linear import LinearModel, diagonal_blocks
 from dense_ml.models.reference import AngleReference
@@ -53,8 +53,13 @@ class ConditionalTest:
         return replace(self, threshold=float(max(gaussian, measured)))
 
     def adapted(self, shift: Array, excess: Array) -> "ConditionalTest":
-        """Centred on an archive, with room for its `excess` and for the simulation's own mean."""
-        directions = np.vstack([excess, shift])
+        """Centred on an archive, with room for its `excess`.
+
+        A short archive's mean is partly that of its hours, so there is room for the way back too. That is no more
+        than operation could explain, since room for a large lasting miss would let bad values of its size pass.
+        """
+        distance = rectangular(shift) @ self.ordinary.precision @ rectangular(shift)
+        directions = np.vstack([excess, shift * min(1, np.sqrt(2 * len(shift) / max(distance, 1e-9)))])
         return replace(
             self, ordinary=self.ordinary.widened(directions), wide=self.wide.widened(directions), shift=shift
         )

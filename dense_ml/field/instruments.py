@@ -11,7 +11,7 @@ from dense_ml.models.linear import LinearModel, diagonal_blocks
 # An export's rounding can make successive values equal.
 _LEAST_NOISE = 2e-5
 _SPARE_FRAMES = 50
-_MOST_DEVIATIONS = 3
+_MOST_DEVIATIONS = 2.5
 
 
 def learn_noise(ordinary: Ordinary, jitter: Array, assumed: Array, checks: Checks) -> Array:
@@ -45,7 +45,7 @@ def _unexplained(ordinary: Ordinary) -> Array:
     return bound
 
 
-def learn_fixed_errors(model: LinearModel, phasors: Array, prior: Array) -> Array:
+def learn_fixed_errors(model: LinearModel, phasors: Array, prior: Array, vouched: Array) -> Array:
     """The likeliest gains, for instruments whose fixed errors have the standard deviations `prior` (phasors, 2).
 
     `model` allows for random noise alone. What the case gets wrong is the same in every frame, so a whole archive
@@ -61,7 +61,12 @@ def learn_fixed_errors(model: LinearModel, phasors: Array, prior: Array) -> Arra
             for left in moves
         ]
     )
+
+    def deviations(scale: Array) -> Array:
+        return linalg.solve(scale[:, None] * curvature * scale + np.eye(2 * size), scale * slope, assume_a="pos")
+
     scale = prior.T.ravel()
-    steps = linalg.solve(scale[:, None] * curvature * scale + np.eye(2 * size), scale * slope, assume_a="pos")
-    magnitudes, angles = np.split(-scale * steps.clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS), 2)
+    # With nothing to vouch for it, an error that no sound instrument has is more likely the case's.
+    scale = scale * (np.tile(vouched, 2) | (np.abs(deviations(scale)) < _MOST_DEVIATIONS))
+    magnitudes, angles = np.split(-scale * deviations(scale).clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS), 2)
     return np.exp(magnitudes + 1j * angles)

@@ -51,7 +51,7 @@ def learn_from_frames(
     # A doubtful phasor must not pass its miss on to its neighbours, and one that is filled in shows nothing.
     silent = (doubts != 0) | (ordinary.replaced.mean(axis=0) > 0.5)
     judge = with_instruments(problem, np.where(silent[:, None], 1, spread)).linear.widened(ordinary.excess)
-    gains = wiring.gains * learn_fixed_errors(judge, ordinary.phasors, fixed * ~silent[:, None])
+    gains = wiring.gains * learn_fixed_errors(judge, ordinary.phasors, fixed * ~silent[:, None], checks.vouched)
     ordinary = learn_ordinary(fit_test(with_instruments(problem, spread), settings), readings * gains)
     states = 2 * len(placement.buses)
     calibration = Calibration(

@@ -48,10 +48,13 @@ def learn_from_pairs(estimator: Estimator, problem: Problem, archive: Archive, s
     # A snapshot's angles rest on the case's impedances as the model's do, so a small disagreement is shared.
     lasting = np.maximum(estimator.ordinary_std**2, fitted[0] ** 2 - own_error**2)
     fitted *= np.where(is_angle, lasting / (lasting + own_error**2), 1)
-    fitted[:, ~given & ~is_angle] = fitted[:, given & ~is_angle] @ _to_neighbours(estimator, problem, given, own_error)
+    metered, unseen = given & ~is_angle, ~given & ~is_angle & (np.tile(estimator.placement.hops, 2) > 0)
+    fitted[:, unseen] = fitted[:, metered] @ _to_neighbours(estimator, problem, metered, unseen, own_error[0])
     # Snapshots have no reference, so they cannot make an angle surer than the surest of them already is.
     floor = is_angle * estimator.ordinary_std[given & is_angle].min(initial=np.inf).clip(max=1)
-    std = np.where(given, np.sqrt(calibrated_std(left_out) ** 2 + own_error**2 + floor**2), estimator.ordinary_std)
+    measured = np.sqrt(calibrated_std(left_out) ** 2 + own_error**2 + floor**2)
+    # Where nothing was measured, the band reaches back to the estimate without the correction.
+    std = np.where(given, measured, np.hypot(estimator.ordinary_std, fitted[0] / 1.96))
 
     left, sizes, right = linalg.svd(fitted[1:], full_matrices=False)
     slope = {"slope_in": root @ (left * sizes)[:, :_MOST_RANK], "slope_out": right[:_MOST_RANK]}
@@ -105,13 +108,11 @@ def _regress(features: Array, errors: Array) -> tuple[Array, Array]:
     return np.vstack([ridge.intercept_, np.atleast_2d(ridge.coef_).T]), left_out[best]
 
 
-def _to_neighbours(estimator: Estimator, problem: Problem, given: Array, own_error: Array) -> Array:
-    """How the magnitudes that snapshots lack follow those that they have, as the model's simulated errors do."""
+def _to_neighbours(estimator: Estimator, problem: Problem, metered: Array, unseen: Array, own_error: float) -> Array:
+    """How the magnitudes that nothing measures follow the metered ones, as the model's simulated errors do."""
+    if not (metered.any() and unseen.any()):
+        return np.zeros((metered.sum(), unseen.sum()))
     features, states = problem.validation
-    errors = np.hsplit(estimator.network.predict(features, problem.linear) - states, 2)[0]
-    metered = np.split(given, 2)[0]
-    known, unknown = errors[:, metered], errors[:, ~metered]
-    if not (known.size and unknown.size):
-        return np.zeros((known.shape[1], unknown.shape[1]))
-    ridge = Ridge(len(errors) * own_error[0] ** 2, fit_intercept=False).fit(known, unknown)
+    errors = estimator.network.predict(features, problem.linear) - states
+    ridge = Ridge(len(errors) * own_error**2, fit_intercept=False).fit(errors[:, metered], errors[:, unseen])
     return np.atleast_2d(ridge.coef_).T

@@ -197,4 +197,5 @@ def test_a_feeder_whose_case_is_off_is_estimated_as_well_as_by_a_regression(wron
     misses = np.abs(out[true.columns].to_numpy() - true.to_numpy())
     assert misses.mean() < 1.25 * np.abs(regression - true.to_numpy()).mean()
     assert np.mean(misses < 1.96 * out[true.columns.str.replace("_", "_std_")].to_numpy()) >= 0.8
+    assert np.abs(out["vm_1"].to_numpy() - later["V_1_mag"]).mean() < 0.004
     assert np.mean(out["status"] == "ok") > 0.9
