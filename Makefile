@@ -38,7 +38,7 @@ promote: $(INSTALLED)
 	@$(DENSE) promote $(config) $(if $(TO),--to $(TO)) $(opened) $(if $(VERSION),--version $(VERSION))
 
 live: $(INSTALLED)
-	@$(DENSE) live $(config) $(if $(PORT),--port $(PORT))
+	@$(DENSE) live --config "$(or $(CONFIG),ieee118-field)" $(if $(PORT),--port $(PORT))
 
 reproduce: $(INSTALLED)
 	@$(DENSE) reproduce $(ONLY) $(if $(QUICK),--quick)

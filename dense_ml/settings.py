@@ -63,12 +63,13 @@ EXACT = UncertaintySettings(enabled=False)
 
 
 class SnapshotSettings(Section):
-    """The SCADA state estimator's own errors, as standard deviations."""
+    """The SCADA state estimator's snapshots. Their errors are standard deviations."""
 
     magnitude_pct: float = Field(0.1, gt=0, le=10, description="A snapshot's error in a magnitude")
     angle_pct: float = Field(
         1.5, gt=0, le=100, description="Its error in an angle, in per cent of the spread of the grid's angles"
     )
+    fade_minutes: float = Field(120, gt=0, le=100_000, description="The age at which an anchor has faded to nothing")
 
 
 class NoiseSettings(Section):

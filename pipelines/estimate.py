@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from dense_ml.errors import CheckError, InputError
+from dense_ml.estimation.anchored_tables import KnownSnapshots
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.outage_watch import OutageWatch, Suspicion
@@ -17,6 +18,7 @@ from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.pmu.frames import Frames
 from dense_ml.progress import progress
+from dense_ml.scenarios.snapshot_file import read_snapshots
 from dense_ml.settings import BadDataMethod
 from pipelines.project import Project
 from pipelines.validate import Tally, check_file
@@ -114,10 +116,14 @@ def estimate(
     switching_log: Path | None = None,
     bddc: BadDataMethod | None = None,
     validate: bool = True,
+    anchor: Path | None = None,
 ) -> Tally:
     """With a `switching_log`, `topology` is the one in force before its first entry."""
     check_output_name(output)
-    config, inputs = project.config, (path, channels, switching_log, project.config.channels, project.config.history)
+    config, inputs = (
+        project.config,
+        (path, channels, switching_log, anchor, project.config.channels, project.config.history),
+    )
     if output.resolve() in [Path(source).resolve() for source in inputs if source]:
         raise InputError(f"{output} is one of the inputs. Choose another name for the output.")
     if switching_log is None:
@@ -125,6 +131,7 @@ def estimate(
     models = _Models(project.registry, bddc)
     first = models.estimator(topology)
     file = FrameFile(path, first.placement, project.channel_map(channels), config.reading)
+    known = _open_anchor(project, anchor, file, first) if anchor else None
     switching = Switching.never(topology)
     if switching_log:
         switching = read_switching(
@@ -142,12 +149,27 @@ def estimate(
     with table_writer(output) as append, progress(f"Estimating {path.name}", 1) as report:
         for frames in file.chunks():
             parts = []
-            for in_force, rows in switching.rows_by_topology(frames.times_ns).items():
+            for in_force, rows in (
+                switching.runs(frames.times_ns) if known else switching.rows_by_topology(frames.times_ns).items()
+            ):
                 estimates = models.estimate(frames[rows], in_force)
+                if known:
+                    estimates = known.apply(frames.times_ns[rows], estimates, models.estimator(in_force).error_modes)
                 tally.add(estimates)
                 parts.append(estimates.table().set_axis(rows))
-            table = pd.concat(parts).sort_index() if len(parts) > 1 else parts[0]
+            table = (pd.concat(parts) if len(parts) > 1 else parts[0]).sort_index()
             table.insert(0, "timestamp", frames.timestamps())
             append(table)
             report(frames.share_read)
+    tally.snapshots = known.report() if known else None
     return tally
+
+
+def _open_anchor(project: Project, path: Path, file: FrameFile, estimator: Estimator) -> KnownSnapshots:
+    snapshots = read_snapshots(path, estimator.placement.buses, project.config.reading)
+    if snapshots.from_zero != file.from_zero:
+        raise InputError(
+            f"Of {file.path} and {path}, one has dates and the other counts seconds from zero, so their times cannot "
+            "meet. Give both the same kind of time."
+        )
+    return KnownSnapshots(snapshots, project.config.snapshots)

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dense_ml.errors import listing
+from dense_ml.estimation.anchoring import Outcomes
 from dense_ml.estimation.estimates import STATUSES, Estimates
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.grid.topology import Topology
@@ -28,6 +29,7 @@ class Tally:
 
     statuses: Counter[str] = field(default_factory=Counter)
     flags: Counter[str] = field(default_factory=Counter)
+    snapshots: Outcomes | None = None
 
     @classmethod
     def of(cls, estimates: Estimates) -> "Tally":
@@ -47,7 +49,8 @@ class Tally:
     def __str__(self) -> str:
         statuses = ", ".join(f"{self.statuses[status]:,} {status}" for status in STATUSES if self.statuses[status])
         worst = listing((f"{channel} ({count:,})" for channel, count in self.flags.most_common()), 4)
-        return f"{self.statuses.total():,} frames: {statuses}." + (f" Most flagged: {worst}." if worst else "")
+        text = f"{self.statuses.total():,} frames: {statuses}." + (f" Most flagged: {worst}." if worst else "")
+        return text + (f" Snapshots: {self.snapshots}." if self.snapshots else "")
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,8 @@ class DatasetSpec:
     def digest(self) -> str:
         settings = [section.model_dump() for section in (self.scenarios, self.power_flow, self.noise)]
         settings += [self.uncertainty.model_dump()] * self.uncertainty.enabled
-        settings += [self.snapshots.model_dump() | {"states": self.history.states_digest}] * self.uses_past_states
+        settings += [
+            self.snapshots.model_dump(exclude={"fade_minutes"}) | {"states": self.history.states_digest}
+        ] * self.uses_past_states
         facts = [RECIPE, self.grid.digest, self.history.digest, self.pmus, self.topology.name, settings, self.seed]
         return digest_of(facts)

@@ -16,7 +16,7 @@ from dense_ml.arrays import Array, random_stream, to_polar, wrap
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.network import Grid
-from dense_ml.grid.powerflow import Injections, solve_power_flows
+from dense_ml.grid.powerflow import Injections, expected_equipment, solve_power_flows
 from dense_ml.grid.topology import BASE, Topology, apply_topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import channels_of, phasor_positions
@@ -24,7 +24,7 @@ from dense_ml.scenarios.history import History
 from dense_ml.scenarios.sampling import rebalanced
 from dense_ml.scenarios.snapshots import Snapshots
 from dense_ml.scenarios.uncertainty import draw_equipment
-from dense_ml.settings import PowerFlowSettings, UncertaintySettings
+from dense_ml.settings import EXACT, PowerFlowSettings, UncertaintySettings
 
 _START_NS = pd.Timestamp("2025-01-01").value
 _WANDER_HOURS = 6
@@ -36,12 +36,18 @@ class WorldSizes:
 
     lasting: UncertaintySettings = UncertaintySettings(set_points_pct=0.5, taps_pct=1.25, impedances_pct=4)  # noqa: RUF009
     wandering_set_points_pct: float = 0.3
-    capacitor_levels: tuple[float, float] = (0.3, 0.9)  # each bank is in above a load of its own, in this range
+    # Each bank is in above a load of its own, in this range. With None they switch as the config says.
+    capacitor_levels: tuple[float, float] | None = (0.3, 0.9)
     fixed_magnitude: tuple[float, float] = (0.0025, 0.007)
     fixed_rad: tuple[float, float] = (0.0035, 0.008)
     noise: tuple[float, float] = (0.0003, 0.002)
     snapshot_fixed: tuple[float, float] = (0.0008, 0.002)
     snapshot_noise: tuple[float, float] = (0.0005, 0.001)
+
+    @classmethod
+    def exact(cls) -> "WorldSizes":
+        """A world that is its case, but for random noise and its snapshots' errors."""
+        return cls(EXACT, 0, None, (0, 0), (0, 0))
 
 
 @dataclass(frozen=True)
@@ -106,9 +112,11 @@ class World:
         lasting, knots = drawn(self.sizes.lasting, 1, "world"), hours / _WANDER_HOURS
         moves = np.vstack([drawn(wander, 1, f"wander {knot}").set_point_pu for knot in _around(knots)])
         moves = _between_rows(moves / grid.voltage_pu, np.interp(knots, _around(knots), np.arange(len(moves))))
-        thresholds = random_stream(self.seed, "world banks").uniform(*self.sizes.capacitor_levels, grid.node_count)
-        out = grid.capacitor_pu * (injections.level(grid)[:, None] < thresholds)
-        return replace(lasting, grid=grid, set_point_pu=lasting.set_point_pu * moves, shunt_pu=grid.shunt_pu - 1j * out)
+        shunts = expected_equipment(grid, injections, self.power_flow).shunt_pu
+        if levels := self.sizes.capacitor_levels:
+            thresholds = random_stream(self.seed, "world banks").uniform(*levels, grid.node_count)
+            shunts = grid.shunt_pu - 1j * grid.capacitor_pu * (injections.level(grid)[:, None] < thresholds)
+        return replace(lasting, grid=grid, set_point_pu=lasting.set_point_pu * moves, shunt_pu=shunts)
 
     @cached_property
     def _instruments(self) -> Array:

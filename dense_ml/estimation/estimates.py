@@ -1,7 +1,7 @@
 """What an estimator returns, and the table that users see."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -26,13 +26,25 @@ class Estimates:
     status: Array
     flagged: Array  # (frames, channels)
     misfit: Array  # the chi-square of the phasors kept, less its degrees of freedom
+    anchor_age_s: Array | None = None  # None if they were not anchored at all; NaN for a frame with no anchor
 
     @classmethod
     def joined(cls, parts: Sequence["Estimates"]) -> "Estimates":
         """All must be from one model, under one topology."""
-        names = ("states", "std", "status", "flagged", "misfit")
+        names = (
+            "states",
+            "std",
+            "status",
+            "flagged",
+            "misfit",
+            *["anchor_age_s"] * (parts[0].anchor_age_s is not None),
+        )
         arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
         return cls(parts[0].placement, parts[0].topology, *arrays)
+
+    def __getitem__(self, rows: Array) -> "Estimates":
+        arrays = {name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return replace(self, **arrays)
 
     def mark_stale(self, rows: slice = slice(None)) -> None:
         self.status[rows] = np.where(self.status[rows] == UNRELIABLE, UNRELIABLE, STALE)
@@ -53,4 +65,6 @@ class Estimates:
         columns = [f"{part}_{bus}" for part in parts for bus in self.placement.buses]
         labels = {"topology": self.topology, "status": self.status, "flagged": self.flagged_names()}
         numbers = pd.DataFrame(np.hstack(list(parts.values())), columns=columns)
+        if self.anchor_age_s is not None:
+            numbers.insert(0, "anchor_age_s", self.anchor_age_s.round(6))
         return pd.concat([pd.DataFrame(labels, dtype=object), numbers], axis=1)

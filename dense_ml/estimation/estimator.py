@@ -1,6 +1,6 @@
 """From frames of phasors to states: test, repair, estimate."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any, get_args
 
@@ -12,6 +12,7 @@ from dense_ml.bad_data.conditional import ConditionalTest, Screened
 from dense_ml.bad_data.kernel import added_variance
 from dense_ml.bad_data.paper import TrainingFrames, excused_channels
 from dense_ml.errors import InputError, listing
+from dense_ml.estimation.anchored_tables import anchored_table
 from dense_ml.estimation.calibration import Calibration
 from dense_ml.estimation.estimates import CORRECTED, EXTREME, OK, UNRELIABLE, Estimates
 from dense_ml.grid.topology import Topology
@@ -40,6 +41,8 @@ class Estimator:
     event_std: Array
     suite: dict[str, Any]
     calibration: Calibration | None = None
+    # (any, states): the main patterns of its errors, in standard deviations. Models of format 1 have none.
+    error_modes: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     @staticmethod
     def load(folder: str | PathLike[str]) -> "Estimator":
@@ -48,11 +51,17 @@ class Estimator:
 
         return load_estimator(folder)
 
-    def estimate(self, frames: pd.DataFrame, *, bddc: BadDataMethod | None = None) -> pd.DataFrame:
+    def estimate(
+        self, frames: pd.DataFrame, *, bddc: BadDataMethod | None = None, anchor: pd.DataFrame | None = None
+    ) -> pd.DataFrame:
         """States for frames with columns such as `V_8_mag` and `V_8_ang`, in per unit and degrees.
 
         The result has a row for each frame, with its index, and its `timestamp` if it has one. A channel with no
         column counts as missing and is flagged. `bddc` overrides the model's bad-data method.
+
+        `anchor` holds snapshots, as `vm_<bus>` and `va_<bus>`. Each frame is then corrected by the last one at or
+        before it, so both need a `timestamp` or an index of times. The result gains `anchor_age_s`, and its
+        `attrs["snapshots"]` counts what became of them. Those that are refused are logged as warnings.
         """
         channels = self.placement.channels
         if not frames.columns.isin(channels).any():
@@ -61,7 +70,9 @@ class Estimator:
             polar = frames.reindex(columns=channels).to_numpy(dtype=np.float64, na_value=np.nan)
         except (TypeError, ValueError) as error:
             raise InputError(f"Each channel needs one column of numbers, empty where missing ({error}).") from error
-        table = self.run(in_radians(polar), bddc).table().set_axis(frames.index)
+        estimates = self.run(in_radians(polar), bddc)
+        table = estimates.table() if anchor is None else anchored_table(frames, estimates, anchor, self.error_modes)
+        table.index = frames.index
         if "timestamp" in frames:
             table.insert(0, "timestamp", frames["timestamp"])
         return table

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from sklearn.utils.extmath import randomized_svd
 
 from dense_ml.arrays import Array, quietly, rectangular
 from dense_ml.bad_data.conditional import ConditionalTest
@@ -24,6 +25,7 @@ _EVENT_WIDENING = 3.0
 # The paper's training set, which its nearest-condition search scans.
 _STORED_FRAMES = 7500
 _SMALLEST_STD = 1e-6
+_MOST_MODES = 128
 
 
 def fit_test(problem: Problem, settings: BadDataSettings) -> ConditionalTest:
@@ -43,6 +45,7 @@ def assemble_estimator(problem: Problem, network: Network, settings: BadDataSett
     dataset: Dataset = problem.dataset
     test = fit_test(problem, settings)
     features, states = problem.validation
+    errors = network.predict(features, problem.linear) - states
     event_features, event_states = problem.reference.pair(dataset.events.measured, dataset.events.states)
     stored = problem.reference.features(dataset.train.measured[:_STORED_FRAMES])[0].view(np.complex128)
     return Estimator(
@@ -51,10 +54,19 @@ def assemble_estimator(problem: Problem, network: Network, settings: BadDataSett
         test=test,
         training_frames=TrainingFrames.fit(stored),
         bad_data=settings,
-        ordinary_std=calibrated_std(network.predict(features, problem.linear) - states),
+        ordinary_std=calibrated_std(errors),
         event_std=calibrated_std(test.wide.predict(event_features) - event_states),
         suite=derive_suite(dataset),
+        error_modes=_error_modes(errors),
     )
+
+
+def _error_modes(errors: Array) -> Array:
+    standard = np.nan_to_num(
+        errors / np.maximum(np.sqrt(np.mean(errors**2, axis=0)), _SMALLEST_STD), nan=0, posinf=0, neginf=0
+    )
+    _, sizes, modes = randomized_svd(standard, min(_MOST_MODES, len(errors) // 8, errors.shape[1]), random_state=0)
+    return (sizes[:, None] * modes / np.sqrt(len(errors))).astype(np.float32)
 
 
 def with_instruments(problem: Problem, spread: Array) -> Problem:

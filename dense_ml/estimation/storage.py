@@ -39,7 +39,7 @@ def save_estimator(estimator: Estimator, folder: Path) -> None:
         "wide": _arrays_of(test.wide),
         "reference": _arrays_of(test.reference),
         "training_frames": _arrays_of(estimator.training_frames),
-        "std": {"ordinary": estimator.ordinary_std, "event": estimator.event_std},
+        "std": {"ordinary": estimator.ordinary_std, "event": estimator.event_std, "modes": estimator.error_modes},
     }
     calibration = estimator.calibration
     if calibration:
@@ -97,6 +97,7 @@ def load_estimator(folder: str | PathLike[str]) -> Estimator:
             event_std=groups["std"]["event"],
             suite=json.loads((path / "expectations.json").read_text()),
             calibration=calibration,
+            error_modes=groups["std"].get("modes", np.empty((0, 0))),
         )
     except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:
         raise InputError(f"{folder} holds no readable DeNSE model ({error}). Restore it, or train again.") from error

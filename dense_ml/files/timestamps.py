@@ -55,7 +55,7 @@ class Clock:
         self._layout = find_time_columns(table, first)
         self.columns = self._layout.columns
         says_utc = re.search(r"(?<![a-z])(utc|gmt)(?![-+a-z])", table.keys[self.columns[-1]])
-        self._zone = None if says_utc else _zone(table.reading.timezone)
+        self._zone = None if says_utc else time_zone(table.reading.timezone)
         self._latest_wall_ns, self._repeating_until_ns = np.iinfo(np.int64).min, np.iinfo(np.int64).min
         self._unit: tuple[int, int] | None = None
         self.date_order: str | None = None
@@ -167,7 +167,7 @@ def _scaled(text: str, unit: tuple[int, int]) -> int:
     return round((Decimal(text.replace(",", ".")) * unit[0] + unit[1]) / 1000) * 1000
 
 
-def _zone(name: str | None) -> zoneinfo.ZoneInfo | None:
+def time_zone(name: str | None) -> zoneinfo.ZoneInfo | None:
     try:
         return zoneinfo.ZoneInfo(name) if name else None
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):

@@ -45,6 +45,14 @@ class Switching:
             rows[topology] = rows.get(topology, False) | (periods == period)
         return {topology: np.flatnonzero(mask) for topology, mask in rows.items()}
 
+    def runs(self, times_ns: Array) -> list[tuple[Topology, Array]]:
+        """The rows in order of time, split wherever the log has an entry."""
+        order = np.argsort(times_ns, kind="stable")
+        periods, starts = np.unique(np.searchsorted(self.times_ns, times_ns[order], side="right"), return_index=True)
+        return [
+            (self.topologies[period], rows) for period, rows in zip(periods, np.split(order, starts[1:]), strict=True)
+        ]
+
 
 def switch(grid: Grid, topology: Topology, branch: str, is_open: bool) -> Topology:
     """The topology after one branch, named as `find_branch` names it, has opened or closed."""

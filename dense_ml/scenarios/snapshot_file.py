@@ -33,7 +33,7 @@ def state_positions(names: Sequence[str], buses: Sequence[int]) -> dict[str, int
     return {m[0]: index[int(m[2])] + len(buses) * (m[1] == "va") if int(m[2]) in index else None for m in matches}
 
 
-def as_states(values: Array, positions: Sequence[int], bus_count: int) -> Array:
+def as_states_of_buses(values: Array, positions: Sequence[int], bus_count: int) -> Array:
     """A user's (rows, columns) in per unit and degrees, as states. A bus whose magnitude is zero was not solved."""
     states = np.full((len(values), 2 * bus_count), np.nan, dtype=np.float32)
     in_radians = np.where(np.array(positions) >= bus_count, np.deg2rad(values), values)
@@ -81,11 +81,8 @@ def snapshots_in(table: Table, buses: Sequence[int]) -> Snapshots | None:
             log.warning(
                 "%s: %r is no number. Such states count as missing.", where, chunk.text(columns[column])[row][:40]
             )
-        parts.append(as_states(values, list(known.values()), len(buses)))
-    every = Snapshots(np.concatenate(times), np.vstack(parts), str(table.path), clock.from_zero)
-    order = np.argsort(every.times_ns, kind="stable")
-    filled = every[order[np.count_nonzero(~np.isnan(every.states), axis=1)[order] > 0]]
-    return filled if len(filled) else None
+        parts.append(as_states_of_buses(values, list(known.values()), len(buses)))
+    return Snapshots(np.concatenate(times), np.vstack(parts), str(table.path), clock.from_zero).in_order() or None
 
 
 def sound_snapshots(snapshots: Snapshots, buses: Sequence[int]) -> Snapshots:

@@ -37,6 +37,11 @@ class Snapshots:
     def __getitem__(self, rows: Any) -> "Snapshots":
         return replace(self, times_ns=self.times_ns[rows], states=self.states[rows])
 
+    def in_order(self) -> "Snapshots":
+        """Sorted by time, and without the rows that hold nothing."""
+        order = np.argsort(self.times_ns, kind="stable")
+        return self[order[np.count_nonzero(~np.isnan(self.states), axis=1)[order] > 0]]
+
     def table(self, buses: Iterable[int]) -> pd.DataFrame:
         """As a file holds them: per unit and degrees."""
         magnitudes, angles = np.hsplit(self.states.astype(np.float64), 2)

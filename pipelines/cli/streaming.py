@@ -1,5 +1,6 @@
 """Subcommands for C37.118 streams."""
 
+import threading
 from pathlib import Path
 from typing import Annotated
 
@@ -30,6 +31,7 @@ def serve(
     opened: Opened = None,
     channels: Channels = None,
     record: Annotated[Path | None, Option(metavar="DIR", help="Record frames and states to Parquet here.")] = None,
+    anchor: Annotated[Path | None, Option(metavar="DIR", help="Anchor on the snapshots that appear here.")] = None,
     bddc: Bddc = None,
     config: ConfigName = DEFAULT,
     overrides: Overrides = None,
@@ -41,7 +43,15 @@ def serve(
     project = open_project(config, overrides)
     topology, method = project.topology(opened or []), method_name(bddc)
     with serving(
-        project, sources or [], host=host, port=port, topology=topology, channels=channels, record=record, bddc=method
+        project,
+        sources or [],
+        host=host,
+        port=port,
+        topology=topology,
+        channels=channels,
+        record=record,
+        bddc=method,
+        anchor_folder=anchor,
     ) as running:
         if not running.engine.clients:
             print("There is no --source, so only posted frames are estimated.")
@@ -72,16 +82,19 @@ def replay(
 
 
 def live(port: Port = 8000, config: ConfigName = DEFAULT, overrides: Overrides = None) -> None:
-    """Start a simulated stream and the live estimator together."""
+    """Start a simulated stream, its snapshots and the live estimator together."""
     from dense_ml.stream.replay import ReplayServer
     from dense_ml.stream.sockets import LOOPBACK
     from pipelines.live.server import serving
-    from pipelines.live.showcase import simulated_playlist
+    from pipelines.live.showcase import Showcase
     from pipelines.signals import wait_for_signal
 
     project = open_project(config, overrides)
+    showcase = Showcase(project)
     with (
-        ReplayServer(simulated_playlist(project), LOOPBACK, 0) as source,
+        ReplayServer(showcase.playlist, LOOPBACK, 0) as source,
         serving(project, [source.url], port=port) as running,
     ):
+        engine = running.engine
+        threading.Thread(target=showcase.send_snapshots, args=(engine.anchor.offer, engine.stop), daemon=True).start()
         wait_for_signal(f"Live estimator, on a simulated stream from {source.url}: open {running.url}")

@@ -44,6 +44,9 @@ def estimate(
     opened: Opened = None,
     channels: Channels = None,
     switching: Annotated[Path | None, Option(metavar="LOG", help="Rows of timestamp, branch, open or closed.")] = None,
+    anchor: Annotated[
+        Path | None, Option(metavar="SNAPSHOTS", help="Correct each frame by the last snapshot at or before it.")
+    ] = None,
     bddc: Bddc = None,
     validate: Annotated[bool, Option(help="Run the expectation suite first.")] = True,
     config: ConfigName = DEFAULT,
@@ -63,5 +66,6 @@ def estimate(
         switching_log=switching,
         bddc=method_name(bddc),
         validate=validate,
+        anchor=anchor,
     )
     print(f"Wrote {output}. {tally}")

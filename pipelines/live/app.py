@@ -15,13 +15,15 @@ from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from dense_ml.errors import InputError, listing
+from dense_ml.estimation.anchoring import USED, WAITING
 from dense_ml.pmu.frames import Frames, in_radians
+from pipelines.live.anchor import REPEATED
 from pipelines.live.engine import Engine
 from pipelines.live.guard import Guard
 from pipelines.live.health import health, is_ready
 from pipelines.live.monitor import Monitor
 from pipelines.live.recording import Recorder
-from pipelines.live.state import BreakerChange, PostedFrames, State, as_states
+from pipelines.live.state import BreakerChange, PostedFrames, PostedSnapshot, State, as_states
 
 MAX_STREAMS = 32
 STREAM_BACKLOG = 256
@@ -32,7 +34,9 @@ _PAGE_POLICY = (
 )
 
 
-def build_app(engine: Engine, monitor: Monitor, recorder: Recorder | None, token: str | None) -> FastAPI:
+def build_app(
+    engine: Engine, monitor: Monitor, recorder: Recorder | None, token: str | None, zone: str | None
+) -> FastAPI:
     # The dependency only puts a box for the token in the docs; the guard is what checks it.
     security = [Depends(HTTPBearer(auto_error=False))] if token else []
     app: FastAPI = FastAPIOffline(
@@ -70,7 +74,7 @@ def build_app(engine: Engine, monitor: Monitor, recorder: Recorder | None, token
             raise HTTPException(429, f"{MAX_STREAMS} streams are open, which is the limit. Close one.")
         return StreamingResponse(_events(engine, every), media_type="text/event-stream")
 
-    @app.post("/estimate")
+    @app.post("/estimate", response_model_exclude_unset=True)
     def estimate_frames(posted: PostedFrames) -> list[State]:
         """Estimates for the posted frames, from the model in force. They do not change the latest state."""
         if not one_at_a_time.acquire(timeout=5):
@@ -82,6 +86,15 @@ def build_app(engine: Engine, monitor: Monitor, recorder: Recorder | None, token
         timestamps = [frame.get("timestamp") for frame in posted.frames]
         return as_states(estimates, version, [None if stamp is None else str(stamp) for stamp in timestamps])
 
+    @app.post("/snapshot", responses={202: {"description": "It waits for the frames to reach its time"}})
+    def post_snapshot(posted: PostedSnapshot, response: Response) -> dict[str, Any]:
+        """Anchor the stream on a state estimator's snapshot. One that is not used gets 422, with the reason."""
+        outcome = engine.anchor.offer(posted.as_snapshot(engine.placement.buses, zone))
+        if outcome not in (USED, WAITING, REPEATED):
+            raise InputError(f"The snapshot is not used: it is {outcome}.")
+        response.status_code = 202 if outcome == WAITING else 200
+        return {"outcome": outcome, "anchor": engine.anchor.figures()}
+
     @app.post("/breakers")
     def change_breaker(change: BreakerChange) -> dict[str, Any]:
         """Open or close a branch. Estimates are stale until the new topology's production model is loaded."""
@@ -90,7 +103,7 @@ def build_app(engine: Engine, monitor: Monitor, recorder: Recorder | None, token
 
     @app.get("/health")
     def get_health() -> dict[str, Any]:
-        """Sources, model, latency, PMUs and Great Expectations' findings. It answers 200 while the server lives."""
+        """Sources, model, latency, PMUs, the anchor and Great Expectations' findings. It answers 200 while the server lives."""
         return health(engine, monitor, recorder)
 
     @app.get("/ready", responses={503: {"description": "No frames are coming"}})

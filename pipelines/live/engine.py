@@ -24,6 +24,7 @@ from dense_ml.stream.client import Address, Client
 from dense_ml.stream.configuration import Configuration
 from dense_ml.stream.data import Data
 from dense_ml.stream.mapping import StreamMapping
+from pipelines.live.anchor import LiveAnchor
 from pipelines.live.following import ModelFollower
 from pipelines.live.metrics import Metrics
 from pipelines.live.state import Answer
@@ -43,8 +44,9 @@ class Engine:
         channel_map: ChannelMap,
         wait_s: float,
         bddc: BadDataMethod | None,
+        anchor: LiveAnchor,
     ) -> None:
-        self.follower, self._bddc = follower, bddc
+        self.follower, self._bddc, self.anchor = follower, bddc, anchor
         self.stop = threading.Event()
         self.placement = follower.in_force.estimator.placement
         self.channels = channels_of(self.placement.phasors + self.placement.opened_phasors)
@@ -52,7 +54,7 @@ class Engine:
             # A unit that cannot be converted is an error now, and not later on a source's thread.
             to_internal_units(channel, channel_map.sources[channel].unit, self.placement)
         self.clients = [Client(address, partial(self._receive, i), self.stop) for i, address in enumerate(addresses)]
-        self.metrics = Metrics(follower, self.clients)
+        self.metrics = Metrics(follower, self.clients, anchor)
         self.mappings: dict[int, tuple[Configuration, StreamMapping]] = {}
         self.recent: deque[Answer] = deque(maxlen=RECENT_FRAMES)
         self.answered_at_s = -np.inf
@@ -104,9 +106,12 @@ class Engine:
                 cure = "check its clock, or raise live.wait_ms"
                 self._drop("missed_alignment", count, f"{self.clients[source].address} is out of step: {cure}")
 
-    def estimate(self, frames: Frames) -> tuple[Estimates, Version]:
+    def estimate(self, frames: Frames, *, streamed: bool = False) -> tuple[Estimates, Version]:
+        """Only the stream is anchored, since other frames may be of any time."""
         in_force = self.follower.in_force
         estimates = in_force.estimator.run_for(frames, in_force.topology, self._bddc)
+        if streamed:
+            estimates = self.anchor.apply(frames.times_ns, estimates, in_force.estimator.error_modes)
         if self.doubted == in_force.topology:
             estimates.mark_stale()
         return estimates, in_force.version
@@ -134,7 +139,7 @@ class Engine:
     def _answer(self, instant: Instant) -> None:
         metrics = self.metrics
         frames = Frames(self.channels, np.array([instant.time_ns]), instant.polar[None])
-        estimates, version = self.estimate(frames)
+        estimates, version = self.estimate(frames, streamed=True)
         self.answered_at_s = time.monotonic()
         answer = Answer(frames, estimates, version, self.answered_at_s - instant.began_s)
         self.recent.append(answer)

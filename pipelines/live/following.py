@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from dense_ml.errors import CheckError
+from dense_ml.estimation.anchoring import warm_up
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.grid.switching import switch
 from dense_ml.grid.topology import Topology, find_branch
@@ -112,6 +113,7 @@ class ModelFollower:
         result = estimator.run(estimator.usual_frame)
         if not (np.isfinite(result.states).all() and np.isfinite(result.std).all()):
             raise CheckError(f"{version} gives estimates that are not finite. Roll it back.")
+        warm_up(result, estimator.error_modes)
         return estimator
 
     def _start_finetuning(self, topology: Topology) -> None:

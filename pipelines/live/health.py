@@ -27,12 +27,14 @@ def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[
     in_force, finetuning = follower.in_force, follower.finetuning
     judged = [answer.estimates for answer in recent[-_JUDGED_FRAMES:]]
     unreliable = sum(each.status[0] == UNRELIABLE for each in judged) > len(judged) / 2
+    anchor = engine.anchor.figures()
     problems = [
         *(["most frames have too little good data, and are unreliable"] if unreliable else []),
         *(text for text, at_s in list(engine.dropped_at_s.items()) if time.monotonic() - at_s < _REMEMBERED_S),
         *(f"{client.address}: {client.problem}" for client in engine.clients if not client.receiving),
         *([f"{in_force.topology.name} has no production model, so estimates are stale"] if in_force.is_stale else []),
         *follower.problems.values(),
+        *engine.anchor.problems(anchor),
         *map(str, report.findings),
         *filter(None, (report.suspicion and str(report.suspicion), report.error, recorder and recorder.problem)),
     ]
@@ -54,5 +56,6 @@ def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[
         "latency_ms": {"median": median, "p99": slowest, "frame_period": engine.period_s and 1000 * engine.period_s},
         "sources": [{"address": str(c.address), "receiving": c.receiving, **c.counts} for c in engine.clients],
         "pmus": [{"bus": bus, "flagged_share": flagged} for bus, flagged in shares.items()],
+        "anchor": anchor,
         "validation": report.as_json(),
     }

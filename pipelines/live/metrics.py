@@ -6,14 +6,16 @@ from collections.abc import Iterator, Sequence
 from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
+from dense_ml.estimation.anchoring import WAITING
 from dense_ml.stream.client import Client
+from pipelines.live.anchor import LiveAnchor
 from pipelines.live.following import ModelFollower
 
 _LATENCY_BUCKETS_S = (0.0005, 0.001, 0.002, 0.004, 1 / 120, 1 / 60, 1 / 30, 0.1, 0.5, 2)
 
 
 class Metrics:
-    def __init__(self, follower: ModelFollower, clients: Sequence[Client]) -> None:
+    def __init__(self, follower: ModelFollower, clients: Sequence[Client], anchor: LiveAnchor) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         self.latency = Histogram(
@@ -29,7 +31,7 @@ class Metrics:
             "dense_undelivered_states", "Estimates that a slow consumer missed", ["consumer"], registry=registry
         )
         self.flags = Counter("dense_flags", "Frames in which a channel was replaced", ["channel"], registry=registry)
-        self._follower, self._clients = follower, clients
+        self._follower, self._clients, self._anchor = follower, clients, anchor
         registry.register(self)
 
     def collect(self) -> Iterator[Metric]:
@@ -46,4 +48,21 @@ class Metrics:
         for client in self._clients:
             received.add_metric([str(client.address)], client.counts["received"])
             receiving.add_metric([str(client.address)], client.receiving)
-        yield from (model, dropped, received, receiving)
+        yield from (model, dropped, received, receiving, *self._of_anchor())
+
+    def _of_anchor(self) -> Iterator[Metric]:
+        figures = self._anchor.figures()
+        outcomes = CounterMetricFamily("dense_snapshots", "Snapshots, by what became of them", labels=["outcome"])
+        for outcome, count in figures["snapshots"].items():
+            if outcome != WAITING:
+                outcomes.add_metric([outcome], count)
+        yield outcomes
+        if figures["age_s"] is not None:
+            yield GaugeMetricFamily("dense_anchor_age_seconds", "From the anchor to the latest frame", figures["age_s"])
+            apart = GaugeMetricFamily(
+                "dense_anchor_disagreement", "Between the anchor and the model", labels=["measure"]
+            )
+            for measure, value in figures["disagreement"].items():
+                if value is not None:
+                    apart.add_metric([measure], value)
+            yield apart

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 BACKLOG = 2400
 _FILE_S = 60
 _FLUSH_S = 2
-_FORMAT = {"dense": '{"format_version": 1}'}
+_FORMAT = {"dense": '{"format_version": 2}'}
 
 
 class Recorder:
@@ -56,12 +56,21 @@ class Recorder:
 
     @staticmethod
     def _fill(append: Callable[[pd.DataFrame], None], answers: deque[Answer], stop: threading.Event) -> None:
-        closes_at, stopping = time.monotonic() + _FILE_S, False
+        closes_at, stopping, anchored = time.monotonic() + _FILE_S, False, _is_anchored(answers[0])
         while not stopping and time.monotonic() < closes_at:
-            stopping = stop.wait(_FLUSH_S)
-            batch = [answers.popleft() for _ in range(len(answers))]
+            stopping, batch = stop.wait(_FLUSH_S), []
+            for _ in range(len(answers)):
+                # The first snapshot brings a column, and so a new file.
+                if _is_anchored(answers[0]) != anchored:
+                    stopping = True
+                    break
+                batch.append(answers.popleft())
             for _, group in itertools.groupby(batch, lambda answer: (answer.version.source, answer.estimates.topology)):
                 append(_table(list(group)))
+
+
+def _is_anchored(answer: Answer) -> bool:
+    return answer.estimates.anchor_age_s is not None
 
 
 def _table(answers: list[Answer]) -> pd.DataFrame:

@@ -19,8 +19,10 @@ from dense_ml.grid.topology import BASE, Topology
 from dense_ml.settings import BadDataMethod
 from dense_ml.stream.client import Address
 from dense_ml.stream.sockets import LOOPBACK, host_and_port, listen
+from pipelines.live.anchor import LiveAnchor
 from pipelines.live.app import build_app
 from pipelines.live.engine import Engine
+from pipelines.live.folder import SnapshotFolder
 from pipelines.live.following import ModelFollower
 from pipelines.live.guard import MIN_TOKEN_CHARACTERS, is_loopback
 from pipelines.live.monitor import Monitor
@@ -49,6 +51,7 @@ def serving(
     channels: Path | None = None,
     record: Path | None = None,
     bddc: BadDataMethod | None = None,
+    anchor_folder: Path | None = None,
 ) -> Iterator[Live]:
     """Serve while the block runs. At its end every frame received has been answered and recorded."""
     token, settings = os.environ.get("DENSE_TOKEN"), project.config.live
@@ -61,7 +64,10 @@ def serving(
     with ExitStack() as stack:
         listener = stack.enter_context(listen(host, port))
         follower = ModelFollower(project, topology)
-        engine = Engine(follower, addresses, project.channel_map(channels), settings.wait_ms / 1000, bddc)
+        anchor = LiveAnchor(project.config.snapshots, expected=anchor_folder is not None)
+        engine = Engine(follower, addresses, project.channel_map(channels), settings.wait_ms / 1000, bddc, anchor)
+        reading, buses = project.config.reading, engine.placement.buses
+        folder = SnapshotFolder(anchor_folder, anchor, buses, reading) if anchor_folder else None
         monitor, recorder = (
             Monitor(engine, project.registry, settings.validate_every_s),
             Recorder(record) if record else None,
@@ -76,7 +82,7 @@ def serving(
         # The stack unwinds from the bottom: sources, then the estimator, then the recording.
         stack.callback(_kill_helpers, set(multiprocessing.active_children()))
         options: dict[str, Any] = {"limit_concurrency": _MAX_CONNECTIONS, "timeout_graceful_shutdown": 1, "ws": "none"}
-        app = build_app(engine, monitor, recorder, token)
+        app = build_app(engine, monitor, recorder, token, reading.timezone)
         web = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False, lifespan="off", **options))
         stack.callback(start(web.run, [listener]).join)
         stack.callback(setattr, web, "should_exit", True)
@@ -89,6 +95,8 @@ def serving(
         stack.callback(start(engine.run).join)
         start(follower.run, engine.stop)
         start(monitor.run)
+        if folder:
+            start(folder.run, engine.stop)
         for client in engine.clients:
             stack.callback(start(client.run).join, 1)
         stack.callback(engine.stop.set)

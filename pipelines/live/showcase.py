@@ -1,49 +1,76 @@
-"""`dense live`: a simulated stream for the live estimator."""
+"""`dense live`: a modelled world as a stream, with snapshots from its state estimator."""
 
 import itertools
 import logging
-from collections.abc import Iterator
-from functools import partial
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from dense_ml.arrays import random_stream, to_polar
-from dense_ml.dataset.data import Dataset
-from dense_ml.executor import ThreadExecutor
+from dense_ml.arrays import Array, from_polar, random_stream, to_polar, wrap
+from dense_ml.dataset.world import WorldSizes
+from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.grid.topology import BASE
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.noise import add_noise
+from dense_ml.pmu.placement import place_pmus
+from dense_ml.scenarios.snapshots import Snapshots
 from dense_ml.stream.replay import Playlist
-from pipelines.executors import usable_cores
-from pipelines.generate import generate
+from pipelines.demo_world import release_if_none, world_of
 from pipelines.project import Project
-from pipelines.replay import on_the_clock
 from registry.versions import PRODUCTION
 
 log = logging.getLogger(__name__)
 
 _RATE = 30
-_FRAMES_BETWEEN_HOURS = 150
+_HOURS = 48
+# Time runs fast, so that there is something to see.
+_SECONDS_AN_HOUR, _SNAPSHOT_EVERY_S, _SNAPSHOT_DELAY_S = 120, 10, 3
 
 
-def simulated_playlist(project: Project) -> Playlist:
-    """Trains and releases a model first, if there is none."""
-    executor = ThreadExecutor(usable_cores())
-    if PRODUCTION not in project.registry.model(BASE).aliases:
-        from pipelines.promote import promote_up_to
-        from pipelines.train import train
+class Showcase:
+    """The world glides from hour to hour and back again, by the clock. It differs from its case unless that is exact."""
 
-        log.info("There is no production model yet, so one is trained first.")
-        registered = train(project, BASE, executor)
-        promote_up_to(project, registered.version, PRODUCTION, registered.scored.held_out)
-    dataset = generate(project, project.dataset_spec(), executor).dataset
-    frames = partial(on_the_clock, partial(_gliding, dataset), _RATE, None)
-    return Playlist(frames, dataset.placement, _RATE, on_the_clock=True)
+    def __init__(self, project: Project) -> None:
+        """Trains and releases a model first, if there is none."""
+        if PRODUCTION not in project.registry.model(BASE).aliases:
+            log.info("There is no production model yet, so one is trained first.")
+        release_if_none(project)
+        self._noise, world = project.config.noise, world_of(project)
+        if not project.config.uncertainty.enabled:
+            world = replace(world, sizes=WorldSizes.exact())
+        seen = world.observe(np.unique(world.history.hours[world.history.rows_of("test")])[:_HOURS])
+        self._placement = place_pmus(world.grid, world.pmus, BASE)[0]
+        # A calibrated model expects its own instruments' faults.
+        gains = project.registry.load(project.registry.holder(BASE, PRODUCTION)).gains
+        phasors = from_polar(seen.frames.polar)
+        self._phasors = (
+            phasors * np.exp(-1j * np.angle(phasors[:, :1])) / (gains if len(gains) == phasors.shape[1] else 1)
+        )
+        self._states = seen.snapshots.states[0] + wrap(seen.snapshots.states - seen.snapshots.states[0])
+
+    @property
+    def playlist(self) -> Playlist:
+        return Playlist(self._frames, self._placement, _RATE, on_the_clock=True)
+
+    def send_snapshots(self, offer: Callable[[Snapshots], object], stop: threading.Event) -> None:
+        """Each comes late, as a state estimator's does."""
+        for second in itertools.count(int(time.time()) + 2, _SNAPSHOT_EVERY_S):
+            if stop.wait(second + _SNAPSHOT_DELAY_S - time.time()):
+                return
+            offer(Snapshots(np.array([second * NS_PER_SECOND]), _at(self._states, np.array([second]))))
+
+    def _frames(self) -> Iterator[Frames]:
+        random, ticks = random_stream(0, "live noise"), np.arange(_RATE)
+        for second in itertools.count(int(time.time()) + 1):
+            polar = to_polar(add_noise(_at(self._phasors, second + ticks / _RATE), self._noise, random))
+            yield Frames(self._placement.channels, second * NS_PER_SECOND + ticks * NS_PER_SECOND // _RATE, polar)
 
 
-def _gliding(dataset: Dataset) -> Iterator[Frames]:
-    """Frames that move evenly from one held-out hour to the next, with fresh noise."""
-    random, hours = random_stream(0, "live noise"), dataset.test.true
-    for start, end in itertools.pairwise(itertools.cycle(hours)):
-        true = np.linspace(start, end, _FRAMES_BETWEEN_HOURS, endpoint=False)
-        yield Frames.evenly_spaced(dataset.placement.channels, to_polar(add_noise(true, dataset.noise, random)))
+def _at(by_hour: Array, seconds: Array) -> Array:
+    last = max(len(by_hour) - 1, 1)
+    position = last - np.abs(seconds / _SECONDS_AN_HOUR % (2 * last) - last)
+    before, after = (by_hour[np.minimum(position.astype(int) + step, len(by_hour) - 1)] for step in (0, 1))
+    return before + (position % 1)[:, None] * (after - before)

@@ -1,14 +1,21 @@
 """One answered frame, and the shapes in which the web interface gives and takes things."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from functools import cached_property
 from typing import Annotated, Literal
 
+import numpy as np
+import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field
 
+from dense_ml.errors import InputError, listing
 from dense_ml.estimation.estimates import Estimates
-from dense_ml.files.timestamps import format_times
+from dense_ml.files.timestamps import format_times, time_zone
 from dense_ml.pmu.frames import Frames
+from dense_ml.scenarios.snapshot_file import as_states_of_buses, state_positions
+from dense_ml.scenarios.snapshots import Snapshots
 from registry.versions import Version
 
 MAX_POSTED_FRAMES = 300
@@ -28,6 +35,9 @@ class State(BaseModel):
     va: list[float | None]
     vm_std: list[float | None]
     va_std: list[float | None]
+    anchor_age_s: float | None = Field(
+        None, description="Only once snapshots are in use; null for a frame with no anchor"
+    )
 
 
 class PostedFrames(BaseModel):
@@ -39,6 +49,32 @@ class PostedFrames(BaseModel):
     )
 
 
+class PostedSnapshot(BaseModel):
+    """Besides its time, `vm_<bus>` in per unit and `va_<bus>` in degrees, for any buses and in any angle reference."""
+
+    model_config = ConfigDict(
+        extra="allow",
+        json_schema_extra={
+            "examples": [{"timestamp": "2026-03-02T14:00:00Z", "vm_8": 1.015, "va_8": 20.8, "va_9": 28.0}]
+        },
+    )
+    __pydantic_extra__: dict[str, float | None]
+
+    timestamp: datetime
+
+    def as_snapshot(self, buses: Sequence[int], zone: str | None) -> Snapshots:
+        """A time that names no zone is in `zone`, or else UTC."""
+        given = self.__pydantic_extra__
+        known = {name: at for name, at in state_positions(list(given), buses).items() if at is not None}
+        if unknown := [ascii(name[:40]) for name in given if name not in known]:
+            raise InputError(f"The grid has no state {listing(unknown)}. Use names such as vm_{buses[0]}.")
+        states = as_states_of_buses(np.array([list(given.values())], dtype=float), list(known.values()), len(buses))
+        time = self.timestamp if self.timestamp.tzinfo else self.timestamp.replace(tzinfo=time_zone(zone) or UTC)
+        if np.isnan(states).all() or not 1980 <= time.year < 2100:
+            raise InputError(f"A snapshot needs a present-day timestamp, and a state such as vm_{buses[0]}.")
+        return Snapshots(np.array([pd.Timestamp(time).as_unit("ns").value]), states)
+
+
 class BreakerChange(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
@@ -48,6 +84,8 @@ class BreakerChange(BaseModel):
 
 def as_states(estimates: Estimates, version: Version, timestamps: list[str | None]) -> list[State]:
     parts = estimates.in_user_units()
+    if estimates.anchor_age_s is not None:
+        parts["anchor_age_s"] = estimates.anchor_age_s.round(6)
     return [
         State(
             timestamp=timestamp,
@@ -73,4 +111,6 @@ class Answer:
     @cached_property
     def json(self) -> str:
         """Made by whoever first asks, never on the frame path."""
-        return as_states(self.estimates, self.version, format_times(self.frames.times_ns).tolist())[0].model_dump_json()
+        return as_states(self.estimates, self.version, format_times(self.frames.times_ns).tolist())[0].model_dump_json(
+            exclude_unset=True
+        )

@@ -1,0 +1,111 @@
+"""One snapshot as an anchor: what it says of the model's present error, weighed by the errors of both."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from dense_ml.arrays import Array, quietly
+from dense_ml.models.metrics import Errors
+from dense_ml.pmu.placement import Placement
+from dense_ml.scenarios.snapshots import in_radians_by_mistake, misses, snapshot_errors
+from dense_ml.settings import SnapshotSettings
+
+RADIANS, FAR_OFF, CONTRADICTORY = "in radians", "diverged", "at odds with the PMUs"
+
+# No wrong case puts a bus this far from the model, in per unit and in radians.
+_LARGEST_MISS = (0.2, 1.2)
+# A sound PMU and a sound snapshot can differ by this much, whatever a model of the exact case believes.
+_LEAST_DOUBT = (0.004, 0.002)
+_MOST_AT_PMUS, _MOST_ELSEWHERE = 2.5, 6.0  # standard deviations
+# A miss beyond this many deviations is something that the model does not know, such as an outage, and counts in full.
+_SURPRISE = 2.0
+_MEDIAN_CHI_SQUARE = 0.455
+_FEWEST_TO_POOL = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """Arrays are by state."""
+
+    time_ns: int
+    correction: Array
+    variance: Array  # of an estimate that is corrected in full
+    own_variance: Array  # of the model's estimate at the snapshot's time
+    disagreement: Errors
+    surprise: float  # that disagreement, as a multiple of what the two's errors explain
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """A snapshot beside the model's estimate at its time. Arrays are by state."""
+
+    placement: Placement
+    snapshot: Array
+    states: Array
+    std: Array
+    settings: SnapshotSettings
+
+    def contradiction(self) -> str | None:
+        """Where PMUs measure, the two must agree. Elsewhere the snapshot may well know better."""
+        if in_radians_by_mistake(self.snapshot[None], self.states[None])[0]:
+            return RADIANS
+        missed, count = np.abs(self._misses(self.placement.reference_weights)), len(self.placement.buses)
+        if (missed > np.repeat(_LARGEST_MISS, count)).any():
+            return FAR_OFF
+        doubt = np.sqrt(self.std**2 + self._own_error**2 + np.repeat(_LEAST_DOUBT, count) ** 2)
+        (magnitudes, angles), at_pmus = np.split(missed / doubt, 2), np.array(self.placement.hops) == 0
+        worst = np.fmax(*(np.sqrt(quietly(np.nanmean, part[at_pmus] ** 2)) for part in (magnitudes, angles)))
+        return CONTRADICTORY if worst > _MOST_AT_PMUS or quietly(np.nanmedian, angles) > _MOST_ELSEWHERE else None
+
+    def anchor(self, time_ns: int, error_modes: Array) -> Anchor:
+        """Each given state is weighed alone, since a snapshot's errors are shared by neighbours and do not average out.
+
+        `error_modes` (any, states) carry the correction on to the states that are not given.
+        """
+        own, model = self._own_error**2, self.std**2
+        is_angle = np.arange(len(own)) >= len(own) // 2
+        for _ in range(2):
+            missed = self._misses(1 / (model + own)[is_angle])
+            model = _widened(self.std**2, own, missed)
+        given, weights = ~np.isnan(missed), model / (model + own)
+        # A snapshot has no reference, so its angles are no surer than the surest of the model's that it gives.
+        variance = weights * own + is_angle * np.min(self.std[given & is_angle] ** 2, initial=1)
+        correction, variance = np.where(given, weights * missed, 0), np.where(given, variance, self.std**2)
+        if len(error_modes) and not given.all():
+            correction[~given], variance[~given] = self._spread_out(error_modes, missed, model, given, is_angle)
+        magnitudes, angles = (quietly(np.nanmean, part) for part in np.split(np.abs(missed), 2))
+        surprise = float(np.sqrt(np.nanmean(missed**2 / (self.std**2 + own)))) if given.any() else 0.0
+        return Anchor(
+            time_ns, correction, variance, self.std**2, Errors(100 * float(magnitudes), float(angles)), surprise
+        )
+
+    @property
+    def _own_error(self) -> Array:
+        return snapshot_errors(self.settings, self.states)
+
+    def _misses(self, weights: Array) -> Array:
+        return misses(self.snapshot[None], self.states[None], weights)[0]
+
+    def _spread_out(
+        self, modes: Array, missed: Array, model: Array, given: Array, is_angle: Array
+    ) -> tuple[Array, Array]:
+        """The conditional mean and variance of the other states' errors. One more mode is the unknown reference."""
+        shared = np.vstack([modes * self.std, 0.1 * (is_angle & given)])
+        alone = np.maximum(model - np.sum(shared[:-1] ** 2, axis=0), 0) + self._own_error**2
+        weighted, others = shared[:, given] / alone[given], shared[:, ~given]
+        factor = linalg.cho_factor(np.eye(len(shared)) + weighted @ shared[:, given].T)
+        explained = np.sum(others * (others - linalg.cho_solve(factor, others)), axis=0) / self.std[~given] ** 2
+        variance = (1 - explained) * self.std[~given] ** 2 + explained * self._own_error[~given] ** 2
+        return linalg.cho_solve(factor, weighted @ missed[given]) @ others, np.minimum(variance, self.std[~given] ** 2)
+
+
+def _widened(model: Array, own: Array, missed: Array) -> Array:
+    """The model's variances, raised where the snapshot shows them too small: all together, and then one by one."""
+    parts = []
+    for variance, noise, squares in zip(*(np.split(each, 2) for each in (model, own, missed**2)), strict=True):
+        pooled = 1.0
+        if np.count_nonzero(~np.isnan(squares)) >= _FEWEST_TO_POOL:
+            pooled = max(float(np.nanmedian((squares / _MEDIAN_CHI_SQUARE - noise) / variance)), 1)
+        parts.append(pooled * variance + np.fmax(squares - _SURPRISE**2 * (pooled * variance + noise), 0))
+    return np.concatenate(parts)

@@ -1,0 +1,88 @@
+"""Anchoring in the live estimator: snapshots come from other threads, at any time, and their disagreement is watched."""
+
+import logging
+import math
+import threading
+from typing import Any
+
+import numpy as np
+
+from dense_ml.arrays import Array
+from dense_ml.estimation.anchoring import PAST_S, USED, WAITING, Anchoring
+from dense_ml.estimation.estimates import Estimates
+from dense_ml.files.dates import NS_PER_SECOND
+from dense_ml.files.digests import digest_of_arrays
+from dense_ml.files.timestamps import format_times
+from dense_ml.scenarios.snapshots import Snapshots
+from dense_ml.settings import SnapshotSettings
+
+log = logging.getLogger(__name__)
+
+MAX_WAITING = 200
+REPEATED, AHEAD, CROWDED = "given before", "far ahead of the frames' clock", "one too many to wait for its frames"
+
+_REMEMBERED = 2000
+# The model's bands and the snapshots' errors explain a disagreement of one.
+_ALARMING_SURPRISE = 2.0
+
+
+class LiveAnchor:
+    def __init__(self, settings: SnapshotSettings, *, expected: bool) -> None:
+        """Until a snapshot comes, or is `expected`, estimates pass through in the form that they have without one."""
+        self.active, self._fade_s = expected, settings.fade_minutes * 60
+        self._anchoring, self._lock = Anchoring(settings), threading.Lock()
+        self._seen: dict[tuple[int, str], None] = {}
+        self.folder_problem: str | None = None
+
+    def apply(self, times_ns: Array, estimates: Estimates, error_modes: Array) -> Estimates:
+        with self._lock:
+            anchored = self._anchoring.apply(times_ns, estimates, error_modes)
+        return anchored if self.active else estimates
+
+    def offer(self, snapshot: Snapshots) -> str:
+        """One snapshot, and what became of it."""
+        key, anchoring = (int(snapshot.times_ns[0]), digest_of_arrays(snapshot.states)), self._anchoring
+        with self._lock:
+            self.active = True
+            if key in self._seen:
+                return REPEATED
+            is_ahead = anchoring.latest_ns is not None and key[0] > anchoring.latest_ns + PAST_S * NS_PER_SECOND
+            if is_ahead or (anchoring.waiting >= MAX_WAITING and key[0] > (anchoring.latest_ns or 0)):
+                anchoring.outcomes.add(outcome := AHEAD if is_ahead else CROWDED, snapshot)
+            else:
+                self._seen = dict.fromkeys([*self._seen, key][-_REMEMBERED:])
+                outcome = anchoring.offer(snapshot)
+        if outcome not in (USED, WAITING):
+            log.warning("The snapshot of %s is not used: it is %s.", snapshot.stamps()[0], outcome)
+        return outcome
+
+    def figures(self) -> dict[str, Any]:
+        """For /health. The anchor's own figures are None while there is none."""
+        with self._lock:
+            anchoring, outcomes = self._anchoring, self._anchoring.outcomes
+            anchor, latest_ns, last = anchoring.anchor, anchoring.latest_ns, outcomes.last
+            counts = dict(outcomes.counts) | {WAITING: anchoring.waiting}
+        figures: dict[str, Any] = dict.fromkeys(("timestamp", "age_s", "disagreement"))
+        if anchor and latest_ns is not None:
+            apart = vars(anchor.disagreement) | {"times_expected": anchor.surprise}
+            figures = {
+                "timestamp": str(format_times(np.array([anchor.time_ns]))[0]),
+                "age_s": round((latest_ns - anchor.time_ns) / NS_PER_SECOND, 3),
+                "disagreement": {name: None if math.isnan(value) else round(value, 6) for name, value in apart.items()},
+            }
+        return figures | {"snapshots": counts, "last": last and {"outcome": last[0], "timestamp": last[1]}}
+
+    def problems(self, figures: dict[str, Any]) -> list[str]:
+        found, last = [self.folder_problem] if self.folder_problem else [], figures["last"]
+        if last and last["outcome"] != USED:
+            found.append(f"the snapshot of {last['timestamp']} was not used: it is {last['outcome']}")
+        if figures["age_s"] is None:
+            return found
+        if figures["age_s"] > self._fade_s / 2:
+            found.append(f"the anchor is {figures['age_s'] / 60:.0f} minutes old: check the state estimator's export")
+        if (times := figures["disagreement"]["times_expected"]) > _ALARMING_SURPRISE:
+            found.append(
+                f"the model is {times:.1f} times further from the last snapshot than its bands allow: look for an "
+                "unreported outage, or calibrate"
+            )
+        return found
