@@ -4,7 +4,10 @@ from importlib import import_module
 from dense_ml.errors import DenseError
 from pipelines.cli import show_messages
 
-DEFAULT = ("generation", "texas_flows", "frame_path", "finetuning", "files", "calibration", "texas", "streaming")
+DEFAULT = (
+    *("generation", "texas_flows", "frame_path", "finetuning", "files", "calibration", "texas", "anchoring"),
+    "streaming",
+)
 # The first needs the models of `dense finetune --all`, and the second takes a quarter of an hour.
 ON_REQUEST = ("outages", "grids")
 

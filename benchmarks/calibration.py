@@ -1,4 +1,4 @@
-"""`dense calibrate` on a day of frames at 30 a second, against a tenth of it: its time, and whether its memory grows."""
+"""`dense calibrate` on a day of frames at 30 a second, against a tenth of it: its time, and its memory."""
 
 import tempfile
 from pathlib import Path

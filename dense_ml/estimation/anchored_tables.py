@@ -59,7 +59,7 @@ def _times_of(table: pd.DataFrame, name: str) -> tuple[Array, bool]:
     """A caller's times in nanoseconds, and whether they are numbers, which count as seconds."""
     if "timestamp" not in table and not (isinstance(table.index, pd.DatetimeIndex) or table.index.name == "timestamp"):
         raise InputError(f"To anchor, the {name} need a `timestamp` column, or an index of times.")
-    times = pd.Index(table["timestamp"] if "timestamp" in table else table.index)
+    times = pd.Index(table.get("timestamp", table.index))
     if times.hasnans:
         raise InputError(f"Some of the {name} have no timestamp. Drop those rows.")
     if pd.api.types.is_numeric_dtype(times):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,20 +32,14 @@ class Estimates:
     @classmethod
     def joined(cls, parts: Sequence["Estimates"]) -> "Estimates":
         """All must be from one model, under one topology."""
-        names = (
-            "states",
-            "std",
-            "status",
-            "flagged",
-            "misfit",
-            *["anchor_age_s"] * (parts[0].anchor_age_s is not None),
-        )
-        arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
+        arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in parts[0]._arrays())
         return cls(parts[0].placement, parts[0].topology, *arrays)
 
     def __getitem__(self, rows: Array) -> "Estimates":
-        arrays = {name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
-        return replace(self, **arrays)
+        return replace(self, **{name: values[rows] for name, values in self._arrays().items()})
+
+    def _arrays(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
 
     def mark_stale(self, rows: slice = slice(None)) -> None:
         self.status[rows] = np.where(self.status[rows] == UNRELIABLE, UNRELIABLE, STALE)

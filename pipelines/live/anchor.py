@@ -1,4 +1,4 @@
-"""Anchoring in the live estimator: snapshots come from other threads, at any time, and their disagreement is watched."""
+"""Anchoring in the live estimator: snapshots come from other threads at any time, and disagreement is watched."""
 
 import logging
 import math

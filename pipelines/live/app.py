@@ -103,7 +103,7 @@ def build_app(
 
     @app.get("/health")
     def get_health() -> dict[str, Any]:
-        """Sources, model, latency, PMUs, the anchor and Great Expectations' findings. It answers 200 while the server lives."""
+        """Sources, model, latency, PMUs, anchor and validation. It answers 200 while the server lives."""
         return health(engine, monitor, recorder)
 
     @app.get("/ready", responses={503: {"description": "No frames are coming"}})

@@ -31,7 +31,7 @@ _SECONDS_AN_HOUR, _SNAPSHOT_EVERY_S, _SNAPSHOT_DELAY_S = 120, 10, 3
 
 
 class Showcase:
-    """The world glides from hour to hour and back again, by the clock. It differs from its case unless that is exact."""
+    """The world glides from hour to hour and back, by the clock. It differs from its case unless that is exact."""
 
     def __init__(self, project: Project) -> None:
         """Trains and releases a model first, if there is none."""

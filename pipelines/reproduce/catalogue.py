@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
-from pipelines.reproduce import accuracy, field, robustness, three_bus
+from pipelines.reproduce import accuracy, anchoring, field, robustness, three_bus
 from pipelines.reproduce.lab import Lab
 from pipelines.reproduce.results import Results
 
@@ -13,6 +14,7 @@ class Experiment:
     title: str
     run: Callable[[Lab], Results]
     note: str
+    parts: tuple[str, ...] = ()  # further experiments that its name runs too
 
 
 PREAMBLE = """\
@@ -45,7 +47,22 @@ EXPERIMENTS = {
         "The 118-bus grid with 11 PMUs, in four [modelled worlds](uncertainty.md#the-modelled-world) a seed. Each has "
         "its own lasting set-points, taps, impedances and instrument errors, of other sizes than the defaults that the "
         "`ieee118-field` model is trained with. ± is the standard deviation over worlds, on every second held-out "
-        "hour. Eleven PMUs cannot see 54 set-points, so magnitudes gain little on the constant, and the bands say so.",
+        "hour. Eleven PMUs cannot see 54 set-points, so magnitudes gain little on the constant, and the bands say so. "
+        "The last two rows are [calibrated](calibration.md) on a frame, or a frame and a snapshot, from every fourth "
+        "training hour.",
+        parts=("field-age", "field-trip"),
+    ),
+    "field-age": Experiment(
+        "Anchored on a snapshot, in quiet hours",
+        partial(anchoring.by_age, trip=False),
+        "The same worlds and the uncalibrated model, [anchored](anchoring.md) on a snapshot at every eleventh held-out "
+        "hour. The held snapshot is turned to each frame's angles at the PMUs. Loads glide from one hour's to the "
+        "next, so over a few minutes they move less than real ones, which flatters the held snapshot and the anchor.",
+    ),
+    "field-trip": Experiment(
+        "Anchored on a snapshot, through a trip",
+        partial(anchoring.by_age, trip=True),
+        "As above, but half of the largest plant is lost just after each snapshot, and the others take up its output.",
     ),
     "noise-models": Experiment(
         "Noise models (Table IV)",

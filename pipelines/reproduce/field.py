@@ -1,17 +1,23 @@
 """Experiments on worlds that differ from their case. The paper has none."""
 
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
-from dense_ml.arrays import from_polar
+from dense_ml.arrays import Array, from_polar
 from dense_ml.dataset.data import Split
 from dense_ml.dataset.world import Observed, World
 from dense_ml.estimation.estimates import OK, Estimates
+from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.evaluation import HeldOut, coverage
 from dense_ml.models.metrics import Errors
 from dense_ml.models.problem import Problem
-from pipelines.reproduce.lab import DEFAULT, Data, Lab
+from dense_ml.scenarios.snapshots import Snapshots
+from pipelines.archives import open_archive
+from pipelines.fitting import fit_to_archive
+from pipelines.reproduce.lab import DEFAULT, Data, Lab, Subject
 from pipelines.reproduce.results import Results
 
 _WORLDS_A_SEED = 4
@@ -23,17 +29,36 @@ def worlds(lab: Lab, data: Data) -> list[World]:
     return [World(spec.grid, spec.history, spec.pmus, spec.power_flow, spec.seed * count + i) for i in range(count)]
 
 
+def hours_in(world: World, split: str) -> Array:
+    return world.history.hours[world.history.rows_of(split)]
+
+
 def field(lab: Lab) -> Results:
     results = Results("Estimator", in_paper=False)
     for exact, rough in zip(lab.datasets(), lab.datasets("ieee118-field"), strict=True):
-        trusting, model = (lab.subjects(data)[DEFAULT].estimator() for data in (exact, rough))
+        subject = lab.subjects(rough)[DEFAULT]
+        trusting, model = lab.subjects(exact)[DEFAULT].estimator(), subject.estimator()
         for world in worlds(lab, rough):
-            seen = world.observe(world.history.hours[world.history.rows_of("test")][:: 40 if lab.quick else 2])
+            seen = world.observe(hours_in(world, "test")[:: 40 if lab.quick else 2])
+            past = world.observe(hours_in(world, "train")[:: 20 if lab.quick else 4])
             for name, errors in _baselines(rough.problem(), seen).items():
                 results.add_errors(name, {_MEASURED: errors})
-            _add(results, "default, case taken as exact", trusting.run(seen.frames.polar), seen)
-            _add(results, "default, with uncertainty", model.run(seen.frames.polar), seen)
+            for row, estimator in {
+                "default, case taken as exact": trusting,
+                "default, with uncertainty": model,
+                "calibrated on frames": _calibrated(subject, model, past, None),
+                "calibrated on frames and snapshots": _calibrated(subject, model, past, past.snapshots),
+            }.items():
+                _add(results, row, estimator.run(seen.frames.polar), seen)
     return results
+
+
+def _calibrated(subject: Subject, model: Estimator, past: Observed, snapshots: Snapshots | None) -> Estimator:
+    project = replace(subject.data.project, config=subject.config)
+    with tempfile.TemporaryDirectory() as folder:
+        past.frames.table().to_parquet(path := Path(folder, "archive.parquet"))
+        archive = open_archive(project, path, model, None, snapshots, must_meet=True)
+    return fit_to_archive(project, model, subject.data.problem(), archive).estimator
 
 
 def _baselines(problem: Problem, seen: Observed) -> dict[str, Errors]:

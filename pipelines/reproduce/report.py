@@ -30,7 +30,7 @@ def reproduce(project: Project, names: Sequence[str], lab: Lab, folder: Path | N
             )
     store = project.workspace.home / "reports" / ("paper-quick" if lab.quick else "paper")
     tracker = Tracker(project.workspace, "reproduce", project.config.wandb)
-    for name in names or EXPERIMENTS:
+    for name in dict.fromkeys(part for each in names or EXPERIMENTS for part in (each, *EXPERIMENTS[each].parts)):
         experiment = EXPERIMENTS[name]
         log.info("Experiment %s: %s", name, experiment.title)
         with tracker.run(name + " (quick)" * lab.quick, "reproduce") as run:
