@@ -22,6 +22,8 @@ _MOST_AT_PMUS, _MOST_ELSEWHERE = 2.5, 6.0  # standard deviations
 _SURPRISE = 2.0
 _MEDIAN_CHI_SQUARE = 0.455
 _FEWEST_TO_POOL = 8
+# Modes are fitted to few simulated errors, so this share of each variance is not trusted to follow them.
+_SHRINKAGE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,8 @@ class Comparison:
     def anchor(self, time_ns: int, error_modes: Array) -> Anchor:
         """Each given state is weighed alone, since a snapshot's errors are shared by neighbours and do not average out.
 
-        `error_modes` (any, states) carry the correction on to the states that are not given.
+        `error_modes` (any, states) carry the correction on to the states that are not given: from magnitudes to
+        magnitudes and from angles to angles, since across the two it did as much harm as good.
         """
         own, model = self._own_error**2, self.std**2
         is_angle = np.arange(len(own)) >= len(own) // 2
@@ -72,8 +75,12 @@ class Comparison:
         # A snapshot has no reference, so its angles are no surer than the surest of the model's that it gives.
         variance = weights * own + is_angle * np.min(self.std[given & is_angle] ** 2, initial=1)
         correction, variance = np.where(given, weights * missed, 0), np.where(given, variance, self.std**2)
-        if len(error_modes) and not given.all():
-            correction[~given], variance[~given] = self._spread_out(error_modes, missed, model, given, is_angle)
+        for kind in (~is_angle, is_angle):
+            known, unknown = given & kind, ~given & kind
+            if len(error_modes) and known.any() and unknown.any():
+                # One more mode is the snapshot's unknown reference.
+                shared = np.vstack([error_modes * self.std, 0.1 * (is_angle & given)])
+                correction[unknown], variance[unknown] = self._spread_out(shared, missed, model, known, unknown)
         magnitudes, angles = (quietly(np.nanmean, part) for part in np.split(np.abs(missed), 2))
         surprise = float(np.sqrt(np.nanmean(missed**2 / (self.std**2 + own)))) if given.any() else 0.0
         return Anchor(
@@ -88,16 +95,16 @@ class Comparison:
         return misses(self.snapshot[None], self.states[None], weights)[0]
 
     def _spread_out(
-        self, modes: Array, missed: Array, model: Array, given: Array, is_angle: Array
+        self, shared: Array, missed: Array, model: Array, known: Array, unknown: Array
     ) -> tuple[Array, Array]:
-        """The conditional mean and variance of the other states' errors. One more mode is the unknown reference."""
-        shared = np.vstack([modes * self.std, 0.1 * (is_angle & given)])
-        alone = np.maximum(model - np.sum(shared[:-1] ** 2, axis=0), 0) + self._own_error**2
-        weighted, others = shared[:, given] / alone[given], shared[:, ~given]
-        factor = linalg.cho_factor(np.eye(len(shared)) + weighted @ shared[:, given].T)
-        explained = np.sum(others * (others - linalg.cho_solve(factor, others)), axis=0) / self.std[~given] ** 2
-        variance = (1 - explained) * self.std[~given] ** 2 + explained * self._own_error[~given] ** 2
-        return linalg.cho_solve(factor, weighted @ missed[given]) @ others, np.minimum(variance, self.std[~given] ** 2)
+        """The conditional mean and variance of the unknown states' errors."""
+        own, before = self._own_error**2, self.std[unknown] ** 2
+        alone = np.maximum(model - np.sum(shared[:-1] ** 2, axis=0), 0) + _SHRINKAGE * model + own
+        weighted, others = shared[:, known] / alone[known], shared[:, unknown]
+        factor = linalg.cho_factor(np.eye(len(shared)) + weighted @ shared[:, known].T)
+        explained = np.sum(others * (others - linalg.cho_solve(factor, others)), axis=0) / before
+        variance = (1 - explained) * before + explained * own[unknown]
+        return linalg.cho_solve(factor, weighted @ missed[known]) @ others, np.minimum(variance, before)
 
 
 def _widened(model: Array, own: Array, missed: Array) -> Array:

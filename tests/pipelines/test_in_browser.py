@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 import sys
@@ -55,6 +56,7 @@ def test_the_live_page_shows_the_state_and_loads_nothing_from_outside(quick):
         expect(page.locator("#model")).to_have_text("ieee118-base v1")
         expect(page.locator("#pmus li")).to_have_count(11)
         expect(page.locator("#latency")).to_contain_text("of 33.3 ms")
+        expect(page.locator("#anchor")).to_have_text(re.compile(r"\d+ s; 0\.\d+ %, 0\.\d+°"))
         page.locator("#vm").hover()
         expect(page.locator("#reading")).to_contain_text("±")
         assert page.evaluate("vm.getContext('2d').getImageData(0, 0, vm.width, vm.height).data.includes(0x9e)")
