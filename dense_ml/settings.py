@@ -54,6 +54,7 @@ class UncertaintySettings(Section):
         0.2, ge=0, le=0.5, description="Share of capacitor banks that are not in the expected state"
     )
     impedances_pct: float = Field(5.0, ge=0, le=30, description="Reactance and line charging; twice this on resistance")
+    dispatch_pct: float = Field(10.0, ge=0, le=30, description="Generation and Mvar that a history by bus lacks")
     instruments_pct: float = Field(
         0.5, ge=0, le=10, description="Fixed error of a voltage's magnitude and angle; twice this on a current"
     )

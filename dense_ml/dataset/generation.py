@@ -19,6 +19,7 @@ from dense_ml.pmu.noise import add_noise, fixed_error_spread
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.scenarios.events import add_events
 from dense_ml.scenarios.sampling import Sampler
+from dense_ml.scenarios.uncertainty import vary_assumed
 from dense_ml.settings import NoiseSettings
 
 # Events are meant to reach the edge of what the grid can carry, so many may fail. If most do, they are made smaller.
@@ -33,6 +34,8 @@ def draw_scenarios(spec: DatasetSpec, split: str, sampler: Sampler | None = None
     with threadpool_limits(1, user_api="blas"):
         count, held_out = getattr(spec.scenarios, split), split in ("validation", "test")
         scenarios = (sampler or _sampler(spec, split)).draw(count, random, held_out=held_out)
+        if spec.uncertainty.enabled and spec.history.assumed is not None:
+            scenarios = vary_assumed(scenarios, spec.history.assumed, spec.uncertainty.dispatch_pct, random)
         return add_events(spec.grid, scenarios, random, event_size) if split == "events" else scenarios
 
 

@@ -28,6 +28,8 @@ class History:
     from_zero: bool = False  # whether those count from the file's own zero
     variation: float = 1.0  # how much of the modelled variation by bus the grid can carry
     snapshots: Snapshots | None = None  # the sound past states, each at the time of a row
+    # (2, nodes): whose Mvar and whose generation the file lacks, and so follow the case in fixed proportions.
+    assumed: Array | None = None
 
     def stamps(self, rows: Array) -> list[str]:
         """What a user would call these rows."""
@@ -37,7 +39,8 @@ class History:
 
     @cached_property
     def digest(self) -> str:
-        return digest_of_arrays(self.hours, *vars(self.injections).values())
+        assumed = [] if self.assumed is None else [self.assumed]
+        return digest_of_arrays(self.hours, *vars(self.injections).values(), *assumed)
 
     @cached_property
     def states_digest(self) -> str:

@@ -71,13 +71,12 @@ def read_history(
     hours = (values.index.to_numpy() - values.index[0]) / (3600 * NS_PER_SECOND)
     if zones:
         levels = _zone_levels(values, nodes_by_zone, grid, keep_zone_mw, path)
-        injections = from_load_levels(grid, hours, levels).injections
+        injections, assumed = from_load_levels(grid, hours, levels).injections, None
     else:
-        injections = _bus_injections(values, grid, path)
+        injections, assumed = _bus_injections(values, grid, path)
     times_ns = values.index.to_numpy()
-    return History(
-        hours, injections, path.name, times_ns, clock.from_zero, snapshots=_past_states(table, grid, times_ns)
-    )
+    snapshots = _past_states(table, grid, times_ns)
+    return History(hours, injections, path.name, times_ns, clock.from_zero, snapshots=snapshots, assumed=assumed)
 
 
 def _past_states(table: Table, grid: Grid, times_ns: Array) -> Snapshots | None:
@@ -124,7 +123,7 @@ def _zone_levels(values: pd.DataFrame, zones: dict[str, list[int]], grid: Grid, 
     return np.where(given, levels, system[:, None])
 
 
-def _bus_injections(values: pd.DataFrame, grid: Grid, path: Path) -> Injections:
+def _bus_injections(values: pd.DataFrame, grid: Grid, path: Path) -> tuple[Injections, Array]:
     shape = (len(values), grid.node_count)
     read = {kind: np.zeros(shape) for kind in ("load_p_mw", "load_q_mvar", "gen_p_mw")}
     given = {kind: np.zeros(grid.node_count, dtype=bool) for kind in read}
@@ -151,7 +150,8 @@ def _bus_injections(values: pd.DataFrame, grid: Grid, path: Path) -> Injections:
             not has_gen.any()
         )
         log.info("%s: not in the file, so modelled: %s.", path, "; ".join(rules))
-    return Injections(load_p, np.where(has_q, read["load_q_mvar"], grid.load_q_mvar * level), read["gen_p_mw"] + others)
+    load_q = np.where(has_q, read["load_q_mvar"], grid.load_q_mvar * level)
+    return Injections(load_p, load_q, read["gen_p_mw"] + others), ~np.array([has_q, has_gen])
 
 
 def _system_level(load_mw: Array, given: Array, grid: Grid, path: Path) -> Array:

@@ -83,3 +83,13 @@ def _plants(grid: Grid) -> Array:
     close = lines.in_service & (np.abs(lines.impedance_pu) * 100 / grid.base_mva < _SAME_PLANT_PU)
     links = sparse.coo_array((close[close], (lines.from_node[close], lines.to_node[close])), (grid.node_count,) * 2)
     return connected_components(links, directed=False)[1]
+
+
+def vary_assumed(scenarios: Injections, assumed: Array, size_pct: float, random: np.random.Generator) -> Injections:
+    """Vary the Mvar and the generation that a history lacks (`History.assumed`). Total generation stays."""
+    draws = random.standard_normal((2, *scenarios.gen_p_mw.shape)).clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+    reactive, output = 1 + size_pct / 100 * draws * assumed[:, None]
+    movable = np.maximum(scenarios.gen_p_mw, 0) * assumed[1]
+    moved = movable * output
+    moved *= movable.sum(axis=1, keepdims=True) / np.maximum(moved.sum(axis=1, keepdims=True), 1e-9)
+    return Injections(scenarios.load_p_mw, scenarios.load_q_mvar * reactive, scenarios.gen_p_mw + moved - movable)

@@ -57,12 +57,14 @@ EXPERIMENTS = {
         partial(anchoring.by_age, trip=False),
         "The same worlds and the uncalibrated model, [anchored](anchoring.md) on a snapshot at every eleventh held-out "
         "hour. The held snapshot is turned to each frame's angles at the PMUs. Loads glide from one hour's to the "
-        "next, so over a few minutes they move less than real ones, which flatters the held snapshot and the anchor.",
+        "next, so over a few minutes they move less than real ones, which flatters the held snapshot and the anchor. "
+        "Set-points here wander over six hours, so beyond half an hour the anchor fades sooner than it need.",
     ),
     "field-trip": Experiment(
         "Anchored on a snapshot, through a trip",
         partial(anchoring.by_age, trip=True),
-        "As above, but half of the largest plant is lost just after each snapshot, and the others take up its output.",
+        "As above, but half of the largest plant is lost just after each snapshot, and the others take up its output. "
+        "That plant is far from the PMUs, which see only part of the change, so the bands are then too narrow.",
     ),
     "noise-models": Experiment(
         "Noise models (Table IV)",

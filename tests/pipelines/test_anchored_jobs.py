@@ -1,4 +1,3 @@
-import os
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -119,7 +118,7 @@ def test_a_watched_folder_is_not_misled_by_half_written_files(quick, snapshots, 
 
     monkeypatch.setattr(folder, "POLL_S", 0.02)
     monkeypatch.setattr(folder, "_PATIENCE_S", 0)
-    os.mkdir("exports")
+    Path("exports").mkdir()
     whole = snapshots[:1].to_csv(index=False)
     with played(quick, anchor_folder=Path("exports")) as web:
         assert web.get("/state").json()["anchor_age_s"] is None

@@ -3,6 +3,7 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import httpx
 import mlflow
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from dense_ml.grid import matpower as mp
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.metrics import Errors
 from pipelines.demo_world import world_of
+from pipelines.live.server import serving
 from pipelines.project import Project
 from tests.physics import feeder_case, pypower
 from tests.support import dense, write_case
@@ -199,3 +201,11 @@ def test_a_feeder_whose_case_is_off_is_estimated_as_well_as_by_a_regression(wron
     assert np.mean(misses < 1.96 * out[true.columns.str.replace("_", "_std_")].to_numpy()) >= 0.8
     assert np.abs(out["vm_1"].to_numpy() - later["V_1_mag"]).mean() < 0.004
     assert np.mean(out["status"] == "ok") > 0.9
+
+
+def test_the_live_server_uses_the_calibration(world):
+    write_miswired(world.observe(LATER[:30]), "later")
+    frames = pd.read_csv("later.csv").to_dict("records")
+    with serving(Project.open("config.yaml"), []) as running:
+        states = httpx.post(f"{running.url}/estimate", json={"frames": frames}, trust_env=False).json()
+    assert np.mean([state["status"] == "ok" for state in states]) > 0.9

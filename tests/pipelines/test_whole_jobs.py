@@ -13,10 +13,13 @@ import pytest
 from dense_ml import Estimator, InputError
 from dense_ml.baselines.full_pmu import observing_placement
 from dense_ml.dataset.storage import load_dataset
+from dense_ml.field.archive import Archive
 from dense_ml.grid.loading import load_grid, matpower_data
 from dense_ml.models.curves import Trained
+from pipelines.demo_world import world_of
 from pipelines.reproduce.catalogue import EXPERIMENTS
 from tests.exports import jsis
+from tests.pipelines.test_learning_from_the_field import errors_in
 from tests.support import DENSE, ROOT, background, dense, free_port, is_listening, wait_for
 
 STORED = ROOT / "tests/stored"
@@ -63,12 +66,15 @@ def test_the_demo_and_the_ui_run_from_nothing_and_attempt_no_connection_beyond_l
     assert set(Path("attempts").read_text().split()) <= {"127.0.0.1", "::1", "localhost", "unix"}
 
 
-def test_the_own_grid_pages_commands_work(quick_template, frames, problem):
-    grid, history = quick_template.grid, quick_template.history.injections[::8]
+def test_the_own_grid_pages_commands_work(quick_template):
+    grid, world = quick_template.grid, world_of(quick_template)
+    past, later = world.observe(np.arange(0.0, 8700, 8)), world.observe(np.arange(3.0, 8700, 88))
     Path("grid.m").write_bytes((matpower_data() / "case118.m").read_bytes())
-    loads = pd.DataFrame(history.load_p_mw, columns=[f"load_p_mw_{bus}" for bus in grid.buses])
-    loads.set_axis(pd.date_range("2025-01-01", periods=len(loads), freq="8h", name="timestamp")).to_csv("history.csv")
-    jsis(frames, Path("export.csv"))
+    loads = pd.DataFrame(past.injections.load_p_mw, columns=[f"load_p_mw_{bus}" for bus in grid.buses])
+    past.snapshots.table(grid.buses).join(loads).to_csv("history.csv", index=False)
+    jsis(past.frames.table(), Path("archive.csv"))
+    jsis(later.frames.table(), Path("later.csv"))
+    later.snapshots.table(grid.buses).to_csv("snapshots.csv", index=False)
     page = (ROOT / "docs/own-grid.md").read_text()
     for block in re.findall(r"```sh\n(.*?)```", page, re.DOTALL):
         for line in block.replace("\\\n", "").splitlines():
@@ -81,8 +87,8 @@ def test_the_own_grid_pages_commands_work(quick_template, frames, problem):
                 "training.epochs=2",
             ]
             dense(*words, *small * (words[0] == "init"))
-    angles = pd.read_csv("estimates.csv").filter(regex=r"^va_\d")
-    assert np.abs(angles - np.rad2deg(problem.dataset.test.states[:100, 118:])).mean(axis=None) < 0.35
+    alone, anchored = (errors_in(pd.read_csv(name), later) for name in ("estimates.csv", "anchored.csv"))
+    assert alone.va_mae_rad < 0.006 and anchored.vm_mape_pct < 0.1 < alone.vm_mape_pct < 0.25
 
 
 def test_a_second_grid_with_gaps_in_its_bus_numbers():
@@ -107,12 +113,17 @@ def test_every_experiment_runs_and_reaches_the_report():
     assert len(observing_placement(load_grid("case118"))) == 32
 
 
-def test_what_format_version_1_stored_still_opens_and_gives_the_same_numbers():
-    expected = pd.read_csv(STORED / "v1/estimates.csv", keep_default_na=False)
-    got = Estimator.load(STORED / "v1/estimator").estimate(pd.read_csv(STORED / "v1/frames.csv"))
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_what_each_format_version_stored_still_opens_and_gives_the_same_numbers(version):
+    expected = pd.read_csv(STORED / version / "estimates.csv", keep_default_na=False)
+    got = Estimator.load(STORED / version / "estimator").estimate(pd.read_csv(STORED / version / "frames.csv"))
     pd.testing.assert_frame_equal(got, expected, atol=1e-7)
-    assert len(load_dataset(STORED / "v1/dataset.parquet").train) == 20
+    assert len(load_dataset(STORED / version / "dataset.parquet").train) == 20
+
+
+def test_a_stored_trial_network_and_archive_still_open():
     assert Trained.load(STORED / "v1/network.safetensors").network.settings.width == 8
+    assert len(Archive.load(STORED / "v1/archive.safetensors").paired) == 60
 
 
 def test_a_later_format_is_refused():
