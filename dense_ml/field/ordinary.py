@@ -63,11 +63,11 @@ def _opened(test: ConditionalTest, phasors: Array) -> ConditionalTest:
 
 
 def _excess(model: LinearModel, centred: Array) -> Array:
-    """The directions in which the frames vary more than the model says, and than chance would in so few frames."""
+    """The directions in which the model leaves the frames too little room, beyond what chance does in so few."""
     root = linalg.cholesky(model.precision, lower=True)
     whitened = rectangular(centred) @ root
     by_chance = (1 + np.sqrt(whitened.shape[1] / len(whitened))) ** 2
     variances, axes = linalg.eigh(whitened.T @ whitened / len(whitened))
-    wide = np.flatnonzero(variances > by_chance)[-_MOST_DIRECTIONS:]
+    wide = np.flatnonzero(_ROOM * variances > by_chance)[-_MOST_DIRECTIONS:]
     directions = linalg.solve_triangular(root.T, axes[:, wide] * np.sqrt(_ROOM * variances[wide] - 1))
     return directions.T[:, 0::2] + 1j * directions.T[:, 1::2]
