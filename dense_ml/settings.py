@@ -22,6 +22,13 @@ class ReadingSettings(Section):
     decimal: Literal[".", ","] | None = Field(None, description="Decimal mark")
     date_order: Literal["month-first", "day-first"] | None = Field(None, description="How to read 01/02/2024")
     timezone: str | None = Field(None, description="Zone of timestamps that name none, such as America/Chicago")
+    time_unit: str | None = Field(
+        None,
+        pattern=r"^([1-9]\d{0,5})?(ms|s|min|h|d)$",
+        description="What a bare count of time is in, such as h or 15min",
+    )
+    time_base: int | None = Field(None, ge=1, le=2**24, description="How many of a FRACSEC column make a second")
+    value_column: str | None = Field(None, description="The column of a long history that holds its values")
     sheet: str | None = Field(None, description="Worksheet to read in a workbook that has several")
 
 

@@ -1,6 +1,6 @@
 """The config's keys and types."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -36,9 +36,15 @@ class ScoreSettings(Section):
 
 class Config(Section):
     name: str = Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,59}$", description="Names the experiment and the models")
-    grid: str = Field(description="A MATPOWER (.m, .mat) or pandapower (.json) file, or a MATPOWER case's name")
-    pmus: list[int] | None = Field(None, min_length=1, description="PMU buses; every highest-voltage bus by default")
+    grid: str = Field(description="A MATPOWER, pandapower, PSS/E, CGMES or UCTE case, or a MATPOWER case's name")
+    buses: str | None = Field(
+        None, description="A table of bus,id that fixes the numbers of a CGMES or UCTE case's buses"
+    )
+    pmus: list[Annotated[int | str, Field(union_mode="left_to_right")]] | None = Field(
+        None, min_length=1, description="PMU buses, by number or name; every highest-voltage bus by default"
+    )
     history: str = Field("benchmark", description="A load history's file, or the built-in benchmark or texas")
+    history_map: str | None = Field(None, description="A map from the history's tags to columns such as load_p_mw_5")
     zones: str | None = Field(None, description="A zone-to-bus map, if the history is by zone")
     zone_scaling: Literal["case", "mw"] = Field(
         "case", description="Scale each zone's 95th percentile to its load in the case, or keep its MW"

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from dense_ml.errors import InputError
 from dense_ml.files.atomic import write_text
+from dense_ml.grid.network import Grid
+from dense_ml.grid.numbering import branch_list, bus_list
 from dense_ml.grid.topology import BASE
 from dense_ml.pmu.draft_map import DraftRow, as_csv, draft_map, own_names
 from dense_ml.pmu.placement import place_pmus
@@ -30,15 +32,26 @@ def init(project: Project, source: str, folder: Path, export: Path | None) -> tu
     write_text(map_path, as_csv(rows))
     if config_path.exists():
         return [map_path], rows
-    write_text(config_path, _commented_config(project, source, folder))
-    return [config_path, map_path], rows
+    lists = _write_lists(project.grid, folder)
+    pinned = {"buses": "buses.csv"} if project.grid.bus_ids and folder / "buses.csv" in lists else {}
+    write_text(config_path, _commented_config(project, source, folder, {"channels": "channels.csv"} | pinned))
+    return [config_path, map_path, *lists], rows
 
 
-def _commented_config(project: Project, source: str, folder: Path) -> str:
+def _write_lists(grid: Grid, folder: Path) -> list[Path]:
+    """What DeNSE calls the buses and branches of a case that has names for them."""
+    writers = {"buses.csv": bus_list, "branches.csv": branch_list} if grid.bus_names else {}
+    paths = [folder / name for name in writers if not (folder / name).exists()]
+    for path in paths:
+        write_text(path, writers[path.name](grid))
+    return paths
+
+
+def _commented_config(project: Project, source: str, folder: Path, files: dict[str, str]) -> str:
     name = re.sub(r"[^A-Za-z0-9._-]+", "-", folder.resolve().name).strip("._-")[:60] or "my-grid"
     parent = source if source in PRESETS else str(Path(source).resolve())
     inherited = flattened(load_config(source).shareable())
-    values = flattened(project.config.shareable()) | {"channels": "channels.csv"}
+    values = flattened(project.config.shareable()) | files
     values["name"] = name if values["name"] == inherited["name"] else values["name"]
     lines = [
         "# Paths are relative to this file. A commented line shows the inherited value: uncomment it to change it.",

@@ -36,8 +36,9 @@ class Operation:
 def find_operation(config: Config, grid: Grid, cache: Path) -> Operation:
     if grid.load_p_mw.sum() <= 0:
         raise InputError(f"{config.grid} has no load. Save the case with a typical operating point in it.")
-    if config.zones and config.history in BUILT_IN:
-        raise InputError("`zones` maps the columns of a history file. Name that file as `history`.")
+    if (config.zones or config.history_map) and config.history in BUILT_IN:
+        key = "zones" if config.zones else "history_map"
+        raise InputError(f"`{key}` maps the columns of a history file. Name that file as `history`.")
     carrier, demand = Carrier(grid, config.power_flow, config.uncertainty), Demand()
 
     def remembered(history_digest: str, choose: Callable[[], Any]) -> Any:
@@ -68,7 +69,8 @@ def _from_file(config: Config, grid: Grid) -> History:
     if not Path(config.history).is_absolute():
         raise InputError(f"history: '{config.history}' is neither a file nor a built-in ({listing(BUILT_IN)}).")
     zones, keep_mw = Path(config.zones) if config.zones else None, config.zone_scaling == "mw"
-    return read_history(Path(config.history), grid, config.reading, zones=zones, keep_zone_mw=keep_mw)
+    tags = Path(config.history_map) if config.history_map else None
+    return read_history(Path(config.history), grid, config.reading, zones=zones, keep_zone_mw=keep_mw, tags=tags)
 
 
 def _describe(config: Config, grid: Grid, history: History, demand: Demand, switched: bool) -> str:

@@ -12,6 +12,7 @@ from typing import Any
 from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.grid.loading import load_grid
 from dense_ml.grid.network import Grid
+from dense_ml.grid.numbering import read_bus_numbers
 from dense_ml.grid.topology import BASE, Topology, apply_topology, find_branch
 from dense_ml.pmu.channel_map import ChannelMap, read_channel_map
 from dense_ml.pmu.placement import pmu_buses
@@ -48,7 +49,8 @@ class Project:
 
     @cached_property
     def grid(self) -> Grid:
-        return load_grid(self.config.grid)
+        config = self.config
+        return load_grid(config.grid, read_bus_numbers(Path(config.buses), config.reading) if config.buses else None)
 
     @cached_property
     def operation(self) -> Operation:

@@ -15,6 +15,23 @@ _STAMP = re.compile(
     r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>[a-z]{1,5})?\s*(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?)?",
     re.IGNORECASE,
 )
+_DATE_IN_DIGITS = r"\d{4}(?:\d{4}|-\d\d-\d\d)"
+_RUN_TOGETHER = re.compile(
+    rf"(?P<date>{_DATE_IN_DIGITS})[T\s_]?(?P<hour>\d\d)(?:(?P<minute>\d\d)(?:(?P<second>\d\d)[.,]?(?P<fraction>\d+)?)?)?"
+    r"(?P<rest>\s*(?:[a-z]{1,5}|[-+]\d\d(?::?\d\d)?)?)",
+    re.IGNORECASE,
+)
+# A dash with no spaces around it is an offset from UTC, unless a date follows it.
+_INTERVAL_END = re.compile(
+    r"(?<=:\d\d)(?P<tail>[^/]*?)(?:\s+(?:[-–—]|to)\s+|\s*[/–]\s*|-(?=\d{2,4}[-./]\d+[-./]))[\dP].*"
+)
+_UNITS_NS = {
+    **dict.fromkeys(("ms", "msec", "millisecond"), 10**6),
+    **dict.fromkeys(("s", "sec", "second"), NS_PER_SECOND),
+    **dict.fromkeys(("min", "minute"), 60 * NS_PER_SECOND),
+    **dict.fromkeys(("h", "hr", "hour"), 3600 * NS_PER_SECOND),
+    **dict.fromkeys(("d", "day"), NS_PER_DAY),
+}
 _UNORDERED = re.compile(r"\d\d?([-/])\d\d?\1(?:\d\d|\d{4})")
 _UTC = ("Z", "UTC", "GMT")
 
@@ -28,8 +45,16 @@ class Stamp:
 
 
 def split_stamp(text: str) -> Stamp | None:
-    """A timestamp's parts. Hour-ending 24:00 is the next midnight; ERCOT's DST marks a repeat, as its order does."""
-    match = _STAMP.fullmatch(text.strip())
+    """A timestamp's parts. Hour-ending 24:00 is the next midnight; ERCOT's DST marks a repeat, as its order does.
+
+    An interval counts as its start.
+    """
+    text = text.strip()
+    if digits := _RUN_TOGETHER.fullmatch(text):
+        text = "{date} {hour}:{minute}:{second}.{fraction}{rest}".format_map(digits.groupdict("00"))
+    elif text.count(":") > 1 or "/P" in text:
+        text = _INTERVAL_END.sub(r"\g<tail>", text)
+    match = _STAMP.fullmatch(text)
     if match is None:
         return None
     hour, minute, second = (int(match[part] or 0) for part in ("hour", "minute", "second"))
@@ -44,6 +69,17 @@ def split_stamp(text: str) -> Stamp | None:
         offset = int(match["sign"] + "1") * (int(match["hours"]) * 60 + int(match["minutes"] or 0)) * 60 * NS_PER_SECOND
     time_of_day = ((hour * 60 + minute) * 60 + second) * NS_PER_SECOND + fraction_ns
     return Stamp(match["date"], time_of_day, offset, zone if offset is None and zone not in ("", "DST") else None)
+
+
+def interval_start(text: str) -> str:
+    return re.sub(r"-\d\d?:\d\d$", "", text)
+
+
+def duration_ns(text: str) -> int | None:
+    """Of a unit such as `h`, `seconds` or `15min`."""
+    count, unit = re.findall(r"^([1-9]\d{0,5})?\s*(.*)", text.strip().lower())[0]
+    unit_ns = _UNITS_NS.get(unit) or _UNITS_NS.get(unit.removesuffix("s"))
+    return int(count or 1) * unit_ns if unit_ns else None
 
 
 def needs_order(date: str) -> bool:
@@ -78,7 +114,7 @@ def parse_date(text: str, day_first: bool) -> int | None:
 
 def is_stamp(text: str) -> bool:
     """Whether this is a date, with or without a time, in either order of day and month."""
-    stamp = split_stamp(text) if len(text) < 60 else None
+    stamp = split_stamp(text) if len(text) < 80 else None
     return stamp is not None and any(parse_date(stamp.date, day_first) is not None for day_first in (False, True))
 
 

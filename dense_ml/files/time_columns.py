@@ -1,124 +1,221 @@
-"""Which columns hold a table's time, and how their cells make one text for each row."""
+"""Which columns hold a table's time: one text for each row, and parts that are added to it."""
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from dense_ml.errors import InputError, listing
-from dense_ml.files.dates import is_stamp, split_stamp
+from dense_ml.files.dates import (
+    NS_PER_DAY,
+    NS_PER_SECOND,
+    duration_ns,
+    interval_start,
+    is_stamp,
+    parse_date,
+    split_stamp,
+)
 from dense_ml.files.names import name_key
 from dense_ml.files.tables import Chunk, Table
+from dense_ml.files.time_parts import (
+    NS_PER_HOUR,
+    NS_PER_MINUTE,
+    Part,
+    counts_in,
+    fraction_of_second,
+    period_of_day,
+    period_of_hour,
+)
 
 NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d{1,2})?")
 LONGEST_RECORDING_S = 3e8
 
 _TIME_NAME = re.compile(
-    r"(time_?stamp|date[_/]?time|time|ts|t|hour_?ending|interval_(ending|start|end)|seconds|epoch)"
-    r"(_?\(.*\)|_?\[.*\]|_(utc|gmt|local|s|sec|ms))?"
+    r"((utc|local)_)?(time_?stamp|date[_/]?time|time|ts|t|hour_?ending|seconds|epoch|soc|mtu|hhmm(ss)?"
+    r"|interval_?(ending|start|end)(_?time)?|start_?time|settlementdate|time_?interval)"
+    r"(_(beginning|ending))?(_?\(.*\)|_?\[.*\]|_(utc|gmt|local|ept|s|sec|ms|min|h|hr|hours))?"
 )
-_DATE_PARTS = (("year", "yr", "yyyy"), ("month", "mo", "mon"), ("day", "dy", "dd"))
-_HOUR, _MINUTE, _SECOND = ("hour", "hr", "he", "hour_ending", "hh"), ("minute", "min"), ("second", "sec")
-_PERIOD = ("period", "settlement_period", "interval")
-_PERIODS_IN_A_DAY = (24, 48, 96, 144, 288, 1440)
+_YEAR, _MONTH, _DAY = ("year", "yr", "yyyy"), ("month", "mo", "mon"), ("day", "dy", "dd")
+_DAY_OF_YEAR = ("doy", "day_of_year", "dayofyear", "jday", "julian_day")
+_DATE = ("date", "operday", "oper_day", "opr_dt", "delivery_date", "settlement_date", "trade_date", "trading_date")
+_HOUR = ("hour", "hr", "he", "hour_ending", "hr_end", "hh", "hours", "opr_hr", "delivery_hour", "hour_of_year")
+_MINUTE, _SECOND = ("minute", "min", "minutes"), ("second", "sec", "seconds")
+_PERIOD = ("period", "settlement_period", "trading_period", "interval", "delivery_interval", "opr_interval")
+_STEP = ("step", "timestep", "time_step", "snapshot")
+_FRACSEC = ("fracsec", "frac_sec", "fraction_of_second", "fos")
+_SUBSECONDS = {
+    10**6: ("ms", "msec", "millisecond", "milliseconds", "millis"),
+    10**3: ("us", "usec", "microsecond", "microseconds"),
+    1: ("ns", "nanosecond", "nanoseconds"),
+}
+_OTHER_NAMES = {*_DATE, *_YEAR, *_MONTH, *_DAY, *_DAY_OF_YEAR, *_HOUR, *_PERIOD, *_STEP, *_FRACSEC}
 
 
 @dataclass(frozen=True)
 class TimeColumns:
-    columns: list[int]
-    join: Callable[..., str] = str  # takes a row's cells in these columns
+    text_columns: list[int]
+    join: Callable[..., str] = str  # takes a row's cells in those columns
+    parts: tuple[Part, ...] = ()
+    unit_ns: int | None = None  # of a text that is a count, if the layout settles that
+
+    @property
+    def columns(self) -> list[int]:
+        return [*self.text_columns, *(part.column for part in self.parts)]
 
     def texts(self, chunk: Chunk) -> list[str]:
-        cells = ([text.strip() for text in chunk.text(column)] for column in self.columns)
+        cells = ([text.strip() for text in chunk.text(column)] for column in self.text_columns)
         return list(map(self.join, *cells))
 
 
 def is_time_name(cell: str) -> bool:
     key = name_key(cell)
-    return key in ("date", "year", "month") or _TIME_NAME.fullmatch(key) is not None
+    return key in _OTHER_NAMES or _TIME_NAME.fullmatch(key) is not None
 
 
 def find_time_columns(table: Table, first: Chunk) -> TimeColumns:
     named = [column for column, key in enumerate(table.keys) if _TIME_NAME.fullmatch(key)]
-    named.sort(key=lambda column: "stamp" not in table.keys[column])
-    parts = [column for names in _DATE_PARTS if (column := table.find(*names)) is not None]
-    whole = bool(named) and (is_stamp(sample := first.text(named[0])[0]) or len(sample.strip().partition(".")[0]) > 8)
-    if len(parts) == len(_DATE_PARTS) and not whole:
-        return _from_parts(table, parts, [column for column in named if ":" in first.text(column)[0]])
-
-    date = table.find("date", "day", "operday", "oper_day", "delivery_date")
-    time = named[0] if named else table.find("hour", "he")
-    if date is not None and time is not None:
-        sample = first.text(time)[0].strip()
-        stamp = split_stamp(sample)
-        if (stamp and not stamp.date) or (sample.isdigit() and len(sample) <= 2):
-            return TimeColumns([date, time], _date_and_time)
-        if NUMBER.fullmatch(sample) and float(sample.replace(",", ".")) < LONGEST_RECORDING_S:
-            raise InputError(
-                f"{table.place(first.lines[0])}: beside a date, the time '{sample}' could be several things. "
-                "Write it like 14:00:05."
-            )
-    for column in (time, date):
-        if column is not None:
-            return TimeColumns([column])
+    named.sort(key=lambda column: ("stamp" not in table.keys[column], "end" in table.keys[column]))
     # pandas saves an unnamed index first in a CSV file, and last in Parquet.
-    for column in (0, len(table.keys) - 1):
-        if is_stamp(first.text(column)[0]):
-            return TimeColumns([column])
+    unnamed = [column for column in (0, len(table.keys) - 1) if is_stamp(first.text(column)[0])]
+    others = [column for names in (_DATE, _PERIOD, _DAY) if (column := table.find(*names)) is not None]
+    for column in (*named, *others, *unnamed):
+        if _holds_whole_times(first.text(column)):
+            return _with_fraction(table, first, _whole(first, column))
+    if (days := _find_days(table, first, [*others, *named, *unnamed])) is not None:
+        return _with_time_of_day(table, first, days, [column for column in named if column not in days.columns])
+    for column in (*named, *(table.find(*names) for names in (_HOUR, _MINUTE, _SECOND, _DATE, _PERIOD, _STEP))):
+        if column is not None:
+            return _counter(table, first, column)
     raise InputError(f"{table.path} has no time column. Name one 'timestamp'; the header is {listing(table.names)}.")
 
 
-def _date_and_time(date: str, time: str) -> str:
-    # A workbook gives a date its midnight, and a market file gives the hour as a bare number.
-    return f"{re.sub(r'[T ]00:00:00[.0]*$', '', date)} {time}{':00' * time.isdigit()}"
+def _holds_whole_times(texts: list[str]) -> bool:
+    """Dates that have their times of day, or numbers that are large enough to."""
+    if NUMBER.fullmatch(sample := texts[0].strip()):
+        return abs(float(sample.replace(",", "."))) >= LONGEST_RECORDING_S
+    stamps = map(split_stamp, dict.fromkeys(texts))
+    return is_stamp(sample) and any(stamp and stamp.time_of_day_ns for stamp in stamps)
 
 
-def _whole(cell: str) -> str:
-    """A spreadsheet or a float column writes 7 as 7.0."""
-    return re.sub(r"[.,]0*$", "", cell)
+def _whole(first: Chunk, column: int) -> TimeColumns:
+    """`00:00-01:00` is an interval and no offset from UTC if what follows the dash keeps changing."""
+    ends = {match[1] for text in first.text(column) if (match := re.search(r"(?<!:)\d\d:\d\d-(\d\d?:\d\d)$", text))}
+    return TimeColumns([column], interval_start if len(ends) > 2 else str)
+
+
+def _find_days(table: Table, first: Chunk, candidates: list[int]) -> TimeColumns | None:
+    """Each row's day: a date, a date in parts, or a count of days."""
+    year, month, day, of_year = (table.find(*names) for names in (_YEAR, _MONTH, _DAY, _DAY_OF_YEAR))
+    for column in candidates:
+        if is_stamp(first.text(column)[0]):
+            return TimeColumns([column])
+    if year is not None and month is not None and day is not None:
+        return TimeColumns([year, month, day], _date)
+    if year is not None and (of_year := day if of_year is None else of_year) is not None:
+        return TimeColumns([year], lambda cell: _date(cell, "1", "1"), (Part(of_year, NS_PER_DAY, 367, 1),))
+    if month is not None and day is not None:
+        return _days_of_any_year(table, month, day)
+    if (count := day if of_year is None else of_year) is not None and NUMBER.fullmatch(first.text(count)[0].strip()):
+        return TimeColumns([count], unit_ns=NS_PER_DAY)
+    date = table.find(*_DATE)
+    return None if date is None else TimeColumns([date])
 
 
 def _date(year: str, month: str, day: str) -> str:
-    return "-".join(map(_whole, (year, month, day)))
+    # A spreadsheet or a float column writes 7 as 7.0.
+    return (" " if month.isalpha() else "-").join(re.sub(r"[.,]0*$", "", cell) for cell in (year, month, day))
 
 
-def _from_parts(table: Table, date: list[int], clocks: list[int]) -> TimeColumns:
-    """A year, a month and a day, then a time of day, or an hour with its minute and second, or a period."""
-    if clocks:
-        return TimeColumns([*date, clocks[0]], lambda *cells: f"{_date(*cells[:3])} {cells[3]}")
+def _days_of_any_year(table: Table, month: int, day: int) -> TimeColumns:
+    """A typical year has no number, so its days count from zero."""
+    is_leap = any(((counts_in(chunk, month) == 2) & (counts_in(chunk, day) == 29)).any() for chunk in table.chunks())
+    year = "1972" if is_leap else "1970"
+
+    def count(month: str, day: str) -> str:
+        days = parse_date(_date(year, month, day), False)
+        return f"{month}/{day}" if days is None else str(days - 730 * is_leap)
+
+    return TimeColumns([month, day], count, unit_ns=NS_PER_DAY)
+
+
+def _with_time_of_day(table: Table, first: Chunk, days: TimeColumns, named: list[int]) -> TimeColumns:
     hour, period = table.find(*_HOUR), table.find(*_PERIOD)
-    if hour is None and period is not None:
-        clock = _period_clock(table, date[-1], period)
-        return TimeColumns([*date, period], lambda *cells: f"{_date(*cells[:3])} {clock(cells[3])}")
-    if period is not None:
-        raise InputError(f"{table.path} has both hours and periods. Keep one, or give each row a timestamp.")
-    columns = [hour, table.find(*_MINUTE), table.find(*_SECOND), None]
+    for column in (*named, hour, period):
+        if column is not None and ":" in (sample := first.text(column)[0]) and not is_stamp(sample):
+            return _with_fraction(table, first, _with_clock(days, _whole(first, column)))
+    if hour is None and (bare := [column for column in named if table.keys[column] not in _SECOND]):
+        hour = bare[0]
+    if hour is not None and (digits := _clock_digits(first, hour)):
+        return _with_fraction(table, first, _with_clock(days, digits))
+    if hour is not None and period is not None and table.find(*_MINUTE) is None:
+        parts = period_of_hour(table, days.columns, hour, period)
+    elif hour is not None:
+        if table.keys[hour] not in _HOUR and (counts_in(first, hour) % 1).any():
+            raise InputError(
+                f"{table.path}: beside a date, the numbers in '{table.names[hour]}' could be several things. "
+                "Write the time like 14:00:05."
+            )
+        parts = [Part(hour, NS_PER_HOUR, 26), *_minute_and_second(table)]
+    elif period is not None:
+        parts = [period_of_day(table, days.columns, period, duration_ns(table.reading.time_unit or ""))]
+    else:
+        second = table.find(*_SECOND)
+        parts = [] if second is None else [Part(second, NS_PER_SECOND, 86_401)]
+    return _with_fraction(table, first, replace(days, parts=(*days.parts, *parts)))
 
+
+def _minute_and_second(table: Table) -> list[Part]:
+    minute, second = table.find(*_MINUTE), table.find(*_SECOND)
+    if minute is None:
+        return []
+    return [Part(minute, NS_PER_MINUTE, 61), *([] if second is None else [Part(second, NS_PER_SECOND, 61)])]
+
+
+def _clock_digits(first: Chunk, column: int) -> TimeColumns | None:
+    """Times of day such as 0030, 1330 or 133005, which may have lost their leading zeros."""
+    counts, widest = np.nan_to_num(counts_in(first, column)), max(len(text.strip()) for text in first.text(column))
+    if (counts % 1).any() or (counts % 100 > 59).any() or not (counts.max() >= 100 or widest in (4, 6)):
+        return None
+    width = 6 if counts.max() > 2400 or widest == 6 else 4
+    if counts.max() < 100 and not first.text(column)[0].strip().isdecimal():
+        return None
+    return TimeColumns([column], lambda cell: ":".join(re.findall("..", re.sub(r"[.,]0*$", "", cell).zfill(width))))
+
+
+def _with_clock(days: TimeColumns, clock: TimeColumns) -> TimeColumns:
     def join(*cells: str) -> str:
-        hour, minute, second = (*cells[3:], "0", "0", "0")[:3]
-        seconds, mark, fraction = second.replace(",", ".").partition(".")
-        return f"{_date(*cells[:3])} {_whole(hour)}:{_whole(minute):0>2}:{seconds:0>2}{mark}{fraction}"
+        date, time = days.join(*cells[:-1]), clock.join(cells[-1])
+        if days.unit_ns and NUMBER.fullmatch(date) and (stamp := split_stamp(time)):
+            return f"{float(date.replace(',', '.')) + stamp.time_of_day_ns / NS_PER_DAY:.12f}"
+        # A workbook gives a date its midnight.
+        return f"{re.sub(r'[T ]0?0:00(:00[.0]*)?$', '', date)} {time}"
 
-    return TimeColumns([*date, *(column for column in columns[: columns.index(None)] if column is not None)], join)
+    return replace(days, text_columns=[*days.text_columns, *clock.text_columns], join=join)
 
 
-def _period_clock(table: Table, day: int, period: int) -> Callable[[str], str]:
-    """Turns a period of the day into the time at which it starts. A day's highest period says how long they are."""
-    numbers, days = set(), set()
-    for chunk in table.chunks():
-        numbers |= {int(text) for text in map(_whole, map(str.strip, set(chunk.text(period)))) if text.isdecimal()}
-        days |= set(chunk.text(day))
-    first = 0 if 0 in numbers else 1
-    count = max(numbers, default=0) + 1 - first
-    if count not in _PERIODS_IN_A_DAY or len(days) < 2:
-        raise InputError(
-            f"{table.path}: '{table.names[period]}' counts to {count}, which does not show how long a period is. "
-            f"Give whole days of {listing(_PERIODS_IN_A_DAY)} periods, or give each row a timestamp."
-        )
+def _with_fraction(table: Table, first: Chunk, layout: TimeColumns) -> TimeColumns:
+    """A column for the fraction of a second counts unless the time has one already."""
+    seconds = (part for part in layout.parts if part.unit_ns == NS_PER_SECOND)
+    if any(re.search(r"(:\d\d|^\d+)[.,]\d*[1-9]|\de-", text) for text in layout.texts(first)) or any(
+        (counts_in(first, part.column) % 1).any() for part in seconds
+    ):
+        return layout
+    if (column := table.find(*_FRACSEC)) is not None:
+        return replace(layout, parts=(*layout.parts, fraction_of_second(table, first, column)))
+    for unit_ns, names in _SUBSECONDS.items():
+        # Two letters may as well name a region, and a history has no use for fractions.
+        if (column := table.find(*names)) is not None and len(set(layout.texts(first))) < len(first):
+            return replace(layout, parts=(*layout.parts, Part(column, unit_ns, NS_PER_SECOND / unit_ns)))
+    return layout
 
-    def clock(cell: str) -> str:
-        if not _whole(cell).isdecimal():
-            return f"period {cell}"
-        hour, minute = divmod((int(_whole(cell)) - first) * 1440 // count, 60)
-        return f"{hour}:{minute:02}"
 
-    return clock
+def _counter(table: Table, first: Chunk, column: int) -> TimeColumns:
+    """A column of numbers, in the unit that its name or the row below gives, if any."""
+    key, below = table.keys[column], [name_key(header[column]) for header in table.extra_headers]
+    if key in _HOUR:
+        return TimeColumns([column], parts=tuple(_minute_and_second(table)), unit_ns=NS_PER_HOUR)
+    words = (re.split(r"[_(\[]", name.rstrip(")]"))[-1] for name in (key.replace("soc", "s"), *below))
+    return _with_fraction(
+        table, first, TimeColumns([column], unit_ns=next(filter(None, map(duration_ns, words)), None))
+    )

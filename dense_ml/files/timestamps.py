@@ -3,8 +3,7 @@
 import itertools
 import re
 import zoneinfo
-from collections.abc import Callable
-from decimal import Decimal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -21,13 +20,8 @@ from dense_ml.files.dates import (
 )
 from dense_ml.files.names import clean
 from dense_ml.files.tables import Chunk, Table
-from dense_ml.files.time_columns import LONGEST_RECORDING_S, NUMBER, find_time_columns
-
-_PLAUSIBLE_NS = (315_532_800 * NS_PER_SECOND, 4_102_444_800 * NS_PER_SECOND)  # 1980 to 2100
-# (nanoseconds in a unit, the origin in nanoseconds since 1970)
-_DOTNET_TICKS = (100, -62_135_596_800 * NS_PER_SECOND)
-_EPOCH_UNITS = (_DOTNET_TICKS, (NS_PER_SECOND, 0), (10**6, 0), (10**3, 0), (1, 0))
-_SPREADSHEET_DAYS = (NS_PER_DAY, -25_569 * NS_PER_DAY)
+from dense_ml.files.time_columns import NUMBER, find_time_columns
+from dense_ml.files.time_numbers import SPREADSHEET_DAYS, Evidence, Scale, find_scale
 
 
 def format_times(times_ns: Array) -> Array:
@@ -40,31 +34,31 @@ class Clock:
     def __init__(
         self,
         table: Table,
+        evidence: Evidence,
         *,
-        prefers_days: Callable[[float], bool],
         date_order: str | None = None,
         regular: bool = True,
-        one_row_an_instant: bool = True,
+        repeated_hour: Literal["by order", "first", "refuse"] = "by order",
     ) -> None:
-        """Numbers near 45,000 may be a spreadsheet's days or seconds; `prefers_days` settles that from their step.
+        """`date_order` is what the exporter is known to write. Only a `regular` table's days are taken as consecutive.
 
-        `date_order` is what the exporter is known to write. Only a `regular` table's days are taken to be consecutive.
+        The hour that clocks repeat can be told `by order` only in a table that has one row an instant.
         """
-        self._regular, self._one_row_an_instant = regular, one_row_an_instant
+        self._regular, self._repeated_hour = regular, repeated_hour
         self._table, first = table, next(table.chunks())
         self._layout = find_time_columns(table, first)
         self.columns = self._layout.columns
-        says_utc = re.search(r"(?<![a-z])(utc|gmt)(?![-+a-z])", table.keys[self.columns[-1]])
+        says_utc = re.search(r"(?<![a-z])(utc|gmt)(?![-+a-z])", " ".join(table.keys[i] for i in self.columns))
         self._zone = None if says_utc else time_zone(table.reading.timezone)
         self._latest_wall_ns, self._repeating_until_ns = np.iinfo(np.int64).min, np.iinfo(np.int64).min
-        self._unit: tuple[int, int] | None = None
+        self._scale: Scale | None = None
         self.date_order: str | None = None
-        self.from_zero = False
         texts = self._layout.texts(first)
         if NUMBER.fullmatch(texts[0]):
-            self._unit = self._find_unit(texts, prefers_days)
+            self._scale = find_scale(table, self._layout, texts, evidence)
         elif (stamp := split_stamp(texts[0])) and needs_order(stamp.date):
             self.date_order = table.reading.date_order or self._find_date_order(date_order)
+        self.from_zero = self._scale is not None and self._scale.origin_ns is None
 
     def read(self, chunk: Chunk) -> Array:
         texts = self._layout.texts(chunk)
@@ -74,20 +68,23 @@ class Clock:
             if isinstance(result, str):
                 raise InputError(f"{self._table.place(line)}: the time {text[:40]!r} {result}")
         times, is_wall_time = np.array(results, dtype=np.int64).T
+        on_the_clock, elapsed = (
+            sum(part.read(self._table, chunk) for part in self._layout.parts if part.is_elapsed == kind)
+            for kind in (False, True)
+        )
+        times += on_the_clock
         if self._zone and is_wall_time.any():
             times[is_wall_time > 0] = self._from_wall_time(times[is_wall_time > 0])
-        return np.ascontiguousarray(times)
+        return times + elapsed
 
     def _parse(self, text: str) -> tuple[int, bool] | str:
         """Nanoseconds and whether they are local wall time, or what is wrong."""
-        if self._unit:
+        if self._scale:
             if not NUMBER.fullmatch(text):
                 return "is not a number, as the first one is. Correct it or delete the row."
-            time = _scaled(text, self._unit)
-            low, high = (-_PLAUSIBLE_NS[0], _PLAUSIBLE_NS[0]) if self.from_zero else _PLAUSIBLE_NS
-            if not low <= time <= high:
+            if not self._scale.is_plausible(time := self._scale.read(text)):
                 return "is not in the unit of the first one. Correct it or delete the row."
-            return time, self._unit == _SPREADSHEET_DAYS
+            return time, self._scale == SPREADSHEET_DAYS
         stamp = split_stamp(text if text.isascii() else clean(text))
         days = parse_date(stamp.date, self.date_order == "day-first") if stamp else None
         if stamp is None or days is None:
@@ -99,21 +96,6 @@ class Clock:
             if offset is None:
                 return f"needs the zone that has {stamp.zone_name}, as in --set reading.timezone=America/Chicago."
         return days * NS_PER_DAY + stamp.time_of_day_ns - (offset or 0), offset is None
-
-    def _find_unit(self, texts: list[str], prefers_days: Callable[[float], bool]) -> tuple[int, int]:
-        def plausible(unit: tuple[int, int]) -> bool:
-            return _PLAUSIBLE_NS[0] <= _scaled(texts[0], unit) <= _PLAUSIBLE_NS[1]
-
-        values = np.unique([float(text.replace(",", ".")) for text in texts if NUMBER.fullmatch(text)])
-        if plausible(_SPREADSHEET_DAYS) and prefers_days(float(np.median(np.diff(values))) if len(values) > 1 else 0):
-            return _SPREADSHEET_DAYS
-        self.from_zero = abs(values[0]) < LONGEST_RECORDING_S
-        if self.from_zero and self._table.keys[self.columns[0]].rstrip(")]").endswith("ms"):
-            return 10**6, 0
-        unit = (NS_PER_SECOND, 0) if self.from_zero else next(filter(plausible, _EPOCH_UNITS), None)
-        if unit is None:
-            raise InputError(f"{self._table.path}: {texts[0]} is not a time. Use ISO dates or seconds since 1970.")
-        return unit
 
     def _find_date_order(self, exporters_order: str | None) -> str:
         """The only order that gives real dates, or the exporter's, or the only one that gives consecutive days."""
@@ -145,9 +127,9 @@ class Clock:
             index.tz_localize(self._zone, np.full(len(index), summer), nonexistent=pd.Timedelta(hours=1)).asi8
             for summer in (True, False)
         )
-        for row in np.flatnonzero(first != second):
+        for row in np.flatnonzero((first != second) & (self._repeated_hour != "first")):
             wall = int(wall_ns[row])
-            if not self._one_row_an_instant:
+            if self._repeated_hour == "refuse":
                 raise InputError(
                     f"{self._table.path}: {index[row]} comes twice as clocks go back, and this table's order cannot "
                     "say which is meant. Export it in UTC, or with offsets."
@@ -160,11 +142,6 @@ class Clock:
             if wall < self._repeating_until_ns:
                 first[row] = second[row]
         return first
-
-
-def _scaled(text: str, unit: tuple[int, int]) -> int:
-    """To the microsecond, which is all that a float holds of a present-day time."""
-    return round((Decimal(text.replace(",", ".")) * unit[0] + unit[1]) / 1000) * 1000
 
 
 def time_zone(name: str | None) -> zoneinfo.ZoneInfo | None:

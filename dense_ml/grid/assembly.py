@@ -7,7 +7,7 @@ import numpy as np
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.grid import matpower as mp
-from dense_ml.grid.network import Branches, Grid
+from dense_ml.grid.network import Branches, Grid, pi_section
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +70,30 @@ def assemble(case: mp.Case, source: str) -> Grid:
 def report_isolated(buses: Array, source: str) -> None:
     if len(buses):
         log.info("%s: isolated buses get no estimate: %s", source, listing(buses))
+
+
+def open_dangling_branches(
+    bus: Array, branch: Array, from_shunt: Array, to_shunt: Array, named_rows: Array, base_mva: float
+) -> None:
+    """Take out each branch that ends on a row of its own, as it does beyond an open switch. Its ends are rows here.
+
+    Such a branch is open, but its other end still draws its charging current, which becomes a shunt there.
+    """
+    ends = branch[:, :2].astype(int)
+    unnamed = ~np.isin(np.arange(len(bus)), named_rows) & (bus[:, mp.BUS_TYPE] == mp.PQ)
+    while True:
+        on = (branch[:, mp.BR_STATUS] > 0) & (bus[ends, mp.BUS_TYPE] != mp.ISOLATED).all(axis=1)
+        dead_end = unnamed & (np.bincount(ends[on].ravel(), minlength=len(bus)) == 1)
+        dangling = np.argwhere(dead_end[ends] & on[:, None])
+        if not len(dangling):
+            return
+        for row, side in dangling:
+            impedance = branch[row, mp.BR_R] + 1j * branch[row, mp.BR_X]
+            tap = np.array(branch[row, mp.TAP] or 1)
+            pi = np.reshape(pi_section(impedance, from_shunt[row], to_shunt[row], tap, on[row]), (2, 2))
+            drawn = np.linalg.det(pi) / pi[side, side] * base_mva
+            bus[ends[row, 1 - side], [mp.GS, mp.BS]] += drawn.real, drawn.imag
+            bus[ends[row, side], mp.BUS_TYPE], branch[row, mp.BR_STATUS] = mp.ISOLATED, 0
 
 
 def _dc_injections(dcline: Array) -> tuple[Array, Array]:

@@ -5,9 +5,23 @@ from pathlib import Path
 
 from dense_ml.errors import InputError, listing, suggest
 from dense_ml.grid.assembly import assemble, report_isolated
+from dense_ml.grid.exchange_files import open_cgmes, open_raw, open_rawx, open_ucte
+from dense_ml.grid.iidm import from_iidm
 from dense_ml.grid.matpower import BUS_I, BUS_TYPE, ISOLATED, read_matpower
 from dense_ml.grid.network import Grid
 from dense_ml.grid.pandapower_json import read_pandapower
+from dense_ml.grid.stored_solution import check_against_stored
+
+_EXCHANGED = {".raw": open_raw, ".rawx": open_rawx, ".zip": open_cgmes, ".uct": open_ucte, ".ucte": open_ucte}
+_READ = "MATPOWER (.m, .mat), pandapower (.json), PSS/E (.raw, .rawx), CGMES (.zip or a folder) or UCTE (.uct)"
+_AS_RAW = "Save it there as PSS/E RAW version 33 or 35"
+_NOT_READ = {
+    ".sav": ("a binary case of PSS/E or PSLF", _AS_RAW),
+    ".epc": ("a PSLF case", _AS_RAW),
+    **dict.fromkeys((".pwb", ".aux"), ("a PowerWorld case", _AS_RAW)),
+    **dict.fromkeys((".pfd", ".dgs"), ("a PowerFactory project", "Export it there as CGMES or PSS/E RAW")),
+    ".xml": ("at most one CGMES profile alone", "Name the folder or the zip that holds all of them"),
+}
 
 
 def matpower_data() -> Path:
@@ -17,25 +31,34 @@ def matpower_data() -> Path:
     return Path(package.origin).parent / "data"
 
 
-def load_grid(source: str | Path) -> Grid:
-    """Read a MATPOWER (.m, .mat) or pandapower (.json) file, or one of MATPOWER's own cases by name."""
+def load_grid(source: str | Path, bus_numbers: dict[str, int] | None = None) -> Grid:
+    """Read a case file, a CGMES folder, or one of MATPOWER's own cases by name.
+
+    `bus_numbers` are by identifier, for the formats whose buses have no numbers.
+    """
     path = Path(source)
-    if not path.suffix:
+    is_folder = path.is_dir() and (path.is_absolute() or isinstance(source, Path))
+    if not (path.suffix or is_folder):
         cases = {case.stem: case for case in matpower_data().glob("case*.m")}
         if str(source) not in cases:
             raise InputError(
-                f"grid: '{source}' is not one of MATPOWER's cases.{suggest(str(source), cases)} "
-                "A file of your own needs its ending: .m, .mat or .json."
+                f"grid: '{source}' is no folder, and not one of MATPOWER's cases.{suggest(str(source), cases)} "
+                f"A file of your own needs its ending: {_READ}."
             )
         path = cases[str(source)]
-    if path.suffix.lower() == ".json":
+    suffix = ".zip" if is_folder else path.suffix.lower()
+    if suffix == ".json":
         grid = read_pandapower(path)
-    elif path.suffix.lower() in (".m", ".mat"):
+    elif suffix in (".m", ".mat"):
         case = read_matpower(path)
         grid = assemble(case, str(source))
         report_isolated(case.bus[case.bus[:, BUS_TYPE] == ISOLATED, BUS_I].astype(int), str(source))
+    elif suffix in _EXCHANGED:
+        grid, stored = from_iidm(_EXCHANGED[suffix](path), str(source), bus_numbers or {})
+        check_against_stored(grid, stored, str(source))
     else:
-        raise InputError(f"{path}: a grid is a MATPOWER (.m, .mat) or pandapower (.json) file. Convert it to one.")
+        kind, cure = _NOT_READ.get(suffix, ("of no kind that is known", "Convert it"))
+        raise InputError(f"{path} is {kind}, which is not read. {cure}. A grid is {_READ}.")
     if stranded := grid.stranded_buses():
         raise InputError(
             f"{source}: bus {listing(stranded)} has no path to the slack. Connect it, or mark it isolated (type 4)."

@@ -1,9 +1,10 @@
 """The grid as the solver sees it, whatever file it came from."""
 
 import hashlib
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass, fields
 from functools import cached_property
+from itertools import count
 
 import networkx as nx
 import numpy as np
@@ -39,15 +40,21 @@ class Branches:
     ratio: Array  # complex: its angle is the phase shift
     in_service: Array
     is_equivalent: Array  # part of an equivalent of the grid outside, so no PMU can measure it
+    labels: tuple[str, ...] = ()  # the file's own circuit ids or names, if it has any
 
     @cached_property
     def circuits(self) -> list[int]:
-        """1 for the first branch between two buses, 2 for the next. Branches out of service keep their number."""
-        seen: Counter[frozenset[int]] = Counter()
-        numbers = []
-        for ends in map(frozenset, zip(self.from_bus.tolist(), self.to_bus.tolist(), strict=True)):
-            seen[ends] += 1
-            numbers.append(seen[ends])
+        """Among the branches between two buses, in service or not: the file's own number, or else the first free."""
+        pairs = list(map(frozenset, zip(self.from_bus.tolist(), self.to_bus.tolist(), strict=True)))
+        taken: defaultdict[frozenset[int], set[int]] = defaultdict(set)
+        numbers = [0] * len(pairs)
+        for index, label in enumerate(self.labels):
+            if label.isdecimal() and 0 < int(label) < 100 and int(label) not in taken[pairs[index]]:
+                numbers[index] = int(label)
+                taken[pairs[index]].add(int(label))
+        for index, ends in enumerate(pairs):
+            numbers[index] = numbers[index] or next(number for number in count(1) if number not in taken[ends])
+            taken[ends].add(numbers[index])
         return numbers
 
     @cached_property
@@ -86,6 +93,8 @@ class Grid:
     is_infeed: Array
     fixed_p_mw: Array  # what DC lines inject, whatever the load
     capacitor_pu: Array  # the part of the shunts' susceptance that can be switched out
+    bus_names: tuple[str, ...] = ()  # if the file has any
+    bus_ids: tuple[str, ...] = ()  # the file's identifiers, if it has no numbers
 
     @property
     def node_count(self) -> int:
@@ -149,7 +158,8 @@ class Grid:
         digest = hashlib.sha256()
         for part in (self, self.branches):
             for field in fields(part):
-                if field.name != "branches":
+                if field.name not in ("branches", "labels", "bus_names", "bus_ids"):
                     # Single precision hides the last bits, which differ between maths libraries.
                     digest.update(np.asarray(getattr(part, field.name)).astype(np.complex64).tobytes())
+        digest.update(" ".join(self.branches.names if self.branches.labels else ()).encode())
         return digest.hexdigest()

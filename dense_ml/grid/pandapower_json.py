@@ -13,8 +13,8 @@ from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.files.text import read_text
 from dense_ml.grid import matpower as mp
-from dense_ml.grid.assembly import assemble, report_isolated
-from dense_ml.grid.network import Grid, pi_section
+from dense_ml.grid.assembly import assemble, open_dangling_branches, report_isolated
+from dense_ml.grid.network import Grid
 from dense_ml.grid.pandapower_screen import screened
 
 log = logging.getLogger(__name__)
@@ -79,7 +79,7 @@ def from_net(net: Any, source: str) -> Grid:
     from_shunt = (branch[:, BR_G] + 1j * branch[:, mp.BR_B]) / 2
     to_shunt = from_shunt + (branch[:, BR_G_ASYM] + 1j * branch[:, BR_B_ASYM]) / 2
     base_mva = float(ppc["baseMVA"])
-    _open_dangling_branches(bus, branch, from_shunt, to_shunt, row_of[buses], base_mva)
+    open_dangling_branches(bus, branch, from_shunt, to_shunt, row_of[buses], base_mva)
 
     # Rows that no bus names, such as the star point of a three-winding transformer, are numbered after the last bus.
     numbers = np.full(len(bus), -1)
@@ -124,30 +124,6 @@ def from_net(net: Any, source: str) -> Grid:
             is_equivalent=is_equivalent,
         ),
     )
-
-
-def _open_dangling_branches(
-    bus: Array, branch: Array, from_shunt: Array, to_shunt: Array, named_rows: Array, base_mva: float
-) -> None:
-    """Take out each branch that pandapower ends on a row of its own, as it does beyond an open switch.
-
-    Such a branch is open, but its other end still draws its charging current, which becomes a shunt there.
-    """
-    ends = branch[:, :2].astype(int)
-    unnamed = ~np.isin(np.arange(len(bus)), named_rows) & (bus[:, mp.BUS_TYPE] == mp.PQ)
-    while True:
-        on = (branch[:, mp.BR_STATUS] > 0) & (bus[ends, mp.BUS_TYPE] != mp.ISOLATED).all(axis=1)
-        dead_end = unnamed & (np.bincount(ends[on].ravel(), minlength=len(bus)) == 1)
-        dangling = np.argwhere(dead_end[ends] & on[:, None])
-        if not len(dangling):
-            return
-        for row, side in dangling:
-            impedance = branch[row, mp.BR_R] + 1j * branch[row, mp.BR_X]
-            tap = np.array(branch[row, mp.TAP] or 1)
-            pi = np.reshape(pi_section(impedance, from_shunt[row], to_shunt[row], tap, on[row]), (2, 2))
-            drawn = np.linalg.det(pi) / pi[side, side] * base_mva
-            bus[ends[row, 1 - side], [mp.GS, mp.BS]] += drawn.real, drawn.imag
-            bus[ends[row, side], mp.BUS_TYPE], branch[row, mp.BR_STATUS] = mp.ISOLATED, 0
 
 
 def _convert(net: Any, source: str, *, static_generators: bool = True) -> tuple[Any, dict[str, Any]]:

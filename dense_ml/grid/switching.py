@@ -11,6 +11,7 @@ from dense_ml.files.names import clean, name_key
 from dense_ml.files.tables import Table
 from dense_ml.files.text import MB
 from dense_ml.files.time_columns import is_time_name
+from dense_ml.files.time_numbers import Evidence
 from dense_ml.files.timestamps import Clock
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import Topology, find_branch
@@ -78,7 +79,8 @@ def read_switching(
     columns = table.require(*_BRANCH_NAMES), table.require(*_STATE_NAMES)
     if not table.has_rows():
         return Switching.never(start)
-    clock = Clock(table, prefers_days=lambda _: not from_zero, date_order=date_order, regular=False)
+    evidence = Evidence(of_days=lambda _: not from_zero, of_seconds=lambda _: True)
+    clock = Clock(table, evidence, date_order=date_order, regular=False)
     if clock.from_zero != from_zero:
         raise InputError(f"{path} and the frames must both have dates, or both count seconds from zero. Convert one.")
     events: list[tuple[int, int, str, str]] = []

@@ -8,9 +8,12 @@ from dataclasses import dataclass, replace
 import networkx as nx
 
 from dense_ml.errors import InputError, listing
+from dense_ml.files.names import name_key
 from dense_ml.grid.network import OUTSIDE, Grid
 
 log = logging.getLogger(__name__)
+
+_BY_NUMBERS = r"\d+(\s*[-–−_]\s*\d+){1,2}"
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ def _numbers(branch: str) -> list[int]:
 
 def branch_name(text: str) -> str:
     """The one spelling of a branch: the lower bus first, and a circuit number only from the second."""
-    if not re.fullmatch(r"\d+(\s*[-–−_]\s*\d+){1,2}", text.strip()):
+    if not re.fullmatch(_BY_NUMBERS, text.strip()):
         raise InputError(
             f"'{text}' is not a branch. Write its two buses, as in 26-30, or 42-49-2 for a second circuit."
         )
@@ -64,9 +67,12 @@ def branch_name(text: str) -> str:
 
 def find_branch(grid: Grid, text: str) -> str:
     """The name of the branch that the user means, with a warning where it could be taken for another circuit."""
+    text = _by_label(grid, text) or text
     name, names = branch_name(text), grid.branches.names
     ends = _numbers(name)[:2]
     circuits = [other for other in names if _numbers(other)[:2] == ends]
+    if len(circuits) == 1 and len(_numbers(text)) == 2:
+        return circuits[0]
     if name not in names:
         nearby = circuits or [other for other in names if set(_numbers(other)[:2]) & set(ends)]
         hint = f"The branches there are {listing(nearby, 16)}." if nearby else "It has none at either bus."
@@ -78,6 +84,21 @@ def find_branch(grid: Grid, text: str) -> str:
             *(name, len(circuits), name, listing(circuits[1:])),
         )
     return name
+
+
+def _by_label(grid: Grid, text: str) -> str | None:
+    """The branch, with its circuit's number, that `4-5-A` or a name from the case file stands for."""
+    lines, key, found = grid.branches, name_key(text), []
+    for a, b, circuit, label in zip(lines.from_bus, lines.to_bus, lines.circuits, lines.labels, strict=False):
+        if key in map(name_key, (f"{a}-{b}-{label}", f"{b}-{a}-{label}", label)):
+            found.append(f"{min(a, b)}-{max(a, b)}-{circuit}")
+    if re.fullmatch(_BY_NUMBERS, text.strip()) and branch_name(text) in lines.names:
+        if len(found) == 1 and branch_name(found[0]) != branch_name(text):
+            log.warning("%s is taken as buses' numbers. The branch that the case calls so is %s.", text, found[0])
+        return None
+    if len(found) > 1:
+        raise InputError(f"'{text}' names {len(found)} branches. Write one of {listing(found)}.")
+    return found[0] if found else None
 
 
 def apply_topology(grid: Grid, topology: Topology) -> Grid:

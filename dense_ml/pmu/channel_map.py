@@ -26,6 +26,10 @@ _SPELLINGS = {
     **{"p.u.": "pu", "volt": "V", "volts": "V", "amp": "A", "amps": "A", "v-ln": "V", "kv-ln": "kV"},
     **{"degree": "deg", "degrees": "deg", "°": "deg", "radian": "rad", "radians": "rad"},
 }
+PHASES = "ABC"
+_PHASE_NAMES = {"": "", "+": "", "pos": "", "positive": ""} | {
+    name: phase for number, phase in enumerate(PHASES, 1) for name in (phase.lower(), f"l{number}")
+}
 _STATUS = re.compile(r"stat(?:us)?(?:_(\d+))?")
 _SIGNS = {"": False, "1": False, "+1": False, "+": False, "1.0": False, "-1": True, "-": True, "-1.0": True}
 
@@ -56,15 +60,16 @@ class Source:
 @dataclass
 class ChannelMap:
     sources: dict[str, Source] = field(default_factory=dict)  # by channel
-    reversed_phasors: set[str] = field(default_factory=set)
+    reversed_phasors: set[str] = field(default_factory=set)  # each followed by its phase, if it has one
     status: dict[int | None, Source] = field(default_factory=dict)  # by PMU bus; None is every PMU's
+    phases: dict[str, dict[str, Source]] = field(default_factory=dict)  # by channel, then by phase
 
     def source_of(self, channel: str) -> Source:
         """A channel that the map does not list goes by its own name, in per unit or degrees."""
         return self.sources.get(channel) or Source(channel, units_for(channel)[0])
 
-    def offset_rad(self, channel: str) -> float:
-        return math.pi if channel.endswith("_ang") and channel[:-4] in self.reversed_phasors else 0.0
+    def offset_rad(self, channel: str, phase: str) -> float:
+        return math.pi if channel.endswith("_ang") and channel[:-4] + phase in self.reversed_phasors else 0.0
 
 
 def to_internal_units(channel: str, unit: str, placement: Placement) -> float:
@@ -83,13 +88,14 @@ def to_internal_units(channel: str, unit: str, placement: Placement) -> float:
 
 
 def read_channel_map(path: Path, reading: ReadingSettings) -> ChannelMap:
-    """Rows of `source,channel,unit`, and optionally `sign`. A row with no channel is skipped."""
-    names = ("source", "channel", "unit", "sign")
+    """Rows of `source,channel,unit`, and optionally `sign` and `phase`. A row with no channel is skipped."""
+    names = ("source", "channel", "unit", "sign", "phase")
     table = Table(path, reading, lambda cell: name_key(cell) in names, max_bytes=MAX_MAP_BYTES, timed=False)
-    columns = [table.require("source"), table.require("channel"), table.require("unit", "units"), table.find("sign")]
+    columns: list[int | None] = [table.require("source"), table.require("channel"), table.require("unit", "units")]
+    columns += [table.find("sign"), table.find("phase")]
     result = ChannelMap()
     places: dict[str, str] = {}
-    for place, (source, text, unit_text, sign) in table.records(columns):
+    for place, (source, text, unit_text, sign, phase_text) in table.records(columns):
         if not text:
             continue
         status, channel, unit = _STATUS.fullmatch(name_key(text)), channel_name(text), unit_name(unit_text)
@@ -102,17 +108,34 @@ def read_channel_map(path: Path, reading: ReadingSettings) -> ChannelMap:
             raise InputError(f"{place}: {text} has no source. Name its column, or delete the row.")
         if sign.replace("−", "-") not in _SIGNS:
             raise InputError(f"{place}: the sign is '{sign}'. Write -1 for a reversed phasor, or leave it empty.")
+        if (phase := _PHASE_NAMES.get(phase_text.lower())) is None:
+            raise InputError(
+                f"{place}: the phase is '{phase_text}'. Write A, B or C, or nothing for positive sequence."
+            )
         # One status word may serve several buses; one reading cannot be two channels.
-        for claim in (f"channel {channel or name_key(text)}", *([f"source {name_key(source)}"] if channel else [])):
+        for claim in (
+            f"channel {channel or name_key(text)} {phase}".strip(),
+            *([f"source {name_key(source)}"] if channel else []),
+        ):
             if claim in places:
                 raise InputError(f"{place}: the {claim} is mapped twice (first in {places[claim]}). Keep one row.")
             places[claim] = place
         if status:
             result.status[int(status[1]) if status[1] else None] = Source(source, unit)
         elif channel:
-            result.sources[channel] = Source(source, unit)
+            if phase:
+                result.phases.setdefault(channel, {})[phase] = Source(source, unit)
+            else:
+                result.sources[channel] = Source(source, unit)
             if _SIGNS[sign.replace("−", "-")]:
-                result.reversed_phasors.add(channel[:-4])
-    if not result.sources:
+                result.reversed_phasors.add(channel[:-4] + phase)
+    for channel, phases in result.phases.items():
+        partner = channel[:-3] + ("ang" if channel.endswith("mag") else "mag")
+        if channel in result.sources or phases.keys() != result.phases.get(partner, {}).keys():
+            raise InputError(
+                f"{places[f'channel {channel} {min(phases)}']}: give {channel[:-4]} a magnitude and an angle for each "
+                "of its phases, or else its positive sequence alone."
+            )
+    if not (result.sources or result.phases):
         log.warning("%s maps no channel. Fill in its channel column.", path)
     return result

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dense_ml.files.names import as_spreadsheet_text, clean
@@ -13,15 +13,9 @@ from dense_ml.pmu.channel_map import channel_name, unit_name, units_for
 from dense_ml.pmu.exports import JSIS_TYPES
 from dense_ml.pmu.frame_file import open_export
 from dense_ml.pmu.long_format import long_columns
+from dense_ml.pmu.phasor_names import OTHER_SEQUENCE, POSITIVE, PhasorName, read_name
 from dense_ml.pmu.placement import Placement
 from dense_ml.settings import ReadingSettings
-
-_WORDS = {
-    "V": {"v", "voltage", "volt", "vm", "va", "vpm", "vpa", "vphm", "vpha"},
-    "I": {"i", "current", "im", "ia", "ipm", "ipa", "iphm", "ipha"},
-    "mag": {"m", "mag", "magnitude", "vm", "im", "vpm", "ipm", "vphm", "iphm", "pm"},
-    "ang": {"a", "ang", "angle", "va", "ia", "vpa", "ipa", "vpha", "ipha", "pa"},
-}
 
 
 @dataclass(frozen=True)
@@ -30,13 +24,15 @@ class DraftRow:
     channel: str
     unit: str
     note: str = ""
+    phase: str = ""
 
 
 def as_csv(rows: list[DraftRow]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["source", "channel", "unit", "sign", "note"])
-    writer.writerows([as_spreadsheet_text(row.source), row.channel, row.unit, "", row.note] for row in rows)
+    width = 6 if any(row.phase for row in rows) else 5
+    writer.writerow(["source", "channel", "unit", "sign", "note", "phase"][:width])
+    writer.writerows([as_spreadsheet_text(r.source), r.channel, r.unit, "", r.note, r.phase][:width] for r in rows)
     return text.getvalue()
 
 
@@ -59,39 +55,55 @@ def draft_map(path: Path, placement: Placement, reading: ReadingSettings) -> lis
         for name, below in sources
         if name not in ("", "EOF") and not is_time_name(name)
     ]
-    claims = Counter(row.channel for row in rows)
+    return _without_rivals(_with_phases_settled(rows))
+
+
+def _with_phases_settled(rows: list[DraftRow]) -> list[DraftRow]:
+    """Positive sequence is taken before phases. A lone VA beside a plain magnitude is the voltage's angle."""
+    plain = {row.channel for row in rows if row.channel and not row.phase}
+    phased = Counter(row.channel[:-4] for row in rows if row.channel and row.phase)
+
+    def settled(row: DraftRow) -> DraftRow:
+        phasor = row.channel[:-4]
+        if not (row.phase and {f"{phasor}_mag", f"{phasor}_ang"} & plain):
+            return row
+        if phased[phasor] == 1 and row.phase == "A" and row.channel not in plain:
+            return replace(row, phase="")
+        return replace(row, channel="", note=f"not needed beside the positive sequence of {phasor}")
+
+    return list(map(settled, rows))
+
+
+def _without_rivals(rows: list[DraftRow]) -> list[DraftRow]:
+    claims = Counter((row.channel, row.phase) for row in rows)
     return [
-        DraftRow(row.source, "", row.unit, f"one of several that look like {row.channel}")
-        if row.channel and claims[row.channel] > 1
+        replace(row, channel="", note=f"one of several that look like {row.channel}")
+        if row.channel and claims[row.channel, row.phase] > 1
         else row
         for row in rows
     ]
 
 
 def _draft_row(source: str, below: list[str], placement: Placement, phasor_point: bool) -> DraftRow:
-    # Point ids, Connection Tester's running numbers and voltage levels are not buses.
-    name = re.sub(r"^\[.*?\]|(?<=Voltage)\d+|(?<=Current)\d+|(?<=-P[MA])\d+|\d+ ?kV", " ", source)
-    text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", " ".join([name, *below[-1:]]))
-    words = set(re.findall("[a-z]+", text.lower()))
-    kinds, parts = ([key for key in keys if words & _WORDS[key]] for keys in (("V", "I"), ("mag", "ang")))
-    if below and below[0].lower() in JSIS_TYPES:
-        kinds, parts = ([word] for word in JSIS_TYPES[below[0].lower()])
-    if len(kinds) != 1 or len(parts) != 1:
+    stated = [unit_name(cell) for cell in [*below, *re.findall(r"[(\[]([^()]*)[)\]]\s*$", source)]]
+    by_unit = next(("ang" if unit in ("deg", "rad") else "mag" for unit in stated if unit), None)
+    jsis = JSIS_TYPES.get(below[0].lower()) if below else None
+    name = read_name(source, f"{jsis[0]} {jsis[1]}" if jsis else "".join(below[-1:]), by_unit)
+    if jsis and not name:
+        name = PhasorName(*jsis, "", re.findall(r"[1-9]\d*", source))
+    if name is None:
         return DraftRow(source, "", "", "no phasor, it seems")
-    stem = f"{kinds[0]}_{parts[0]}"
-    stated = [unit_name(cell) for cell in [*below, *re.findall(r"\(([^()]*)\)\s*$", source)]]
+    stem = f"{name.kind}_{name.part}"
     unit = next((unit for unit in stated if unit in units_for(stem)), "")
     if not unit and phasor_point:
-        unit = "rad" if parts == ["ang"] else "V" if kinds == ["V"] else "A"
+        unit = "rad" if name.part == "ang" else "V" if name.kind == "V" else "A"
     if channel_name(source) == source:
         return DraftRow(source, source, unit or units_for(source)[0])
-    unit = unit or ("deg" if parts == ["ang"] else "")
-    numbers = [str(int(number)) for number in re.findall(r"\d+", name)]
-    if len(numbers) > 1 and numbers[0] == numbers[1]:
-        numbers.pop(0)  # the station's number, repeated in the phasor's label
-    guess = channel_name("_".join([kinds[0], *numbers[: 1 if kinds == ["V"] else 3], parts[0]]))
-    known = guess if guess in placement.channels else ""
-    todo = ["check the channel" if known else f"name the channel, like {stem[0]}_…_{parts[0]}"]
-    return DraftRow(
-        source, known or "", unit, "; ".join(todo + ([] if unit else [f"unit: {' or '.join(units_for(stem))}"]))
-    )
+    if name.phase == OTHER_SEQUENCE:
+        return DraftRow(source, "", unit, "neither a phase nor the positive sequence, it seems")
+    unit = unit or ("deg" if name.part == "ang" else "")
+    guess = channel_name("_".join([name.kind, *name.numbers[: 1 if name.kind == "V" else 3], name.part]))
+    known = guess if guess and guess in placement.channels else ""
+    todo = ["check the channel" if known else f"name the channel, like {name.kind}_…_{name.part}"]
+    todo += [] if unit else [f"unit: {' or '.join(units_for(stem))}"]
+    return DraftRow(source, known, unit, "; ".join(todo), "" if name.phase == POSITIVE else name.phase)

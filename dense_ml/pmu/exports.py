@@ -3,6 +3,7 @@
 import logging
 import re
 from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 
@@ -22,6 +23,15 @@ JSIS_TYPES = {"vpm": ("V", "mag"), "vpa": ("V", "ang"), "ipm": ("I", "mag"), "ip
 _GOOD = frozenset({"good", "ok"})
 _POINT_ID = re.compile(r"\[([^\]]+)\]\s*(.+)")
 _STATUS_WORD = re.compile(r"-?(0x)?[0-9a-f]{1,8}(\.0*)?")
+
+
+def refuse_comtrade(path: Path) -> None:
+    has_partner = path.suffix.lower() == ".dat" and any(path.with_suffix(end).exists() for end in (".cfg", ".CFG"))
+    if has_partner or path.suffix.lower() in (".cfg", ".cff"):
+        raise InputError(
+            f"{path} is COMTRADE, which is not read. Export the phasors from the historian as CSV, or convert the "
+            "record to CSV, as the Python package `comtrade` can. Waveforms must first be turned into phasors."
+        )
 
 
 def exporters_date_order(table: Table) -> str | None:

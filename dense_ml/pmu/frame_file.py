@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -14,10 +15,12 @@ from dense_ml.files.names import name_key
 from dense_ml.files.tables import Chunk, Table
 from dense_ml.files.text import MB
 from dense_ml.files.time_columns import is_time_name
+from dense_ml.files.time_numbers import Evidence
 from dense_ml.files.timestamps import Clock
 from dense_ml.pmu import exports
-from dense_ml.pmu.channel_map import ChannelMap, channel_name, to_internal_units
+from dense_ml.pmu.channel_map import ChannelMap, channel_name
 from dense_ml.pmu.frames import Frames, TextCells, without_codes
+from dense_ml.pmu.inputs import Inputs
 from dense_ml.pmu.long_format import TAG_NAMES, LongTable, long_columns
 from dense_ml.pmu.placement import Placement, bus_of, channels_of
 from dense_ml.settings import ReadingSettings
@@ -26,9 +29,14 @@ log = logging.getLogger(__name__)
 
 MAX_FRAMES_BYTES = 20_000 * MB
 
+# No PMU reports a thousand times a second, so smaller steps are fractions of a day. All report once a second or more,
+# and none every 60 ms, as an archive that is thinned to minutes would seem to.
+_EVIDENCE = Evidence(of_days=lambda step: step < 1e-3, of_seconds=lambda step: step <= 1 or step % 60 == 0)
+
 
 def open_export(path: Path, reading: ReadingSettings, sources: frozenset[str] = frozenset()) -> Table:
     """The table of a PMU export whose columns may have these name keys."""
+    exports.refuse_comtrade(path)
 
     def is_known(cell: str) -> bool:
         key = name_key(cell)
@@ -52,15 +60,9 @@ class FrameFile:
     def __init__(self, path: Path, placement: Placement, channel_map: ChannelMap, reading: ReadingSettings) -> None:
         self.path, self._map = path, channel_map
         self.channels = channels_of(placement.phasors + placement.opened_phasors)
-        sources = [channel_map.source_of(channel) for channel in self.channels]
+        self._inputs = Inputs(self.channels, placement, channel_map)
+        sources = self._inputs.sources
         self._keys = [name_key(source.name) for source in sources]
-        self._scale = np.array(
-            [
-                to_internal_units(name, source.unit, placement)
-                for name, source in zip(self.channels, sources, strict=True)
-            ]
-        )
-        self._offset = np.array([channel_map.offset_rad(channel) for channel in self.channels])
         self._table = open_export(path, reading, frozenset(self._keys))
         clock = self._clock()
         self.from_zero, self.date_order = clock.from_zero, clock.date_order
@@ -82,10 +84,14 @@ class FrameFile:
             used = {*self._columns, *clock.columns, *self._status}
             unused = [name for i, name in enumerate(self._table.names) if i not in used and name not in ("", "EOF")]
         self._present = np.flatnonzero(present)
+        lacking = [(self._inputs.channels[i], sources[i]) for i in np.flatnonzero(~present)]
+        read = {self._inputs.channels[i] for i in self._present}
+        if phases := [source.name for channel, source in lacking if channel in read]:
+            log.warning("%s lacks %s, so the other phases stand for them.", path, listing(phases))
         self.absent = {
             channel: f"'{source.name}'.{suggest(source.name, unused[:2000]) if (~present).sum() < 50 else ''}"
-            for channel, source, is_present in zip(self.channels, sources, present, strict=True)
-            if not is_present
+            for channel, source in lacking
+            if channel not in read
         }
         self._report(unused)
 
@@ -96,10 +102,9 @@ class FrameFile:
         return self._long_parts(self._long) if self._long else self._wide_parts()
 
     def _clock(self) -> Clock:
-        # No PMU reports a thousand times a second, so smaller steps are fractions of a day.
+        repeated_hour: Literal["refuse", "by order"] = "refuse" if long_columns(self._table) else "by order"
         order = exports.exporters_date_order(self._table)
-        wide = long_columns(self._table) is None
-        return Clock(self._table, date_order=order, prefers_days=lambda step: step < 1e-3, one_row_an_instant=wide)
+        return Clock(self._table, _EVIDENCE, date_order=order, repeated_hour=repeated_hour)
 
     def _column(self, source: str) -> int | None:
         columns = self._index.get(name_key(source), [])
@@ -139,22 +144,24 @@ class FrameFile:
         return status
 
     def _channels_at(self, bus: int | None) -> Array:
-        return np.array([bus in (None, bus_of(channel)) for channel in self.channels])
+        return np.array([bus in (None, bus_of(channel)) for channel in self._inputs.channels])
 
     def _report(self, unused: list[str]) -> None:
         if not len(self._present):
             raise InputError(
-                f"{self.path} has none of the model's channels, such as '{self._map.source_of(self.channels[0]).name}'."
+                f"{self.path} has none of the model's channels, such as '{self._inputs.sources[0].name}'."
                 f" It has {listing(unused, 5) or 'only times'}. Map its names with --channels MAP; "
                 f"`dense init DIR --from {self.path}` drafts a map."
             )
-        if strangers := [channel for channel in self._map.sources if channel not in self.channels]:
+        if strangers := [
+            channel for channel in (*self._map.sources, *self._map.phases) if channel not in self.channels
+        ]:
             log.warning("The channel map names channels that the model's PMUs do not have: %s.", listing(strangers))
         if unused:
             log.info("%s: not used: %s.", self.path, listing(unused))
 
     def _frames(self, times_ns: Array, values: Array, share_read: float, text_cells: TextCells) -> Frames:
-        polar = without_codes(values) * self._scale + self._offset
+        polar = self._inputs.reduced(without_codes(values) * self._inputs.scale + self._inputs.offset)
         return Frames(self.channels, times_ns, polar, self.from_zero, share_read, text_cells)
 
     def _wide_parts(self) -> Iterator[Part]:
@@ -166,22 +173,22 @@ class FrameFile:
     def _read_wide(self, chunk: Chunk, times_ns: Array, rows: Array | None) -> Frames:
         if rows is not None:
             chunk, times_ns = chunk.take(rows), times_ns[rows]
-        table, values = self._table, np.full((len(chunk), len(self.channels)), np.nan)
+        table, values = self._table, np.full((len(chunk), len(self._keys)), np.nan)
         values[:, self._present], is_text = table.numbers_or_text(chunk, self._columns)
         text_cells = {}
         for position in np.flatnonzero(is_text.any(axis=0)):
             row = is_text[:, position].argmax()
             example = f"{table.place(chunk.lines[row])}: {chunk.text(self._columns[position])[row][:40]!r}"
-            text_cells[self.channels[self._present[position]]] = int(is_text[:, position].sum()), example
+            text_cells[self._inputs.channels[self._present[position]]] = int(is_text[:, position].sum()), example
         for column, (unit, channels) in self._status.items():
             values[np.ix_(exports.unusable_rows(table, chunk, column, unit), channels)] = np.nan
         return self._frames(times_ns, values, chunk.share_read, text_cells)
 
     def _long_parts(self, long: LongTable) -> Iterator[Part]:
         tags = list(dict.fromkeys(name_key(source.name) for source in self._map.status.values()))
-        text_cells = {self.channels[slot]: cells for slot, cells in long.text_cells.items()}
+        text_cells = {self._inputs.channels[slot]: cells for slot, cells in long.text_cells.items()}
         for times_ns, values, share_read in long.chunks():
-            values, unusable = np.hsplit(values, [len(self.channels)])
+            values, unusable = np.hsplit(values, [len(self._keys)])
             for bus, source in self._map.status.items():
                 values[np.ix_(unusable[:, tags.index(name_key(source.name))] == 1, self._channels_at(bus))] = np.nan
             yield Part(times_ns, share_read, partial(_rows_of, self._frames(times_ns, values, share_read, text_cells)))

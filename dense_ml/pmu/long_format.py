@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError
@@ -17,6 +18,8 @@ from dense_ml.progress import progress
 TAG_NAMES = ("tag", "tagname", "tag_name", "point", "pointtag", "point_tag", "signal", "channel", "source", "name")
 _READING = np.dtype([("time", np.int64), ("line", np.int64), ("slot", np.int64), ("value", np.float64)])
 _VALUES_IN_A_CHUNK = 200_000
+# Tags whose times are this close are of one instant: 2 ms or a twentieth of a tag's step, but under a quarter of it.
+_JITTER_NS, _JITTER_SHARES = 2_000_000, (0.05, 0.25)
 
 
 def long_columns(table: Table) -> tuple[int, int] | None:
@@ -35,6 +38,13 @@ class _Block:
     last_ns: int
 
 
+def _steps_of_tags(readings: Array) -> list[float]:
+    """Each tag's usual time from one reading to its next."""
+    order = np.lexsort((readings["time"], readings["slot"]))
+    slots, steps = readings["slot"][order], np.diff(readings["time"][order])
+    return list(pd.Series(steps, slots[1:])[(np.diff(slots) == 0) & (steps > 0)].groupby(level=0).median())
+
+
 class LongTable:
     def __init__(
         self, table: Table, clock: Clock, columns: tuple[int, int], channels: list[str], words: dict[str, str]
@@ -50,6 +60,7 @@ class LongTable:
         self.seen_tags: dict[str, str] = {}
         self._times: Array = np.empty(0, np.int64)
         slots = {tag: slot for slot, tag in enumerate(tags)}
+        steps_ns: list[float] = []
         status = guess_status_columns(table, next(table.chunks()))
         with progress(f"Sorting {table.path.name}", 1) as report:
             for chunk in table.chunks():
@@ -66,19 +77,29 @@ class LongTable:
                 for column, (_, unit) in status.items():
                     readings["value"][unusable_rows(table, chunk, column, unit)] = np.nan
                 self._times = np.union1d(self._times, readings["time"])
+                steps_ns += _steps_of_tags(readings)
                 span = int(readings["time"].min()), int(readings["time"].max())
                 self._blocks.append(_Block(self._spill.tell(), len(readings), *span))
                 self._spill.write(readings.tobytes())
                 report(chunk.share_read)
+        step_ns = np.quantile(steps_ns, 0.1) if steps_ns else 10 * _JITTER_NS
+        jitter_ns = np.clip(_JITTER_NS, *np.multiply(_JITTER_SHARES, step_ns))
+        # Each instant's first position among the times, and one past the last.
+        self._starts = np.r_[
+            np.flatnonzero(np.diff(self._times, prepend=self._times[:1] - 10**15) > jitter_ns), len(self._times)
+        ]
 
     def chunks(self) -> Iterator[tuple[Array, Array, float]]:
         """Times, values (times, tags) and the share done, in order of time."""
         size = max(_VALUES_IN_A_CHUNK // self._width, 64)
-        for start in range(0, len(self._times), size):
-            times = self._times[start : start + size]
-            readings = np.concatenate([self._read(block, times[0], times[-1]) for block in self._blocks])
+        for start in range(0, len(self._starts) - 1, size):
+            edges = self._starts[start : start + size + 1]
+            firsts, times = self._times[edges[:-1]], self._times[(edges[:-1] + edges[1:] - 1) // 2]
+            readings = np.concatenate(
+                [self._read(block, firsts[0], self._times[edges[-1] - 1]) for block in self._blocks]
+            )
             readings = readings[~np.isnan(readings["value"])]
-            cells = np.searchsorted(times, readings["time"]), readings["slot"]
+            cells = np.searchsorted(firsts, readings["time"], "right") - 1, readings["slot"]
             values = np.full((len(times), self._width), np.nan)
             values[cells] = readings["value"]
             for line in readings["line"][values[cells] != readings["value"]]:
@@ -86,7 +107,7 @@ class LongTable:
                     f"{self._table.place(line)}: this tag has another value at the same time. Remove one; or, if "
                     "the clocks went back, name the zone, as in --set reading.timezone=America/Chicago."
                 )
-            yield times, values, (start + len(times)) / len(self._times)
+            yield times, values, edges[-1] / len(self._times)
 
     def _values(self, chunk: Chunk, column: int, slots: Array, channel_count: int, words: dict[str, str]) -> Array:
         table, values, is_channel = self._table, np.empty(len(chunk)), slots < channel_count

@@ -10,7 +10,8 @@ from pydantic import BaseModel, ConfigDict
 from scipy import sparse
 
 from dense_ml.arrays import Array
-from dense_ml.errors import InputError, listing
+from dense_ml.errors import InputError, listing, suggest
+from dense_ml.files.names import name_key
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import Topology, apply_topology, branch_name
 
@@ -90,9 +91,12 @@ def measured_phasors(
     return names, opened_names, sparse.vstack([sparse.eye_array(grid.node_count), *currents], format="csr")[rows]
 
 
-def place_pmus(grid: Grid, pmus: Sequence[int] | None, topology: Topology) -> tuple[Placement, sparse.csr_array]:
+def place_pmus(grid: Grid, pmus: Sequence[int | str] | None, topology: Topology) -> tuple[Placement, sparse.csr_array]:
     """The placement, and the matrix of `measured_phasors`."""
-    pmus = pmu_buses(grid, pmus)
+    return _placed(grid, pmu_buses(grid, pmus), topology)
+
+
+def _placed(grid: Grid, pmus: list[int], topology: Topology) -> tuple[Placement, sparse.csr_array]:
     names, opened_names, matrix = measured_phasors(grid, pmus, topology)
     if len(names) > MAX_PHASORS:
         raise InputError(
@@ -115,17 +119,28 @@ def place_pmus(grid: Grid, pmus: Sequence[int] | None, topology: Topology) -> tu
     return placement, matrix
 
 
-def pmu_buses(grid: Grid, pmus: Sequence[int] | None) -> list[int]:
+def pmu_buses(grid: Grid, pmus: Sequence[int | str] | None) -> list[int]:
     base_kv: Array = grid.base_kv[grid.bus_nodes]
     if pmus is None:
         if base_kv.min() == base_kv.max():
             raise InputError("pmus: every bus has the same base voltage, so there is no default. List the PMUs' buses.")
         return sorted(grid.buses[base_kv == base_kv.max()].tolist())
-    for bus in pmus:
+    numbers = [bus if isinstance(bus, int) else _bus_named(grid, bus) for bus in pmus]
+    for bus in numbers:
         if bus not in grid.node_of:
             nearest = sorted(sorted(grid.node_of, key=lambda other: abs(other - bus))[:3])
             raise InputError(
                 f"pmus: the grid has no bus {bus} in service. Use the bus numbers of the case file; "
                 f"the nearest are {listing(nearest)}."
             )
-    return sorted(set(pmus))
+    return sorted(set(numbers))
+
+
+def _bus_named(grid: Grid, name: str) -> int:
+    found = [row for row, each in enumerate(grid.bus_names) if name_key(each) == name_key(name)]
+    if not found:
+        raise InputError(f"pmus: the grid has no bus named '{name}'.{suggest(name, grid.bus_names)} Give its number.")
+    if len(found) > 1:
+        choices = (f"{grid.buses[row]} ({grid.base_kv[grid.bus_nodes[row]]:g} kV)" for row in found)
+        raise InputError(f"pmus: {len(found)} buses are named '{name}'. Give the number: {listing(choices)}.")
+    return int(grid.buses[found[0]])

@@ -14,11 +14,15 @@ from dense_ml.scenarios.history import MIN_ROWS
 log = logging.getLogger(__name__)
 
 _SPIKE_DISTANCE = 5
+_LARGER_PLANT = 2
 _LONGEST_INTERPOLATED_GAP = 3
 
 
-def clean_history(values: pd.DataFrame, source: str) -> pd.DataFrame:
-    """`values` has times as its index. The result is in order of time, with no gap, spike or empty column."""
+def clean_history(values: pd.DataFrame, source: str, plants_mw: dict[str, float]) -> pd.DataFrame:
+    """`values` has times as its index. The result is in order of time, with no gap, spike or empty column.
+
+    `plants_mw` has the columns of generation, each with a size that a plant of this grid may well have.
+    """
 
     def tell(message: str, *args: object) -> None:
         log.warning("%s: " + message, source, *args)
@@ -38,7 +42,10 @@ def clean_history(values: pd.DataFrame, source: str) -> pd.DataFrame:
     if repeats := values.index.duplicated().sum():
         log.info("%s: repeated times, as when clocks go back: %d. All their rows are kept.", source, repeats)
 
-    spikes = _spikes(values.to_numpy())
+    # A peaker idles for weeks, so it is the grid's largest plant that says what it cannot give.
+    real_mw = _LARGER_PLANT * np.array([plants_mw.get(name, 0) for name in values])
+    is_output = (np.abs(values.to_numpy()) < real_mw) & ~values.isin(NO_DATA_CODES).to_numpy()
+    spikes = _spikes(values.to_numpy()) & ~is_output
     if spikes.any():
         tell("replaced %d spikes in %s.", spikes.sum(), listing(values.columns[spikes.any(axis=0)]))
     if (gaps := values.isna().to_numpy()).any():

@@ -37,6 +37,15 @@ class History:
             return [f"hour {hour:g}" for hour in self.hours[rows]]
         return [stamp[:19] for stamp in format_times(self.times_ns[rows])]
 
+    @property
+    def span(self) -> str:
+        """Its rows, ends and usual step, by which a user sees whether its times were read rightly."""
+        first, last = self.stamps(np.array([0, -1]))
+        step_s = round(3600 * np.median(np.diff(np.unique(self.hours))), 3)
+        size, unit = (3600, "h") if step_s >= 3600 else (60, "min") if step_s >= 60 else (1, "s")
+        days = self.hours[-1] / 24
+        return f"{len(self.hours):,} rows from {first} to {last} ({days:,.1f} days), every {step_s / size:.4g} {unit}"
+
     @cached_property
     def digest(self) -> str:
         assumed = [] if self.assumed is None else [self.assumed]

@@ -1,4 +1,4 @@
-"""A user's history: by bus, from PowerWorld, or by zone."""
+"""A user's history: by bus, from PowerWorld, by zone, or by tag."""
 
 import logging
 import re
@@ -11,24 +11,24 @@ from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.names import name_key
-from dense_ml.files.tables import Table
-from dense_ml.files.text import MB
-from dense_ml.files.time_columns import is_time_name
-from dense_ml.files.timestamps import Clock
+from dense_ml.files.numbers import NO_DATA_CODES
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
 from dense_ml.scenarios.cleaning import clean_history
-from dense_ml.scenarios.history import History, following_dispatch, from_load_levels, modelled_variation
-from dense_ml.scenarios.snapshot_file import STATE_COLUMN, snapshots_in, sound_snapshots
+from dense_ml.scenarios.history import History, case_dispatch, following_dispatch, from_load_levels, modelled_variation
+from dense_ml.scenarios.history_map import Mapped, read_history_map
+from dense_ml.scenarios.series import read_series
+from dense_ml.scenarios.snapshot_file import STATE_COLUMN, as_states_of_buses, known_states, sound_snapshots
 from dense_ml.scenarios.snapshots import Snapshots
 from dense_ml.scenarios.zones import read_zone_map
 from dense_ml.settings import ReadingSettings
 
 log = logging.getLogger(__name__)
 
-MAX_HISTORY_BYTES = 2000 * MB
-MAX_HISTORY_VALUES = 100_000_000  # rows times the grid's buses, or the file's columns if they are more
-
+_NAMING = (
+    "Name its series load_p_mw_<bus>. If they are zones or a historian's tags, give a map of them as `zones` or "
+    "`history_map` in the config."
+)
 _OWN_COLUMN = re.compile(r"(load_p_mw|load_q_mvar|gen_p_mw)_(\d+)")
 _POWERWORLD_COLUMN = re.compile(r"(bus|load|gen)_(\d+)_#\w+_(mw|mvar)")
 _POWERWORLD_KINDS = {("bus", "mw"): "load_p_mw", ("bus", "mvar"): "load_q_mvar", ("gen", "mw"): "gen_p_mw"}
@@ -46,62 +46,69 @@ def _quantity(key: str) -> tuple[str, int] | None:
 
 
 def read_history(
-    path: Path, grid: Grid, reading: ReadingSettings, *, zones: Path | None = None, keep_zone_mw: bool = False
+    path: Path,
+    grid: Grid,
+    reading: ReadingSettings,
+    *,
+    zones: Path | None = None,
+    keep_zone_mw: bool = False,
+    tags: Path | None = None,
 ) -> History:
-    """With a map of `zones`, the file's columns are zones. Each zone's 95th percentile is scaled to its buses' load
-    in the case, unless `keep_zone_mw`.
+    """With a map of `zones`, the file's series are zones. Each zone's 95th percentile is scaled to its buses' load
+    in the case, unless `keep_zone_mw`. A map of `tags` gives other names for any series.
     """
     nodes_by_zone = read_zone_map(zones, grid, reading) if zones else {}
 
-    def is_wanted(key: str) -> bool:
-        return key in nodes_by_zone if zones else _quantity(key) is not None
+    def is_column(key: str) -> bool:
+        return bool(STATE_COLUMN.fullmatch(key) or (key in nodes_by_zone if zones else _quantity(key)))
 
-    table = Table(
-        path, reading, lambda cell: is_time_name(cell) or is_wanted(name_key(cell)), max_bytes=MAX_HISTORY_BYTES
-    )
-    wanted = [table.require(key) for key in (nodes_by_zone or filter(is_wanted, table.keys))]
-    if not zones and not any(kind == "load_p_mw" for kind, _ in filter(None, map(_quantity, table.keys))):
-        raise InputError(
-            f"{path} has no load column: its header is {listing(table.names, 5)}. Name columns load_p_mw_<bus>; "
-            "or, if they are zones, give a zone-to-bus map as `zones` in the config."
-        )
-    # No history is kept more than once a second, so smaller steps are fractions of a day.
-    clock = Clock(table, prefers_days=lambda step: step <= 1)
-    values = clean_history(_read_values(table, clock, wanted, grid), str(path))
-    hours = (values.index.to_numpy() - values.index[0]) / (3600 * NS_PER_SECOND)
+    mapped = read_history_map(tags, grid, is_column, reading) if tags else {}
+    advice = f"{zones} names {listing(nodes_by_zone, 4)}, which are not in its rows either." if zones else _NAMING
+    series = read_series(path, reading, lambda key: key in mapped or is_column(key), grid.node_count, advice)
+    every, keys = _renamed(series.values, mapped, path)
+    is_state = np.array([STATE_COLUMN.fullmatch(key) is not None for key in keys.values()])
+    if lacking := [zone for zone in nodes_by_zone if zone not in keys.values()]:
+        raise InputError(f"{path} has no column '{lacking[0]}', a zone of {zones}. It has {listing(every.columns)}.")
+    kinds = {name: (_quantity(key) or ("",))[0] for name, key in keys.items()}
+    if not zones and "load_p_mw" not in kinds.values():
+        raise InputError(f"{path} has no load column: it has {listing(every.columns, 5)}. {_NAMING}")
+
+    plants = dict.fromkeys((name for name in kinds if kinds[name] == "gen_p_mw"), case_dispatch(grid).max())
+    values = clean_history(every.loc[:, ~is_state], str(path), plants).rename(columns=keys if mapped else {})
+    times_ns = values.index.to_numpy()
+    hours = (times_ns - times_ns[0]) / (3600 * NS_PER_SECOND)
     if zones:
-        levels = _zone_levels(values, nodes_by_zone, grid, keep_zone_mw, path)
+        levels = _zone_levels(values.T.groupby(level=0, sort=False).sum().T, nodes_by_zone, grid, keep_zone_mw, path)
         injections, assumed = from_load_levels(grid, hours, levels).injections, None
     else:
         injections, assumed = _bus_injections(values, grid, path)
-    times_ns = values.index.to_numpy()
-    snapshots = _past_states(table, grid, times_ns)
-    return History(hours, injections, path.name, times_ns, clock.from_zero, snapshots=snapshots, assumed=assumed)
+    snapshots = _past_states(every.loc[:, is_state].rename(columns=keys), series.from_zero, grid, path, times_ns)
+    history = History(hours, injections, path.name, times_ns, series.from_zero, snapshots=snapshots, assumed=assumed)
+    log.info("%s: %s.", path, history.span)
+    return history
 
 
-def _past_states(table: Table, grid: Grid, times_ns: Array) -> Snapshots | None:
+def _renamed(values: pd.DataFrame, mapped: dict[str, Mapped], path: Path) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The values in DeNSE's units, and the key of the column that each of the file's names stands for."""
+    if lacking := [tag.name for key, tag in mapped.items() if key not in set(map(name_key, values.columns))]:
+        raise InputError(f"{path} lacks the tags {listing(lacking)}. Export them, or take them out of `history_map`.")
+    tags = {name: mapped.get(name_key(name)) or Mapped(name, name_key(name), 1) for name in values}
+    # A code for no data must stay one.
+    scaled = (
+        values.where(values.isin(NO_DATA_CODES), values * [tag.factor for tag in tags.values()]) if mapped else values
+    )
+    return scaled, {name: tag.column for name, tag in tags.items()}
+
+
+def _past_states(values: pd.DataFrame, from_zero: bool, grid: Grid, path: Path, times_ns: Array) -> Snapshots | None:
     buses = grid.buses.tolist()
-    if (every := snapshots_in(table, buses)) is None:
+    if not (known := known_states(list(values.columns), buses, path)):
+        return None
+    states = as_states_of_buses(values[list(known)].to_numpy(), list(known.values()), len(buses))
+    if not (every := Snapshots(values.index.to_numpy(), states, str(path), from_zero).in_order()):
         return None
     sound = sound_snapshots(every, buses)
     return sound[np.isin(sound.times_ns, times_ns)] or None
-
-
-def _read_values(table: Table, clock: Clock, columns: list[int], grid: Grid) -> pd.DataFrame:
-    used = {*columns, *clock.columns, *(i for i, key in enumerate(table.keys) if STATE_COLUMN.fullmatch(key))}
-    if unused := [name for i, name in enumerate(table.names) if name and i not in used]:
-        log.info("%s: not used: %s.", table.path, listing(unused))
-    most_rows = MAX_HISTORY_VALUES // max(grid.node_count, len(columns))
-    times, values, rows = [], [], 0
-    for chunk in table.chunks():
-        rows += len(chunk)
-        if rows > most_rows or (chunk.share_read > 0.001 and rows / chunk.share_read > 2 * most_rows):
-            raise InputError(
-                f"{table.path} has more than {most_rows:,} rows, the limit for this grid. Export one row an hour."
-            )
-        times.append(clock.read(chunk))
-        values.append(table.numbers(chunk, columns))
-    return pd.DataFrame(np.vstack(values), np.concatenate(times), [table.names[column] for column in columns])
 
 
 def _zone_levels(values: pd.DataFrame, zones: dict[str, list[int]], grid: Grid, keep_mw: bool, path: Path) -> Array:
@@ -127,13 +134,13 @@ def _bus_injections(values: pd.DataFrame, grid: Grid, path: Path) -> tuple[Injec
     shape = (len(values), grid.node_count)
     read = {kind: np.zeros(shape) for kind in ("load_p_mw", "load_q_mvar", "gen_p_mw")}
     given = {kind: np.zeros(grid.node_count, dtype=bool) for kind in read}
-    for name in values:
+    for name, column in values.items():
         kind, bus = _quantity(name_key(name)) or ("", -1)
         if bus not in grid.node_of:
             raise InputError(
                 f"{path}, column '{name}': the grid has no bus {bus} in service. Remove the column, or check `grid`."
             )
-        read[kind][:, grid.node_of[bus]] += values[name].to_numpy()
+        read[kind][:, grid.node_of[bus]] += column.to_numpy()
         given[kind][grid.node_of[bus]] = True
 
     has_p, has_q, has_gen = given.values()

@@ -1,4 +1,4 @@
-"""Snapshots from a table with the columns `vm_<bus>` and `va_<bus>`: a file of their own, or a history."""
+"""Snapshots from a table with the columns `vm_<bus>` and `va_<bus>`: a file of their own, or part of a history."""
 
 import logging
 import re
@@ -14,6 +14,7 @@ from dense_ml.files.numbers import NO_DATA_CODES
 from dense_ml.files.tables import Table
 from dense_ml.files.text import MB
 from dense_ml.files.time_columns import is_time_name
+from dense_ml.files.time_numbers import Evidence
 from dense_ml.files.timestamps import Clock
 from dense_ml.scenarios.snapshots import PLAUSIBLE_PU, Snapshots, find_faults
 from dense_ml.settings import ReadingSettings
@@ -23,6 +24,9 @@ log = logging.getLogger(__name__)
 MAX_SNAPSHOT_BYTES = 2000 * MB
 MAX_SNAPSHOT_VALUES = 100_000_000  # rows times the grid's buses
 
+# No state estimator runs more than once a second. A count from zero is only of use beside frames that count seconds.
+_EVIDENCE = Evidence(of_days=lambda step: step <= 1, of_seconds=lambda _: True)
+
 STATE_COLUMN = re.compile(r"(vm|va)_(\d{1,18})")
 
 
@@ -31,6 +35,14 @@ def state_positions(names: Sequence[str], buses: Sequence[int]) -> dict[str, int
     index = {bus: position for position, bus in enumerate(buses)}
     matches = filter(None, map(STATE_COLUMN.fullmatch, names))
     return {m[0]: index[int(m[2])] + len(buses) * (m[1] == "va") if int(m[2]) in index else None for m in matches}
+
+
+def known_states(names: Sequence[str], buses: Sequence[int], source: Path) -> dict[str, int]:
+    """As `state_positions`, with a warning of those that the grid lacks."""
+    found = state_positions(names, buses)
+    if strangers := [name for name, position in found.items() if position is None]:
+        log.warning("%s: the grid has no bus in service for %s, so those are not used.", source, listing(strangers))
+    return {name: position for name, position in found.items() if position is not None}
 
 
 def as_states_of_buses(values: Array, positions: Sequence[int], bus_count: int) -> Array:
@@ -50,7 +62,7 @@ def read_snapshots(path: Path, buses: Sequence[int], reading: ReadingSettings) -
         return is_time_name(cell) or STATE_COLUMN.fullmatch(name_key(cell)) is not None
 
     table = Table(path, reading, is_known, max_bytes=MAX_SNAPSHOT_BYTES)
-    if (snapshots := snapshots_in(table, buses)) is None:
+    if (snapshots := _snapshots_in(table, buses)) is None:
         raise InputError(
             f"{path} has no state of this grid: its header is {listing(table.names, 5)}. Give columns such as "
             f"vm_{buses[0]} and va_{buses[0]}, in per unit and degrees."
@@ -58,16 +70,12 @@ def read_snapshots(path: Path, buses: Sequence[int], reading: ReadingSettings) -
     return snapshots
 
 
-def snapshots_in(table: Table, buses: Sequence[int]) -> Snapshots | None:
+def _snapshots_in(table: Table, buses: Sequence[int]) -> Snapshots | None:
     """None if the table holds no state of these buses."""
-    found = state_positions(table.keys, buses)
-    known = {table.require(key): position for key, position in found.items() if position is not None}
-    if strangers := [key for key, position in found.items() if position is None]:
-        log.warning("%s: the grid has no bus in service for %s, so those are not used.", table.path, listing(strangers))
+    known = {table.require(key): position for key, position in known_states(table.keys, buses, table.path).items()}
     if not known:
         return None
-    # No state estimator runs more than once a second, so smaller steps are fractions of a day.
-    clock, columns = Clock(table, prefers_days=lambda step: step <= 1), list(known)
+    clock, columns = Clock(table, _EVIDENCE), list(known)
     times, parts, told, most_rows = [], [], False, MAX_SNAPSHOT_VALUES // len(buses)
     for chunk in table.chunks():
         times.append(clock.read(chunk))

@@ -1,6 +1,7 @@
 """CFG-2 frames, which say how to read a stream's data frames."""
 
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,10 @@ NAME_BYTES = 16
 class PhasorChannel:
     name: str
     is_current: bool = False
-    scale: int = 1  # of an integer phasor, in hundred-thousandths of a volt or an ampere
+    scale: int | None = 1  # of an integer phasor, in hundred-thousandths of a volt or an ampere; None in CFG-3
+    # CFG-3's, for integers and floats alike. The angle is subtracted.
+    gain: float = 1.0
+    turn_rad: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,26 @@ class Station:
     digital_words: int = 0
     nominal_hz: int = 60
     change_count: int = 0
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        idcode: int,
+        phasors: tuple[PhasorChannel, ...],
+        format_word: int,
+        analogs: list[str],
+        digital_words: int,
+        nominal_word: int,
+        change_count: int,
+    ) -> "Station":
+        polar, float_phasors, float_analogs, float_frequency = (bool(format_word >> bit & 1) for bit in range(4))
+        formats, nominal_hz = (polar, float_phasors, float_analogs, float_frequency), 50 if nominal_word & 1 else 60
+        return cls(name, idcode, phasors, *formats, tuple(analogs), digital_words, nominal_hz, change_count)
+
+    @cached_property
+    def is_adjusted(self) -> bool:
+        return any((phasor.gain, phasor.turn_rad) != (1, 0) for phasor in self.phasors)
 
     @cached_property
     def block(self) -> struct.Struct:
@@ -61,7 +85,7 @@ class Configuration:
             flags = station.polar, station.float_phasors, station.float_analogs, station.float_frequency
             counts = len(station.phasors), len(station.analogs), station.digital_words
             names = [*(phasor.name for phasor in station.phasors), *station.analogs, *[""] * 16 * station.digital_words]
-            units = [phasor.is_current << 24 | phasor.scale for phasor in station.phasors]
+            units = [phasor.is_current << 24 | (phasor.scale or 1) for phasor in station.phasors]
             units += [1] * len(station.analogs) + [0xFFFF] * station.digital_words
             parts += [
                 _padded(station.name),
@@ -73,16 +97,20 @@ class Configuration:
 
     @classmethod
     def decode(cls, body: bytes) -> "Configuration":
-        reader = _Reader(body)
-        time_base, count = reader.take("IH")
-        stations = tuple(_read_station(reader) for _ in range(count))
-        (rate,) = reader.take("h")
-        if reader.position != len(body) or not time_base & 0xFFFFFF:
-            raise FrameError("the configuration has bytes left over, or no time base")
-        return cls(stations, rate, time_base & 0xFFFFFF)
+        return decode_with(body, _read_station)
 
 
-class _Reader:
+def decode_with(body: bytes, read_station: Callable[["Reader"], Station]) -> Configuration:
+    reader = Reader(body)
+    time_base, count = reader.take("IH")
+    stations = tuple(read_station(reader) for _ in range(count))
+    (rate,) = reader.take("h")
+    if reader.position != len(body) or not time_base & 0xFFFFFF:
+        raise FrameError("the configuration has bytes left over, or no time base")
+    return Configuration(stations, rate, time_base & 0xFFFFFF)
+
+
+class Reader:
     def __init__(self, body: bytes) -> None:
         self._body, self.position = body, 0
 
@@ -94,27 +122,19 @@ class _Reader:
 
     def names(self, count: int) -> list[str]:
         (text,) = self.take(f"{NAME_BYTES * count}s")
-        return [text[i : i + NAME_BYTES].decode("latin-1").strip(" \0") for i in range(0, len(text), NAME_BYTES)]
+        # Devices leave old memory after a NUL.
+        names = (text[i : i + NAME_BYTES].partition(b"\0")[0] for i in range(0, len(text), NAME_BYTES))
+        return [name.decode("latin-1").strip(" ") for name in names]
 
 
-def _read_station(reader: _Reader) -> Station:
+def _read_station(reader: Reader) -> Station:
     (name,) = reader.names(1)
     idcode, flags, phasors, analogs, digitals = reader.take("5H")
     names = reader.names(phasors + analogs + 16 * digitals)
     *units, nominal, change_count = reader.take(f"{phasors + analogs + digitals}I2H")
-    polar, float_phasors, float_analogs, float_frequency = (bool(flags >> bit & 1) for bit in range(4))
-    return Station(
-        name,
-        idcode,
-        tuple(PhasorChannel(names[i], units[i] >> 24 == 1, units[i] & 0xFFFFFF) for i in range(phasors)),
-        polar,
-        float_phasors,
-        float_analogs,
-        float_frequency,
-        tuple(names[phasors : phasors + analogs]),
-        digitals,
-        50 if nominal & 1 else 60,
-        change_count,
+    channels = tuple(PhasorChannel(names[i], units[i] >> 24 == 1, units[i] & 0xFFFFFF) for i in range(phasors))
+    return Station.of(
+        name, idcode, channels, flags, names[phasors : phasors + analogs], digitals, nominal, change_count
     )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dense_ml.files.dates import NS_PER_SECOND
-from dense_ml.stream.configuration import Configuration, Station
+from dense_ml.stream.configuration import Configuration, PhasorChannel, Station
 from dense_ml.stream.framing import Frame, FrameError, Kind
 
 CONFIGURATION_CHANGED = 0x0400
@@ -68,18 +68,22 @@ def encode_data(data: Data, configuration: Configuration, idcode: int, version: 
     return Frame(Kind.DATA, idcode, b"".join(blocks), second, fraction, _CLOCK_FAILURE * data.clock_failed, version)
 
 
+def _per_count(channel: PhasorChannel) -> float:
+    return channel.gain if channel.scale is None else channel.scale * _PER_SCALE_COUNT
+
+
 def _as_polar(numbers: list[float], station: Station) -> list[float]:
-    if station.polar and station.float_phasors:
+    if station.polar and station.float_phasors and not station.is_adjusted:
         return numbers
     polar: list[float] = []
     for channel, first, second in zip(station.phasors, numbers[0::2], numbers[1::2], strict=True):
-        scale = 1 if station.float_phasors else channel.scale * _PER_SCALE_COUNT
+        scale = channel.gain if station.float_phasors else _per_count(channel)
         if not station.float_phasors and _ABSENT in (first, second):
             polar += math.nan, math.nan
         elif station.polar:
-            polar += first * scale, second * _RAD_PER_COUNT
+            polar += first * scale, second * (1 if station.float_phasors else _RAD_PER_COUNT) - channel.turn_rad
         else:
-            polar += math.hypot(first, second) * scale, math.atan2(second, first)
+            polar += math.hypot(first, second) * scale, math.atan2(second, first) - channel.turn_rad
     return polar
 
 
@@ -88,7 +92,7 @@ def _from_polar(polar: Sequence[float], station: Station) -> Sequence[float]:
         return polar
     numbers: list[float] = []
     for channel, magnitude, angle in zip(station.phasors, polar[0::2], polar[1::2], strict=True):
-        phasor, scale = cmath.rect(magnitude, angle), channel.scale * _PER_SCALE_COUNT
+        phasor, scale = cmath.rect(magnitude, angle), _per_count(channel)
         if station.float_phasors:
             numbers += phasor.real, phasor.imag
         elif math.isnan(magnitude + angle):

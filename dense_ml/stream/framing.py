@@ -28,6 +28,7 @@ class Command(IntEnum):
     SEND_HEADER = 3
     SEND_CONFIG_1 = 4
     SEND_CONFIG_2 = 5
+    SEND_CONFIG_3 = 6
 
 
 class FrameError(ValueError):
@@ -54,8 +55,10 @@ class Frame:
 
 
 def command_frame(idcode: int, command: Command, second: int) -> Frame:
-    """In the 2005 version, which devices of every age accept."""
-    return Frame(Kind.COMMAND, idcode, command.to_bytes(2), second)
+    """In the 2005 version, which devices of every age accept, unless the command is newer."""
+    return Frame(
+        Kind.COMMAND, idcode, command.to_bytes(2), second, version=2 if command == Command.SEND_CONFIG_3 else 1
+    )
 
 
 class Splitter:

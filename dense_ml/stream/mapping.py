@@ -9,8 +9,9 @@ from dense_ml.arrays import Array
 from dense_ml.files.names import name_key
 from dense_ml.pmu.channel_map import ChannelMap, to_internal_units
 from dense_ml.pmu.exports import UNUSABLE_STATUS
+from dense_ml.pmu.inputs import Inputs
 from dense_ml.pmu.placement import Placement, bus_of
-from dense_ml.stream.configuration import Configuration
+from dense_ml.stream.configuration import NAME_BYTES, Configuration
 from dense_ml.stream.data import Data
 
 # Stations of `dense replay`, whose frames have been through a channel map already.
@@ -24,45 +25,57 @@ def standard_scale(channel: str, placement: Placement) -> float:
     return to_internal_units(channel, "V" if channel.startswith("V") else "A", placement)
 
 
-def source_names(configuration: Configuration) -> list[str]:
-    """What a channel map calls each of the stream's values."""
-    stations = configuration.stations
-    return [f"{s.name} {phasor.name} {part}" for s in stations for phasor in s.phasors for part in ("mag", "ang")]
-
-
 class StreamMapping:
-    """A source is `STATION PHASOR mag` or `… ang`; the station may be left out where no other has such a phasor."""
+    """A source is `STATION PHASOR mag` or `… ang`. The station goes by its IDCODE or its name, or may be left out."""
 
     def __init__(
-        self, configuration: Configuration, channels: Sequence[str], placement: Placement, channel_map: ChannelMap
+        self,
+        configuration: Configuration,
+        channels: Sequence[str],
+        placement: Placement,
+        channel_map: ChannelMap,
+        idcode: int | None = None,
     ) -> None:
-        stations, names = configuration.stations, source_names(configuration)
-        if all(station.name.startswith(REPLAYED) for station in stations):
-            channel_map = ChannelMap()
-        owners = np.repeat(np.arange(len(stations)), [2 * len(station.phasors) for station in stations])
+        """`idcode` is the stream's own, which a lone PMU shares and a concentrator does not."""
+        stations = configuration.stations
+        is_replayed = all(station.name.startswith(REPLAYED) for station in stations)
+        channel_map = ChannelMap() if is_replayed else channel_map
+        self._is_lone_pmu = len(stations) == 1 and idcode in (None, stations[0].idcode)
+        self._inputs = inputs = Inputs(channels, placement, channel_map)
+        values = [(i, s, p, part) for i, s in enumerate(stations) for p in s.phasors for part in ("mag", "ang")]
+        names = [f"{s.name if is_replayed else s.idcode} {p.name} {part}" for _, s, p, part in values]
         positions = defaultdict(list)
-        for position, (name, owner) in enumerate(zip(names, owners, strict=True)):
-            for key in {name_key(name), name_key(name[len(stations[owner].name) :])}:
+        for position, (_, station, phasor, part) in enumerate(values):
+            # A map that was written for CFG-2 has the names cut short.
+            owners = {"", str(station.idcode), station.name, station.name[:NAME_BYTES]}
+            for key in {name_key(f"{a} {b} {part}") for a in owners for b in (phasor.name, phasor.name[:NAME_BYTES])}:
                 positions[key].append(position)
-        self._sources, self._scale = np.full(len(channels), -1), np.ones(len(channels))
-        for index, channel in enumerate(channels):
-            found = positions.get(name_key(channel_map.source_of(channel).name), [])
-            if len(found) == 1:
-                self._sources[index], source = found[0], channel_map.sources.get(channel)
-                # The standard leaves no doubt about angles, whatever unit the map gives them.
-                if source and channel.endswith("_mag"):
-                    self._scale[index] = to_internal_units(channel, source.unit, placement)
-                else:
-                    self._scale[index] = standard_scale(channel, placement)
-        self._offset = np.array([channel_map.offset_rad(channel) for channel in channels])
-        self._owners = np.r_[owners, 0][self._sources]
-        self.provided: Array = self._sources >= 0
-        self.unused = [name for position, name in enumerate(names) if position not in self._sources]
+        found = [positions.get(name_key(source.name), []) for source in inputs.sources]
+        self._sources = np.array([each[0] if len(each) == 1 else -1 for each in found])
+        # By channel: the values that its source could mean. Of its phases, the one with most.
+        self.claims: dict[str, list[str]] = {}
+        for channel, each in sorted(zip(inputs.channels, found, strict=True), key=lambda pair: len(pair[1])):
+            self.claims[channel] = [names[position] for position in each]
+        # The standard leaves no doubt about angles, whatever unit the map gives them.
+        is_stated = [
+            c.endswith("_mag") and (c in channel_map.sources or c in channel_map.phases) for c in inputs.channels
+        ]
+        self._scale = np.where(is_stated, inputs.scale, [standard_scale(c, placement) for c in inputs.channels])
+        self._owners = np.array([*(value[0] for value in values), 0])[self._sources]
+        self.provided: Array = np.array([len(self.claims[channel]) == 1 for channel in channels])
+        claimed = {position for each in found for position in each}
+        self.unused = [
+            f"{names[position]} ({value[1].name})" for position, value in enumerate(values) if position not in claimed
+        ]
 
     def values(self, data: Data) -> Array:
-        """The channels in per unit and radians. NaN where the stream has none, or its status disowns them."""
-        if data.clock_failed or not data.stations:
-            return np.full(len(self._sources), np.nan)
+        """The channels in per unit and radians. NaN where the stream has none, or its status disowns them.
+
+        A concentrator's own clock says nothing of its stations', whose status does.
+        """
+        if (data.clock_failed and self._is_lone_pmu) or not data.stations:
+            return np.full(len(self.provided), np.nan)
         flat = np.array([value for station in data.stations for value in station.polar] + [np.nan])
         unusable = np.array([station.status & UNUSABLE_STATUS for station in data.stations]) > 0
-        return np.where(unusable[self._owners], np.nan, flat[self._sources] * self._scale + self._offset)
+        read = np.where(unusable[self._owners], np.nan, flat[self._sources] * self._scale + self._inputs.offset)
+        return self._inputs.reduced(read[None])[0]

@@ -1,6 +1,9 @@
 """Listening, with a clear error where that is not possible."""
 
+import ipaddress
 import socket
+import struct
+from typing import Any
 
 from dense_ml.errors import InputError
 
@@ -20,6 +23,19 @@ def listen(host: str, port: int, *, udp: bool = False) -> socket.socket:
         link.close()
         raise InputError(f"Nothing can listen on {host}:{port} ({error.strerror}). Choose another --port.") from error
     return link
+
+
+def bind_or_join(link: socket.socket, target: tuple[Any, ...], interface: str) -> None:
+    """A multicast group is joined on `interface`: an IPv4 address, or for IPv6 a name. Others may listen to it too."""
+    group = ipaddress.ip_address(target[0].partition("%")[0])
+    link.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, group.is_multicast)
+    link.bind(target)
+    if group.is_multicast and group.version == 4:
+        request = group.packed + socket.inet_aton(interface or "0.0.0.0")
+        link.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+    elif group.is_multicast:
+        request = group.packed + struct.pack("I", socket.if_nametoindex(interface) if interface else 0)
+        link.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, request)
 
 
 def host_and_port(link: socket.socket) -> str:

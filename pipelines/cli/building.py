@@ -42,7 +42,7 @@ def init(
     # A user's own grid is never exactly its case, whatever preset the config starts from.
     overrides = ["uncertainty.enabled=true", *(overrides or [])]
     written, rows = init(open_project(config, overrides), config, folder, export)
-    print("Wrote", " and ".join(map(str, written)) + ".")
+    print("Wrote", ", ".join(map(str, written)) + ".")
     if export:
         guessed, unitless = (
             sum(bool(row.channel) for row in rows),
@@ -51,7 +51,7 @@ def init(
         print(
             f"The map is a draft: {guessed} of {len(rows)} columns have a guessed channel, {unitless} of them no unit."
         )
-    print(f"Check both, set `grid` and `history`, then run `dense train -c {folder / 'config.yaml'}`.")
+    print(f"Check them, set `grid` and `history`, then run `dense train -c {folder / 'config.yaml'}`.")
 
 
 def generate(

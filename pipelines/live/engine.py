@@ -12,10 +12,9 @@ from functools import partial
 import numpy as np
 
 from dense_ml.arrays import Array
-from dense_ml.errors import listing
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.grid.topology import Topology
-from dense_ml.pmu.channel_map import ChannelMap, to_internal_units
+from dense_ml.pmu.channel_map import ChannelMap
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import channels_of
 from dense_ml.settings import BadDataMethod
@@ -23,11 +22,13 @@ from dense_ml.stream.alignment import Aligner, Instant
 from dense_ml.stream.client import Address, Client
 from dense_ml.stream.configuration import Configuration
 from dense_ml.stream.data import Data
-from dense_ml.stream.mapping import StreamMapping
+from dense_ml.stream.pace import Rates
 from pipelines.live.anchor import LiveAnchor
 from pipelines.live.following import ModelFollower
 from pipelines.live.metrics import Metrics
+from pipelines.live.settings import LiveSettings
 from pipelines.live.state import Answer
+from pipelines.live.wiring import Wiring
 from registry.versions import Version
 
 log = logging.getLogger(__name__)
@@ -42,7 +43,7 @@ class Engine:
         follower: ModelFollower,
         addresses: Sequence[Address],
         channel_map: ChannelMap,
-        wait_s: float,
+        settings: LiveSettings,
         bddc: BadDataMethod | None,
         anchor: LiveAnchor,
     ) -> None:
@@ -50,25 +51,32 @@ class Engine:
         self.stop = threading.Event()
         self.placement = follower.in_force.estimator.placement
         self.channels = channels_of(self.placement.phasors + self.placement.opened_phasors)
-        for channel in channel_map.sources.keys() & self.channels:
-            # A unit that cannot be converted is an error now, and not later on a source's thread.
-            to_internal_units(channel, channel_map.sources[channel].unit, self.placement)
+        self.wiring = Wiring(addresses, self.channels, self.placement, channel_map)
         self.clients = [Client(address, partial(self._receive, i), self.stop) for i, address in enumerate(addresses)]
         self.metrics = Metrics(follower, self.clients, anchor)
-        self.mappings: dict[int, tuple[Configuration, StreamMapping]] = {}
         self.recent: deque[Answer] = deque(maxlen=RECENT_FRAMES)
         self.answered_at_s = -np.inf
         self.dropped_at_s: dict[str, float] = {}  # by explanation
         # The topology in force, if the frames have been found to fit another far better.
         self.doubted: Topology | None = None
-        self._channel_map, self._aligner = channel_map, Aligner(wait_s)
-        self._queue: queue.Queue[tuple[int, int, Array, float]] = queue.Queue(QUEUED_FRAMES * max(len(addresses), 1))
+        follows, wait_ms = (
+            settings.wait_ms is None,
+            settings.max_wait_ms if settings.wait_ms is None else settings.wait_ms,
+        )
+        self._rates, self._aligner = Rates(), Aligner(wait_ms / 1000, follows_lags=follows)
+        self._cure = f"check its clock, or raise live.{'max_' * follows}wait_ms"
+        self._queue: queue.Queue[tuple[int, int, float, Array, float]] = queue.Queue(
+            QUEUED_FRAMES * max(len(addresses), 1)
+        )
         self._consumers: tuple[tuple[str, deque[Answer]], ...] = ()
         self._consumers_lock = threading.Lock()
 
     @property
     def period_s(self) -> float | None:
-        return min((client.configuration.period_s for client in self.clients if client.configuration), default=None)
+        return max((client.configuration.period_s for client in self.clients if client.configuration), default=None)
+
+    def wait_s(self, source: int) -> float:
+        return self._aligner.wait.for_sources({source})
 
     @contextmanager
     def subscribe(self, name: str, size: int) -> Iterator[deque[Answer]]:
@@ -89,11 +97,12 @@ class Engine:
         while not (self.stop.is_set() and self._queue.empty()):
             wait_s = self._aligner.seconds_to_wait(time.monotonic())
             try:
-                source, time_ns, polar, now_s = self._queue.get(timeout=0.1 if wait_s is None else wait_s)
+                source, time_ns, period_s, polar, now_s = self._queue.get(timeout=0.1 if wait_s is None else wait_s)
             except queue.Empty:
                 now_s = time.monotonic()
             else:
-                self._aligner.add(source, time_ns, polar, now_s, self._sending())
+                if self._rates.is_common(source, time_ns, period_s, sending := self._sending()):
+                    self._aligner.add(source, time_ns, polar, now_s, sending)
             # Time is the arrivals' own, so a backlog here does not make their sources seem late.
             for instant in self._aligner.ready(now_s, self._sending()):
                 try:
@@ -103,8 +112,7 @@ class Engine:
                     log.exception("A frame could not be estimated.")
             while self._aligner.missed:
                 source, count = self._aligner.missed.popitem()
-                cure = "check its clock, or raise live.wait_ms"
-                self._drop("missed_alignment", count, f"{self.clients[source].address} is out of step: {cure}")
+                self._drop("missed_alignment", count, f"{self.clients[source].address} is out of step: {self._cure}")
 
     def estimate(self, frames: Frames, *, streamed: bool = False) -> tuple[Estimates, Version]:
         """Only the stream is anchored, since other frames may be of any time."""
@@ -125,20 +133,17 @@ class Engine:
 
     def _receive(self, source: int, configuration: Configuration, data: Data) -> None:
         arrived_s = time.monotonic()
-        if source not in self.mappings or self.mappings[source][0] is not configuration:
-            mapping = StreamMapping(configuration, self.channels, self.placement, self._channel_map)
-            self.mappings[source] = configuration, mapping
-            if mapping.unused:
-                level = logging.INFO if mapping.provided.any() else logging.WARNING
-                log.log(level, "%s: not in the channel map: %s.", self.clients[source].address, listing(mapping.unused))
+        polar = self.wiring.values(source, configuration, data)
         try:
-            self._queue.put_nowait((source, data.time_ns, self.mappings[source][1].values(data), arrived_s))
+            self._queue.put_nowait((source, data.time_ns, configuration.period_s, polar, arrived_s))
         except queue.Full:
             self._drop("queue_full", 1, "frames come faster than they are estimated, and some are dropped")
 
     def _answer(self, instant: Instant) -> None:
         metrics = self.metrics
-        frames = Frames(self.channels, np.array([instant.time_ns]), instant.polar[None])
+        frames = Frames(
+            self.channels, np.array([instant.time_ns]), self.wiring.settled(instant.polar, instant.conflicts)[None]
+        )
         estimates, version = self.estimate(frames, streamed=True)
         self.answered_at_s = time.monotonic()
         answer = Answer(frames, estimates, version, self.answered_at_s - instant.began_s)

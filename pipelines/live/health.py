@@ -33,6 +33,7 @@ def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[
         *(text for text, at_s in list(engine.dropped_at_s.items()) if time.monotonic() - at_s < _REMEMBERED_S),
         *(f"{client.address}: {client.problem}" for client in engine.clients if not client.receiving),
         *([f"{in_force.topology.name} has no production model, so estimates are stale"] if in_force.is_stale else []),
+        *engine.wiring.problems(),
         *follower.problems.values(),
         *engine.anchor.problems(anchor),
         *map(str, report.findings),
@@ -54,7 +55,15 @@ def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[
         "stale": in_force.is_stale or engine.doubted == in_force.topology,
         "finetuning": finetuning and finetuning.name,
         "latency_ms": {"median": median, "p99": slowest, "frame_period": engine.period_s and 1000 * engine.period_s},
-        "sources": [{"address": str(c.address), "receiving": c.receiving, **c.counts} for c in engine.clients],
+        "sources": [
+            {
+                "address": str(c.address),
+                "receiving": c.receiving,
+                "wait_ms": round(1000 * engine.wait_s(i), 1),
+                **c.counts,
+            }
+            for i, c in enumerate(engine.clients)
+        ],
         "pmus": [{"bus": bus, "flagged_share": flagged} for bus, flagged in shares.items()],
         "anchor": anchor,
         "validation": report.as_json(),

@@ -7,8 +7,6 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
-import numpy as np
-
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.outage_watch import OutageWatch, Suspicion
 from dense_ml.grid.topology import Topology
@@ -90,7 +88,7 @@ class Monitor:
         ]
         if len(window) < _FEWEST_FRAMES:
             return
-        provided = np.any([mapping.provided for _, mapping in list(engine.mappings.values())], axis=0)
+        provided = engine.wiring.provided
         absent = [channel for channel, found in zip(engine.channels, provided, strict=True) if not found]
         report = pool.submit(
             _check, self._registry, in_force.version, in_force.topology, Frames.joined(window), absent

@@ -65,7 +65,7 @@ def serving(
         listener = stack.enter_context(listen(host, port))
         follower = ModelFollower(project, topology)
         anchor = LiveAnchor(project.config.snapshots, expected=anchor_folder is not None)
-        engine = Engine(follower, addresses, project.channel_map(channels), settings.wait_ms / 1000, bddc, anchor)
+        engine = Engine(follower, addresses, project.channel_map(channels), settings, bddc, anchor)
         reading, buses = project.config.reading, engine.placement.buses
         folder = SnapshotFolder(anchor_folder, anchor, buses, reading) if anchor_folder else None
         monitor, recorder = (

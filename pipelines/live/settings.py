@@ -7,7 +7,10 @@ from dense_ml.settings import Section
 
 class LiveSettings(Section):
     sources: list[str] = Field([], description="C37.118 sources, each as tcp://HOST:PORT/IDCODE")
-    wait_ms: float = Field(20, ge=0, le=2000, description="How long an instant waits for its slowest source")
+    wait_ms: float | None = Field(
+        None, ge=0, le=2000, description="How long an instant waits for its slowest source; by default as its lag needs"
+    )
+    max_wait_ms: float = Field(250, ge=20, le=2000, description="The bound of that default")
     poll_s: float = Field(2, gt=0, description="How often the registry is asked for the production alias")
     validate_every_s: float = Field(10, gt=0, description="How often Great Expectations checks the latest frames")
     finetune: bool = Field(True, description="Fine-tune and release a model for a topology that has none")

@@ -107,7 +107,7 @@ def test_fewer_rows_than_loads_still_lets_every_load_move_alone():
         (lambda t: t.assign(load_p_mw_99=1.0), "column 'load_p_mw_99': the grid has no bus 99"),
         (lambda t: t.set_index("timestamp").mul(1000).reset_index(), "Check that they are in MW"),
         (lambda t: t[:10], "has 10 usable rows"),
-        (lambda t: t.set_axis(["timestamp", "a", "b", "c"], axis=1), "no load column.*zone-to-bus map"),
+        (lambda t: t.set_axis(["timestamp", "a", "b", "c"], axis=1), "no load column.*`zones` or `history_map`"),
     ],
 )
 def test_an_unusable_history_is_explained(table, change, message):

@@ -112,3 +112,77 @@ def test_a_long_tables_status_tags_and_text(estimator):
 def test_signed_and_spoken_status_words(estimator, frames, words):
     frames[:2].assign(Status=words).to_csv(EXPORT, index=False)
     assert read(estimator, ChannelMap())["V_8_mag"].isna().tolist() == [False, True]
+
+
+def three_phase(frames, phasor, name):
+    """With an unbalance that leaves the positive sequence as it is."""
+    positive = frames[f"{phasor}_mag"] * np.exp(1j * np.deg2rad(frames[f"{phasor}_ang"]))
+    columns = {}
+    for number, phase in enumerate("ABC"):
+        turn = np.exp(-2j * np.pi / 3 * number)
+        values = positive * (turn + 0.01j * turn.conj() + 0.004)
+        columns |= {f"{name}{phase} Mag (pu)": np.abs(values), f"{name}{phase} Ang (deg)": np.angle(values, deg=True)}
+    return frames.drop(columns=[f"{phasor}_mag", f"{phasor}_ang"]).assign(**columns)
+
+
+def through_its_draft(estimator, table):
+    table.to_csv(EXPORT, index=False)
+    MAP.write_text(as_csv(draft_map(EXPORT, estimator.placement, READING)))
+    return read(estimator, read_channel_map(MAP, READING))
+
+
+def test_three_phases_become_positive_sequence_even_with_one_missing(estimator, frames, caplog):
+    table = three_phase(three_phase(frames, "V_8", "SUB8 V"), "I_8_9", "SUB8 LINE9 I")
+    assert_same(through_its_draft(estimator, table), frames)
+    assert_same(through_its_draft(estimator, table.melt("timestamp", var_name="tag")), frames)
+
+    table.loc[:9, "SUB8 VB Mag (pu)"], table.loc[10:19, "SUB8 VC Mag (pu)"] = np.nan, 0.01
+    got = through_its_draft(estimator, table)
+    np.testing.assert_allclose(got["V_8_mag"], frames["V_8_mag"], rtol=0.008)
+    np.testing.assert_allclose(got["V_8_ang"], frames["V_8_ang"], atol=0.5)
+
+    swapped = table.rename(columns=lambda name: name.replace("IB", "Ix").replace("IC", "IB").replace("Ix", "IC"))
+    assert through_its_draft(estimator, swapped)["I_8_9_mag"].isna().all()
+    assert "phases of I_8_9 turn backwards" in caplog.text
+    MAP.write_text("source,channel,unit,phase\na,V_8_mag,pu,A\nb,V_8_ang,deg,B")
+    with pytest.raises(InputError, match="line 2: give V_8 a magnitude and an angle for each"):
+        read_channel_map(MAP, READING)
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        ("P008.f,P008.vp_a,P008.vp_m", ",V_8_ang,V_8_mag"),
+        ("P008.va_m,P008.va_a,P008.vb_m,P008.vb_a", "V_8_magA,V_8_angA,V_8_magB,V_8_angB"),
+        ("SUB8:V1PM,SUB8:V1PA,SUB8:VAPM,SUB8:VAPA,SUB8:V2PM", "V_8_mag,V_8_ang,,,"),
+        ("SUB8 V1 Mag,SUB8 V1 Ang,SUB8 V0 Mag,SUB8 9 I1 Mag", "V_8_mag,V_8_ang,,I_8_9_mag"),
+        ("8 UL1 Magnitude,8 UL2 Magnitude,8 9 IL3 Angle", "V_8_magA,V_8_magB,I_8_9_angC"),
+        ("Bus 8 Phase A Voltage Magnitude,Bus 8 C Voltage Phase Angle", "V_8_magA,V_8_angC"),
+        ("Bus 8 Positive Sequence Voltage Angle,Bus 8 Negative Sequence Voltage Angle", "V_8_ang,"),
+        ("Bus 8 V+ Mag,Bus 8 VAB Mag", "V_8_mag,"),
+        ("SUB8 VM,SUB8 VA", "V_8_mag,V_8_ang"),
+        ("SUB8 VM (kV),SUB8 VA (deg)", "V_8_mag,V_8_ang"),
+        ("SUB8 VA (kV),SUB8 VB (kV)", "V_8_magA,V_8_magB"),
+    ],
+)
+def test_a_draft_knows_common_names_for_phases_and_sequences(estimator, names, expected):
+    EXPORT.write_text(f"time,{names}\n0.0{',1' * len(names.split(','))}\n")
+    rows = draft_map(EXPORT, estimator.placement, READING)
+    assert ",".join(row.channel and row.channel + row.phase for row in rows) == expected
+
+
+def test_jitter_in_a_long_table_does_not_split_frames(estimator, frames):
+    table = frames.melt("timestamp", var_name="tag")
+    table["timestamp"] += pd.to_timedelta(np.random.default_rng(0).integers(-600, 600, len(table)), "us")
+    table.to_csv(EXPORT, index=False)
+    assert_same(read(estimator, ChannelMap()), frames)
+
+
+def test_comtrade_and_a_count_of_unknown_unit_are_refused(estimator):
+    for name in ("event.cfg", "event.dat"):
+        Path(name).write_text("1,0,5\n")
+        with pytest.raises(InputError, match=f"{name} is COMTRADE.*as CSV"):
+            FrameFile(Path(name), estimator.placement, ChannelMap(), READING)
+    EXPORT.write_text("time,V_8_mag\n0,1\n20,1\n40,1\n")
+    with pytest.raises(InputError, match="counts in steps of 20"):
+        read(estimator, ChannelMap())

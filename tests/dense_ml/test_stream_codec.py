@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from dense_ml.arrays import from_polar
 from dense_ml.stream.configuration import Configuration, PhasorChannel, Station
+from dense_ml.stream.configuration_3 import Pieces
 from dense_ml.stream.data import Data, StationData, decode_data, encode_data
 from dense_ml.stream.framing import Frame, FrameError, Kind, Splitter
 
@@ -128,3 +129,60 @@ def test_tshark_reads_each_format_as_we_do(polar, floats):
     assert text.count("Checksum Status: Good") == 2
     ours = np.reshape([station.polar for station in decode_data(frame, configuration).stations], (-1, 2))
     np.testing.assert_allclose(tsharks_phasors(text), ours * [1, 180 / np.pi], rtol=1e-6, atol=2e-3)
+
+
+def config_3(name, idcode, phasors, format_word):
+    """A CFG-3 body after its piece's number: one station with phasors of (name, type, scale, angle), at 30 a second."""
+
+    def text(words):
+        return bytes([len(words.encode())]) + words.encode()
+
+    return b"".join(
+        [
+            struct.pack(">IH", 1_000_000, 1)
+            + text(name)
+            + struct.pack(">H16s4H", idcode, b"", format_word, len(phasors), 0, 0),
+            *(text(phasor[0]) for phasor in phasors),
+            *(struct.pack(">2xBx2f", *phasor[1:]) for phasor in phasors),
+            struct.pack(">3fc2i2Hh", 50, 8, 100, b"M", 0, 0, 1, 7, 30),
+        ]
+    )
+
+
+def scaled_by_config_3():
+    body = b"\0\0" + config_3("Süd 380 kV Feld 12", 4, [("Bus V+", 1, 8, 0.25), ("Line I+", 9, 0.5, 0)], 0b0001)
+    frame = Frame(Kind.DATA, 4, struct.pack(">HHhHh2h", 0, 27_000, 5000, 800, -3000, 0, 0), version=2)
+    return Frame(Kind.CONFIG_3, 4, body, version=2), frame
+
+
+def test_cfg_3_scales_and_turns_each_phasor():
+    announced, frame = scaled_by_config_3()
+    (station,) = (configuration := Pieces().add(announced.body)).stations
+    assert (station.name, station.nominal_hz, [p.is_current for p in station.phasors]) == (
+        "Süd 380 kV Feld 12",
+        50,
+        [0, 1],
+    )
+    np.testing.assert_allclose(decode_data(frame, configuration).stations[0].polar, [216_000, 0.25, 400, -0.3])
+
+
+@pytest.mark.tshark
+def test_tshark_reads_cfg_3_as_we_do():
+    announced, frame = scaled_by_config_3()
+    text = tshark([announced.encode(), frame.encode()])
+    ours = np.reshape(decode_data(frame, Pieces().add(announced.body)).stations[0].polar, (-1, 2))
+    assert text.count("Checksum Status: Good") == 2 and "Malformed" not in text
+    np.testing.assert_allclose(tsharks_phasors(text), ours * [1, 180 / np.pi], atol=2e-3)
+
+
+@given(st.binary(max_size=80), st.integers(0, 90))
+def test_a_malformed_cfg_3_is_an_error_and_never_a_crash(junk, position):
+    body = scaled_by_config_3()[0].body
+    with contextlib.suppress(FrameError):
+        assert isinstance(Pieces().add(body[:position] + junk + body[position + len(junk) :]), Configuration | None)
+
+
+def test_a_name_ends_at_a_nul():
+    body = Configuration((Station("NORTH\0old text", 1, (PhasorChannel("V1\0\xff"),)),), 30).encode()
+    (station,) = Configuration.decode(body).stations
+    assert (station.name, station.phasors[0].name) == ("NORTH", "V1")

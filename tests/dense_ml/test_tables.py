@@ -11,6 +11,7 @@ from dense_ml import InputError
 from dense_ml.files.numbers import parse_number
 from dense_ml.files.tables import Table
 from dense_ml.files.time_columns import is_time_name
+from dense_ml.files.time_numbers import Evidence
 from dense_ml.files.timestamps import Clock
 from dense_ml.files.writing import table_writer
 from dense_ml.settings import ReadingSettings
@@ -25,7 +26,7 @@ def read(content, max_bytes=10**6, **reading):
     if path is not content:
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
     table = Table(path, ReadingSettings(**reading), is_time_name, max_bytes=max_bytes)
-    clock = Clock(table, prefers_days=lambda step: step < 0.5)
+    clock = Clock(table, Evidence(of_days=lambda step: step < 0.5, of_seconds=lambda step: step < 0.5))
     columns = [column for column in (table.find("a_b"), table.find("c")) if column is not None]
     chunks = list(table.chunks())
     times = pd.to_datetime(np.concatenate([clock.read(chunk) for chunk in chunks]), utc=True)
@@ -213,7 +214,7 @@ def test_first_rows_without_numbers_are_not_taken_for_headers():
 
 
 def test_a_decimal_comma_setting_leaves_typed_cells_alone():
-    table = pd.DataFrame({"time": [0.5, 1.125], "a b": [1.012, 5e-7], "c": ["1,5", "2"]})
+    table = pd.DataFrame({"time (s)": [0.5, 1.125], "a b": [1.012, 5e-7], "c": ["1,5", "2"]})
     table.to_excel("t.xlsx", index=False)
     table.to_parquet("t.parquet")
     for name in ("t.xlsx", "t.parquet"):
@@ -230,8 +231,7 @@ def test_a_zone_that_the_file_states_wins():
 
 
 def test_a_date_is_never_dropped_for_a_bare_number():
-    with pytest.raises(InputError, match="beside a date"):
-        times_of("2026-03-22,0100", header="Date,Time")
+    assert times_of("2026-03-22,0100", header="Date,Time") == [pd.Timestamp("2026-03-22T01:00Z")]
 
 
 def test_parquet_durations_and_an_unnamed_index():

@@ -5,6 +5,7 @@ import re
 import shutil
 import socket
 import sqlite3
+import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -15,7 +16,10 @@ import pandas as pd
 import pytest
 
 from dense_ml.grid.topology import BASE
-from dense_ml.stream.framing import Command, Splitter, command_frame
+from dense_ml.pmu.frames import Frames
+from dense_ml.stream.configuration import Configuration, PhasorChannel, Station
+from dense_ml.stream.data import Data, StationData, encode_data
+from dense_ml.stream.framing import Command, Frame, Kind, Splitter, command_frame
 from dense_ml.stream.replay import ReplayServer
 from pipelines.demo import sample_frames
 from pipelines.generate import prepare
@@ -23,7 +27,7 @@ from pipelines.live.server import serving
 from pipelines.project import Project
 from pipelines.replay import file_playlist
 from tests.dense_ml.test_stream_codec import tshark, tsharks_phasors
-from tests.support import DENSE, background, dense, wait_for
+from tests.support import DENSE, background, dense, free_port, wait_for
 
 C = ("-c", "config.yaml")
 FILE = Path("frames.csv")
@@ -216,3 +220,44 @@ def test_a_consumer_that_never_reads_costs_no_frame(tiny):
         assert len(ignored) == 8
         assert 'dense_undelivered_states_total{consumer="stream"}' in web.get("/metrics").text
         assert not any(engine.metrics.dropped.values())
+
+
+@contextmanager
+def two_devices(frames, idcodes, owners, rates=(30, 30)):
+    """PMUs of one name at buses 4 and 8 that have sent a second of frames unasked, and the map names by `owners`."""
+    rows = [
+        f"{owner} V {part},V_{bus}_{part},{unit}"
+        for bus, owner in owners.items()
+        for part, unit in (("mag", "pu"), ("ang", "rad"))
+    ]
+    Path("map.csv").write_text("\n".join(["source,channel,unit", *rows]))
+    ports, project = [free_port(), free_port()], Project.open("config.yaml", ["live.validate_every_s=999"])
+    urls = [f"udp-listen://127.0.0.1:{port}/{idcode}" for port, idcode in zip(ports, idcodes, strict=True)]
+    with serving(project, urls, channels=Path("map.csv")) as running, socket.socket(type=socket.SOCK_DGRAM) as link:
+        wait_for(lambda: all(client.counts["connections"] for client in running.engine.clients))
+        for tick, (bus, port, idcode, rate) in itertools.product(
+            range(61), zip((4, 8), ports, idcodes, rates, strict=True)
+        ):
+            layout = Configuration((Station("PMU", idcode, (PhasorChannel("V"),)),), rate)
+            polar = [frames[f"V_{bus}_mag"][0], np.deg2rad(frames[f"V_{bus}_ang"][0])]
+            data = encode_data(Data(tick * 10**9 // 60, [StationData(0, polar, 60)]), layout, idcode).encode()
+            if tick * rate % 60 == 0:
+                link.sendto(Frame(Kind.CONFIG_2, idcode, layout.encode()).encode() + data, ("127.0.0.1", port))
+                time.sleep(0.002)
+        wait_for(lambda: running.engine.recent and running.engine.recent[-1].frames.times_ns[0] == 10**9)
+        seen = Frames.joined([answer.frames for answer in running.engine.recent]).table()
+        yield (
+            seen[["V_4_mag", "V_8_mag"]],
+            " ".join(httpx.get(f"{running.url}/health", trust_env=False).json()["problems"]),
+        )
+
+
+def test_stations_go_by_idcode_at_their_common_rate_and_ambiguity_is_an_error(tiny):
+    frames = sample_frames(prepare(tiny, tiny.dataset_spec()).dataset, 1).table()
+    with two_devices(frames, (41, 42), {4: 41, 8: 42}, rates=(30, 60)) as (seen, problems):
+        np.testing.assert_allclose(seen, [frames[seen.columns].iloc[0]] * 31, atol=1e-6)
+        assert "ambiguous" not in problems and "out of step" not in problems
+    with two_devices(frames, (41, 42), {4: "PMU"}) as (seen, problems):
+        assert seen.isna().all(axis=None) and "V_4_mag could be '41 V mag' of udp" in problems
+    with two_devices(frames, (1, 1), {4: "PMU"}) as (seen, problems):
+        assert seen.isna().all(axis=None) and "an IDCODE of its own" in problems

@@ -1,0 +1,143 @@
+"""Opening PSS/E, CGMES and UCTE files with pypowsybl, after checking what it would only fail on obscurely."""
+
+import io
+import json
+import logging
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dense_ml.errors import InputError
+from dense_ml.files.text import MB, check_file, read_text
+from dense_ml.grid.matpower import MAX_CASE_BYTES
+from dense_ml.grid.psse import fields_of, mend_rawx, mended_raw
+
+PSSE, CGMES, UCTE = "PSS/E", "CGMES", "UCTE"
+RAW_VERSIONS = range(32, 36)
+MAX_CGMES_BYTES = 1000 * MB  # unpacked
+
+_OPTIONS = {
+    PSSE: {"psse.import.ignore-node-breaker-topology": "true"},
+    # A state estimator's buses are the topological nodes. With no such profile they are worked out from the switches.
+    CGMES: {"iidm.import.cgmes.import-node-breaker-as-bus-breaker": "true"},
+    UCTE: {},
+}
+_RESAVE_RAW = "Save it from PSS/E or PowerWorld as RAW version 33 or 35, or convert it with MATPOWER's psse2mpc."
+_CURES = {
+    PSSE: _RESAVE_RAW,
+    CGMES: "Give the EQ, SSH, TP and SV profiles of one case together, with the boundary set.",
+    UCTE: "Export it again as UCTE-DEF of 2003 or 2007.",
+}
+_ZIPS_IN_ZIPS = 2
+
+
+@dataclass(frozen=True)
+class Exchanged:
+    kind: str
+    network: Any
+    base_mva: float = 100.0
+
+
+def open_raw(path: Path) -> Exchanged:
+    text = read_text(path, max_bytes=MAX_CASE_BYTES).lstrip()
+    lines = [line for line in text.split("\n") if not line.startswith("@!")]
+    try:
+        is_change, base_mva, version = [*(float(field or 0) for field in fields_of(lines[0])[:3]), 0][:3]
+    except (ValueError, IndexError):
+        raise InputError(
+            f"{path} does not begin as a PSS/E RAW file does, with `0, 100.0, 33`. {_RESAVE_RAW}"
+        ) from None
+    if version not in RAW_VERSIONS:
+        named = f"version {version:g}" if version else "version 30 or older"
+        raise InputError(f"{path} is PSS/E RAW {named}, and versions 32 to 35 are read. {_RESAVE_RAW}")
+    if is_change:
+        raise InputError(f"{path} holds only changes to another case (IC is {is_change:g}). Save the whole case.")
+    if (
+        not re.search(r"^\s*[Qq]\s*(/.*)?$", text, re.MULTILINE)
+        and len(re.findall(r"^\s*0\s*(/|$)", text, re.MULTILINE)) < 15
+    ):
+        raise InputError(f"{path} is cut short: it lacks its later sections and the closing Q. Copy or save it again.")
+    try:
+        text = mended_raw(lines, int(version))
+    except (ValueError, KeyError, IndexError) as error:
+        raise InputError(f"{path} has a bus, load or switch that cannot be read ({error}). {_RESAVE_RAW}") from error
+    return Exchanged(PSSE, _load(path, PSSE, {"case.raw": text.encode()}), base_mva)
+
+
+def open_rawx(path: Path) -> Exchanged:
+    text = read_text(path, max_bytes=MAX_CASE_BYTES)
+    try:
+        mend_rawx(network := json.loads(text)["network"])
+        case, text = network["caseid"], json.dumps({"network": network})
+        base_mva = float(dict(zip(case["fields"], case["data"], strict=False))["sbase"])
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} is no PSS/E RAWX file ({error!r}). {_RESAVE_RAW}") from error
+    return Exchanged(PSSE, _load(path, PSSE, {"case.rawx": text.encode()}), base_mva)
+
+
+def open_ucte(path: Path) -> Exchanged:
+    text = read_text(path, max_bytes=MAX_CASE_BYTES).lstrip("\n")
+    return Exchanged(UCTE, _load(path, UCTE, {"case.uct": text.encode()}))
+
+
+def open_cgmes(path: Path) -> Exchanged:
+    """A zip or a folder of profiles, each of which may be zipped again."""
+    profiles, size = dict[bytes, str](), 0
+    try:
+        for member in sorted(path.rglob("*")) if path.is_dir() else [path]:
+            if member.suffix.lower() in (".xml", ".zip") and not member.name.startswith("."):
+                check_file(member, max_bytes=MAX_CGMES_BYTES)
+                for name, content in _unpacked(member.name, member.read_bytes(), _ZIPS_IN_ZIPS, path):
+                    if (size := size + len(content)) > MAX_CGMES_BYTES:
+                        raise _too_large(path)
+                    # Entities could read other files or hosts, and no exporter needs them.
+                    if b"<!ENTITY" in content.replace(b"\0", b""):
+                        raise InputError(
+                            f"{path}: {name} declares XML entities, which are not read. Export it without."
+                        )
+                    profiles[content] = f"case_{len(profiles)}_{Path(name).stem}.xml"
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise InputError(f"{path} holds a damaged or encrypted zip ({error}). Copy or export it again.") from error
+    if not any(b"VoltageLevel " in content for content in profiles):
+        raise InputError(f"{path} has no CGMES equipment profile. {_CURES[CGMES]}")
+    if not any(b"EnergyConsumer.p>" in content for content in profiles):
+        raise InputError(f"{path} has no loads' values, which the SSH profile holds. {_CURES[CGMES]}")
+    has_topology = any(b"Terminal.TopologicalNode" in content for content in profiles)
+    files = {name: content for content, name in profiles.items()}
+    return Exchanged(CGMES, _load(path, CGMES, files, _OPTIONS[CGMES] if has_topology else {}))
+
+
+def _unpacked(name: str, content: bytes, depth: int, path: Path) -> Iterator[tuple[str, bytes]]:
+    if name.lower().endswith(".xml") and not Path(name).name.startswith("."):
+        yield name, content
+    elif name.lower().endswith(".zip") and depth:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_CGMES_BYTES:
+                raise _too_large(path)
+            for member in archive.namelist():
+                yield from _unpacked(member, archive.read(member), depth - 1, path)
+
+
+def _too_large(path: Path) -> InputError:
+    return InputError(f"{path} unpacks to more than {MAX_CGMES_BYTES // MB:,} MB. Leave out the DL and GL profiles.")
+
+
+def _load(path: Path, kind: str, files: dict[str, bytes], options: dict[str, str] | None = None) -> Any:
+    """From memory, since pypowsybl would also read whatever lies beside a file under a like name."""
+    logging.getLogger("powsybl").disabled = True
+    logging.getLogger("pypowsybl").setLevel(logging.ERROR)
+    import pypowsybl
+
+    pypowsybl.set_config_read(False)
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        for name, content in files.items():
+            archive.writestr(zipfile.ZipInfo(name), content)
+    try:
+        return pypowsybl.network.load_from_binary_buffer(packed, _OPTIONS[kind] if options is None else options)
+    except pypowsybl.PyPowsyblError as error:
+        reason = " ".join(str(error).split())[:300].rstrip(".")
+        raise InputError(f"{path} cannot be read as {kind} ({reason}). {_CURES[kind]}") from error

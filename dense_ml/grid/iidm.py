@@ -1,0 +1,147 @@
+"""From pypowsybl's model of a network (IIDM) to a Grid. Its tables are in kV, ohms and siemens."""
+
+import logging
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dense_ml.arrays import Array
+from dense_ml.errors import InputError, listing
+from dense_ml.files.names import clean
+from dense_ml.grid import matpower as mp
+from dense_ml.grid.assembly import assemble, open_dangling_branches
+from dense_ml.grid.exchange_files import CGMES, PSSE, Exchanged
+from dense_ml.grid.iidm_elements import branch_table, injection_table, slack_bus
+from dense_ml.grid.network import Grid
+from dense_ml.grid.numbering import number_buses
+
+log = logging.getLogger(__name__)
+
+# What a bus tie that the file gives no impedance gets, in per unit. PSS/E's own threshold for one is the same.
+_TIE_REACTANCE_PU = 1e-4
+
+
+def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Grid, Array]:
+    """The grid, and the voltages that the file stores: complex, by node, and NaN where it has none."""
+    case.network.apply_solved_tap_position_and_section_count_values()
+    buses = _bus_table(case, source, pinned)
+    branches, hidden = branch_table(case.network, buses)
+    if case.kind == CGMES:
+        branches = branches.sort_values(["name", "id"], kind="stable")
+    points = pd.concat([buses, hidden.assign(node=hidden.index, live=True)])
+    points["number"] = np.r_[buses.number, buses.number.max() + 1 + np.arange(len(hidden))].astype(int)
+    nodes = points.sort_values("number").drop_duplicates("node")
+    row_of = points.node.map(pd.Series(np.arange(len(nodes)), nodes.node))
+    injections = injection_table(case.network, points)
+
+    bus, gen = _bus_and_gen(nodes, injections.assign(row=row_of[injections.bus].to_numpy()), case)
+    _choose_slack(bus, gen, row_of.get(slack_bus(case.network)), source)
+    branch, from_shunt, to_shunt = _in_per_unit(branches, row_of, nodes.kv.to_numpy(), case.base_mva)
+    capacitors_mvar = np.maximum(bus[:, mp.BS], 0)
+    kept_rows = row_of[[*buses.index, *injections.bus]].to_numpy()
+    open_dangling_branches(bus, branch, from_shunt, to_shunt, kept_rows, case.base_mva)
+    gen[:, mp.GEN_BUS], branch[:, :2] = (bus[rows.astype(int), mp.BUS_I] for rows in (gen[:, 0], branch[:, :2]))
+    grid = assemble(mp.Case(case.base_mva, bus, gen, branch), source)
+
+    live = bus[:, mp.BUS_TYPE] != mp.ISOLATED
+    named, fixed = buses[buses.live], injections[injections.kind == "fixed"]
+    fixed_mw = np.bincount(row_of[fixed.bus], fixed.p, len(bus))[live]
+    lines = replace(
+        grid.branches,
+        from_bus=points.number[branches.named1].to_numpy(),
+        to_bus=points.number[branches.named2].to_numpy(),
+        from_shunt_pu=from_shunt,
+        to_shunt_pu=to_shunt,
+        labels=tuple(_label(case.kind, *pair) for pair in zip(branches.id, branches.name, strict=True)),
+    )
+    grid = replace(
+        grid,
+        buses=named.number.to_numpy(),
+        bus_nodes=(np.cumsum(live) - 1)[row_of[named.index]],
+        # PSS/E's importer stands 1 kV in for a base voltage that is not given.
+        base_kv=np.where((grid.base_kv == 1) & (case.kind == PSSE), 0, grid.base_kv),
+        gen_p_mw=np.round(grid.gen_p_mw - fixed_mw, 9),
+        fixed_p_mw=fixed_mw,
+        capacitor_pu=capacitors_mvar[live] / case.base_mva,
+        branches=lines,
+        bus_names=tuple(named.name),
+        bus_ids=() if case.kind == PSSE else tuple(named.index),
+    )
+    return grid, (nodes.vm * np.exp(1j * np.deg2rad(nodes.va))).to_numpy()[live]
+
+
+def _bus_table(case: Exchanged, source: str, pinned: dict[str, int]) -> pd.DataFrame:
+    """By the file's identifier. Closed switches give several buses one `node`; the largest island is `live`."""
+    levels, given = case.network.get_voltage_levels(), case.network.get_bus_breaker_view_buses()
+    if given.empty:
+        raise InputError(f"{source} holds no bus. Check that it is a whole case.")
+    kv, of_level = (levels[column][given.voltage_level_id].to_numpy() for column in ("nominal_v", "name"))
+    names = [clean(own or level or key) for own, level, key in zip(given.name, of_level, given.index, strict=True)]
+    if case.kind == PSSE:
+        names, numbers = list(map(clean, given.name)), [int(key.removeprefix("B")) for key in given.index]
+    else:
+        numbers = number_buses(list(given.index), names, pinned)
+    columns = {"name": names, "number": numbers, "kv": kv, "vm": given.v_mag / kv, "va": given.v_angle}
+    buses = pd.DataFrame(columns).assign(node=given.bus_id.where(given.bus_id != "", given.index))
+    buses = buses.assign(live=(given.synchronous_component == 0) & (given.bus_id != "")).sort_values("number")
+    if len(apart := buses[~buses.live]):
+        named = (f"{number} {name}".strip() for number, name in zip(apart.number, apart.name, strict=True))
+        log.warning("%s: buses off the largest island get no estimate: %s.", source, listing(named))
+    return buses
+
+
+def _bus_and_gen(nodes: pd.DataFrame, injections: pd.DataFrame, case: Exchanged) -> tuple[Array, Array]:
+    """MATPOWER's tables, with a generator's row where its bus number will be."""
+
+    def summed(kind: str, column: str) -> Array:
+        chosen = injections[injections.kind == kind]
+        return np.bincount(chosen.row, chosen[column], len(nodes))
+
+    sources = injections[injections.kind.isin(("generator", "fixed"))]
+    holds = sources.vm.notna().to_numpy()
+    bus, gen = np.zeros((len(nodes), mp.BASE_KV + 1)), np.zeros((len(sources), mp.GEN_STATUS + 1))
+    bus[:, [mp.BUS_I, mp.VM, mp.VA, mp.BASE_KV]] = nodes[["number", "vm", "va", "kv"]].fillna({"vm": 1, "va": 0})
+    bus[:, [mp.PD, mp.QD]] = -np.c_[summed("load", "p"), summed("load", "q")]
+    bus[:, [mp.GS, mp.BS]] = np.c_[-summed("shunt", "p"), summed("shunt", "q")]
+    regulated = np.isin(np.arange(len(nodes)), sources.row[holds])
+    bus[:, mp.BUS_TYPE] = np.where(nodes.live, np.where(regulated, mp.PV, mp.PQ), mp.ISOLATED)
+    set_points = sources.groupby("row").vm.transform("mean").to_numpy()
+    gen[:, [mp.GEN_BUS, mp.PG, mp.QG]], gen[:, mp.GEN_STATUS] = sources[["row", "p", "q"]], 1
+    gen[:, mp.VG] = np.where(np.isnan(set_points), bus[sources.row, mp.VM], set_points)
+    # Beside one that holds the voltage, another's fixed Mvar become part of the node's limits.
+    gen[:, [mp.QMIN, mp.QMAX]] = np.where(holds[:, None], sources[["q_min", "q_max"]], sources[["q"]])
+    return bus, gen
+
+
+def _choose_slack(bus: Array, gen: Array, stated: int | None, source: str) -> None:
+    rows = gen[:, mp.GEN_BUS].astype(int)
+    output = np.where(bus[:, mp.BUS_TYPE] == mp.PV, np.bincount(rows, gen[:, mp.PG], len(bus)), -np.inf)
+    if stated is None or stated not in rows or bus[stated, mp.BUS_TYPE] == mp.ISOLATED:
+        if not np.isfinite(output).any():
+            raise InputError(f"{source}: no generator holds a voltage, so there is no slack. Give one a set-point.")
+        stated = int(output.argmax())
+        log.info("%s names no slack with a generator, so bus %d, the largest plant, is.", source, bus[stated, mp.BUS_I])
+    bus[stated, mp.BUS_TYPE] = mp.SLACK
+
+
+def _in_per_unit(branches: pd.DataFrame, row_of: pd.Series, kv: Array, base_mva: float) -> tuple[Array, Array, Array]:
+    """MATPOWER's table, with rows where it has bus numbers, and the shunts at each end."""
+    start, end = (row_of[branches[side]].to_numpy() for side in ("bus1", "bus2"))
+    ohms = kv[end] ** 2 / base_mva
+    impedance = branches.z.to_numpy(complex) / ohms
+    impedance[np.abs(impedance) < _TIE_REACTANCE_PU / 100] = 1j * _TIE_REACTANCE_PU
+    ratio = kv[end] / (branches.rho.to_numpy(complex) * kv[start])
+    branch = np.zeros((len(branches), mp.BR_STATUS + 1))
+    branch[:, : mp.BR_B] = np.c_[start, end, impedance.real, impedance.imag]
+    # A branch whose ends closed switches join carries nothing.
+    branch[:, mp.TAP :] = np.c_[np.abs(ratio).round(12), np.angle(ratio, deg=True), start != end]
+    return branch, branches.y1.to_numpy(complex) * ohms, branches.y2.to_numpy(complex) * ohms
+
+
+def _label(kind: str, identifier: str, name: str) -> str:
+    """PSS/E's circuit id, as in `L-4-5-A `; UCTE's order code, which comes last; or a CGMES branch's name."""
+    if kind == CGMES:
+        return clean(name or identifier)
+    return clean(re.split("-" if kind == PSSE else " ", identifier)[-1])

@@ -1,0 +1,63 @@
+"""A map from a historian's tags to a history's columns."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dense_ml.errors import InputError, listing
+from dense_ml.files.names import name_key
+from dense_ml.files.tables import Table
+from dense_ml.files.text import MB
+from dense_ml.grid.network import Grid
+from dense_ml.scenarios.snapshot_file import STATE_COLUMN
+from dense_ml.settings import ReadingSettings
+
+MAX_HISTORY_MAP_BYTES = 10 * MB
+
+_SOURCE, _COLUMN = ("source", "tag"), ("column", "channel")
+_ACTIVE, _REACTIVE = {"MW": 1, "kW": 1e-3, "W": 1e-6}, {"Mvar": 1, "kvar": 1e-3, "var": 1e-6}
+
+
+@dataclass(frozen=True)
+class Mapped:
+    name: str  # the tag, as the map writes it
+    column: str
+    factor: float
+
+
+def read_history_map(
+    path: Path, grid: Grid, is_column: Callable[[str], bool], reading: ReadingSettings
+) -> dict[str, Mapped]:
+    """By each tag's key, from rows of `source,column`, and optionally `unit` and `sign`."""
+    known = (*_SOURCE, *_COLUMN, "unit", "sign")
+    table = Table(path, reading, lambda cell: name_key(cell) in known, max_bytes=MAX_HISTORY_MAP_BYTES, timed=False)
+    columns = [table.require(*_SOURCE), table.require(*_COLUMN), table.find("unit", "units"), table.find("sign")]
+    result: dict[str, Mapped] = {}
+    states: set[str] = set()
+    for place, (source, text, unit, sign) in table.records(columns):
+        if not (column := name_key(text)):
+            continue
+        if not (source and is_column(column)):
+            raise InputError(f"{place}: '{source}', '{text}' is not a tag and a zone or a column like load_p_mw_5.")
+        if name_key(source) in result or column in states:
+            raise InputError(f"{place}: {source} or {text} is mapped twice. Keep one row.")
+        states |= {column} if STATE_COLUMN.fullmatch(column) else set()
+        units = _units(column, grid)
+        factor = next((factor for name, factor in units.items() if unit.casefold() in ("", name.casefold())), None)
+        if factor is None or not re.fullmatch(r"[-−+]?(1(\.0)?)?", sign):
+            raise InputError(f"{place}: the unit of {text} is one of {listing(units)}, and its sign is -1 or empty.")
+        result[name_key(source)] = Mapped(source, column, -factor if sign.startswith(("-", "−")) else factor)
+    return result
+
+
+def _units(column: str, grid: Grid) -> dict[str, float]:
+    """The default comes first."""
+    if not (state := STATE_COLUMN.fullmatch(column)):
+        return dict(_REACTIVE if column.startswith("load_q_mvar") else _ACTIVE)
+    if state[1] == "va":
+        return {"deg": 1, "rad": 180 / np.pi}
+    base_kv = grid.base_kv[grid.node_of[int(state[2])]] if int(state[2]) in grid.node_of else 0
+    return {"pu": 1} | ({"kV-LL": 1 / base_kv, "kV": np.sqrt(3) / base_kv} if base_kv else {})

@@ -1,0 +1,107 @@
+"""Long histories: which column names a row's series, which hold values, and bringing all series onto one step."""
+
+import logging
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dense_ml.arrays import Array
+from dense_ml.errors import InputError, listing
+from dense_ml.files.dates import NS_PER_SECOND
+from dense_ml.files.names import clean, name_key
+from dense_ml.files.numbers import parse_number
+from dense_ml.files.tables import Chunk, Table
+
+log = logging.getLogger(__name__)
+
+_BUS = ("bus", "bus_id", "bus_number", "bus_no", "busnum", "node")
+_SERIES = ("name", "tag", "tagname", "tag_name", "point", "zone", "region", "area", "variable", *_BUS)
+_VALUE = re.compile(r"(.*_)?(value|val|load|demand|mw|mwh|totaldemand)(_?[(\[]?mwh?[)\]]?)?")
+_BY_BUS = {
+    "load_p_mw": ("load_p_mw", "p_mw", "mw", "p", "pd", "load", "load_mw", "demand", "value"),
+    "load_q_mvar": ("load_q_mvar", "q_mvar", "mvar", "q", "qd", "load_mvar"),
+    "gen_p_mw": ("gen_p_mw", "gen_mw", "pg", "generation"),
+    "vm": ("vm", "vm_pu"),
+    "va": ("va", "va_deg", "va_degree"),
+}
+_STEPS_S = np.array([1, 2, 4, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14_400, 86_400])
+
+
+@dataclass(frozen=True)
+class LongLayout:
+    name: int
+    values: dict[int, str]  # each column, with what it puts before a row's name
+    quality: int | None
+
+    @property
+    def columns(self) -> list[int]:
+        return [self.name, *self.values, *([] if self.quality is None else [self.quality])]
+
+    @staticmethod
+    def series_name(prefix: str, cell: str) -> str:
+        return prefix + re.sub(r"^(\d+)\.0+$", r"\1", clean(cell))
+
+    def is_bad(self, chunk: Chunk) -> Array:
+        marks = [""] * len(chunk) if self.quality is None else chunk.text(self.quality)
+        return np.array([mark.strip().lower().startswith(("bad", "invalid")) for mark in marks])
+
+
+def is_long_name(cell: str) -> bool:
+    return (key := name_key(cell)) in _SERIES or _VALUE.fullmatch(key) is not None
+
+
+def find_long_layout(table: Table, times: list[int], is_wanted: Callable[[str], bool]) -> LongLayout | None:
+    """The names' column is the one that holds the most wanted names, whatever it is called."""
+    quality, others = table.find("quality", "status"), [i for i in range(len(table.keys)) if i not in times]
+    for chunk in table.chunks():
+        cells = {column: {LongLayout.series_name("", text) for text in set(chunk.text(column))} for column in others}
+        wanted = {column: sum(is_wanted(name_key(cell)) for cell in cells[column]) for column in others}
+        if any(wanted.values()):
+            name = max(others, key=lambda column: (wanted[column], table.keys[column] in _SERIES))
+            rest = [column for column in others if column not in (name, quality)]
+            return LongLayout(name, {_value_column(table, chunk, rest): ""}, quality)
+        if (bus := table.find(*_BUS)) is not None and any(is_wanted(f"load_p_mw_{cell}") for cell in cells[bus]):
+            found = {table.find(*keys): f"{kind}_" for kind, keys in _BY_BUS.items()}
+            values = {column: prefix for column, prefix in found.items() if column is not None}
+            rest = [column for column in others if column not in (bus, quality, *values)]
+            if "load_p_mw_" not in values.values():
+                values[_value_column(table, chunk, rest)] = "load_p_mw_"
+            return LongLayout(bus, values, quality)
+        if len(others) > len(_BY_BUS) + 20:
+            break
+    return None
+
+
+def _value_column(table: Table, chunk: Chunk, columns: list[int]) -> int:
+    if table.reading.value_column:
+        return table.require(name_key(table.reading.value_column))
+
+    def holds_numbers(column: int) -> bool:
+        numbers = (parse_number(text, mark) for text in chunk.text(column)[:500] for mark in ".,")
+        return any(number is not None and not np.isnan(number) for number in numbers)
+
+    numeric = list(filter(holds_numbers, columns))
+    named = [column for column in numeric if _VALUE.fullmatch(table.keys[column])]
+    if len(likeliest := named or numeric) != 1:
+        raise InputError(
+            f"{table.path}: its values could be in {listing(table.names[i] for i in likeliest) or 'no column'}. "
+            "Name the column with --set reading.value_column=NAME."
+        )
+    return likeliest[0]
+
+
+def on_one_step(values: pd.DataFrame, source: str) -> pd.DataFrame:
+    """A historian stamps each tag when it is scanned. Where few share a time, each goes to the nearest whole step."""
+    present = values.notna()
+    steps = [np.median(np.diff(values.index[present[name]])) for name in values if present[name].sum() > 1]
+    if not steps or present.to_numpy()[:, present.any()].mean() > 0.6:
+        return values
+    step_s = _STEPS_S[np.abs(np.log(_STEPS_S * NS_PER_SECOND / max(np.median(steps), 1))).argmin()]
+    log.info("%s: its series have times of their own, so each is read at the nearest step of %d s.", source, step_s)
+    times, step_ns = values.index.to_numpy(), int(step_s) * NS_PER_SECOND
+    nearest = (times + step_ns // 2) // step_ns * step_ns
+    order = np.argsort(np.abs(times - nearest), kind="stable")
+    return values.iloc[order].groupby(nearest[order]).first()

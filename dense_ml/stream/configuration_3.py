@@ -1,0 +1,51 @@
+"""CFG-3 frames (2011), which have longer names and a scale for each phasor, and may come in several pieces."""
+
+from dense_ml.stream.configuration import Configuration, PhasorChannel, Reader, Station, decode_with
+from dense_ml.stream.framing import FrameError
+
+MAX_CONFIGURATION_BYTES = 4_000_000
+
+_WHOLE, _FIRST, _LAST = 0, 1, 0xFFFF
+_IS_CURRENT = 0x08
+
+
+class Pieces:
+    def __init__(self) -> None:
+        self._body, self._next = b"", _FIRST
+
+    def add(self, body: bytes) -> Configuration | None:
+        """The configuration, once it is whole. If a piece is lost, the rest of that one are passed over."""
+        index = int.from_bytes(body[:2])
+        if index in (_WHOLE, _FIRST):
+            self._body = b""
+        elif not self._body or index not in (self._next, _LAST):
+            self._body = b""
+            return None
+        self._body, self._next = self._body + body[2:], index + 1
+        if len(self._body) > MAX_CONFIGURATION_BYTES:
+            raise FrameError(f"the configuration is over {MAX_CONFIGURATION_BYTES:,} bytes")
+        if index not in (_WHOLE, _LAST):
+            return None
+        whole, self._body = self._body, b""
+        return decode_with(whole, _read_station)
+
+
+def _read_station(reader: Reader) -> Station:
+    name = _read_name(reader)
+    idcode, _, flags, phasors, analogs, digitals = reader.take("H16s4H")
+    names = [_read_name(reader) for _ in range(phasors + analogs + 16 * digitals)]
+    scales = [reader.take("2xBx2f") for _ in range(phasors)]
+    # Past analogs' scales, digitals' masks, the position, the class, the window and the group delay.
+    nominal, change_count = reader.take(f"{8 * analogs + 4 * digitals + 21}x2H")
+    channels = tuple(
+        PhasorChannel(name, bool(kind & _IS_CURRENT), None, gain, turn_rad)
+        for name, (kind, gain, turn_rad) in zip(names, scales, strict=False)
+    )
+    return Station.of(
+        name, idcode, channels, flags, names[phasors : phasors + analogs], digitals, nominal, change_count
+    )
+
+
+def _read_name(reader: Reader) -> str:
+    (length,) = reader.take("B")
+    return str(reader.take(f"{length}s")[0].partition(b"\0")[0].decode("utf-8", "replace").strip())
