@@ -32,7 +32,9 @@ def clean_history(values: pd.DataFrame, source: str, plants_mw: dict[str, float]
         tell("dropped columns with no values: %s.", listing(empty))
         values = values.drop(columns=empty)
     copies = pd.util.hash_pandas_object(values).duplicated().to_numpy()
-    blank = ((values.isna().mean(axis=1) > 0.5) | (values.fillna(0) == 0).all(axis=1)).to_numpy()
+    sparse = values.isna().mean(axis=1).reset_index(drop=True) > 0.5
+    in_long_gap = sparse & (sparse.groupby((~sparse).cumsum()).transform("sum") > _LONGEST_INTERPOLATED_GAP)
+    blank = in_long_gap.to_numpy() | (values.fillna(0) == 0).all(axis=1).to_numpy()
     for rows, kind in ((copies, "repeated"), (blank, "mostly empty or all zero")):
         if rows.any():
             tell("dropped %d rows that are %s.", rows.sum(), kind)

@@ -34,7 +34,8 @@ class History:
     def stamps(self, rows: Array) -> list[str]:
         """What a user would call these rows."""
         if self.times_ns is None or self.from_zero:
-            return [f"hour {hour:g}" for hour in self.hours[rows]]
+            first = 0 if self.times_ns is None else self.times_ns[0] / 3600e9
+            return [f"hour {first + hour:g}" for hour in self.hours[rows]]
         return [stamp[:19] for stamp in format_times(self.times_ns[rows])]
 
     @property

@@ -84,7 +84,7 @@ def test_historians_words_are_gaps_and_a_damaged_number_is_not(caplog):
     table = rows(tag=lambda bus, _: f"load_p_mw_{bus}", value=lambda _, mw: mw, quality="Good").astype(
         {"value": object}
     )
-    table.loc[[30, 61, 92], "value"] = "Shutdown", "Calc Failed", "[-11059] No Good Data For Calculation"
+    table.loc[[30, 31, 92], "value"] = "Shutdown", "Calc Failed", "[-11059] No Good Data For Calculation"
     table.loc[120, ["value", "quality"]] = 0, "Bad"
     np.testing.assert_allclose(read(table).injections.load_p_mw, EXPECTED, rtol=0.02)
     assert "count as gaps: 'Shutdown' (from line 32)" in caplog.text and "filled 4 empty cells" in caplog.text
