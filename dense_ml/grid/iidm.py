@@ -83,6 +83,8 @@ def _bus_table(case: Exchanged, source: str, pinned: dict[str, int]) -> pd.DataF
         names, numbers = list(map(clean, given.name)), [int(key.removeprefix("B")) for key in given.index]
     else:
         numbers = number_buses(list(given.index), names, pinned)
+        if not pinned and names != list(map(str, numbers)):
+            log.info("%s: buses are numbered in order of name. `dense init` lists them, and fixes the numbers.", source)
     columns = {"name": names, "number": numbers, "kv": kv, "vm": given.v_mag / kv, "va": given.v_angle}
     buses = pd.DataFrame(columns).assign(node=given.bus_id.where(given.bus_id != "", given.index))
     buses = buses.assign(live=(given.synchronous_component == 0) & (given.bus_id != "")).sort_values("number")
