@@ -13,8 +13,8 @@ import psutil
 
 from dense_ml.executor import ThreadExecutor
 from dense_ml.grid.topology import BASE
-from pipelines.executors import usable_cores
-from pipelines.project import Project
+from pipelines.plumbing.executors import usable_cores
+from pipelines.plumbing.project import Project
 from pipelines.promote import promote_up_to
 from pipelines.train import Registered, train
 from registry.workspace import Workspace

@@ -14,9 +14,9 @@ from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.noise import add_noise
 from dense_ml.progress import progress
-from pipelines.estimate import other_models
 from pipelines.generate import prepare
-from pipelines.project import Project
+from pipelines.plumbing.project import Project
+from registry.neighbours import other_models
 
 HOURS, BASE_HOURS = 5, 500
 

@@ -19,7 +19,7 @@ import pandas as pd
 from benchmarks.common import ALL_CORES, release_base, report, scratch_project
 from dense_ml.files.writing import table_writer
 from dense_ml.grid.topology import BASE, Topology
-from pipelines.demo import sample_frames
+from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
 from pipelines.promote import promote_up_to
 from pipelines.train import train

@@ -10,8 +10,8 @@ import json, time
 import numpy as np
 from dense_ml.dataset import generation
 from dense_ml.executor import ThreadExecutor
-from pipelines.executors import usable_cores
-from pipelines.project import Project
+from pipelines.plumbing.executors import usable_cores
+from pipelines.plumbing.project import Project
 
 spec, executor = Project.open("texas2000").dataset_spec(), ThreadExecutor(usable_cores())
 hours = spec.history.injections[spec.history.rows_of("test")[:{FLOWS}]]

@@ -12,10 +12,10 @@ from dense_ml.field.archive import Archive
 from dense_ml.field.plots import plot_field_errors
 from dense_ml.field.scoring import FieldTest, Score
 from dense_ml.grid.topology import Topology
-from pipelines.archives import open_archive, open_snapshots
-from pipelines.fitting import fit_to_archive
 from pipelines.generate import generate
-from pipelines.project import Project
+from pipelines.plumbing.archives import open_archive, open_snapshots
+from pipelines.plumbing.fitting import fit_to_archive
+from pipelines.plumbing.project import Project
 from pipelines.train import Registered, log_inputs, register, score
 from registry.reporting import field_metrics
 from registry.versions import PRODUCTION, Version

@@ -1,7 +1,6 @@
 """`dense estimate`: states from a PMU file, with the production model of the topology in force."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from pathlib import Path
 
@@ -20,48 +19,14 @@ from dense_ml.pmu.frames import Frames
 from dense_ml.progress import progress
 from dense_ml.scenarios.snapshot_file import read_snapshots
 from dense_ml.settings import BadDataMethod
-from pipelines.project import Project
-from pipelines.validate import Tally, check_file
+from dense_ml.validation.profile import Profile
+from dense_ml.validation.verdict import judge
+from pipelines.plumbing.project import Project
+from pipelines.plumbing.tally import Tally
+from registry.neighbours import remembered_others
 from registry.versions import PRODUCTION, Registry, Version
 
 log = logging.getLogger(__name__)
-
-_MODELS_IN_MEMORY_BYTES = 500_000_000
-
-
-def other_models(registry: Registry, topology: Topology) -> Iterator[Estimator]:
-    """The released or staged model of each topology that is one branch away. A damaged one is passed over."""
-    wanted = {
-        model.name: model.aliases.get(PRODUCTION) or max(model.aliases.values(), default=None)
-        for model in registry.models()
-        if model.topology.distance(topology) == 1
-    }
-    for version in registry.versions():
-        if wanted.get(version.model) == version.number:
-            try:
-                yield registry.load(version)
-            except InputError as error:
-                log.warning("%s", error)
-
-
-def remembered_others(registry: Registry, topology: Topology) -> Callable[[], Iterable[Estimator]]:
-    """As `other_models`, but kept in memory after the first call if they are small enough."""
-    kept: list[list[Estimator]] = []
-
-    def load() -> Iterator[Estimator]:
-        if kept:
-            yield from kept[0]
-            return
-        models: list[Estimator] = []
-        size = 0
-        for model in other_models(registry, topology):
-            size += model.training_frames.deviations.nbytes + 4 * model.test.ordinary.gain.nbytes
-            models = [*models, model] if size <= _MODELS_IN_MEMORY_BYTES else []
-            yield model
-        if size <= _MODELS_IN_MEMORY_BYTES:
-            kept.append(models)
-
-    return load
 
 
 class _Models:
@@ -137,17 +102,11 @@ def estimate(
         switching = read_switching(
             switching_log, project.grid, topology, config.reading, from_zero=file.from_zero, date_order=file.date_order
         )
-    if validate:
-        verdict = check_file(file, first, {branch for each in switching.topologies for branch in each.opened})
-        if verdict.fatal:
-            problems = "\n".join(f"  {finding}" for finding in verdict.findings if finding.fatal)
-            raise CheckError(f"{path} is wrong as a whole, so nothing was estimated:\n{problems}")
-        for finding in verdict.findings:
-            log.warning("%s: %s", path, finding)
-
-    tally = Tally()
+    tally, profile = Tally(), Profile(first.placement, first.suite, first.test, file.absent, first.gains)
     with table_writer(output) as append, progress(f"Estimating {path.name}", 1) as report:
         for frames in file.chunks():
+            if validate:
+                profile.add(frames)
             parts = []
             for in_force, rows in (
                 switching.runs(frames.times_ns) if known else switching.rows_by_topology(frames.times_ns).items()
@@ -161,8 +120,20 @@ def estimate(
             table.insert(0, "timestamp", frames.timestamps())
             append(table)
             report(frames.share_read)
+        if validate:
+            _check(file, profile, first, {branch for each in switching.topologies for branch in each.opened})
     tally.snapshots = known.report() if known else None
     return tally
+
+
+def _check(file: FrameFile, profile: Profile, estimator: Estimator, excused: set[str]) -> None:
+    """`excused` branches are open at times, so their channels are not judged."""
+    verdict = judge(profile, estimator.suite, estimator.test.fewest_good, file.absent, excused, needs_results=False)
+    if verdict.fatal:
+        problems = "\n".join(f"  {finding}" for finding in verdict.findings if finding.fatal)
+        raise CheckError(f"{file.path} is wrong as a whole, so nothing was written:\n{problems}")
+    for finding in verdict.findings:
+        log.warning("%s: %s", file.path, finding)
 
 
 def _open_anchor(project: Project, path: Path, file: FrameFile, estimator: Estimator) -> KnownSnapshots:

@@ -3,9 +3,9 @@
 from dense_ml.executor import Executor
 from dense_ml.files.digests import digest_of
 from dense_ml.grid.topology import Topology
-from pipelines.fitting import fit_from, inherited_calibration
 from pipelines.generate import prepare
-from pipelines.project import Project
+from pipelines.plumbing.fitting import fit_from, inherited_calibration
+from pipelines.plumbing.project import Project
 from pipelines.train import Registered, log_inputs, register, score
 from registry.reporting import epoch_metrics, error_metrics
 from registry.versions import Version
@@ -15,7 +15,7 @@ def recipe(project: Project, topology: Topology, parent: Version) -> str:
     """A hash of all that determines a fine-tuned model. A version with the same recipe is current."""
     config = project.config
     settings = [section.model_dump() for section in (config.finetune, config.training, config.bad_data)]
-    facts = [project.dataset_spec(topology).digest, parent.run_id, settings]
+    facts = [project.dataset_spec(topology).digest, parent.run_id or str(parent), settings]
     return digest_of(facts)
 
 

@@ -14,7 +14,7 @@ from dense_ml.executor import Executor
 from dense_ml.models.problem import Problem
 from dense_ml.validation.data_docs import write_data_docs
 from dense_ml.validation.datasets import validate_dataset
-from pipelines.project import Project
+from pipelines.plumbing.project import Project
 from registry.reporting import flattened
 from registry.tracking import Run
 

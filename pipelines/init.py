@@ -11,8 +11,8 @@ from dense_ml.grid.numbering import branch_list, bus_list
 from dense_ml.grid.topology import BASE
 from dense_ml.pmu.draft_map import DraftRow, as_csv, draft_map, own_names
 from dense_ml.pmu.placement import place_pmus
-from pipelines.config_file import PRESETS, known_keys, load_config
-from pipelines.project import Project
+from pipelines.plumbing.config_file import PRESETS, known_keys, load_config
+from pipelines.plumbing.project import Project
 from registry.reporting import flattened
 
 

@@ -22,7 +22,7 @@ def list_models(registry: Registry) -> list[dict[str, Any]]:
         if version.model not in models:
             continue
         tags, parent = version.tags, None
-        if "parent_model" in tags:
+        if "parent_model" in tags and tags.get("parent_version", "").isdecimal():
             number = int(tags["parent_version"])
             released = entries.get(tags["parent_model"], {}).get(PRODUCTION)
             parent = {"name": tags["parent_model"], "version": number, "replaced": released != number}
@@ -32,7 +32,7 @@ def list_models(registry: Registry) -> list[dict[str, Any]]:
                 "aliases": sorted(alias for alias, n in models[version.model].aliases.items() if n == version.number),
                 "created": datetime.fromtimestamp(version.created_ms // 1000, UTC).isoformat(),
                 "family": tags.get("family"),
-                **{name: float(tags[name]) if name in tags else None for name in ("vm_mape_pct", "va_mae_rad")},
+                **{name: version.figure(name) for name in ("vm_mape_pct", "va_mae_rad")},
                 "dataset": tags.get("dataset"),
                 "calibration": tags.get(CALIBRATION_TAG),
                 "run_id": version.run_id,

@@ -8,9 +8,9 @@ from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.executor import ThreadExecutor
 from dense_ml.grid.topology import Topology
 from dense_ml.progress import progress
-from pipelines.executors import usable_cores
 from pipelines.generate import prepare
-from pipelines.project import Project
+from pipelines.plumbing.executors import usable_cores
+from pipelines.plumbing.project import Project
 from registry import promotion
 from registry.promotion import Promotion
 from registry.versions import PRODUCTION, STAGING, Version

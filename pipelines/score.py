@@ -12,11 +12,11 @@ from dense_ml.field.scoring import AgainstSnapshots, FieldTest, Score
 from dense_ml.grid.topology import Topology
 from dense_ml.scenarios.snapshot_file import refuse_radians
 from dense_ml.scenarios.snapshots import Snapshots, in_radians_by_mistake
-from pipelines.archives import open_archive, open_snapshots
-from pipelines.project import Project
-from pipelines.validate import Tally
+from pipelines.plumbing.archives import open_archive, open_snapshots
+from pipelines.plumbing.project import Project
+from pipelines.plumbing.tally import Tally
 from registry.reporting import field_metrics
-from registry.versions import ARCHIVE_TAG, PRODUCTION, STAGING, Version
+from registry.versions import PRODUCTION, STAGING, Version
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,8 @@ def score_on_field(
         scores |= {stage: test.score(model) for stage, model in models.items()}
     estimates = {stage: model.run(archive.frames.polar) for stage, model in models.items()}
     tallies = {stage: Tally.of(each) for stage, each in estimates.items()}
-    released_on = registry.archive(versions[PRODUCTION]).held_out if ARCHIVE_TAG in versions[PRODUCTION].tags else None
-    at_release = FieldTest.of(released_on, production, config.snapshots, like=test) if released_on else None
+    released_on = registry.archive(versions[PRODUCTION])
+    at_release = FieldTest.of(released_on.held_out, production, config.snapshots, like=test) if released_on else None
     drift = find_drift(
         scores.get(PRODUCTION),
         at_release.score(production) if at_release else None,

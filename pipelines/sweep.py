@@ -1,6 +1,7 @@
 """`dense finetune --all`: a gated model for every single outage that leaves the grid whole."""
 
 import logging
+import math
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -13,10 +14,10 @@ from dense_ml.estimation.plots import error_panels
 from dense_ml.files.atomic import replacing, write_text
 from dense_ml.files.names import as_spreadsheet_text
 from dense_ml.grid.topology import BASE, Topology, single_outages
-from pipelines.executors import open_workers, require_server
 from pipelines.finetune import finetune, recipe
 from pipelines.generate import prepare
-from pipelines.project import Project
+from pipelines.plumbing.executors import open_workers, require_server
+from pipelines.plumbing.project import Project
 from pipelines.promote import promote_up_to
 from registry.promotion import WITHDRAWN_TAG, GateRefusal
 from registry.versions import PRODUCTION, Version
@@ -35,8 +36,7 @@ class Outcome:
     note: str = ""
 
     def row(self) -> dict[str, object]:
-        tags = self.version.tags if self.version else {}
-        errors = {name: float(tags.get(name, "nan")) for name in ERROR_COLUMNS}
+        errors = {name: (self.version and self.version.figure(name)) or math.nan for name in ERROR_COLUMNS}
         number = self.version.number if self.version else None
         return asdict(self) | {"version": number, **errors, "note": as_spreadsheet_text(self.note)}
 
@@ -54,10 +54,10 @@ def sweep(project: Project, stage: str, jobs: int, scheduler: str | None) -> Swe
     parent = project.registry.holder(BASE, PRODUCTION)
     topologies = single_outages(project.grid)
     aliases = {model.topology: model.aliases for model in project.registry.models()}
-    by_recipe = {version.tags.get("recipe"): version for version in project.registry.versions()}
+    by_recipe = {(version.topology, version.tags.get("recipe")): version for version in project.registry.versions()}
     outcomes = {}
     for topology in topologies:
-        version = by_recipe.get(recipe(project, topology, parent))
+        version = by_recipe.get((topology, recipe(project, topology, parent)))
         if version and version.number in (aliases.get(topology, {}).get(alias) for alias in (stage, PRODUCTION)):
             outcomes[topology] = Outcome(topology.name, CURRENT, version)
         elif version and WITHDRAWN_TAG in version.tags:

@@ -12,20 +12,24 @@ from dense_ml.estimation.plots import plot_error_by_bus, plot_error_by_hops
 from dense_ml.executor import Executor
 from dense_ml.field.archive import Archive
 from dense_ml.field.plots import instrument_table, plot_instruments
+from dense_ml.files.digests import digest_of, digest_of_arrays
 from dense_ml.grid.topology import Topology
+from dense_ml.models.curves import Trained
 from dense_ml.models.metrics import bus_errors
 from dense_ml.models.training import train_network
 from dense_ml.pmu.frames import Frames
-from pipelines.config_file import dump_config
-from pipelines.fitting import Fitted, keeping_calibration
 from pipelines.generate import Prepared, generate
-from pipelines.project import Project
+from pipelines.plumbing.config_file import dump_config
+from pipelines.plumbing.fitting import Fitted, keeping_calibration
+from pipelines.plumbing.project import Project
 from registry.packaging import package_model
 from registry.reporting import epoch_metrics, evaluation_metrics, flattened
 from registry.tracking import Run
 from registry.versions import ARCHIVE_FILE, ARCHIVE_TAG, CALIBRATION_TAG, Version
 
 log = logging.getLogger(__name__)
+
+TRAINED_TAG = "trained"
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,14 @@ def train(project: Project, topology: Topology, executor: Executor) -> Registere
             on_epoch=lambda epoch: run.metrics(epoch_metrics(epoch), epoch.number),
         )
         scored = score(run, keeping_calibration(project, prepared.problem, trained))
-        return Registered(register(run, project, scored, "Trained from scratch"), scored)
+        tags = {TRAINED_TAG: trained_digest(project, prepared, trained)}
+        return Registered(register(run, project, scored, "Trained from scratch", tags), scored)
+
+
+def trained_digest(project: Project, prepared: Prepared, trained: Trained) -> str:
+    """The same for two versions that were made of the same network and data."""
+    weights = digest_of_arrays(*(values for _, values in sorted(trained.network.weights.items())))
+    return digest_of([weights, prepared.dataset.digest, project.config.bad_data.model_dump()])
 
 
 def log_inputs(run: Run, project: Project, prepared: Prepared) -> None:
@@ -90,10 +101,6 @@ def _log_calibration(run: Run, fitted: Fitted) -> None:
     run.text("faults.txt", "\n".join(map(str, calibration.faults)) or "No fault was found.")
     run.text("instruments.csv", table.to_csv())
     run.figure("instruments", plot_instruments(table))
-    with tempfile.TemporaryDirectory() as scratch:
-        fitted.archive.save(path := Path(scratch, Path(ARCHIVE_FILE).name))
-        # Measurements stay out of the mirror.
-        run.record.file(path, str(Path(ARCHIVE_FILE).parent))
 
 
 def register(run: Run, project: Project, scored: Scored, origin: str, tags: dict[str, str] | None = None) -> Version:
@@ -102,9 +109,6 @@ def register(run: Run, project: Project, scored: Scored, origin: str, tags: dict
     placement, dataset = estimator.placement, scored.held_out.problem.dataset
     topology, errors, shape = Topology.named(placement.topology), scored.evaluation.clean, estimator.network.settings
     example = Frames.evenly_spaced(placement.channels, to_polar(dataset.test.measured[:3])).table()
-    with tempfile.TemporaryDirectory() as scratch:
-        package_model(estimator, example.drop(columns="timestamp"), Path(scratch, "model"), run.id)
-        run.model(registry.model_name(topology), Path(scratch, "model"))
     tags = {
         "family": shape.family,
         "dataset": dataset.digest,
@@ -114,12 +118,21 @@ def register(run: Run, project: Project, scored: Scored, origin: str, tags: dict
         **({ARCHIVE_TAG: scored.archive.digest} if scored.archive else {}),
         **(tags or {}),
     }
+    model_id = run.record.begin_model(
+        registry.model_name(topology), {"family": shape.family, "topology": topology.name}
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        package_model(estimator, example.drop(columns="timestamp"), Path(scratch, "model"), run.id, model_id)
+        if scored.archive:
+            scored.archive.save(Path(scratch, ARCHIVE_FILE))
+            run.record.model_file(Path(scratch, ARCHIVE_FILE))
+        run.model(registry.model_name(topology), Path(scratch, "model"))
     description = (
         f"{origin}: {shape.family} model, {shape.depth}x{shape.width}, on dataset {dataset.digest}. "
         f"Test errors (magnitude, angle): {errors}; linear baseline {scored.held_out.baselines['linear']}.\n"
     )
     with registry.exclusive(topology):
         twins = [v for v in registry.versions(topology) if "sweep" in tags and v.tags.get("sweep") == tags["sweep"]]
-        version = twins[0] if twins else registry.register(topology, run.id, tags, description)
+        version = twins[0] if twins else registry.register(topology, run.id, model_id, tags, description)
     run.record.describe(f"Registered as {version}. {description}")
     return version

@@ -8,11 +8,11 @@ from optuna.trial import FrozenTrial
 from dense_ml.errors import InputError
 from dense_ml.files.atomic import write_text
 from dense_ml.models.problem import Problem
-from pipelines.config_file import dump_config
-from pipelines.executors import open_workers, require_server
-from pipelines.fitting import keeping_calibration
 from pipelines.generate import generate, prepare
-from pipelines.project import Project
+from pipelines.plumbing.config_file import dump_config
+from pipelines.plumbing.executors import open_workers, require_server
+from pipelines.plumbing.fitting import keeping_calibration
+from pipelines.plumbing.project import Project
 from pipelines.promote import promote_up_to
 from pipelines.train import Registered, log_inputs, register, score
 from registry.promotion import GateRefusal

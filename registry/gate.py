@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.estimation.fitting import with_instruments
 from dense_ml.field.archive import Archive
 from dense_ml.field.scoring import AgainstSnapshots, FieldTest
+from dense_ml.files.digests import digest_of_arrays
 from dense_ml.models.metrics import Errors
 from dense_ml.pmu.placement import Placement
 from dense_ml.settings import SnapshotSettings
+from registry.scores import Remembered, Scores
 from registry.settings import GateSettings
 
 _CONDITIONS = {"clean": "clean", "bad_data": "bad data", "pmu_loss": "PMU loss"}
@@ -61,6 +64,7 @@ def run_gate(
     held_out: HeldOut,
     settings: GateSettings,
     archive: Archive | None = None,
+    remembered: Remembered = Remembered(),  # noqa: B008 - it is immutable
 ) -> GateReport:
     """With an `archive`, its held-out time is the evidence, and simulated frames speak only for what it lacks."""
     dataset, report = held_out.problem.dataset, GateReport()
@@ -74,9 +78,9 @@ def run_gate(
     rivals = {name: model for name, model in incumbents.items() if not _difference(model.placement, dataset.placement)}
     models = {"candidate": candidate, **rivals}
     if archive and (test := FieldTest.of(archive.held_out, candidate, SnapshotSettings())):
-        report.evidence.append(_on_field(models, test, archive, settings))
+        report.evidence.append(_on_field(models, test, archive, settings, remembered))
     if not (report.evidence and isinstance(test, AgainstSnapshots) and test.sees_most_states):
-        report.evidence.append(_on_simulation(models, held_out, settings, spoilt=not report.evidence))
+        report.evidence.append(_on_simulation(models, held_out, settings, remembered, spoilt=not report.evidence))
     for evidence in report.evidence:
         report.objections += _objections(evidence, list(rivals), settings)
 
@@ -91,8 +95,15 @@ def run_gate(
     return report
 
 
-def _on_field(models: Mapping[str, Estimator], test: FieldTest, archive: Archive, settings: GateSettings) -> Evidence:
-    scores = {name: {"clean": test.score(model).errors, **test.spoilt_errors(model)} for name, model in models.items()}
+def _on_field(
+    models: Mapping[str, Estimator], test: FieldTest, archive: Archive, settings: GateSettings, remembered: Remembered
+) -> Evidence:
+    def work_out(model: Estimator) -> Scores:
+        return {"clean": test.score(model).errors, **test.spoilt_errors(model)}
+
+    # The candidate settles which readings are fit to compare with.
+    frames = f"{archive.digest} {remembered.fingerprints.get('candidate')}"
+    scores = {name: remembered.scores(name, frames, partial(work_out, model)) for name, model in models.items()}
     constant = test.constant(models["candidate"]).errors
     parts = tuple(part for part in _PARTS if math.isfinite(getattr(constant, part)))
     if isinstance(test, AgainstSnapshots):
@@ -106,15 +117,20 @@ def _on_field(models: Mapping[str, Estimator], test: FieldTest, archive: Archive
 
 
 def _on_simulation(
-    models: Mapping[str, Estimator], held_out: HeldOut, settings: GateSettings, spoilt: bool
+    models: Mapping[str, Estimator], held_out: HeldOut, settings: GateSettings, remembered: Remembered, spoilt: bool
 ) -> Evidence:
-    name = f"simulated dataset {held_out.problem.dataset.digest}"
+    name = frames = f"simulated dataset {held_out.problem.dataset.digest}"
     if calibration := models["candidate"].calibration:
         held_out = HeldOut(with_instruments(held_out.problem, calibration.spread))
-        name += ", with the calibrated noise"
-    evaluations = {name: held_out.evaluate(model) for name, model in models.items()}
+        name, frames = f"{name}, with the calibrated noise", f"{name} {digest_of_arrays(calibration.spread)}"
+
+    def work_out(model: Estimator) -> Scores:
+        evaluation = held_out.evaluate(model)
+        return {condition: getattr(evaluation, condition) for condition in _CONDITIONS}
+
+    every = {name: remembered.scores(name, frames, partial(work_out, model)) for name, model in models.items()}
     conditions = list(_CONDITIONS) if spoilt else ["clean"]
-    scores = {name: {each: getattr(result, each) for each in conditions} for name, result in evaluations.items()}
+    scores = {name: {each: result[each] for each in conditions} for name, result in every.items()}
     scores |= {name: {"clean": errors} for name, errors in held_out.baselines.items()}
     margins = {"constant": 0.0} | ({} if settings.linear_margin is None else {"linear": settings.linear_margin})
     return Evidence(name, scores, margins | dict.fromkeys(list(models)[1:], settings.incumbent_margin))

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +10,13 @@ from mlflow import entities
 
 from dense_ml.dataset.data import Dataset
 from dense_ml.field.archive import Archive
+from registry.paging import every_page
 from registry.provenance import git_commit, has_ended, process_name, user_name
 
 MODEL_FOLDER = "model"
+_OF_THE_MODEL = ("test/", "bad_data/", "pmu_loss/", "field/calibrated/")
 _PROCESS_TAG = "dense.process"
 _PARENT_TAG = "mlflow.parentRunId"
-
-
-def every_page(search: Any, *args: Any, **options: Any) -> Iterator[Any]:
-    token = None
-    while True:
-        page = search(*args, page_token=token, **options)
-        yield from page
-        if not (token := page.token):
-            return
 
 
 def close_abandoned_runs(client: Any, experiment_id: str, parent: str | None = None) -> None:
@@ -40,6 +33,7 @@ class MlflowRecorder:
         self, client: Any, experiment_id: str, name: str, kind: str, parent: str | None, resume: str | None
     ) -> None:
         self._client, self._experiment_id, self.name = client, experiment_id, name
+        self._model_id, self._figures, self._inputs = "", dict[str, float](), dict[str, tuple[str, str]]()
         if resume:
             self.run_id = resume
             self.tag(_PROCESS_TAG, process_name())
@@ -73,6 +67,7 @@ class MlflowRecorder:
 
     def metrics(self, values: Mapping[str, float], step: int | None) -> None:
         now_ms = int(time.time() * 1000)
+        self._figures |= {key: float(value) for key, value in values.items() if step is None}
         self._client.log_batch(
             self.run_id, [entities.Metric(k, float(v), now_ms, step or 0) for k, v in values.items()]
         )
@@ -94,11 +89,38 @@ class MlflowRecorder:
 
     def _input(self, name: str, digest: str, path: Path, profile: Mapping[str, object], context: str) -> None:
         entity = entities.Dataset(name, digest, "local", json.dumps({"uri": str(path)}), profile=json.dumps(profile))
+        self._inputs[context] = name, digest
         tag = entities.InputTag("mlflow.data.context", context)
         self._client.log_inputs(self.run_id, [entities.DatasetInput(entity, [tag])])
 
+    def begin_model(self, name: str, tags: Mapping[str, str]) -> str:
+        """The id of the logged model that `model` will fill. It has the run's settings of the network and training."""
+        params = self._client.get_run(self.run_id).data.params
+        shown = {key: value for key, value in params.items() if key.startswith(("model.", "training.", "topology"))}
+        made = self._client.create_logged_model(
+            self._experiment_id, name.replace(".", "_"), self.run_id, dict(tags), shown
+        )
+        self._model_id = str(made.model_id)
+        return self._model_id
+
     def model(self, name: str, folder: Path) -> None:
-        self._client.log_artifacts(self.run_id, str(folder), MODEL_FOLDER)
+        """The logged model gets the run's final figures, each with the dataset that it is of."""
+        client, model_id = self._client, self._model_id
+        # Programs load `runs:/<id>/model`, so the run keeps a copy.
+        client.log_artifacts(self.run_id, str(folder), MODEL_FOLDER)
+        client.log_model_artifacts(model_id, str(folder))
+        client.log_outputs(self.run_id, [entities.LoggedModelOutput(model_id, 0)])
+        now_ms, metrics = int(time.time() * 1000), []
+        for key, value in self._figures.items():
+            if key.startswith(_OF_THE_MODEL):
+                dataset = self._inputs.get("calibration" if key.startswith("field/") else "training", (None, None))
+                metrics.append(entities.Metric(key, value, now_ms, 0, model_id, *dataset))
+        client.log_batch(self.run_id, metrics)
+        client.finalize_logged_model(model_id, "READY")
+
+    def model_file(self, path: Path) -> None:
+        """One more file of the logged model, which no mirror gets."""
+        self._client.log_model_artifact(self._model_id, str(path))
 
     def finish(self, status: str) -> None:
         self._client.set_terminated(self.run_id, status)

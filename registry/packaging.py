@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 from mlflow.models import Model, ModelSignature
 from mlflow.pyfunc import save_model
-from mlflow.types.schema import AnyType, ColSpec, ParamSchema, ParamSpec, Schema
+from mlflow.types.schema import ColSpec, ParamSchema, ParamSpec, Schema
 
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.storage import FOLDER_IN_MLFLOW_MODEL, save_estimator
@@ -17,10 +17,10 @@ from registry import pyfunc
 _REQUIREMENTS = ("mlflow", "networkx", "numba", "numpy", "pandas", "pydantic", "safetensors", "scipy")
 
 
-def package_model(estimator: Estimator, example: pd.DataFrame, folder: Path, run_id: str) -> None:
+def package_model(estimator: Estimator, example: pd.DataFrame, folder: Path, run_id: str, model_id: str) -> None:
     """Write into a new folder. `example` is a few frames, without timestamps."""
     outputs = estimator.estimate(example)
-    timestamp = ColSpec(AnyType(), "timestamp", required=False)
+    timestamp = ColSpec("string", "timestamp", required=False)
     signature = ModelSignature(
         # Every channel is optional, since a missing one is filled in and flagged.
         Schema([timestamp, *(ColSpec("double", name, required=False) for name in example)]),
@@ -32,6 +32,9 @@ def package_model(estimator: Estimator, example: pd.DataFrame, folder: Path, run
         ),
         ParamSchema([ParamSpec("bddc", "string", estimator.bad_data.method)]),
     )
+    # Its server reads CSV by plain types only, and MLflow would refuse integers and datetimes for those. This mark says
+    # that the model checks its own input.
+    signature._is_signature_from_type_hint = True
     with tempfile.TemporaryDirectory() as scratch:
         data = Path(scratch, FOLDER_IN_MLFLOW_MODEL.name)
         save_estimator(estimator, data)
@@ -39,7 +42,7 @@ def package_model(estimator: Estimator, example: pd.DataFrame, folder: Path, run
             str(folder),
             loader_module=pyfunc.__name__,
             data_path=str(data),
-            mlflow_model=Model(run_id=run_id),
+            mlflow_model=Model(run_id=run_id, model_id=model_id),
             signature=signature,
             input_example=example,
             pip_requirements=[f"{name}=={metadata.version(name)}" for name in _REQUIREMENTS],

@@ -11,11 +11,13 @@ from datetime import UTC, datetime
 
 from dense_ml.errors import CheckError, InputError
 from dense_ml.estimation.evaluation import HeldOut
+from dense_ml.estimation.storage import fingerprint
 from dense_ml.grid.topology import Topology
 from registry.gate import GateReport, run_gate
 from registry.provenance import user_name
+from registry.scores import Remembered
 from registry.settings import GateSettings
-from registry.versions import ARCHIVE_TAG, PRODUCTION, STAGING, RegisteredModel, Registry, Version
+from registry.versions import PRODUCTION, STAGING, RegisteredModel, Registry, Version
 
 MAX_REASON_CHARACTERS = 500
 WITHDRAWN_TAG = "withdrawn"
@@ -75,13 +77,8 @@ def promote(
         if model.aliases.get(stage) == version.number:
             return Promotion(version, stage, None)
         holders = {model.aliases[alias]: alias for alias in (stage, PRODUCTION) if alias in model.aliases}
-        incumbents = {
-            f"{alias} v{number}": registry.load(registry.version(topology, number))
-            for number, alias in holders.items()
-            if number != version.number and not (force and _is_broken(registry, topology, number))
-        }
-        archive = registry.archive(version) if ARCHIVE_TAG in version.tags else None
-        report = run_gate(registry.load(version), incumbents, held_out, settings, archive)
+        rivals = {f"{alias} v{n}": registry.version(topology, n) for n, alias in holders.items() if n != version.number}
+        report = _gate(registry, version, rivals, held_out, settings)
         if report.objections and not force:
             override = registry.command(f"promote --to {stage} --version {version.number}", topology)
             raise GateRefusal(
@@ -120,7 +117,8 @@ def rollback(registry: Registry, topology: Topology, reason: str | None = None) 
             # Otherwise the next routine promotion would release it again.
             registry.client.delete_registered_model_alias(model.name, STAGING)
         figures = "Test errors: " + "; ".join(
-            f"v{v.number} {v.tags.get('vm_mape_pct')} %, {v.tags.get('va_mae_rad')} rad" for v in (current, previous)
+            f"v{v.number} {v.figure('vm_mape_pct') or '?'} %, {v.figure('va_mae_rad') or '?'} rad"
+            for v in (current, previous)
         )
         why = reason or "no reason given"
         _record(registry, topology, current.number, f"rolled back to v{previous.number}", why, figures)
@@ -128,16 +126,27 @@ def rollback(registry: Registry, topology: Topology, reason: str | None = None) 
     return current, previous
 
 
-def _is_broken(registry: Registry, topology: Topology, number: int) -> bool:
-    try:
-        registry.load(registry.version(topology, number))
-    except InputError:
-        return True
-    return False
+def _gate(
+    registry: Registry, version: Version, rivals: dict[str, Version], held_out: HeldOut, settings: GateSettings
+) -> GateReport:
+    """An incumbent that cannot be loaded is an objection, so that it can be replaced by force."""
+    candidate, incumbents, lost = registry.load(version), {}, []
+    for name, rival in rivals.items():
+        try:
+            incumbents[name] = registry.load(rival)
+        except InputError as error:
+            lost.append(f"it cannot be compared with {name}: {str(error).rstrip('.')}")
+    loaded = {"candidate": version} | {name: rivals[name] for name in incumbents}
+    remembered = Remembered(
+        registry.workspace.home / "cache", {n: fingerprint(registry.folder(v)) for n, v in loaded.items()}
+    )
+    report = run_gate(candidate, incumbents, held_out, settings, registry.archive(version), remembered)
+    report.objections += lost
+    return report
 
 
 def _releases(registry: Registry, model: RegisteredModel) -> list[int]:
-    releases: list[int] = json.loads(model.tags.get(_RELEASES_TAG, "[]"))
+    releases = [int(number) for number in re.findall(r"\d{1,9}", model.tags.get(_RELEASES_TAG) or "")]
     current = model.aliases.get(PRODUCTION)
     if current is not None and releases[-1:] != [current]:
         releases.append(current)
@@ -154,7 +163,8 @@ def _record(registry: Registry, topology: Topology, number: int, action: str, re
     """A tag keeps every event. The description, which the UI shows first, keeps as many as fit."""
     version = registry.version(topology, number)
     when, who, reason = f"{datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC", user_name(), " ".join(reason.split())
-    key = f"history.{1 + sum(tag.startswith('history.') for tag in version.tags):03}"
+    taken = [int(found[1]) for tag in version.tags if (found := re.fullmatch(r"history\.(\d{1,9})", tag))]
+    key = f"history.{1 + max(taken, default=0):03}"
     registry.client.set_model_version_tag(
         version.model, str(number), key, f"{when}, {who}: {action}: {reason}. {figures}"
     )

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dense_ml.estimation.estimator import Estimator
@@ -11,7 +12,11 @@ class DensePyfunc:
     def __init__(self, estimator: Estimator) -> None:
         self._estimator = estimator
 
-    def predict(self, frames: pd.DataFrame, params: dict[str, Any] | None = None) -> pd.DataFrame:
+    def predict(self, frames: Any, params: dict[str, Any] | None = None) -> pd.DataFrame:
+        """Frames are a table, its records, or a mapping of channels to one frame's values or to columns."""
+        if not isinstance(frames, pd.DataFrame):
+            is_one_frame = isinstance(frames, dict) and all(np.ndim(value) == 0 for value in frames.values())
+            frames = pd.DataFrame([frames] if is_one_frame else frames)
         return self._estimator.estimate(frames, bddc=(params or {}).get("bddc"))
 
     def get_raw_model(self) -> Estimator:

@@ -1,37 +1,40 @@
-"""The model registry: one registered model per topology, with the aliases `staging` and `production`."""
+"""The model registry: one registered model per topology, with the aliases `staging` and `production`.
 
-import hashlib
+A registered model's name says whose it is. Tags only describe, since a user may change or delete any of them.
+"""
+
+import math
+import re
 import shutil
+import sqlite3
 import tempfile
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
-from mlflow.exceptions import MlflowException
-
 from dense_ml.errors import InputError, listing
-from dense_ml.estimation.estimator import Estimator
-from dense_ml.field.archive import Archive
+from dense_ml.files.digests import digest_of
 from dense_ml.files.versions import check_format
 from dense_ml.grid.topology import BASE, Topology
-from registry.mlflow_recorder import MODEL_FOLDER, every_page
-from registry.provenance import has_ended, process_name
-from registry.workspace import Workspace
+from registry import local_store
+from registry.paging import every_page
+from registry.workspace import Workspace, without_password
+
+if TYPE_CHECKING:
+    from dense_ml.estimation.estimator import Estimator
+    from dense_ml.field.archive import Archive
 
 FORMAT_VERSION = 1
 STAGING, PRODUCTION = "staging", "production"
-# Every calibrated version has the first tag. One that learned from an archive itself has the second, and its run holds
-# the archive's sample.
 CALIBRATION_TAG, ARCHIVE_TAG = "calibration", "archive"
-ARCHIVE_FILE = "calibration/archive.safetensors"
+# In the folder of a model that learned from an archive itself.
+ARCHIVE_FILE = "archive.safetensors"
 
-# A lock on a server outlives a holder that was killed, so it is broken after this long.
-_LEASE_S = 300
+_TOPOLOGY_NAME = re.compile(r"base|open-\d+-\d+(-\d+)?(_\d+-\d+(-\d+)?)*")
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class RegisteredModel:
     topology: Topology
     aliases: dict[str, int] = field(default_factory=dict)
     tags: dict[str, str] = field(default_factory=dict)
+    exists: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,12 @@ class Version:
 
     def __str__(self) -> str:
         return f"{self.model} v{self.number}"
+
+    def figure(self, tag: str) -> float | None:
+        """None if the tag is gone, or is no number any more."""
+        with suppress(KeyError, ValueError):
+            return number if math.isfinite(number := float(self.tags[tag])) else None
+        return None
 
 
 @dataclass(frozen=True)
@@ -76,25 +86,18 @@ class Registry:
         return f"dense {words}{topology.flags}{self.config_flag}"
 
     def model(self, topology: Topology) -> RegisteredModel:
-        """With no aliases and no tags if it was never registered."""
-        try:
-            return _as_model(self.client.get_registered_model(self.model_name(topology)), topology)
-        except MlflowException as error:
-            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
-                raise
-            return RegisteredModel(self.model_name(topology), topology)
+        found = (model for model in self._models(self.model_name(topology)) if model.topology == topology)
+        return next(found, RegisteredModel(self.model_name(topology), topology))
 
     def models(self) -> list[RegisteredModel]:
-        found = every_page(self.client.search_registered_models, f"tags.grid = '{self.name}'", max_results=1000)
-        models = (_as_model(entry, Topology.named(entry.tags["topology"])) for entry in found)
-        # A model that was renamed in the UI is no longer its topology's.
-        return sorted((m for m in models if m.name == self.model_name(m.topology)), key=lambda m: m.topology.sort_key())
+        return sorted(self._models(f"{self.name}-%"), key=lambda model: model.topology.sort_key())
 
     def versions(self, topology: Topology | None = None) -> list[Version]:
         """One topology's versions or everyone's, oldest first."""
-        query = f"name = '{self.model_name(topology)}'" if topology else f"tags.grid = '{self.name}'"
-        found = every_page(self.client.search_model_versions, query, max_results=1000)
-        return sorted(map(_as_version, found), key=lambda version: version.number)
+        pattern = self.model_name(topology) if topology else f"{self.name}-%"
+        found = self._search(local_store.versions_like, "search_model_versions", pattern)
+        versions = (_as_version(entry, own) for entry, own in found if topology in (None, own))
+        return sorted(versions, key=lambda version: version.number)
 
     def version(self, topology: Topology, number: int | None = None) -> Version:
         """A version by its number, or the newest."""
@@ -123,89 +126,112 @@ class Registry:
         ]
         return self.holder(min(released, key=topology.distance, default=BASE), PRODUCTION)
 
-    def register(self, topology: Topology, run_id: str, tags: dict[str, str], description: str) -> Version:
-        """Make a version of the model that a run has logged. The caller holds `exclusive`."""
-        name, identity = self.model_name(topology), {"grid": self.name, "topology": topology.name}
-        if not self.model(topology).tags:
+    def register(
+        self, topology: Topology, run_id: str, model_id: str, tags: dict[str, str], description: str
+    ) -> Version:
+        """Make a version of a logged model. The caller holds `exclusive`."""
+        model, identity = self.model(topology), {"grid": self.name, "topology": topology.name}
+        own_tags = identity | {"format_version": str(FORMAT_VERSION)}
+        if not model.exists:
             state = f"with {listing(topology.opened)} open" if topology.opened else "as its case file has it"
             about = f"Estimates every bus voltage of {self.name} {state}, from its PMUs' phasors."
-            self.client.create_registered_model(name, identity | {"format_version": str(FORMAT_VERSION)}, about)
-        source = f"{self.client.get_run(run_id).info.artifact_uri}/{MODEL_FOLDER}"
-        return _as_version(
-            self.client.create_model_version(name, source, run_id, identity | tags, description=description)
+            self.client.create_registered_model(model.name, own_tags, about)
+        else:
+            for key, value in own_tags.items() - model.tags.items():
+                self.client.set_registered_model_tag(model.name, key, value)
+        made = self.client.create_model_version(
+            model.name, f"models:/{model_id}", run_id, identity | tags, description=description, model_id=model_id
         )
+        return self.version(topology, int(made.version))
 
-    def load(self, version: Version) -> Estimator:
-        if version.source.startswith("file:"):
-            return Estimator.load(url2pathname(urlsplit(version.source).path))
-        # A version never changes, so one download serves for good.
-        folder = self.workspace.home / "cache" / hashlib.sha256(version.source.encode()).hexdigest()[:24]
-        if not folder.exists():
-            folder.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=folder.parent) as scratch, self.workspace.lock(folder.name):
-                if not folder.exists():
-                    shutil.move(self.client.download_artifacts(version.run_id, MODEL_FOLDER, scratch), folder)
-        return Estimator.load(folder)
+    def folder(self, version: Version) -> Path:
+        """A version's files, wherever it was registered from. They never change, so one download serves for good."""
+        location = version.source
+        if location.startswith("models:"):
+            location = self.client.get_model_version_download_uri(version.model, str(version.number))
+        if location.startswith("file:") or Path(location).is_absolute():
+            return Path(url2pathname(urlsplit(location).path) if location.startswith("file:") else location)
+        folder = self.workspace.home / "cache" / f"model-{digest_of([self.workspace.tracking_uri, location])}"
+        with self.workspace.lock(folder.name, f"another command that is fetching {version}"):
+            if not folder.exists():
+                folder.parent.mkdir(parents=True, exist_ok=True)
+                with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+                    shutil.move(self._download(location, Path(scratch, "model")), folder)
+        return folder
 
-    def archive(self, version: Version) -> Archive:
-        with tempfile.TemporaryDirectory() as scratch:
-            try:
-                return Archive.load(Path(self.client.download_artifacts(version.run_id, ARCHIVE_FILE, scratch)))
-            except (MlflowException, OSError) as error:
-                raise InputError(
-                    f"The run of {version} has lost {ARCHIVE_FILE}. Restore it, or calibrate again."
-                ) from error
+    def load(self, version: Version) -> "Estimator":
+        from dense_ml.estimation.estimator import Estimator
+
+        try:
+            return Estimator.load(self.folder(version))
+        except InputError as error:
+            raise InputError(f"{version} cannot be loaded. {error}") from error
+
+    def archive(self, version: Version) -> "Archive | None":
+        from dense_ml.field.archive import Archive
+
+        path = self.folder(version) / ARCHIVE_FILE
+        return Archive.load(path) if path.exists() else None
 
     @contextmanager
     def exclusive(self, topology: Topology) -> Iterator[None]:
         """Keep other commands, on any machine, from changing this topology's versions and aliases."""
-        name = self.model_name(topology)
-        with self.workspace.lock(name, f"another command that is changing {name}"):
-            if self.workspace.tracking_uri.startswith("sqlite:"):
-                yield
-                return
-            self._take_lease(f"{name}.lock")
-            try:
-                yield
-            finally:
-                # It is someone else's if this command took so long that its lease was broken.
-                with suppress(MlflowException):
-                    if self.client.get_registered_model(f"{name}.lock").tags.get("process") == process_name():
-                        self.client.delete_registered_model(f"{name}.lock")
+        from registry.leases import lease
 
-    def _take_lease(self, lock_name: str) -> None:
-        """MLflow has no locks, but only one client can create a registered model of a given name."""
-        while True:
-            try:
-                about = "A command is changing this model. Delete this if that command was killed."
-                self.client.create_registered_model(lock_name, {"process": process_name()}, about)
-                return
-            except MlflowException as error:
-                if error.error_code != "RESOURCE_ALREADY_EXISTS":
-                    raise
-            with suppress(MlflowException):
-                held = self.client.get_registered_model(lock_name)
-                if has_ended(held.tags.get("process", "")) or time.time() - held.creation_timestamp / 1000 > _LEASE_S:
-                    self.client.delete_registered_model(lock_name)
-            time.sleep(0.3)
+        name, is_local = self.model_name(topology), self.workspace.tracking_uri.startswith("sqlite:")
+        with (
+            self.workspace.lock(name, f"another command that is changing {name}"),
+            nullcontext() if is_local else lease(self.client, f"{name}.lock"),
+        ):
+            yield
+
+    def _models(self, pattern: str) -> Iterator[RegisteredModel]:
+        for entry, topology in self._search(local_store.models_like, "search_registered_models", pattern):
+            if (stated := entry.tags.get("format_version") or "").isdecimal():
+                check_format(int(stated), FORMAT_VERSION, f"The registered model {entry.name}")
+            # Aliases come from the model, since listings of versions can omit them.
+            aliases = {alias: int(number) for alias, number in entry.aliases.items()}
+            yield RegisteredModel(entry.name, topology, aliases, dict(entry.tags), exists=True)
+
+    def _search(
+        self, locally: Callable[[Path, str], list[Any]], method: str, pattern: str
+    ) -> list[tuple[Any, Topology]]:
+        """This config's entries whose names are LIKE the pattern, each with its topology."""
+        entries = None
+        if database := self.workspace.database:
+            self.workspace.follow_move()
+            # MLflow then says what is wrong, or waits while another command makes the tables.
+            with suppress(sqlite3.Error):
+                entries = locally(database, pattern)
+        if entries is None:
+            entries = list(every_page(getattr(self.client, method), f"name LIKE '{pattern}'", max_results=1000))
+        names = ((entry, entry.name.removeprefix(f"{self.name}-")) for entry in entries)
+        found = ((entry, Topology.named(name)) for entry, name in names if _TOPOLOGY_NAME.fullmatch(name))
+        return [(entry, topology) for entry, topology in found if self.model_name(topology) == entry.name]
+
+    def _download(self, location: str, target: Path) -> str:
+        from mlflow.artifacts import download_artifacts
+        from mlflow.exceptions import MlflowException
+
+        uri = self.workspace.tracking_uri
+        call = self.client.call if self.workspace.is_server else lambda request, **options: request(**options)
+        try:
+            return str(call(download_artifacts, artifact_uri=location, dst_path=str(target), tracking_uri=uri))
+        except MlflowException as error:
+            cause = without_password(" ".join(str(error).split())[:200])
+            raise InputError(
+                f"Its files cannot be fetched ({cause}). Restore them, or release another version."
+            ) from error
 
 
-def _as_model(entry: Any, topology: Topology) -> RegisteredModel:
-    check_format(int(entry.tags.get("format_version", 1)), FORMAT_VERSION, f"The registered model {entry.name}")
-    # Aliases come from the model, since listings of versions can omit them.
-    return RegisteredModel(
-        entry.name, topology, {alias: int(n) for alias, n in entry.aliases.items()}, dict(entry.tags)
-    )
-
-
-def _as_version(entry: Any) -> Version:
+def _as_version(entry: Any, topology: Topology) -> Version:
     return Version(
         model=entry.name,
-        topology=Topology.named(entry.tags.get("topology", "base")),
+        topology=topology,
         number=int(entry.version),
-        run_id=entry.run_id,
+        run_id=entry.run_id or "",
         source=entry.source,
         created_ms=entry.creation_timestamp,
-        tags=dict(entry.tags),
+        tags={key: value or "" for key, value in entry.tags.items()},
         description=entry.description or "",
     )

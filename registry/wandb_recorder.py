@@ -6,6 +6,7 @@ import os
 import shlex
 import shutil
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -20,13 +21,22 @@ log = logging.getLogger(__name__)
 def is_offline(settings: WandbSettings) -> bool:
     if settings.mode == "offline" or os.environ.get("WANDB_MODE") in ("offline", "dryrun", "disabled"):
         return True
-    if os.environ.get("WANDB_API_KEY"):
+    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
         return False
-    try:
-        host = urlsplit(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-        return host not in netrc.netrc(os.environ.get("NETRC")).hosts
-    except (OSError, netrc.NetrcParseError):
-        return True
+    address = urlsplit(os.environ.get("WANDB_BASE_URL") or _configured_url())
+    for path in [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]:
+        with suppress(OSError, netrc.NetrcParseError):
+            return address.netloc not in netrc.netrc(str(Path(path).expanduser())).hosts
+    return True
+
+
+def _configured_url() -> str:
+    """`wandb login --host` keeps a private host's address in W&B's own settings file."""
+    import wandb
+
+    settings = wandb.Settings()
+    settings.update_from_system_settings()
+    return str(settings.base_url)
 
 
 @cache

@@ -3,9 +3,10 @@
 import logging
 import os
 import re
+import sqlite3
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -15,6 +16,8 @@ from urllib.parse import quote
 from filelock import FileLock, Timeout
 
 from dense_ml.errors import InputError
+from registry.local_store import EXPERIMENT_KIND, follow_move
+from registry.patience import PATIENCE_S, Patient
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +30,7 @@ def without_password(text: str) -> str:
 class Workspace:
     folder: Path | None  # None on a cluster, where each worker makes a scratch folder of its own
     tracking_uri: str
+    patience_s: float = PATIENCE_S  # with a server that is away
 
     @classmethod
     def at(cls, folder: Path, tracking_uri: str | None = None) -> "Workspace":
@@ -49,6 +53,16 @@ class Workspace:
     def client(self) -> Any:
         return _connect(self)
 
+    @property
+    def database(self) -> Path | None:
+        """MLflow's, if it is in this folder and has been made."""
+        path = self.home / "mlflow.db"
+        return path if self.tracking_uri == Workspace.at(self.home).tracking_uri and path.is_file() else None
+
+    def follow_move(self) -> None:
+        if database := self.database:
+            _follow_move_once(database)
+
     def experiment_id(self, name: str) -> str:
         from mlflow.exceptions import MlflowException
 
@@ -57,8 +71,7 @@ class Workspace:
             artifacts = None if self.is_server else (self.home / "artifacts" / name).as_uri()
             try:
                 # Without the tag, the UI asks what kind of experiment this is.
-                kind = {"mlflow.experimentKind": "custom_model_development"}
-                return str(self.client.create_experiment(name, artifacts, kind))
+                return str(self.client.create_experiment(name, artifacts, EXPERIMENT_KIND))
             except MlflowException:
                 # Another command may have made it a moment ago.
                 if (experiment := self.client.get_experiment_by_name(name)) is None:
@@ -69,7 +82,7 @@ class Workspace:
         return str(experiment.experiment_id)
 
     @contextmanager
-    def lock(self, name: str, waiting_for: str = "") -> Iterator[None]:
+    def lock(self, name: str, waiting_for: str) -> Iterator[None]:
         """Exclusive among the processes that share this folder. The system frees it if its holder is killed."""
         try:
             (self.home / "locks").mkdir(parents=True, exist_ok=True)
@@ -79,8 +92,7 @@ class Workspace:
         try:
             lock.acquire(timeout=2)
         except Timeout:
-            if waiting_for:
-                log.info("Waiting for %s.", waiting_for)
+            log.info("Waiting for %s.", waiting_for)
             lock.acquire()
         try:
             yield
@@ -94,13 +106,21 @@ def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
 
 
 @cache
+def _follow_move_once(database: Path) -> None:
+    # A database that is still being made has nothing to mend, and MLflow says what is wrong with a damaged one.
+    with suppress(sqlite3.Error):
+        follow_move(database)
+
+
+@cache
 def _connect(workspace: Workspace) -> Any:
     from mlflow import MlflowClient
 
     # Both stores make their tables on first use, and two processes doing that at once would collide.
-    with workspace.lock("mlflow"):
+    with workspace.lock("mlflow", "another command that is opening MLflow"):
         try:
             client = MlflowClient(workspace.tracking_uri, workspace.tracking_uri)
+            client = Patient(client, workspace.patience_s) if workspace.is_server else client
             client.search_registered_models(max_results=1)
         except Exception as error:  # each kind of store fails in its own way
             cause = " ".join(str(error).split())[:300]
@@ -108,4 +128,5 @@ def _connect(workspace: Workspace) -> Any:
                 without_password(f"MLflow cannot be opened at {workspace.tracking_uri} ({cause}). ")
                 + "Check MLFLOW_TRACKING_URI and the server, or DENSE_HOME."
             ) from error
+    workspace.follow_move()
     return client

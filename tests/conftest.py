@@ -8,9 +8,9 @@ from hypothesis import settings
 import registry  # noqa: F401 - turns telemetry off before any test imports MLflow
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.grid.topology import BASE
-from pipelines.demo import sample_frames
+from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
-from pipelines.project import Project
+from pipelines.plumbing.project import Project
 from tests.support import QUICK, TINY, dense
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)

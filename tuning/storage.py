@@ -1,18 +1,20 @@
 """Where studies are kept: a journal file in the workspace, or a database that a team shares."""
 
+import logging
 import os
 import time
 from functools import cache
 from pathlib import Path
 
 import optuna
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from optuna.storages import BaseStorage, JournalStorage, RDBStorage
 from optuna.storages.journal import JournalFileBackend
 
 from dense_ml.errors import InputError
 from registry.workspace import Workspace, without_password
 
+log = logging.getLogger(__name__)
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
@@ -23,7 +25,11 @@ class _JournalLock:
         self._journal, self._lock = journal, FileLock(f"{journal}.flock")
 
     def acquire(self) -> bool:
-        self._lock.acquire()
+        try:
+            self._lock.acquire(timeout=5)
+        except Timeout:
+            log.info("Waiting for another command that is writing %s.", self._journal)
+            self._lock.acquire()
         with self._journal.open("a+b") as file:
             file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
             if file.read(1) not in (b"", b"\n"):

@@ -1,25 +1,24 @@
 """From frames of phasors to states: test, repair, estimate."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from dense_ml.arrays import Array, from_polar, rectangular, to_polar
-from dense_ml.bad_data.conditional import ConditionalTest, Screened
+from dense_ml.bad_data.conditional import Screened
 from dense_ml.bad_data.kernel import added_variance
-from dense_ml.bad_data.paper import TrainingFrames, excused_channels
+from dense_ml.bad_data.paper import excused_channels
 from dense_ml.errors import InputError, listing
 from dense_ml.estimation.anchored_tables import anchored_table
-from dense_ml.estimation.calibration import Calibration
 from dense_ml.estimation.estimates import CORRECTED, EXTREME, OK, UNRELIABLE, Estimates
+from dense_ml.estimation.parts import Parts
+from dense_ml.estimation.storage import load_parts
 from dense_ml.grid.topology import Topology
-from dense_ml.models.network import Network
 from dense_ml.pmu.frames import Frames, in_radians
-from dense_ml.pmu.placement import Placement
-from dense_ml.settings import BadDataMethod, BadDataSettings
+from dense_ml.settings import BadDataMethod
 
 _STATUS_BY_CODE = np.array([OK, CORRECTED, EXTREME, UNRELIABLE], dtype=object)
 # What is left of a frame must fit its prior: a chi-square this many times its degrees of freedom does not.
@@ -29,27 +28,13 @@ _GOOD_SHARE_IN_AN_EVENT = 0.6
 
 
 @dataclass(frozen=True, eq=False)
-class Estimator:
+class Estimator(Parts):
     """One topology's model, with everything that it needs to estimate and to judge its input."""
-
-    placement: Placement
-    network: Network
-    test: ConditionalTest
-    training_frames: TrainingFrames
-    bad_data: BadDataSettings
-    ordinary_std: Array  # of each state's error when every phasor is good
-    event_std: Array
-    suite: dict[str, Any]
-    calibration: Calibration | None = None
-    # (any, states): the main patterns of its errors, in standard deviations. Models of format 1 have none.
-    error_modes: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     @staticmethod
     def load(folder: str | PathLike[str]) -> "Estimator":
         """Read a saved estimator, or the folder of a downloaded MLflow model."""
-        from dense_ml.estimation.storage import load_estimator
-
-        return load_estimator(folder)
+        return Estimator(**vars(load_parts(folder)))
 
     def estimate(
         self, frames: pd.DataFrame, *, bddc: BadDataMethod | None = None, anchor: pd.DataFrame | None = None

@@ -1,5 +1,6 @@
 """An estimator on disk: safetensors and JSON, so that loading runs no code."""
 
+import hashlib
 import json
 from dataclasses import asdict, fields
 from os import PathLike
@@ -15,7 +16,8 @@ from dense_ml.bad_data.conditional import ConditionalTest
 from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.errors import InputError
 from dense_ml.estimation.calibration import Calibration, Fault
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.parts import Parts
+from dense_ml.files.digests import digest_of
 from dense_ml.files.versions import check_format
 from dense_ml.models.linear import LinearModel
 from dense_ml.models.network import Network
@@ -30,7 +32,7 @@ _REAL_ARRAYS = ("noise", "spread", "spread_elsewhere", "state_offset", "slope_in
 _COMPLEX_ARRAYS = ("gains", "doubts", "shift", "excess")
 
 
-def save_estimator(estimator: Estimator, folder: Path) -> None:
+def save_estimator(estimator: Parts, folder: Path) -> None:
     """Write into a new folder."""
     test = estimator.test
     groups = {
@@ -65,10 +67,8 @@ def save_estimator(estimator: Estimator, folder: Path) -> None:
     (folder / "expectations.json").write_text(json.dumps(estimator.suite, indent=1))
 
 
-def load_estimator(folder: str | PathLike[str]) -> Estimator:
-    path = Path(folder)
-    if (path / "MLmodel").exists():
-        path /= FOLDER_IN_MLFLOW_MODEL
+def load_parts(folder: str | PathLike[str]) -> Parts:
+    path = _own_folder(Path(folder))
     try:
         about = json.loads((path / "estimator.json").read_text())
         check_format(about["format_version"], FORMAT_VERSION, f"The model in {folder}")
@@ -87,7 +87,7 @@ def load_estimator(folder: str | PathLike[str]) -> Estimator:
             shift=calibration.shift if calibration else 0.0,
             **about["test"] | {"noise_per_square": np.array(about["test"]["noise_per_square"])},
         )
-        return Estimator(
+        return Parts(
             placement=placement,
             network=Network(ModelSettings(**about["model"]), groups["network"]),
             test=test,
@@ -101,6 +101,19 @@ def load_estimator(folder: str | PathLike[str]) -> Estimator:
         )
     except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:
         raise InputError(f"{folder} holds no readable DeNSE model ({error}). Restore it, or train again.") from error
+
+
+def fingerprint(folder: Path) -> str:
+    """A hash of the files that decide a stored model's estimates."""
+    digests = []
+    for name in ("estimator.json", "arrays.safetensors"):
+        with (_own_folder(folder) / name).open("rb") as file:
+            digests.append(hashlib.file_digest(file, "sha256").hexdigest())
+    return digest_of(digests)
+
+
+def _own_folder(folder: Path) -> Path:
+    return folder / FOLDER_IN_MLFLOW_MODEL if (folder / "MLmodel").exists() else folder
 
 
 def _load_calibration(about: dict[str, Any], arrays: dict[str, Array], placement: Placement) -> Calibration:

@@ -11,6 +11,7 @@ from dense_ml.files.versions import check_format
 from dense_ml.pmu.placement import branch_of
 from dense_ml.validation.engine import failures, run_expectations
 from dense_ml.validation.profile import Profile
+from dense_ml.validation.shortcut import plainly_holds
 from dense_ml.validation.suite import FORMAT_VERSION
 
 _CURES = {
@@ -67,12 +68,23 @@ class Verdict:
 
 
 def judge(
-    profile: Profile, suite: dict[str, Any], fewest_good: int, absent: Mapping[str, str], excused: Collection[str] = ()
+    profile: Profile,
+    suite: dict[str, Any],
+    fewest_good: int,
+    absent: Mapping[str, str],
+    excused: Collection[str] = (),
+    *,
+    needs_results: bool = True,
 ) -> Verdict:
-    """`absent` says, for each channel with no column, what was looked for. `excused` branches are not judged."""
+    """`absent` says, for each channel with no column, what was looked for. `excused` branches are not judged.
+
+    Unless the caller `needs_results`, Great Expectations is started only if there may be something to find.
+    """
     check_format(suite["format_version"], FORMAT_VERSION, "The model's expectation suite")
     channels, times = profile.channel_table(), profile.time_table()
     channels = channels[[branch_of(name) not in excused for name in channels.index]]
+    if not needs_results and plainly_holds(channels, suite["channels"]) and plainly_holds(times, suite["times"]):
+        return Verdict(profile.frame_count, [], {})
     results = {
         "channels": run_expectations("channels", channels, "channel", suite["channels"]),
         "times": run_expectations("times", times, "frame", suite["times"]),

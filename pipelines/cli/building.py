@@ -7,12 +7,12 @@ from typer import Argument, Exit, Option
 
 from dense_ml.errors import InputError
 from pipelines.cli.options import DEFAULT, ConfigName, Opened, Overrides, Scheduler, Stage, open_project
-from pipelines.output import error_rows, print_errors, print_field_scores, print_sweep, short
+from pipelines.plumbing.output import error_rows, print_errors, print_field_scores, print_sweep, short
 
 
 def demo(config: ConfigName = DEFAULT, overrides: Overrides = None) -> None:
     """Do the main job: generate, tune, promote, estimate, fine-tune, calibrate."""
-    from pipelines.demo import demo
+    from pipelines.demo.tour import demo
 
     project = open_project(config, overrides)
     result = demo(project)
@@ -58,8 +58,8 @@ def generate(
     opened: Opened = None, scheduler: Scheduler = None, config: ConfigName = DEFAULT, overrides: Overrides = None
 ) -> None:
     """Turn the history into power flows and log the dataset."""
-    from pipelines.executors import open_workers
     from pipelines.generate import generate
+    from pipelines.plumbing.executors import open_workers
 
     project = open_project(config, overrides)
     spec = project.dataset_spec(project.topology(opened or []))
@@ -72,7 +72,7 @@ def train(
     opened: Opened = None, scheduler: Scheduler = None, config: ConfigName = DEFAULT, overrides: Overrides = None
 ) -> None:
     """Train from scratch, evaluate, and register a new version."""
-    from pipelines.executors import open_workers
+    from pipelines.plumbing.executors import open_workers
     from pipelines.train import train
 
     project = open_project(config, overrides)
@@ -120,8 +120,8 @@ def finetune(
     """Adapt the nearest production model to a topology, and gate the result."""
     if bool(opened) == every:
         raise InputError("Name the open branches, as in --open 26-30, or ask for every single outage with --all.")
-    from pipelines.executors import open_workers, usable_cores
     from pipelines.finetune import finetune
+    from pipelines.plumbing.executors import open_workers, usable_cores
     from pipelines.promote import promote_up_to
     from pipelines.sweep import sweep
 
@@ -152,7 +152,7 @@ def reproduce(
     overrides: Overrides = None,
 ) -> None:
     """Run the experiments and write one report. Its grids are the paper's, whatever the config's is."""
-    from pipelines.executors import usable_cores
+    from pipelines.plumbing.executors import usable_cores
     from pipelines.reproduce.lab import Lab
     from pipelines.reproduce.report import reproduce
 

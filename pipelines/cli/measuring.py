@@ -8,7 +8,7 @@ from typer import Exit, Option
 
 from dense_ml.errors import listing
 from pipelines.cli.options import DEFAULT, Channels, ConfigName, FramesFile, Opened, Overrides, open_project
-from pipelines.output import duration, print_field_scores
+from pipelines.plumbing.output import duration, print_field_scores
 
 
 def calibrate(
@@ -25,7 +25,7 @@ def calibrate(
     """Learn from a PMU archive, name its faulty channels, and register a version."""
     from dense_ml.executor import ThreadExecutor
     from pipelines.calibrate import calibrate
-    from pipelines.executors import usable_cores
+    from pipelines.plumbing.executors import usable_cores
 
     project = open_project(config, overrides)
     topology, executor, command = (

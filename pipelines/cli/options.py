@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 if TYPE_CHECKING:
-    from pipelines.project import Project
+    from pipelines.plumbing.project import Project
 
 
 class Stage(StrEnum):
@@ -39,6 +39,6 @@ def method_name(choice: Method | None) -> Any:
 
 
 def open_project(config: str, overrides: list[str] | None) -> "Project":
-    from pipelines.project import Project
+    from pipelines.plumbing.project import Project
 
     return Project.open(config, overrides or [])

@@ -8,7 +8,7 @@ from typer import Exit, Option
 
 from dense_ml.errors import DenseError, InputError
 from pipelines.cli.options import DEFAULT, ConfigName, Opened, Overrides, Reason, Stage, open_project
-from pipelines.output import print_models
+from pipelines.plumbing.output import print_models
 
 
 def promote(

@@ -38,7 +38,7 @@ def serve(
 ) -> None:
     """Estimate live from C37.118 streams, following the registry."""
     from pipelines.live.server import serving
-    from pipelines.signals import wait_for_signal
+    from pipelines.plumbing.signals import wait_for_signal
 
     project = open_project(config, overrides)
     topology, method = project.topology(opened or []), method_name(bddc)
@@ -72,8 +72,8 @@ def replay(
 ) -> None:
     """Play a frames file as a C37.118 source, until a client has heard it all."""
     from dense_ml.stream.replay import ReplayServer
+    from pipelines.plumbing.signals import wait_for_signal
     from pipelines.replay import file_playlist
-    from pipelines.signals import wait_for_signal
 
     playlist = file_playlist(open_project(config, overrides), file, channels, rate, pmus or [], loop=loop)
     with ReplayServer(playlist, host, port, udp=udp) as server:
@@ -87,7 +87,7 @@ def live(port: Port = 8000, config: ConfigName = DEFAULT, overrides: Overrides =
     from dense_ml.stream.sockets import LOOPBACK
     from pipelines.live.server import serving
     from pipelines.live.showcase import Showcase
-    from pipelines.signals import wait_for_signal
+    from pipelines.plumbing.signals import wait_for_signal
 
     project = open_project(config, overrides)
     showcase = Showcase(project)

@@ -16,7 +16,7 @@ from pipelines.cli.options import (
     method_name,
     open_project,
 )
-from pipelines.output import short
+from pipelines.plumbing.output import short
 
 
 def validate(
@@ -48,7 +48,7 @@ def estimate(
         Path | None, Option(metavar="SNAPSHOTS", help="Correct each frame by the last snapshot at or before it.")
     ] = None,
     bddc: Bddc = None,
-    validate: Annotated[bool, Option(help="Run the expectation suite first.")] = True,
+    validate: Annotated[bool, Option(help="Hold the file to the expectation suite.")] = True,
     config: ConfigName = DEFAULT,
     overrides: Overrides = None,
 ) -> None:

@@ -14,8 +14,8 @@ from dense_ml.estimation.estimator import Estimator
 from dense_ml.grid.switching import switch
 from dense_ml.grid.topology import Topology, find_branch
 from dense_ml.pmu.placement import Placement
-from pipelines.executors import ProcessExecutor
-from pipelines.project import Project
+from pipelines.plumbing.executors import ProcessExecutor
+from pipelines.plumbing.project import Project
 from registry.versions import PRODUCTION, Version
 from registry.workspace import without_password
 
@@ -54,7 +54,9 @@ def _finetune_and_release(project: Project, topology: Topology) -> None:
 
 class ModelFollower:
     def __init__(self, project: Project, topology: Topology) -> None:
-        self._project, self._registry = project, project.registry
+        # It asks again soon anyway, and /health should say at once that the registry is away.
+        self._project = project
+        self._registry = replace(project.registry, workspace=replace(project.workspace, patience_s=0))
         self._lock, self._wake = threading.Lock(), threading.Event()
         self._tried: set[Topology] = set()
         self.finetuning: Topology | None = None
@@ -91,10 +93,12 @@ class ModelFollower:
         number = self._registry.model(topology).aliases.get(PRODUCTION)
         if number is None:
             self._start_finetuning(topology)
-        elif not current.is_stale and number == current.version.number:
-            return
         version = self._registry.version(topology, number) if number else self._registry.nearest_production(topology)
-        if version.source == current.version.source:
+        if (version.topology, version.number, version.source) == (
+            current.version.topology,
+            current.version.number,
+            current.version.source,
+        ):
             return
         loaded = InForce(version.topology, version, self._load(version, current.estimator.placement))
         with self._lock:

@@ -13,10 +13,10 @@ from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.validation.profile import Profile
 from dense_ml.validation.verdict import Finding, judge
-from pipelines.estimate import other_models
-from pipelines.executors import end_with_parent
 from pipelines.live.engine import Engine
 from pipelines.live.following import yield_the_processor
+from pipelines.plumbing.executors import end_with_parent
+from registry.neighbours import other_models
 from registry.versions import Registry, Version
 from registry.workspace import without_password
 

@@ -27,7 +27,7 @@ from pipelines.live.following import ModelFollower
 from pipelines.live.guard import MIN_TOKEN_CHARACTERS, is_loopback
 from pipelines.live.monitor import Monitor
 from pipelines.live.recording import BACKLOG, Recorder
-from pipelines.project import Project
+from pipelines.plumbing.project import Project
 
 _MAX_CONNECTIONS = 128
 # Python hands its lock on every 5 ms by default, and a frame waits for it several times.

@@ -18,8 +18,8 @@ from dense_ml.pmu.noise import add_noise
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.scenarios.snapshots import Snapshots
 from dense_ml.stream.replay import Playlist
-from pipelines.demo_world import release_if_none, world_of
-from pipelines.project import Project
+from pipelines.demo.world import release_if_none, world_of
+from pipelines.plumbing.project import Project
 from registry.versions import PRODUCTION
 
 log = logging.getLogger(__name__)

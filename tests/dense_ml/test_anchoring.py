@@ -22,7 +22,7 @@ from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
 from dense_ml.scenarios.snapshots import misses
 from dense_ml.settings import BadDataSettings, ModelSettings, SnapshotSettings, TrainingSettings
-from pipelines.project import Project
+from pipelines.plumbing.project import Project
 from tests.support import ROOT
 
 # A frame a minute, for half an hour on each of eight days.

@@ -16,7 +16,7 @@ from dense_ml.pmu.noise import add_noise, noise_moments
 from dense_ml.scenarios.history import History
 from dense_ml.settings import NoiseSettings, PowerFlowSettings, ScenarioSettings, UncertaintySettings
 from dense_ml.validation.datasets import validate_dataset
-from pipelines.project import Project
+from pipelines.plumbing.project import Project
 
 
 @pytest.fixture(scope="module")

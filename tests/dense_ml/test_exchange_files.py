@@ -19,7 +19,7 @@ from dense_ml.grid.powerflow import Injections, solve_power_flows
 from dense_ml.grid.topology import BASE, find_branch
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.settings import PowerFlowSettings
-from pipelines.project import Project
+from pipelines.plumbing.project import Project
 from tests.physics import pypower
 from tests.support import dense
 

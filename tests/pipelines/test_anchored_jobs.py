@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from dense_ml.dataset.world import WorldSizes
-from pipelines.demo_world import world_of
+from pipelines.demo.world import world_of
 from pipelines.live import folder
 from pipelines.live.server import serving
 from tests.pipelines.test_live import FILE, C, replaying

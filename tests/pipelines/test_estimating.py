@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from dense_ml.grid.topology import Topology
-from pipelines.demo import sample_frames
+from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
 from tests.support import dense
 

@@ -14,9 +14,9 @@ from dense_ml.dataset.world import WorldSizes
 from dense_ml.grid import matpower as mp
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.metrics import Errors
-from pipelines.demo_world import world_of
+from pipelines.demo.world import world_of
 from pipelines.live.server import serving
-from pipelines.project import Project
+from pipelines.plumbing.project import Project
 from tests.physics import feeder_case, pypower
 from tests.support import dense, write_case
 

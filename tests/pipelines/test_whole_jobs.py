@@ -16,7 +16,7 @@ from dense_ml.dataset.storage import load_dataset
 from dense_ml.field.archive import Archive
 from dense_ml.grid.loading import load_grid, matpower_data
 from dense_ml.models.curves import Trained
-from pipelines.demo_world import world_of
+from pipelines.demo.world import world_of
 from pipelines.reproduce.catalogue import EXPERIMENTS
 from tests.exports import jsis
 from tests.pipelines.test_learning_from_the_field import errors_in

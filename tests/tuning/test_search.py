@@ -4,7 +4,7 @@ import pytest
 from optuna.trial import TrialState
 
 from dense_ml.grid.topology import BASE
-from pipelines.project import Project
+from pipelines.plumbing.project import Project
 from tests.support import DENSE, background, dense, finish_together, wait_for
 from tuning.trial import StudySpec
 

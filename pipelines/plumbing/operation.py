@@ -18,7 +18,7 @@ from dense_ml.scenarios.carrying import Carrier
 from dense_ml.scenarios.history import MODELLED_VARIATION, History
 from dense_ml.scenarios.history_file import read_history
 from dense_ml.settings import PowerFlowSettings
-from pipelines.config import Config
+from pipelines.plumbing.config import Config
 
 log = logging.getLogger(__name__)
 

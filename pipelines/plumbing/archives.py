@@ -14,7 +14,7 @@ from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.scenarios.snapshot_file import read_snapshots, sound_snapshots
 from dense_ml.scenarios.snapshots import Snapshots
 from dense_ml.validation.profile import Profile
-from pipelines.project import Project
+from pipelines.plumbing.project import Project
 
 log = logging.getLogger(__name__)
 

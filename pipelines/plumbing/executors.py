@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from dense_ml.errors import CheckError, InputError
 from dense_ml.executor import Executor, Item, Result, ThreadExecutor, attempt
-from pipelines.project import Project
+from pipelines.plumbing.project import Project
 
 log = logging.getLogger(__name__)
 

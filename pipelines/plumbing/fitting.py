@@ -17,9 +17,9 @@ from dense_ml.models.problem import Problem
 from dense_ml.models.training import Parent, train_network
 from dense_ml.pmu.noise import fixed_error_spread
 from dense_ml.scenarios.uncertainty import has_taps
-from pipelines.config import Config
-from pipelines.project import Project
-from registry.versions import ARCHIVE_TAG, CALIBRATION_TAG, PRODUCTION, STAGING, Version
+from pipelines.plumbing.config import Config
+from pipelines.plumbing.project import Project
+from registry.versions import PRODUCTION, STAGING, Version
 
 log = logging.getLogger(__name__)
 
@@ -83,8 +83,7 @@ def keeping_calibration(project: Project, problem: Problem, trained: Trained) ->
     topology = Topology.named(placement.topology)
     holder = _calibrated_holder(project, topology, (STAGING, PRODUCTION))
     try:
-        if holder and ARCHIVE_TAG in holder.tags:
-            archive = project.registry.archive(holder)
+        if holder and (archive := project.registry.archive(holder)):
             if (archive.frames.channels, archive.buses) != (placement.channels, placement.buses):
                 raise InputError("It has other channels or buses.")
             log.info("Calibrating it as %s was, on the stored sample of %s.", holder, archive.name)
@@ -102,4 +101,12 @@ def keeping_calibration(project: Project, problem: Problem, trained: Trained) ->
 def _calibrated_holder(project: Project, topology: Topology, stages: tuple[str, ...]) -> Version | None:
     aliases = project.registry.model(topology).aliases
     holders = (project.registry.version(topology, aliases[stage]) for stage in stages if stage in aliases)
-    return next((version for version in holders if CALIBRATION_TAG in version.tags), None)
+    return next((version for version in holders if _is_calibrated(project, version)), None)
+
+
+def _is_calibrated(project: Project, version: Version) -> bool:
+    try:
+        return project.registry.load(version).calibration is not None
+    except InputError as error:
+        log.warning("%s Any calibration that it had must be done again.", error)
+        return False

@@ -1,4 +1,7 @@
-"""A config at work: its grid, history, datasets, tracker and registry, each loaded when first needed."""
+"""A config at work: its grid, history, datasets, tracker and registry, each loaded when first needed.
+
+So is the code for each, since a command that only looks at the registry should not wait for the solver's libraries.
+"""
 
 import json
 import os
@@ -7,23 +10,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dense_ml.dataset.spec import DatasetSpec
-from dense_ml.grid.loading import load_grid
-from dense_ml.grid.network import Grid
-from dense_ml.grid.numbering import read_bus_numbers
 from dense_ml.grid.topology import BASE, Topology, apply_topology, find_branch
-from dense_ml.pmu.channel_map import ChannelMap, read_channel_map
-from dense_ml.pmu.placement import pmu_buses
-from dense_ml.scenarios.benchmark import BUILT_IN
-from dense_ml.scenarios.history import History
-from pipelines.config import Config
-from pipelines.config_file import load_config
-from pipelines.operation import Operation, find_operation
-from registry.tracking import Tracker
+from pipelines.plumbing.config import Config
+from pipelines.plumbing.config_file import load_config
 from registry.versions import Registry
 from registry.workspace import Workspace
+
+if TYPE_CHECKING:
+    from dense_ml.dataset.spec import DatasetSpec
+    from dense_ml.grid.network import Grid
+    from dense_ml.pmu.channel_map import ChannelMap
+    from dense_ml.scenarios.history import History
+    from pipelines.plumbing.operation import Operation
+    from registry.tracking import Tracker
 
 DEFAULT_PRESET = "ieee118"
 
@@ -48,20 +49,27 @@ class Project:
         return cls(load_config(source, overrides), Workspace.from_environment(), flag)
 
     @cached_property
-    def grid(self) -> Grid:
+    def grid(self) -> "Grid":
+        from dense_ml.grid.loading import load_grid
+        from dense_ml.grid.numbering import read_bus_numbers
+
         config = self.config
         return load_grid(config.grid, read_bus_numbers(Path(config.buses), config.reading) if config.buses else None)
 
     @cached_property
-    def operation(self) -> Operation:
+    def operation(self) -> "Operation":
+        from pipelines.plumbing.operation import find_operation
+
         return find_operation(self.config, self.grid, self.workspace.home / "cache")
 
     @property
-    def history(self) -> History:
+    def history(self) -> "History":
         return self.operation.history
 
     @property
-    def tracker(self) -> Tracker:
+    def tracker(self) -> "Tracker":
+        from registry.tracking import Tracker
+
         return Tracker(self.workspace, self.config.name, self.config.wandb)
 
     @property
@@ -76,8 +84,11 @@ class Project:
         apply_topology(self.grid, topology)
         return topology
 
-    def dataset_spec(self, topology: Topology = BASE, *, full_size: bool = False) -> DatasetSpec:
+    def dataset_spec(self, topology: Topology = BASE, *, full_size: bool = False) -> "DatasetSpec":
         """An outage's dataset has the fine-tuning sizes, unless `full_size`."""
+        from dense_ml.dataset.spec import DatasetSpec
+        from dense_ml.pmu.placement import pmu_buses
+
         config, scenarios = self.config, self.config.scenarios
         if topology.opened and not full_size:
             scenarios = scenarios.model_copy(
@@ -88,7 +99,9 @@ class Project:
         rest = config.noise, config.seed, config.uncertainty, config.snapshots
         return DatasetSpec(self.grid, history, pmus, topology, scenarios, power_flow, *rest)
 
-    def channel_map(self, path: Path | None = None) -> ChannelMap:
+    def channel_map(self, path: Path | None = None) -> "ChannelMap":
+        from dense_ml.pmu.channel_map import ChannelMap, read_channel_map
+
         chosen = path or self.config.channels
         return read_channel_map(Path(chosen), self.config.reading) if chosen else ChannelMap()
 
@@ -100,6 +113,8 @@ class Project:
 
     def for_workers(self, *, shared_disk: bool) -> "Project":
         """A copy to send to other processes, with whatever came from the user's files inside it."""
+        from dense_ml.scenarios.benchmark import BUILT_IN
+
         other = replace(self, workspace=self.workspace if shared_disk else replace(self.workspace, folder=None))
         vars(other)["grid"] = self.grid
         if self.config.history not in BUILT_IN:

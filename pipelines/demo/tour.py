@@ -11,15 +11,15 @@ from dense_ml.files.writing import table_writer
 from dense_ml.grid.topology import BASE, Topology, single_outages
 from dense_ml.pmu.frames import Frames
 from dense_ml.settings import ReadingSettings
-from pipelines.demo_world import WorldShown, show_calibration
+from pipelines.demo.world import WorldShown, show_calibration
 from pipelines.estimate import estimate
-from pipelines.executors import usable_cores
 from pipelines.finetune import finetune
-from pipelines.project import Project
+from pipelines.plumbing.executors import usable_cores
+from pipelines.plumbing.project import Project
+from pipelines.plumbing.tally import Tally
 from pipelines.promote import promote_up_to
 from pipelines.train import Registered
 from pipelines.tune import tune
-from pipelines.validate import Tally
 from registry.promotion import GateRefusal
 from registry.versions import PRODUCTION
 

@@ -1,0 +1,29 @@
+"""What a model consists of. `storage` writes and reads this, and `Estimator` puts it to work."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dense_ml.arrays import Array
+from dense_ml.bad_data.conditional import ConditionalTest
+from dense_ml.bad_data.paper import TrainingFrames
+from dense_ml.estimation.calibration import Calibration
+from dense_ml.models.network import Network
+from dense_ml.pmu.placement import Placement
+from dense_ml.settings import BadDataSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    placement: Placement
+    network: Network
+    test: ConditionalTest
+    training_frames: TrainingFrames
+    bad_data: BadDataSettings
+    ordinary_std: Array  # of each state's error when every phasor is good
+    event_std: Array
+    suite: dict[str, Any]
+    calibration: Calibration | None = None
+    # (any, states): the main patterns of its errors, in standard deviations. Models of format 1 have none.
+    error_modes: Array = field(default_factory=lambda: np.empty((0, 0)))

@@ -1,0 +1,1 @@
+"""`dense demo`, and the modelled world that it and `dense live` show."""

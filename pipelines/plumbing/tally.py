@@ -1,0 +1,40 @@
+"""Counting frames by their status."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dense_ml.errors import listing
+from dense_ml.estimation.anchoring import Outcomes
+from dense_ml.estimation.estimates import STATUSES, Estimates
+
+
+@dataclass
+class Tally:
+    """What the per-frame test made of some frames."""
+
+    statuses: Counter[str] = field(default_factory=Counter)
+    flags: Counter[str] = field(default_factory=Counter)
+    snapshots: Outcomes | None = None
+
+    @classmethod
+    def of(cls, estimates: Estimates) -> "Tally":
+        tally = cls()
+        tally.add(estimates)
+        return tally
+
+    @property
+    def shares(self) -> dict[str, float]:
+        return {status: self.statuses[status] / self.statuses.total() for status in STATUSES}
+
+    def add(self, estimates: Estimates) -> None:
+        self.statuses.update(estimates.status)
+        counts = estimates.flagged.sum(axis=0)
+        self.flags.update({estimates.placement.channels[i]: int(counts[i]) for i in np.flatnonzero(counts)})
+
+    def __str__(self) -> str:
+        statuses = ", ".join(f"{self.statuses[status]:,} {status}" for status in STATUSES if self.statuses[status])
+        worst = listing((f"{channel} ({count:,})" for channel, count in self.flags.most_common()), 4)
+        text = f"{self.statuses.total():,} frames: {statuses}." + (f" Most flagged: {worst}." if worst else "")
+        return text + (f" Snapshots: {self.snapshots}." if self.snapshots else "")

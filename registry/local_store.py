@@ -1,0 +1,107 @@
+"""The workspace's own MLflow database, without MLflow, which takes seconds to import and open.
+
+Only two things are done here: reading the registry, and mending paths after the workspace has moved.
+"""
+
+import logging
+import sqlite3
+from collections import defaultdict
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote, urlsplit
+from urllib.request import url2pathname
+
+log = logging.getLogger(__name__)
+
+EXPERIMENT_KIND = {"mlflow.experimentKind": "custom_model_development"}
+
+_BUSY_TIMEOUT_S = 60
+_LOCATIONS = (
+    ("experiments", "artifact_location"),
+    ("runs", "artifact_uri"),
+    ("logged_models", "artifact_location"),
+    ("model_versions", "source"),
+    ("model_versions", "storage_location"),
+)
+
+
+# These two have the names of MLflow's own entities' attributes.
+@dataclass(frozen=True)
+class ModelRow:
+    name: str
+    aliases: dict[str, int]
+    tags: dict[str, str]
+
+
+@dataclass(frozen=True)
+class VersionRow:
+    name: str
+    version: int
+    run_id: str | None
+    source: str
+    creation_timestamp: int
+    description: str | None
+    tags: dict[str, str]
+
+
+def models_like(database: Path, pattern: str) -> list[ModelRow]:
+    with closing(_open(database)) as db:
+        aliases = _grouped(db, "SELECT name, alias, version FROM registered_model_aliases WHERE name LIKE ?", pattern)
+        tags = _grouped(db, "SELECT name, key, value FROM registered_model_tags WHERE name LIKE ?", pattern)
+        names = db.execute("SELECT name FROM registered_models WHERE name LIKE ?", [pattern])
+        return [ModelRow(name, aliases[name,], tags[name,]) for (name,) in names]
+
+
+def versions_like(database: Path, pattern: str) -> list[VersionRow]:
+    with closing(_open(database)) as db:
+        tags = _grouped(db, "SELECT name, version, key, value FROM model_version_tags WHERE name LIKE ?", pattern)
+        rows = db.execute(
+            "SELECT name, version, run_id, COALESCE(storage_location, source), creation_time, description "
+            "FROM model_versions WHERE name LIKE ? AND current_stage IS NOT 'Deleted_Internal'",
+            [pattern],
+        )
+        return [VersionRow(*row, tags=tags[row[:2]]) for row in rows]  # type: ignore[misc]
+
+
+def follow_move(database: Path) -> None:
+    """MLflow stores absolute paths. Point those of a workspace that was moved, copied or restored at its own files."""
+    here = database.parent / "artifacts"
+    with closing(_open(database)) as db:
+        query = (
+            "SELECT name, artifact_location FROM experiments JOIN experiment_tags USING (experiment_id) "
+            "WHERE key = ? AND value = ?"
+        )
+        places = set()
+        for name, location in db.execute(query, *EXPERIMENT_KIND.items()):
+            root, _, folder = location.rpartition("/")
+            if root.startswith("file:") and root.endswith("/artifacts") and root != here.as_uri():
+                # A database that was copied alone goes on using the files where they are.
+                is_there = Path(url2pathname(urlsplit(root).path)).exists()
+                places |= (
+                    {root} if (here / url2pathname(folder)).exists() or (folder == name and not is_there) else set()
+                )
+        db.rollback()
+        with db:
+            for root in places:
+                for table, column in _LOCATIONS:
+                    db.execute(
+                        f"UPDATE {table} SET {column} = :new || substr({column}, length(:old)) "
+                        f"WHERE substr({column}, 1, length(:old)) = :old",
+                        {"old": f"{root}/", "new": here.as_uri()},
+                    )
+                log.info("The workspace has moved, so MLflow now finds its files in %s.", here)
+
+
+def _open(database: Path) -> sqlite3.Connection:
+    """Within one transaction, so that tags and aliases are of one moment."""
+    db = sqlite3.connect(f"file:{quote(database.as_posix(), safe='/:')}?mode=rw", _BUSY_TIMEOUT_S, uri=True)
+    db.execute("BEGIN")
+    return db
+
+
+def _grouped(db: sqlite3.Connection, query: str, pattern: str) -> defaultdict[tuple[object, ...], dict]:
+    groups: defaultdict[tuple[object, ...], dict] = defaultdict(dict)
+    for *owner, key, value in db.execute(query, [pattern]):
+        groups[tuple(owner)][key] = value
+    return groups
