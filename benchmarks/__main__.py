@@ -6,10 +6,10 @@ from pipelines.cli import show_messages
 
 DEFAULT = (
     *("generation", "texas_flows", "frame_path", "finetuning", "files", "calibration", "texas", "anchoring"),
-    "streaming",
+    *("start", "streaming"),
 )
-# The first needs the models of `dense finetune --all`, and the second takes a quarter of an hour.
-ON_REQUEST = ("outages", "grids")
+# The first needs the models of `dense finetune --all`, and the others take many minutes.
+ON_REQUEST = ("outages", "grids", "pruning")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - {*DEFAULT, *ON_REQUEST}:

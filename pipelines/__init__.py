@@ -1,1 +1,1 @@
-"""One module per user job, the presets, and a thin command line."""
+"""One module or package for each user job, their `plumbing`, and a thin command line."""

@@ -1,24 +1,30 @@
-"""`dense tune`: search, then register the best model and stage it if it passes the gate."""
+"""`dense tune`: search, then register the best model unless it is a version already, and stage it through the gate."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 from optuna.trial import FrozenTrial
 
 from dense_ml.errors import InputError
+from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.files.atomic import write_text
+from dense_ml.grid.topology import BASE
+from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
-from pipelines.generate import generate, prepare
+from pipelines.generate import Prepared, generate, prepare
 from pipelines.plumbing.config_file import dump_config
 from pipelines.plumbing.executors import open_workers, require_server
 from pipelines.plumbing.fitting import keeping_calibration
 from pipelines.plumbing.project import Project
 from pipelines.promote import promote_up_to
-from pipelines.train import Registered, log_inputs, register, score
-from registry.promotion import GateRefusal
+from pipelines.train import TRAINED_TAG, Registered, Scored, log_inputs, register, score, trained_digest
+from registry.promotion import WITHDRAWN_TAG, GateRefusal
 from registry.reporting import epoch_metrics
-from registry.versions import STAGING
-from tuning.search import search
+from registry.versions import STAGING, Version
+from tuning.gain import Gain
+from tuning.search import Outcome, search
 from tuning.space import with_params
 from tuning.trial import StudySpec
 
@@ -26,8 +32,9 @@ from tuning.trial import StudySpec
 @dataclass(frozen=True)
 class Tuned:
     registered: Registered
+    is_new: bool  # or else the best was a version already
     best: FrozenTrial
-    current_config: FrozenTrial | None
+    gain: Gain
     best_config_path: Path
     refusal: GateRefusal | None
 
@@ -62,16 +69,45 @@ def tune(project: Project, trials: int | None = None, jobs: int = 1, scheduler: 
             write_text(path, dump_config(best.config))
             outcome.run.text("best.yaml", dump_config(best.config))
             prepared.log_to(outcome.run)
-            with project.tracker.run(f"train base: best of tune (trial {outcome.best.number})", "train") as run:
-                log_inputs(run, best, prepared)
-                run.record.tag("trial_run_id", outcome.best.user_attrs["run_id"])
-                for epoch in outcome.trained.epochs:
-                    run.metrics(epoch_metrics(epoch), epoch.number)
-                scored = score(run, keeping_calibration(best, prepared.problem, outcome.trained))
-                version = register(run, best, scored, f"Trial {outcome.best.number} of study {spec.name}")
-    refusal = None
-    try:
-        promote_up_to(project, version, STAGING, scored.held_out)
-    except GateRefusal as error:
-        refusal = error
-    return Tuned(Registered(version, scored), outcome.best, outcome.current_config, path, refusal)
+            digest = trained_digest(best, prepared, outcome.trained)
+            twin = _twin(project, digest, outcome.trained, HeldOut(prepared.problem))
+            registered = twin or _register(best, prepared, outcome, digest, spec.name)
+    version, refusal = registered.version, None
+    if not twin or _awaits_staging(project, version):
+        try:
+            promote_up_to(project, version, STAGING, HeldOut(prepared.problem))
+        except GateRefusal as error:
+            refusal = error
+    return Tuned(registered, twin is None, outcome.best, outcome.gain, path, refusal)
+
+
+def _register(best: Project, prepared: Prepared, outcome: Outcome, digest: str, study: str) -> Registered:
+    with best.tracker.run(f"train base: best of tune (trial {outcome.best.number})", "train") as run:
+        log_inputs(run, best, prepared)
+        run.record.tag("trial_run_id", outcome.best.user_attrs["run_id"])
+        for epoch in outcome.trained.epochs:
+            run.metrics(epoch_metrics(epoch), epoch.number)
+        scored = score(run, keeping_calibration(best, prepared.problem, outcome.trained))
+        origin = f"Trial {outcome.best.number} of study {study}"
+        return Registered(register(run, best, scored, origin, {TRAINED_TAG: digest}), scored)
+
+
+def _twin(project: Project, digest: str, trained: Trained, held_out: HeldOut) -> Registered | None:
+    """A version of this very network. One that holds an alias is known by its weights, should its tag be gone."""
+    registry, weights = project.registry, trained.network.weights
+    holders = registry.model(BASE).aliases.values()
+    for version in sorted(registry.versions(BASE), key=lambda version: version.number not in holders):
+        is_tagged = version.tags.get(TRAINED_TAG) == digest
+        if is_tagged or (version.number in holders and TRAINED_TAG not in version.tags):
+            with suppress(InputError):
+                estimator = registry.load(version)
+                own = estimator.network.weights
+                if is_tagged or all(np.array_equal(own.get(name, ()), weights[name]) for name in weights):
+                    return Registered(version, Scored(estimator, held_out.evaluate(estimator), held_out))
+    return None
+
+
+def _awaits_staging(project: Project, version: Version) -> bool:
+    """It is newer than all that hold an alias, and was never rolled back."""
+    holders = project.registry.model(BASE).aliases.values()
+    return WITHDRAWN_TAG not in version.tags and all(number < version.number for number in holders)

@@ -139,8 +139,10 @@ class Registry:
         else:
             for key, value in own_tags.items() - model.tags.items():
                 self.client.set_registered_model_tag(model.name, key, value)
+        # Given `models:/<id>`, MLflow would look it up in whatever store the process's own settings name.
+        source = self.client.get_logged_model(model_id).artifact_location
         made = self.client.create_model_version(
-            model.name, f"models:/{model_id}", run_id, identity | tags, description=description, model_id=model_id
+            model.name, source, run_id, identity | tags, description=description, model_id=model_id
         )
         return self.version(topology, int(made.version))
 

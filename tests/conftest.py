@@ -33,7 +33,7 @@ def _template(factory, name, config, *commands):
 
 
 def _copy_of(template, folder):
-    shutil.copytree(template.workspace.home, folder / "workspace", ignore=shutil.ignore_patterns("artifacts"))
+    shutil.copytree(template.workspace.home, folder / "workspace")
     shutil.copy(template.workspace.home.parent / "config.yaml", folder)
     return Project.open("config.yaml")
 

@@ -1,6 +1,5 @@
 """A search: some number of trials on a stored study, under one parent run. A killed search resumes."""
 
-import hashlib
 import logging
 import socket
 import tempfile
@@ -14,26 +13,31 @@ import optuna
 from mlflow.exceptions import MlflowException
 from optuna.trial import FrozenTrial, TrialState
 
-from dense_ml.errors import CheckError
+from dense_ml.errors import CheckError, DivergedError, InputError
 from dense_ml.executor import Executor
+from dense_ml.files.digests import digest_of
 from dense_ml.files.versions import check_format
 from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
+from dense_ml.models.training import train_network
 from registry.reporting import flattened
 from registry.tracking import Run, Tracker
+from tuning.gain import OTHER_SEEDS, Gain
 from tuning.plots import study_figures
+from tuning.proposing import is_done
+from tuning.space import with_params
 from tuning.trial import NETWORK_FILE, StudySpec, run_trial
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
 class Outcome:
     run: Run
     best: FrozenTrial
-    current_config: FrozenTrial | None  # None if it diverged
+    gain: Gain
     trained: Trained
 
 
@@ -56,7 +60,7 @@ def search(
         check_format(study.user_attrs.get("format_version", 1), FORMAT_VERSION, f"The study {spec.name}")
         study.set_user_attr("format_version", FORMAT_VERSION)
         # With the lock held, an unfinished search from this workspace is a dead one. Others' are left alone.
-        key = "unfinished " + hashlib.sha256(f"{socket.gethostname()} {workspace.home}".encode()).hexdigest()[:12]
+        key = "unfinished " + digest_of([socket.gethostname(), str(workspace.home)], 12)
         earlier = study.user_attrs.get(key) or {}
         wanted = trials or earlier.get("trials") or spec.tuning.trials
         resume = earlier["run_id"] if earlier and _can_reopen(spec, earlier["run_id"]) else None
@@ -72,11 +76,14 @@ def search(
             if not study.get_trials(states=[TrialState.COMPLETE]):
                 study.set_user_attr(key, None)
                 raise CheckError("Every trial diverged. Lower training.learning_rate and tuning.space.learning_rate.")
-            yield _conclude(spec, study, run)
+            gain = _measure_gain(
+                spec, study, partial(_score_of_config, replace(spec, tracker=workers_tracker), load_problem), executor
+            )
+            yield _conclude(spec, study, run, gain, load_problem)
             study.set_user_attr(key, None)
 
 
-def _run_one(spec: StudySpec, load_problem: Callable[[], Problem], run_id: str, ticket: int) -> int:
+def _run_one(spec: StudySpec, load_problem: Callable[[], Problem], run_id: str, ticket: int) -> int | None:
     return run_trial(spec, load_problem(), run_id, ticket)
 
 
@@ -87,10 +94,6 @@ def _can_reopen(spec: StudySpec, run_id: str) -> bool:
         return False
 
 
-def _is_done(trial: FrozenTrial) -> bool:
-    return trial.state in (TrialState.COMPLETE, TrialState.PRUNED) or "diverged" in trial.user_attrs
-
-
 def _close_interrupted(study: optuna.Study, run: Run, search_run_id: str | None) -> None:
     for trial in study.get_trials(states=[TrialState.RUNNING]):
         if search_run_id and trial.user_attrs.get("search", search_run_id) == search_run_id:
@@ -99,40 +102,79 @@ def _close_interrupted(study: optuna.Study, run: Run, search_run_id: str | None)
 
 
 def _run_trials(
-    spec: StudySpec, study: optuna.Study, run: Run, wanted: int, task: Callable[[int], int], executor: Executor
+    spec: StudySpec, study: optuna.Study, run: Run, wanted: int, task: Callable[[int], int | None], executor: Executor
 ) -> None:
     def current_config_is_due() -> bool:
         tries = [trial for trial in study.trials if trial.user_attrs.get("current_config")]
-        if all(trial.state == TrialState.FAIL and not _is_done(trial) for trial in tries):
+        if all(trial.state == TrialState.FAIL and not is_done(trial) for trial in tries):
             study.enqueue_trial(spec.current_params, {"current_config": True})
         return bool(study.get_trials(states=[TrialState.WAITING]))
 
-    done = sum(_is_done(trial) for trial in study.trials if trial.user_attrs.get("search") == run.id)
+    done = sum(is_done(trial) for trial in study.trials if trial.user_attrs.get("search") == run.id)
+    exhausted = False
     if done:
         log.info("Resuming the search: %d of %d trials are done.", done, wanted)
     # A second round is needed only if the current config's trial lost its worker.
     while count := max(wanted - done, current_config_is_due()):
-        for _, number in executor.map(task, range(len(study.trials), len(study.trials) + count)):
+        for _, number in executor.map(task, range(count)):
             if isinstance(number, Exception):
                 raise number
+            if number is None:
+                wanted -= 1
+                exhausted = True
+                continue
             done += 1
             log.info("%s (%d of %d)", describe(study.trials[number]), done, max(wanted, done))
         _close_interrupted(study, run, run.id)
+    if exhausted:
+        log.warning("Every setting in tuning.space has been tried, so the search stops. Widen it to go on.")
 
 
 def describe(trial: FrozenTrial) -> str:
-    shape = "{family} {depth}x{width} {activation}".format(**trial.params)
-    states = {TrialState.PRUNED: f"pruned after epoch {trial.last_step}", TrialState.FAIL: "diverged"}
+    shape = "{family} {depth}x{width} {activation}, {epochs} epochs".format(**trial.params)
+    states = {
+        TrialState.PRUNED: f"pruned after epoch {trial.user_attrs.get('last_epoch')}",
+        TrialState.FAIL: "diverged",
+    }
     return f"Trial {trial.number}, {shape}: {states.get(trial.state) or f'{trial.value:.4f} times the linear error'}"
 
 
-def _conclude(spec: StudySpec, study: optuna.Study, run: Run) -> Outcome:
-    best, complete = study.best_trial, study.get_trials(states=[TrialState.COMPLETE])
-    run.metrics({"best/ratio_to_linear": float(study.best_value)})
-    run.record.describe(f"Best of study {spec.name}: {describe(best)}, on the validation split.")
+def _score_of_config(spec: StudySpec, load_problem: Callable[[], Problem], seed: int) -> float:
+    return train_network(load_problem(), spec.model, spec.training, seed=seed).best.score
+
+
+def _measure_gain(spec: StudySpec, study: optuna.Study, score_with: Callable[[int], float], executor: Executor) -> Gain:
+    """The config is trained with other seeds once for each study."""
+    own = next(
+        (t.value for t in study.get_trials(states=[TrialState.COMPLETE]) if "current_config" in t.user_attrs), None
+    )
+    if own is not None and "other_seeds" not in study.user_attrs:
+        log.info("Training your config with %d other seeds, to see what chance alone gives.", OTHER_SEEDS)
+        scores = []
+        for _, result in executor.map(score_with, [(spec.seed + 1 + n) % 2**32 for n in range(OTHER_SEEDS)]):
+            if not isinstance(result, Exception):
+                scores.append(result)
+            elif not isinstance(result, DivergedError):
+                raise result
+        study.set_user_attr("other_seeds", sorted(scores))
+    return Gain(float(study.best_value), own, study.user_attrs.get("other_seeds", []))
+
+
+def _conclude(
+    spec: StudySpec, study: optuna.Study, run: Run, gain: Gain, load_problem: Callable[[], Problem]
+) -> Outcome:
+    best = study.best_trial
+    run.metrics(
+        {"best/ratio_to_linear": gain.best, "gain_pct": 100 * gain.share, "seeds_spread_pct": 100 * gain.by_chance}
+    )
+    run.record.describe(f"Best of study {spec.name}: {describe(best)}, on the validation split. {gain}")
     for name, figure in study_figures(study).items():
         run.figure(name, figure)
-    with tempfile.TemporaryDirectory() as scratch:
-        path = spec.tracker.workspace.client.download_artifacts(best.user_attrs["run_id"], NETWORK_FILE, scratch)
-        trained = Trained.load(Path(path))
-    return Outcome(run, best, next((t for t in complete if t.user_attrs.get("current_config")), None), trained)
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            path = spec.tracker.workspace.client.download_artifacts(best.user_attrs["run_id"], NETWORK_FILE, scratch)
+            trained = Trained.load(Path(path))
+    except (MlflowException, OSError, InputError):
+        log.info("MLflow no longer has the network of trial %d, so it is trained again.", best.number)
+        trained = train_network(load_problem(), *with_params(best.params, spec.training), seed=spec.seed)
+    return Outcome(run, best, gain, trained)

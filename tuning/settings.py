@@ -14,11 +14,14 @@ class SearchSpace(Section):
     depth: tuple[int, int] = Field((1, 4), description="Range")
     width: tuple[int, int] = Field((64, 320), description="Range, on a log scale")
     activation: list[Activation] = Field(["relu", "silu", "tanh"], min_length=1, description="Choices")
-    dropout: tuple[float, float] = Field((0.0, 0.3), description="Range")
+    dropout: tuple[float, float] = Field((0.0, 0.1), description="Range")
     batch_norm: list[bool] = Field([False, True], min_length=1, description="Choices")
-    learning_rate: tuple[float, float] = Field((0.0005, 0.02), description="Range, on a log scale")
+    learning_rate: tuple[float, float] = Field((0.0005, 0.01), description="Range, on a log scale")
     batch_size: tuple[int, int] = Field((64, 512), description="Range, on a log scale")
     weight_decay: tuple[float, float] = Field((0.0001, 0.3), description="Range, on a log scale unless it starts at 0")
+    epochs: tuple[int, int] | None = Field(
+        None, description="Range, on a log scale; by default from training.epochs to three times that"
+    )
 
     @model_validator(mode="after")
     def _ranges_hold_valid_settings(self) -> Self:

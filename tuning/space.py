@@ -1,5 +1,6 @@
 """Between Optuna's flat parameters and the config's model and training sections."""
 
+import math
 from typing import Any
 
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
@@ -7,7 +8,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from dense_ml.settings import ModelSettings, TrainingSettings
 from tuning.settings import SearchSpace
 
-_ON_LOG_SCALE = ("width", "learning_rate", "batch_size", "weight_decay")
+_ON_LOG_SCALE = ("width", "learning_rate", "batch_size", "weight_decay", "epochs")
 
 
 def params_of(model: ModelSettings, training: TrainingSettings) -> dict[str, Any]:
@@ -17,13 +18,16 @@ def params_of(model: ModelSettings, training: TrainingSettings) -> dict[str, Any
 
 def with_params(params: dict[str, Any], training: TrainingSettings) -> tuple[ModelSettings, TrainingSettings]:
     model = ModelSettings(**{name: params[name] for name in ModelSettings.model_fields})
-    return model, training.model_copy(update={k: v for k, v in params.items() if k in TrainingSettings.model_fields})
+    changes = {name: value for name, value in params.items() if name in TrainingSettings.model_fields}
+    # Otherwise a long schedule would be stopped while its rate is still high.
+    changes["patience"] = math.ceil(training.patience * changes.get("epochs", training.epochs) / training.epochs)
+    return model, training.model_copy(update=changes)
 
 
 def distributions(space: SearchSpace, current: dict[str, Any]) -> dict[str, BaseDistribution]:
     """The space, stretched where needed to hold the current config, which is always the first trial."""
     result: dict[str, BaseDistribution] = {}
-    for name, values in space:
+    for name, values in dict(space, epochs=space.epochs or (current["epochs"], 3 * current["epochs"])).items():
         if isinstance(values, list):
             result[name] = CategoricalDistribution(list(dict.fromkeys([*values, current[name]])))
         else:

@@ -1,7 +1,6 @@
 """One trial, which may run in another process or on another machine."""
 
 import tempfile
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,8 @@ from dense_ml.models.training import train_network
 from dense_ml.settings import ModelSettings, TrainingSettings
 from registry.reporting import epoch_metrics, flattened
 from registry.tracking import Run, Tracker
+from tuning.proposing import propose
+from tuning.pruning import pruner, step_reached
 from tuning.settings import TuningSettings
 from tuning.space import distributions, params_of, with_params
 from tuning.storage import open_storage
@@ -45,24 +46,25 @@ class StudySpec:
     def current_params(self) -> dict[str, Any]:
         return params_of(self.model, self.training)
 
-    def open(self, ticket: int = 0) -> optuna.Study:
-        """`ticket` differs between trials, or each would draw the same first sample."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
-            return optuna.create_study(
-                storage=open_storage(self.tuning.storage, self.tracker.workspace, self.name),
-                study_name=self.name,
-                direction="minimize",
-                load_if_exists=True,
-                sampler=optuna.samplers.TPESampler(seed=(self.seed * 100_003 + ticket) % 2**32, n_startup_trials=5),
-                pruner=optuna.pruners.MedianPruner(n_startup_trials=2, n_warmup_steps=self.training.epochs // 4),
-            )
+    def open(self) -> optuna.Study:
+        storage = open_storage(self.tuning.storage, self.tracker.workspace, self.name)
+        return optuna.create_study(
+            storage=storage, study_name=self.name, direction="minimize", load_if_exists=True, pruner=pruner()
+        )
 
 
-def run_trial(spec: StudySpec, problem: Problem, search_run_id: str, ticket: int) -> int:
-    """Run the study's next trial, and return its number. One that diverges is marked as failed, and that is all."""
-    study = spec.open(ticket)
-    trial = study.ask(distributions(spec.tuning.space, spec.current_params))
+def run_trial(spec: StudySpec, problem: Problem, search_run_id: str, ticket: int) -> int | None:
+    """Run the study's next trial, and return its number, or None if every setting has been tried.
+
+    One that diverges is marked as failed, and that is all. `ticket` differs between trials that run at once.
+    """
+    study, space = spec.open(), distributions(spec.tuning.space, spec.current_params)
+    with spec.tracker.workspace.lock(f"{spec.name}-asking", "another trial that is choosing its settings"):
+        if not study.get_trials(states=[TrialState.WAITING]):
+            if (params := propose(study, space, int(digest_of([spec.seed, len(study.trials), ticket], 8), 16))) is None:
+                return None
+            study.enqueue_trial(params)
+        trial = study.ask(space)
     trial.set_user_attr("search", search_run_id)
     model, training = with_params(trial.params, spec.training)
     name = f"trial {trial.number}: {model.family} {model.depth}x{model.width}"
@@ -86,11 +88,19 @@ def run_trial(spec: StudySpec, problem: Problem, search_run_id: str, ticket: int
 def _train(
     trial: optuna.Trial, run: Run, problem: Problem, model: ModelSettings, training: TrainingSettings, seed: int
 ) -> float:
+    scores: list[float] = []
+
     def on_epoch(epoch: Epoch) -> None:
         run.metrics(epoch_metrics(epoch), epoch.number)
-        trial.report(epoch.score, epoch.number)
+        scores.append(epoch.score)
+        step = step_reached(epoch.number, training.epochs)
+        if epoch.number and step == step_reached(epoch.number - 1, training.epochs):
+            return
+        trial.report(min(scores), step)
         # The current config always runs to its end, since it is what the search must not fall behind.
-        if not trial.user_attrs.get("current_config") and trial.should_prune():
+        if trial.should_prune() and not trial.user_attrs.get("current_config") and epoch.number < training.epochs:
+            trial.set_user_attr("last_epoch", epoch.number)
+            run.metrics({"best/ratio_to_linear": min(scores)})
             raise optuna.TrialPruned
 
     trained = train_network(problem, model, training, seed=seed, on_epoch=on_epoch)

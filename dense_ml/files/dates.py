@@ -25,6 +25,12 @@ _RUN_TOGETHER = re.compile(
 _INTERVAL_END = re.compile(
     r"(?<=:\d\d)(?P<tail>[^/]*?)(?:\s+(?:[-–—]|to)\s+|\s*[/–]\s*|-(?=\d{2,4}[-./]\d+[-./]))[\dP].*"
 )
+_OTHER_SPELLINGS = (
+    (re.compile(r"\s*\((?!UTC|GMT)[A-Z]{3,4}\)"), ""),  # a zone that only marks the hour which comes twice
+    (re.compile(r"(?<=\s)(\d\d?)\.(\d\d)\.(\d\d)(?=[.\s]|$)"), r"\1:\2:\3"),
+    (re.compile(r"(?<=\s)(\d\d?)(?=\s*[ap]\.?m\b)", re.IGNORECASE), r"\1:00"),
+    (re.compile(r"(?<=\d:\d\d:\d\d):(?=\d{3,9}$)"), "."),
+)
 _UNITS_NS = {
     **dict.fromkeys(("ms", "msec", "millisecond"), 10**6),
     **dict.fromkeys(("s", "sec", "second"), NS_PER_SECOND),
@@ -50,6 +56,9 @@ def split_stamp(text: str) -> Stamp | None:
     An interval counts as its start.
     """
     text = text.strip()
+    if text.count(":") != 2 or "(" in text:
+        for pattern, usual in _OTHER_SPELLINGS:
+            text = pattern.sub(usual, text)
     if digits := _RUN_TOGETHER.fullmatch(text):
         text = "{date} {hour}:{minute}:{second}.{fraction}{rest}".format_map(digits.groupdict("00"))
     elif text.count(":") > 1 or "/P" in text:

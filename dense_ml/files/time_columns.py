@@ -33,16 +33,23 @@ LONGEST_RECORDING_S = 3e8
 
 _TIME_NAME = re.compile(
     r"((utc|local)_)?(time_?stamp|date[_/]?time|time|ts|t|hour_?ending|seconds|epoch|soc|mtu|hhmm(ss)?"
-    r"|interval_?(ending|start|end)(_?time)?|start_?time|settlementdate|time_?interval)"
+    r"|interval_?(ending|start|end)(_?time)?|start(_?time)?|time_?interval)"
     r"(_(beginning|ending))?(_?\(.*\)|_?\[.*\]|_(utc|gmt|local|ept|s|sec|ms|min|h|hr|hours))?"
 )
-_YEAR, _MONTH, _DAY = ("year", "yr", "yyyy"), ("month", "mo", "mon"), ("day", "dy", "dd")
-_DAY_OF_YEAR = ("doy", "day_of_year", "dayofyear", "jday", "julian_day")
-_DATE = ("date", "operday", "oper_day", "opr_dt", "delivery_date", "settlement_date", "trade_date", "trading_date")
-_HOUR = ("hour", "hr", "he", "hour_ending", "hr_end", "hh", "hours", "opr_hr", "delivery_hour", "hour_of_year")
-_MINUTE, _SECOND = ("minute", "min", "minutes"), ("second", "sec", "seconds")
-_PERIOD = ("period", "settlement_period", "trading_period", "interval", "delivery_interval", "opr_interval")
-_STEP = ("step", "timestep", "time_step", "snapshot")
+
+
+def _names(text: str) -> tuple[str, ...]:
+    """Each with its underscores, and as written in CamelCase."""
+    return tuple(dict.fromkeys(form for name in text.split() for form in (name, name.replace("_", ""))))
+
+
+_YEAR, _MONTH, _DAY = _names("year yr yyyy"), _names("month mo mon"), _names("day dy dd")
+_DAY_OF_YEAR = _names("doy day_of_year jday julian_day")
+_DATE = _names("date oper_day opr_dt delivery_date settlement_date trade_date trading_date")
+_HOUR = _names("hour hr he hour_ending hr_end hh hours opr_hr delivery_hour hour_of_year")
+_MINUTE, _SECOND = _names("minute min minutes"), _names("second sec seconds")
+_PERIOD = _names("period settlement_period trading_period interval delivery_interval opr_interval")
+_STEP = _names("step time_step snapshot")
 _FRACSEC = ("fracsec", "frac_sec", "fraction_of_second", "fos")
 _SUBSECONDS = {
     10**6: ("ms", "msec", "millisecond", "milliseconds", "millis"),
@@ -76,14 +83,18 @@ def is_time_name(cell: str) -> bool:
 def find_time_columns(table: Table, first: Chunk) -> TimeColumns:
     named = [column for column, key in enumerate(table.keys) if _TIME_NAME.fullmatch(key)]
     named.sort(key=lambda column: ("stamp" not in table.keys[column], "end" in table.keys[column]))
-    # pandas saves an unnamed index first in a CSV file, and last in Parquet.
-    unnamed = [column for column in (0, len(table.keys) - 1) if is_stamp(first.text(column)[0])]
     others = [column for names in (_DATE, _PERIOD, _DAY) if (column := table.find(*names)) is not None]
-    for column in (*named, *others, *unnamed):
-        if _holds_whole_times(first.text(column)):
-            return _with_fraction(table, first, _whole(first, column))
-    if (days := _find_days(table, first, [*others, *named, *unnamed])) is not None:
-        return _with_time_of_day(table, first, days, [column for column in named if column not in days.columns])
+    # pandas saves an unnamed index first in a CSV file, and last in Parquet.
+    index = [column for column, key in enumerate(table.keys) if key in ("", "index", "index_level_0")]
+    # Other columns may hold any time, such as that of publishing, so they come last.
+    rest = [column for column in (*range(len(table.keys))[:20], len(table.keys) - 1) if is_stamp(first.text(column)[0])]
+    rest.sort(key=lambda column: "utc" not in table.keys[column])
+    for candidates in ([*named, *others, *(column for column in index if column in rest)], rest):
+        for column in candidates:
+            if _holds_whole_times(first.text(column)):
+                return _with_fraction(table, first, _whole(first, column))
+        if (days := _find_days(table, first, candidates)) is not None:
+            return _with_time_of_day(table, first, days, [column for column in named if column not in days.columns])
     for column in (*named, *(table.find(*names) for names in (_HOUR, _MINUTE, _SECOND, _DATE, _PERIOD, _STEP))):
         if column is not None:
             return _counter(table, first, column)
@@ -148,7 +159,8 @@ def _with_time_of_day(table: Table, first: Chunk, days: TimeColumns, named: list
         hour = bare[0]
     if hour is not None and (digits := _clock_digits(first, hour)):
         return _with_fraction(table, first, _with_clock(days, digits))
-    if hour is not None and period is not None and table.find(*_MINUTE) is None:
+    minutes = [] if hour is None else _minute_and_second(table, first, [*days.columns, hour])
+    if hour is not None and period is not None and not minutes and _refines(first, [*days.columns, hour], period):
         parts = period_of_hour(table, days.columns, hour, period)
     elif hour is not None:
         if table.keys[hour] not in _HOUR and (counts_in(first, hour) % 1).any():
@@ -156,7 +168,7 @@ def _with_time_of_day(table: Table, first: Chunk, days: TimeColumns, named: list
                 f"{table.path}: beside a date, the numbers in '{table.names[hour]}' could be several things. "
                 "Write the time like 14:00:05."
             )
-        parts = [Part(hour, NS_PER_HOUR, 26), *_minute_and_second(table)]
+        parts = [Part(hour, NS_PER_HOUR, 26), *minutes]
     elif period is not None:
         parts = [period_of_day(table, days.columns, period, duration_ns(table.reading.time_unit or ""))]
     else:
@@ -165,9 +177,15 @@ def _with_time_of_day(table: Table, first: Chunk, days: TimeColumns, named: list
     return _with_fraction(table, first, replace(days, parts=(*days.parts, *parts)))
 
 
-def _minute_and_second(table: Table) -> list[Part]:
+def _refines(first: Chunk, columns: list[int], column: int) -> bool:
+    """Whether it tells rows apart that the others do not. If not it may be no time, but a tariff's period, say."""
+    coarse = list(zip(*map(first.text, columns), strict=True))
+    return len(set(zip(coarse, first.text(column), strict=True))) > len(set(coarse))
+
+
+def _minute_and_second(table: Table, first: Chunk, hours: list[int]) -> list[Part]:
     minute, second = table.find(*_MINUTE), table.find(*_SECOND)
-    if minute is None:
+    if minute is None or (table.keys[minute] == "min" and second is None and not _refines(first, hours, minute)):
         return []
     return [Part(minute, NS_PER_MINUTE, 61), *([] if second is None else [Part(second, NS_PER_SECOND, 61)])]
 
@@ -204,8 +222,7 @@ def _with_fraction(table: Table, first: Chunk, layout: TimeColumns) -> TimeColum
     if (column := table.find(*_FRACSEC)) is not None:
         return replace(layout, parts=(*layout.parts, fraction_of_second(table, first, column)))
     for unit_ns, names in _SUBSECONDS.items():
-        # Two letters may as well name a region, and a history has no use for fractions.
-        if (column := table.find(*names)) is not None and len(set(layout.texts(first))) < len(first):
+        if (column := table.find(*names)) is not None and _refines(first, layout.columns, column):
             return replace(layout, parts=(*layout.parts, Part(column, unit_ns, NS_PER_SECOND / unit_ns)))
     return layout
 
@@ -214,7 +231,7 @@ def _counter(table: Table, first: Chunk, column: int) -> TimeColumns:
     """A column of numbers, in the unit that its name or the row below gives, if any."""
     key, below = table.keys[column], [name_key(header[column]) for header in table.extra_headers]
     if key in _HOUR:
-        return TimeColumns([column], parts=tuple(_minute_and_second(table)), unit_ns=NS_PER_HOUR)
+        return TimeColumns([column], parts=tuple(_minute_and_second(table, first, [column])), unit_ns=NS_PER_HOUR)
     words = (re.split(r"[_(\[]", name.rstrip(")]"))[-1] for name in (key.replace("soc", "s"), *below))
     return _with_fraction(
         table, first, TimeColumns([column], unit_ns=next(filter(None, map(duration_ns, words)), None))

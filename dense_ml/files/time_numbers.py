@@ -12,7 +12,8 @@ from dense_ml.files.dates import NS_PER_DAY, NS_PER_SECOND, duration_ns, is_stam
 from dense_ml.files.tables import Table
 from dense_ml.files.time_columns import LONGEST_RECORDING_S, NUMBER, TimeColumns
 
-_PLAUSIBLE_NS = (315_532_800 * NS_PER_SECOND, 4_102_444_800 * NS_PER_SECOND)  # 1980 to 2100
+# 1980 to 2070. Seconds since 1900 or 1904, as NTP and LabVIEW count them, would read as later.
+_PLAUSIBLE_NS = (315_532_800 * NS_PER_SECOND, 3_155_760_000 * NS_PER_SECOND)
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ class Scale:
         return low <= time_ns <= high
 
 
-SPREADSHEET_DAYS = Scale(NS_PER_DAY, -25_569 * NS_PER_DAY)
+_SPREADSHEET_DAYS = Scale(NS_PER_DAY, -25_569 * NS_PER_DAY)
+_MATLAB_DAYS = Scale(NS_PER_DAY, -719_529 * NS_PER_DAY)
 _DOTNET_TICKS = Scale(100, -62_135_596_800 * NS_PER_SECOND)
 _EPOCHS = (_DOTNET_TICKS, *(Scale(unit_ns, 0) for unit_ns in (NS_PER_SECOND, 10**6, 10**3, 1)))
 
@@ -63,9 +65,10 @@ def find_scale(table: Table, layout: TimeColumns, texts: list[str], evidence: Ev
                 return scale
         raise InputError(f"{table.path}: {numbers[0]} is not a time. Use ISO dates or seconds since 1970.")
     unit_ns = layout.unit_ns or (None if layout.parts else duration_ns(table.reading.time_unit or ""))
-    may_be_days = unit_ns == NS_PER_DAY or (unit_ns is None and evidence.of_days(step))
-    if may_be_days and SPREADSHEET_DAYS.is_plausible(SPREADSHEET_DAYS.read(numbers[0])):
-        return SPREADSHEET_DAYS
+    if unit_ns == NS_PER_DAY or (unit_ns is None and evidence.of_days(step)):
+        for scale in (_SPREADSHEET_DAYS, _MATLAB_DAYS):
+            if scale.is_plausible(scale.read(numbers[0])):
+                return scale
     if unit_ns is None and not evidence.of_seconds(step):
         raise InputError(
             f"{table.path}: '{table.names[layout.columns[0]]}' counts in steps of {step:g}, and nothing says of what. "

@@ -21,7 +21,7 @@ from dense_ml.files.dates import (
 from dense_ml.files.names import clean
 from dense_ml.files.tables import Chunk, Table
 from dense_ml.files.time_columns import NUMBER, find_time_columns
-from dense_ml.files.time_numbers import SPREADSHEET_DAYS, Evidence, Scale, find_scale
+from dense_ml.files.time_numbers import Evidence, Scale, find_scale
 
 
 def format_times(times_ns: Array) -> Array:
@@ -48,7 +48,7 @@ class Clock:
         self._table, first = table, next(table.chunks())
         self._layout = find_time_columns(table, first)
         self.columns = self._layout.columns
-        says_utc = re.search(r"(?<![a-z])(utc|gmt)(?![-+a-z])", " ".join(table.keys[i] for i in self.columns))
+        says_utc = re.search(r"(utc|gmt)(?!_?[-+])", " ".join(table.keys[i] for i in self.columns))
         self._zone = None if says_utc else time_zone(table.reading.timezone)
         self._latest_wall_ns, self._repeating_until_ns = np.iinfo(np.int64).min, np.iinfo(np.int64).min
         self._scale: Scale | None = None
@@ -84,7 +84,7 @@ class Clock:
                 return "is not a number, as the first one is. Correct it or delete the row."
             if not self._scale.is_plausible(time := self._scale.read(text)):
                 return "is not in the unit of the first one. Correct it or delete the row."
-            return time, self._scale == SPREADSHEET_DAYS
+            return time, self._scale.unit_ns == NS_PER_DAY and not self.from_zero
         stamp = split_stamp(text if text.isascii() else clean(text))
         days = parse_date(stamp.date, self.date_order == "day-first") if stamp else None
         if stamp is None or days is None:

@@ -6,7 +6,7 @@ import logging
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -40,6 +40,7 @@ class Exchanged:
     kind: str
     network: Any
     base_mva: float = 100.0
+    slacks: Sequence[int] = ()  # by number, where a file may have several
 
 
 def open_raw(path: Path) -> Exchanged:
@@ -62,21 +63,21 @@ def open_raw(path: Path) -> Exchanged:
     ):
         raise InputError(f"{path} is cut short: it lacks its later sections and the closing Q. Copy or save it again.")
     try:
-        text = mended_raw(lines, int(version))
+        text, slacks = mended_raw(lines, int(version))
     except (ValueError, KeyError, IndexError) as error:
-        raise InputError(f"{path} has a bus, load or switch that cannot be read ({error}). {_RESAVE_RAW}") from error
-    return Exchanged(PSSE, _load(path, PSSE, {"case.raw": text.encode()}), base_mva)
+        raise InputError(f"{path} has a record that cannot be read ({error}). {_RESAVE_RAW}") from error
+    return Exchanged(PSSE, _load(path, PSSE, {"case.raw": text.encode()}), base_mva or 100, slacks)
 
 
 def open_rawx(path: Path) -> Exchanged:
     text = read_text(path, max_bytes=MAX_CASE_BYTES)
     try:
-        mend_rawx(network := json.loads(text)["network"])
+        slacks = mend_rawx(network := json.loads(text)["network"])
         case, text = network["caseid"], json.dumps({"network": network})
         base_mva = float(dict(zip(case["fields"], case["data"], strict=False))["sbase"])
     except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{path} is no PSS/E RAWX file ({error!r}). {_RESAVE_RAW}") from error
-    return Exchanged(PSSE, _load(path, PSSE, {"case.rawx": text.encode()}), base_mva)
+        raise InputError(f"{path} is no PSS/E RAWX file that can be read ({error!r}). {_RESAVE_RAW}") from error
+    return Exchanged(PSSE, _load(path, PSSE, {"case.rawx": text.encode()}), base_mva, slacks)
 
 
 def open_ucte(path: Path) -> Exchanged:

@@ -4,6 +4,7 @@ import logging
 import re
 from dataclasses import replace
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 
@@ -12,7 +13,7 @@ from dense_ml.errors import InputError, listing
 from dense_ml.files.names import clean
 from dense_ml.grid import matpower as mp
 from dense_ml.grid.assembly import assemble, open_dangling_branches
-from dense_ml.grid.exchange_files import CGMES, PSSE, Exchanged
+from dense_ml.grid.exchange_files import CGMES, PSSE, UCTE, Exchanged
 from dense_ml.grid.iidm_elements import branch_table, injection_table, slack_bus
 from dense_ml.grid.network import Grid
 from dense_ml.grid.numbering import number_buses
@@ -30,14 +31,15 @@ def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Gri
     branches, hidden = branch_table(case.network, buses)
     if case.kind == CGMES:
         branches = branches.sort_values(["name", "id"], kind="stable")
-    points = pd.concat([buses, hidden.assign(node=hidden.index, live=True)])
+    points = pd.concat([buses, hidden.assign(node=hidden.index, live=hidden.index.isin(_reached(branches, buses)))])
     points["number"] = np.r_[buses.number, buses.number.max() + 1 + np.arange(len(hidden))].astype(int)
     nodes = points.sort_values("number").drop_duplicates("node")
     row_of = points.node.map(pd.Series(np.arange(len(nodes)), nodes.node))
-    injections = injection_table(case.network, points)
+    injections = injection_table(case.network, points, keep_paired=case.kind == UCTE)
 
     bus, gen = _bus_and_gen(nodes, injections.assign(row=row_of[injections.bus].to_numpy()), case)
-    _choose_slack(bus, gen, row_of.get(slack_bus(case.network)), source)
+    stated = [f"B{number}" for number in case.slacks] or [slack_bus(case.network) or ""]
+    _choose_slacks(bus, gen, [row_of[key] for key in stated if key in row_of], source)
     branch, from_shunt, to_shunt = _in_per_unit(branches, row_of, nodes.kv.to_numpy(), case.base_mva)
     capacitors_mvar = np.maximum(bus[:, mp.BS], 0)
     kept_rows = row_of[[*buses.index, *injections.bus]].to_numpy()
@@ -94,6 +96,12 @@ def _bus_table(case: Exchanged, source: str, pinned: dict[str, int]) -> pd.DataF
     return buses
 
 
+def _reached(branches: pd.DataFrame, buses: pd.DataFrame) -> set[str]:
+    """The points that branches join to a live bus."""
+    graph, live = nx.Graph(zip(branches.bus1, branches.bus2, strict=True)), set(buses.index[buses.live])
+    return {point for island in nx.connected_components(graph) if island & live for point in island}
+
+
 def _bus_and_gen(nodes: pd.DataFrame, injections: pd.DataFrame, case: Exchanged) -> tuple[Array, Array]:
     """MATPOWER's tables, with a generator's row where its bus number will be."""
 
@@ -117,15 +125,17 @@ def _bus_and_gen(nodes: pd.DataFrame, injections: pd.DataFrame, case: Exchanged)
     return bus, gen
 
 
-def _choose_slack(bus: Array, gen: Array, stated: int | None, source: str) -> None:
+def _choose_slacks(bus: Array, gen: Array, stated: list[int], source: str) -> None:
     rows = gen[:, mp.GEN_BUS].astype(int)
     output = np.where(bus[:, mp.BUS_TYPE] == mp.PV, np.bincount(rows, gen[:, mp.PG], len(bus)), -np.inf)
-    if stated is None or stated not in rows or bus[stated, mp.BUS_TYPE] == mp.ISOLATED:
+    if not (slacks := [row for row in stated if row in rows and bus[row, mp.BUS_TYPE] != mp.ISOLATED]):
         if not np.isfinite(output).any():
             raise InputError(f"{source}: no generator holds a voltage, so there is no slack. Give one a set-point.")
-        stated = int(output.argmax())
-        log.info("%s names no slack with a generator, so bus %d, the largest plant, is.", source, bus[stated, mp.BUS_I])
-    bus[stated, mp.BUS_TYPE] = mp.SLACK
+        slacks = [int(output.argmax())]
+        log.info(
+            "%s names no slack with a generator, so bus %d, the largest plant, is.", source, bus[slacks[0], mp.BUS_I]
+        )
+    bus[slacks, mp.BUS_TYPE] = mp.SLACK
 
 
 def _in_per_unit(branches: pd.DataFrame, row_of: pd.Series, kv: Array, base_mva: float) -> tuple[Array, Array, Array]:

@@ -66,10 +66,11 @@ def branch_table(network: Any, buses: pd.DataFrame) -> tuple[pd.DataFrame, pd.Da
     return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True), points
 
 
-def injection_table(network: Any, points: pd.DataFrame) -> pd.DataFrame:
+def injection_table(network: Any, points: pd.DataFrame, *, keep_paired: bool) -> pd.DataFrame:
     """What is connected, as MW and Mvar into its `bus`; a shunt's at 1 pu. `vm` is the set-point of one that has any.
 
-    The `kind` is load, shunt, generator, or fixed for one whose MW do not follow the load.
+    The `kind` is load, shunt, generator, or fixed for one whose MW do not follow the load. Where a tie line's halves
+    meet, an injection is real in UCTE (`keep_paired`), and elsewhere only stands for the other half.
     """
     parts = []
 
@@ -111,11 +112,12 @@ def injection_table(network: Any, points: pd.DataFrame) -> pd.DataFrame:
     add("fixed", line_commutated, power, -power.abs() * np.tan(np.arccos(line_commutated.power_factor.astype(float))))
 
     edges = read("boundary_lines")
-    edges = edges.assign(**{_AT: _boundary_nodes(edges)})[~edges.paired]
-    add("load", edges, -edges.p0, -edges.q0)
+    edges = edges.assign(**{_AT: _boundary_nodes(edges)})[~edges.paired | keep_paired]
+    share = 1 / (1 + edges.paired)  # each half is given the whole
+    add("load", edges, -edges.p0 * share, -edges.q0 * share)
     beyond = network.get_boundary_lines_generation().join(edges[[_AT, "connected"]], how="inner")
     vm = (beyond.target_v / np.sqrt(squares(beyond))).where(beyond.voltage_regulator_on)
-    add("generator", beyond, beyond.target_p, beyond.target_q, vm=vm, q_min=-np.inf, q_max=np.inf)
+    add("generator", beyond, beyond.target_p * share, beyond.target_q * share, vm=vm, q_min=-np.inf, q_max=np.inf)
     columns = ["kind", "bus", "p", "q", "vm", "q_min", "q_max"]
     return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True).reindex(columns=columns)
 

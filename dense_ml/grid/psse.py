@@ -1,7 +1,7 @@
 """Rewriting a PSS/E case where pypowsybl would misread it.
 
-It has no version 34, passes over switching devices and loads' own generation, and gives a constant-admittance load's
-Mvar the wrong sign.
+It has no version 34, and one slack. It passes over switching devices, loads' own generation, and branches to a bus that
+it cannot find. It moves a switched shunt to a whole step, and gives a constant-admittance load's Mvar the wrong sign.
 """
 
 import re
@@ -34,27 +34,38 @@ def fields_of(line: str) -> list[str]:
     return fields
 
 
-def mended_raw(lines: list[str], version: int) -> str:
-    """`lines` begin with the case's own, and have no comments. Version 34 comes out as 33."""
+def mended_raw(lines: list[str], version: int) -> tuple[str, list[int]]:
+    """The text and its slack buses. `lines` begin with the case's own, and have no comments. 34 comes out as 33."""
     sections = _split(lines[3:], version)
     buses, loads = (_records(name, sections[name]) for name in ("bus", "load"))
-    sections["load"] = [list(map(str, load.values()))[:14] for load in _constant_loads(loads, buses)]
+    fields = _FIELDS["load"].split()[:14]
+    sections["load"] = [
+        [str(load.get(name, "")) for name in fields[: max(len(load), 7)]] for load in _constant_loads(loads, buses)
+    ]
     # A record that has its name gives its state four fields before that, however many ratings it has.
     devices = [[*row[:4], *"0" * 12, row[-5]] if row[4:] and "'" in row[-1] else row for row in sections["sysswd"]]
     for line in map(_as_line, _records("sysswd", devices)):
-        ends, impedance = [line["ibus"], line["jbus"], line["ckt"]], ["0", line["xpu"], "0"]
+        ends, impedance = [line["ibus"], line["jbus"], line["ckt"]], ["0", str(line["xpu"]), "0"]
         sections["acline"].append([*ends, *impedance, "''", *"0" * 16, str(line["stat"])])
-    sections["sysswd"] = []
+    for row in sections["acline"]:
+        row[1] = row[1].removeprefix("-")  # which marks the metered end
+    _check_ends([row[:2] for row in sections["acline"]], buses)
+    state, initial = (4, 11) if version == 35 else (3, 9)
+    for number, row in enumerate(row + [""] * initial for row in sections["swshunt"]):
+        sections["fixshunt"].append([row[0], f"'S{number}'", row[state] or "1", "0", row[initial] or "0"])
+    sections["sysswd"] = sections["swshunt"] = []
     if version == 34:
         sections["acline"] = [row[:6] + row[7:10] + row[19:] for row in sections["acline"]]
         sections["impcor"], version = [], 33
-    header = [*fields_of(lines[0])[:2], str(version), *fields_of(lines[0])[3:]]
+    header = ["0", fields_of(lines[0])[1] or "100", str(version), *fields_of(lines[0])[3:]]
     names = (name for name in _SECTIONS if version > 33 or name not in _SINCE_34)
     rows = (",".join(row) for name in names for row in [*sections[name], ["0 / END"]])
-    return "\n".join([",".join(header), "", "", *rows, "Q", ""])
+    return "\n".join([",".join(header), "", "", *rows, "Q", ""]), _slacks(buses)
 
 
-def mend_rawx(network: dict[str, Any]) -> None:
+def mend_rawx(network: dict[str, Any]) -> list[int]:
+    """In place. Returns its slack buses."""
+
     def records(name: str) -> list[Record]:
         table = network.get(name) or {"fields": [], "data": []}
         return [dict(zip(table["fields"], row, strict=False)) for row in table["data"]]
@@ -65,7 +76,31 @@ def mend_rawx(network: dict[str, Any]) -> None:
 
     write("load", _constant_loads(records("load"), records("bus")))
     write("acline", records("acline") + list(map(_as_line, records("sysswd"))))
-    network.pop("sysswd", None)
+    _check_ends([[line["ibus"], line["jbus"]] for line in records("acline")], records("bus"))
+    held = [
+        {
+            "ibus": shunt["ibus"],
+            "shntid": f"S{number}",
+            "stat": int(shunt.get("stat") != 0),
+            "bl": shunt.get("binit") or 0,
+        }
+        for number, shunt in enumerate(records("swshunt"))
+    ]
+    write("fixshunt", records("fixshunt") + held)
+    for name in ("sysswd", "swshunt"):
+        network.pop(name, None)
+    return _slacks(records("bus"))
+
+
+def _check_ends(branches: list[list[Any]], buses: list[Record]) -> None:
+    known = {int(bus["ibus"]) for bus in buses}
+    for ends in branches:
+        if not known.issuperset(map(int, ends)):
+            raise ValueError(f"branch {ends[0]}-{ends[1]} names a bus that the case lacks")
+
+
+def _slacks(buses: list[Record]) -> list[int]:
+    return [int(bus["ibus"]) for bus in buses if str(bus.get("ide")) == "3"]
 
 
 def _split(lines: list[str], version: int) -> dict[str, list[list[str]]]:
@@ -99,11 +134,12 @@ def _constant_loads(loads: list[Record], buses: list[Record]) -> list[Record]:
             "pl": part["pl"] + part["ip"] * volts + part["yp"] * volts**2 - part["dgenp"] * generating,
             "ql": part["ql"] + part["iq"] * volts - part["yq"] * volts**2 - part["dgenq"] * generating,
         } | dict.fromkeys(("ip", "iq", "yp", "yq", "dgenp", "dgenq"), 0.0)
-        load |= {name: value for name, value in powers.items() if name in load}
+        load |= {name: value for name, value in powers.items() if name in load or name in ("pl", "ql")}
     return loads
 
 
 def _as_line(device: Record) -> Record:
     """A device that is stuck closed has the state 2."""
     closed = int(str(device.get("stat")) != "0")
-    return {name: device[name] for name in ("ibus", "jbus", "ckt", "xpu")} | {"rpu": 0.0, "stat": closed}
+    given = {"ckt": device.get("ckt") or "1", "rpu": 0.0, "xpu": device.get("xpu") or 0.0001, "stat": closed}
+    return {name: device[name] for name in ("ibus", "jbus")} | given

@@ -74,7 +74,7 @@ def _causes(grid: Grid, stored: Array) -> list[str]:
         (
             _worst(grid, unbalanced / noticed, lambda node: f"{unbalanced[node]:,.1f} MVA"),
             "The stored state does not balance at {}: the case was changed after it was solved, or something there "
-            "is not converted, such as a FACTS device, a motor or an impedance correction. Solve and save it "
+            "is not converted, such as series FACTS, a motor or an impedance correction. Solve and save it "
             "again, or replace that with simpler elements.",
         ),
         (

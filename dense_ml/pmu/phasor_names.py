@@ -8,12 +8,14 @@ POSITIVE, OTHER_SEQUENCE = "positive", "other"
 _KINDS = {"V": {"v", "u", "voltage", "volt", "volts"}, "I": {"i", "current", "amps"}}
 _PARTS = {"mag": {"m", "mag", "magnitude", "pm", "rms"}, "ang": {"ang", "angle", "pa", "phi"}}
 # Such as VPM, IPHA or VAPM, and then VM and VA, whose last letter is the part only if nothing else is.
-_WHOLE = re.compile(r"([viu])([abcp012]?)ph?([ma])")
+_WHOLE = re.compile(r"([viu])([abcp012]?)l?ph?([ma])")
 _SHORT = re.compile(r"([vi])([ma])")
 _PHASED = re.compile(r"([viu])(?:([abc])[ng]?|l([123])[ne]?|(p|pos|ps|\+)|(n|neg|z|ab|bc|ca))")
 _SEQUENCE_DIGIT = re.compile(r"(?<![a-z\d])([viu])([012])(?=(?:ph?[ma])?(?![a-z\d]))")
 _SEQUENCES = {POSITIVE: {"positive", "pos", "+"}, OTHER_SEQUENCE: {"negative", "neg", "zero", "neutral"}}
 _PHASE_IN_WORDS = re.compile(r"\bph(?:ase)? ([abc])\b|\b([abc]) (?:ph|phase|voltage|current)\b|\bl([123])\b")
+# Between two phases, or a sequence by its sign.
+_NOT_OF_USE = re.compile(r"(?<![a-z\d])(ab|bc|ca|a-b|b-c|c-a|3[vi]0|u(12|23|31)(?= )|[vi]-(?![\w])|-seq)(?![a-z\d])")
 _KIND_OF_LETTER = {"v": "V", "u": "V", "i": "I"}
 
 
@@ -30,6 +32,7 @@ def read_name(name: str, description: str, part_by_unit: str | None) -> PhasorNa
     # Point ids, Connection Tester's running numbers and voltage levels are not buses.
     name = re.sub(r"^\[.*?\]|(?<=Voltage)\d+|(?<=Current)\d+|(?<=-P[MA])\d+|\d+ ?kV", " ", name)
     name, description = (re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text).lower() for text in (name, description))
+    is_of_no_use = bool(_NOT_OF_USE.search(f"{name} {description}"))
     # The 1 of V1 is a sequence, unless it is the only number that could be the bus.
     if re.search(r"\d", _SEQUENCE_DIGIT.sub("", name)) and len(set(re.findall(r"\d+", name))) > 1:
         name = _SEQUENCE_DIGIT.sub(_as_letter, name)
@@ -40,7 +43,10 @@ def read_name(name: str, description: str, part_by_unit: str | None) -> PhasorNa
     phases |= {_phase("".join(match)) for match in _PHASE_IN_WORDS.findall(" ".join(words))}
     own = re.findall("[a-z]+", re.sub(r"\(.*\)", "", name))
     if not parts and own[-1:] == ["a"] and not phases - {POSITIVE}:
-        parts = {"ang"}
+        parts, own = {"ang"}, own[:-1]
+    # A lone letter is a phase where it follows the kind, as in `Voltage B`. Elsewhere it may be a station's.
+    after_kind = re.findall(r"\b(?:voltage|current|[vi]) ([abc])\b", " ".join(own))
+    phases = {OTHER_SEQUENCE} if is_of_no_use else phases | set(map(_phase, after_kind))
     for word in words:
         if whole := _WHOLE.fullmatch(word):
             kinds.add(_KIND_OF_LETTER[whole[1]])

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 _BUS = ("bus", "bus_id", "bus_number", "bus_no", "busnum", "node")
 _SERIES = ("name", "tag", "tagname", "tag_name", "point", "zone", "region", "area", "variable", *_BUS)
-_VALUE = re.compile(r"(.*_)?(value|val|load|demand|mw|mwh|totaldemand)(_?[(\[]?mwh?[)\]]?)?")
+_VALUE = re.compile(r"(integrated_|total_?|actual_)?(value|val|load|demand|mw|mwh)(_?[(\[]?mwh?[)\]]?)?")
 _BY_BUS = {
     "load_p_mw": ("load_p_mw", "p_mw", "mw", "p", "pd", "load", "load_mw", "demand", "value"),
     "load_q_mvar": ("load_q_mvar", "q_mvar", "mvar", "q", "qd", "load_mvar"),
@@ -62,20 +62,21 @@ def find_long_layout(table: Table, times: list[int], is_wanted: Callable[[str], 
         if any(wanted.values()):
             name = max(others, key=lambda column: (wanted[column], table.keys[column] in _SERIES))
             rest = [column for column in others if column not in (name, quality)]
-            return LongLayout(name, {_value_column(table, chunk, rest): ""}, quality)
+            return LongLayout(name, {_value_column(table, chunk, name, rest): ""}, quality)
         if (bus := table.find(*_BUS)) is not None and any(is_wanted(f"load_p_mw_{cell}") for cell in cells[bus]):
             found = {table.find(*keys): f"{kind}_" for kind, keys in _BY_BUS.items()}
             values = {column: prefix for column, prefix in found.items() if column is not None}
             rest = [column for column in others if column not in (bus, quality, *values)]
             if "load_p_mw_" not in values.values():
-                values[_value_column(table, chunk, rest)] = "load_p_mw_"
+                values[_value_column(table, chunk, bus, rest)] = "load_p_mw_"
             return LongLayout(bus, values, quality)
         if len(others) > len(_BY_BUS) + 20:
             break
     return None
 
 
-def _value_column(table: Table, chunk: Chunk, columns: list[int]) -> int:
+def _value_column(table: Table, chunk: Chunk, name: int, columns: list[int]) -> int:
+    """The only one whose numbers change within a series, or the only one of those that is plainly named."""
     if table.reading.value_column:
         return table.require(name_key(table.reading.value_column))
 
@@ -83,7 +84,11 @@ def _value_column(table: Table, chunk: Chunk, columns: list[int]) -> int:
         numbers = (parse_number(text, mark) for text in chunk.text(column)[:500] for mark in ".,")
         return any(number is not None and not np.isnan(number) for number in numbers)
 
+    def changes(column: int) -> bool:
+        return len(set(zip(chunk.text(name), chunk.text(column), strict=True))) > len(set(chunk.text(name)))
+
     numeric = list(filter(holds_numbers, columns))
+    numeric = [column for column in numeric if changes(column) or _VALUE.fullmatch(table.keys[column])] or numeric
     named = [column for column in numeric if _VALUE.fullmatch(table.keys[column])]
     if len(likeliest := named or numeric) != 1:
         raise InputError(

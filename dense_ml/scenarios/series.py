@@ -63,7 +63,8 @@ def read_series(
         log.info("%s: not used: %s.", path, listing(table.names[column] for column in unused))
     if cells.words:
         log.warning("%s: these count as gaps: %s.", path, listing(f"{w!r} ({at})" for w, at in cells.words.items()))
-    _refuse_several_series(table, clock, values, unused)
+    copies = pd.util.hash_pandas_object(values).duplicated().to_numpy() & bool(wide)
+    _refuse_several_series(table, clock, values[~copies], unused)
     return Series(values if wide else on_one_step(values, str(path)), clock.from_zero)
 
 
@@ -109,6 +110,8 @@ def _read_long(cells: _Cells, layout: LongLayout, is_wanted: Callable[[str], boo
     names, parts = dict[str, str](), []
     for chunk in cells.chunks(MAX_HISTORY_VALUES // len(layout.values)):
         times, texts = cells.clock.read(chunk), chunk.text(layout.name)
+        # Equal values are one reading only if all else in their rows is equal too.
+        whole_rows = np.array(list(map(hash, zip(*map(chunk.text, range(len(cells.table.names))), strict=True))))
         for column, prefix in layout.values.items():
             slot_of = {}
             for text in dict.fromkeys(texts):
@@ -118,7 +121,9 @@ def _read_long(cells: _Cells, layout: LongLayout, is_wanted: Callable[[str], boo
             slot = np.array([slot_of[text] for text in texts], dtype=np.int32)
             if (kept := slot >= 0).any():
                 values = np.where(layout.is_bad(chunk)[kept], np.nan, cells.numbers(chunk.take(kept), [column])[:, 0])
-                parts.append(pd.DataFrame({"time": times[kept], "slot": slot[kept], "value": values}))
+                parts.append(
+                    pd.DataFrame({"time": times[kept], "slot": slot[kept], "value": values, "row": whole_rows[kept]})
+                )
     if strangers := [name for key, name in names.items() if key not in slots]:
         log.info("%s: these series are not used: %s.", cells.table.path, listing(strangers))
     rows = pd.concat(parts, ignore_index=True).drop_duplicates()
@@ -132,9 +137,7 @@ def _read_long(cells: _Cells, layout: LongLayout, is_wanted: Callable[[str], boo
 
 def _refuse_several_series(table: Table, clock: Clock, values: pd.DataFrame, unused: list[int]) -> None:
     """Different rows may share a time only as when clocks change: within an hour, on two days a year."""
-    times = values.index[
-        ~pd.util.hash_pandas_object(values).duplicated().to_numpy() & values.notna().any(axis=1).to_numpy()
-    ]
+    times = values.index[values.notna().any(axis=1)]
     if not len(repeats := np.sort(times[times.duplicated()].to_numpy())):
         return
     hours = 1 + np.sum(np.diff(repeats) >= _HOUR_NS)
@@ -148,7 +151,7 @@ def _refuse_several_series(table: Table, clock: Clock, values: pd.DataFrame, unu
     hint = f" Its column '{table.names[telling[0]]}' has {listing(kinds[telling[0]], 4)}." if telling else ""
     when = f"hour {repeats[0] / _HOUR_NS:g}" if clock.from_zero else format_times(repeats[:1])[0][:19]
     raise InputError(
-        f"{table.path} has several series under one time: {len(repeats):,} rows repeat a time with other values, "
+        f"{table.path} has several series under one time: {len(repeats):,} rows repeat a time, "
         f"first {when}.{hint} They are never merged. Keep one, or give each a name of its own that the config's "
         "`zones` or `history_map` lists."
     )

@@ -97,13 +97,16 @@ def tune(
     project = open_project(config, overrides)
     result = tune(project, trials, jobs, scheduler)
     print_errors(error_rows(result.registered))
-    print(f"Best: {describe(result.best)} on validation.")
-    if result.current_config and result.current_config.number != result.best.number:
-        print(f"Your config: {describe(result.current_config)}.")
+    print(f"Best: {describe(result.best)} on validation.\n{result.gain}")
     print(f"The best config is in {short(result.best_config_path)}")
+    version = result.registered.version
+    if not result.is_new:
+        print(f"The best is {version} already, so nothing is registered.")
     if result.refusal:
         raise result.refusal
-    print(f"{result.registered.version} is in staging. Next: {project.registry.command('promote --to production')}")
+    aliases = project.registry.model(version.topology).aliases
+    if aliases.get(Stage.staging) == version.number != aliases.get(Stage.production):
+        print(f"{version} is in staging. Next: {project.registry.command('promote --to production')}")
 
 
 def finetune(

@@ -125,6 +125,23 @@ def test_switching_devices_and_the_parts_of_a_load_are_read(version):
     assert [grid.branches.in_service[grid.branches.names.index(n)] for n in ("10-60", "10-60-2")] == [True, False]
 
 
+def test_what_the_converter_would_get_wrong_in_a_raw_file():
+    def grid_with(old, new):
+        text = write_raw().read_text("cp1252")
+        assert text.count(old) == 1
+        Path("case.raw").write_text(text.replace(old, new))
+        return load_grid("case.raw")
+
+    assert grid_with("40,60,'1 '", "40,-60,'1 '").digest == grid_with("0, 200.0", "0, 200").digest
+    assert grid_with("0, 200.0", "0,").base_mva == 100
+    assert grid_with("'',8,1,8", "'',17,3,10").shunt_pu[5] == pytest.approx(17j / 200)
+    assert grid_with("230,2,1", "230,3,1").is_infeed.tolist()[:3] == [True, True, False]
+    without_star = grid_with("50,'1 ',1,1,1,0,0,2,'',1", "50,'1 ',1,1,1,0,0,2,'',0")
+    assert (without_star.buses.tolist(), without_star.node_count) == ([10, 20, 30, 40, 60], 5)
+    with pytest.raises(InputError, match="branch 40-99 names a bus that the case lacks"):
+        grid_with("40,60,'1 '", "40,99,'1 '")
+
+
 def test_rawx_with_a_switching_device():
     def table(fields, *rows):
         return {"fields": fields.split(), "data": list(rows)}
@@ -135,12 +152,14 @@ def test_rawx_with_a_switching_device():
         "load": table("ibus loadid pl ql yq", [3, "1", 20, 4, -1]),
         "generator": table("ibus machid pg vs", [1, "1", 20, 1.02]),
         "acline": table("ibus jbus ckt rpu xpu bpu name", [1, 2, "1", 0.01, 0.1, 0.02, "AB"]),
-        "sysswd": table("ibus jbus ckt xpu stat", [2, 3, "@1", 0.0001, 1]),
+        "sysswd": table("ibus jbus ckt stat", [2, 3, "@1", 1]),
+        "swshunt": table("ibus shntid stat binit s1 n1 b1", [2, "1", 1, 7, 1, 2, 5]),
     }
     Path("case.rawx").write_text(json.dumps({"network": network}))
     grid = load_grid("case.rawx")
     assert (grid.base_mva, grid.branches.names, grid.load_q_mvar.tolist()) == (50, ["1-2", "2-3"], [0, 0, 5])
     np.testing.assert_allclose(grid.branches.impedance_pu, [0.01 + 0.1j, 0.0001j])
+    assert grid.shunt_pu[1] == pytest.approx(7j / 50)
 
 
 def test_a_stored_solution_that_differs_is_named_with_its_cause(caplog):
@@ -219,7 +238,13 @@ BNORTH11 NORTH        0 3 400.00 0.00000 0.00000 -300.00 0.00000 0.00000 -900.00
 BSOUTH11 SOUTH        0 2 398.00 50.0000 10.0000 -100.00 0.00000 0.00000 -900.00 900.000 -900.00
 BEAST_11 EAST         0 0        200.000 60.0000 0.00000 0.00000
 BEAST_21 EAST         0 0        150.000 40.0000 0.00000 0.00000
+##ZNL
+NWEST_11 WEST         0 0        10.0000 0.00000 0.00000 0.00000
+##ZXX
+XBE_NL11 BORDER       0 0        {border}.0000 0.00000 0.00000 0.00000
 ##L
+BNORTH11 XBE_NL11 1 0 1.0000 10.000 0.000000   2000
+NWEST_11 XBE_NL11 1 0 1.0000 10.000 0.000000   2000
 BNORTH11 BSOUTH11 1 0 2.0000 20.000 200.0000   2000
 BNORTH11 BEAST_11 1 0 3.0000 30.000 300.0000   2000
 BSOUTH11 BEAST_11 2 0 2.5000 25.000 250.0000   2000
@@ -229,13 +254,17 @@ BEAST_21 BEAST_11 1 0 225.0 400.0 600.0 0.1000 10.000 0.000000 0.0000   2000
 
 
 def test_ucte_gives_open_load_flows_solution():
-    Path("case.uct").write_text(UCTE)
+    Path("case.uct").write_text(UCTE.format(border="50"))
+    assert load_grid("case.uct").load_p_mw.sum() == pytest.approx(460)
+    Path("case.uct").write_text(UCTE.format(border="00"))
     grid, network = load_grid("case.uct"), pypowsybl.network.load(Path("case.uct").resolve())
     loadflow.run_ac(network, loadflow.Parameters(distributed_slack=False))
     expected, flow = network.get_bus_breaker_view_buses().loc[list(grid.bus_ids)], base_flow(grid)
     np.testing.assert_allclose(np.abs(flow) * grid.base_kv[grid.bus_nodes], expected.v_mag, atol=0.01)
     np.testing.assert_allclose(np.angle(flow, deg=True), expected.v_angle, atol=0.001)
-    assert grid.bus_ids == ("BEAST_11", "BEAST_21", "BNORTH11", "BSOUTH11") and "1-4-2" in grid.branches.names
+    assert (
+        grid.bus_ids == ("BEAST_11", "BEAST_21", "BNORTH11", "BSOUTH11", "NWEST_11") and "1-4-2" in grid.branches.names
+    )
 
 
 @pytest.mark.parametrize(

@@ -44,14 +44,14 @@ def test_generators_that_the_file_lacks_make_up_the_rest(table):
 def test_gaps_and_spikes_are_mended_and_reported(table, caplog):
     table.loc[10, "load_p_mw_5"] = 9999
     table.loc[20, "load_p_mw_7"] = table.loc[30:45, "load_p_mw_9"] = np.nan
-    table.iloc[60, 1:] = np.nan
+    table.iloc[60:64, 1:] = np.nan
     got = read(pd.concat([table, table[:2]]).assign(load_q_mvar_5=30.0, load_q_mvar_7=np.nan))
-    np.testing.assert_allclose(got.load_p_mw, np.outer(np.delete(LEVEL, 60), GRID.load_p_mw), rtol=0.06)
+    np.testing.assert_allclose(got.load_p_mw, np.outer(np.delete(LEVEL, np.s_[60:64]), GRID.load_p_mw), rtol=0.06)
     for said in (
         "1 spikes in load_p_mw_5",
         "17 empty cells",
         "2 rows that are repeated",
-        "1 rows that are mostly empty",
+        "4 rows that are mostly empty",
     ):
         assert said in caplog.text
     assert "never change, and are kept so: load_q_mvar_5" in caplog.text

@@ -40,8 +40,8 @@ def test_by_zone_with_columns_and_zones_to_ignore(caplog):
     assert "not used: Zone, PTID" in caplog.text and "series are not used: TOTAL" in caplog.text
     assert "72 rows from 2026-01-01T00:00:00 to 2026-01-03T23:00:00 (3.0 days), every 1 h" in caplog.text
 
-    table = table.rename(columns={"Load": "actual"}).assign(forecast=1.0)
-    with pytest.raises(InputError, match=r"could be in PTID, actual, forecast.*reading.value_column"):
+    table = table.rename(columns={"Load": "actual"}).assign(**{"Forecast Load": table.Load + 1})
+    with pytest.raises(InputError, match=r"could be in actual, Forecast Load.*reading.value_column"):
         read(table, zones)
     assert read(table, zones, value_column="Actual").digest == got.digest
     with pytest.raises(InputError, match=r"no column 'z\.9', a zone of"):
@@ -99,7 +99,7 @@ def test_several_series_under_one_time_are_never_merged_but_an_hour_may_come_twi
         read(regions, "zone,bus\nDemand,5\nDemand,7\nDemand,9")
     table = rows(bus=lambda bus, _: bus, id="1", MW=lambda _, mw: mw)
     with pytest.raises(InputError, match=r"several series under one time.*'id' has 1, 2"):
-        read(pd.concat([table, table[::3].assign(id="2", MW=5)]))
+        read(pd.concat([table, table.assign(id="2")]))
     twice = pd.concat([table, table[3:6].assign(MW=table.MW[3:6] + 1)])
     assert read(twice).hours[:4].tolist() == [0, 1, 1, 2]
 

@@ -23,6 +23,15 @@ def serial(t):
 
 # (header, a row's cells, the step)
 LAYOUTS = [
+    ("BA,Data Date,Local Time at End,UTC Time at End", lambda t: f"X,{t:%Y-%m-%d},{t - HOUR:%F %T},{t:%F %T}", "1h"),
+    ("SettlementDate,SettlementPeriod,Published", lambda t: f"{t:%F},{minutes(t) // 30 + 1},2050-01-01 09:00", "30min"),
+    ("Date,Start,End", lambda t: f"{t:%F},{t:%H:%M},{t + HOUR:%H:%M}", "1h"),
+    ("Date,Hour,Period,Min,MS", lambda t: f"{t:%F},{t.hour},{1 + (t.hour > 7)},{t.day},{t.hour + 400}", "1h"),
+    ("time", "{t:%Y/%m/%d %I %p}", "1h"),
+    ("time", "{t:%d-%b-%Y %I.%M.%S %p}", "30min"),
+    ("time", lambda t: f"{t:%F %T:%f}"[:-3], "40ms"),
+    ("MTU", lambda t: f"{t:%d.%m.%Y %H:%M} (CEST) - {t + HOUR:%d.%m.%Y %H:%M} (CET)", "1h"),
+    ("time", lambda t: f"{serial(t) + 693960:.6f}", "1h"),
     ("timestamp", "{t:%Y-%m-%dT%H}", "1h"),
     ("period", lambda t: f"{t - 5 * HOUR:%Y-%m-%dT%H}-05", "1h"),
     ("time", "{t:%Y-%m-%d %H}Z", "1h"),
@@ -104,6 +113,11 @@ def test_periods_run_on_through_a_day_on_which_clocks_change():
     assert got == list(pd.date_range("2026-10-23T23:00Z", periods=146, freq="30min"))
 
 
+@pytest.mark.parametrize("header", ["TimestampUTC", "HourUTC", "GMTIntervalEnd"])
+def test_a_name_that_says_utc_wins_over_the_setting(header):
+    assert times_of("2026-03-14 12:00", header=header, timezone="Asia/Tokyo") == [pd.Timestamp("2026-03-14T12:00Z")]
+
+
 def test_an_offset_that_changes_once_is_no_interval():
     stamps = "2026-11-01 00:00-05:00", "2026-11-01 01:00-05:00", "2026-11-01 01:00-06:00"
     assert times_of(*stamps) == list(pd.date_range("2026-11-01T05:00Z", periods=3, freq="h"))
@@ -113,6 +127,7 @@ def test_an_offset_that_changes_once_is_no_interval():
     ("header", "rows", "message"),
     [
         ("time", [1, 2, 3], "counts in steps of 1, and nothing says of what.*reading.time_unit"),
+        ("time", [3856500000, 3856500001], "is not a time"),
         ("Period", [1, 2, 3], "reading.time_unit"),
         ("SOC,FRACSEC", ["1773655200,1234", "1773655201,1234"], "reading.time_base"),
         ("Date,Hour", ["2026-03-14,1", "2026-03-14,30"], "line 3, column 'Hour': '30' is no count"),

@@ -67,7 +67,7 @@ def calibrated_template(tmp_path_factory):
 @pytest.fixture
 def world(calibrated_template, tmp_path):
     """Version 2 is in production, calibrated on this world's miswired archive."""
-    shutil.copytree(calibrated_template[0], tmp_path, ignore=shutil.ignore_patterns("artifacts"), dirs_exist_ok=True)
+    shutil.copytree(calibrated_template[0], tmp_path, dirs_exist_ok=True)
     return calibrated_template[1]
 
 

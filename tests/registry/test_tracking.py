@@ -1,14 +1,18 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 
+import httpx
 import mlflow
 import pandas as pd
 import pytest
 
 from dense_ml.grid.topology import BASE
-from tests.support import dense, free_port
+from registry.settings import WandbSettings
+from registry.wandb_recorder import is_offline
+from tests.support import background, dense, free_port, is_listening, wait_for
 
 C = ("-c", "config.yaml")
 
@@ -30,6 +34,34 @@ def test_a_training_run_holds_its_whole_story(quick):
     model = mlflow.models.Model.load(client.download_artifacts(version.run_id, "model"))
     assert "V_8_mag" in model.signature.inputs.input_names()
     assert model.saved_input_example_info
+
+    (logged,) = client.search_logged_models([run.info.experiment_id])
+    assert (logged.name, logged.status, logged.params["model.width"]) == ("ieee118-base", "READY", "32")
+    assert [output.model_id for output in run.outputs.model_outputs] == [logged.model_id]
+    (metric,) = (metric for metric in logged.metrics if metric.key == "test/va_mae_rad")
+    assert (metric.value, metric.dataset_digest) == (errors["test"], version.tags["dataset"])
+
+
+def test_mlflows_own_server_answers_csv_and_json_and_the_pyfunc_takes_integers(quick, frames):
+    frames, source, port = frames[:2].assign(V_8_ang=[7, 8]), quick.registry.version(BASE).source, free_port()
+    expected = quick.registry.load(quick.registry.version(BASE)).estimate(frames)["va_20"].tolist()
+    assert mlflow.pyfunc.load_model(source).predict(frames)["va_20"].tolist() == expected
+
+    words = ["models", "serve", "-m", "models:/ieee118-base@production", "--port", port, "--env-manager", "local"]
+    environment = os.environ | {"MLFLOW_TRACKING_URI": quick.workspace.tracking_uri}
+    environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{environment['PATH']}"
+    frames = frames.astype({"timestamp": str})
+    with background([sys.executable, "-m", "mlflow", *words], env=environment, stdout=subprocess.DEVNULL):
+        wait_for(lambda: is_listening(port))
+        for body in (
+            {"content": frames.to_csv(index=False), "headers": {"content-type": "text/csv"}},
+            {"json": {"dataframe_split": frames.to_dict("split")}},
+            {"json": {"dataframe_records": frames.to_dict("records"), "params": {"bddc": "conditional"}}},
+            {"json": {"inputs": frames.to_dict("list")}},
+        ):
+            response = httpx.post(f"http://127.0.0.1:{port}/invocations", trust_env=False, timeout=120, **body)
+            assert response.status_code == 200, response.text
+            assert [row["va_20"] for row in response.json()["predictions"]] == pytest.approx(expected)
 
 
 def test_the_pyfunc_in_a_new_process_gives_the_command_lines_numbers(quick, frames):
@@ -87,6 +119,15 @@ def test_wandb_mirrors_a_run_offline(tiny):
     assert len(list(folder.rglob("*.png"))) == 2
 
 
+def test_wandb_finds_the_key_of_a_private_host(tmp_path, monkeypatch):
+    for name, value in {"NETRC": tmp_path / "netrc", "WANDB_CONFIG_DIR": tmp_path}.items():
+        monkeypatch.setenv(name, str(value))
+    Path("netrc").write_text(f"machine wandb.example:8443\n  login user\n  password {'k' * 40}\n")
+    assert is_offline(WandbSettings())
+    Path("settings").write_text("[default]\nbase_url = https://wandb.example:8443\n")
+    assert not is_offline(WandbSettings())
+
+
 def test_wandb_is_off_by_default(tiny):
     dense("train", *C)
     assert not (tiny.workspace.home / "wandb").exists()
@@ -100,7 +141,6 @@ def test_a_failing_mirror_never_costs_a_run(tiny, monkeypatch, broken):
 
 
 def test_a_server_that_is_down_is_named_without_its_password(empty, monkeypatch):
-    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://me:secret@127.0.0.1:{free_port()}")
     message = dense("models", *C, expect=2).err
     assert "MLFLOW_TRACKING_URI" in message and "secret" not in message

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -6,6 +8,7 @@ from optuna.trial import TrialState
 from dense_ml.grid.topology import BASE
 from pipelines.plumbing.project import Project
 from tests.support import DENSE, background, dense, finish_together, wait_for
+from tuning.gain import Gain
 from tuning.trial import StudySpec
 
 C = ("-c", "config.yaml")
@@ -46,7 +49,7 @@ def test_a_trial_that_diverges_fails_alone(tiny):
     project = Project.open("config.yaml", wild[1::2])
     study = study_of(project)
     study.enqueue_trial({"learning_rate": 0.001, "family": "residual"})
-    assert "Trial 1, residual 1x8 silu: diverged" in dense("tune", *C, "--trials", 2, *wild).err
+    assert "Trial 1, residual 1x8 silu, 4 epochs: diverged" in dense("tune", *C, "--trials", 2, *wild).err
     assert [trial.state for trial in study.trials] == [TrialState.COMPLETE, TrialState.FAIL]
     assert sorted(run.info.status for run in runs(tiny, "trial")) == ["FAILED", "FINISHED"]
 
@@ -75,7 +78,47 @@ def test_a_killed_parallel_search_resumes_with_nothing_lost_or_left_running(tiny
 
 
 def test_two_first_commands_at_once_both_succeed(empty):
-    results = finish_together(["train", *C], ["tune", *C, "--trials", 2])
+    results = finish_together(["train", *C], ["tune", *C, "--trials", 2, "--set", "training.epochs=5"])
     assert [code for _, code in results] == [0, 0], results
     assert [version.number for version in empty.registry.versions(BASE)] == [1, 2]
     assert len(runs(empty, "generate")) == 1
+
+
+def test_no_trial_is_repeated_and_a_best_that_is_a_version_is_not_registered_again(tiny):
+    fixed = "family: [residual], depth: [1, 1], width: [8, 8], dropout: [0, 0], batch_norm: [false], epochs: [4, 4]"
+    rest = "learning_rate: [0.004, 0.004], batch_size: [128, 128], weight_decay: [0.01, 0.01]"
+    options = ("--set", f"tuning.space={{{fixed}, {rest}}}")
+    tiny.registry.client.delete_model_version_tag("tiny-base", "1", "trained")
+    out = dense("tune", *C, *options, "--trials", 1).out
+    assert "The best is tiny-base v1 already" in out and "gained nothing over your config" in out and "3 seeds" in out
+    assert len(tiny.registry.versions(BASE)) == 1
+
+    assert "has been tried" in dense("tune", *C, *options, "--trials", 4).err
+    trials = study_of(Project.open("config.yaml", options[1:])).trials
+    assert sorted(trial.params["activation"] for trial in trials) == ["relu", "silu", "tanh"]
+    count = len(tiny.registry.versions(BASE))
+    assert "nothing is registered" in dense("tune", *C, *options).out and len(tiny.registry.versions(BASE)) == count
+
+
+def test_a_second_search_draws_afresh_and_outlives_mlflow_gc(tiny):
+    dense("tune", *C, "--trials", 3)
+    best = study_of(tiny).best_value
+    for run in (*runs(tiny, "trial"), *runs(tiny, "tune"), *runs(tiny, "train")):
+        tiny.workspace.client.delete_run(run.info.run_id)
+    uri = tiny.workspace.tracking_uri
+    subprocess.run(
+        [sys.executable, "-m", "mlflow", "gc", "--backend-store-uri", uri, "--tracking-uri", uri], check=True
+    )
+    result = dense("tune", *C, "--trials", 2, "--set", "gate.incumbent_margin=9")
+    study = study_of(tiny)
+    assert ("trained again" in result.err) == (study.best_value == best)
+    assert len({str(trial.params) for trial in study.trials}) == 5
+    assert all(4 <= trial.params["epochs"] <= 12 for trial in study.trials)
+    dense("promote", *C, "--to", "production")
+
+
+@pytest.mark.parametrize(
+    ("best", "said"), [(0.90, "10.00% over your config: more than"), (0.985, "not clearly more"), (1.0, "nothing")]
+)
+def test_a_gain_is_held_against_the_seeds(best, said):
+    assert said in str(Gain(best, 1.0, [0.99, 1.005]))

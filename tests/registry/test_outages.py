@@ -1,0 +1,96 @@
+"""A real MLflow server behind a proxy that can be made to fail."""
+
+import logging
+import socket
+import sys
+import threading
+from dataclasses import replace
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from subprocess import DEVNULL
+
+import httpx
+import pytest
+
+from dense_ml.grid.topology import BASE
+from pipelines.plumbing.project import Project
+from registry.leases import lease
+from tests.support import background, dense, free_port, is_listening, wait_for
+
+C = ("-c", "config.yaml")
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    folder, port = tmp_path_factory.mktemp("server"), free_port()
+    options = ["--backend-store-uri", f"sqlite:///{folder}/m.db", "--artifacts-destination", folder, "--workers", 1]
+    with background([sys.executable, "-m", "mlflow", "server", *options, "--port", port], stdout=DEVNULL, cwd=folder):
+        wait_for(lambda: is_listening(port))
+        yield f"http://127.0.0.1:{port}"
+
+
+@pytest.fixture
+def refusals(server, monkeypatch):
+    """How many more requests get 503, by a word in their path."""
+    left = {}
+
+    class Proxy(BaseHTTPRequestHandler):
+        def forward(self):
+            body = self.rfile.read(int(self.headers.get("content-length", 0)))
+            if word := next((word for word, count in left.items() if count and word in self.path), None):
+                left[word] -= 1
+                return self.send_error(503)
+            headers = {"content-type": self.headers.get("content-type", "application/json")}
+            answer = httpx.request(
+                self.command, server + self.path, content=body, headers=headers, trust_env=False, timeout=60
+            )
+            self.send_response(answer.status_code)
+            self.send_header("content-length", str(len(answer.content)))
+            self.end_headers()
+            return self.wfile.write(answer.content)
+
+        do_GET = do_POST = do_PUT = do_PATCH = do_DELETE = forward
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
+        threading.Thread(target=proxy.serve_forever, daemon=True).start()
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{proxy.server_port}")
+        monkeypatch.setattr("registry.patience._LONGEST_PAUSE_S", 0.01)
+        yield left
+        proxy.shutdown()
+
+
+def test_training_rides_out_an_outage_and_gives_up_when_patience_ends(empty, refusals):
+    refusals |= {"log-batch": 15, "mlflow-artifacts": 15, "model-versions/create": 15}
+    assert "does not answer. Trying for 75 s" in dense("train", *C).err
+    assert not any(refusals.values())
+    dense("promote", *C)
+    project = Project.open("config.yaml")
+    assert project.registry.model(BASE).aliases == {"staging": 1}
+
+    refusals["search"] = 10**9
+    with pytest.raises(Exception, match="503"):
+        replace(project.registry, workspace=replace(project.workspace, patience_s=0.2)).models()
+
+
+def test_a_silent_server_is_given_up_on(empty, monkeypatch):
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "1")
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{silent.getsockname()[1]}")
+        message = dense("models", *C, expect=2).err
+    assert "MLflow cannot be opened" in message and "Trying" not in message
+
+
+def test_waiting_for_another_machines_lease_is_said(empty, refusals, caplog):
+    caplog.set_level(logging.INFO)
+    client = Project.open("config.yaml").registry.client
+    client.create_registered_model("a.lock", {"process": "elsewhere 1"})
+
+    def free_it_once_told():
+        wait_for(lambda: "for 'elsewhere 1'" in caplog.text)
+        client.delete_registered_model("a.lock")
+
+    threading.Thread(target=free_it_once_told).start()
+    with lease(client, "a.lock"):
+        assert "Waiting up to" in caplog.text
