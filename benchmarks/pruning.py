@@ -54,8 +54,9 @@ def run() -> bool:
     losses, work, pruned = np.transpose([replay(curves) for curves in searches])
     return report(
         "pruning",
-        f"over {ORDERS} searches of {SEARCH} from {TRIALS} unpruned trials, it keeps the best in {np.mean(losses == 0):.0%}, "
-        f"loses {losses.mean():.2%} on average (at most {MOST_LOSS:.1%}) and {losses.max():.2%} at worst, prunes "
-        f"{pruned.mean():.1f} and runs {work.mean():.0%} of the epochs",
+        f"over {ORDERS} searches of {SEARCH} from {TRIALS} unpruned trials, "
+        f"it keeps the best in {np.mean(losses == 0):.0%}, loses {losses.mean():.2%} on average "
+        f"(at most {MOST_LOSS:.1%}) and {losses.max():.2%} at worst, prunes {pruned.mean():.1f} "
+        f"and runs {work.mean():.0%} of the epochs",
         met=losses.mean() <= MOST_LOSS,
     )

@@ -25,13 +25,8 @@ def run() -> bool:
             dense("promote", "--to", "production", "--version", 1)
             for name, words in commands.items():
                 seconds[name].append(min(timed(partial(dense, name, *words))[0] for _ in range(REPEATS)))
-    return all(
-        [
-            report(
-                f"dense {name}",
-                f"{now:.1f} s against {then:.1f} s at {RELEASE}: {now / then:.2f} (at most {MOST})",
-                met=now <= MOST * then,
-            )
-            for name, (then, now) in seconds.items()
-        ]
-    )
+    met = True
+    for name, (then, now) in seconds.items():
+        text = f"{now:.1f} s against {then:.1f} s at {RELEASE}: {now / then:.2f} (at most {MOST})"
+        met &= report(f"dense {name}", text, met=now <= MOST * then)
+    return met

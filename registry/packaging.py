@@ -22,8 +22,9 @@ def package_model(estimator: Estimator, example: pd.DataFrame, folder: Path, run
     outputs = estimator.estimate(example)
     timestamp = ColSpec("string", "timestamp", required=False)
     signature = ModelSignature(
-        # Every channel is optional, since a missing one is filled in and flagged.
-        Schema([timestamp, *(ColSpec("double", name, required=False) for name in example)]),
+        # MLflow has no input type that takes both a CSV file and a column of integers. The estimator checks its input
+        # itself, and the example shows the channels.
+        None,
         Schema(
             [
                 timestamp,
@@ -32,9 +33,6 @@ def package_model(estimator: Estimator, example: pd.DataFrame, folder: Path, run
         ),
         ParamSchema([ParamSpec("bddc", "string", estimator.bad_data.method)]),
     )
-    # Its server reads CSV by plain types only, and MLflow would refuse integers and datetimes for those. This mark says
-    # that the model checks its own input.
-    signature._is_signature_from_type_hint = True
     with tempfile.TemporaryDirectory() as scratch:
         data = Path(scratch, FOLDER_IN_MLFLOW_MODEL.name)
         save_estimator(estimator, data)

@@ -23,20 +23,23 @@ def is_offline(settings: WandbSettings) -> bool:
         return True
     if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
         return False
-    address = urlsplit(os.environ.get("WANDB_BASE_URL") or _configured_url())
-    for path in [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]:
-        with suppress(OSError, netrc.NetrcParseError):
-            return address.netloc not in netrc.netrc(str(Path(path).expanduser())).hosts
-    return True
+    return _stored_key() is None
 
 
-def _configured_url() -> str:
-    """`wandb login --host` keeps a private host's address in W&B's own settings file."""
+def _stored_key() -> str | None:
+    """From .netrc, for the host that the environment names, or that `wandb login --host` left in W&B's settings."""
     import wandb
 
     settings = wandb.Settings()
+    settings.update_from_env_vars(dict(os.environ))
     settings.update_from_system_settings()
-    return str(settings.base_url)
+    address = urlsplit(os.environ.get("WANDB_BASE_URL") or settings.base_url)
+    for path in [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]:
+        with suppress(OSError, netrc.NetrcParseError):
+            hosts = netrc.netrc(str(Path(path).expanduser())).hosts
+            # Older releases of W&B left the port out.
+            return next((hosts[name][2] for name in (address.netloc, address.hostname) if name in hosts), None)
+    return None
 
 
 @cache
@@ -62,6 +65,8 @@ class WandbRecorder:
         import wandb
 
         offline = is_offline(settings)
+        key = None if offline or os.environ.get("WANDB_API_KEY") else _stored_key()
+        quiet: dict[str, Any] = {"console": "off", "x_disable_stats": True, "x_disable_meta": True}
         self._wandb = wandb
         self._run: Any = wandb.init(
             project=settings.project or experiment,
@@ -73,7 +78,7 @@ class WandbRecorder:
             dir=home,
             mode="offline" if offline else "online",
             reinit="create_new",
-            settings=wandb.Settings(console="off", init_timeout=20, x_disable_stats=True, x_disable_meta=True),
+            settings=wandb.Settings(init_timeout=20, **quiet, **({"api_key": key} if key else {})),
         )
         if offline:
             _say_how_to_sync(home)

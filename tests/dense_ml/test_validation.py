@@ -7,6 +7,9 @@ import pytest
 from dense_ml.pmu.channel_map import ChannelMap
 from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.settings import ReadingSettings
+from dense_ml.validation.engine import failures, run_expectations
+from dense_ml.validation.shortcut import plainly_holds
+from dense_ml.validation.suite import expect
 from pipelines.validate import check_file
 
 
@@ -66,3 +69,17 @@ def test_gaps_are_counted_and_a_freeze_is_seen_across_chunks(estimator, frames, 
     frozen, gaps = findings(estimator, changed(frames, "V_26_mag", lambda x: 1.01, slice(52, 82)).drop(index=[5, 8, 9]))
     assert frozen.details == {"V_26_mag": "unchanged for 30 frames"}
     assert gaps.details == {"timestamp": "2 gaps, the first at frame 6, the longest 0.1 s"}
+
+
+@pytest.mark.parametrize("values", [[0, 1, np.nan], [0, 1, 1], [0, 2, np.nan], [-1e-9, 0, 1], [np.inf, 0, 1]])
+def test_the_shortcut_agrees_with_great_expectations(values):
+    table = pd.DataFrame({"x": values})
+    suite = [
+        expect("high", "be_between", "x", max_value=1),
+        expect("low", "be_between", "x", min_value=0),
+        expect("twice", "be_unique", "x"),
+        expect("strange", "be_in_set", "x", value_set=[0, 1]),
+    ]
+    failed = set(failures(run_expectations("t", table, "row", suite)))
+    assert {entry["meta"]["problem"] for entry in suite if not plainly_holds(table, [entry])} == failed
+    assert not plainly_holds(table, [expect("lenient", "be_between", "x", max_value=9e99, mostly=0.5)])

@@ -1,6 +1,5 @@
 import re
 import shutil
-import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +8,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.pipelines.test_live import command
-from tests.support import ROOT, background, dense, free_port, is_listening, wait_for
+from tests.support import ROOT, background, dense, free_port
 
 pytestmark = pytest.mark.chromium
 expect.set_options(timeout=60_000)
@@ -29,17 +28,18 @@ def browser_page():
 
 
 def test_make_ui_shows_the_trials_and_the_model_with_its_aliases(tiny):
-    dense("tune", "-c", "config.yaml", "--trials", 2)
+    dense("tune", "-c", "config.yaml", "--trials", 2, "--set", "training.epochs=5")
     port, experiment = free_port(), tiny.workspace.experiment_id("tiny")
     make = ["make", "-C", ROOT, "ui", f"PORT={port}", "INSTALLED=", f"BIN={Path(sys.executable).parent}"]
-    with background(make, stdout=subprocess.DEVNULL), browser_page() as (page, _):
-        wait_for(lambda: is_listening(port))
-        page.goto(f"http://127.0.0.1:{port}/#/experiments/{experiment}/runs?workflowType=machine_learning")
+    with background(make) as server, browser_page() as (page, _):
+        page.goto(next(line.split()[-1] for line in server.stdout if line.startswith("MLflow UI:")))
         page.get_by_role("row").filter(has=page.get_by_role("link", name="tune", exact=True)).get_by_role(
             "button"
         ).click()
         expect(page.get_by_text("trial 0: residual 1x8")).to_be_visible()
         expect(page.get_by_text("trial 1:")).to_be_visible()
+        page.goto(f"http://127.0.0.1:{port}/#/experiments/{experiment}/models?workflowType=machine_learning")
+        expect(page.get_by_role("link", name="tiny-base", exact=True).first).to_be_visible()
         page.goto(f"http://127.0.0.1:{port}/#/models/tiny-base")
         expect(page.get_by_role("row").filter(has_text="Version 2")).to_contain_text("staging")
         expect(page.get_by_role("row").filter(has_text="Version 1")).to_contain_text("production")

@@ -16,6 +16,7 @@ from dense_ml.dataset.storage import load_dataset
 from dense_ml.field.archive import Archive
 from dense_ml.grid.loading import load_grid, matpower_data
 from dense_ml.models.curves import Trained
+from dense_ml.pmu.frame_file import FrameFile
 from pipelines.demo.world import world_of
 from pipelines.reproduce.catalogue import EXPERIMENTS
 from tests.exports import jsis
@@ -130,3 +131,29 @@ def test_a_later_format_is_refused():
     Path("estimator.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(InputError, match="Upgrade DeNSE"):
         Estimator.load(".")
+
+
+def test_a_ui_that_cannot_start_says_why_and_prints_no_address(tiny, monkeypatch):
+    monkeypatch.setenv("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "perhaps")
+    result = dense("ui", "--port", free_port(), expect=1)
+    assert "did not start" in result.err and "perhaps" in result.err and "http" not in result.out
+
+
+def test_everyday_commands_start_without_the_slow_libraries(quick, frames):
+    frames.to_csv("frames.csv", index=False)
+    for words in (["models"], ["estimate", "frames.csv", "-o", "out.csv"]):
+        command = [DENSE[0], "-X", "importtime", *DENSE[1:], *words, "-c", "config.yaml"]
+        imported = set(
+            re.findall(
+                r"\| +(\w+)$", subprocess.run(command, capture_output=True, text=True, check=True).stderr, re.MULTILINE
+            )
+        )
+        assert "numpy" in imported and not imported & {"mlflow", "great_expectations", "torch", "sklearn", "optuna"}
+
+
+def test_estimate_parses_a_file_once(quick, frames, monkeypatch):
+    frames.to_csv("frames.csv", index=False)
+    passes, parts = [], FrameFile.parts
+    monkeypatch.setattr(FrameFile, "parts", lambda file: passes.append(file) or parts(file))
+    dense("estimate", "frames.csv", "-o", "out.csv", "-c", "config.yaml")
+    assert len(passes) == 1

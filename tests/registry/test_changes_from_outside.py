@@ -5,6 +5,8 @@ import shutil
 from pathlib import Path
 
 import mlflow
+import numpy as np
+import pandas as pd
 import pytest
 
 from dense_ml.estimation.evaluation import HeldOut
@@ -15,7 +17,7 @@ from pipelines.plumbing.project import Project
 from registry import local_store
 from registry.paging import every_page
 from tests.registry.test_promotion import aliases, history, release
-from tests.support import dense
+from tests.support import ROOT, dense
 
 C = ("-c", "config.yaml")
 OUTAGE = Topology(("5-6",))
@@ -135,3 +137,16 @@ def test_the_gate_scores_a_model_once_on_the_same_frames(tiny, monkeypatch):
     assert dense("promote", *C, "--to", "production").out == staged.replace("staging", "production") and not scored
     dense("promote", *C, "--to", "production", "--version", 1, "--set", "seed=1")
     assert len(scored) == 2
+
+
+def test_a_moved_workspace_of_format_1_opens(empty, monkeypatch):
+    """Its versions are folders of their runs, and there are no logged models."""
+    client, stored = empty.registry.client, ROOT / "tests/stored/v1"
+    run = client.create_run(empty.workspace.experiment_id("tiny")).info
+    client.log_artifacts(run.run_id, str(stored / "estimator"), "model")
+    client.create_registered_model("tiny-base", {"grid": "tiny", "topology": "base", "format_version": "1"})
+    client.create_model_version("tiny-base", f"{run.artifact_uri}/model", run.run_id)
+    client.set_registered_model_alias("tiny-base", "production", "1")
+    monkeypatch.setenv("DENSE_HOME", str(shutil.move("workspace", "restored")))
+    dense("estimate", stored / "frames.csv", "-o", "out.csv", *C)
+    np.testing.assert_allclose(pd.read_csv("out.csv")["vm_5"], pd.read_csv(stored / "estimates.csv")["vm_5"], atol=1e-7)

@@ -32,8 +32,8 @@ def test_a_training_run_holds_its_whole_story(quick):
     plots = {Path(file.path).name for file in client.list_artifacts(run.info.run_id, "plots")}
     assert plots == {"error_by_bus.png", "error_by_hops.png"}
     model = mlflow.models.Model.load(client.download_artifacts(version.run_id, "model"))
-    assert "V_8_mag" in model.signature.inputs.input_names()
-    assert model.saved_input_example_info
+    assert "vm_8" in model.signature.outputs.input_names()
+    assert "V_8_mag" in model.load_input_example(client.download_artifacts(version.run_id, "model"))
 
     (logged,) = client.search_logged_models([run.info.experiment_id])
     assert (logged.name, logged.status, logged.params["model.width"]) == ("ieee118-base", "READY", "32")
@@ -125,6 +125,8 @@ def test_wandb_finds_the_key_of_a_private_host(tmp_path, monkeypatch):
     Path("netrc").write_text(f"machine wandb.example:8443\n  login user\n  password {'k' * 40}\n")
     assert is_offline(WandbSettings())
     Path("settings").write_text("[default]\nbase_url = https://wandb.example:8443\n")
+    assert not is_offline(WandbSettings())
+    Path("netrc").write_text(Path("netrc").read_text().replace(":8443", ""))
     assert not is_offline(WandbSettings())
 
 
