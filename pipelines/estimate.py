@@ -131,7 +131,7 @@ def _check(file: FrameFile, profile: Profile, estimator: Estimator, excused: set
     verdict = judge(profile, estimator.suite, estimator.test.fewest_good, file.absent, excused, needs_results=False)
     if verdict.fatal:
         problems = "\n".join(f"  {finding}" for finding in verdict.findings if finding.fatal)
-        raise CheckError(f"{file.path} is wrong as a whole, so nothing was written:\n{problems}")
+        raise CheckError(f"{file.path} is wrong as a whole, so nothing was estimated:\n{problems}")
     for finding in verdict.findings:
         log.warning("%s: %s", file.path, finding)
 

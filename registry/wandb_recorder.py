@@ -30,8 +30,8 @@ def _stored_key() -> str | None:
     """From .netrc, for the host that the environment names, or that `wandb login --host` left in W&B's settings."""
     import wandb
 
-    settings = wandb.Settings()
-    settings.update_from_env_vars(dict(os.environ))
+    folder = Path(os.environ.get("WANDB_CONFIG_DIR") or "~/.config/wandb").expanduser()
+    settings = wandb.Settings(settings_system=str(folder / "settings"))
     settings.update_from_system_settings()
     address = urlsplit(os.environ.get("WANDB_BASE_URL") or settings.base_url)
     for path in [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]:

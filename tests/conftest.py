@@ -35,7 +35,9 @@ def _template(factory, name, config, *commands):
 def _copy_of(template, folder):
     shutil.copytree(template.workspace.home, folder / "workspace")
     shutil.copy(template.workspace.home.parent / "config.yaml", folder)
-    return Project.open("config.yaml")
+    project = Project.open("config.yaml")
+    project.workspace.follow_move()
+    return project
 
 
 @pytest.fixture(autouse=True)

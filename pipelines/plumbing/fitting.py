@@ -10,6 +10,7 @@ from dense_ml.estimation.fitting import assemble_estimator, with_calibration, wi
 from dense_ml.field.archive import Archive
 from dense_ml.field.checks import Checks
 from dense_ml.field.learning import learn_from_frames
+from dense_ml.field.lone_voltages import trust_lone_voltages
 from dense_ml.field.pairs import learn_from_pairs
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.curves import Trained
@@ -63,10 +64,10 @@ def fit_to_archive(project: Project, parent: Estimator, problem: Problem, archiv
     transformers = frozenset(name for name, tapped in zip(grid.branches.names, has_taps(grid), strict=True) if tapped)
     calibration, checks = learn_from_frames(problem, archive, fixed, transformers, config.bad_data)
     fitted = replace(fit_from(parent, problem, config, calibration), archive=archive, checks=checks)
-    if not len(archive.paired):
-        return fitted
-    estimator = learn_from_pairs(fitted.estimator, fitted.problem, archive.learning, config.snapshots)
-    return replace(fitted, estimator=estimator)
+    estimator = fitted.estimator
+    if len(archive.paired):
+        estimator = learn_from_pairs(estimator, fitted.problem, archive.learning, config.snapshots)
+    return replace(fitted, estimator=trust_lone_voltages(estimator, archive.learning, checks, fixed))
 
 
 def inherited_calibration(project: Project, problem: Problem, parent: Estimator | None = None) -> Calibration | None:

@@ -91,7 +91,8 @@ def test_everything_that_determines_a_dataset_changes_its_name(spec):
         "seed": 1,
         "uncertainty": UncertaintySettings(),
     }
-    assert set(changes) == set(spec.__dataclass_fields__)
+    # The settings of snapshots count only with past states.
+    assert {*changes, "snapshots"} == set(spec.__dataclass_fields__)
     assert len({spec.digest, replace(spec).digest, *(replace(spec, **{k: v}).digest for k, v in changes.items())}) == 10
 
 

@@ -209,7 +209,7 @@ def infeed_of_its_own_island(net):
         lambda net: pp.create_ext_grid(net, 30, vm_pu=1.01, va_degree=9),
         infeed_of_its_own_island,
         # Its set-point is out of reach from the start, since pandapower never releases a limit that it has hit.
-        lambda net: pp.create_dcline(net, 20, 70, 5, 1, 0.1, 1.05, 1.0, min_q_from_mvar=-2, max_q_from_mvar=2),
+        lambda net: pp.create_dcline(net, 20, 70, 5, 1, 0.1, 0.9, 1.0, min_q_from_mvar=-2, max_q_from_mvar=2),
         lambda net: pp.create_xward(net, 30, 2, 1, 1, 0.5, 1, 40, 1.02),
         lambda net: pp.create_sgen(net, 60, 2, 9, max_q_mvar=1, min_q_mvar=-1),
         lambda net: pp.create_switch(

@@ -63,6 +63,16 @@ def test_diverged_and_frozen_snapshots_are_dropped_and_named(history, caplog):
     np.testing.assert_array_equal(got, expected)
 
 
+def test_the_states_and_their_settings_are_part_of_a_datasets_name(history):
+    def digest(table, *settings):
+        table.to_csv("history.csv", index=False)
+        return Project.open("ieee118-field", ["history=history.csv", *settings]).dataset_spec().digest
+
+    same = digest(history), digest(history, "snapshots.fade_minutes=5")
+    others = digest(history.assign(vm_3=history.vm_3 + 0.001)), digest(history, "snapshots.magnitude_pct=0.2")
+    assert len({*same}) == 1 and len({*same, *others}) == 3
+
+
 def test_states_in_other_units_are_refused(history):
     with pytest.raises(InputError, match="vm_1 is usually 13"):
         dataset_from(history.assign(vm_1=history.vm_1 * 138))

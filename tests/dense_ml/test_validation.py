@@ -8,15 +8,19 @@ from dense_ml.pmu.channel_map import ChannelMap
 from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.settings import ReadingSettings
 from dense_ml.validation.engine import failures, run_expectations
+from dense_ml.validation.profile import Profile
 from dense_ml.validation.shortcut import plainly_holds
 from dense_ml.validation.suite import expect
-from pipelines.validate import check_file
+from dense_ml.validation.verdict import judge
 
 
 def findings(estimator, frames):
     frames.to_csv("frames.csv", index=False)
     file = FrameFile(Path("frames.csv"), estimator.placement, ChannelMap(), ReadingSettings())
-    return check_file(file, estimator).findings
+    profile = Profile(estimator.placement, estimator.suite, estimator.test, file.absent, estimator.gains)
+    for chunk in file.chunks():
+        profile.add(chunk)
+    return judge(profile, estimator.suite, estimator.test.fewest_good, file.absent, needs_results=False).findings
 
 
 def changed(frames, pattern, change, rows=slice(None)):

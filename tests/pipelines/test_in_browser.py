@@ -30,7 +30,16 @@ def browser_page():
 def test_make_ui_shows_the_trials_and_the_model_with_its_aliases(tiny):
     dense("tune", "-c", "config.yaml", "--trials", 2, "--set", "training.epochs=5")
     port, experiment = free_port(), tiny.workspace.experiment_id("tiny")
-    make = ["make", "-C", ROOT, "ui", f"PORT={port}", "INSTALLED=", f"BIN={Path(sys.executable).parent}"]
+    make = [
+        "make",
+        "-C",
+        ROOT,
+        "ui",
+        f"PORT={port}",
+        f"CONFIG={Path.cwd()}/config.yaml",
+        "INSTALLED=",
+        f"BIN={Path(sys.executable).parent}",
+    ]
     with background(make) as server, browser_page() as (page, _):
         page.goto(next(line.split()[-1] for line in server.stdout if line.startswith("MLflow UI:")))
         page.get_by_role("row").filter(has=page.get_by_role("link", name="tune", exact=True)).get_by_role(
