@@ -3,6 +3,7 @@
 A registered model's name says whose it is. Tags only describe, since a user may change or delete any of them.
 """
 
+import json
 import math
 import re
 import shutil
@@ -144,6 +145,9 @@ class Registry:
         made = self.client.create_model_version(
             model.name, source, run_id, identity | tags, description=description, model_id=model_id
         )
+        # The Models tab links to the version by this.
+        link = json.dumps([{"name": model.name, "version": int(made.version)}])
+        self.client.set_logged_model_tags(model_id, {"mlflow.modelVersions": link})
         return self.version(topology, int(made.version))
 
     def folder(self, version: Version) -> Path:

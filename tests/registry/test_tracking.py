@@ -37,6 +37,7 @@ def test_a_training_run_holds_its_whole_story(quick):
 
     (logged,) = client.search_logged_models([run.info.experiment_id])
     assert (logged.name, logged.status, logged.params["model.width"]) == ("ieee118-base", "READY", "32")
+    assert json.loads(logged.tags["mlflow.modelVersions"]) == [{"name": "ieee118-base", "version": 1}]
     assert [output.model_id for output in run.outputs.model_outputs] == [logged.model_id]
     (metric,) = (metric for metric in logged.metrics if metric.key == "test/va_mae_rad")
     assert (metric.value, metric.dataset_digest) == (errors["test"], version.tags["dataset"])
