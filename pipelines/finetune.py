@@ -45,6 +45,7 @@ def finetune(
         tags = {
             "parent_model": parent.model,
             "parent_version": str(parent.number),
+            "parent_run": parent.run_id,
             "recipe": recipe(project, topology, parent),
             "stale_vm_mape_pct": f"{stale.vm_mape_pct:.4g}",
             "stale_va_mae_rad": f"{stale.va_mae_rad:.4g}",

@@ -18,14 +18,19 @@ def list_models(registry: Registry) -> list[dict[str, Any]]:
         }
         for name, model in models.items()
     }
-    for version in registry.versions():
+    versions = registry.versions()
+    runs = {(version.model, version.number): version.run_id for version in versions}
+    for version in versions:
         if version.model not in models:
             continue
         tags, parent = version.tags, None
         if "parent_model" in tags and tags.get("parent_version", "").isdecimal():
             number = int(tags["parent_version"])
             released = entries.get(tags["parent_model"], {}).get(PRODUCTION)
-            parent = {"name": tags["parent_model"], "version": number, "replaced": released != number}
+            # A model that was deleted or renamed counts its versions from 1 again.
+            run_id = runs.get((tags["parent_model"], number))
+            replaced = released != number or tags.get("parent_run", run_id) != run_id
+            parent = {"name": tags["parent_model"], "version": number, "replaced": replaced}
         entries[version.model]["versions"].append(
             {
                 "version": version.number,

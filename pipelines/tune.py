@@ -93,12 +93,12 @@ def _register(best: Project, prepared: Prepared, outcome: Outcome, digest: str, 
 
 
 def _twin(project: Project, digest: str, trained: Trained, held_out: HeldOut) -> Registered | None:
-    """A version of this very network. One that holds an alias is known by its weights, should its tag be gone."""
+    """A version of this very network. One that has no tag is known by its weights."""
     registry, weights = project.registry, trained.network.weights
     holders = registry.model(BASE).aliases.values()
     for version in sorted(registry.versions(BASE), key=lambda version: version.number not in holders):
         is_tagged = version.tags.get(TRAINED_TAG) == digest
-        if is_tagged or (version.number in holders and TRAINED_TAG not in version.tags):
+        if is_tagged or TRAINED_TAG not in version.tags:
             with suppress(InputError):
                 estimator = registry.load(version)
                 own = estimator.network.weights

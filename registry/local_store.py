@@ -4,6 +4,7 @@ Only two things are done here: reading the registry, and mending paths after the
 """
 
 import logging
+import re
 import sqlite3
 from collections import defaultdict
 from contextlib import closing
@@ -13,8 +14,6 @@ from urllib.parse import quote, urlsplit
 from urllib.request import url2pathname
 
 log = logging.getLogger(__name__)
-
-EXPERIMENT_KIND = {"mlflow.experimentKind": "custom_model_development"}
 
 _BUSY_TIMEOUT_S = 60
 _LOCATIONS = (
@@ -68,19 +67,7 @@ def follow_move(database: Path) -> None:
     """MLflow stores absolute paths. Point those of a workspace that was moved, copied or restored at its own files."""
     here = database.parent / "artifacts"
     with closing(_open(database)) as db:
-        query = (
-            "SELECT name, artifact_location FROM experiments JOIN experiment_tags USING (experiment_id) "
-            "WHERE key = ? AND value = ?"
-        )
-        places = set()
-        for name, location in db.execute(query, *EXPERIMENT_KIND.items()):
-            root, _, folder = location.rpartition("/")
-            if root.startswith("file:") and root.endswith("/artifacts") and root != here.as_uri():
-                # A database that was copied alone goes on using the files where they are.
-                is_there = Path(url2pathname(urlsplit(root).path)).exists()
-                places |= (
-                    {root} if (here / url2pathname(folder)).exists() or (folder == name and not is_there) else set()
-                )
+        places = _earlier_places(db, here)
         db.rollback()
         with db:
             for root in places:
@@ -91,6 +78,25 @@ def follow_move(database: Path) -> None:
                         {"old": f"{root}/", "new": here.as_uri()},
                     )
                 log.info("The workspace has moved, so MLflow now finds its files in %s.", here)
+
+
+def _earlier_places(db: sqlite3.Connection, here: Path) -> set[str]:
+    """Other folders named `artifacts` whose files are here. A database that was copied alone goes on using those."""
+    places = set()
+    for table, column in _LOCATIONS[:1] + _LOCATIONS[2:]:
+        query = f"SELECT {column} FROM {table} WHERE {column} LIKE 'file:%' AND instr({column}, ?) != 1"
+        for (location,) in db.execute(query, [f"{here.as_uri()}/"]):
+            for found in re.finditer("/artifacts(?=/)", location):
+                root, rest = location[: found.end()], location[found.end() + 1 :]
+                # An experiment has no folder until it has a file.
+                is_gone = table == "experiments" and "/" not in rest and not _path(root).parent.exists()
+                if is_gone or (here / url2pathname(rest)).exists():
+                    places.add(root)
+    return places
+
+
+def _path(uri: str) -> Path:
+    return Path(url2pathname(urlsplit(uri).path))
 
 
 def _open(database: Path) -> sqlite3.Connection:

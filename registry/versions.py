@@ -136,7 +136,12 @@ class Registry:
         if not model.exists:
             state = f"with {listing(topology.opened)} open" if topology.opened else "as its case file has it"
             about = f"Estimates every bus voltage of {self.name} {state}, from its PMUs' phasors."
-            self.client.create_registered_model(model.name, own_tags, about)
+            try:
+                self.client.create_registered_model(model.name, own_tags, about)
+            except Exception:
+                # A request whose answer was lost is sent again, and then finds its own work.
+                if not self.model(topology).exists:
+                    raise
         else:
             for key, value in own_tags.items() - model.tags.items():
                 self.client.set_registered_model_tag(model.name, key, value)
@@ -145,6 +150,9 @@ class Registry:
         made = self.client.create_model_version(
             model.name, source, run_id, identity | tags, description=description, model_id=model_id
         )
+        for twin in self.versions(topology):
+            if twin.run_id == run_id and twin.number < int(made.version):
+                self.client.delete_model_version(model.name, str(twin.number))
         # The Models tab links to the version by this.
         link = json.dumps([{"name": model.name, "version": int(made.version)}])
         self.client.set_logged_model_tags(model_id, {"mlflow.modelVersions": link})
@@ -155,6 +163,16 @@ class Registry:
         location = version.source
         if location.startswith("models:"):
             location = self.client.get_model_version_download_uri(version.model, str(version.number))
+        with suppress(InputError):
+            if (folder := self._fetched(version, location)).exists():
+                return folder
+        if version.run_id and "/models/m-" in location:
+            # Its logged model was deleted, but its run has a copy.
+            with suppress(InputError):
+                return self._fetched(version, f"runs:/{version.run_id}/model")
+        return self._fetched(version, location)
+
+    def _fetched(self, version: Version, location: str) -> Path:
         if location.startswith("file:") or Path(location).is_absolute():
             return Path(url2pathname(urlsplit(location).path) if location.startswith("file:") else location)
         folder = self.workspace.home / "cache" / f"model-{digest_of([self.workspace.tracking_uri, location])}"

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 from filelock import FileLock, Timeout
 
 from dense_ml.errors import InputError
-from registry.local_store import EXPERIMENT_KIND, follow_move
+from registry.local_store import follow_move
 from registry.patience import PATIENCE_S, Patient
 
 log = logging.getLogger(__name__)
@@ -57,7 +57,10 @@ class Workspace:
     def database(self) -> Path | None:
         """MLflow's, if it is in this folder and has been made."""
         path = self.home / "mlflow.db"
-        return path if self.tracking_uri == Workspace.at(self.home).tracking_uri and path.is_file() else None
+        named = Path(unquote(self.tracking_uri.removeprefix("sqlite:///")))
+        return (
+            path if self.tracking_uri.startswith("sqlite:///") and path.is_file() and named.resolve() == path else None
+        )
 
     def follow_move(self) -> None:
         if database := self.database:
@@ -71,7 +74,11 @@ class Workspace:
             artifacts = None if self.is_server else (self.home / "artifacts" / name).as_uri()
             try:
                 # Without the tag, the UI asks what kind of experiment this is.
-                return str(self.client.create_experiment(name, artifacts, EXPERIMENT_KIND))
+                return str(
+                    self.client.create_experiment(
+                        name, artifacts, {"mlflow.experimentKind": "custom_model_development"}
+                    )
+                )
             except MlflowException:
                 # Another command may have made it a moment ago.
                 if (experiment := self.client.get_experiment_by_name(name)) is None:

@@ -92,8 +92,29 @@ def test_models_and_versions_may_be_renamed_made_empty_or_deleted(tiny, client):
     assert listed()["base"]["production"] == 1 and tiny.registry.model(BASE).tags["topology"] == "base"
 
 
-def test_a_production_model_whose_files_are_gone_can_be_replaced(tiny):
-    shutil.rmtree(tiny.registry.folder(tiny.registry.version(BASE)))
+def test_an_outage_model_knows_that_another_version_1_has_replaced_its_parent(tiny, client):
+    dense("finetune", *C, "--open", "5-6")
+    assert not listed()["open-5-6"]["versions"][0]["parent"]["replaced"]
+    client.rename_registered_model("tiny-base", "tiny-old")
+    release(1)
+    assert listed()["open-5-6"]["versions"][0]["parent"] == {"name": "tiny-base", "version": 1, "replaced": True}
+
+
+def test_a_request_that_is_sent_twice_registers_one_version(empty, monkeypatch):
+    client = empty.registry.client
+    for name in ("create_registered_model", "create_model_version"):
+        once = getattr(client, name)
+        monkeypatch.setattr(client, name, lambda *args, once=once, **more: once(*args, **more) and once(*args, **more))
+    dense("train", *C)
+    assert len(empty.registry.versions(BASE)) == 1
+
+
+def test_a_production_model_outlives_its_logged_model_and_can_be_replaced_once_all_its_files_are_gone(tiny):
+    version, expected = tiny.registry.version(BASE), estimates(tiny)
+    shutil.rmtree(tiny.registry.folder(version))
+    assert estimates(tiny) == expected
+    for folder in ("cache", f"artifacts/tiny/{version.run_id}"):
+        shutil.rmtree(tiny.workspace.home / folder)
     assert "tiny-base v1 cannot be loaded" in dense("estimate", "f.csv", "-o", "out.csv", *C, expect=2).err
     dense("train", *C)
     refusal = dense("promote", *C, "--to", "production", "--version", 2, expect=1).err
@@ -104,6 +125,8 @@ def test_a_production_model_whose_files_are_gone_can_be_replaced(tiny):
 @pytest.mark.parametrize("how", [shutil.move, shutil.copytree])
 def test_a_workspace_that_was_moved_or_copied_uses_its_own_files(tiny, how, monkeypatch, tmp_path):
     expected = estimates(tiny)
+    client = tiny.registry.client
+    client.delete_experiment_tag(tiny.workspace.experiment_id("tiny"), "mlflow.experimentKind")
     how("workspace", "else where ü")
     shutil.rmtree("workspace/artifacts", ignore_errors=True)
     monkeypatch.setenv("DENSE_HOME", str(tmp_path / "else where ü"))
@@ -148,5 +171,6 @@ def test_a_moved_workspace_of_format_1_opens(empty, monkeypatch):
     client.create_model_version("tiny-base", f"{run.artifact_uri}/model", run.run_id)
     client.set_registered_model_alias("tiny-base", "production", "1")
     monkeypatch.setenv("DENSE_HOME", str(shutil.move("workspace", "restored")))
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:///restored/mlflow.db")
     dense("estimate", stored / "frames.csv", "-o", "out.csv", *C)
     np.testing.assert_allclose(pd.read_csv("out.csv")["vm_5"], pd.read_csv(stored / "estimates.csv")["vm_5"], atol=1e-7)
