@@ -6,8 +6,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import report, timed
+from dense_ml.arrays import to_polar
 from dense_ml.estimation.anchoring import USED, warm_up
-from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.scenarios.snapshots import Snapshots
 from dense_ml.settings import SnapshotSettings
@@ -21,7 +21,7 @@ def compare(preset: str, frames: int) -> bool:
     """Frames are clean, which is when the estimator is quickest and anchoring's share largest."""
     subject = Subject(Data(preset), DEFAULT)
     estimator, problem = subject.estimator(), subject.data.problem()
-    polar, states = HeldOut(problem).test[:frames], problem.dataset.test.states
+    polar, states = to_polar(problem.dataset.test.measured[:frames]), problem.dataset.test.states
     anchor, seconds = LiveAnchor(SnapshotSettings(), expected=True), np.zeros(2)
     warm_up(estimator.run(polar[:1]), estimator.error_modes)
     with threadpool_limits(1):
