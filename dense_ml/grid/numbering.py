@@ -8,6 +8,7 @@ from pathlib import Path
 
 from dense_ml.errors import InputError
 from dense_ml.files.names import as_spreadsheet_text, clean, name_key
+from dense_ml.files.numbers import parse_number
 from dense_ml.files.tables import Table
 from dense_ml.files.text import MB
 from dense_ml.grid.network import Grid
@@ -23,9 +24,10 @@ def read_bus_numbers(path: Path, reading: ReadingSettings) -> dict[str, int]:
     )
     numbers: dict[str, int] = {}
     taken: set[int] = set()
-    for place, (bus, identifier) in table.records([table.require("bus"), table.require("id")]):
-        if not (bus.isdecimal() and len(bus) < 10 and identifier) or identifier in numbers or int(bus) in taken:
-            raise InputError(f"{place}: '{bus}', '{identifier}' is not a number and an id of their own. Correct it.")
+    for place, (text, identifier) in table.records([table.require("bus"), table.require("id")]):
+        bus = parse_number(text, ".")
+        if bus is None or not (0 <= bus < 1e9 and bus % 1 == 0 and identifier) or identifier in numbers or bus in taken:
+            raise InputError(f"{place}: '{text}', '{identifier}' is not a number and an id of their own. Correct it.")
         numbers[identifier] = int(bus)
         taken.add(int(bus))
     return numbers

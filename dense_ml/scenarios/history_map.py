@@ -1,6 +1,5 @@
 """A map from a historian's tags to a history's columns."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +8,7 @@ import numpy as np
 
 from dense_ml.errors import InputError, listing
 from dense_ml.files.names import name_key
+from dense_ml.files.numbers import parse_number
 from dense_ml.files.tables import Table
 from dense_ml.files.text import MB
 from dense_ml.grid.network import Grid
@@ -47,9 +47,10 @@ def read_history_map(
         states |= {column} if STATE_COLUMN.fullmatch(column) else set()
         units = _units(column, grid)
         factor = next((factor for name, factor in units.items() if unit.casefold() in ("", name.casefold())), None)
-        if factor is None or not re.fullmatch(r"[-−+]?(1(\.0)?)?", sign):
+        direction = {"": 1, "+": 1, "-": -1}.get(sign) or parse_number(sign, ".")
+        if factor is None or direction is None or abs(direction) != 1:
             raise InputError(f"{place}: the unit of {text} is one of {listing(units)}, and its sign is -1 or empty.")
-        result[name_key(source)] = Mapped(source, column, -factor if sign.startswith(("-", "−")) else factor)
+        result[name_key(source)] = Mapped(source, column, direction * factor)
     return result
 
 

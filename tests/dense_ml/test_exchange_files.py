@@ -148,7 +148,7 @@ def test_rawx_with_a_switching_device():
 
     network = {
         "caseid": {"fields": ["ic", "sbase", "rev"], "data": [0, 50.0, 35]},
-        "bus": table("ibus name baskv ide", [1, "A", 110, 3], [2, "B", 110, 1], [3, "C", 110, 1]),
+        "bus": table("ibus name baskv ide", [1, "A", 110, 3], [2, "Süd", 110, 1], [3, "C", 110, 1]),
         "load": table("ibus loadid pl ql yq", [3, "1", 20, 4, -1]),
         "generator": table("ibus machid pg vs", [1, "1", 20, 1.02]),
         "acline": table("ibus jbus ckt rpu xpu bpu name", [1, 2, "1", 0.01, 0.1, 0.02, "AB"]),
@@ -159,7 +159,7 @@ def test_rawx_with_a_switching_device():
     grid = load_grid("case.rawx")
     assert (grid.base_mva, grid.branches.names, grid.load_q_mvar.tolist()) == (50, ["1-2", "2-3"], [0, 0, 5])
     np.testing.assert_allclose(grid.branches.impedance_pu, [0.01 + 0.1j, 0.0001j])
-    assert grid.shunt_pu[1] == pytest.approx(7j / 50)
+    assert (grid.shunt_pu[1], grid.bus_names[1]) == (pytest.approx(7j / 50), "Süd")
 
 
 def test_a_stored_solution_that_differs_is_named_with_its_cause(caplog):
@@ -217,6 +217,7 @@ def test_cgmes_as_a_folder_of_zips_is_the_same_and_its_numbers_stay_when_a_bus_i
     branch = pd.read_csv("mine/branches.csv").iloc[3]
     assert find_branch(grid, branch["id"]) == branch["branch"]
 
+    listed.astype({"bus": float}).to_csv("mine/buses.csv", index=False)
     write(old=b"Bus 1     HV", new=b"Zenith")
     renamed = Project.open("mine/config.yaml").grid
     assert (renamed.bus_names[0], renamed.digest) == ("Zenith", grid.digest)

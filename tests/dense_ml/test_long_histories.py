@@ -66,7 +66,7 @@ def test_by_tag_through_a_map_with_units_signs_and_sums(layout):
     elif layout != "long":
         table["Time Stamp"] += pd.to_timedelta(np.random.default_rng(0).integers(-40, 40, len(table)), "s")
     tags = "source,column,unit,sign\n" + "".join(
-        f"sub{b}.kw,load_p_mw_{b},kW,-1\nSUB{b}.KW2,load_p_mw_{b},,\n" for b in LOADS
+        f"sub{b}.kw,load_p_mw_{b},kW,-1.0E+00\nSUB{b}.KW2,load_p_mw_{b},,\n" for b in LOADS
     )
     got = read(table, tags=tags)
     np.testing.assert_allclose(got.injections.load_p_mw, EXPECTED)
