@@ -82,7 +82,9 @@ def _bus_table(case: Exchanged, source: str, pinned: dict[str, int]) -> pd.DataF
     kv, of_level = (levels[column][given.voltage_level_id].to_numpy() for column in ("nominal_v", "name"))
     names = [clean(own or level or key) for own, level, key in zip(given.name, of_level, given.index, strict=True)]
     if case.kind == PSSE:
-        names, numbers = list(map(clean, given.name)), [int(key.removeprefix("B")) for key in given.index]
+        # From some RAWX files the importer keeps a text's quotes.
+        names = [clean(name.strip('"')) for name in given.name]
+        numbers = [int(key.removeprefix("B")) for key in given.index]
     else:
         numbers = number_buses(list(given.index), names, pinned)
         if not pinned and names != list(map(str, numbers)):
@@ -156,4 +158,4 @@ def _label(kind: str, identifier: str, name: str) -> str:
     """PSS/E's circuit id, as in `L-4-5-A `; UCTE's order code, which comes last; or a CGMES branch's name."""
     if kind == CGMES:
         return clean(name or identifier)
-    return clean(re.split("-" if kind == PSSE else " ", identifier)[-1])
+    return clean(re.split("-" if kind == PSSE else " ", identifier)[-1].strip('"'))

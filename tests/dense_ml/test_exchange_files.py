@@ -159,6 +159,7 @@ def test_rawx_with_a_switching_device():
     grid = load_grid("case.rawx")
     assert (grid.base_mva, grid.branches.names, grid.load_q_mvar.tolist()) == (50, ["1-2", "2-3"], [0, 0, 5])
     np.testing.assert_allclose(grid.branches.impedance_pu, [0.01 + 0.1j, 0.0001j])
+    assert grid.branches.labels == ("1", "@1")
     assert (grid.shunt_pu[1], grid.bus_names[1]) == (pytest.approx(7j / 50), "Süd")
 
 
