@@ -85,10 +85,8 @@ def estimate(
 ) -> Tally:
     """With a `switching_log`, `topology` is the one in force before its first entry."""
     check_output_name(output)
-    config, inputs = (
-        project.config,
-        (path, channels, switching_log, anchor, project.config.channels, project.config.history),
-    )
+    config = project.config
+    inputs = path, channels, switching_log, anchor, config.channels, config.history
     if output.resolve() in [Path(source).resolve() for source in inputs if source]:
         raise InputError(f"{output} is one of the inputs. Choose another name for the output.")
     if switching_log is None:

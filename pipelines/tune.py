@@ -70,12 +70,13 @@ def tune(project: Project, trials: int | None = None, jobs: int = 1, scheduler: 
             outcome.run.text("best.yaml", dump_config(best.config))
             prepared.log_to(outcome.run)
             digest = trained_digest(best, prepared, outcome.trained)
-            twin = _twin(project, digest, outcome.trained, HeldOut(prepared.problem))
+            held_out = HeldOut(prepared.problem)
+            twin = _twin(project, digest, outcome.trained, held_out)
             registered = twin or _register(best, prepared, outcome, digest, spec.name)
     version, refusal = registered.version, None
     if not twin or _awaits_staging(project, version):
         try:
-            promote_up_to(project, version, STAGING, HeldOut(prepared.problem))
+            promote_up_to(project, version, STAGING, held_out)
         except GateRefusal as error:
             refusal = error
     return Tuned(registered, twin is None, outcome.best, outcome.gain, path, refusal)

@@ -1,6 +1,7 @@
 """One snapshot as an anchor: what it says of the model's present error, weighed by the errors of both."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -8,10 +9,10 @@ from scipy import linalg
 from dense_ml.arrays import Array, quietly
 from dense_ml.models.metrics import Errors
 from dense_ml.pmu.placement import Placement
-from dense_ml.scenarios.snapshots import in_radians_by_mistake, misses, snapshot_errors
+from dense_ml.scenarios.snapshots import DIVERGED, in_radians_by_mistake, misses, snapshot_errors
 from dense_ml.settings import SnapshotSettings
 
-RADIANS, FAR_OFF, CONTRADICTORY = "in radians", "diverged", "at odds with the PMUs"
+RADIANS, FAR_OFF, CONTRADICTORY = "in radians", DIVERGED, "at odds with the PMUs"
 
 # No wrong case puts a bus this far from the model, in per unit and in radians.
 _LARGEST_MISS = (0.2, 1.2)
@@ -87,7 +88,7 @@ class Comparison:
             time_ns, correction, variance, self.std**2, Errors(100 * float(magnitudes), float(angles)), surprise
         )
 
-    @property
+    @cached_property
     def _own_error(self) -> Array:
         return snapshot_errors(self.settings, self.states)
 

@@ -90,7 +90,8 @@ def read_history(
 
 def _renamed(values: pd.DataFrame, mapped: dict[str, Mapped], path: Path) -> tuple[pd.DataFrame, dict[str, str]]:
     """The values in DeNSE's units, and the key of the column that each of the file's names stands for."""
-    if lacking := [tag.name for key, tag in mapped.items() if key not in set(map(name_key, values.columns))]:
+    present = set(map(name_key, values.columns))
+    if lacking := [tag.name for key, tag in mapped.items() if key not in present]:
         raise InputError(f"{path} lacks the tags {listing(lacking)}. Export them, or take them out of `history_map`.")
     tags = {name: mapped.get(name_key(name)) or Mapped(name, name_key(name), 1) for name in values}
     # A code for no data must stay one.

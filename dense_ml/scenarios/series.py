@@ -11,12 +11,13 @@ import pandas as pd
 
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
-from dense_ml.files.dates import NS_PER_DAY, NS_PER_SECOND
+from dense_ml.files.dates import NS_PER_DAY
 from dense_ml.files.names import clean, name_key
 from dense_ml.files.tables import Chunk, Table
 from dense_ml.files.text import MB
 from dense_ml.files.time_columns import is_time_name
 from dense_ml.files.time_numbers import Evidence
+from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.files.timestamps import Clock, format_times
 from dense_ml.scenarios.long_history import LongLayout, find_long_layout, is_long_name, on_one_step
 from dense_ml.scenarios.snapshot_file import STATE_COLUMN
@@ -31,7 +32,6 @@ MAX_HISTORY_VALUES = 100_000_000  # rows times the grid's buses, or the file's s
 _EVIDENCE = Evidence(of_days=lambda step: step <= 1, of_seconds=lambda step: step >= 300 and step % 300 == 0)
 # Historians write a state in words where they have no value. PI puts an error's code before them.
 _NO_VALUE = re.compile(r"\D*|\[-\d+\]\D*")
-_HOUR_NS = 3600 * NS_PER_SECOND
 
 
 @dataclass(frozen=True)
@@ -140,16 +140,17 @@ def _refuse_several_series(table: Table, clock: Clock, values: pd.DataFrame, unu
     times = values.index[values.notna().any(axis=1)]
     if not len(repeats := np.sort(times[times.duplicated()].to_numpy())):
         return
-    hours = 1 + np.sum(np.diff(repeats) >= _HOUR_NS)
-    step_ns = np.median(np.diff(np.unique(times))) if len(np.unique(times)) > 1 else _HOUR_NS
+    hours = 1 + np.sum(np.diff(repeats) >= NS_PER_HOUR)
+    steps = np.diff(np.unique(times))
+    step_ns = np.median(steps) if len(steps) else NS_PER_HOUR
     allowed = 2 * (1 + np.ptp(times.to_numpy()) // (365 * NS_PER_DAY))
-    if hours <= allowed and len(repeats) <= hours * max(_HOUR_NS / step_ns, 1) and step_ns <= NS_PER_DAY:
+    if hours <= allowed and len(repeats) <= hours * max(NS_PER_HOUR / step_ns, 1) and step_ns <= NS_PER_DAY:
         return
     first = next(table.chunks())
     kinds = {column: list(dict.fromkeys(map(clean, first.text(column)))) for column in unused}
     telling = [column for column, cells in kinds.items() if 1 < len(cells) <= len(first) / 4]
     hint = f" Its column '{table.names[telling[0]]}' has {listing(kinds[telling[0]], 4)}." if telling else ""
-    when = f"hour {repeats[0] / _HOUR_NS:g}" if clock.from_zero else format_times(repeats[:1])[0][:19]
+    when = f"hour {repeats[0] / NS_PER_HOUR:g}" if clock.from_zero else format_times(repeats[:1])[0][:19]
     raise InputError(
         f"{table.path} has several series under one time: {len(repeats):,} rows repeat a time, "
         f"first {when}.{hint} They are never merged. Keep one, or give each a name of its own that the config's "
