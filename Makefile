@@ -6,7 +6,7 @@ DENSE := $(BIN)/dense
 MARKERS ?= not postgres and not chromium and not tshark and not slow
 
 config = $(if $(CONFIG),--config "$(CONFIG)")
-opened = $(foreach branch,$(OPEN),--open $(branch))
+switched = $(foreach branch,$(OPEN),--open $(branch)) $(foreach branch,$(CLOSE),--close $(branch))
 
 .PHONY: demo install test tune ui promote live reproduce bench
 
@@ -35,7 +35,7 @@ ui: $(INSTALLED)
 	@$(DENSE) ui $(config) $(if $(PORT),--port $(PORT))
 
 promote: $(INSTALLED)
-	@$(DENSE) promote $(config) $(if $(TO),--to $(TO)) $(opened) $(if $(VERSION),--version $(VERSION))
+	@$(DENSE) promote $(config) $(if $(TO),--to $(TO)) $(switched) $(if $(VERSION),--version $(VERSION))
 
 live: $(INSTALLED)
 	@$(DENSE) live --config "$(or $(CONFIG),ieee118-field)" $(if $(PORT),--port $(PORT))

@@ -8,6 +8,7 @@ from dense_ml.estimation.fitting import assemble_estimator
 from dense_ml.grid.topology import Topology
 from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
+from pipelines.generate import solved_cache
 from pipelines.plumbing.fitting import adapt
 from pipelines.reproduce.lab import DEFAULT, Data, Subject
 
@@ -17,9 +18,11 @@ PAPERS_OUTAGES = ("75-77", "37-38", "26-30")
 def run() -> bool:
     base = Subject(Data("ieee118"), DEFAULT)
     project, config, parent = base.data.project, base.config, base.estimator()
+    cache = solved_cache(project)
+    generate_dataset(project.dataset_spec(), ALL_CORES, cache)
 
     def build(topology: Topology, *, from_scratch: bool) -> tuple[Problem, Estimator]:
-        problem = Problem(generate_dataset(project.dataset_spec(topology, full_size=from_scratch), ALL_CORES))
+        problem = Problem(generate_dataset(project.dataset_spec(topology, full_size=from_scratch), ALL_CORES, cache))
         if from_scratch:
             trained = train_network(problem, config.model, config.training, seed=config.seed)
         else:

@@ -47,7 +47,7 @@ def run() -> bool:
     usual: Counter[str] = Counter()
     with progress("Outages", len(others)) as show:
         for done, other in enumerate(others, 1):
-            usual[verdicts(Topology.named(other.placement.topology), HOURS).most_common(1)[0][0]] += 1
+            usual[verdicts(other.placement.switching, HOURS).most_common(1)[0][0]] += 1
             show(done)
     false_alarms = BASE_HOURS - verdicts(BASE, BASE_HOURS)["unnoticed"]
     found = ", ".join(f"{count} {kind}" for kind, count in usual.most_common())

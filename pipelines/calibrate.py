@@ -11,7 +11,8 @@ from dense_ml.executor import Executor
 from dense_ml.field.archive import Archive
 from dense_ml.field.plots import plot_field_errors
 from dense_ml.field.scoring import FieldTest, Score
-from dense_ml.grid.topology import Topology
+from dense_ml.grid.topology import BASE, Topology
+from dense_ml.scenarios.snapshots import Snapshots
 from pipelines.generate import generate
 from pipelines.plumbing.archives import open_archive, open_snapshots
 from pipelines.plumbing.fitting import fit_to_archive
@@ -55,7 +56,7 @@ def calibrate(
     parent = registry.version(topology, number) if number else registry.holder(topology, PRODUCTION)
     before = registry.load(parent)
     project = project.with_config(model=before.network.settings)
-    states = open_snapshots(project, snapshots, before) if snapshots else project.history.snapshots
+    states = open_snapshots(project, snapshots, before) if snapshots else _past_states(project, before)
     archive = open_archive(project, path, before, channels, states, must_meet=snapshots is not None)
     prepared = generate(project, project.dataset_spec(topology), executor)
     _refuse_other_grid(parent, before, prepared.dataset.placement.phasors)
@@ -77,8 +78,13 @@ def calibrate(
     if archive.span_s < _SHORT_ARCHIVE_S:
         log.warning("%s spans under six hours, so it shows little of how the grid moves. Days are better.", path.name)
     released = [model.topology for model in registry.models() if PRODUCTION in model.aliases]
-    outdated = [other.name for other in released if other.opened and not topology.opened]
+    outdated = [other.name for other in released if other != BASE and topology == BASE]
     return Calibrated(Registered(version, scored), parent, archive, test, scores, outdated)
+
+
+def _past_states(project: Project, estimator: Estimator) -> Snapshots | None:
+    snapshots = project.history.snapshots
+    return None if snapshots is None else snapshots.of_states(estimator.placement.live_states)
 
 
 def _refuse_other_grid(parent: Version, estimator: Estimator, phasors: tuple[str, ...]) -> None:

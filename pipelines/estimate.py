@@ -1,6 +1,7 @@
 """`dense estimate`: states from a PMU file, with the production model of the topology in force."""
 
 import logging
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -13,9 +14,10 @@ from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.outage_watch import OutageWatch, Suspicion
 from dense_ml.files.writing import check_output_name, table_writer
 from dense_ml.grid.switching import Switching, read_switching
-from dense_ml.grid.topology import Topology
+from dense_ml.grid.topology import Topology, dead_buses
 from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.placement import with_closable_phasors
 from dense_ml.progress import progress
 from dense_ml.scenarios.snapshot_file import read_snapshots
 from dense_ml.settings import BadDataMethod
@@ -65,7 +67,7 @@ class _Models:
         likeliest = suspicion.topologies[0]
         if likeliest not in self._told:
             self._told.add(likeliest)
-            cure = f"estimate with{likeliest.flags or 'out --open'} or --switching"
+            cure = f"estimate with{likeliest.flags or 'out --open, --close'} or --switching"
             if not suspicion.registered:
                 cure = f"run `{self._registry.command('finetune --to production', likeliest)}` and {cure}"
             log.warning("From %s %s. Those rows are marked stale. If so, %s.", frames.timestamps()[0], suspicion, cure)
@@ -86,20 +88,22 @@ def estimate(
     """With a `switching_log`, `topology` is the one in force before its first entry."""
     check_output_name(output)
     config = project.config
-    inputs = path, channels, switching_log, anchor, config.channels, config.history
+    inputs = path, channels, switching_log, anchor, *config.files
     if output.resolve() in [Path(source).resolve() for source in inputs if source]:
         raise InputError(f"{output} is one of the inputs. Choose another name for the output.")
     if switching_log is None:
         project.registry.holder(topology, PRODUCTION)
     models = _Models(project.registry, bddc)
     first = models.estimator(topology)
-    file = FrameFile(path, first.placement, project.channel_map(channels), config.reading)
+    placement = with_closable_phasors(first.placement, project.grid) if switching_log else first.placement
+    file = FrameFile(path, placement, project.channel_map(channels), config.reading)
     known = _open_anchor(project, anchor, file, first) if anchor else None
     switching = Switching.never(topology)
     if switching_log:
         switching = read_switching(
             switching_log, project.grid, topology, config.reading, from_zero=file.from_zero, date_order=file.date_order
         )
+    dead = {each: dead_buses(project.grid, each) for each in set(switching.topologies)} if switching_log else {}
     tally, profile = Tally(), Profile(first.placement, first.suite, first.test, file.absent, first.gains)
     with table_writer(output) as append, progress(f"Estimating {path.name}", 1) as report:
         for frames in file.chunks():
@@ -110,6 +114,8 @@ def estimate(
                 switching.runs(frames.times_ns) if known else switching.rows_by_topology(frames.times_ns).items()
             ):
                 estimates = models.estimate(frames[rows], in_force)
+                if any(dead.values()):
+                    estimates = replace(estimates, dead=dead[in_force])
                 if known:
                     estimates = known.apply(frames.times_ns[rows], estimates, models.estimator(in_force).error_modes)
                 tally.add(estimates)
@@ -119,13 +125,14 @@ def estimate(
             append(table)
             report(frames.share_read)
         if validate:
-            _check(file, profile, first, {branch for each in switching.topologies for branch in each.opened})
+            switched = {branch for each in switching.topologies for branch in each.switched ^ topology.switched}
+            _check(file, profile, first, switched | {bus for buses in dead.values() for bus in buses})
     tally.snapshots = known.report() if known else None
     return tally
 
 
-def _check(file: FrameFile, profile: Profile, estimator: Estimator, excused: set[str]) -> None:
-    """`excused` branches are open at times, so their channels are not judged."""
+def _check(file: FrameFile, profile: Profile, estimator: Estimator, excused: set[str | int]) -> None:
+    """`excused` branches and buses are open or dead at times, so their channels are not judged."""
     verdict = judge(profile, estimator.suite, estimator.test.fewest_good, file.absent, excused, needs_results=False)
     if verdict.fatal:
         problems = "\n".join(f"  {finding}" for finding in verdict.findings if finding.fatal)
@@ -135,7 +142,7 @@ def _check(file: FrameFile, profile: Profile, estimator: Estimator, excused: set
 
 
 def _open_anchor(project: Project, path: Path, file: FrameFile, estimator: Estimator) -> KnownSnapshots:
-    snapshots = read_snapshots(path, estimator.placement.buses, project.config.reading)
+    snapshots = read_snapshots(path, estimator.placement.every_bus, project.config.reading)
     if snapshots.from_zero != file.from_zero:
         raise InputError(
             f"Of {file.path} and {path}, one has dates and the other counts seconds from zero, so their times cannot "

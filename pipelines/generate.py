@@ -8,8 +8,10 @@ from typing import Any
 
 from dense_ml.dataset.data import Dataset
 from dense_ml.dataset.generation import generate_dataset
+from dense_ml.dataset.origin import SolvedCache
 from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.dataset.storage import load_dataset, save_dataset
+from dense_ml.errors import listing
 from dense_ml.executor import Executor
 from dense_ml.models.problem import Problem
 from dense_ml.validation.data_docs import write_data_docs
@@ -36,6 +38,8 @@ class Prepared:
         return self.problem.dataset
 
     def warn(self) -> None:
+        if dead := self.dataset.placement.dead_buses:
+            log.info("%s: bus %s is cut off, and will be reported as dead.", self.name, listing(dead))
         if self.dataset.warning:
             log.warning("%s: %s", self.name, self.dataset.warning)
 
@@ -55,6 +59,10 @@ class Prepared:
         )
 
 
+def solved_cache(project: Project) -> SolvedCache:
+    return SolvedCache(project.workspace.home / "cache", project.config.finetune.sizes)
+
+
 def prepare(project: Project, spec: DatasetSpec, executor: Executor | None = None) -> Prepared:
     """The dataset from the cache, or else generated. Only a dataset that passed validation is ever cached."""
     name = project.registry.model_name(spec.topology)
@@ -64,7 +72,7 @@ def prepare(project: Project, spec: DatasetSpec, executor: Executor | None = Non
             dataset, validation = load_dataset(path), None
         else:
             log.info("Solving power flows for %s.", name)
-            dataset = generate_dataset(spec, executor)
+            dataset = generate_dataset(spec, executor, solved_cache(project))
             validation = validate_dataset(dataset)
             save_dataset(dataset, path)
     return Prepared(name, Problem(dataset), path, project.operation.description, validation)

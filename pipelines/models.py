@@ -13,6 +13,8 @@ def list_models(registry: Registry) -> list[dict[str, Any]]:
         name: {
             "name": name,
             "topology": model.topology.name,
+            "open": list(model.topology.opened),
+            "closed": list(model.topology.closed),
             **{alias: model.aliases.get(alias) for alias in (STAGING, PRODUCTION)},
             "versions": [],
         }

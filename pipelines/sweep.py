@@ -1,4 +1,4 @@
-"""`dense finetune --all`: a gated model for every single outage that leaves the grid whole."""
+"""`dense finetune --all`: a gated model for every topology that is one branch from the case."""
 
 import logging
 import math
@@ -13,7 +13,7 @@ from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.estimation.plots import error_panels
 from dense_ml.files.atomic import replacing, write_text
 from dense_ml.files.names import as_spreadsheet_text
-from dense_ml.grid.topology import BASE, Topology, single_outages
+from dense_ml.grid.topology import BASE, Topology, single_closings, single_outages
 from pipelines.finetune import finetune, recipe
 from pipelines.generate import prepare
 from pipelines.plumbing.executors import open_workers, require_server
@@ -48,11 +48,13 @@ class Swept:
     plot_path: Path
 
 
-def sweep(project: Project, stage: str, jobs: int, scheduler: str | None) -> Swept:
+def sweep(project: Project, stage: str, jobs: int, scheduler: str | None, *, islanding: bool = False) -> Swept:
     """A version that is current is gated again if need be, but never made again; so a second run resumes."""
     require_server(project, scheduler)
     parent = project.registry.holder(BASE, PRODUCTION)
-    topologies = single_outages(project.grid)
+    topologies = single_outages(project.grid) + single_closings(project.grid)
+    if islanding:
+        topologies += single_outages(project.grid, islanding=True)
     aliases = {model.topology: model.aliases for model in project.registry.models()}
     by_recipe = {(version.topology, version.tags.get("recipe")): version for version in project.registry.versions()}
     outcomes = {}
@@ -65,7 +67,7 @@ def sweep(project: Project, stage: str, jobs: int, scheduler: str | None) -> Swe
                 topology.name, REFUSED, version, "it was rolled back; only `dense promote` releases it"
             )
     due = [topology for topology in topologies if topology not in outcomes]
-    log.info("%d outages, of which %d are done. The parent is %s.", len(topologies), len(outcomes), parent)
+    log.info("%d topologies, of which %d are done. The parent is %s.", len(topologies), len(outcomes), parent)
 
     with project.tracker.run("finetune all outages", "sweep") as run:
         run.params({"parent": f"models:/{parent.model}/{parent.number}", "outages": len(topologies), "to": stage})
@@ -112,7 +114,7 @@ def _do_outage(project: Project, parent: Version, stage: str, sweep_run_id: str,
 
 
 def plot_outages(table: pd.DataFrame) -> Figure:
-    figure, panels = error_panels("Test error after each single outage", "Outages, in order of stale error")
+    figure, panels = error_panels("Test error with one branch switched", "Topologies, in order of stale error")
     for panel, stale, tuned in zip(panels, ERROR_COLUMNS[0::2], ERROR_COLUMNS[1::2], strict=True):
         ordered = table.dropna(subset=stale).sort_values(stale, ignore_index=True)
         panel.plot(ordered[stale], ".", label="base model (stale)")

@@ -74,7 +74,7 @@ def log_inputs(run: Run, project: Project, prepared: Prepared) -> None:
     settings = {
         key: value for key, value in project.config.shareable().items() if key not in ("tuning", "wandb", "live")
     }
-    run.params(flattened(settings) | {"topology": prepared.dataset.placement.topology})
+    run.params(flattened(settings) | {"topology": prepared.dataset.placement.topology_name})
     run.text("config.yaml", dump_config(project.config))
     prepared.log_to(run)
 
@@ -107,7 +107,7 @@ def register(run: Run, project: Project, scored: Scored, origin: str, tags: dict
     """Log the model and make it a version. A `sweep` tag makes this happen once, however often a task is retried."""
     estimator, registry = scored.estimator, project.registry
     placement, dataset = estimator.placement, scored.held_out.problem.dataset
-    topology, errors, shape = Topology.named(placement.topology), scored.evaluation.clean, estimator.network.settings
+    topology, errors, shape = placement.switching, scored.evaluation.clean, estimator.network.settings
     example = Frames.evenly_spaced(placement.channels, to_polar(dataset.test.measured[:3])).table()
     tags = {
         "family": shape.family,

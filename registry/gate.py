@@ -155,7 +155,7 @@ def _objections(evidence: Evidence, incumbents: list[str], settings: GateSetting
 
 def _difference(mine: Placement, theirs: Placement) -> str:
     if mine.topology != theirs.topology:
-        return f"its topology is {mine.topology}, not {theirs.topology}"
+        return f"its topology is {mine.topology_name}, not {theirs.topology_name}"
     for kind in ("phasors", "buses"):
         if getattr(mine, kind) != getattr(theirs, kind):
             odd = sorted(set(getattr(mine, kind)) ^ set(getattr(theirs, kind)))

@@ -47,7 +47,7 @@ class MlflowRecorder:
             _PROCESS_TAG: process_name(),
             **({_PARENT_TAG: parent} if parent else {}),
         }
-        self.run_id = client.create_run(experiment_id, tags=tags, run_name=name).info.run_id
+        self.run_id = client.create_run(experiment_id, tags=tags, run_name=name[:250]).info.run_id
 
     def tag(self, key: str, value: object) -> None:
         self._client.set_tag(self.run_id, key, value)

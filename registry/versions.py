@@ -1,17 +1,19 @@
 """The model registry: one registered model per topology, with the aliases `staging` and `production`.
 
-A registered model's name says whose it is. Tags only describe, since a user may change or delete any of them.
+A registered model's name says whose it is. Tags only describe, since a user may change or delete any of them. A short
+name holds a hash of its branches, so a tag that spells them out is believed only if it gives that name.
 """
 
 import json
+import logging
 import math
-import re
 import shutil
 import sqlite3
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
@@ -20,7 +22,7 @@ from urllib.request import url2pathname
 from dense_ml.errors import InputError, listing
 from dense_ml.files.digests import digest_of
 from dense_ml.files.versions import check_format
-from dense_ml.grid.topology import BASE, Topology
+from dense_ml.grid.topology import BASE, SHORT_NAME, SPELLED_NAME, Topology
 from registry import local_store
 from registry.paging import every_page
 from registry.workspace import Workspace, without_password
@@ -29,13 +31,18 @@ if TYPE_CHECKING:
     from dense_ml.estimation.estimator import Estimator
     from dense_ml.field.archive import Archive
 
+log = logging.getLogger(__name__)
+
 FORMAT_VERSION = 1
 STAGING, PRODUCTION = "staging", "production"
 CALIBRATION_TAG, ARCHIVE_TAG = "calibration", "archive"
 # In the folder of a model that learned from an archive itself.
 ARCHIVE_FILE = "archive.safetensors"
 
-_TOPOLOGY_NAME = re.compile(r"base|open-\d+-\d+(-\d+)?(_\d+-\d+(-\d+)?)*")
+# On a model whose name is short, and on its versions: the topology spelled out.
+_BRANCHES_TAG = "branches"
+# MLflow's limit, and a file name's.
+_LONGEST_MODEL_NAME = 255
 
 
 @dataclass(frozen=True)
@@ -81,30 +88,42 @@ class Registry:
         return self.workspace.client
 
     def model_name(self, topology: Topology) -> str:
-        return f"{self.name}-{topology.name}"
+        name = f"{self.name}-{topology.name}"
+        return name if len(name) <= _LONGEST_MODEL_NAME else f"{self.name}-{topology.short_name}"
+
+    def topology_named(self, name: str) -> Topology:
+        """By its own name or its model's. A short name is known only once a model has it."""
+        name = name.removeprefix(f"{self.name}-")
+        if SPELLED_NAME.fullmatch(name):
+            return Topology.named(name)
+        for model in self.models():
+            if model.topology.short_name == name:
+                return model.topology
+        raise InputError(
+            f"--topology: '{name}' is none of the registry's, and no name like open-26-30_close-12-13. "
+            f"See `{self.command('models --all')}`, or give the branches with --open and --close."
+        )
 
     def command(self, words: str, topology: Topology = BASE) -> str:
-        return f"dense {words}{topology.flags}{self.config_flag}"
+        by_name = self._is_short(topology) and self.model(topology).exists
+        return f"dense {words}{f' --topology {topology.short_name}' if by_name else topology.flags}{self.config_flag}"
 
     def model(self, topology: Topology) -> RegisteredModel:
-        found = (model for model in self._models(self.model_name(topology)) if model.topology == topology)
-        return next(found, RegisteredModel(self.model_name(topology), topology))
+        return next(self._models(topology), RegisteredModel(self.model_name(topology), topology))
 
     def models(self) -> list[RegisteredModel]:
-        return sorted(self._models(f"{self.name}-%"), key=lambda model: model.topology.sort_key())
+        return sorted(self._models(), key=lambda model: model.topology.sort_key())
 
     def versions(self, topology: Topology | None = None) -> list[Version]:
         """One topology's versions or everyone's, oldest first."""
-        pattern = self.model_name(topology) if topology else f"{self.name}-%"
-        found = self._search(local_store.versions_like, "search_model_versions", pattern)
-        versions = (_as_version(entry, own) for entry, own in found if topology in (None, own))
-        return sorted(versions, key=lambda version: version.number)
+        found = self._search(local_store.versions_like, "search_model_versions", topology)
+        return sorted((_as_version(entry, own) for entry, own in found), key=lambda version: version.number)
 
     def version(self, topology: Topology, number: int | None = None) -> Version:
         """A version by its number, or the newest."""
         versions = {version.number: version for version in self.versions(topology)}
         if not versions:
-            make = self.command("finetune", topology) if topology.opened else self.command("train")
+            make = self.command("finetune", topology) if topology != BASE else self.command("train")
             raise InputError(f"{self.model_name(topology)} has no version yet. Run `{make}`.")
         if number is not None and number not in versions:
             raise InputError(f"{self.model_name(topology)} has no version {number}. It has {listing(versions, 20)}.")
@@ -132,9 +151,11 @@ class Registry:
     ) -> Version:
         """Make a version of a logged model. The caller holds `exclusive`."""
         model, identity = self.model(topology), {"grid": self.name, "topology": topology.name}
+        if self._is_short(topology):
+            identity[_BRANCHES_TAG] = topology.spelled
         own_tags = identity | {"format_version": str(FORMAT_VERSION)}
         if not model.exists:
-            state = f"with {listing(topology.opened)} open" if topology.opened else "as its case file has it"
+            state = f"with {topology.description}" if topology != BASE else "as its case file has it"
             about = f"Estimates every bus voltage of {self.name} {state}, from its PMUs' phasors."
             try:
                 self.client.create_registered_model(model.name, own_tags, about)
@@ -209,8 +230,11 @@ class Registry:
         ):
             yield
 
-    def _models(self, pattern: str) -> Iterator[RegisteredModel]:
-        for entry, topology in self._search(local_store.models_like, "search_registered_models", pattern):
+    def _is_short(self, topology: Topology) -> bool:
+        return self.model_name(topology).endswith(topology.short_name)
+
+    def _models(self, wanted: Topology | None = None) -> Iterator[RegisteredModel]:
+        for entry, topology in self._search(local_store.models_like, "search_registered_models", wanted):
             if (stated := entry.tags.get("format_version") or "").isdecimal():
                 check_format(int(stated), FORMAT_VERSION, f"The registered model {entry.name}")
             # Aliases come from the model, since listings of versions can omit them.
@@ -218,10 +242,10 @@ class Registry:
             yield RegisteredModel(entry.name, topology, aliases, dict(entry.tags), exists=True)
 
     def _search(
-        self, locally: Callable[[Path, str], list[Any]], method: str, pattern: str
+        self, locally: Callable[[Path, str], list[Any]], method: str, wanted: Topology | None
     ) -> list[tuple[Any, Topology]]:
-        """This config's entries whose names are LIKE the pattern, each with its topology."""
-        entries = None
+        """This config's entries, or one topology's, each with its topology."""
+        entries, pattern = None, self.model_name(wanted) if wanted else f"{self.name}-%"
         if database := self.workspace.database:
             self.workspace.follow_move()
             # MLflow then says what is wrong, or waits while another command makes the tables.
@@ -229,9 +253,18 @@ class Registry:
                 entries = locally(database, pattern)
         if entries is None:
             entries = list(every_page(getattr(self.client, method), f"name LIKE '{pattern}'", max_results=1000))
-        names = ((entry, entry.name.removeprefix(f"{self.name}-")) for entry in entries)
-        found = ((entry, Topology.named(name)) for entry, name in names if _TOPOLOGY_NAME.fullmatch(name))
-        return [(entry, topology) for entry, topology in found if self.model_name(topology) == entry.name]
+        found = ((entry, wanted or self._topology_of(entry)) for entry in entries)
+        return [(entry, topology) for entry, topology in found if topology and self.model_name(topology) == entry.name]
+
+    def _topology_of(self, entry: Any) -> Topology | None:
+        name = entry.name.removeprefix(f"{self.name}-")
+        if not SHORT_NAME.fullmatch(name):
+            return Topology.named(name) if SPELLED_NAME.fullmatch(name) else None
+        spelled = entry.tags.get(_BRANCHES_TAG) or ""
+        if SPELLED_NAME.fullmatch(spelled) and Topology.named(spelled).short_name == name:
+            return Topology.named(spelled)
+        _warn_of_lost_branches(entry.name)
+        return None
 
     def _download(self, location: str, target: Path) -> str:
         from mlflow.artifacts import download_artifacts
@@ -246,6 +279,14 @@ class Registry:
             raise InputError(
                 f"Its files cannot be fetched ({cause}). Restore them, or release another version."
             ) from error
+
+
+@cache
+def _warn_of_lost_branches(model: str) -> None:
+    log.warning(
+        "%s has lost its `%s` tag, so it is found only by --open and --close. Its next version restores the tag.",
+        *(model, _BRANCHES_TAG),
+    )
 
 
 def _as_version(entry: Any, topology: Topology) -> Version:

@@ -12,6 +12,7 @@ import numpy as np
 
 from dense_ml.arrays import Array, compact, rectangular
 from dense_ml.bad_data import kernel
+from dense_ml.bad_data.elimination import new_elimination
 from dense_ml.models.linear import LinearModel, diagonal_blocks
 from dense_ml.models.reference import AngleReference
 
@@ -90,9 +91,23 @@ class ConditionalTest:
     def _run(self, phasors: Array, rules: kernel.Rules) -> Screened:
         missing = np.ascontiguousarray(np.isnan(phasors))
         frames = np.ascontiguousarray(np.where(missing, 0, phasors))
-        repaired, out, figures = kernel.screen(frames, missing, *self._priors, rules)
+        accounts = self._take_accounts()
+        repaired, out, figures = kernel.screen(frames, missing, *accounts, rules)
+        self._idle_accounts.append(accounts)
         reference, chi_square, largest, cost, event = figures.T
         return Screened(repaired, reference, out, chi_square, largest, cost, event > 0)
+
+    def _take_accounts(self) -> tuple[kernel.Account, kernel.Account]:
+        """The ones last used, unless another thread has them."""
+        try:
+            return self._idle_accounts.pop()
+        except IndexError:
+            ordinary, wide = (kernel.Account(prior, new_elimination(len(prior.mean))) for prior in self._priors)
+            return ordinary, wide
+
+    @cached_property
+    def _idle_accounts(self) -> list[tuple[kernel.Account, kernel.Account]]:
+        return []
 
     @cached_property
     def _is_live(self) -> Array:

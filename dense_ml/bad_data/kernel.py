@@ -2,7 +2,7 @@
 
 With precision matrix P and deviation d from the mean, phasor i's residual against what all others predict for it has
 the Wald statistic r' B^-1 r, where r = (P d)_i and B is P's diagonal 2x2 block. Leaving a phasor out is two steps of
-Gaussian elimination on P, kept as low-rank rows so that P is never copied.
+Gaussian elimination on P.
 
 The code is plain loops, which Numba compiles several times faster than array expressions.
 """
@@ -14,14 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dense_ml.arrays import Array
+from dense_ml.bad_data.elimination import RANK, Elimination, leave_out, restart, take_back
 from dense_ml.compiling import compiled
 
 _PASSES = 6
 _SETTLED_RAD = 2e-4
 # Until a frame has been cleaned, a wild reading must not claim a wild noise for itself and its neighbours.
 _FIRST_PASS_NOISE_CAP = 16.0
-# Rounding can take a pivot to zero when nearly every phasor is out.
-_SMALLEST_PIVOT = 1e-9
 # With more than this share rejected, bad phasors may have outvoted good ones, so a second start is tried.
 _CROWDED_SHARE = 0.25
 _OUTSIDE_USUAL_RANGE = 6.0
@@ -34,6 +33,13 @@ class Prior(NamedTuple):
     noise_variance: Array  # (phasors,)
     noise_shares: Array  # (phasors, phasors): how much of each residual's variance is each phasor's noise
     log_determinant: float  # of the covariance
+
+
+class Account(NamedTuple):
+    """A prior, and the room in which one thread explains frames under it."""
+
+    prior: Prior
+    elimination: Elimination
 
 
 class Rules(NamedTuple):
@@ -119,85 +125,88 @@ def _noise_inflation(phasors: Array, prior: Prior, rules: Rules, cap: float) -> 
 
 
 @compiled
+def _times_symmetric(matrix: Array, vector: Array) -> Array:
+    """Reading the matrix is what takes the time, so only its lower half is read, and two rows at once."""
+    result = np.empty(len(vector))
+    for row in range(0, len(vector), 2):
+        first, second, a, b = matrix[row], matrix[row + 1], vector[row], vector[row + 1]
+        x, y = first[row] * a + second[row] * b, second[row] * a + second[row + 1] * b
+        for k in range(row):
+            x += first[k] * vector[k]
+            y += second[k] * vector[k]
+            result[k] += a * first[k] + b * second[k]
+        result[row], result[row + 1] = x, y
+    return result
+
+
+@compiled
+def _worst(residual: Array, blocks: Array, out: Array, inflation: Array) -> tuple[int, float]:
+    phasor, largest = 0, 0.0
+    for k in range(len(out)):
+        wald = _wald(residual[2 * k], residual[2 * k + 1], blocks[0, k], blocks[1, k], blocks[2, k]) / inflation[k]
+        if wald > largest and not out[k]:
+            phasor, largest = k, wald
+    return phasor, largest
+
+
+@compiled
 def _reject(
-    deviation: Array, out: Array, inflation: Array, prior: Prior, rules: Rules
-) -> tuple[Array, Array, Array, float, float]:
-    """Leave out the phasors in `out`, then add the worst of the others to it until none fails.
+    deviation: Array, out: Array, inflation: Array, account: Account, rules: Rules
+) -> tuple[Array, float, float]:
+    """To the phasors that are `out`, and eliminated already, add the worst of the others until none fails.
 
-    Returns the parts left out in order, the Cholesky factor L of P among them, L^-1 (P d) for them, the chi-square
-    of the rest, and their largest statistic.
+    Returns L^-1 (P d) for the parts left out, the chi-square of the rest, and their largest statistic.
     """
-    count, precision = len(out), prior.precision
-    residual, blocks = np.empty(2 * count), np.empty((count, 3))
-    for k in range(2 * count):
-        # P is symmetric, and reading it is what takes the time, so only its lower half is read.
-        residual[k] = _dot(precision[k, : k + 1], deviation)
-        _subtract(residual[:k], -deviation[k], precision[k])
-    for k in range(count):
-        blocks[k, 0], blocks[k, 1] = precision[2 * k, 2 * k], precision[2 * k, 2 * k + 1]
-        blocks[k, 2] = precision[2 * k + 1, 2 * k + 1]
+    state, precision = account.elimination, account.prior.precision
+    residual, steps, rank = _times_symmetric(precision, deviation), np.empty(len(deviation)), 0
     chi_square = _dot(residual, deviation)
-    rows, steps, parts = np.empty((2 * count, 2 * count)), np.empty(2 * count), np.empty(2 * count, np.int64)
-    rank, given, largest = 0, 0, 0.0
     while True:
-        while given < count and not out[given]:
-            given += 1
-        phasor, given = given, given + 1
-        if phasor >= count:
-            largest = 0.0
-            for k in range(count):
-                if not out[k]:
-                    wald = _wald(residual[2 * k], residual[2 * k + 1], blocks[k, 0], blocks[k, 1], blocks[k, 2])
-                    if wald / inflation[k] > largest:
-                        phasor, largest = k, wald / inflation[k]
-            if largest <= rules.threshold or count - rank // 2 < rules.fewest_good:
-                break
-            out[phasor] = True
-        for part in range(2 * phasor, 2 * phasor + 2):
-            row = rows[rank]
-            for k in range(2 * count):
-                row[k] = precision[part, k]
-            for earlier in range(rank):
-                _subtract(row, rows[earlier, part], rows[earlier])
-            row[part] = max(row[part], _SMALLEST_PIVOT)
-            scale = 1 / math.sqrt(row[part])
-            for k in range(count):
-                x, y = row[2 * k] * scale, row[2 * k + 1] * scale
-                row[2 * k], row[2 * k + 1] = x, y
-                blocks[k, 0] -= x * x
-                blocks[k, 1] -= x * y
-                blocks[k, 2] -= y * y
-            steps[rank], parts[rank] = residual[part] * scale, part
-            _subtract(residual, steps[rank], row)
-            chi_square -= steps[rank] ** 2
-            rank += 1
-    factor = np.zeros((rank, rank))
-    for k in range(rank):
-        for earlier in range(k + 1):
-            factor[k, earlier] = rows[earlier, parts[k]]
-    return parts[:rank], factor, steps[:rank], chi_square, largest
+        for row in range(rank, state.counts[RANK]):
+            steps[row] = residual[state.parts[row]] * state.roots[row, row]
+            _subtract(residual, steps[row], state.rows[row])
+            chi_square -= steps[row] ** 2
+        rank = state.counts[RANK]
+        phasor, largest = _worst(residual, state.blocks, out, inflation)
+        if largest <= rules.threshold or len(out) - rank // 2 < rules.fewest_good:
+            return steps[:rank], chi_square, largest
+        out[phasor] = True
+        leave_out(state, precision, phasor)
 
 
 @compiled
-def _inverse_transposed(factor: Array) -> Array:
-    """L^-T of a lower triangular L. The dot product of two of its rows is an entry of (L L')^-1."""
-    inverse = np.zeros(factor.shape)
-    for column in range(len(factor)):
-        row = inverse[column]
-        for k in range(column, len(factor)):
-            row[k] = ((k == column) - _dot(factor[k, column:k], row[column:k])) / factor[k, k]
-    return inverse
+def _predictions(roots: Array, steps: Array) -> tuple[Array, Array]:
+    """How far the parts left out are from what the others predict; and by phasor, that prediction's xx, xy and yy."""
+    misses, squares, products = np.zeros(len(steps)), np.zeros(len(steps)), np.zeros(len(steps) // 2)
+    for row in range(len(steps)):
+        root, step = roots[row], steps[row]
+        for k in range(row + 1):
+            misses[k] += step * root[k]
+            squares[k] += root[k] * root[k]
+        for k in range((row + 1) // 2):
+            products[k] += root[2 * k] * root[2 * k + 1]
+    covariances = np.empty((len(products), 3))
+    for k in range(len(products)):
+        covariances[k, 0], covariances[k, 1], covariances[k, 2] = squares[2 * k], products[k], squares[2 * k + 1]
+    return misses, covariances
 
 
 @compiled
-def _explain(phasors: Array, missing: Array, start: Array, reference: float, prior: Prior, rules: Rules) -> Explanation:
+def _explain(
+    phasors: Array, missing: Array, start: Array, reference: float, account: Account, rules: Rules
+) -> Explanation:
     """Explain one frame under one prior, beginning with the phasors in `start` left out."""
+    prior, state = account
     count, out, repaired, deviation = len(phasors), start.copy(), phasors.copy(), np.empty(2 * len(phasors))
+    restart(state, prior.precision)
     for k in range(count):
         if out[k]:
             repaired[k] = prior.mean[k]
+            leave_out(state, prior.precision, k)
     inflation, left_out = _noise_inflation(repaired, prior, rules, _FIRST_PASS_NOISE_CAP), 0
     for attempt in range(_PASSES):
+        for slot in range(state.counts[RANK] - 1, -1, -1):
+            if not out[state.parts[slot] // 2]:
+                take_back(state, slot)
         turn = cmath.exp(-1j * reference)
         for k in range(count):
             repaired[k] = prior.mean[k] if out[k] else phasors[k] * turn
@@ -205,19 +214,19 @@ def _explain(phasors: Array, missing: Array, start: Array, reference: float, pri
                 (repaired[k] - prior.mean[k]).real,
                 (repaired[k] - prior.mean[k]).imag,
             )
-        parts, factor, steps, chi_square, largest = _reject(deviation, out, inflation, prior, rules)
-        inverse = _inverse_transposed(factor)
+        steps, chi_square, largest = _reject(deviation, out, inflation, account, rules)
+        misses, covariances = _predictions(state.roots, steps)
         # A wild value costs the arithmetic its precision, so a pass that it took part in is not the last.
         settled = _dot(steps, steps) < 1e12
-        for k in range(0, len(parts), 2):
-            repaired[parts[k] // 2] -= complex(_dot(inverse[k], steps), _dot(inverse[k + 1], steps))
-        if attempt == 0 or len(parts) != left_out:
-            inflation, left_out = _noise_inflation(repaired, prior, rules, math.inf), len(parts)
+        for k in range(0, len(steps), 2):
+            repaired[state.parts[k] // 2] -= complex(misses[k], misses[k + 1])
+        if attempt == 0 or len(steps) != left_out:
+            inflation, left_out = _noise_inflation(repaired, prior, rules, math.inf), len(steps)
         # A phasor can be rejected only because its neighbours were bad. With them gone it gets a second hearing.
-        for k in range(0, len(parts) if attempt < _PASSES - 1 else 0, 2):
-            phasor, x, y = parts[k] // 2, inverse[k], inverse[k + 1]
+        for k in range(len(covariances) if attempt < _PASSES - 1 else 0):
+            phasor = state.parts[2 * k] // 2
             miss = phasors[phasor] * turn - repaired[phasor]
-            wald = _wald(miss.real, miss.imag, _dot(x, x), _dot(x, y), _dot(y, y))
+            wald = _wald(miss.real, miss.imag, covariances[k, 0], covariances[k, 1], covariances[k, 2])
             if not missing[phasor] and wald / inflation[phasor] < 0.9 * rules.threshold:
                 out[phasor], settled = False, False
         shift = 0.0
@@ -227,8 +236,8 @@ def _explain(phasors: Array, missing: Array, start: Array, reference: float, pri
         if settled and abs(shift) < _SETTLED_RAD:
             break
     cost, rejected, mean_inflation, turn = prior.log_determinant, 0, 0.0, cmath.exp(-1j * shift)
-    for k in range(len(parts)):
-        cost += 2 * math.log(factor[k, k])
+    for k in range(len(steps)):
+        cost -= 2 * math.log(state.roots[k, k])
     for k in range(count):
         repaired[k] *= turn
         mean_inflation += inflation[k] / count
@@ -239,20 +248,20 @@ def _explain(phasors: Array, missing: Array, start: Array, reference: float, pri
 
 
 @compiled
-def _best_explanation(phasors: Array, missing: Array, reference: float, prior: Prior, rules: Rules) -> Explanation:
-    first = _explain(phasors, missing, missing, reference, prior, rules)
+def _best_explanation(phasors: Array, missing: Array, reference: float, account: Account, rules: Rules) -> Explanation:
+    first, prior = _explain(phasors, missing, missing, reference, account, rules), account.prior
     if first.rejected <= _CROWDED_SHARE * len(phasors):
         return first
     start, turn, blocks = missing.copy(), cmath.exp(-1j * reference), prior.covariance_blocks
     for k in range(len(phasors)):
         miss = phasors[k] * turn - prior.mean[k]
         start[k] |= _wald(miss.real, miss.imag, blocks[k, 0], blocks[k, 1], blocks[k, 2]) > _OUTSIDE_USUAL_RANGE
-    second = _explain(phasors, missing, start, reference, prior, rules)
+    second = _explain(phasors, missing, start, reference, account, rules)
     return second if second.cost < first.cost else first
 
 
 @compiled
-def screen(frames: Array, missing: Array, ordinary: Prior, wide: Prior, rules: Rules) -> tuple[Array, Array, Array]:
+def screen(frames: Array, missing: Array, ordinary: Account, wide: Account, rules: Rules) -> tuple[Array, Array, Array]:
     """Explain every frame under whichever prior does it better.
 
     Returns the repaired frames, the phasors left out, and (frames, 5): the reference, the chi-square, the largest
@@ -275,28 +284,3 @@ def screen(frames: Array, missing: Array, ordinary: Prior, wide: Prior, rules: R
         figures[row, 0], figures[row, 1], figures[row, 2] = best.reference_rad, best.chi_square, best.largest_statistic
         figures[row, 3] = cost
     return repaired, out, figures
-
-
-@compiled
-def added_variance(out: Array, precision: Array, gain: Array) -> Array:
-    """How much the states' variances (frames, states) grow for want of the phasors that are `out`."""
-    variance, parts = np.zeros((len(out), gain.shape[1])), np.empty(len(precision), np.int64)
-    for row in range(len(out)):
-        rank = 0
-        for part in range(len(precision)):
-            if out[row, part // 2]:
-                parts[rank], rank = part, rank + 1
-        # With L L' = P among the lost parts, the growth is the column sums of squares of L^-1 gain.
-        factor, solved = np.zeros((rank, rank)), np.zeros((rank, gain.shape[1]))
-        for k in range(rank):
-            _subtract(solved[k], -1.0, gain[parts[k]])
-            for earlier in range(k):
-                shared = _dot(factor[k, :earlier], factor[earlier, :earlier])
-                factor[k, earlier] = (precision[parts[k], parts[earlier]] - shared) / factor[earlier, earlier]
-                _subtract(solved[k], factor[k, earlier], solved[earlier])
-            pivot = precision[parts[k], parts[k]] - _dot(factor[k, :k], factor[k, :k])
-            factor[k, k] = math.sqrt(max(pivot, _SMALLEST_PIVOT))
-            for state in range(gain.shape[1]):
-                solved[k, state] /= factor[k, k]
-                variance[row, state] += solved[k, state] ** 2
-    return variance

@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from dense_ml.arrays import Array, to_polar, wrap
+from dense_ml.arrays import Array, in_sixteen_bits, to_polar, wrap
 from dense_ml.bad_data.extreme_filter import stressed_pmus
 from dense_ml.pmu.placement import Placement, bus_of
 
@@ -17,7 +17,7 @@ class TrainingFrames:
 
     mean: Array
     std: Array
-    deviations: Array  # (frames, channels), single precision
+    deviations: Array  # (frames, channels), to the sixteen bits that are stored
 
     @classmethod
     def fit(cls, phasors: Array) -> "TrainingFrames":
@@ -26,7 +26,7 @@ class TrainingFrames:
         centre[1::2] = np.angle(np.exp(1j * polar[:, 1::2]).mean(axis=0))
         deviations = _deviations(polar, centre)
         offset = deviations.mean(axis=0)
-        return cls(centre + offset, deviations.std(axis=0), (deviations - offset).astype(np.float32))
+        return cls(centre + offset, deviations.std(axis=0), np.multiply(*in_sixteen_bits(deviations - offset)))
 
     def wald_test(self, polar: Array, alpha: float) -> Array:
         """Equation 5: the channels (frames, channels) that are too far from their training mean, or are NaN."""

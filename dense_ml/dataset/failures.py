@@ -44,8 +44,8 @@ def _cause(spec: DatasetSpec, failed: Injections) -> str:
             "They solve with the case's own set-points, taps, capacitors and impedances, so the grid has too little "
             "margin for the uncertainty. Lower the sizes under `uncertainty`."
         )
-    if spec.topology.opened and solves(base):
-        return f"They solve with {listing(spec.topology.opened)} closed: the grid cannot carry them in this outage."
+    if spec.topology != BASE and solves(base):
+        return f"They solve in the case's own topology: the grid cannot carry them with {spec.topology.description}."
     dispatch = following_dispatch(grid, failed.load_p_mw)
     if spec.history.source and solves(exact, replace(failed, gen_p_mw=dispatch)):
         given, needed = failed.gen_p_mw.sum(axis=1).mean(), dispatch.sum(axis=1).mean()

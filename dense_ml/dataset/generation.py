@@ -1,20 +1,23 @@
 """From a history to solved power flows and the phasors that PMUs would report."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dense_ml.arrays import Array, from_polar, random_stream, to_polar
+from dense_ml.arrays import LARGE_GRID, Array, by_blocks, from_polar, random_stream, table_precision, to_polar
 from dense_ml.dataset.data import SPLITS, Dataset, Split
 from dense_ml.dataset.failures import explain_failures
+from dense_ml.dataset.origin import Solved, SolvedCache, solve_again
 from dense_ml.dataset.past_states import PastStates
 from dense_ml.dataset.solving import Flows, solve_scenarios
 from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.errors import CheckError
 from dense_ml.executor import Executor
 from dense_ml.grid.powerflow import Injections
+from dense_ml.grid.topology import BASE, apply_topology
 from dense_ml.pmu.noise import add_noise, fixed_error_spread
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.scenarios.events import add_events
@@ -26,17 +29,24 @@ from dense_ml.settings import NoiseSettings
 _MOST_FAILED_EVENTS = 0.6
 _EVENT_SIZES = (1.0, 0.4, 0.15, 0.05)
 _EVENTS_TRIED = 40
+_DRAWN_AT_ONCE = 1500
 
 
 def draw_scenarios(spec: DatasetSpec, split: str, sampler: Sampler | None = None, event_size: float = 1) -> Injections:
     """`sampler` saves fitting the split's own again."""
-    random = random_stream(spec.seed, f"{split} scenarios")
-    with threadpool_limits(1, user_api="blas"):
-        count, held_out = getattr(spec.scenarios, split), split in ("validation", "test")
-        scenarios = (sampler or _sampler(spec, split)).draw(count, random, held_out=held_out)
+    random, sampler = random_stream(spec.seed, f"{split} scenarios"), sampler or _sampler(spec, split)
+    total, held_out = getattr(spec.scenarios, split), split in ("validation", "test")
+
+    def draw(count: int) -> Injections:
+        scenarios = sampler.draw(count, random, held_out=held_out)
         if spec.uncertainty.enabled and spec.history.assumed is not None:
             scenarios = vary_assumed(scenarios, spec.history.assumed, spec.uncertainty.dispatch_pct, random)
-        return add_events(spec.grid, scenarios, random, event_size) if split == "events" else scenarios
+        return (add_events(spec.grid, scenarios, random, event_size) if split == "events" else scenarios).lean()
+
+    with threadpool_limits(1, user_api="blas"):
+        if split != "train" or spec.grid.node_count <= LARGE_GRID:
+            return draw(total)
+        return Injections.joined([draw(min(total - done, _DRAWN_AT_ONCE)) for done in range(0, total, _DRAWN_AT_ONCE)])
 
 
 def _sampler(spec: DatasetSpec, split: str) -> Sampler:
@@ -44,24 +54,51 @@ def _sampler(spec: DatasetSpec, split: str) -> Sampler:
     return Sampler(spec.history.injections[rows], spec.scenarios, spec.history.variation)
 
 
-def _draw_events(spec: DatasetSpec, sampler: Sampler) -> Injections:
-    for size in _EVENT_SIZES:
-        scenarios = draw_scenarios(spec, "events", sampler, size)
-        if np.mean(~solve_scenarios(spec, "trial events", scenarios[:_EVENTS_TRIED]).solved) <= _MOST_FAILED_EVENTS:
-            break
-    return scenarios
+class _Splits:
+    """A spec's scenarios and their flows, one split at a time."""
+
+    def __init__(self, spec: DatasetSpec, executor: Executor | None, cache: SolvedCache) -> None:
+        self._spec, self._executor, self._cache = spec, executor, cache
+        self._origin = spec.origin and _Splits(spec.origin, executor, cache)
+
+    def solve(self, split: str) -> tuple[Injections, Flows]:
+        spec = self._spec
+        if self._origin:
+            return solve_again(spec, split, self._origin._first(split, getattr(spec.scenarios, split)), self._executor)
+        if split == "events":
+            scenarios = self._draw_events()
+        else:
+            scenarios = draw_scenarios(spec, split, self._sampler if split == "train" else None)
+        flows = solve_scenarios(spec, split, scenarios, self._executor)
+        if spec.topology == BASE:
+            self._cache.keep(spec, split, scenarios, flows)
+        return scenarios, flows
+
+    def _first(self, split: str, count: int) -> Solved:
+        return self._cache.find(self._spec, split, count) or Solved.of(*self.solve(split), count)
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        return _sampler(self._spec, "train")
+
+    def _draw_events(self) -> Injections:
+        for size in _EVENT_SIZES:
+            scenarios = draw_scenarios(self._spec, "events", self._sampler, size)
+            tried = solve_scenarios(self._spec, "trial events", scenarios[:_EVENTS_TRIED])
+            if np.mean(~tried.solved) <= _MOST_FAILED_EVENTS:
+                break
+        return scenarios
 
 
-def generate_dataset(spec: DatasetSpec, executor: Executor | None = None) -> Dataset:
-    placement, sampler = place_pmus(spec.grid, spec.pmus, spec.topology)[0], _sampler(spec, "train")
+def generate_dataset(spec: DatasetSpec, executor: Executor | None = None, cache: SolvedCache | None = None) -> Dataset:
+    placement, source = (
+        place_pmus(spec.grid, spec.pmus, spec.topology)[0],
+        _Splits(spec, executor, cache or SolvedCache()),
+    )
     past_states = PastStates(spec, executor) if spec.uses_past_states else None
     splits, counts, failed = {}, {}, []
     for name in SPLITS:
-        if name == "events":
-            scenarios = _draw_events(spec, sampler)
-        else:
-            scenarios = draw_scenarios(spec, name, sampler if name == "train" else None)
-        flows = solve_scenarios(spec, name, scenarios, executor)
+        scenarios, flows = source.solve(name)
         counts[name] = int((~flows.solved).sum())
         limit = 0.9 if name == "events" else spec.power_flow.max_failed_share
         if counts[name] > limit * len(scenarios):
@@ -73,21 +110,28 @@ def generate_dataset(spec: DatasetSpec, executor: Executor | None = None) -> Dat
             )
         failed += [scenarios[~flows.solved]] * (name != "events")
         splits[name] = measure(spec, name, past_states.mend(name, scenarios, flows) if past_states else flows)
+        del scenarios, flows
     lost, warning = Injections.joined(failed), ""
     if len(lost) and spec.history.source:
         warning = f"{len(lost):,} power flows failed, so the model has not seen them. {explain_failures(spec, lost)}"
-    spread = _error_spread(spec, len(placement.phasors))
+    spread = _error_spread(spec, len(placement.pmus), len(placement.phasors))
     return Dataset(spec.digest, placement, spec.noise, counts, **splits, error_spread=spread, warning=warning)
 
 
 def measure(spec: DatasetSpec, split: str, flows: Flows) -> Split:
     """The flows that solved, as the spec's instruments report them."""
-    true, at_buses = flows.phasors[flows.solved], flows.voltages[flows.solved][:, spec.grid.bus_nodes]
-    spread = _error_spread(spec, true.shape[1])
+    grid, true = apply_topology(spec.grid, spec.topology), flows.phasors[flows.solved]
+    spread = _error_spread(spec, len(set(spec.pmus) - set(grid.dead_buses)), true.shape[1])
     measured = add_noise(true, spec.noise, random_stream(spec.seed, f"{split} noise"), spread)
     # Rounded as the file rounds them, so that a fresh dataset and a cached one are the same to the bit.
     measured, true = (from_polar(_rounded(to_polar(phasors))) for phasors in (measured, true))
-    return Split(measured, true, _rounded(np.hstack([np.abs(at_buses), np.angle(at_buses)])))
+    solved, nodes = np.flatnonzero(flows.solved), grid.live_bus_nodes
+
+    def states(rows: slice) -> Array:
+        at_buses = flows.voltages[solved[rows]][:, nodes]
+        return _rounded(np.hstack([np.abs(at_buses), np.angle(at_buses)]))
+
+    return Split(measured, true, by_blocks(states, flows.voltages[: len(solved)], table_precision(len(nodes))))
 
 
 def with_noise(dataset: Dataset, noise: NoiseSettings, seed: int) -> Dataset:
@@ -100,9 +144,9 @@ def with_noise(dataset: Dataset, noise: NoiseSettings, seed: int) -> Dataset:
     return replace(noisy, **splits)
 
 
-def _error_spread(spec: DatasetSpec, phasors: int) -> Array | None:
+def _error_spread(spec: DatasetSpec, voltages: int, phasors: int) -> Array | None:
     size_pct = spec.uncertainty.instruments_pct * spec.uncertainty.enabled
-    return fixed_error_spread(len(spec.pmus), phasors, size_pct) if size_pct else None
+    return fixed_error_spread(voltages, phasors, size_pct) if size_pct else None
 
 
 def _rounded(values: Array) -> Array:

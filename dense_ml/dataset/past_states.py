@@ -20,7 +20,7 @@ from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.errors import InputError
 from dense_ml.executor import Executor
 from dense_ml.grid.powerflow import Injections
-from dense_ml.grid.topology import BASE
+from dense_ml.grid.topology import BASE, apply_topology
 from dense_ml.pmu.placement import bus_of, phasor_positions
 from dense_ml.scenarios.snapshot_file import refuse_radians, report_dropped
 from dense_ml.scenarios.snapshots import in_radians_by_mistake, is_far_out, misses, snapshot_errors
@@ -48,6 +48,7 @@ class PastStates:
         self._spec, self._exact, self._executor = spec, replace(spec, uncertainty=EXACT), executor
         names = phasor_positions(spec.grid, spec.pmus, spec.topology)[0]
         self._own_nodes = [spec.grid.node_of[bus_of(name)] for name in names]
+        self._voltages = sum(name.startswith("V") for name in names)
         self._real = _RealErrors.of(self._exact, executor)
         self._update: _Update | None = None
 
@@ -82,12 +83,12 @@ class PastStates:
 
     def _vectors(self, flows: Flows) -> Array:
         """Magnitudes, angles, then currents from their own bus's angle, so that errors add up at any load."""
-        angles, pmus = np.angle(flows.voltages), len(self._spec.pmus)
+        angles, pmus = np.angle(flows.voltages), self._voltages
         currents = (flows.phasors * np.exp(-1j * angles[:, self._own_nodes]))[:, pmus:]
         return np.hstack([np.abs(flows.voltages), angles, rectangular(currents)])
 
     def _flows(self, vectors: Array) -> Flows:
-        nodes, pmus = self._spec.grid.node_count, len(self._spec.pmus)
+        nodes, pmus = self._spec.grid.node_count, self._voltages
         magnitudes, angles, currents = np.hsplit(vectors, [nodes, 2 * nodes])
         at_own_bus = np.hstack([magnitudes[:, self._own_nodes[:pmus]], currents[:, 0::2] + 1j * currents[:, 1::2]])
         return Flows(magnitudes * np.exp(1j * angles), at_own_bus * np.exp(1j * angles[:, self._own_nodes]))
@@ -113,7 +114,8 @@ class _RealErrors:
         flows = np.hstack([np.abs(voltages), np.angle(voltages)])
         refuse_radians(snapshots, in_radians_by_mistake(snapshots.states, flows))
         own_error = snapshot_errors(exact.snapshots, np.nan_to_num(quietly(np.nanmedian, flows, axis=0)))
-        errors = misses(snapshots.states, flows)
+        is_dead = np.tile(apply_topology(grid, exact.topology).is_dead[grid.bus_nodes], 2)
+        errors = misses(np.where(is_dead, np.nan, snapshots.states), flows)
         far = is_far_out(errors, 3 * own_error)
         report_dropped(snapshots, far, "are diverged, or not of their row's loads")
         usable = ~far & ~np.isnan(flows[:, 0]) & ~np.isin(rows, history.rows_of("test"))

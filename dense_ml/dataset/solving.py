@@ -1,22 +1,26 @@
 """A split's power flows, in shards that any executor can solve."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dense_ml.arrays import Array, random_stream
+from dense_ml.arrays import Array, random_stream, table_precision
 from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.executor import Executor, ThreadExecutor
+from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections, solve_power_flows
 from dense_ml.grid.topology import apply_topology
 from dense_ml.pmu.placement import phasor_positions
 from dense_ml.progress import progress
+from dense_ml.scenarios.sampling import redispatched
 from dense_ml.scenarios.uncertainty import draw_equipment
 from dense_ml.settings import PowerFlowSettings, UncertaintySettings
 
 _NODE_VOLTAGES_IN_A_SHARD = 250_000
-_FLOWS_IN_A_SHARD = 500
+# A shard's first flow starts cold, after the pattern has been analysed, which takes as long as several others.
+_FLOWS_IN_A_SHARD = 100, 500
 
 
 @dataclass(frozen=True)
@@ -32,34 +36,68 @@ class Flows:
 
 
 @dataclass(frozen=True)
-class _Shard:
-    grid: Grid
-    injections: Injections
+class Setting:
+    """What the shards of a split share."""
+
+    grid: Grid  # in its topology
     power_flow: PowerFlowSettings
     uncertainty: UncertaintySettings
     positions: list[int]
     seed: int
-    name: str
+    split: str
+
+    @classmethod
+    def of(cls, spec: DatasetSpec, split: str) -> "Setting":
+        positions = phasor_positions(spec.grid, spec.pmus, spec.topology)[2]
+        grid = apply_topology(spec.grid, spec.topology)
+        return cls(grid, spec.power_flow, spec.uncertainty, positions, spec.seed, split)
+
+    def draw_equipment(self, grid: Grid, injections: Injections, shard: int) -> Equipment:
+        random = random_stream(self.seed, f"{self.split} equipment {shard}")
+        return draw_equipment(grid, injections, self.power_flow, self.uncertainty, random)
 
 
-def _solve_shard(shard: _Shard) -> Flows:
-    random = random_stream(shard.seed, shard.name)
-    equipment = draw_equipment(shard.grid, shard.injections, shard.power_flow, shard.uncertainty, random)
-    voltages = solve_power_flows(shard.grid, shard.injections, shard.power_flow, equipment)
-    return Flows(voltages, equipment.phasors(voltages)[:, shard.positions])
+@dataclass(frozen=True)
+class Shard:
+    setting: Setting
+    number: int
+    injections: Injections
+    near: Array | None = None  # voltages to start from
+
+    def equipment(self) -> Equipment:
+        return self.setting.draw_equipment(self.setting.grid, self.injections, self.number)
+
+
+def _solve_shard(shard: Shard) -> Flows:
+    setting, equipment = shard.setting, shard.equipment()
+    injections = redispatched(setting.grid, shard.injections)
+    voltages = solve_power_flows(setting.grid, injections, setting.power_flow, equipment, shard.near)
+    return Flows(voltages, equipment.phasors(voltages, setting.positions))
+
+
+def order_of_load(scenarios: Injections) -> Array:
+    return np.argsort(scenarios.load_p_mw.sum(axis=1), kind="stable")
+
+
+def in_shards(order: Array, grid: Grid) -> list[Array]:
+    return np.array_split(
+        order, 1 + len(order) // np.clip(_NODE_VOLTAGES_IN_A_SHARD // grid.node_count, *_FLOWS_IN_A_SHARD)
+    )
 
 
 def solve_scenarios(spec: DatasetSpec, split: str, scenarios: Injections, executor: Executor | None = None) -> Flows:
     """In shards of like load. The shards, and what each draws, do not depend on who solves them."""
-    grid, positions = apply_topology(spec.grid, spec.topology), phasor_positions(spec.grid, spec.pmus, spec.topology)[2]
-    count, by_load = len(scenarios), np.argsort(scenarios.load_p_mw.sum(axis=1), kind="stable")
-    parts = np.array_split(by_load, 1 + count // min(_NODE_VOLTAGES_IN_A_SHARD // grid.node_count, _FLOWS_IN_A_SHARD))
-    shards = [
-        _Shard(grid, scenarios[rows], spec.power_flow, spec.uncertainty, positions, spec.seed, f"{split} equipment {i}")
-        for i, rows in enumerate(parts)
-    ]
-    flows = Flows(np.empty((count, grid.node_count), dtype=complex), np.empty((count, len(positions)), dtype=complex))
-    with progress(f"Power flows ({split})", len(parts)) as report:
+    setting, parts = Setting.of(spec, split), in_shards(order_of_load(scenarios), spec.grid)
+    return solve_shards([Shard(setting, i, scenarios[rows]) for i, rows in enumerate(parts)], parts, executor)
+
+
+def solve_shards(shards: Sequence[Shard], parts: Sequence[Array], executor: Executor | None) -> Flows:
+    """`parts` are each shard's rows of the result."""
+    setting, count = shards[0].setting, sum(map(len, parts))
+    nodes = setting.grid.node_count
+    voltages = np.empty((count, nodes), np.result_type(table_precision(nodes), np.complex64))
+    flows = Flows(voltages, np.empty((count, len(setting.positions)), dtype=complex))
+    with progress(f"Power flows ({setting.split})", len(parts)) as report:
         for done, (index, solved) in enumerate((executor or ThreadExecutor()).map(_solve_shard, shards), 1):
             if isinstance(solved, Exception):
                 raise solved

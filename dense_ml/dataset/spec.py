@@ -1,11 +1,12 @@
 """What determines a dataset, and so names it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+from dense_ml.arrays import LARGE_GRID
 from dense_ml.files.digests import digest_of
 from dense_ml.grid.network import Grid
-from dense_ml.grid.topology import Topology
+from dense_ml.grid.topology import BASE, Topology
 from dense_ml.scenarios.history import History
 from dense_ml.settings import (
     EXACT,
@@ -32,6 +33,13 @@ class DatasetSpec:
     seed: int
     uncertainty: UncertaintySettings = EXACT
     snapshots: SnapshotSettings = SnapshotSettings()  # noqa: RUF009 - it is immutable
+    # The base topology's, if this dataset's scenarios are the first of those.
+    base_scenarios: ScenarioSettings | None = None
+
+    @cached_property
+    def origin(self) -> "DatasetSpec | None":
+        sizes = self.base_scenarios
+        return replace(self, topology=BASE, scenarios=sizes, base_scenarios=None) if sizes else None
 
     @property
     def uses_past_states(self) -> bool:
@@ -45,5 +53,7 @@ class DatasetSpec:
         settings += [
             self.snapshots.model_dump(exclude={"fade_minutes"}) | {"states": self.history.states_digest}
         ] * self.uses_past_states
-        facts = [RECIPE, self.grid.digest, self.history.digest, self.pmus, self.topology.name, settings, self.seed]
+        facts = [RECIPE, self.grid.digest, self.history.digest, self.pmus, self.topology.spelled, settings, self.seed]
+        facts += [self.origin.digest] if self.origin else []
+        facts += ["single precision"] * (self.grid.node_count > LARGE_GRID)
         return digest_of(facts)

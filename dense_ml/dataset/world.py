@@ -21,7 +21,7 @@ from dense_ml.grid.topology import BASE, Topology, apply_topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import channels_of, phasor_positions
 from dense_ml.scenarios.history import History
-from dense_ml.scenarios.sampling import rebalanced
+from dense_ml.scenarios.sampling import rebalanced, redispatched
 from dense_ml.scenarios.snapshots import Snapshots
 from dense_ml.scenarios.uncertainty import draw_equipment
 from dense_ml.settings import EXACT, PowerFlowSettings, UncertaintySettings
@@ -55,7 +55,7 @@ class Observed:
     """Instants whose flows solved. Angles share one reference, which turns from frame to frame."""
 
     frames: Frames
-    states: Array  # the truth: (frames, 2 * buses)
+    states: Array  # the truth: (frames, 2 * buses), with a magnitude of 0 at a dead bus
     snapshots: Snapshots  # what a SCADA state estimator would have said, with its angles from the slack
     injections: Injections
 
@@ -71,7 +71,8 @@ class World:
 
     def observe(self, hours: Array, topology: Topology = BASE, tripped: Array | None = None) -> Observed:
         """The world at these hours of its history. Where `tripped`, half of the largest plant is lost."""
-        grid, injections = apply_topology(self.grid, topology), self._injections(hours, tripped)
+        grid = apply_topology(self.grid, topology)
+        injections = redispatched(grid, self._injections(hours, tripped))
         equipment = self._equipment(grid, hours, injections)
         voltages = solve_power_flows(grid, injections, self.power_flow, equipment)
         names, _, positions = phasor_positions(self.grid, self.pmus, topology)
@@ -79,16 +80,17 @@ class World:
         is_current = (np.array(positions) >= grid.node_count).astype(int)
         noise = np.take(self.sizes.noise, is_current) * _complex_normal(random, (len(hours), len(names)))
         turn = random.uniform(-np.pi, np.pi, (len(hours), 1))
-        phasors = (equipment.phasors(voltages) * self._instruments)[:, positions] * np.exp(noise + 1j * turn)
+        phasors = equipment.phasors(voltages, positions) * self._instruments[positions] * np.exp(noise + 1j * turn)
 
         magnitudes, angles = np.abs(voltages[:, grid.bus_nodes]), np.angle(voltages[:, grid.bus_nodes])
         errors = self._snapshot_errors(random_stream(self.seed, "world snapshots"), 1, self.sizes.snapshot_fixed)
         errors = errors + self._snapshot_errors(random, len(hours), self.sizes.snapshot_noise)
+        reported = np.where(np.tile(magnitudes == 0, 2), np.nan, np.hstack([magnitudes, angles]) + errors)
         solved, times_ns = np.isfinite(voltages[:, 0]), _START_NS + np.round(hours * 3600e6).astype(np.int64) * 1000
         return Observed(
             Frames(channels_of(names), times_ns[solved], to_polar(phasors[solved])),
             np.hstack([magnitudes, wrap(angles + turn)])[solved],
-            Snapshots(times_ns, np.hstack([magnitudes, angles]) + errors, "the modelled world")[solved],
+            Snapshots(times_ns, reported, "the modelled world")[solved],
             injections[solved],
         )
 

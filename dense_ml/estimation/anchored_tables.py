@@ -46,7 +46,10 @@ class KnownSnapshots:
 
 def anchored_table(frames: pd.DataFrame, estimates: Estimates, table: pd.DataFrame, error_modes: Array) -> pd.DataFrame:
     """The estimates of a caller's frames, which may be in any order, anchored on a table of snapshots."""
-    snapshots, (times_ns, are_numbers) = _snapshots_of(table, estimates.placement.buses), _times_of(frames, "frames")
+    snapshots, (times_ns, are_numbers) = (
+        _snapshots_of(table, estimates.placement.every_bus),
+        _times_of(frames, "frames"),
+    )
     if are_numbers != snapshots.from_zero:
         raise InputError("The timestamps of the frames and of the snapshots must both be times, or both be seconds.")
     known, order = KnownSnapshots(snapshots, SnapshotSettings()), np.argsort(times_ns, kind="stable")

@@ -81,7 +81,7 @@ class Anchoring:
         return len(self._waiting)
 
     def offer(self, snapshot: Snapshots) -> str:
-        """Take one snapshot, and say what became of it. One that is ahead of the frames waits for them."""
+        """Take one snapshot of every bus, and say what became of it. One that is ahead of the frames waits for them."""
         time_ns = int(snapshot.times_ns[0])
         if self._is_due(time_ns):
             return self._judge(time_ns, snapshot)
@@ -111,7 +111,7 @@ class Anchoring:
             else:
                 ages_s[start:stop] = np.nan
             start = stop
-        parts = estimates.status, estimates.flagged, estimates.misfit, ages_s
+        parts = estimates.status, estimates.flagged, estimates.misfit, ages_s, estimates.dead
         return Estimates(estimates.placement, estimates.topology, states, std, *parts)
 
     def _remember(self, times_ns: Array, estimates: Estimates, start: int, stop: int) -> None:
@@ -134,14 +134,15 @@ class Anchoring:
         return has_frame or self.latest_ns > time_ns + REACH_S * NS_PER_SECOND
 
     def _judge(self, time_ns: int, snapshot: Snapshots) -> str:
-        outcome = self._fault(time_ns, snapshot) or self._try_as_anchor(time_ns, snapshot.states[0])
+        live = snapshot.states[:, self._placement.live_states] if self._placement else snapshot.states
+        outcome = self._fault(time_ns, snapshot, live) or self._try_as_anchor(time_ns, live[0])
         self._judged.append(snapshot)
         self.outcomes.add(outcome, snapshot)
         return outcome
 
-    def _fault(self, time_ns: int, snapshot: Snapshots) -> str | None:
-        if is_impossible(snapshot.states)[0]:
-            magnitudes = np.hsplit(snapshot.states, 2)[0]
+    def _fault(self, time_ns: int, snapshot: Snapshots, live: Array) -> str | None:
+        if is_impossible(live)[0]:
+            magnitudes = np.hsplit(live, 2)[0]
             return WRONG_UNIT if np.sum(magnitudes > 2) > np.sum(magnitudes <= 2) else DIVERGED
         earlier = [other.states for other in self._judged if other.times_ns[0] < time_ns]
         return FROZEN if is_frozen(np.vstack([*earlier, snapshot.states]))[-1] else None
@@ -165,7 +166,7 @@ class Anchoring:
 def warm_up(estimates: Estimates, error_modes: Array) -> None:
     """Anchor one estimate on itself, so that nothing is left to compile when a real snapshot comes."""
     anchoring, times_ns = Anchoring(SnapshotSettings()), np.zeros(1, dtype=np.int64)
-    anchoring.offer(Snapshots(times_ns, estimates.states))
+    anchoring.offer(Snapshots(times_ns, estimates.of_every_bus()[0]))
     anchoring.apply(times_ns, estimates, error_modes)
 
 

@@ -48,8 +48,11 @@ class Calibration:
         """From features' deviations from the simulation's mean."""
         return self.state_offset + (deviations - rectangular(self.shift)) @ self.slope_in @ self.slope_out
 
-    def carried_to(self, phasors: tuple[str, ...]) -> "Calibration":
-        """For another topology. Instruments stay as they are, but a mean or a slope holds only where it was learned."""
+    def carried_to(self, phasors: tuple[str, ...], states: Array) -> "Calibration":
+        """For another topology. Instruments stay as they are, but a mean or a slope holds only where it was learned.
+
+        `states` says where each of that topology's is among this one's, with -1 for none.
+        """
         known = np.isin(phasors, self.phasors)
         index = [self.phasors.index(name) if name in self.phasors else 0 for name in phasors]
         noise, spread = (
@@ -66,5 +69,6 @@ class Calibration:
             shift=np.zeros(len(phasors), dtype=complex),
             excess=np.vstack([self.excess, self.shift])[:, index] * known,
             slope_in=np.zeros((2 * len(phasors), 0)),
-            slope_out=self.slope_out[:0],
+            slope_out=np.zeros((0, len(states))),
+            state_offset=self.state_offset[states] * (states >= 0),
         )

@@ -28,12 +28,13 @@ class Estimates:
     flagged: Array  # (frames, channels)
     misfit: Array  # the chi-square of the phasors kept, less its degrees of freedom
     anchor_age_s: Array | None = None  # None if they were not anchored at all; NaN for a frame with no anchor
+    dead: tuple[int, ...] | None = None  # the buses cut off in the topology in force; None leaves the column out
 
     @classmethod
     def joined(cls, parts: Sequence["Estimates"]) -> "Estimates":
         """All must be from one model, under one topology."""
-        arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in parts[0]._arrays())
-        return cls(parts[0].placement, parts[0].topology, *arrays)
+        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0]._arrays()}
+        return replace(parts[0], **arrays)  # type: ignore[arg-type]
 
     def __getitem__(self, rows: Array) -> "Estimates":
         return replace(self, **{name: values[rows] for name, values in self._arrays().items()})
@@ -48,17 +49,30 @@ class Estimates:
         names = np.array(self.placement.channels)
         return [" ".join(names[row]) for row in self.flagged]
 
+    def of_every_bus(self) -> tuple[Array, Array]:
+        """The states and their deviations, with the buses that the model lacks. A dead bus has 0 pu and no angle."""
+        buses = self.placement.every_bus
+        if not (self.dead or self.placement.case_buses):
+            return self.states, self.std
+        both = np.full((2, len(self.states), 2 * len(buses)), np.nan)
+        both[:, :, self.placement.live_states] = self.states, self.std
+        dead = np.flatnonzero(np.isin(buses, self.dead or ()))
+        both[:, :, dead], both[:, :, dead + len(buses)] = 0, np.nan
+        return both[0], both[1]
+
     def in_user_units(self) -> dict[str, Array]:
-        """`vm`, `va`, `vm_std` and `va_std`, each (frames, buses), in per unit and degrees."""
-        (vm, va), (vm_std, va_std) = np.hsplit(self.states, 2), np.hsplit(self.std, 2)
+        """`vm`, `va`, `vm_std` and `va_std`, each (frames, every bus), in per unit and degrees."""
+        (vm, va), (vm_std, va_std) = (np.hsplit(values, 2) for values in self.of_every_bus())
         parts = {"vm": vm, "va": np.rad2deg(wrap(va)), "vm_std": vm_std, "va_std": np.rad2deg(va_std)}
         # Far below any error, and it halves the size of a CSV file.
         return {name: values.round(9) for name, values in parts.items()}
 
     def table(self) -> pd.DataFrame:
         parts = self.in_user_units()
-        columns = [f"{part}_{bus}" for part in parts for bus in self.placement.buses]
+        columns = [f"{part}_{bus}" for part in parts for bus in self.placement.every_bus]
         labels = {"topology": self.topology, "status": self.status, "flagged": self.flagged_names()}
+        if self.dead is not None:
+            labels["dead"] = " ".join(map(str, self.dead))
         numbers = pd.DataFrame(np.hstack(list(parts.values())), columns=columns)
         if self.anchor_age_s is not None:
             numbers.insert(0, "anchor_age_s", self.anchor_age_s.round(6))

@@ -1,6 +1,7 @@
 """From frames of phasors to states: test, repair, estimate."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from os import PathLike
 from typing import get_args
 
@@ -9,8 +10,8 @@ import pandas as pd
 
 from dense_ml.arrays import Array, from_polar, rectangular, to_polar
 from dense_ml.bad_data.conditional import Screened
-from dense_ml.bad_data.kernel import added_variance
 from dense_ml.bad_data.paper import excused_channels
+from dense_ml.bad_data.widening import Widening
 from dense_ml.errors import InputError, listing
 from dense_ml.estimation.anchored_tables import anchored_table
 from dense_ml.estimation.estimates import CORRECTED, EXTREME, OK, UNRELIABLE, Estimates
@@ -90,17 +91,18 @@ class Estimator(Parts):
             states[angles] = variance[angles] = np.nan
         codes = np.maximum(np.maximum(flagged.any(axis=1), 2 * extreme), 3 * unreliable)
         status, misfit = _STATUS_BY_CODE[codes], screened.chi_square - 2 * good_count
-        return Estimates(self.placement, self.placement.topology, states, np.sqrt(variance), status, flagged, misfit)
+        topology, dead = self.placement.topology_name, self.placement.dead_buses or None
+        return Estimates(self.placement, topology, states, np.sqrt(variance), status, flagged, misfit, dead=dead)
 
     def run_for(self, frames: Frames, topology: Topology, bddc: BadDataMethod | None = None) -> Estimates:
         """As `run`. If `topology` is not this model's, its open branches are ignored and the estimates are stale."""
         polar = frames.select(self.placement.channels)
-        if topology.name == self.placement.topology:
+        if topology == self.placement.switching:
             return self.run(polar, bddc)
-        opened = np.isin(self.placement.channel_branches, topology.opened)
+        opened = np.isin(self.placement.channel_branches, list(topology.switched ^ self.placement.switching.switched))
         estimates = self.run(np.where(opened, np.nan, polar), bddc)
         estimates.mark_stale()
-        return replace(estimates, topology=topology.name, flagged=estimates.flagged & ~opened)
+        return replace(estimates, topology=topology.name, flagged=estimates.flagged & ~opened, dead=None)
 
     def readings(self, polar: Array) -> Array:
         """The frames as the calibration corrects them, with NaN for every value that is no measurement."""
@@ -127,19 +129,21 @@ class Estimator(Parts):
         """For simulated frames, which have none of the lasting errors that a calibration corrects."""
         return replace(self, calibration=None, test=replace(self.test, shift=0.0)) if self.calibration else self
 
+    @cached_property
+    def _widenings(self) -> list[Widening]:
+        return [Widening(model.precision, model.compact_gain) for model in (self.test.ordinary, self.test.wide)]
+
     def _predict(self, screened: Screened) -> tuple[Array, Array]:
         features, event = rectangular(screened.phasors), screened.event
         ordinary, wide = self.test.ordinary, self.test.wide
         states = self.network.predict(features, ordinary)
-        variance = self.ordinary_std**2 + added_variance(screened.replaced, ordinary.precision, ordinary.compact_gain)
+        variance = self.ordinary_std**2 + self._widenings[0].added_variance(screened.replaced & ~event[:, None])
         if self.calibration:
             states += self.calibration.state_correction(features - ordinary.feature_mean)
         if event.any():
             # The network has seen ordinary operation only, as has a calibration's slope.
             states[event] = wide.predict(features[event]) + (self.calibration.state_offset if self.calibration else 0)
-            variance[event] = self.event_std**2 + added_variance(
-                screened.replaced[event], wide.precision, wide.compact_gain
-            )
+            variance[event] = self.event_std**2 + self._widenings[1].added_variance(screened.replaced[event])
         states[:, len(self.placement.buses) :] += screened.reference_rad[:, None]
         return states, variance
 

@@ -49,13 +49,13 @@ def diagnose(frames: Frames, in_force: Estimator, others: Iterable[Estimator]) -
         if unshared not in own_costs:
             own_costs[unshared] = _costs(frames, in_force, unshared, allow_events=True)
         costs = _costs(frames, other, unshared, allow_events=False)
-        advantages[Topology.named(other.placement.topology)] = float(np.median(own_costs[unshared] - costs))
+        advantages[other.placement.switching] = float(np.median(own_costs[unshared] - costs))
     best = max(advantages.values(), default=0)
     if best >= _DECISIVE:
         alike = [topology for topology, advantage in advantages.items() if advantage >= best - _ALIKE]
         return Suspicion(tuple(sorted(alike, key=lambda topology: -advantages[topology])), registered=True)
     if idle := _idle_branches(frames, in_force):
-        return Suspicion((Topology.of([*Topology.named(in_force.placement.topology).opened, *idle]),), registered=False)
+        return Suspicion((in_force.placement.switching.opening(idle),), registered=False)
     return None
 
 

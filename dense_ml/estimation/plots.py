@@ -25,7 +25,9 @@ def error_panels(title: str, x_label: str, *, stacked: bool = False) -> tuple[Fi
 
 
 def plot_error_by_bus(placement: Placement, errors: BusErrors) -> Figure:
-    figure, panels = error_panels(f"Test error by bus ({placement.topology}); grey lines are PMUs", "Bus", stacked=True)
+    figure, panels = error_panels(
+        f"Test error by bus ({placement.topology_name[:50]}); grey lines are PMUs", "Bus", stacked=True
+    )
     ticks = range(0, len(placement.buses), 1 + len(placement.buses) // 20)
     for part, panel in enumerate(panels):
         pmus = [placement.buses.index(bus) for bus in placement.pmus]
@@ -43,7 +45,7 @@ def errors_by_hops(placement: Placement, both: tuple[Array, Array]) -> pd.DataFr
 
 def plot_error_by_hops(placement: Placement, errors: BusErrors) -> Figure:
     figure, panels = error_panels(
-        f"Test error by distance from a PMU ({placement.topology})", "Hops to the nearest PMU"
+        f"Test error by distance from a PMU ({placement.topology_name[:50]})", "Hops to the nearest PMU"
     )
     for name, both in errors.items():
         means = errors_by_hops(placement, both)

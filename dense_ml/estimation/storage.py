@@ -16,6 +16,7 @@ from dense_ml.bad_data.conditional import ConditionalTest
 from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.errors import InputError
 from dense_ml.estimation.calibration import Calibration, Fault
+from dense_ml.estimation.packing import packed, unpacked
 from dense_ml.estimation.parts import Parts
 from dense_ml.files.digests import digest_of
 from dense_ml.files.versions import check_format
@@ -25,7 +26,7 @@ from dense_ml.models.reference import AngleReference
 from dense_ml.pmu.placement import Placement
 from dense_ml.settings import BadDataSettings, ModelSettings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FOLDER_IN_MLFLOW_MODEL = Path("data", "estimator")
 
 _REAL_ARRAYS = ("noise", "spread", "spread_elsewhere", "state_offset", "slope_in", "slope_out")
@@ -60,7 +61,10 @@ def save_estimator(estimator: Parts, folder: Path) -> None:
     }
     folder.mkdir(parents=True)
     arrays = {
-        f"{group}/{name}": np.array(value, order="C") for group in groups for name, value in groups[group].items()
+        f"{group}/{key}": np.asarray(piece, order="C")
+        for group in groups
+        for name, value in groups[group].items()
+        for key, piece in packed(name, value).items()
     }
     save_file(arrays, folder / "arrays.safetensors")
     (folder / "estimator.json").write_text(json.dumps(about))
@@ -77,6 +81,7 @@ def load_parts(folder: str | PathLike[str]) -> Parts:
             for key in file.keys():  # noqa: SIM118 - the handle is no mapping
                 group, name = key.split("/")
                 groups.setdefault(group, {})[name] = file.get_tensor(key)
+        groups = {group: unpacked(arrays) for group, arrays in groups.items()}
         placement, calibration = Placement(**about["placement"]), None
         if about.get("calibration"):
             calibration = _load_calibration(about["calibration"], groups["calibration"], placement)

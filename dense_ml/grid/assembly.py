@@ -74,25 +74,26 @@ def report_isolated(buses: Array, source: str) -> None:
 
 def open_dangling_branches(
     bus: Array, branch: Array, from_shunt: Array, to_shunt: Array, named_rows: Array, base_mva: float
-) -> None:
+) -> Array:
     """Take out each branch that ends on a row of its own, as it does beyond an open switch. Its ends are rows here.
 
     Such a branch is open, but its other end still draws its charging current, which becomes a shunt there.
+    Returns that shunt in per unit, by branch.
     """
-    ends = branch[:, :2].astype(int)
+    ends, shunts_pu = branch[:, :2].astype(int), np.zeros(len(branch), dtype=complex)
     unnamed = ~np.isin(np.arange(len(bus)), named_rows) & (bus[:, mp.BUS_TYPE] == mp.PQ)
     while True:
         on = (branch[:, mp.BR_STATUS] > 0) & (bus[ends, mp.BUS_TYPE] != mp.ISOLATED).all(axis=1)
         dead_end = unnamed & (np.bincount(ends[on].ravel(), minlength=len(bus)) == 1)
         dangling = np.argwhere(dead_end[ends] & on[:, None])
         if not len(dangling):
-            return
+            return shunts_pu
         for row, side in dangling:
             impedance = branch[row, mp.BR_R] + 1j * branch[row, mp.BR_X]
             tap = np.array(branch[row, mp.TAP] or 1)
             pi = np.reshape(pi_section(impedance, from_shunt[row], to_shunt[row], tap, on[row]), (2, 2))
-            drawn = np.linalg.det(pi) / pi[side, side] * base_mva
-            bus[ends[row, 1 - side], [mp.GS, mp.BS]] += drawn.real, drawn.imag
+            drawn = shunts_pu[row] = np.linalg.det(pi) / pi[side, side]
+            bus[ends[row, 1 - side], [mp.GS, mp.BS]] += drawn.real * base_mva, drawn.imag * base_mva
             bus[ends[row, side], mp.BUS_TYPE], branch[row, mp.BR_STATUS] = mp.ISOLATED, 0
 
 

@@ -43,7 +43,7 @@ def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Gri
     branch, from_shunt, to_shunt = _in_per_unit(branches, row_of, nodes.kv.to_numpy(), case.base_mva)
     capacitors_mvar = np.maximum(bus[:, mp.BS], 0)
     kept_rows = row_of[[*buses.index, *injections.bus]].to_numpy()
-    open_dangling_branches(bus, branch, from_shunt, to_shunt, kept_rows, case.base_mva)
+    dangling_pu = open_dangling_branches(bus, branch, from_shunt, to_shunt, kept_rows, case.base_mva)
     gen[:, mp.GEN_BUS], branch[:, :2] = (bus[rows.astype(int), mp.BUS_I] for rows in (gen[:, 0], branch[:, :2]))
     grid = assemble(mp.Case(case.base_mva, bus, gen, branch), source)
 
@@ -56,6 +56,7 @@ def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Gri
         to_bus=points.number[branches.named2].to_numpy(),
         from_shunt_pu=from_shunt,
         to_shunt_pu=to_shunt,
+        dangling_pu=dangling_pu,
         labels=tuple(_label(case.kind, *pair) for pair in zip(branches.id, branches.name, strict=True)),
     )
     grid = replace(

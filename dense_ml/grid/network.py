@@ -9,10 +9,14 @@ from itertools import count
 import networkx as nx
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from dense_ml.arrays import Array
 
 OUTSIDE = -1
+
+# No power flow of the case depends on these.
+_NOT_IN_THE_DIGEST = {"branches", "labels", "dangling_pu", "bus_names", "bus_ids", "dead_nodes"}
 
 
 def pi_section(impedance: Array, from_shunt: Array, to_shunt: Array, ratio: Array, on: Array) -> tuple[Array, ...]:
@@ -41,6 +45,7 @@ class Branches:
     in_service: Array
     is_equivalent: Array  # part of an equivalent of the grid outside, so no PMU can measure it
     labels: tuple[str, ...] = ()  # the file's own circuit ids or names, if it has any
+    dangling_pu: Array | None = None  # for one that is open at one end only: the shunt that it has become at the other
 
     @cached_property
     def circuits(self) -> list[int]:
@@ -62,8 +67,12 @@ class Branches:
         """`26-30`, or `42-49-2` for a second circuit, with the lower bus first."""
         return [
             f"{min(a, b)}-{max(a, b)}" + (f"-{circuit}" if circuit > 1 else "")
-            for a, b, circuit in zip(self.from_bus, self.to_bus, self.circuits, strict=True)
+            for a, b, circuit in zip(self.from_bus.tolist(), self.to_bus.tolist(), self.circuits, strict=True)
         ]
+
+    @cached_property
+    def index_of(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.names)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +104,7 @@ class Grid:
     capacitor_pu: Array  # the part of the shunts' susceptance that can be switched out
     bus_names: tuple[str, ...] = ()  # if the file has any
     bus_ids: tuple[str, ...] = ()  # the file's identifiers, if it has no numbers
+    dead_nodes: tuple[int, ...] = ()  # those that a topology cuts off; a case itself has none
 
     @property
     def node_count(self) -> int:
@@ -103,6 +113,19 @@ class Grid:
     @cached_property
     def node_of(self) -> dict[int, int]:
         return dict(zip(self.buses.tolist(), self.bus_nodes.tolist(), strict=True))
+
+    @cached_property
+    def is_dead(self) -> Array:
+        return np.isin(np.arange(self.node_count), self.dead_nodes)
+
+    @property
+    def dead_buses(self) -> tuple[int, ...]:
+        return tuple(self.buses[self.is_dead[self.bus_nodes]].tolist())
+
+    @property
+    def live_bus_nodes(self) -> Array:
+        """The node of each bus that has a state."""
+        return self.bus_nodes[~self.is_dead[self.bus_nodes]]
 
     @cached_property
     def branch_admittances(self) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -147,10 +170,21 @@ class Grid:
             graph.add_edge(int(self.branches.from_node[index]), int(self.branches.to_node[index]), key=index)
         return graph
 
+    def links(self) -> sparse.csr_array:
+        """The edges of `graph` as a (nodes, nodes) matrix, each in one direction."""
+        lines, infeeds = self.branches, np.flatnonzero(self.is_infeed)
+        starts = np.r_[lines.from_node[lines.in_service], np.full(len(infeeds), self.slack)]
+        ends = np.r_[lines.to_node[lines.in_service], infeeds]
+        return sparse.csr_array((np.ones(len(starts)), (starts, ends)), (self.node_count,) * 2)
+
+    def islands(self) -> Array:
+        """A label for each node, shared by those that are joined."""
+        return connected_components(self.links(), directed=False)[1]
+
     def stranded_buses(self) -> list[int]:
         """Buses with no path to an infeed."""
-        reached = nx.node_connected_component(self.graph(), self.slack)
-        return [bus for bus, node in self.node_of.items() if node not in reached]
+        islands = self.islands()
+        return self.buses[islands[self.bus_nodes] != islands[self.slack]].tolist()
 
     @cached_property
     def digest(self) -> str:
@@ -158,7 +192,7 @@ class Grid:
         digest = hashlib.sha256()
         for part in (self, self.branches):
             for field in fields(part):
-                if field.name not in ("branches", "labels", "bus_names", "bus_ids"):
+                if field.name not in _NOT_IN_THE_DIGEST:
                     # Single precision hides the last bits, which differ between maths libraries.
                     digest.update(np.asarray(getattr(part, field.name)).astype(np.complex64).tobytes())
         digest.update(" ".join(self.branches.names if self.branches.labels else ()).encode())

@@ -49,6 +49,14 @@ class Scenario(NamedTuple):
     infeed_rad: Array
 
 
+class Starts(NamedTuple):
+    """Rows of each node's angle and then its magnitude."""
+
+    own: Array  # for each scenario, or for none; NaN where one has none
+    own_sides: Array
+    cold: Array
+
+
 class State(NamedTuple):
     unknowns: Array  # each node's angle, then its magnitude
     side: Array
@@ -222,12 +230,12 @@ def _restore(state: State, unknowns: Array, side: Array) -> None:
 
 @compiled
 def solve_in_turn(
-    pattern: Pattern, scenarios: Scenario, cold_starts: Array, jacobian_starts: Array, jacobian_rows: Array
+    pattern: Pattern, scenarios: Scenario, starts: Starts, jacobian_starts: Array, jacobian_rows: Array
 ) -> Array:
     """Complex voltages (scenarios, nodes), NaN where a flow failed.
 
-    Each of the `scenarios`' arrays has a row for each, or one for all. A flow starts from the last solution and its
-    limited generators, and failing that from each row of `cold_starts`, with none limited.
+    Each of the `scenarios`' arrays has a row for each, or one for all. A flow starts from its own start if it has
+    one, then from the last solution and its limited generators, and then from each cold start, with none limited.
     """
     count, nodes = scenarios.power_pu.shape
     voltages = np.full((count, nodes), complex(math.nan, math.nan))
@@ -242,8 +250,16 @@ def solve_in_turn(
             scenarios.set_point_pu[row % len(scenarios.set_point_pu)],
             scenarios.infeed_rad[row % len(scenarios.infeed_rad)],
         )
-        for start in range(-1 if warm else 0, len(cold_starts)):
-            _restore(state, last if start < 0 else cold_starts[start], last_side if start < 0 else unlimited)
+        for start in range(-2, len(starts.cold)):
+            if start == -2 and len(starts.own) and math.isfinite(starts.own[row, 0]):
+                _restore(state, starts.own[row], starts.own_sides[row])
+                factored = False
+            elif start == -1 and warm:
+                _restore(state, last, last_side)
+            elif start >= 0:
+                _restore(state, starts.cold[start], unlimited)
+            else:
+                continue
             factored = _settle(pattern, scenario, state, jacobian, factored)
             if factored:
                 last, last_side, warm = state.unknowns.copy(), state.side.copy(), True

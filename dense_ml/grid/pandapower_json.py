@@ -79,7 +79,7 @@ def from_net(net: Any, source: str) -> Grid:
     from_shunt = (branch[:, BR_G] + 1j * branch[:, mp.BR_B]) / 2
     to_shunt = from_shunt + (branch[:, BR_G_ASYM] + 1j * branch[:, BR_B_ASYM]) / 2
     base_mva = float(ppc["baseMVA"])
-    open_dangling_branches(bus, branch, from_shunt, to_shunt, row_of[buses], base_mva)
+    dangling_pu = open_dangling_branches(bus, branch, from_shunt, to_shunt, row_of[buses], base_mva)
 
     # Rows that no bus names, such as the star point of a three-winding transformer, are numbered after the last bus.
     numbers = np.full(len(bus), -1)
@@ -122,6 +122,7 @@ def from_net(net: Any, source: str) -> Grid:
             from_shunt_pu=from_shunt,
             to_shunt_pu=to_shunt,
             is_equivalent=is_equivalent,
+            dangling_pu=dangling_pu,
         ),
     )
 

@@ -12,12 +12,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from dense_ml.arrays import Array, to_polar
+from dense_ml.arrays import Array, table_precision
 from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.network import Grid
 from dense_ml.settings import PowerFlowSettings
 
 _ALL_CAPACITORS_OUT = 0.45
+# A solution that was kept in single precision is this close to the set-points that it held.
+_HELD_WITHIN_PU = 1e-6
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,11 @@ class Injections:
     def joined(cls, parts: Sequence["Injections"]) -> "Injections":
         return cls(*map(np.vstack, zip(*(vars(part).values() for part in parts), strict=True)))
 
+    def lean(self) -> "Injections":
+        """In the precision that tables of this grid are kept in."""
+        dtype = table_precision(self.load_p_mw.shape[1])
+        return Injections(*(part.astype(dtype, copy=False) for part in vars(self).values()))
+
     def level(self, grid: Grid) -> Array:
         """Each scenario's load as a multiple of the case's."""
         return self.load_p_mw.sum(axis=1) / grid.load_p_mw.sum()
@@ -61,24 +68,30 @@ def expected_equipment(grid: Grid, injections: Injections, settings: PowerFlowSe
 
 
 def solve_power_flows(
-    grid: Grid, injections: Injections, settings: PowerFlowSettings, equipment: Equipment | None = None
+    grid: Grid,
+    injections: Injections,
+    settings: PowerFlowSettings,
+    equipment: Equipment | None = None,
+    near: Array | None = None,
 ) -> Array:
-    """Complex node voltages in pu, (scenarios, nodes). A row whose flow failed is NaN.
+    """Complex node voltages in pu, (scenarios, nodes). A row whose flow failed is NaN, and a dead node's are 0.
 
-    Each scenario starts from the one before, so they are solved in order of load.
+    Each scenario starts from its row of `near`, or else from the one before, so they are solved in order of load.
     """
     # Loaded here, since commands that only estimate import this module too.
     from dense_ml.grid import newton
 
     equipment = equipment or expected_equipment(grid, injections, settings)
     starts, rows, admittance = _admittance_entries(equipment)
-    unlimited = grid.regulating & (grid.is_infeed | (not settings.reactive_limits))
+    # To the solver, a dead node is an infeed that is joined to nothing.
+    held = grid.is_infeed | grid.is_dead
+    unlimited = held | (grid.regulating & (not settings.reactive_limits))
     q_min, q_max = (
         np.where(unlimited, sign * np.inf, np.where(grid.regulating, limit, 0) / grid.base_mva)
         for sign, limit in ((-1, grid.q_min_mvar), (1, grid.q_max_mvar))
     )
     columns = np.repeat(np.arange(grid.node_count), np.diff(starts))
-    pattern = newton.Pattern(starts, rows, np.flatnonzero(rows == columns), grid.is_infeed, q_min, q_max)
+    pattern = newton.Pattern(starts, rows, np.flatnonzero(rows == columns), held, q_min, q_max)
 
     reactive = grid.fixed_gen_q_mvar - injections.load_q_mvar
     power = (injections.gen_p_mw + grid.fixed_p_mw - injections.load_p_mw + 1j * reactive) / grid.base_mva
@@ -89,8 +102,22 @@ def solve_power_flows(
     blocks.sort_indices()
     jacobian_pattern = blocks.indptr.astype(np.int32), blocks.indices.astype(np.int32)
     voltages = np.empty(power.shape, dtype=complex)
-    voltages[order] = newton.solve_in_turn(pattern, scenarios, _cold_starts(grid, power.mean(0)), *jacobian_pattern)
-    return voltages
+    near = voltages[:0] if near is None else near[order].astype(complex)
+    sides = _sides(np.abs(near), scenarios.set_point_pu[: len(near)], q_min, q_max)
+    first = newton.Starts(_unknowns(_unwrapped(grid, near), np.abs(near)), sides, _cold_starts(grid, power.mean(0)))
+    voltages[order] = newton.solve_in_turn(pattern, scenarios, first, *jacobian_pattern)
+    return voltages * ~grid.is_dead
+
+
+def _unknowns(angles: Array, magnitudes: Array) -> Array:
+    return np.stack([angles, magnitudes], axis=-1).reshape(len(angles), 2 * angles.shape[1])
+
+
+def _sides(magnitudes: Array, set_points: Array, q_min: Array, q_max: Array) -> Array:
+    """Which limit each generator sat on in a solution, as its voltage shows."""
+    below = np.nan_to_num(set_points - magnitudes)
+    on_upper, on_lower = (below > _HELD_WITHIN_PU) & (q_max < np.inf), (below < -_HELD_WITHIN_PU) & (q_min > -np.inf)
+    return np.where(q_min == q_max, 1, 1 * on_upper - on_lower).astype(np.int8)
 
 
 def _unwrapped(grid: Grid, voltages: Array) -> Array:
@@ -118,11 +145,10 @@ def _cold_starts(grid: Grid, power_pu: Array) -> Array:
     A case may hold no solution, or one far from this load. Rows are each node's angle, then its magnitude.
     """
     flat = np.abs(grid.voltage_pu[grid.regulating]).mean() * np.exp(1j * (angle := _dc_angles(grid, power_pu.real)))
-    starts = to_polar(np.stack([grid.voltage_pu, flat])).reshape(2, -1, 2)[:, :, ::-1].copy()
-    starts[1, :, 0] = angle
+    starts = _unknowns(np.stack([np.angle(grid.voltage_pu), angle]), np.abs([grid.voltage_pu, flat]))
     free = ~grid.regulating
     imbalance = [np.abs(v * (grid.admittance @ v).conj() - power_pu)[free].sum() for v in (grid.voltage_pu, flat)]
-    return starts.reshape(2, -1)[np.argsort(imbalance, kind="stable")]
+    return starts[np.argsort(imbalance, kind="stable")]
 
 
 def _dc_angles(grid: Grid, power_pu: Array) -> Array:
@@ -134,7 +160,8 @@ def _dc_angles(grid: Grid, power_pu: Array) -> Array:
     loads = np.maximum(-power, 0)
     losses = np.clip(power.sum(), 0, 0.1 * loads.sum())
     power = power - losses * loads / max(loads.sum(), 1e-9) + weighted @ np.angle(lines.ratio[on])
-    angle, free = np.where(grid.is_infeed, np.angle(grid.voltage_pu), 0), np.flatnonzero(~grid.is_infeed)
+    held = grid.is_infeed | grid.is_dead
+    angle, free = np.where(held, np.angle(grid.voltage_pu), 0), np.flatnonzero(~held)
     matrix = (weighted @ incidence).tocsr()
     if len(free):
         angle[free] = splu(matrix[free][:, free].tocsc()).solve((power - matrix @ angle)[free])

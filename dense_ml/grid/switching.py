@@ -1,4 +1,4 @@
-"""A topology processor's log: which branches were open, and when."""
+"""A topology processor's log: which branches opened or closed, and when."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +14,7 @@ from dense_ml.files.time_columns import is_time_name
 from dense_ml.files.time_numbers import Evidence
 from dense_ml.files.timestamps import Clock
 from dense_ml.grid.network import Grid
+from dense_ml.grid.rewiring import check_closable
 from dense_ml.grid.topology import Topology, find_branch
 from dense_ml.settings import ReadingSettings
 
@@ -57,11 +58,12 @@ class Switching:
 
 def switch(grid: Grid, topology: Topology, branch: str, is_open: bool) -> Topology:
     """The topology after one branch, named as `find_branch` names it, has opened or closed."""
-    if not grid.branches.in_service[grid.branches.names.index(branch)]:
-        if is_open:
-            return topology
-        raise InputError(f"Branch {branch} is out of service in the case file, so it cannot close. Update the case.")
-    return Topology.of({*topology.opened, branch} if is_open else set(topology.opened) - {branch})
+    index, opened, closed = grid.branches.index_of[branch], set(topology.opened), set(topology.closed)
+    if grid.branches.in_service[index]:
+        return Topology.of(opened | {branch} if is_open else opened - {branch}, closed)
+    if not is_open:
+        check_closable(grid, index)
+    return Topology.of(opened, closed - {branch} if is_open else closed | {branch})
 
 
 def read_switching(

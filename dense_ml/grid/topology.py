@@ -1,51 +1,91 @@
-"""Topologies: which branches are open, and what that is called."""
+"""Topologies: which branches are not as the case has them, and what that is called."""
 
 import logging
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 
 import networkx as nx
+import numpy as np
 
 from dense_ml.errors import InputError, listing
+from dense_ml.files.digests import digest_of
 from dense_ml.files.names import name_key
 from dense_ml.grid.network import OUTSIDE, Grid
+from dense_ml.grid.rewiring import check_closable, closable, rewired
 
 log = logging.getLogger(__name__)
 
 _BY_NUMBERS = r"\d+(\s*[-–−_]\s*\d+){1,2}"
+_BRANCHES = r"\d+-\d+(?:-\d+)?(?:_\d+-\d+(?:-\d+)?)*"
+SPELLED_NAME = re.compile(rf"base|open-{_BRANCHES}(?:_close-{_BRANCHES})?|close-{_BRANCHES}")
+SHORT_NAME = re.compile(r"\d+open_\d+closed_[0-9a-f]{10}")
+# Names that only open branches are spelled out for as long as a model can bear them, since programs rely on those.
+_LONGEST_NAME, _LONGEST_NAME_OF_OUTAGES = 64, 253
 
 
 @dataclass(frozen=True)
 class Topology:
-    """The branches that are open beyond those that the case has out of service, in numerical order."""
+    """The branches that are open though the case has them in service, and the reverse, each in numerical order."""
 
     opened: tuple[str, ...] = ()
+    closed: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, branches: Iterable[str]) -> "Topology":
-        return cls(tuple(sorted({branch_name(text) for text in branches}, key=_numbers)))
+    def of(cls, opened: Iterable[str], closed: Iterable[str] = ()) -> "Topology":
+        return cls(*(tuple(sorted({branch_name(text) for text in each}, key=_numbers)) for each in (opened, closed)))
 
     @classmethod
-    def named(cls, name: str) -> "Topology":
-        """The inverse of `name`."""
-        return cls.of([] if name == "base" else name.removeprefix("open-").split("_"))
+    def named(cls, spelled: str) -> "Topology":
+        """The inverse of `spelled`."""
+        opened, _, closed = spelled.partition("close-")
+        return cls.of(*(re.findall(r"\d[\d-]*", part) for part in (opened, closed)))
+
+    @property
+    def spelled(self) -> str:
+        """`base`, `open-26-30`, `open-26-30_42-49-2`, `close-12-13` or `open-26-30_close-12-13`."""
+        return "_".join(f"{verb}-{'_'.join(branches)}" for verb, branches in self._changes if branches) or "base"
+
+    @property
+    def short_name(self) -> str:
+        """As in `20open_12closed_5f1c9a07be`."""
+        return f"{len(self.opened)}open_{len(self.closed)}closed_{digest_of(self.spelled, 10)}"
 
     @property
     def name(self) -> str:
-        """`base`, `open-26-30`, or `open-26-30_42-49-2` for two outages."""
-        return "open-" + "_".join(self.opened) if self.opened else "base"
+        longest = _LONGEST_NAME if self.closed else _LONGEST_NAME_OF_OUTAGES
+        return spelled if len(spelled := self.spelled) <= longest else self.short_name
+
+    @property
+    def description(self) -> str:
+        """As in `26-30, 75-77 open and 12-13 closed`."""
+        states = {"open": self.opened, "closed": self.closed}
+        return " and ".join(f"{listing(branches)} {state}" for state, branches in states.items() if branches)
 
     @property
     def flags(self) -> str:
         """The command-line options that select this topology, each after a space."""
-        return "".join(f" --open {branch}" for branch in self.opened)
+        return "".join(f" --{verb} {branch}" for verb, branches in self._changes for branch in branches)
+
+    @property
+    def switched(self) -> frozenset[str]:
+        return frozenset(self.opened + self.closed)
 
     def distance(self, other: "Topology") -> int:
-        return len(set(self.opened) ^ set(other.opened))
+        return len(self.switched ^ other.switched)
 
-    def sort_key(self) -> tuple[int, list[list[int]]]:
-        return len(self.opened), [_numbers(branch) for branch in self.opened]
+    def opening(self, branches: Iterable[str]) -> "Topology":
+        """With these open as well, which are in service in this topology."""
+        more = set(branches)
+        return Topology.of({*self.opened, *more} - set(self.closed), set(self.closed) - more)
+
+    def sort_key(self) -> tuple[int, int, list[list[int]]]:
+        return len(self.switched), len(self.closed), [_numbers(branch) for branch in self.opened + self.closed]
+
+    @property
+    def _changes(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
+        return ("open", self.opened), ("close", self.closed)
 
 
 BASE = Topology()
@@ -102,27 +142,43 @@ def _by_label(grid: Grid, text: str) -> str | None:
 
 
 def apply_topology(grid: Grid, topology: Topology) -> Grid:
-    """The grid with the topology's branches open. It must stay in one piece."""
-    in_service = grid.branches.in_service.copy()
-    for name in topology.opened:
-        if name not in grid.branches.names:
-            find_branch(grid, name)
-        index = grid.branches.names.index(name)
-        if not in_service[index]:
-            raise InputError(f"Branch {name} is out of service in the case file already. Leave it out.")
-        in_service[index] = False
-    opened = replace(grid, branches=replace(grid.branches, in_service=in_service))
-    if stranded := opened.stranded_buses():
-        raise InputError(
-            f"Opening {listing(topology.opened)} islands bus {listing(stranded)}. DeNSE models a grid in one piece: "
-            "to study this outage, mark those buses isolated in a copy of the case and train on that."
-        )
-    return opened
+    """The grid with the topology's branches opened and closed. A few buses may be cut off, and are then dead."""
+    if topology == BASE:
+        return grid
+    lines = grid.branches
+    opened, closed = (
+        [lines.index_of[name if name in lines.index_of else find_branch(grid, name)] for name in names]
+        for names in (topology.opened, topology.closed)
+    )
+    for index in opened:
+        if not lines.in_service[index]:
+            raise InputError(f"Branch {lines.names[index]} is out of service in the case file already. Leave it out.")
+    for index in closed:
+        check_closable(grid, index)
+    try:
+        return rewired(grid, opened, closed)
+    except InputError as error:
+        raise InputError(f"There can be no model with {topology.description}. {error}") from None
 
 
-def single_outages(grid: Grid) -> list[Topology]:
-    """Every outage of one branch that leaves the grid in one piece."""
+def dead_buses(grid: Grid, topology: Topology) -> tuple[int, ...]:
+    """None where the grid splits so far that nobody can say which part lives."""
+    with suppress(InputError):
+        return apply_topology(grid, topology).dead_buses
+    return ()
+
+
+def single_outages(grid: Grid, *, islanding: bool = False) -> list[Topology]:
+    """Every outage of one branch that leaves the grid in one piece; or with `islanding`, that cuts off a few buses."""
     graph = grid.graph()
     bridges = {frozenset(ends) for ends in nx.bridges(graph)}
-    keys = [key for *ends, key in graph.edges(keys=True) if key != OUTSIDE and frozenset(ends) not in bridges]
-    return sorted((Topology((grid.branches.names[key],)) for key in keys), key=Topology.sort_key)
+    keys = (
+        key for *ends, key in graph.edges(keys=True) if key != OUTSIDE and (frozenset(ends) in bridges) == islanding
+    )
+    outages = (Topology((grid.branches.names[key],)) for key in keys)
+    return sorted((each for each in outages if not islanding or dead_buses(grid, each)), key=Topology.sort_key)
+
+
+def single_closings(grid: Grid) -> list[Topology]:
+    closings = (Topology((), (grid.branches.names[index],)) for index in np.flatnonzero(closable(grid)))
+    return sorted(closings, key=Topology.sort_key)

@@ -16,6 +16,7 @@ from dense_ml.settings import NoiseSettings
 _NOISE_FLOOR_PU = 1e-4
 # Room for a common turn, so that an error in a frame's reference moves its estimates with it and flags nothing.
 _TURN_RAD = 0.05
+_FRAMES_AT_ONCE = 2000
 
 
 def diagonal_blocks(matrix: Array) -> Array:
@@ -51,10 +52,14 @@ class LinearModel:
         bias, (magnitude_variance, angle_variance) = noise_moments(noise, spread)
         features, states = reference.pair(split.true * (1 + bias[0]) * np.exp(1j * bias[1]), split.states)
         phasors = features.view(np.complex128)
-        feature_mean, state_mean = features.mean(axis=0), states.mean(axis=0)
+        feature_mean, state_mean = features.mean(axis=0), states.mean(axis=0, dtype=np.float64)
         centred = features - feature_mean
         covariance = widen * centred.T @ centred / len(split)
-        cross = widen * centred.T @ (states - state_mean) / len(split)
+        cross, squares = np.zeros((len(feature_mean), len(state_mean))), np.zeros(len(state_mean))
+        for rows in np.array_split(np.arange(len(split)), 1 + len(split) // _FRAMES_AT_ONCE):
+            apart = states[rows] - state_mean
+            cross += widen / len(split) * centred[rows].T @ apart
+            squares += np.einsum("ij,ij->j", apart, apart)
 
         xx, yy, xy = np.mean([phasors.real**2, phasors.imag**2, phasors.real * phasors.imag], axis=1)
         real, imaginary = np.arange(0, len(feature_mean), 2), np.arange(1, len(feature_mean), 2)
@@ -77,8 +82,8 @@ class LinearModel:
             noise_variance=noise_variance,
             covariance_blocks=blocks,
             state_mean=state_mean,
-            state_spread=states.std(axis=0),
-            gain=np.ascontiguousarray(linalg.cho_solve(factor, cross)),
+            state_spread=np.sqrt(squares / len(split)),
+            gain=precision @ cross,
         )
 
     def widened(self, directions: Array) -> "LinearModel":

@@ -36,6 +36,13 @@ class Network:
         start = linear.predict(features) if self.settings.family == "residual" else linear.state_mean
         return start + times(signal, output_weight) + output_bias
 
+    def for_states(self, states: Array) -> "Network":
+        """With these of its outputs, and for each -1 a new one that gives zero."""
+        outputs = {name: self.weights[name][states] for name in ("output.weight", "output.bias", "output_scale")}
+        for values in outputs.values():
+            values[states < 0] = 0
+        return Network(self.settings, self.weights | outputs)
+
     @cached_property
     def _layers(self) -> list[tuple[Array, Array]]:
         """Each layer's matrix and bias, with the scalers and batch normalisation folded in."""

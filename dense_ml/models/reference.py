@@ -8,8 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dense_ml.arrays import Array, rectangular, wrap
+from dense_ml.arrays import Array, by_blocks, rectangular, wrap
 from dense_ml.dataset.data import Split
+
+_FRAMES_TO_CENTRE_ON = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +22,11 @@ class AngleReference:
 
     @classmethod
     def fit(cls, train: Split, pmu_count: int) -> "AngleReference":
-        voltages, bus_angles = train.measured[:, :pmu_count], np.hsplit(train.states, 2)[1]
+        voltages, bus_angles = train.measured[:, :pmu_count], np.hsplit(train.states[:_FRAMES_TO_CENTRE_ON], 2)[1]
         usual = np.angle(voltages.mean(axis=0))
         common = _common_angle(voltages, usual)[:, None]
         spread = wrap(np.angle(voltages) - usual - common).std(axis=0)
-        return cls(usual, np.angle(np.exp(1j * (bus_angles - common)).mean(axis=0)), spread)
+        return cls(usual, np.angle(np.exp(1j * (bus_angles - common[: len(bus_angles)])).mean(axis=0)), spread)
 
     def of(self, phasors: Array) -> Array:
         """The reference angle (frames,) of complex frames whose voltages are all good."""
@@ -38,9 +40,12 @@ class AngleReference:
     def pair(self, phasors: Array, states: Array) -> tuple[Array, Array]:
         """A model's inputs and its targets, both in the frames' own reference."""
         features, common = self.features(phasors)
-        magnitudes, angles = np.hsplit(states, 2)
-        angles = self.usual_bus_rad + wrap(angles - common[:, None] - self.usual_bus_rad)
-        return features, np.hstack([magnitudes, angles])
+
+        def turned(rows: slice) -> Array:
+            magnitudes, angles = np.hsplit(states[rows], 2)
+            return np.hstack([magnitudes, self.usual_bus_rad + wrap(angles - common[rows, None] - self.usual_bus_rad)])
+
+        return features, by_blocks(turned, states, states.dtype)
 
 
 def _common_angle(voltages: Array, usual_rad: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from dense_ml.arrays import Array, random_stream
+from dense_ml.arrays import Array, random_stream, wrap
 from dense_ml.errors import DivergedError, InputError
 from dense_ml.models.curves import Epoch, Trained
 from dense_ml.models.families import FAMILIES, StateModel
@@ -49,11 +49,13 @@ def train_network(
         torch.set_num_threads(settings.threads)
         torch.manual_seed(seed)
         family = FAMILIES[model_settings.family]
-        model = family(model_settings, problem.linear, *problem.reference.pair(train.measured, train.states))
+        features, states = problem.reference.pair(train.measured, train.states)
+        model = family(model_settings, problem.linear, features, states)
+        states -= problem.linear.state_mean
         if parent:
             model.inherit(parent.network, parent.phasors, problem.dataset.placement.phasors)
         epochs: list[Epoch] = []
-        for epoch in _epochs(model.to(device), problem, settings, seed):
+        for epoch in _epochs(model.to(device), problem, states, settings, seed):
             if not epochs or epoch.score < min(earlier.score for earlier in epochs):
                 network, best_number = model.export(), epoch.number
             epochs.append(epoch)
@@ -64,15 +66,18 @@ def train_network(
     return Trained(network, epochs)
 
 
-def _epochs(model: StateModel, problem: Problem, settings: TrainingSettings, seed: int) -> Iterator[Epoch]:
+def _epochs(
+    model: StateModel, problem: Problem, centred: Array, settings: TrainingSettings, seed: int
+) -> Iterator[Epoch]:
+    """`centred` are the training states less their mean, in the references of the dataset's own noisy frames."""
     linear, train = problem.linear, problem.dataset.train
 
-    def centred(features: Array, states: Array) -> list[torch.Tensor]:
-        pair = features - linear.feature_mean, states - linear.state_mean
-        return [torch.tensor(part, dtype=torch.float32, device=model.input_scale.device) for part in pair]
+    def tensor(values: Array) -> torch.Tensor:
+        return torch.as_tensor(values, dtype=torch.float32, device=model.input_scale.device)
 
     features, states = problem.validation
-    validation_inputs, _ = centred(features, states)
+    validation_inputs, targets = tensor(features - linear.feature_mean), tensor(centred)
+    first_references = problem.reference.of(train.measured)
     baseline = Errors.of(linear.predict(features), states)
 
     def assess(number: int, train_loss: float | None) -> Epoch:
@@ -91,12 +96,14 @@ def _epochs(model: StateModel, problem: Problem, settings: TrainingSettings, see
     random = random_stream(seed, "training noise")
     yield assess(0, None)
     for number in range(1, settings.epochs + 1):
-        noisy = problem.dataset.read(train.true, random)
-        inputs, targets = centred(*problem.reference.pair(noisy, train.states))
+        noisy, references = problem.reference.features(problem.dataset.read(train.true, random))
+        inputs, turns = tensor(noisy - linear.feature_mean), tensor(wrap(references - first_references))
         model.train()
         losses = []
         for rows in torch.randperm(len(train)).tensor_split(batches):
-            loss = model.loss(model(inputs[rows]) - targets[rows])
+            wanted = targets[rows]
+            wanted[:, targets.shape[1] // 2 :] -= turns[rows, None]
+            loss = model.loss(model(inputs[rows]) - wanted)
             optimiser.zero_grad()
             loss.backward()
             optimiser.step()

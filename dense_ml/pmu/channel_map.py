@@ -76,7 +76,7 @@ def to_internal_units(channel: str, unit: str, placement: Placement) -> float:
     """The factor that turns a reading into per unit or radians."""
     if unit in _ANGLE_UNITS or unit == "pu":
         return _ANGLE_UNITS.get(unit, 1.0)
-    base_kv = placement.pmu_base_kv[placement.pmus.index(bus_of(channel))]
+    base_kv = placement.kv_of_pmu[bus_of(channel)]
     if base_kv <= 0:
         raise InputError(
             f"{channel} is in {unit}, but the case gives bus {bus_of(channel)} no base voltage. "

@@ -4,16 +4,17 @@ import re
 from collections.abc import Sequence
 from functools import cached_property
 
-import networkx as nx
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 from scipy import sparse
+from scipy.sparse.csgraph import shortest_path
 
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing, suggest
 from dense_ml.files.names import name_key
 from dense_ml.grid.network import Grid
-from dense_ml.grid.topology import Topology, apply_topology, branch_name
+from dense_ml.grid.rewiring import closable
+from dense_ml.grid.topology import BASE, Topology, apply_topology, branch_name
 
 MAX_PHASORS = 2_500
 CHANNEL_NAME = re.compile(r"(?:V_\d+|I_\d+_\d+(?:_\d+)?)_(?:mag|ang)")
@@ -38,15 +39,50 @@ class Placement(BaseModel):
 
     model_config = ConfigDict(frozen=True)
 
-    topology: str
-    buses: tuple[int, ...]
+    topology: str  # spelled out
+    buses: tuple[int, ...]  # those that have a state, which a dead one has not
     hops: tuple[int, ...]  # from each bus to its nearest PMU
     pmus: tuple[int, ...]
     pmu_base_kv: tuple[float, ...]
     pmu_hops: tuple[tuple[int, ...], ...]  # between every two PMUs
     base_mva: float
     phasors: tuple[str, ...]
-    opened_phasors: tuple[str, ...]  # on the topology's open branches, where a reading means nothing
+    opened_phasors: tuple[str, ...]  # on open branches and at dead buses, where a reading means nothing
+    case_buses: tuple[int, ...] = ()  # all of them, if some are dead
+    dead_pmus: tuple[tuple[int, float], ...] = ()  # each one's bus and base kV
+
+    @cached_property
+    def switching(self) -> Topology:
+        return Topology.named(self.topology)
+
+    @cached_property
+    def topology_name(self) -> str:
+        return self.switching.name
+
+    @property
+    def every_bus(self) -> tuple[int, ...]:
+        return self.case_buses or self.buses
+
+    @cached_property
+    def dead_buses(self) -> tuple[int, ...]:
+        live = set(self.buses)
+        return tuple(bus for bus in self.case_buses if bus not in live)
+
+    @cached_property
+    def kv_of_pmu(self) -> dict[int, float]:
+        """For every PMU, at a dead bus or not."""
+        return dict(sorted([*zip(self.pmus, self.pmu_base_kv, strict=True), *self.dead_pmus]))
+
+    @cached_property
+    def live_states(self) -> Array:
+        """Where the model's states are among those of `every_bus`."""
+        return self.states_among(self.every_bus)
+
+    def states_among(self, buses: Sequence[int]) -> Array:
+        """Where the model's states are among those of other buses; -1 for a bus that they lack."""
+        position = {bus: index for index, bus in enumerate(buses)}
+        found = np.array([position.get(bus, -1) for bus in self.buses])
+        return np.r_[found, np.where(found < 0, -1, found + len(buses))]
 
     @cached_property
     def channels(self) -> list[str]:
@@ -64,22 +100,25 @@ class Placement(BaseModel):
 
 
 def phasor_positions(grid: Grid, pmus: Sequence[int], topology: Topology) -> tuple[list[str], list[str], list[int]]:
-    """The phasors' names, those on open branches, and where the former are among `Equipment.phasors`."""
-    opened, lines = apply_topology(grid, topology), grid.branches
-    names = [f"V_{bus}" for bus in pmus]
-    rows = [grid.node_of[bus] for bus in pmus]
-    opened_names = []
-    for index in np.flatnonzero(lines.in_service & ~lines.is_equivalent):
-        ends = int(lines.from_bus[index]), int(lines.to_bus[index])
+    """The phasors' names, those that mean nothing in this topology, and where the former are in `Equipment.phasors`."""
+    switched, lines = apply_topology(grid, topology), grid.branches
+    found = [(f"V_{bus}", grid.node_of[bus], not switched.is_dead[grid.node_of[bus]]) for bus in pmus]
+    ends = np.c_[lines.from_bus, lines.to_bus]
+    measurable = (lines.in_service | closable(grid)) & ~lines.is_equivalent
+    for index, side in np.argwhere(np.isin(ends, pmus) & measurable[:, None]).tolist():
         circuit = f"_{lines.circuits[index]}" if lines.circuits[index] > 1 else ""
-        for side in (side for side in (0, 1) if ends[side] in pmus):
-            name = f"I_{ends[side]}_{ends[1 - side]}{circuit}"
-            if opened.branches.in_service[index]:
-                names.append(name)
-                rows.append(grid.node_count + side * len(lines.names) + int(index))
-            else:
-                opened_names.append(name)
-    return names, opened_names, rows
+        name = f"I_{ends[index, side]}_{ends[index, 1 - side]}{circuit}"
+        found.append((name, grid.node_count + side * len(ends) + index, switched.branches.in_service[index]))
+    names, idle = ([name for name, _, live in found if live == wanted] for wanted in (True, False))
+    return names, idle, [row for _, row, live in found if live]
+
+
+def with_closable_phasors(placement: Placement, grid: Grid) -> Placement:
+    """A model before format 3 does not list the phasors of the branches that its case has out of service."""
+    pmus = [bus for bus in placement.kv_of_pmu if bus in grid.node_of]
+    known = {*placement.phasors, *placement.opened_phasors}
+    more = tuple(name for name in phasor_positions(grid, pmus, BASE)[1] if name not in known)
+    return Placement(**placement.model_dump() | {"opened_phasors": placement.opened_phasors + more})
 
 
 def measured_phasors(
@@ -93,28 +132,29 @@ def measured_phasors(
 
 def place_pmus(grid: Grid, pmus: Sequence[int | str] | None, topology: Topology) -> tuple[Placement, sparse.csr_array]:
     """The placement, and the matrix of `measured_phasors`."""
-    return _placed(grid, pmu_buses(grid, pmus), topology)
-
-
-def _placed(grid: Grid, pmus: list[int], topology: Topology) -> tuple[Placement, sparse.csr_array]:
-    names, opened_names, matrix = measured_phasors(grid, pmus, topology)
+    every_pmu, switched = pmu_buses(grid, pmus), apply_topology(grid, topology)
+    names, opened_names, matrix = measured_phasors(grid, every_pmu, topology)
     if len(names) > MAX_PHASORS:
         raise InputError(
-            f"pmus: {len(pmus)} PMUs measure {len(names):,} phasors, and the limit is {MAX_PHASORS:,}. List fewer."
+            f"pmus: {len(every_pmu)} PMUs measure {len(names):,} phasors, and the limit is {MAX_PHASORS:,}. List fewer."
         )
-
-    graph = apply_topology(grid, topology).graph()
-    reach = [nx.single_source_shortest_path_length(graph, grid.node_of[bus]) for bus in pmus]
+    dead = set(switched.dead_buses)
+    if not (live := [bus for bus in every_pmu if bus not in dead]):
+        raise InputError(f"With {topology.description}, every PMU is cut off, so there is nothing to estimate from.")
+    nodes = [grid.node_of[bus] for bus in live]
+    hops = shortest_path(switched.links(), directed=False, unweighted=True, indices=nodes)
     placement = Placement(
-        topology=topology.name,
-        buses=tuple(grid.node_of),
-        hops=tuple(min(hops[node] for hops in reach) for node in grid.node_of.values()),
-        pmus=tuple(pmus),
-        pmu_base_kv=tuple(float(grid.base_kv[grid.node_of[bus]]) for bus in pmus),
-        pmu_hops=tuple(tuple(hops[grid.node_of[bus]] for bus in pmus) for hops in reach),
+        topology=topology.spelled,
+        buses=tuple(bus for bus in grid.node_of if bus not in dead),
+        hops=hops.min(axis=0)[switched.live_bus_nodes].astype(int).tolist(),
+        pmus=tuple(live),
+        pmu_base_kv=grid.base_kv[nodes].tolist(),
+        pmu_hops=hops[:, nodes].astype(int).tolist(),
         base_mva=grid.base_mva,
         phasors=tuple(names),
         opened_phasors=tuple(opened_names),
+        case_buses=tuple(grid.node_of) if dead else (),
+        dead_pmus=tuple((bus, grid.base_kv[grid.node_of[bus]]) for bus in every_pmu if bus in dead),
     )
     return placement, matrix
 

@@ -106,4 +106,4 @@ def from_load_levels(grid: Grid, hours: Array, levels: Array, variation: float =
     load, ratio, share = (modelled_variation(levels.shape, name, variation) for name in ("load", "Q/P", "dispatch"))
     load_p = grid.load_p_mw * levels * load
     injections = Injections(load_p, grid.load_q_mvar * levels * load * ratio, following_dispatch(grid, load_p, share))
-    return History(hours, injections, variation=variation)
+    return History(hours, injections.lean(), variation=variation)

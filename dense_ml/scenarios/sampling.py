@@ -1,14 +1,15 @@
 """Drawing operating conditions from kernel density estimates of a history."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from sklearn.neighbors import KernelDensity
 
-from dense_ml.arrays import Array
+from dense_ml.arrays import Array, times
 from dense_ml.errors import InputError
+from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
 from dense_ml.scenarios.history import MODELLED_VARIATION
 from dense_ml.settings import ScenarioSettings
@@ -52,7 +53,7 @@ class Sampler:
         drawn = draw(standard)
         samples = np.tile(mean, (len(drawn), 1))
         samples[:, spread > 0] += spread[spread > 0] * drawn
-        return Injections(*np.hsplit(np.maximum(samples, floor), 3))
+        return Injections(*np.hsplit(np.maximum(samples, floor, out=samples), 3))
 
     @cached_property
     def _standardised(self) -> tuple[Array, Array, Array, Array]:
@@ -71,7 +72,7 @@ class Sampler:
         which keeps a network from learning the history's rows by heart. The covariance is the history's exactly.
         """
         variances, axes = self._principal_axes
-        return (draws @ axes) * np.sqrt(variances / (variances + self.settings.bandwidth**2)) @ axes.T
+        return times(draws, axes) * np.sqrt(variances / (variances + self.settings.bandwidth**2)) @ axes.T
 
     @cached_property
     def _principal_axes(self) -> tuple[Array, Array]:
@@ -101,3 +102,11 @@ def rebalanced(scenarios: Injections, extra_mw: Array) -> Injections:
     output = np.maximum(scenarios.gen_p_mw, 0)
     shares = output / np.maximum(output.sum(axis=1, keepdims=True), 1e-9)
     return Injections(scenarios.load_p_mw, scenarios.load_q_mvar, scenarios.gen_p_mw + shares * extra_mw[:, None])
+
+
+def redispatched(grid: Grid, scenarios: Injections) -> Injections:
+    """The scenarios with the other generators making up for what the grid's dead nodes gave or took."""
+    if not grid.dead_nodes:
+        return scenarios
+    lost_mw = (scenarios.gen_p_mw + grid.fixed_p_mw - scenarios.load_p_mw)[:, grid.is_dead].sum(axis=1)
+    return rebalanced(replace(scenarios, gen_p_mw=scenarios.gen_p_mw * ~grid.is_dead), lost_mw)

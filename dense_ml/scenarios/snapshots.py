@@ -37,6 +37,9 @@ class Snapshots:
     def __getitem__(self, rows: Any) -> "Snapshots":
         return replace(self, times_ns=self.times_ns[rows], states=self.states[rows])
 
+    def of_states(self, states: Array) -> "Snapshots":
+        return replace(self, states=self.states[:, states])
+
     def in_order(self) -> "Snapshots":
         """Sorted by time, and without the rows that hold nothing."""
         order = np.argsort(self.times_ns, kind="stable")

@@ -70,6 +70,19 @@ def draw_equipment(
     )
 
 
+def carried_over(
+    equipment: Equipment, switched: Grid, settings: UncertaintySettings, random: np.random.Generator
+) -> Equipment:
+    """Equipment that was drawn for a case, in another topology. A transformer that closes draws its own tap."""
+    case, ratio = equipment.grid, equipment.ratio
+    if settings.enabled:
+        ratio, closed = ratio.copy(), has_taps(switched) & ~case.branches.in_service
+        steps = random.standard_normal((len(ratio), closed.sum())).clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+        ratio[:, closed] *= 1 + settings.taps_pct / 100 * steps
+    shunt_pu = equipment.shunt_pu + (switched.shunt_pu - case.shunt_pu)
+    return replace(equipment, grid=switched, ratio=ratio, shunt_pu=shunt_pu)
+
+
 def has_taps(grid: Grid) -> Array:
     """Which branches are transformers: those with a ratio, or between two voltage levels."""
     lines = grid.branches

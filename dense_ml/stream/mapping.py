@@ -20,7 +20,7 @@ REPLAYED = "DENSE "
 
 def standard_scale(channel: str, placement: Placement) -> float:
     """From C37.118's volts, amperes and radians. A case with no base voltages can only be in per unit."""
-    if channel.endswith("_ang") or placement.pmu_base_kv[placement.pmus.index(bus_of(channel))] <= 0:
+    if channel.endswith("_ang") or placement.kv_of_pmu[bus_of(channel)] <= 0:
         return 1.0
     return to_internal_units(channel, "V" if channel.startswith("V") else "A", placement)
 

@@ -42,7 +42,7 @@ class Playlist:
         """`load` is called for each client. Frames that are `on_the_clock` are sent at the times that they bear."""
         self.on_the_clock = on_the_clock
         phasors = placement.phasors + placement.opened_phasors
-        by_station = {bus: [name for name in phasors if bus_of(name) == bus] for bus in pmus or placement.pmus}
+        by_station = {bus: [name for name in phasors if bus_of(name) == bus] for bus in pmus or placement.kv_of_pmu}
         stations = (
             Station(f"{REPLAYED}{bus}", number, tuple(PhasorChannel(name, name[0] == "I") for name in names))
             for number, (bus, names) in enumerate(by_station.items(), 1)

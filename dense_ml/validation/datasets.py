@@ -20,7 +20,7 @@ _EXPECTATIONS = [
 
 def validate_dataset(dataset: Dataset) -> Any:
     """Great Expectations' result, with a row for each ordinary scenario. Raises if the dataset is unfit."""
-    seen = {row.tobytes() for row in dataset.train.states}
+    seen = {hash(row.tobytes()) for row in dataset.train.states}
     tables = []
     for split, held_out in ((dataset.train, False), (dataset.validation, True), (dataset.test, True)):
         magnitudes = np.hsplit(split.states, 2)[0]
@@ -28,14 +28,14 @@ def validate_dataset(dataset: Dataset) -> Any:
             "finite": np.isfinite(split.states).all(axis=1) & np.isfinite(split.measured).all(axis=1),
             "lowest_vm_pu": magnitudes.min(axis=1),
             "highest_vm_pu": magnitudes.max(axis=1),
-            "leaked": [held_out and row.tobytes() in seen for row in split.states],
+            "leaked": [held_out and hash(row.tobytes()) in seen for row in split.states],
         }
         tables.append(pd.DataFrame(columns))
     result = run_expectations("scenarios", pd.concat(tables, ignore_index=True), "scenario", _EXPECTATIONS)
     if found := failures(result):
         problems = "; ".join(f"{count:,} scenarios have {problem}" for problem, (count, _) in found.items())
         raise CheckError(
-            f"The dataset for {dataset.placement.topology} is not fit to train on: {problems}. Check that the history "
-            "suits the grid. If voltages rise at light load, try power_flow.switch_shunts=true."
+            f"The dataset for {dataset.placement.topology_name} is not fit to train on: {problems}. Check that the "
+            "history suits the grid. If voltages rise at light load, try power_flow.switch_shunts=true."
         )
     return result

@@ -72,17 +72,17 @@ def judge(
     suite: dict[str, Any],
     fewest_good: int,
     absent: Mapping[str, str],
-    excused: Collection[str] = (),
+    excused: Collection[str | int] = (),
     *,
     needs_results: bool = True,
 ) -> Verdict:
-    """`absent` says, for each channel with no column, what was looked for. `excused` branches are not judged.
+    """`absent` says, for each channel with no column, what was looked for. `excused` branches and buses are not judged.
 
     Unless the caller `needs_results`, Great Expectations is started only if there may be something to find.
     """
     check_format(suite["format_version"], FORMAT_VERSION, "The model's expectation suite")
     channels, times = profile.channel_table(), profile.time_table()
-    channels = channels[[branch_of(name) not in excused for name in channels.index]]
+    channels = channels[[not _is_excused(name, excused) for name in channels.index]]
     if not needs_results and plainly_holds(channels, suite["channels"]) and plainly_holds(times, suite["times"]):
         return Verdict(profile.frame_count, [], {})
     results = {
@@ -105,6 +105,12 @@ def judge(
         findings.append(Finding(problem, {"timestamp": detail + longest}))
     order = list(_CURES)
     return Verdict(profile.frame_count, sorted(findings, key=lambda f: (not f.fatal, order.index(f.problem))), results)
+
+
+def _is_excused(channel: str, excused: Collection[str | int]) -> bool:
+    """A branch to a dead bus carries nothing, so its current goes with that bus."""
+    ends = [int(bus) for bus in channel.split("_")[1:3] if bus.isdecimal()]
+    return any(each in excused for each in (branch_of(channel), *ends))
 
 
 def _most_of_a_kind(names: list[str], channels: pd.DataFrame) -> bool:

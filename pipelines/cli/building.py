@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from dense_ml.errors import InputError
-from pipelines.cli.options import DEFAULT, ConfigName, Opened, Overrides, Scheduler, Stage, open_project
+from pipelines.cli.options import DEFAULT, Closed, ConfigName, Named, Opened, Overrides, Scheduler, Stage, open_project
 from pipelines.plumbing.output import error_rows, print_errors, print_field_scores, print_sweep, short
 
 
@@ -55,28 +55,38 @@ def init(
 
 
 def generate(
-    opened: Opened = None, scheduler: Scheduler = None, config: ConfigName = DEFAULT, overrides: Overrides = None
+    opened: Opened = None,
+    closed: Closed = None,
+    named: Named = None,
+    scheduler: Scheduler = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
 ) -> None:
     """Turn the history into power flows and log the dataset."""
     from pipelines.generate import generate
     from pipelines.plumbing.executors import open_workers
 
     project = open_project(config, overrides)
-    spec = project.dataset_spec(project.topology(opened or []))
+    spec = project.dataset_spec(project.topology(opened, closed, named))
     with open_workers(project, scheduler=scheduler) as workers:
         prepared = generate(project, spec, workers.shards, always_log=True)
     print(f"{prepared}\nFile: {short(prepared.path)}")
 
 
 def train(
-    opened: Opened = None, scheduler: Scheduler = None, config: ConfigName = DEFAULT, overrides: Overrides = None
+    opened: Opened = None,
+    closed: Closed = None,
+    named: Named = None,
+    scheduler: Scheduler = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
 ) -> None:
     """Train from scratch, evaluate, and register a new version."""
     from pipelines.plumbing.executors import open_workers
     from pipelines.train import train
 
     project = open_project(config, overrides)
-    topology = project.topology(opened or [])
+    topology = project.topology(opened, closed, named)
     with open_workers(project, scheduler=scheduler) as workers:
         registered = train(project, topology, workers.shards)
     print_errors(error_rows(registered))
@@ -111,7 +121,12 @@ def tune(
 
 def finetune(
     opened: Opened = None,
-    every: Annotated[bool, Option("--all", help="Every single outage that leaves the grid whole.")] = False,
+    closed: Closed = None,
+    named: Named = None,
+    every: Annotated[
+        bool, Option("--all", help="Every single closing, and outage that leaves the grid whole.")
+    ] = False,
+    islanding: Annotated[bool, Option("--islanding", help="With --all: also those that cut off a few buses.")] = False,
     to: Annotated[Stage, Option(help="How far a model goes if it passes the gate.")] = Stage.staging,
     jobs: Annotated[
         int | None, Option(min=1, max=256, help="With --all: outages at once; by default one a core.")
@@ -121,17 +136,19 @@ def finetune(
     overrides: Overrides = None,
 ) -> None:
     """Adapt the nearest production model to a topology, and gate the result."""
-    if bool(opened) == every:
-        raise InputError("Name the open branches, as in --open 26-30, or ask for every single outage with --all.")
+    if bool(opened or closed or named) == every or named == "base":
+        raise InputError(
+            "Name the branches, as in --open 26-30 or --close 12-13, or ask for every single outage with --all."
+        )
     from pipelines.finetune import finetune
     from pipelines.plumbing.executors import open_workers, usable_cores
     from pipelines.promote import promote_up_to
     from pipelines.sweep import sweep
 
     project = open_project(config, overrides)
-    topology = project.topology(opened or [])
+    topology = project.topology(opened, closed, named)
     if every:
-        swept = sweep(project, to.value, jobs or usable_cores(), scheduler)
+        swept = sweep(project, to.value, jobs or usable_cores(), scheduler, islanding=islanding)
         print_sweep(swept.table)
         print(f"Table: {short(swept.table_path)}\nPlot: {short(swept.plot_path)}")
     else:

@@ -7,7 +7,17 @@ from typing import Annotated
 from typer import Exit, Option
 
 from dense_ml.errors import listing
-from pipelines.cli.options import DEFAULT, Channels, ConfigName, FramesFile, Opened, Overrides, open_project
+from pipelines.cli.options import (
+    DEFAULT,
+    Channels,
+    Closed,
+    ConfigName,
+    FramesFile,
+    Named,
+    Opened,
+    Overrides,
+    open_project,
+)
 from pipelines.plumbing.output import duration, print_field_scores
 
 
@@ -18,6 +28,8 @@ def calibrate(
     ] = None,
     version: Annotated[int | None, Option(min=1, help="The version to start from; by default production.")] = None,
     opened: Opened = None,
+    closed: Closed = None,
+    named: Named = None,
     channels: Channels = None,
     config: ConfigName = DEFAULT,
     overrides: Overrides = None,
@@ -29,7 +41,7 @@ def calibrate(
 
     project = open_project(config, overrides)
     topology, executor, command = (
-        project.topology(opened or []),
+        project.topology(opened, closed, named),
         ThreadExecutor(usable_cores()),
         project.registry.command,
     )
@@ -56,6 +68,8 @@ def score(
         Path | None, Option(metavar="FILE", help="States to compare with; without them, PMUs are predicted.")
     ] = None,
     opened: Opened = None,
+    closed: Closed = None,
+    named: Named = None,
     channels: Channels = None,
     config: ConfigName = DEFAULT,
     overrides: Overrides = None,
@@ -64,7 +78,7 @@ def score(
     from pipelines.score import score_on_field
 
     project = open_project(config, overrides)
-    topology, command = project.topology(opened or []), project.registry.command
+    topology, command = project.topology(opened, closed, named), project.registry.command
     result = score_on_field(project, file, topology, snapshots, channels)
     names = {stage: f"{stage} v{version.number}" for stage, version in result.versions.items()}
     if result.held_age_s is not None:

@@ -27,6 +27,10 @@ DEFAULT = "ieee118"
 ConfigName = Annotated[str, Option("-c", "--config", metavar="CONFIG", help="A preset's name or a YAML file.")]
 Overrides = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting. Repeatable.")]
 Opened = Annotated[list[str] | None, Option("--open", metavar="BRANCH", help="An open branch, as 26-30. Repeatable.")]
+Closed = Annotated[
+    list[str] | None, Option("--close", metavar="BRANCH", help="A closed branch that the case has out. Repeatable.")
+]
+Named = Annotated[str | None, Option("--topology", metavar="NAME", help="A topology, as `dense models` names it.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")]
 Channels = Annotated[Path | None, Option(metavar="MAP", help="A channel map, in place of the config's.")]
 Bddc = Annotated[Method | None, Option(help="How to detect and correct bad data; by default as the model says.")]

@@ -7,13 +7,15 @@ from typing import Annotated
 from typer import Exit, Option
 
 from dense_ml.errors import DenseError, InputError
-from pipelines.cli.options import DEFAULT, ConfigName, Opened, Overrides, Reason, Stage, open_project
+from pipelines.cli.options import DEFAULT, Closed, ConfigName, Named, Opened, Overrides, Reason, Stage, open_project
 from pipelines.plumbing.output import print_models
 
 
 def promote(
     to: Annotated[Stage, Option(help="The alias to move.")] = Stage.staging,
     opened: Opened = None,
+    closed: Closed = None,
+    named: Named = None,
     version: Annotated[
         int | None, Option(min=1, help="By default the newest, or for production the staged one.")
     ] = None,
@@ -24,13 +26,17 @@ def promote(
     overrides: Overrides = None,
 ) -> None:
     """Move a version to staging or production, if it passes the gate."""
-    if every and (opened or version or force):
-        raise InputError("--all takes each topology's own candidate, so it goes without --open, --version and --force.")
+    if every and (opened or closed or named or version or force):
+        raise InputError(
+            "--all takes each topology's own candidate, so it goes without a topology, --version or --force."
+        )
     from pipelines.promote import promote, promote_all
 
     project = open_project(config, overrides)
     if not every:
-        result = promote(project, project.topology(opened or []), to.value, version, force=force, reason=reason)
+        result = promote(
+            project, project.topology(opened, closed, named), to.value, version, force=force, reason=reason
+        )
         print(f"{result.report}\n{result}" if result.report else result)
         return
     counts: Counter[str] = Counter()
@@ -46,13 +52,18 @@ def promote(
 
 
 def rollback(
-    opened: Opened = None, reason: Reason = None, config: ConfigName = DEFAULT, overrides: Overrides = None
+    opened: Opened = None,
+    closed: Closed = None,
+    named: Named = None,
+    reason: Reason = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
 ) -> None:
     """Return production to the release before."""
     project = open_project(config, overrides)
     from registry.promotion import rollback
 
-    left, returned = rollback(project.registry, project.topology(opened or []), reason)
+    left, returned = rollback(project.registry, project.topology(opened, closed, named), reason)
     print(f"{returned} is back in production, in place of v{left.number}.")
 
 
@@ -60,6 +71,8 @@ def models(
     as_json: Annotated[bool, Option("--json", help="Everything, for programs.")] = False,
     every: Annotated[bool, Option("--all", help="Every version of every topology.")] = False,
     opened: Opened = None,
+    closed: Closed = None,
+    named: Named = None,
     config: ConfigName = DEFAULT,
     overrides: Overrides = None,
 ) -> None:
@@ -67,14 +80,17 @@ def models(
     from pipelines.models import list_models
 
     project = open_project(config, overrides)
-    topology = project.topology(opened or [])
-    entries = [entry for entry in list_models(project.registry) if not opened or entry["topology"] == topology.name]
+    topology = project.topology(opened, closed, named)
+    chosen = bool(opened or closed or named)
+    entries = [entry for entry in list_models(project.registry) if not chosen or entry["topology"] == topology.name]
     if as_json:
         print(json.dumps(entries, indent=2))
     elif entries:
-        print_models(entries, everything=every or bool(opened))
+        print_models(entries, everything=every or chosen)
     else:
-        print(f"No model yet. Run `{project.registry.command('finetune' if opened else 'train', topology)}`.")
+        print(
+            f"No model yet. Run `{project.registry.command('finetune' if topology.switched else 'train', topology)}`."
+        )
 
 
 def ui(

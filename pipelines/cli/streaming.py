@@ -10,8 +10,10 @@ from pipelines.cli.options import (
     DEFAULT,
     Bddc,
     Channels,
+    Closed,
     ConfigName,
     FramesFile,
+    Named,
     Opened,
     Overrides,
     method_name,
@@ -29,6 +31,8 @@ def serve(
     host: Host = "127.0.0.1",
     port: Port = 8000,
     opened: Opened = None,
+    closed: Closed = None,
+    named: Named = None,
     channels: Channels = None,
     record: Annotated[Path | None, Option(metavar="DIR", help="Record frames and states to Parquet here.")] = None,
     anchor: Annotated[Path | None, Option(metavar="DIR", help="Anchor on the snapshots that appear here.")] = None,
@@ -41,7 +45,7 @@ def serve(
     from pipelines.plumbing.signals import wait_for_signal
 
     project = open_project(config, overrides)
-    topology, method = project.topology(opened or []), method_name(bddc)
+    topology, method = project.topology(opened, closed, named), method_name(bddc)
     with serving(
         project,
         sources or [],

@@ -9,8 +9,10 @@ from pipelines.cli.options import (
     DEFAULT,
     Bddc,
     Channels,
+    Closed,
     ConfigName,
     FramesFile,
+    Named,
     Opened,
     Overrides,
     method_name,
@@ -22,6 +24,8 @@ from pipelines.plumbing.output import short
 def validate(
     file: FramesFile,
     opened: Opened = None,
+    closed: Closed = None,
+    named: Named = None,
     channels: Channels = None,
     bddc: Bddc = None,
     config: ConfigName = DEFAULT,
@@ -31,7 +35,7 @@ def validate(
     from pipelines.validate import validate
 
     project = open_project(config, overrides)
-    result = validate(project, file, project.topology(opened or []), channels, method_name(bddc))
+    result = validate(project, file, project.topology(opened, closed, named), channels, method_name(bddc))
     print(f"{result.verdict}\nWald test: {result.tally}")
     print("Data Docs:", *map(short, result.pages))
     if result.verdict.findings:
@@ -42,6 +46,8 @@ def estimate(
     file: FramesFile,
     output: Annotated[Path, Option("-o", "--output", metavar="OUT", help="A .csv, .csv.gz or .parquet file.")],
     opened: Opened = None,
+    closed: Closed = None,
+    named: Named = None,
     channels: Channels = None,
     switching: Annotated[Path | None, Option(metavar="LOG", help="Rows of timestamp, branch, open or closed.")] = None,
     anchor: Annotated[
@@ -56,7 +62,7 @@ def estimate(
     from pipelines.estimate import estimate
 
     project = open_project(config, overrides)
-    topology = project.topology(opened or [])
+    topology = project.topology(opened, closed, named)
     tally = estimate(
         project,
         file,

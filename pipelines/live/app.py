@@ -89,7 +89,7 @@ def build_app(
     @app.post("/snapshot", responses={202: {"description": "It waits for the frames to reach its time"}})
     def post_snapshot(posted: PostedSnapshot, response: Response) -> dict[str, Any]:
         """Anchor the stream on a state estimator's snapshot. One that is not used gets 422, with the reason."""
-        outcome = engine.anchor.offer(posted.as_snapshot(engine.placement.buses, zone))
+        outcome = engine.anchor.offer(posted.as_snapshot(engine.placement.every_bus, zone))
         if outcome not in (USED, WAITING, REPEATED):
             raise InputError(f"The snapshot is not used: it is {outcome}.")
         response.status_code = 202 if outcome == WAITING else 200
@@ -99,7 +99,9 @@ def build_app(
     def change_breaker(change: BreakerChange) -> dict[str, Any]:
         """Open or close a branch. Estimates are stale until the new topology's production model is loaded."""
         in_force = engine.follower.set_breaker(change.branch, change.state == "open")
-        return {"topology": in_force.topology.name, "stale": in_force.is_stale}
+        return {"topology": in_force.topology.name, "stale": in_force.is_stale} | (
+            {"dead": in_force.dead} if in_force.dead else {}
+        )
 
     @app.get("/health")
     def get_health() -> dict[str, Any]:

@@ -7,6 +7,7 @@ import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -49,7 +50,7 @@ class Engine:
     ) -> None:
         self.follower, self._bddc, self.anchor = follower, bddc, anchor
         self.stop = threading.Event()
-        self.placement = follower.in_force.estimator.placement
+        self.placement = follower.placement
         self.channels = channels_of(self.placement.phasors + self.placement.opened_phasors)
         self.wiring = Wiring(addresses, self.channels, self.placement, channel_map)
         self.clients = [Client(address, partial(self._receive, i), self.stop) for i, address in enumerate(addresses)]
@@ -118,6 +119,8 @@ class Engine:
         """Only the stream is anchored, since other frames may be of any time."""
         in_force = self.follower.in_force
         estimates = in_force.estimator.run_for(frames, in_force.topology, self._bddc)
+        if in_force.dead:
+            estimates = replace(estimates, dead=in_force.dead)
         if streamed:
             estimates = self.anchor.apply(frames.times_ns, estimates, in_force.estimator.error_modes)
         if self.doubted == in_force.topology:

@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from dense_ml.errors import CheckError
+from dense_ml.errors import CheckError, InputError
 from dense_ml.estimation.anchoring import warm_up
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.grid.switching import switch
-from dense_ml.grid.topology import Topology, find_branch
-from dense_ml.pmu.placement import Placement
+from dense_ml.grid.topology import BASE, Topology, dead_buses, find_branch
+from dense_ml.pmu.placement import Placement, with_closable_phasors
 from pipelines.plumbing.executors import ProcessExecutor
 from pipelines.plumbing.project import Project
 from registry.versions import PRODUCTION, Version
@@ -31,6 +31,7 @@ class InForce:
     topology: Topology
     version: Version
     estimator: Estimator
+    dead: tuple[int, ...] = ()  # the buses that the topology cuts off
 
     @property
     def is_stale(self) -> bool:
@@ -62,15 +63,20 @@ class ModelFollower:
         self.finetuning: Topology | None = None
         self.problems: dict[str, str] = {}
         version = self._registry.nearest_production(topology)
-        self.in_force = InForce(topology, version, self._load(version, None))
+        estimator = self._load(version, None)
+        self.in_force = InForce(
+            topology, version, estimator, dead_buses(project.grid, topology) if topology != BASE else ()
+        )
         self._kept = {version.topology: self.in_force}
+        self.placement = self._with_every_channel(estimator.placement)
 
     def set_breaker(self, branch: str, is_open: bool) -> InForce:
         """The topology changes at once. Until its own model is loaded, estimates are stale."""
         grid = self._project.grid
         with self._lock:
             topology = switch(grid, self.in_force.topology, find_branch(grid, branch), is_open)
-            self.in_force = replace(self._kept.get(topology, self.in_force), topology=topology)
+            kept = self._kept.get(topology, self.in_force)
+            self.in_force = replace(kept, topology=topology, dead=dead_buses(grid, topology))
             self._tried.discard(topology)
             self.problems.pop("finetune", None)
         log.info("The topology is now %s.", topology.name)
@@ -86,6 +92,14 @@ class ModelFollower:
             except Exception as error:  # whatever is wrong with the registry, frames must go on being answered
                 self._report("registry", f"keeping {self.in_force.version}: {error}")
             self._wake.wait(self._project.config.live.poll_s)
+
+    def _with_every_channel(self, placement: Placement) -> Placement:
+        """A model serves without its case file, until a breaker changes."""
+        try:
+            return with_closable_phasors(placement, self._project.grid)
+        except InputError as error:
+            log.warning("%s Until it can be read, no breaker can change.", error)
+            return placement
 
     def _follow(self) -> None:
         current = self.in_force
@@ -104,14 +118,14 @@ class ModelFollower:
         with self._lock:
             self._kept = dict([*self._kept.items(), (version.topology, loaded)][-_MODELS_KEPT:])
             if self.in_force.topology == topology:
-                self.in_force = replace(loaded, topology=topology)
+                self.in_force = replace(loaded, topology=topology, dead=current.dead)
                 log.info("Estimating with %s.", version)
 
     def _load(self, version: Version, running: Placement | None) -> Estimator:
         """Load a model and try it, which also leaves nothing slow for its first real frame."""
         estimator = self._registry.load(version)
         own = estimator.placement
-        if running and (own.buses, own.pmus) != (running.buses, running.pmus):
+        if running and (own.every_bus, list(own.kv_of_pmu)) != (running.every_bus, list(running.kv_of_pmu)):
             raise CheckError(f"{version} has other buses or PMUs. Restart the server to use it.")
         estimator.test.wide.predict(estimator.test.wide.feature_mean)
         result = estimator.run(estimator.usual_frame)
@@ -123,7 +137,7 @@ class ModelFollower:
     def _start_finetuning(self, topology: Topology) -> None:
         if (
             self._project.config.live.finetune
-            and topology.opened
+            and topology != BASE
             and not self.finetuning
             and topology not in self._tried
         ):

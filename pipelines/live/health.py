@@ -42,7 +42,7 @@ def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[
     latencies_ms = [1000 * answer.latency_s for answer in recent]
     median, slowest = np.percentile(latencies_ms, [50, 99]).round(3).tolist() if recent else (None, None)
     flags = Counter(name for each in judged for name in each.flagged_names()[0].split())
-    shares: dict[int, dict[str, float]] = {bus: {} for bus in engine.placement.pmus}
+    shares: dict[int, dict[str, float]] = {bus: {} for bus in engine.placement.kv_of_pmu}
     for channel, count in flags.items():
         shares[bus_of(channel)][channel] = round(count / len(judged), 3)
     return {
@@ -50,6 +50,9 @@ def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[
         "ready": is_ready(engine),
         "problems": problems,
         "topology": in_force.topology.name,
+        "open": in_force.topology.opened,
+        "closed": in_force.topology.closed,
+        "dead": in_force.dead,
         "model": in_force.version.model,
         "version": in_force.version.number,
         "stale": in_force.is_stale or engine.doubted == in_force.topology,

@@ -49,7 +49,9 @@ def _start_process() -> None:
     yield_the_processor()
 
 
-def _check(registry: Registry, version: Version, topology: Topology, frames: Frames, absent: list[str]) -> WindowReport:
+def _check(
+    registry: Registry, version: Version, topology: Topology, dead: tuple[int, ...], frames: Frames, absent: list[str]
+) -> WindowReport:
     if version.source not in _loaded:
         _loaded.clear()
         estimator = registry.load(version)
@@ -58,7 +60,8 @@ def _check(registry: Registry, version: Version, topology: Topology, frames: Fra
     profile = Profile(estimator.placement, estimator.suite, estimator.test, absent, estimator.gains)
     profile.add(frames)
     looked_for = dict.fromkeys(absent, "in any source")
-    verdict = judge(profile, estimator.suite, estimator.test.fewest_good, looked_for, topology.opened)
+    excused: set[str | int] = {*(topology.switched ^ version.topology.switched), *dead}
+    verdict = judge(profile, estimator.suite, estimator.test.fewest_good, looked_for, excused)
     if topology == version.topology:
         latest = frames[-_FEWEST_FRAMES:]
         watch.observe(latest, estimator.run_for(latest, topology))
@@ -91,7 +94,7 @@ class Monitor:
         provided = engine.wiring.provided
         absent = [channel for channel, found in zip(engine.channels, provided, strict=True) if not found]
         report = pool.submit(
-            _check, self._registry, in_force.version, in_force.topology, Frames.joined(window), absent
+            _check, self._registry, in_force.version, in_force.topology, in_force.dead, Frames.joined(window), absent
         ).result()
         if report.suspicion and not self.report.suspicion:
             log.warning("Estimates are marked stale: %s. If so, post the breaker's change.", report.suspicion)

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 BACKLOG = 2400
 _FILE_S = 60
 _FLUSH_S = 2
-_FORMAT = {"dense": '{"format_version": 2}'}
+_FORMAT = {"dense": '{"format_version": 3}'}
 
 
 class Recorder:
@@ -56,12 +56,12 @@ class Recorder:
 
     @staticmethod
     def _fill(append: Callable[[pd.DataFrame], None], answers: deque[Answer], stop: threading.Event) -> None:
-        closes_at, stopping, anchored = time.monotonic() + _FILE_S, False, _is_anchored(answers[0])
+        closes_at, stopping, columns = time.monotonic() + _FILE_S, False, _optional_columns(answers[0])
         while not stopping and time.monotonic() < closes_at:
             stopping, batch = stop.wait(_FLUSH_S), []
             for _ in range(len(answers)):
-                # The first snapshot brings a column, and so a new file.
-                if _is_anchored(answers[0]) != anchored:
+                # The first snapshot or dead bus brings a column, and so a new file.
+                if _optional_columns(answers[0]) != columns:
                     stopping = True
                     break
                 batch.append(answers.popleft())
@@ -69,8 +69,8 @@ class Recorder:
                 append(_table(list(group)))
 
 
-def _is_anchored(answer: Answer) -> bool:
-    return answer.estimates.anchor_age_s is not None
+def _optional_columns(answer: Answer) -> tuple[bool, bool]:
+    return answer.estimates.anchor_age_s is not None, answer.estimates.dead is not None
 
 
 def _table(answers: list[Answer]) -> pd.DataFrame:

@@ -66,7 +66,7 @@ def serving(
         follower = ModelFollower(project, topology)
         anchor = LiveAnchor(project.config.snapshots, expected=anchor_folder is not None)
         engine = Engine(follower, addresses, project.channel_map(channels), settings, bddc, anchor)
-        reading, buses = project.config.reading, engine.placement.buses
+        reading, buses = project.config.reading, engine.placement.every_bus
         folder = SnapshotFolder(anchor_folder, anchor, buses, reading) if anchor_folder else None
         monitor, recorder = (
             Monitor(engine, project.registry, settings.validate_every_s),

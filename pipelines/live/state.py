@@ -35,6 +35,7 @@ class State(BaseModel):
     va: list[float | None]
     vm_std: list[float | None]
     va_std: list[float | None]
+    dead: list[int] = Field([], description="Only if buses are cut off. Those have 0 pu and no angle")
     anchor_age_s: float | None = Field(
         None, description="Only once snapshots are in use; null for a frame with no anchor"
     )
@@ -94,7 +95,8 @@ def as_states(estimates: Estimates, version: Version, timestamps: list[str | Non
             version=version.number,
             status=estimates.status[row],
             flagged=flagged.split(),
-            buses=list(estimates.placement.buses),
+            buses=list(estimates.placement.every_bus),
+            **({"dead": list(estimates.dead)} if estimates.dead else {}),
             **{name: values[row].tolist() for name, values in parts.items()},
         )
         for row, (timestamp, flagged) in enumerate(zip(timestamps, estimates.flagged_names(), strict=True))

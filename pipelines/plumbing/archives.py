@@ -22,8 +22,9 @@ _PROFILED_FRAMES = 500
 
 
 def open_snapshots(project: Project, path: Path, estimator: Estimator) -> Snapshots:
-    buses = estimator.placement.buses
-    if not len(sound := sound_snapshots(read_snapshots(path, buses, project.config.reading), buses)):
+    placement = estimator.placement
+    snapshots = read_snapshots(path, placement.every_bus, project.config.reading).of_states(placement.live_states)
+    if not len(sound := sound_snapshots(snapshots, placement.buses)):
         raise InputError(f"{path} has no sound snapshot. Export a time when the state estimator converged.")
     return sound
 

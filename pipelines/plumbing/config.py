@@ -29,6 +29,10 @@ class FinetuneSettings(Section):
     epochs: int = Field(8, ge=1, description="Epochs at most")
     learning_rate: float = Field(0.001, gt=0, description="Adam's rate at the start")
 
+    @property
+    def sizes(self) -> dict[str, int]:
+        return self.model_dump(include={"train", "validation", "test", "events"})
+
 
 class ScoreSettings(Section):
     drift_margin: float = Field(0.5, ge=0, description="How much worse than at release an error may be in `score`")
@@ -66,6 +70,12 @@ class Config(Section):
     gate: GateSettings = GateSettings()
     score: ScoreSettings = ScoreSettings()
     wandb: WandbSettings = WandbSettings()
+
+    @property
+    def files(self) -> list[str]:
+        """Whatever it names that may be a file of the user's."""
+        named = self.grid, self.buses, self.history, self.history_map, self.zones, self.channels
+        return [name for name in named if name]
 
     def shareable(self) -> dict[str, object]:
         """Every setting but the study database's URL, which may hold a password."""

@@ -1,5 +1,6 @@
 """From a trained network to the estimator that is registered, with whatever the field has taught."""
 
+import itertools
 import logging
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,7 @@ from dense_ml.field.checks import Checks
 from dense_ml.field.learning import learn_from_frames
 from dense_ml.field.lone_voltages import trust_lone_voltages
 from dense_ml.field.pairs import learn_from_pairs
-from dense_ml.grid.topology import BASE, Topology
+from dense_ml.grid.topology import BASE, Topology, apply_topology
 from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
 from dense_ml.models.training import Parent, train_network
@@ -37,10 +38,12 @@ class Fitted:
 
 def adapt(problem: Problem, parent: Estimator, config: Config) -> Trained:
     """The parent's network, trained briefly on other frames. Its linear part and scalers are fitted afresh."""
-    if parent.placement.buses != problem.dataset.placement.buses:
+    placement = problem.dataset.placement
+    if parent.placement.every_bus != placement.every_bus:
         raise InputError("The production model is of a grid with other buses. Train and promote one for this grid.")
     training = config.training.model_copy(update=config.finetune.model_dump(include={"epochs", "learning_rate"}))
-    start, settings = Parent(parent.network, parent.placement.phasors), parent.network.settings
+    network = parent.network.for_states(placement.states_among(parent.placement.buses))
+    start, settings = Parent(network, parent.placement.phasors), network.settings
     trained = train_network(problem, settings, training, seed=config.seed, parent=start)
     if settings.family == "residual" and trained.best.score > 1:
         # What it inherited does harm here, and a fresh one starts as the linear estimator.
@@ -61,7 +64,8 @@ def fit_to_archive(project: Project, parent: Estimator, problem: Problem, archiv
     """Whatever the parent's own calibration holds, this one starts from the raw readings."""
     config, grid, placement = project.config, project.grid, problem.dataset.placement
     fixed = fixed_error_spread(len(placement.pmus), len(placement.phasors), config.uncertainty.instruments_pct)
-    transformers = frozenset(name for name, tapped in zip(grid.branches.names, has_taps(grid), strict=True) if tapped)
+    tapped = has_taps(apply_topology(grid, placement.switching))
+    transformers = frozenset(itertools.compress(grid.branches.names, tapped))
     calibration, checks = learn_from_frames(problem, archive, fixed, transformers, config.bad_data)
     fitted = replace(fit_from(parent, problem, config, calibration), archive=archive, checks=checks)
     estimator = fitted.estimator
@@ -73,15 +77,17 @@ def fit_to_archive(project: Project, parent: Estimator, problem: Problem, archiv
 def inherited_calibration(project: Project, problem: Problem, parent: Estimator | None = None) -> Calibration | None:
     """An outage's: that of the base topology's production model, or else its parent's."""
     base = _calibrated_holder(project, BASE, (PRODUCTION,))
-    source = project.registry.load(base) if base else parent
-    return source.calibration.carried_to(problem.dataset.placement.phasors) if source and source.calibration else None
+    source, placement = project.registry.load(base) if base else parent, problem.dataset.placement
+    if not (source and source.calibration):
+        return None
+    return source.calibration.carried_to(placement.phasors, placement.states_among(source.placement.buses))
 
 
 def keeping_calibration(project: Project, problem: Problem, trained: Trained) -> Fitted:
     """A newly trained network, calibrated as the staged or released version was, if that can be done."""
     estimator = assemble_estimator(problem, trained.network, project.config.bad_data)
     placement = estimator.placement
-    topology = Topology.named(placement.topology)
+    topology = placement.switching
     holder = _calibrated_holder(project, topology, (STAGING, PRODUCTION))
     try:
         if holder and (archive := project.registry.archive(holder)):
@@ -89,7 +95,7 @@ def keeping_calibration(project: Project, problem: Problem, trained: Trained) ->
                 raise InputError("It has other channels or buses.")
             log.info("Calibrating it as %s was, on the stored sample of %s.", holder, archive.name)
             return fit_to_archive(project, estimator, problem, archive)
-        if topology.opened and (calibration := inherited_calibration(project, problem)):
+        if topology != BASE and (calibration := inherited_calibration(project, problem)):
             return fit_from(estimator, problem, project.config, calibration)
     except InputError as error:
         again = project.registry.command("calibrate FILE --version N", topology)

@@ -65,7 +65,7 @@ def error_rows(registered: "Registered", *, baselines: bool = True) -> dict[str,
     rows = dict(registered.scored.held_out.baselines) if baselines else {}
     if "stale_vm_mape_pct" in version.tags:
         stale = Errors(float(version.tags["stale_vm_mape_pct"]), float(version.tags["stale_va_mae_rad"]))
-        rows[f"{version.tags['parent_model']} with {listing(version.topology.opened)} open (stale)"] = stale
+        rows[f"{version.tags['parent_model']} with {version.topology.description} (stale)"] = stale
     rows[str(version)] = evaluation.clean
     if baselines:
         rows |= {f"  with {BAD_SHARE:.0%} bad values": evaluation.bad_data, "  with PMUs lost": evaluation.pmu_loss}
@@ -79,11 +79,11 @@ def print_sweep(table: "pd.DataFrame") -> None:
             if len(errors):
                 figures = f"{errors.median():.{digits}f}", f"{errors.max():.{digits}f}"
                 rows.append((label, kind, *figures, table["topology"][errors.idxmax()]))
-    print_table(("Error", "model", "median", "worst", "worst outage"), rows)
+    print_table(("Error", "model", "median", "worst", "worst topology"), rows)
     for row in table[table["note"] != ""].itertuples():
         print(f"{row.topology}: {row.outcome}: {row.note}")
     counts = ", ".join(f"{count} {outcome}" for outcome, count in Counter(table["outcome"]).items())
-    print(f"{len(table)} outages: {counts or 'every branch would island a bus'}.")
+    print(f"{len(table)} topologies: {counts or 'every outage would cut off a bus'}.")
 
 
 def print_models(models: list[dict[str, Any]], *, everything: bool) -> None:

@@ -12,6 +12,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from dense_ml.errors import InputError, listing
 from dense_ml.grid.topology import BASE, Topology, apply_topology, find_branch
 from pipelines.plumbing.config import Config
 from pipelines.plumbing.config_file import load_config
@@ -76,27 +77,36 @@ class Project:
     def registry(self) -> Registry:
         return Registry(self.workspace, self.config.name, self.config_flag)
 
-    def topology(self, opened: Sequence[str]) -> Topology:
-        """The topology with these branches open, checked against the grid."""
-        if not opened:
+    def topology(
+        self, opened: Sequence[str] | None, closed: Sequence[str] | None = None, name: str | None = None
+    ) -> Topology:
+        """The topology of this name, or else the case's, with these branches switched. The grid must allow it."""
+        start = self.registry.topology_named(name) if name else BASE
+        if not (opened or closed or name):
             return BASE
-        topology = Topology.of(find_branch(self.grid, text) for text in opened)
+        opening, closing = ({find_branch(self.grid, text) for text in each or ()} for each in (opened, closed))
+        if both := opening & closing:
+            raise InputError(f"Branch {listing(sorted(both))} cannot be both open and closed. Leave one out.")
+        topology = Topology.of(
+            {*start.opened, *opening} - closing - set(start.closed),
+            {*start.closed, *closing} - opening - set(start.opened),
+        )
         apply_topology(self.grid, topology)
         return topology
 
     def dataset_spec(self, topology: Topology = BASE, *, full_size: bool = False) -> "DatasetSpec":
-        """An outage's dataset has the fine-tuning sizes, unless `full_size`."""
+        """Unless `full_size`, another topology has the fine-tuning sizes, and the base's scenarios if they suffice."""
         from dense_ml.dataset.spec import DatasetSpec
         from dense_ml.pmu.placement import pmu_buses
 
-        config, scenarios = self.config, self.config.scenarios
-        if topology.opened and not full_size:
-            scenarios = scenarios.model_copy(
-                update=config.finetune.model_dump(include=set(type(scenarios).model_fields))
-            )
+        config, scenarios, base = self.config, self.config.scenarios, None
+        if topology != BASE and not full_size:
+            sizes = config.finetune.sizes
+            base = scenarios if all(count <= getattr(scenarios, split) for split, count in sizes.items()) else None
+            scenarios = scenarios.model_copy(update=sizes)
         pmus = tuple(pmu_buses(self.grid, config.pmus))
         history, power_flow = self.operation.history, self.operation.power_flow
-        rest = config.noise, config.seed, config.uncertainty, config.snapshots
+        rest = config.noise, config.seed, config.uncertainty, config.snapshots, base
         return DatasetSpec(self.grid, history, pmus, topology, scenarios, power_flow, *rest)
 
     def channel_map(self, path: Path | None = None) -> "ChannelMap":

@@ -91,7 +91,7 @@ class Subject:
         data, config = self.data, self.config
         settings = [section.model_dump() for section in (config.model, config.training, data.noise or config.noise)]
         facts: list[object] = [data.project.dataset_spec(data.topology).digest, data.training_rows, settings]
-        if data.topology.opened:
+        if data.topology != BASE:
             facts += [self.parent.path.name, config.finetune.model_dump()]
         return data.project.workspace.home / "cache" / f"network-{digest_of(facts)}.safetensors"
 
@@ -101,7 +101,7 @@ class Subject:
 
     def train(self) -> None:
         config = self.config
-        if self.data.topology.opened:
+        if self.data.topology != BASE:
             trained = adapt(self.data.problem(), self.parent.estimator(), config)
         else:
             trained = train_network(self.data.problem(), config.model, config.training, seed=config.seed)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from dense_ml.arrays import from_polar, rectangular, to_polar, wrap
 from dense_ml.bad_data.extreme_filter import stressed_pmus
-from dense_ml.bad_data.kernel import added_variance
+from dense_ml.bad_data.widening import Widening
 from dense_ml.grid.loading import load_grid
 from dense_ml.grid.powerflow import solve_power_flows
 from dense_ml.grid.topology import BASE
@@ -82,7 +82,7 @@ def test_filling_and_widening_are_the_gaussian_conditionals(estimator, held_out)
     unknown = covariance[np.ix_(out, out)] - regression @ covariance[np.ix_(~out, out)]
     expected = np.diag(model.gain[out].T @ unknown @ model.gain[out])
     np.testing.assert_allclose(
-        added_variance(lost[None], model.precision, model.gain)[0], expected, rtol=1e-5, atol=1e-18
+        Widening(model.precision, model.gain).added_variance(lost[None])[0], expected, rtol=1e-5, atol=1e-18
     )
 
 

@@ -90,10 +90,11 @@ def test_everything_that_determines_a_dataset_changes_its_name(spec):
         "noise": NoiseSettings(kind="gmm"),
         "seed": 1,
         "uncertainty": UncertaintySettings(),
+        "base_scenarios": ScenarioSettings(),
     }
     # The settings of snapshots count only with past states.
     assert {*changes, "snapshots"} == set(spec.__dataclass_fields__)
-    assert len({spec.digest, replace(spec).digest, *(replace(spec, **{k: v}).digest for k, v in changes.items())}) == 10
+    assert len({spec.digest, replace(spec).digest, *(replace(spec, **{k: v}).digest for k, v in changes.items())}) == 11
 
 
 def test_too_many_failed_flows_is_an_error_that_counts_them(spec):

@@ -144,7 +144,9 @@ def test_on_random_grids_each_scenario_is_a_state_of_its_own_equipment(seed):
     scenarios = Injections(levels * grid.load_p_mw, levels * grid.load_q_mvar, levels * grid.gen_p_mw)
     equipment = draw_equipment(grid, scenarios, PowerFlowSettings(), UncertaintySettings(), random)
     voltages = solve_power_flows(grid, scenarios, PowerFlowSettings(), equipment)
-    for row, (level, phasors) in enumerate(zip(levels, equipment.phasors(voltages), strict=True)):
+    for row, (level, phasors) in enumerate(
+        zip(levels, equipment.phasors(voltages, range(grid.node_count + 2 * len(grid.branches.ratio))), strict=True)
+    ):
         own = copy.deepcopy(case)
         own.bus[:, [mp.PD, mp.QD]] *= level
         own.gen[:, mp.PG] *= level

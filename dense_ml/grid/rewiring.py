@@ -1,0 +1,82 @@
+"""A grid with some branches opened or closed, and without whatever that cuts off."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dense_ml.arrays import Array
+from dense_ml.errors import InputError, listing
+from dense_ml.grid.network import Grid
+
+# A larger island may well live on by itself, so it cannot be called dead.
+MOST_DEAD_SHARE, FEW_BUSES = 0.1, 5
+
+
+def end_nodes(grid: Grid) -> Array:
+    """(2, branches): where each branch's ends are when it is closed; -1 at a bus that the case has isolated."""
+    lines = grid.branches
+    nodes = np.stack([lines.from_node, lines.to_node])
+    loose = nodes < 0
+    nodes[loose] = [grid.node_of.get(bus, -1) for bus in np.stack([lines.from_bus, lines.to_bus])[loose].tolist()]
+    return nodes
+
+
+def closable(grid: Grid) -> Array:
+    """Which branches are out of service, and could be put in."""
+    lines, (start, end) = grid.branches, end_nodes(grid)
+    return ~lines.in_service & (start >= 0) & (end >= 0) & (start != end) & (lines.impedance_pu != 0)
+
+
+def check_closable(grid: Grid, index: int) -> None:
+    if closable(grid)[index]:
+        return
+    name = grid.branches.names[index]
+    if grid.branches.in_service[index]:
+        raise InputError(f"Branch {name} is in service in the case file already. Leave it out.")
+    if end_nodes(grid)[:, index].min() < 0:
+        raise InputError(
+            f"Branch {name} ends at a bus that the case has isolated, and so no model has. Put both in service in "
+            "the case, train again, and open the branch with --open."
+        )
+    raise InputError(f"Branch {name} has no impedance, or joins a bus to itself. Correct it in the case.")
+
+
+def rewired(grid: Grid, opened: Sequence[int], closed: Sequence[int]) -> Grid:
+    """Branches are given by index. Nodes keep theirs, whether they are dead or not."""
+    lines, shunt_pu = grid.branches, grid.shunt_pu.copy()
+    in_service, nodes = lines.in_service.copy(), np.stack([lines.from_node, lines.to_node])
+    in_service[list(opened)], in_service[list(closed)] = False, True
+    if closed:
+        if lines.dangling_pu is not None:
+            np.subtract.at(shunt_pu, nodes[:, closed].max(axis=0), lines.dangling_pu[list(closed)])
+        nodes[:, closed] = end_nodes(grid)[:, closed]
+    lines = replace(lines, in_service=in_service, from_node=nodes[0], to_node=nodes[1])
+    return _largest_island(replace(grid, branches=lines, shunt_pu=shunt_pu))
+
+
+def _largest_island(grid: Grid) -> Grid:
+    """If the slack is cut off, the largest plant that is left takes its place."""
+    islands, lines = grid.islands(), grid.branches
+    dead = islands != np.bincount(islands[grid.bus_nodes]).argmax()
+    if not dead.any():
+        return grid
+    lost, count = grid.buses[dead[grid.bus_nodes]], len(grid.buses)
+    most = min(max(int(MOST_DEAD_SHARE * count), FEW_BUSES), (count - 1) // 2)
+    regulating, is_infeed = grid.regulating & ~dead, grid.is_infeed & ~dead
+    if len(lost) > most or not regulating.any():
+        reason = f"more than {most:,} cannot be taken as dead" if regulating.any() else "the rest has no source"
+        raise InputError(
+            f"That cuts off {len(lost):,} of {count:,} buses ({listing(lost)}), and {reason}. To study one of the "
+            "islands, mark the other's buses isolated in a copy of the case and train on that."
+        )
+    if not is_infeed.any():
+        is_infeed[np.where(regulating, grid.gen_p_mw, -np.inf).argmax()] = True
+    return replace(
+        grid,
+        slack=int(is_infeed.argmax()),
+        regulating=regulating,
+        is_infeed=is_infeed,
+        branches=replace(lines, in_service=lines.in_service & ~dead[lines.from_node]),
+        dead_nodes=tuple(np.flatnonzero(dead).tolist()),
+    )
