@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from dense_ml.errors import InputError
+from registry.workspace import Workspace
 
 RELEASE = "86571ff"
 HERE = Path(__file__).parent.parent
@@ -38,3 +40,21 @@ def in_both(script: str) -> list[Any]:
     """What a script prints as JSON: in the release, then here."""
     with release_tree() as release, tempfile.TemporaryDirectory() as home:
         return [json.loads(python_in(tree, Path(home, tree.name), "-c", script)) for tree in (release, HERE)]
+
+
+def texas_workspace(tree: Path) -> Path:
+    """A workspace in which this tree has released Texas's base model, and done nothing else.
+
+    Training takes minutes, so a copy stays in the cache. It is restored to the same place, which the release needs.
+    """
+    home = Workspace.from_environment().home / "cache" / f"texas-{'now' if tree == HERE else RELEASE}"
+    kept = home.with_name(f"{home.name}-kept")
+    shutil.rmtree(home, ignore_errors=True)
+    if kept.exists():
+        shutil.copytree(kept, home)
+    else:
+        for words in (["train"], ["promote", "--to", "production", "--version", 1]):
+            python_in(tree, home, "-m", "pipelines", *words, "-c", "texas2000")
+        shutil.copytree(home, scratch := home.with_name(f"{home.name}-copy"), dirs_exist_ok=True)
+        scratch.rename(kept)
+    return home

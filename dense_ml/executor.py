@@ -26,6 +26,16 @@ def attempt(task: Callable[[Item], Result], item: Item) -> Result | Exception:
         return error
 
 
+def in_order(executor: Executor, task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Every result, or else the first error."""
+    results = {}
+    for index, result in executor.map(task, items):
+        if isinstance(result, Exception):
+            raise result
+        results[index] = result
+    return [results[index] for index in range(len(items))]
+
+
 class ThreadExecutor:
     """Runs tasks in this process: one after another, or on threads for work that releases the interpreter's lock."""
 

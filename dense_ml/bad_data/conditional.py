@@ -102,7 +102,7 @@ class ConditionalTest:
         try:
             return self._idle_accounts.pop()
         except IndexError:
-            ordinary, wide = (kernel.Account(prior, new_elimination(len(prior.mean))) for prior in self._priors)
+            ordinary, wide = (kernel.Account(prior, new_elimination(prior.precision)) for prior in self._priors)
             return ordinary, wide
 
     @cached_property
@@ -136,10 +136,10 @@ class ConditionalTest:
 
 def as_prior(model: LinearModel, shift: Array | float = 0.0) -> kernel.Prior:
     count = len(model.noise_variance)
-    squares = np.square(model.precision).reshape(count, 2, count, 2).sum(axis=(1, 3))
+    squares = sum(np.square(model.precision[row::2, column::2]) for row in (0, 1) for column in (0, 1))
     shares = squares * model.noise_variance / np.diag(model.precision).reshape(count, 2).sum(axis=1)[:, None]
     log_determinant = -float(np.linalg.slogdet(model.precision)[1])
     mean = model.feature_mean.view(np.complex128) + shift
     return kernel.Prior(
-        mean, model.compact_precision, model.covariance_blocks, model.noise_variance, compact(shares), log_determinant
+        mean, model.compact_precision, model.covariance_blocks, model.noise_variance, compact(shares.T), log_determinant
     )

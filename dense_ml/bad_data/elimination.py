@@ -17,20 +17,26 @@ from dense_ml.compiling import compiled
 
 # Rounding can take a pivot to zero when nearly every phasor is out.
 _SMALLEST_PIVOT = 1e-9
+_CACHE_LINE_BYTES = 64
 RANK, _REUSABLE = 0, 1
+
+Four = tuple[float, float, float, float]
 
 
 class Elimination(NamedTuple):
-    rows: Array  # (2 * phasors, 2 * phasors), as are the roots. Memory is taken only as they fill.
+    rows: Array  # (2 * phasors, at least as many), as are the roots. Memory is taken only as they fill.
     roots: Array
     parts: Array  # the rectangular parts that are out, in order
     blocks: Array  # (3, phasors): the xx, xy and yy of each phasor's precision, given those
     counts: Array  # how many rows are in use, and how many are as they were first worked out
 
 
-def new_elimination(phasors: int) -> Elimination:
-    rows, roots = np.empty((2, 2 * phasors, 2 * phasors))
-    return Elimination(rows, roots, np.empty(2 * phasors, np.int64), np.empty((3, phasors)), np.zeros(2, np.int64))
+def new_elimination(precision: Array) -> Elimination:
+    """In the matrix's own precision. Rows begin on a cache line, which makes them faster to read."""
+    size, line = len(precision), _CACHE_LINE_BYTES // precision.itemsize
+    room = np.zeros(2 * size * -(-size // line) * line + line, precision.dtype)
+    rows, roots = room[-room.ctypes.data // room.itemsize % line :][: len(room) - line].reshape(2, size, -1)
+    return Elimination(rows, roots, np.empty(size, np.int64), np.empty((3, size // 2)), np.zeros(2, np.int64))
 
 
 @compiled
@@ -47,72 +53,95 @@ def leave_out(state: Elimination, precision: Array, phasor: int) -> None:
     if rank >= reusable or state.parts[rank] != 2 * phasor:
         _new_rows(state, precision, 2 * phasor, rank)
         state.counts[_REUSABLE] = rank + 2 if rank <= reusable else reusable
-    for row in range(rank, rank + 2):
-        _add_to_blocks(state.blocks, -1.0, state.rows[row])
+    _add_to_blocks(state.blocks, -1.0, state.rows[rank], state.rows[rank + 1])
     state.counts[RANK] = rank + 2
 
 
 @compiled
 def take_back(state: Elimination, slot: int) -> None:
-    """Undo the leaving out of `parts[slot]`: rotations gather it into one row, which is then dropped."""
+    """Undo the leaving out of the phasor at `parts[slot]`: rotations gather it into two rows, which are dropped."""
     rows, roots, rank = state.rows, state.roots, state.counts[RANK]
-    dropped, dropped_root = rows[slot].copy(), np.zeros(rank)
-    for k in range(slot + 1):
-        dropped_root[k] = roots[slot, k]
-    for row in range(slot + 1, rank):
-        length = math.hypot(dropped_root[slot], roots[row, slot])
-        cos, sin = dropped_root[slot] / length, roots[row, slot] / length
-        _rotate(dropped, rows[row], rows[row - 1], cos, sin)
-        _rotate(dropped_root[: row + 1], roots[row], roots[row - 1], cos, sin)
-        for k in range(slot, row):
-            roots[row - 1, k] = roots[row - 1, k + 1]
-        roots[row - 1, row], state.parts[row - 1] = 0, state.parts[row]
-    _add_to_blocks(state.blocks, 1.0, dropped)
-    state.counts[RANK], state.counts[_REUSABLE] = rank - 1, min(state.counts[_REUSABLE], slot)
+    x, y, x_root, y_root = rows[slot].copy(), rows[slot + 1].copy(), np.zeros_like(roots[0]), np.zeros_like(roots[0])
+    for k in range(slot + 2):
+        x_root[k], y_root[k] = roots[slot, k], roots[slot + 1, k]
+    # With no x part left in the second, clearing a row's y part cannot bring its x part back.
+    cos, sin = _rotation(x_root[slot], y_root[slot])
+    for first, second in ((x, y), (x_root, y_root)):
+        for k in range(len(first)):
+            first[k], second[k] = cos * first[k] + sin * second[k], cos * second[k] - sin * first[k]
+    for row in range(slot + 2, rank):
+        cos, sin = _rotation(x_root[slot], roots[row, slot])
+        turns = (cos, sin, *_rotation(y_root[slot + 1], cos * roots[row, slot + 1] - sin * x_root[slot + 1]))
+        _rotate(x, y, rows[row], rows[row - 2], turns)
+        _rotate(x_root[: row + 1], y_root, roots[row], roots[row - 2], turns)
+        root = roots[row - 2]
+        for k in range(slot, row - 1):
+            root[k] = root[k + 2]
+        # Roots are read four rows at a time, so three places beyond the diagonal hold zeros.
+        root[row - 1 : row + 2], state.parts[row - 2] = 0, state.parts[row]
+    _add_to_blocks(state.blocks, 1.0, x, y)
+    state.counts[RANK], state.counts[_REUSABLE] = rank - 2, min(state.counts[_REUSABLE], slot)
 
 
 @compiled
-def _rotate(carried: Array, row: Array, result: Array, cos: float, sin: float) -> None:
-    for k in range(len(carried)):
-        result[k], carried[k] = cos * row[k] - sin * carried[k], cos * carried[k] + sin * row[k]
+def _rotation(kept: float, cleared: float) -> tuple[float, float]:
+    length = math.hypot(kept, cleared)
+    return kept / length, cleared / length
 
 
 @compiled
-def _add_to_blocks(blocks: Array, sign: float, row: Array) -> None:
+def _rotate(x: Array, y: Array, row: Array, result: Array, turns: Four) -> None:
+    x_cos, x_sin, y_cos, y_sin = turns
+    for k in range(len(x)):
+        a, b, value = x[k], y[k], row[k]
+        left = x_cos * value - x_sin * a
+        x[k], y[k], result[k] = x_cos * a + x_sin * value, y_cos * b + y_sin * left, y_cos * left - y_sin * b
+
+
+@compiled
+def _add_to_blocks(blocks: Array, sign: float, first: Array, second: Array) -> None:
     xx, xy, yy = blocks[0], blocks[1], blocks[2]
     for k in range(len(xx)):
-        x, y = row[2 * k], row[2 * k + 1]
-        xx[k] += sign * x * x
-        xy[k] += sign * x * y
-        yy[k] += sign * y * y
+        a, b, c, d = 1.0 * first[2 * k], 1.0 * first[2 * k + 1], 1.0 * second[2 * k], 1.0 * second[2 * k + 1]
+        xx[k] += sign * (a * a + c * c)
+        xy[k] += sign * (a * b + c * d)
+        yy[k] += sign * (b * b + d * d)
 
 
 @compiled
 def _new_rows(state: Elimination, precision: Array, part: int, rank: int) -> None:
     rows, roots = state.rows, state.roots
-    x, y, x_root, y_root = rows[rank], rows[rank + 1], roots[rank, : rank + 2], roots[rank + 1, : rank + 2]
-    for k in range(len(x)):
+    x, y, x_root, y_root = rows[rank], rows[rank + 1], roots[rank, : rank + 4], roots[rank + 1, : rank + 4]
+    for k in range(len(precision)):
         x[k], y[k] = precision[part, k], precision[part + 1, k]
-    for k in range(rank + 2):
+    for k in range(len(x_root)):
         x_root[k], y_root[k] = k == rank, k == rank + 1
-    # Reading the earlier rows is what takes the time, so both new ones are made in one pass.
-    for row in range(0, rank, 2):
-        weights = rows[row, part], rows[row + 1, part], rows[row, part + 1], rows[row + 1, part + 1]
-        _subtract_pair(x, y, weights, rows[row], rows[row + 1])
-        _subtract_pair(x_root[: row + 2], y_root, weights, roots[row], roots[row + 1])
+    # Reading the earlier rows is what takes the time. So both new ones are made in one pass, and passes go up and down
+    # by turns, which leaves the first that are read in the processor's cache.
+    for group in range(-(-rank // 4)):
+        first = 4 * (group if rank % 4 else rank // 4 - 1 - group)
+        is_whole = first + 4 <= rank
+        chosen = first, first + 1, first + 2 * is_whole, first + 3 * is_whole
+        a, b, c, d = rows[chosen[0]], rows[chosen[1]], rows[chosen[2]], rows[chosen[3]]
+        used = rows.dtype.type(is_whole)
+        of_x = a[part], b[part], c[part] * used, d[part] * used
+        of_y = a[part + 1], b[part + 1], c[part + 1] * used, d[part + 1] * used
+        _subtract_four(x, y, of_x, of_y, rows, chosen)
+        _subtract_four(x_root[: first + 4], y_root, of_x, of_y, roots, chosen)
     x_scale = 1 / math.sqrt(max(x[part], _SMALLEST_PIVOT))
     shared = x[part + 1] * x_scale
     y_scale = 1 / math.sqrt(max(y[part + 1] - shared * shared, _SMALLEST_PIVOT))
-    for first, second in ((x, y), (x_root, y_root)):
-        for k in range(len(first)):
-            first[k] *= x_scale
-            second[k] = (second[k] - shared * first[k]) * y_scale
+    for upper, lower in ((x, y), (x_root, y_root)):
+        for k in range(len(upper)):
+            upper[k] *= x_scale
+            lower[k] = (lower[k] - shared * upper[k]) * y_scale
     state.parts[rank], state.parts[rank + 1] = part, part + 1
 
 
 @compiled
-def _subtract_pair(x: Array, y: Array, weights: tuple[float, float, float, float], first: Array, second: Array) -> None:
+def _subtract_four(x: Array, y: Array, of_x: Four, of_y: Four, matrix: Array, rows: tuple[int, int, int, int]) -> None:
+    first, second, third, fourth = matrix[rows[0]], matrix[rows[1]], matrix[rows[2]], matrix[rows[3]]
     for k in range(len(x)):
-        a, b = first[k], second[k]
-        x[k] -= weights[0] * a + weights[1] * b
-        y[k] -= weights[2] * a + weights[3] * b
+        a, b, c, d = first[k], second[k], third[k], fourth[k]
+        x[k] -= of_x[0] * a + of_x[1] * b + of_x[2] * c + of_x[3] * d
+        y[k] -= of_y[0] * a + of_y[1] * b + of_y[2] * c + of_y[3] * d

@@ -19,6 +19,7 @@ from dense_ml.compiling import compiled
 
 _PASSES = 6
 _SETTLED_RAD = 2e-4
+_WILD, _WILD_IN_SINGLE_PRECISION = 1e12, 1e7  # chi-squares
 # Until a frame has been cleaned, a wild reading must not claim a wild noise for itself and its neighbours.
 _FIRST_PASS_NOISE_CAP = 16.0
 # With more than this share rejected, bad phasors may have outvoted good ones, so a second start is tried.
@@ -31,7 +32,7 @@ class Prior(NamedTuple):
     precision: Array  # (2 * phasors, 2 * phasors)
     covariance_blocks: Array  # (phasors, 3): each phasor's own xx, xy and yy
     noise_variance: Array  # (phasors,)
-    noise_shares: Array  # (phasors, phasors): how much of each residual's variance is each phasor's noise
+    noise_shares: Array  # (phasors, phasors): a row has one phasor's noise, as a share of each residual's variance
     log_determinant: float  # of the covariance
 
 
@@ -109,33 +110,41 @@ def first_reference(phasors: Array, missing: Array, rules: Rules) -> float:
 
 
 @compiled
-def _noise_inflation(phasors: Array, prior: Prior, rules: Rules, cap: float) -> Array:
-    """Noise grows with a phasor's size, so residuals are wider under heavy flows than the prior's average says."""
-    excess, inflation = np.empty(len(phasors)), np.empty(len(phasors))
+def _noise_inflation(phasors: Array, prior: Prior, rules: Rules, cap: float, excess: Array, total: Array) -> Array:
+    """Noise grows with a phasor's size, so residuals are wider under heavy flows than the prior's average says.
+
+    `excess` and its weighted `total` carry over from the frame's last call, so only what has changed is read again.
+    """
     for k in range(len(phasors)):
-        excess[k] = (
-            min(
-                rules.noise_per_square[k] * (phasors[k].real ** 2 + phasors[k].imag ** 2) / prior.noise_variance[k], cap
-            )
-            - 1
-        )
+        size = phasors[k].real ** 2 + phasors[k].imag ** 2
+        own = min(rules.noise_per_square[k] * size / prior.noise_variance[k], cap) - 1
+        if abs(own - excess[k]) > 1e-12:
+            _subtract(total, excess[k] - own, prior.noise_shares[k])
+            excess[k] = own
+    inflation = np.empty(len(phasors))
     for k in range(len(phasors)):
-        inflation[k] = 1 + max(_dot(prior.noise_shares[k], excess), 0.0)
+        inflation[k] = 1 + max(total[k], 0.0)
     return inflation
 
 
 @compiled
 def _times_symmetric(matrix: Array, vector: Array) -> Array:
-    """Reading the matrix is what takes the time, so only its lower half is read, and two rows at once."""
-    result = np.empty(len(vector))
-    for row in range(0, len(vector), 2):
-        first, second, a, b = matrix[row], matrix[row + 1], vector[row], vector[row + 1]
-        x, y = first[row] * a + second[row] * b, second[row] * a + second[row + 1] * b
+    """Reading the matrix is what takes the time, so only its lower half is read, and four rows at once."""
+    result, whole = np.zeros(len(vector)), len(vector) - len(vector) % 4
+    for row in range(0, whole, 4):
+        first, second, third, fourth = matrix[row], matrix[row + 1], matrix[row + 2], matrix[row + 3]
+        a, b, c, d = vector[row], vector[row + 1], vector[row + 2], vector[row + 3]
+        w = x = y = z = 0.0
         for k in range(row):
-            x += first[k] * vector[k]
-            y += second[k] * vector[k]
-            result[k] += a * first[k] + b * second[k]
-        result[row], result[row + 1] = x, y
+            p, q, r, s, value = first[k], second[k], third[k], fourth[k], vector[k]
+            w, x, y, z = w + p * value, x + q * value, y + r * value, z + s * value
+            result[k] += a * p + b * q + c * r + d * s
+        result[row], result[row + 1], result[row + 2], result[row + 3] = w, x, y, z
+        for k in range(row, row + 4):
+            result[k] += a * first[k] + b * second[k] + c * third[k] + d * fourth[k]
+    for row in range(whole, len(vector)):
+        result[row] = _dot(matrix[row], vector)
+        _subtract(result[:whole], -vector[row], matrix[row])
     return result
 
 
@@ -202,9 +211,10 @@ def _explain(
         if out[k]:
             repaired[k] = prior.mean[k]
             leave_out(state, prior.precision, k)
-    inflation, left_out = _noise_inflation(repaired, prior, rules, _FIRST_PASS_NOISE_CAP), 0
+    excess, total = np.zeros(count), np.zeros(count)
+    inflation, left_out = _noise_inflation(repaired, prior, rules, _FIRST_PASS_NOISE_CAP, excess, total), 0
     for attempt in range(_PASSES):
-        for slot in range(state.counts[RANK] - 1, -1, -1):
+        for slot in range(state.counts[RANK] - 2, -1, -2):
             if not out[state.parts[slot] // 2]:
                 take_back(state, slot)
         turn = cmath.exp(-1j * reference)
@@ -217,11 +227,11 @@ def _explain(
         steps, chi_square, largest = _reject(deviation, out, inflation, account, rules)
         misses, covariances = _predictions(state.roots, steps)
         # A wild value costs the arithmetic its precision, so a pass that it took part in is not the last.
-        settled = _dot(steps, steps) < 1e12
+        settled = _dot(steps, steps) < (_WILD if state.rows.itemsize == 8 else _WILD_IN_SINGLE_PRECISION)
         for k in range(0, len(steps), 2):
             repaired[state.parts[k] // 2] -= complex(misses[k], misses[k + 1])
         if attempt == 0 or len(steps) != left_out:
-            inflation, left_out = _noise_inflation(repaired, prior, rules, math.inf), len(steps)
+            inflation, left_out = _noise_inflation(repaired, prior, rules, math.inf, excess, total), len(steps)
         # A phasor can be rejected only because its neighbours were bad. With them gone it gets a second hearing.
         for k in range(len(covariances) if attempt < _PASSES - 1 else 0):
             phasor = state.parts[2 * k] // 2

@@ -19,6 +19,7 @@ from dense_ml.estimation.parts import Parts
 from dense_ml.estimation.storage import load_parts
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames, in_radians
+from dense_ml.pmu.placement import bus_of
 from dense_ml.settings import BadDataMethod
 
 _STATUS_BY_CODE = np.array([OK, CORRECTED, EXTREME, UNRELIABLE], dtype=object)
@@ -131,7 +132,8 @@ class Estimator(Parts):
 
     @cached_property
     def _widenings(self) -> list[Widening]:
-        return [Widening(model.precision, model.compact_gain) for model in (self.test.ordinary, self.test.wide)]
+        owners = list(map(bus_of, self.placement.phasors))
+        return [Widening(model.precision, model.compact_gain, owners) for model in (self.test.ordinary, self.test.wide)]
 
     def _predict(self, screened: Screened) -> tuple[Array, Array]:
         features, event = rectangular(screened.phasors), screened.event

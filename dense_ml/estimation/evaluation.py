@@ -11,6 +11,7 @@ from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.dataset.data import Split
 from dense_ml.estimation.estimates import OK, Estimates
 from dense_ml.estimation.estimator import Estimator
+from dense_ml.executor import ThreadExecutor, in_order
 from dense_ml.models.metrics import Errors, bus_errors
 from dense_ml.models.problem import Problem
 from dense_ml.pmu.placement import Placement
@@ -84,10 +85,13 @@ class HeldOut:
         without_pmus = lose_pmus(
             to_polar(some.measured), placement, lost_pmu_count(placement), random_stream(0, "lost PMUs")
         )
+        spoilt = [self.with_bad_values(some, BAD_SHARE), without_pmus]
+        # Each takes seconds on a large grid, most of them without the interpreter's lock.
+        bad_data, pmu_loss = in_order(ThreadExecutor(2), lambda polar: self.errors(estimator, polar, some), spoilt)
         return Evaluation(
             clean=Errors.of(clean.states, test.states),
-            bad_data=self.errors(estimator, self.with_bad_values(some, BAD_SHARE), some),
-            pmu_loss=self.errors(estimator, without_pmus, some),
+            bad_data=bad_data,
+            pmu_loss=pmu_loss,
             va_coverage=va_coverage,
             vm_coverage=vm_coverage,
             false_alarms=float(np.mean(clean.status != OK)),

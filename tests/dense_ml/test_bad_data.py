@@ -82,7 +82,7 @@ def test_filling_and_widening_are_the_gaussian_conditionals(estimator, held_out)
     unknown = covariance[np.ix_(out, out)] - regression @ covariance[np.ix_(~out, out)]
     expected = np.diag(model.gain[out].T @ unknown @ model.gain[out])
     np.testing.assert_allclose(
-        Widening(model.precision, model.gain).added_variance(lost[None])[0], expected, rtol=1e-5, atol=1e-18
+        Widening(model.precision, model.gain, range(41)).added_variance(lost[None])[0], expected, rtol=1e-5, atol=1e-18
     )
 
 

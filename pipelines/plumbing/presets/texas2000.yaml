@@ -7,4 +7,4 @@ uncertainty: {enabled: false}
 power_flow: {switch_shunts: true, max_failed_share: 0.01}
 model: {width: 256}
 training: {epochs: 20, learning_rate: 0.002}
-finetune: {train: 3000, validation: 400, test: 400, events: 1000, epochs: 4, learning_rate: 0.0005}
+finetune: {train: 3000, validation: 400, test: 400, events: 1000, epochs: 2, learning_rate: 0.0005}
