@@ -8,6 +8,8 @@ Activation = Literal["relu", "silu", "tanh"]
 Family = Literal["residual", "paper"]
 BadDataMethod = Literal["conditional", "paper", "nearest", "mean", "off"]
 
+_MOST_VOLTAGES = 90_000_000
+
 
 class Section(BaseModel):
     """Immutable settings that refuse unknown keys."""
@@ -41,6 +43,14 @@ class ScenarioSettings(Section):
     validation: int = Field(2500, ge=50, le=200_000, description="Power flows for early stopping and calibration")
     test: int = Field(4000, ge=50, le=200_000, description="Power flows from held-out time")
     events: int = Field(3000, ge=200, le=200_000, description="Power flows with large steps at random buses")
+
+    def for_grid(self, nodes: int) -> "ScenarioSettings":
+        """If every count is the default, a very large grid gets fewer flows: as many as make `_MOST_VOLTAGES`."""
+        counts = {split: type(self).model_fields[split].default for split in ("train", "validation", "test", "events")}
+        share = _MOST_VOLTAGES / nodes / sum(counts.values())
+        if share >= 1 or self.model_dump(include=set(counts)) != counts:
+            return self
+        return self.model_copy(update={split: int(round(count * share, -2)) for split, count in counts.items()})
 
 
 class PowerFlowSettings(Section):

@@ -8,6 +8,7 @@ from dense_ml.files.digests import digest_of
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.scenarios.history import History
+from dense_ml.scenarios.uncertainty import star_ties
 from dense_ml.settings import (
     EXACT,
     NoiseSettings,
@@ -55,5 +56,7 @@ class DatasetSpec:
         ] * self.uses_past_states
         facts = [RECIPE, self.grid.digest, self.history.digest, self.pmus, self.topology.spelled, settings, self.seed]
         facts += [self.origin.digest] if self.origin else []
+        # Where the recipe changed for some grids only, the others keep their datasets and studies.
         facts += ["single precision"] * (self.grid.node_count > LARGE_GRID)
+        facts += ["fixed star ties"] * bool(self.uncertainty.enabled and star_ties(self.grid).any())
         return digest_of(facts)

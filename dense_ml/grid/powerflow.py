@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from dense_ml.arrays import Array, table_precision
+from dense_ml.arrays import LARGE_GRID, Array, table_precision
 from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.network import Grid
 from dense_ml.settings import PowerFlowSettings
@@ -79,7 +79,7 @@ def solve_power_flows(
     Each scenario starts from its row of `near`, or else from the one before, so they are solved in order of load.
     """
     # Loaded here, since commands that only estimate import this module too.
-    from dense_ml.grid import newton
+    from dense_ml.grid import equations, newton
 
     equipment = equipment or expected_equipment(grid, injections, settings)
     starts, rows, admittance = _admittance_entries(equipment)
@@ -91,20 +91,21 @@ def solve_power_flows(
         for sign, limit in ((-1, grid.q_min_mvar), (1, grid.q_max_mvar))
     )
     columns = np.repeat(np.arange(grid.node_count), np.diff(starts))
-    pattern = newton.Pattern(starts, rows, np.flatnonzero(rows == columns), held, q_min, q_max)
+    pattern = equations.Pattern(starts, rows, np.flatnonzero(rows == columns), held, q_min, q_max)
 
     reactive = grid.fixed_gen_q_mvar - injections.load_q_mvar
     power = (injections.gen_p_mw + grid.fixed_p_mw - injections.load_p_mw + 1j * reactive) / grid.base_mva
     order = np.argsort(injections.load_p_mw.sum(axis=1), kind="stable")
     parts = admittance, power, np.abs(equipment.set_point_pu), _unwrapped(grid, equipment.set_point_pu)
-    scenarios = newton.Scenario(*(np.ascontiguousarray(part[order % len(part)][: len(part)]) for part in parts))
+    scenarios = equations.Scenario(*(np.ascontiguousarray(part[order % len(part)][: len(part)]) for part in parts))
     blocks = sparse.csc_array(sparse.kron(sparse.csc_array((np.ones(len(rows)), rows, starts)), np.ones((2, 2))))
     blocks.sort_indices()
     jacobian_pattern = blocks.indptr.astype(np.int32), blocks.indices.astype(np.int32)
     voltages = np.empty(power.shape, dtype=complex)
     near = voltages[:0] if near is None else near[order].astype(complex)
     sides = _sides(np.abs(near), scenarios.set_point_pu[: len(near)], q_min, q_max)
-    first = newton.Starts(_unknowns(_unwrapped(grid, near), np.abs(near)), sides, _cold_starts(grid, power.mean(0)))
+    own, cold = _unknowns(_unwrapped(grid, near), np.abs(near)), _cold_starts(grid, power.mean(0))
+    first = newton.Starts(own, sides, cold, smoothed=grid.node_count > LARGE_GRID)
     voltages[order] = newton.solve_in_turn(pattern, scenarios, first, *jacobian_pattern)
     return voltages * ~grid.is_dead
 

@@ -3,10 +3,12 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from dense_ml.arrays import Array, random_stream
+from dense_ml.arrays import LARGE_GRID, Array, random_stream
+from dense_ml.executor import ThreadExecutor, in_order
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections, solve_power_flows
 from dense_ml.scenarios.benchmark import Demand, benchmark_history, benchmark_levels
@@ -21,7 +23,7 @@ _PROBES_AT_A_LEVEL = 32
 _VARIATIONS = (1.0, 0.5, 0.25, 0.1, 0.03)
 _LEVELS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 1.0, 1.05, 1.1)
 # A range of load this wide is worth more than variation between buses.
-_WIDE_ENOUGH = 0.25
+_WIDE_ENOUGH, _WIDE_ENOUGH_IF_LARGE = 0.25, 0.09
 
 
 @dataclass(frozen=True)
@@ -58,14 +60,23 @@ class Carrier:
         for switched in choices:
             if carries(Demand(), switched):
                 return Demand(), switched
+        # Trial flows on a large grid take minutes, so there the search is less thorough.
+        is_large = self.grid.node_count > LARGE_GRID
+        find_run, wide_enough = (_highest_run, _WIDE_ENOUGH_IF_LARGE) if is_large else (_longest_run, _WIDE_ENOUGH)
+
+        def narrowed(variation: float, switched: bool) -> Demand:
+            low, high = find_run(lambda level: self._carries_level(level, variation, switched))
+            return Demand((max(low, min(round(float(levels.min()), 2), high / 2)), high), variation)
+
         best, widest = (Demand(), choices[0]), 0.0
-        for variation, switched in itertools.product(_VARIATIONS, choices):
-            if widest >= _WIDE_ENOUGH and variation < best[0].variation:
+        for variation in _VARIATIONS:
+            if widest >= wide_enough:
                 break
-            low, high = _longest_run(lambda level: self._carries_level(level, variation, switched))  # noqa: B023
-            demand = Demand((max(low, min(round(float(levels.min()), 2), high / 2)), high), variation)
-            if (width := high - demand.levels[0] if demand.levels else 0) > widest + 0.01 and carries(demand, switched):
-                best, widest = (demand, switched), width
+            demands = in_order(ThreadExecutor(len(choices)), partial(narrowed, variation), choices)
+            for demand, switched in zip(demands, choices, strict=True):
+                width = demand.levels[1] - demand.levels[0] if demand.levels else 0
+                if width > widest + 0.01 and carries(demand, switched):
+                    best, widest = (demand, switched), width
         return best
 
     def _shunt_choices(self) -> list[bool]:
@@ -101,3 +112,12 @@ def _longest_run(carries: Callable[[float], bool]) -> tuple[float, float]:
     """The ends of the widest stretch of levels that are all carried; equal if there is none."""
     runs = [list(levels) for carried, levels in itertools.groupby(_LEVELS, carries) if carried]
     return max(((run[0], run[-1]) for run in runs), key=lambda ends: ends[1] - ends[0], default=(1.0, 1.0))
+
+
+def _highest_run(carries: Callable[[float], bool]) -> tuple[float, float]:
+    """The same for the first stretch down from the case's own load, if that begins near it."""
+    levels = [level for level in reversed(_LEVELS) if level <= 1]
+    high = next((level for level in levels if level >= 0.8 and carries(level)), None)
+    if high is None:
+        return 1.0, 1.0
+    return min([high, *itertools.takewhile(carries, levels[levels.index(high) + 1 :])]), high

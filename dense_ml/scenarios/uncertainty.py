@@ -18,6 +18,8 @@ _COMMON_SHARE = 0.1
 _SAME_PLANT_PU = 0.003
 # Parallel transformers step together. Only this share of a ratio's variance is each one's own.
 _OWN_TAP_SHARE = 0.1
+# A leg of a three-winding transformer can have next to no impedance (on 100 MVA).
+_TIE_PU = 5e-4
 # A shunt that would move its own voltage by more is no bank, but part of an equivalent.
 _LARGEST_BANK_STEP_PU = 0.05
 # Draws are cut off here, so that no impedance changes its sign.
@@ -54,6 +56,7 @@ def draw_equipment(
     low, high = np.sort([lines.from_node[tapped], lines.to_node[tapped]], axis=0)
     shared = grouped(low * grid.node_count + high) * np.where(low == lines.from_node[tapped], 1, -1)
     steps[:, tapped] = np.sqrt(1 - _OWN_TAP_SHARE) * shared + np.sqrt(_OWN_TAP_SHARE) * normal(len(tapped))
+    steps[:, star_ties(grid)] = 0
 
     banks = grid.capacitor_pu * (grid.capacitor_pu < _LARGEST_BANK_STEP_PU * np.abs(grid.admittance.diagonal()))
     out = (grid.shunt_pu - expected.shunt_pu).imag
@@ -88,6 +91,18 @@ def has_taps(grid: Grid) -> Array:
     lines = grid.branches
     levels_differ = ~np.isclose(grid.base_kv[lines.from_node], grid.base_kv[lines.to_node], rtol=0.15)
     return lines.in_service & ~lines.is_equivalent & (levels_differ | ~np.isclose(np.abs(lines.ratio), 1))
+
+
+def star_ties(grid: Grid) -> Array:
+    """Such legs keep their ratio. The other two make up any ratios, and a change here would throw Newton's method."""
+    lines, tapped = grid.branches, has_taps(grid)
+    legs, others = (
+        np.bincount(np.r_[lines.from_node[kind], lines.to_node[kind]], minlength=grid.node_count)
+        for kind in (tapped, lines.in_service & ~tapped)
+    )
+    is_star = (legs == 3) & (others == 0) & (grid.load_p_mw == 0) & ~grid.regulating
+    is_tie = np.abs(lines.impedance_pu) * 100 / grid.base_mva < _TIE_PU
+    return tapped & is_tie & (is_star[lines.from_node] | is_star[lines.to_node])
 
 
 def _plants(grid: Grid) -> Array:

@@ -99,7 +99,7 @@ class Project:
         from dense_ml.dataset.spec import DatasetSpec
         from dense_ml.pmu.placement import pmu_buses
 
-        config, scenarios, base = self.config, self.config.scenarios, None
+        config, scenarios, base = self.config, self.config.scenarios.for_grid(self.grid.node_count), None
         if topology != BASE and not full_size:
             sizes = config.finetune.sizes
             base = scenarios if all(count <= getattr(scenarios, split) for split, count in sizes.items()) else None
