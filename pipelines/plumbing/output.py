@@ -83,7 +83,8 @@ def print_sweep(table: "pd.DataFrame") -> None:
     for row in table[table["note"] != ""].itertuples():
         print(f"{row.topology}: {row.outcome}: {row.note}")
     counts = ", ".join(f"{count} {outcome}" for outcome, count in Counter(table["outcome"]).items())
-    print(f"{len(table)} topologies: {counts or 'every outage would cut off a bus'}.")
+    kinds = "outages and closings" if table["topology"].str.startswith("close").any() else "outages"
+    print(f"{len(table)} {kinds}: {counts or 'every outage would cut off a bus'}.")
 
 
 def print_models(models: list[dict[str, Any]], *, everything: bool) -> None:

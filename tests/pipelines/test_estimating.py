@@ -49,6 +49,11 @@ def test_estimate_warns_of_a_missing_column_and_stops_on_a_wrong_file(quick, fra
     assert "nothing was estimated" in estimate(frames, expect=1)[1]
     assert Path("out.csv").read_bytes() == before
     assert "one of the inputs" in dense("estimate", "frames.csv", "-o", "frames.csv", *C, expect=2).err
+    for key in ("history_map", "buses", "zones"):
+        assert (
+            "one of the inputs"
+            in dense("estimate", "frames.csv", "-o", "out.csv", *C, "--set", f"{key}=out.csv", expect=2).err
+        )
 
 
 def test_validate_prints_logs_and_writes_pages_that_load_nothing(quick, frames):

@@ -114,9 +114,9 @@ def test_every_experiment_runs_and_reaches_the_report():
     assert len(observing_placement(load_grid("case118"))) == 32
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_what_each_format_version_stored_still_opens_and_gives_the_same_numbers(version):
-    expected = pd.read_csv(STORED / version / "estimates.csv", keep_default_na=False)
+    expected = pd.read_csv(STORED / version / "estimates.csv", converters={"flagged": str, "dead": str})
     got = Estimator.load(STORED / version / "estimator").estimate(pd.read_csv(STORED / version / "frames.csv"))
     pd.testing.assert_frame_equal(got, expected, atol=1e-7)
     assert len(load_dataset(STORED / version / "dataset.parquet").train) == 20
