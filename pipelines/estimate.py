@@ -1,9 +1,12 @@
 """`dense estimate`: states from a PMU file, with the production model of the topology in force."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -28,6 +31,9 @@ from pipelines.plumbing.tally import Tally
 from registry.neighbours import remembered_others
 from registry.versions import PRODUCTION, Registry, Version
 
+if TYPE_CHECKING:
+    from pipelines.plumbing.flows_file import FlowTables
+
 log = logging.getLogger(__name__)
 
 
@@ -37,13 +43,13 @@ class _Models:
     def __init__(self, registry: Registry, bddc: BadDataMethod | None) -> None:
         self._registry, self._bddc = registry, bddc
         self._watches: dict[Topology, OutageWatch] = {}
-        self._versions: dict[Topology, Version] = {}
+        self.versions: dict[Topology, Version] = {}
         self._told: set[Topology] = set()
-        self._load = lru_cache(8)(lambda topology: registry.load(self._versions[topology]))
+        self._load = lru_cache(8)(lambda topology: registry.load(self.versions[topology]))
 
     def estimator(self, topology: Topology) -> Estimator:
-        if topology not in self._versions:
-            version = self._versions[topology] = self._registry.nearest_production(topology)
+        if topology not in self.versions:
+            version = self.versions[topology] = self._registry.nearest_production(topology)
             if version.topology != topology:
                 log.warning(
                     "%s has no production model, so its frames are estimated with %s and marked stale. Run `%s`.",
@@ -54,7 +60,7 @@ class _Models:
     def estimate(self, frames: Frames, topology: Topology) -> Estimates:
         estimator = self.estimator(topology)
         estimates = estimator.run_for(frames, topology, self._bddc)
-        if self._versions[topology].topology != topology:
+        if self.versions[topology].topology != topology:
             return estimates
         if topology not in self._watches:
             self._watches = {topology: OutageWatch(estimator, remembered_others(self._registry, topology))}
@@ -84,13 +90,11 @@ def estimate(
     bddc: BadDataMethod | None = None,
     validate: bool = True,
     anchor: Path | None = None,
+    flows: Path | None = None,
 ) -> Tally:
     """With a `switching_log`, `topology` is the one in force before its first entry."""
-    check_output_name(output)
-    config = project.config
-    inputs = path, channels, switching_log, anchor, *config.files
-    if output.resolve() in [Path(source).resolve() for source in inputs if source]:
-        raise InputError(f"{output} is one of the inputs. Choose another name for the output.")
+    config, outputs = project.config, [output, *([flows] if flows else [])]
+    _check_outputs(outputs, [path, channels, switching_log, anchor, *config.files])
     if switching_log is None:
         project.registry.holder(topology, PRODUCTION)
     models = _Models(project.registry, bddc)
@@ -104,31 +108,55 @@ def estimate(
             switching_log, project.grid, topology, config.reading, from_zero=file.from_zero, date_order=file.date_order
         )
     dead = {each: dead_buses(project.grid, each) for each in set(switching.topologies)} if switching_log else {}
+    flow_tables = _open_flows(project) if flows else None
     tally, profile = Tally(), Profile(first.placement, first.suite, first.test, file.absent, first.gains)
-    with table_writer(output) as append, progress(f"Estimating {path.name}", 1) as report:
+
+    def tables(frames: Frames, in_force: Topology) -> Iterator[pd.DataFrame]:
+        """One for each output."""
+        estimates, model = models.estimate(frames, in_force), models.estimator(in_force)
+        if any(dead.values()):
+            estimates = replace(estimates, dead=dead[in_force])
+        if known:
+            estimates = known.apply(frames.times_ns, estimates, model.error_modes)
+        tally.add(estimates)
+        yield estimates.table()
+        if flow_tables:
+            yield flow_tables.table(models.versions[in_force], model, estimates, in_force)
+
+    with ExitStack() as stack:
+        appenders = [stack.enter_context(table_writer(each)) for each in outputs]
+        report = stack.enter_context(progress(f"Estimating {path.name}", 1))
         for frames in file.chunks():
             if validate:
                 profile.add(frames)
-            parts = []
-            for in_force, rows in (
-                switching.runs(frames.times_ns) if known else switching.rows_by_topology(frames.times_ns).items()
-            ):
-                estimates = models.estimate(frames[rows], in_force)
-                if any(dead.values()):
-                    estimates = replace(estimates, dead=dead[in_force])
-                if known:
-                    estimates = known.apply(frames.times_ns[rows], estimates, models.estimator(in_force).error_modes)
-                tally.add(estimates)
-                parts.append(estimates.table().set_axis(rows))
-            table = (pd.concat(parts) if len(parts) > 1 else parts[0]).sort_index()
-            table.insert(0, "timestamp", frames.timestamps())
-            append(table)
+            runs = switching.runs(frames.times_ns) if known else switching.rows_by_topology(frames.times_ns).items()
+            made = [[table.set_axis(rows) for table in tables(frames[rows], in_force)] for in_force, rows in runs]
+            for append, parts in zip(appenders, zip(*made, strict=True), strict=True):
+                table = (pd.concat(parts) if len(parts) > 1 else parts[0]).sort_index()
+                table.insert(0, "timestamp", frames.timestamps())
+                append(table)
             report(frames.share_read)
         if validate:
             switched = {branch for each in switching.topologies for branch in each.switched ^ topology.switched}
             _check(file, profile, first, switched | {bus for buses in dead.values() for bus in buses})
-    tally.snapshots = known.report() if known else None
+    tally.snapshots, tally.violations = known.report() if known else None, str(flow_tables or "")
     return tally
+
+
+def _check_outputs(outputs: list[Path], inputs: list[Path | str | None]) -> None:
+    taken = dict.fromkeys((Path(source).resolve() for source in inputs if source), "one of the inputs")
+    for output in outputs:
+        check_output_name(output)
+        if output.resolve() in taken:
+            raise InputError(f"{output} is {taken[output.resolve()]}. Choose another name for the output.")
+        taken[output.resolve()] = "named for both the estimates and the flows"
+
+
+def _open_flows(project: Project) -> "FlowTables":
+    # Loaded here, so that estimates without flows start no slower.
+    from pipelines.plumbing.flows_file import FlowTables
+
+    return FlowTables(project)
 
 
 def _check(file: FrameFile, profile: Profile, estimator: Estimator, excused: set[str | int]) -> None:

@@ -1,6 +1,7 @@
 """`dense init`: a commented config and a channel map to start from."""
 
 import json
+import logging
 import re
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from dense_ml.pmu.placement import place_pmus
 from pipelines.plumbing.config_file import PRESETS, known_keys, load_config
 from pipelines.plumbing.project import Project
 from registry.reporting import flattened
+
+log = logging.getLogger(__name__)
 
 
 def init(project: Project, source: str, folder: Path, export: Path | None) -> tuple[list[Path], list[DraftRow]]:
@@ -33,18 +36,26 @@ def init(project: Project, source: str, folder: Path, export: Path | None) -> tu
     if config_path.exists():
         return [map_path], rows
     lists = _write_lists(project.grid, folder)
-    pinned = {"buses": "buses.csv"} if project.grid.bus_ids and folder / "buses.csv" in lists else {}
+    pinned = {"buses": "buses.csv"} if project.grid.bus_ids and _lists_these_buses(project.grid, folder) else {}
     write_text(config_path, _commented_config(project, source, folder, {"channels": "channels.csv"} | pinned))
     return [config_path, map_path, *lists], rows
 
 
 def _write_lists(grid: Grid, folder: Path) -> list[Path]:
-    """What DeNSE calls the buses and branches of a case that has names for them."""
-    writers = {"buses.csv": bus_list, "branches.csv": branch_list} if grid.bus_names else {}
+    """What DeNSE calls the buses and branches of a case whose own names for them differ."""
+    writers = {"buses.csv": bus_list, "branches.csv": branch_list} if grid.branches.labels else {}
     paths = [folder / name for name in writers if not (folder / name).exists()]
     for path in paths:
         write_text(path, writers[path.name](grid))
     return paths
+
+
+def _lists_these_buses(grid: Grid, folder: Path) -> bool:
+    if not (same := (folder / "buses.csv").read_bytes() == bus_list(grid).encode()):
+        log.warning(
+            "%s is another list, and stays. To fix the buses' numbers by it, set `buses`.", folder / "buses.csv"
+        )
+    return same
 
 
 def _commented_config(project: Project, source: str, folder: Path, files: dict[str, str]) -> str:

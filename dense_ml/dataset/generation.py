@@ -1,5 +1,6 @@
 """From a history to solved power flows and the phasors that PMUs would report."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -114,14 +115,30 @@ def generate_dataset(spec: DatasetSpec, executor: Executor | None = None, cache:
     lost, warning = Injections.joined(failed), ""
     if len(lost) and spec.history.source:
         warning = f"{len(lost):,} power flows failed, so the model has not seen them. {explain_failures(spec, lost)}"
-    spread = _error_spread(spec, len(placement.pmus), len(placement.phasors))
+    spread = instrument_errors(spec, len(placement.pmus), len(placement.phasors))
     return Dataset(spec.digest, placement, spec.noise, counts, **splits, error_spread=spread, warning=warning)
+
+
+def solve_everywhere(
+    spec: DatasetSpec, splits: Sequence[str], executor: Executor | None, cache: SolvedCache
+) -> dict[str, Flows]:
+    """These splits' flows that solve, with every phasor that could be measured, in the order of `Equipment.phasors`."""
+    spec = spec.seen_everywhere
+    source, past_states = _Splits(spec, executor, cache), PastStates(spec, executor) if spec.uses_past_states else None
+    solved = {}
+    for name in dict.fromkeys(["train"] * bool(past_states) + list(splits)):
+        scenarios, flows = source.solve(name)
+        flows = past_states.mend(name, scenarios, flows) if past_states else flows
+        if name != "events" and np.mean(~flows.solved) > spec.power_flow.max_failed_share:
+            raise CheckError(f"Too many power flows fail. {explain_failures(spec, scenarios[~flows.solved])}")
+        solved[name] = Flows(flows.voltages[flows.solved], flows.phasors[flows.solved])
+    return solved
 
 
 def measure(spec: DatasetSpec, split: str, flows: Flows) -> Split:
     """The flows that solved, as the spec's instruments report them."""
     grid, true = apply_topology(spec.grid, spec.topology), flows.phasors[flows.solved]
-    spread = _error_spread(spec, len(set(spec.pmus) - set(grid.dead_buses)), true.shape[1])
+    spread = instrument_errors(spec, len(set(spec.pmus) - set(grid.dead_buses)), true.shape[1])
     measured = add_noise(true, spec.noise, random_stream(spec.seed, f"{split} noise"), spread)
     # Rounded as the file rounds them, so that a fresh dataset and a cached one are the same to the bit.
     measured, true = (from_polar(_rounded(to_polar(phasors))) for phasors in (measured, true))
@@ -144,7 +161,8 @@ def with_noise(dataset: Dataset, noise: NoiseSettings, seed: int) -> Dataset:
     return replace(noisy, **splits)
 
 
-def _error_spread(spec: DatasetSpec, voltages: int, phasors: int) -> Array | None:
+def instrument_errors(spec: DatasetSpec, voltages: int, phasors: int) -> Array | None:
+    """A dataset's `error_spread`."""
     size_pct = spec.uncertainty.instruments_pct * spec.uncertainty.enabled
     return fixed_error_spread(voltages, phasors, size_pct) if size_pct else None
 

@@ -21,7 +21,6 @@ from dense_ml.errors import InputError
 from dense_ml.executor import Executor
 from dense_ml.grid.powerflow import Injections
 from dense_ml.grid.topology import BASE, apply_topology
-from dense_ml.pmu.placement import bus_of, phasor_positions
 from dense_ml.scenarios.snapshot_file import refuse_radians, report_dropped
 from dense_ml.scenarios.snapshots import in_radians_by_mistake, is_far_out, misses, snapshot_errors
 from dense_ml.settings import EXACT
@@ -46,9 +45,9 @@ class PastStates:
 
     def __init__(self, spec: DatasetSpec, executor: Executor | None) -> None:
         self._spec, self._exact, self._executor = spec, replace(spec, uncertainty=EXACT), executor
-        names = phasor_positions(spec.grid, spec.pmus, spec.topology)[0]
-        self._own_nodes = [spec.grid.node_of[bus_of(name)] for name in names]
-        self._voltages = sum(name.startswith("V") for name in names)
+        lines, nodes = apply_topology(spec.grid, spec.topology).branches, spec.grid.node_count
+        self._own_nodes = np.r_[:nodes, lines.from_node, lines.to_node][list(spec.positions)]
+        self._voltages = sum(position < nodes for position in spec.positions)
         self._real = _RealErrors.of(self._exact, executor)
         self._update: _Update | None = None
 

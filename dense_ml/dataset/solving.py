@@ -12,7 +12,6 @@ from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections, solve_power_flows
 from dense_ml.grid.topology import apply_topology
-from dense_ml.pmu.placement import phasor_positions
 from dense_ml.progress import progress
 from dense_ml.scenarios.sampling import redispatched
 from dense_ml.scenarios.uncertainty import draw_equipment
@@ -42,15 +41,14 @@ class Setting:
     grid: Grid  # in its topology
     power_flow: PowerFlowSettings
     uncertainty: UncertaintySettings
-    positions: list[int]
+    positions: Sequence[int]
     seed: int
     split: str
 
     @classmethod
     def of(cls, spec: DatasetSpec, split: str) -> "Setting":
-        positions = phasor_positions(spec.grid, spec.pmus, spec.topology)[2]
         grid = apply_topology(spec.grid, spec.topology)
-        return cls(grid, spec.power_flow, spec.uncertainty, positions, spec.seed, split)
+        return cls(grid, spec.power_flow, spec.uncertainty, spec.positions, spec.seed, split)
 
     def draw_equipment(self, grid: Grid, injections: Injections, shard: int) -> Equipment:
         random = random_stream(self.seed, f"{self.split} equipment {shard}")

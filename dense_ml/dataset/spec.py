@@ -1,12 +1,15 @@
 """What determines a dataset, and so names it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 from dense_ml.arrays import LARGE_GRID
 from dense_ml.files.digests import digest_of
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import BASE, Topology
+from dense_ml.pmu.placement import phasor_positions
 from dense_ml.scenarios.history import History
 from dense_ml.scenarios.uncertainty import star_ties
 from dense_ml.settings import (
@@ -39,8 +42,23 @@ class DatasetSpec:
 
     @cached_property
     def origin(self) -> "DatasetSpec | None":
-        sizes = self.base_scenarios
-        return replace(self, topology=BASE, scenarios=sizes, base_scenarios=None) if sizes else None
+        if self.base_scenarios is None:
+            return None
+        return replace(DatasetSpec(**self._fields), topology=BASE, scenarios=self.base_scenarios, base_scenarios=None)
+
+    @cached_property
+    def positions(self) -> Sequence[int]:
+        """Where its phasors are in `Equipment.phasors`. Voltages come first."""
+        return phasor_positions(self.grid, self.pmus, self.topology)[2]
+
+    @property
+    def seen_everywhere(self) -> "DatasetSpec":
+        """The same scenarios, whose flows keep every phasor that could be measured."""
+        return _SeenEverywhere(**self._fields)
+
+    @property
+    def _fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def uses_past_states(self) -> bool:
@@ -60,3 +78,9 @@ class DatasetSpec:
         facts += ["single precision"] * (self.grid.node_count > LARGE_GRID)
         facts += ["fixed star ties"] * bool(self.uncertainty.enabled and star_ties(self.grid).any())
         return digest_of(facts)
+
+
+class _SeenEverywhere(DatasetSpec):
+    @cached_property
+    def positions(self) -> Sequence[int]:
+        return range(self.grid.node_count + 2 * len(self.grid.branches.ratio))

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import splu
 from dense_ml.arrays import Array, random_stream, to_polar, wrap
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.grid.equipment import Equipment
+from dense_ml.grid.flows import flows_of
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections, expected_equipment, solve_power_flows
 from dense_ml.grid.topology import BASE, Topology, apply_topology
@@ -58,6 +59,7 @@ class Observed:
     states: Array  # the truth: (frames, 2 * buses), with a magnitude of 0 at a dead bus
     snapshots: Snapshots  # what a SCADA state estimator would have said, with its angles from the slack
     injections: Injections
+    flows: Array  # the truth: (frames, 3, branches), as `flows_of` gives them
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +82,8 @@ class World:
         is_current = (np.array(positions) >= grid.node_count).astype(int)
         noise = np.take(self.sizes.noise, is_current) * _complex_normal(random, (len(hours), len(names)))
         turn = random.uniform(-np.pi, np.pi, (len(hours), 1))
-        phasors = equipment.phasors(voltages, positions) * self._instruments[positions] * np.exp(noise + 1j * turn)
+        everything = equipment.phasors(voltages, range(len(self._instruments)))
+        phasors = (everything * self._instruments)[:, positions] * np.exp(noise + 1j * turn)
 
         magnitudes, angles = np.abs(voltages[:, grid.bus_nodes]), np.angle(voltages[:, grid.bus_nodes])
         errors = self._snapshot_errors(random_stream(self.seed, "world snapshots"), 1, self.sizes.snapshot_fixed)
@@ -92,6 +95,7 @@ class World:
             np.hstack([magnitudes, wrap(angles + turn)])[solved],
             Snapshots(times_ns, reported, "the modelled world")[solved],
             injections[solved],
+            flows_of(grid, everything[solved]),
         )
 
     def _injections(self, hours: Array, tripped: Array | None) -> Injections:

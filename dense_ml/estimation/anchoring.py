@@ -112,7 +112,8 @@ class Anchoring:
                 ages_s[start:stop] = np.nan
             start = stop
         parts = estimates.status, estimates.flagged, estimates.misfit, ages_s, estimates.dead
-        return Estimates(estimates.placement, estimates.topology, states, std, *parts)
+        unmoved = estimates.states if estimates.unmoved is None else estimates.unmoved
+        return Estimates(estimates.placement, estimates.topology, states, std, *parts, unmoved)
 
     def _remember(self, times_ns: Array, estimates: Estimates, start: int, stop: int) -> None:
         past = self._past

@@ -29,6 +29,8 @@ class Estimates:
     misfit: Array  # the chi-square of the phasors kept, less its degrees of freedom
     anchor_age_s: Array | None = None  # None if they were not anchored at all; NaN for a frame with no anchor
     dead: tuple[int, ...] | None = None  # the buses cut off in the topology in force; None leaves the column out
+    # The states before a calibration or an anchor moved them, if one did. Only these fit the case's impedances.
+    unmoved: Array | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["Estimates"]) -> "Estimates":

@@ -92,8 +92,9 @@ class Estimator(Parts):
             states[angles] = variance[angles] = np.nan
         codes = np.maximum(np.maximum(flagged.any(axis=1), 2 * extreme), 3 * unreliable)
         status, misfit = _STATUS_BY_CODE[codes], screened.chi_square - 2 * good_count
-        topology, dead = self.placement.topology_name, self.placement.dead_buses or None
-        return Estimates(self.placement, topology, states, np.sqrt(variance), status, flagged, misfit, dead=dead)
+        unmoved, states = (states, states + self._correction(screened)) if self.calibration else (None, states)
+        parts = self.placement, self.placement.topology_name, states, np.sqrt(variance), status, flagged, misfit
+        return Estimates(*parts, dead=self.placement.dead_buses or None, unmoved=unmoved)
 
     def run_for(self, frames: Frames, topology: Topology, bddc: BadDataMethod | None = None) -> Estimates:
         """As `run`. If `topology` is not this model's, its open branches are ignored and the estimates are stale."""
@@ -140,14 +141,19 @@ class Estimator(Parts):
         ordinary, wide = self.test.ordinary, self.test.wide
         states = self.network.predict(features, ordinary)
         variance = self.ordinary_std**2 + self._widenings[0].added_variance(screened.replaced & ~event[:, None])
-        if self.calibration:
-            states += self.calibration.state_correction(features - ordinary.feature_mean)
         if event.any():
-            # The network has seen ordinary operation only, as has a calibration's slope.
-            states[event] = wide.predict(features[event]) + (self.calibration.state_offset if self.calibration else 0)
+            # The network has seen ordinary operation only.
+            states[event] = wide.predict(features[event])
             variance[event] = self.event_std**2 + self._widenings[1].added_variance(screened.replaced[event])
         states[:, len(self.placement.buses) :] += screened.reference_rad[:, None]
         return states, variance
+
+    def _correction(self, screened: Screened) -> Array:
+        """The calibration's. Its slope has seen ordinary operation only."""
+        assert self.calibration
+        correction = self.calibration.state_correction(rectangular(screened.phasors) - self.test.ordinary.feature_mean)
+        correction[screened.event] = self.calibration.state_offset
+        return correction
 
     def _screen_as_paper(self, polar: Array, method: str) -> tuple[Screened, Array, Array]:
         """The repaired frames, the channels replaced, and the frames in which the extreme-scenario filter acted."""

@@ -97,10 +97,10 @@ def _linear_variance(problem: Problem) -> Array:
     return np.mean((problem.linear.predict(features) - states) ** 2, axis=0)
 
 
-def calibrated_std(errors: Array) -> Array:
-    """Each state's root-mean-square error, scaled so that ±1.96 of them cover 95 % of magnitudes and of angles."""
+def calibrated_std(errors: Array, kinds: int = 2) -> Array:
+    """Each state's root-mean-square error, scaled so that ±1.96 of them cover 95 % of each kind: magnitudes, angles."""
     parts = []
-    for part in np.hsplit(errors, 2):
+    for part in np.hsplit(errors, kinds):
         rms = np.maximum(np.sqrt(quietly(np.nanmean, part**2, axis=0)), _SMALLEST_STD)
         parts.append(np.maximum(rms * quietly(np.nanquantile, np.abs(part) / rms, 0.95) / 1.96, _SMALLEST_STD))
     return np.concatenate(parts)

@@ -1,5 +1,6 @@
 """From MATPOWER-shaped matrices to a checked Grid."""
 
+import itertools
 import logging
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.grid import matpower as mp
-from dense_ml.grid.network import Branches, Grid, pi_section
+from dense_ml.grid.network import Branches, Grid, as_rating, as_voltage_limits, pi_section
 
 log = logging.getLogger(__name__)
 
@@ -64,6 +65,8 @@ def assemble(case: mp.Case, source: str) -> Grid:
         is_infeed=is_infeed,
         fixed_p_mw=from_dc.real,
         capacitor_pu=np.maximum(bus[:, mp.BS], 0) / case.base_mva,
+        bus_names=tuple(itertools.compress(case.bus_names, energised)),
+        vm_limits_pu=None if case.vm_limits_pu is None else as_voltage_limits(case.vm_limits_pu[energised]),
     )
 
 
@@ -119,6 +122,7 @@ def _branches(branch: Array, from_node: Array, to_node: Array, source: str) -> B
         ratio=tap * np.exp(1j * np.deg2rad(branch[:, mp.SHIFT])),
         in_service=(branch[:, mp.BR_STATUS] > 0) & (from_node >= 0) & (to_node >= 0),
         is_equivalent=np.zeros(len(branch), dtype=bool),
+        rating_mva=as_rating(branch[:, mp.RATE_A]),
     )
     for index in np.flatnonzero(branches.in_service & ((branches.impedance_pu == 0) | (from_node == to_node))):
         raise InputError(

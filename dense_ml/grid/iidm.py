@@ -15,6 +15,7 @@ from dense_ml.grid import matpower as mp
 from dense_ml.grid.assembly import assemble, open_dangling_branches
 from dense_ml.grid.exchange_files import CGMES, PSSE, UCTE, Exchanged
 from dense_ml.grid.iidm_elements import branch_table, injection_table, slack_bus
+from dense_ml.grid.iidm_limits import ratings_mva, voltage_limits_pu
 from dense_ml.grid.network import Grid
 from dense_ml.grid.numbering import number_buses
 
@@ -57,6 +58,7 @@ def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Gri
         from_shunt_pu=from_shunt,
         to_shunt_pu=to_shunt,
         dangling_pu=dangling_pu,
+        rating_mva=ratings_mva(case.network, branches, points.kv),
         labels=tuple(_label(case.kind, *pair) for pair in zip(branches.id, branches.name, strict=True)),
     )
     grid = replace(
@@ -70,6 +72,7 @@ def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Gri
         capacitor_pu=capacitors_mvar[live] / case.base_mva,
         branches=lines,
         bus_names=tuple(named.name),
+        vm_limits_pu=voltage_limits_pu(case.network, named.index),
         bus_ids=() if case.kind == PSSE else tuple(named.index),
     )
     return grid, (nodes.vm * np.exp(1j * np.deg2rad(nodes.va))).to_numpy()[live]

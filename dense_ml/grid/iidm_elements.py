@@ -17,8 +17,10 @@ def branch_table(network: Any, buses: pd.DataFrame) -> tuple[pd.DataFrame, pd.Da
     parts: list[pd.DataFrame] = []
     hidden: list[pd.DataFrame] = []
 
-    def add(table: pd.DataFrame, ends: list[tuple[Any, Any]], z: Any, y1: Any, y2: Any = 0, rho: Any = 1) -> None:
-        part = pd.DataFrame({"id": table.index, "name": table.name, "z": z, "y1": y1, "y2": y2, "rho": rho})
+    def add(
+        table: pd.DataFrame, ends: list[tuple[Any, Any]], z: Any, y1: Any, y2: Any = 0, rho: Any = 1, leg: int = 0
+    ) -> None:
+        part = pd.DataFrame({"id": table.index, "name": table.name, "z": z, "y1": y1, "y2": y2, "rho": rho, "leg": leg})
         for side, (point, connected) in enumerate(ends, 1):
             point, own = pd.Series(point, table.index), f"open end {len(parts)} {side} " + table.index.to_series()
             part[f"named{side}"], part[f"bus{side}"] = point.where(point != "", own), point.where(connected, own)
@@ -52,7 +54,7 @@ def branch_table(network: Any, buses: pd.DataFrame) -> tuple[pd.DataFrame, pd.Da
     stars = "star " + three.index.astype(str)
     hidden.append(pd.DataFrame({"kv": three.rated_u0.to_numpy()}, stars))
     for leg in (1, 2, 3):
-        add(three, [end(three, leg), (stars, np.ones(len(three), bool))], **winding(three, leg))
+        add(three, [end(three, leg), (stars, np.ones(len(three), bool))], **winding(three, leg), leg=leg)
     hidden.append(pd.DataFrame({"kv": buses.kv.reindex(edges[_AT]).to_numpy()}, outside := _boundary_nodes(edges)))
     ends = [(edges[_AT], edges.connected), (outside, np.ones(len(edges), bool))]
     add(edges, ends, edges.r + 1j * edges.x, edges.g + 1j * edges.b)

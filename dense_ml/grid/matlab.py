@@ -14,6 +14,7 @@ RESAVE = "Load the case in MATPOWER and write it again with savecase."
 _BLOCK_COMMENT = re.compile(r"(?ms)^[ \t]*[%#]\{[ \t]*$.*?^[ \t]*[%#]\}[ \t]*$")
 # After a value, a quote is a transpose and opens no text.
 _TEXT_OR_COMMENT = re.compile(r"""(?P<text>(?<![\w\])}.'])'(?:[^'\n]|'')*'|"[^"\n]*")|(?P<more>\.\.\.).*|[%#].*""")
+_IN_CELLS = re.compile(r"""'(?:[^'\n]|'')*'|"(?:[^"\n]|"")*"|[%#].*|\}""")
 _OUTSIDE_BRACKETS = re.compile(r"\.\.\.\n|[\[\](){};,\n]")
 _INSIDE_BRACKETS = re.compile(r"[\[\](){}]")
 _ASSIGNMENT = re.compile(r"(?s)(?P<variable>\w+)(?:\s*\.\s*(?P<field>\w+))?(?P<index>[^=]*)=(?!=)(?P<value>.*)")
@@ -48,6 +49,19 @@ def read_matrices(text: str, path: Path, fields: Collection[str]) -> dict[str, A
                 f"DeNSE runs no code. {RESAVE}"
             )
     return tables
+
+
+def read_texts(text: str, field: str) -> list[str]:
+    """The texts of a field that is a literal cell array; none if it is anything else."""
+    text = _BLOCK_COMMENT.sub("", text)
+    start = re.search(rf"(?m)^[ \t]*\w+\.{field}\s*=\s*\{{", text)
+    texts = []
+    for token in _IN_CELLS.finditer(text, start.end()) if start else ():
+        if token[0] == "}":
+            break
+        if token[0][0] in "'\"":
+            texts.append(token[0][1:-1].replace(2 * token[0][0], token[0][0]))
+    return texts
 
 
 def _is_harmless(statement: str, assignment: re.Match[str] | None, case: str, known: set[str]) -> bool:

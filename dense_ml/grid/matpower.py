@@ -8,12 +8,13 @@ import numpy as np
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError
 from dense_ml.files.text import MB, check_file, read_text
-from dense_ml.grid.matlab import RESAVE, read_matrices
+from dense_ml.grid.matlab import RESAVE, read_matrices, read_texts
 
 MAX_CASE_BYTES = 200 * MB
 
 # Columns, as MATPOWER's CASEFORMAT numbers them.
 BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, VA, BASE_KV = range(10)
+VMAX, VMIN = 11, 12
 GEN_BUS, PG, QG, QMAX, QMIN, VG, MBASE, GEN_STATUS = range(8)
 F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, RATE_B, RATE_C, TAP, SHIFT, BR_STATUS = range(11)
 DC_STATUS, DC_PF, DC_QF, DC_QT, DC_LOSS0, DC_LOSS1 = 2, 3, 5, 6, 15, 16
@@ -30,10 +31,12 @@ class Case:
     gen: Array
     branch: Array
     dcline: Array = field(default_factory=lambda: np.empty((0, _DC_WIDTH)))
+    vm_limits_pu: Array | None = None  # (buses, 2): the lowest, then the highest
+    bus_names: tuple[str, ...] = ()
 
 
 def read_matpower(path: Path) -> Case:
-    tables = _read_mat(path) if path.suffix.lower() == ".mat" else _read_m(path)
+    tables, names = _read_mat(path) if path.suffix.lower() == ".mat" else _read_m(path)
     for name in ("baseMVA", *_WIDTHS):
         if name not in tables or tables[name].size == 0:
             raise InputError(f"{path}: mpc.{name} is missing or empty. A case needs baseMVA, bus, gen and branch.")
@@ -45,20 +48,26 @@ def read_matpower(path: Path) -> Case:
         raise InputError(f"{path}: mpc.dcline has {dcline.shape[1]} columns and needs {_DC_WIDTH}. {RESAVE}")
     matrices = (tables[name][:, :width] for name, width in _WIDTHS.items())
     links = np.pad(dcline, ((0, 0), (0, _DC_WIDTH)))[: len(dcline) * bool(dcline.size), :_DC_WIDTH]
-    return Case(float(tables["baseMVA"].flat[0]), next(matrices), next(matrices), next(matrices), links)
+    case = Case(float(tables["baseMVA"].flat[0]), next(matrices), next(matrices), next(matrices), links)
+    case.vm_limits_pu = tables["bus"][:, [VMIN, VMAX]] if tables["bus"].shape[1] > VMIN else None
+    case.bus_names = tuple(" ".join(name.split()) for name in names) if len(names) == len(case.bus) else ()
+    return case
 
 
-def _read_m(path: Path) -> dict[str, Array]:
-    return read_matrices(read_text(path, max_bytes=MAX_CASE_BYTES), path, _FIELDS)
+def _read_m(path: Path) -> tuple[dict[str, Array], list[str]]:
+    """Its tables, and its buses' names."""
+    text = read_text(path, max_bytes=MAX_CASE_BYTES)
+    return read_matrices(text, path, _FIELDS), read_texts(text, "bus_name")
 
 
-def _read_mat(path: Path) -> dict[str, Array]:
+def _read_mat(path: Path) -> tuple[dict[str, Array], list[str]]:
     from scipy.io import loadmat
 
     check_file(path, max_bytes=MAX_CASE_BYTES)
     try:
         content = loadmat(path, simplify_cells=True)
         case = next((value for value in content.values() if isinstance(value, dict) and "bus" in value), content)
-        return {name: np.atleast_2d(np.asarray(case[name], dtype=float)) for name in _FIELDS if name in case}
+        tables = {name: np.atleast_2d(np.asarray(case[name], dtype=float)) for name in _FIELDS if name in case}
+        return tables, [name if isinstance(name, str) else "" for name in np.atleast_1d(case.get("bus_name", []))]
     except Exception as error:  # SciPy raises many kinds for a damaged file
         raise InputError(f"{path} is not a readable MAT-file ({error}). Save the case with save -v7.") from error

@@ -16,7 +16,21 @@ from dense_ml.arrays import Array
 OUTSIDE = -1
 
 # No power flow of the case depends on these.
-_NOT_IN_THE_DIGEST = {"branches", "labels", "dangling_pu", "bus_names", "bus_ids", "dead_nodes"}
+_NOT_IN_THE_DIGEST = {"branches", "labels", "dangling_pu", "bus_names", "bus_ids", "dead_nodes"} | {
+    "rating_mva",
+    "vm_limits_pu",
+    "coordinates",
+}
+
+
+def as_rating(mva: Array) -> Array:
+    """Files write 0, or a number such as 9900 or 99999, for a branch that has none."""
+    return np.where((mva > 0) & (mva < 9900), mva, np.nan)
+
+
+def as_voltage_limits(limits_pu: Array) -> Array:
+    """(buses, 2). Files write 0, 2 or 999 for none, and a slack's set-point as both."""
+    return np.where((limits_pu > 0) & (limits_pu < 2) & (limits_pu[:, :1] != limits_pu[:, 1:]), limits_pu, np.nan)
 
 
 def pi_section(impedance: Array, from_shunt: Array, to_shunt: Array, ratio: Array, on: Array) -> tuple[Array, ...]:
@@ -44,6 +58,7 @@ class Branches:
     ratio: Array  # complex: its angle is the phase shift
     in_service: Array
     is_equivalent: Array  # part of an equivalent of the grid outside, so no PMU can measure it
+    rating_mva: Array  # NaN where the case gives none
     labels: tuple[str, ...] = ()  # the file's own circuit ids or names, if it has any
     dangling_pu: Array | None = None  # for one that is open at one end only: the shunt that it has become at the other
 
@@ -105,6 +120,9 @@ class Grid:
     bus_names: tuple[str, ...] = ()  # if the file has any
     bus_ids: tuple[str, ...] = ()  # the file's identifiers, if it has no numbers
     dead_nodes: tuple[int, ...] = ()  # those that a topology cuts off; a case itself has none
+    # Each (buses, 2), NaN where the file has none: the lowest and highest voltage; longitude and latitude, or x and y.
+    vm_limits_pu: Array | None = None
+    coordinates: Array | None = None
 
     @property
     def node_count(self) -> int:

@@ -15,6 +15,7 @@ from dense_ml.files.text import read_text
 from dense_ml.grid import matpower as mp
 from dense_ml.grid.assembly import assemble, open_dangling_branches, report_isolated
 from dense_ml.grid.network import Grid
+from dense_ml.grid.pandapower_extras import with_extras
 from dense_ml.grid.pandapower_screen import screened
 
 log = logging.getLogger(__name__)
@@ -107,7 +108,7 @@ def from_net(net: Any, source: str) -> Grid:
     terminals = net.gen[~net.gen.index.isin(own_generators) & net.gen.in_service]
     dc_mw = np.bincount(row_of[terminals.bus.to_numpy(int)], terminals.p_mw, len(bus))
     live = bus[:, mp.BUS_TYPE] != mp.ISOLATED
-    return replace(
+    grid = replace(
         grid,
         buses=buses.astype(int),
         bus_nodes=(np.cumsum(live) - 1)[row_of[buses]],
@@ -125,6 +126,7 @@ def from_net(net: Any, source: str) -> Grid:
             dangling_pu=dangling_pu,
         ),
     )
+    return with_extras(grid, net)
 
 
 def _convert(net: Any, source: str, *, static_generators: bool = True) -> tuple[Any, dict[str, Any]]:

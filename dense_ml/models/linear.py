@@ -1,5 +1,6 @@
 """The linear conditional mean: states and phasors taken as jointly Gaussian."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,13 +16,22 @@ from dense_ml.settings import NoiseSettings
 # No instrument is exact at zero, and a phasor that is always zero would otherwise have no variance at all.
 _NOISE_FLOOR_PU = 1e-4
 # Room for a common turn, so that an error in a frame's reference moves its estimates with it and flags nothing.
-_TURN_RAD = 0.05
+TURN_RAD = 0.05
 _FRAMES_AT_ONCE = 2000
 
 
 def diagonal_blocks(matrix: Array) -> Array:
     """The xx, xy and yy entries (phasors, 3) of a symmetric matrix over rectangular parts."""
     return np.stack([np.diag(matrix)[0::2], np.diag(matrix, 1)[0::2], np.diag(matrix)[1::2]], axis=1)
+
+
+def noise_blocks(phasors: Array, magnitude_variance: Array, angle_variance: Array) -> Array:
+    """The xx, xy and yy (phasors, 3) of the noise on these complex frames, on average."""
+    xx, xy, yy = (
+        np.mean(a * b, axis=0) for a, b in itertools.combinations_with_replacement((phasors.real, phasors.imag), 2)
+    )
+    along_x, along_y = magnitude_variance * xx + angle_variance * yy, magnitude_variance * yy + angle_variance * xx
+    return np.c_[along_x + _NOISE_FLOOR_PU**2, (magnitude_variance - angle_variance) * xy, along_y + _NOISE_FLOOR_PU**2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,25 +71,24 @@ class LinearModel:
             cross += widen / len(split) * centred[rows].T @ apart
             squares += np.einsum("ij,ij->j", apart, apart)
 
-        xx, yy, xy = np.mean([phasors.real**2, phasors.imag**2, phasors.real * phasors.imag], axis=1)
+        xx, xy, yy = noise_blocks(phasors, magnitude_variance, angle_variance).T
         real, imaginary = np.arange(0, len(feature_mean), 2), np.arange(1, len(feature_mean), 2)
-        covariance[real, real] += magnitude_variance * xx + angle_variance * yy + _NOISE_FLOOR_PU**2
-        covariance[imaginary, imaginary] += magnitude_variance * yy + angle_variance * xx + _NOISE_FLOOR_PU**2
-        covariance[real, imaginary] += (magnitude_variance - angle_variance) * xy
-        covariance[imaginary, real] += (magnitude_variance - angle_variance) * xy
+        covariance[real, real] += xx
+        covariance[imaginary, imaginary] += yy
+        covariance[real, imaginary] += xy
+        covariance[imaginary, real] += xy
         blocks = diagonal_blocks(covariance)
 
-        turn = _TURN_RAD * rectangular(1j * phasors.mean(axis=0))
+        turn = TURN_RAD * rectangular(1j * phasors.mean(axis=0))
         covariance += np.outer(turn, turn)
-        cross[:, len(state_mean) // 2 :] += _TURN_RAD * turn[:, None]
+        cross[:, len(state_mean) // 2 :] += TURN_RAD * turn[:, None]
 
-        noise_variance = (magnitude_variance + angle_variance) / 2 * (xx + yy) + _NOISE_FLOOR_PU**2
         factor = linalg.cho_factor(covariance)
         precision = linalg.cho_solve(factor, np.eye(len(covariance)))
         return cls(
             feature_mean=feature_mean,
             precision=np.ascontiguousarray(precision + precision.T) / 2,
-            noise_variance=noise_variance,
+            noise_variance=(xx + yy) / 2,
             covariance_blocks=blocks,
             state_mean=state_mean,
             state_spread=np.sqrt(squares / len(split)),

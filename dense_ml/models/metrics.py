@@ -20,8 +20,11 @@ class Errors:
 
     def score(self, baseline: "Errors", angle_weight: float = 0.5) -> float:
         """The weighted mean of the two errors, each as a ratio to the baseline's."""
-        magnitude = self.vm_mape_pct / max(baseline.vm_mape_pct, 1e-12)
-        return (1 - angle_weight) * magnitude + angle_weight * self.va_mae_rad / max(baseline.va_mae_rad, 1e-12)
+        magnitude, angle = self.ratios(baseline)
+        return (1 - angle_weight) * magnitude + angle_weight * angle
+
+    def ratios(self, baseline: "Errors") -> tuple[float, float]:
+        return self.vm_mape_pct / max(baseline.vm_mape_pct, 1e-12), self.va_mae_rad / max(baseline.va_mae_rad, 1e-12)
 
     def __str__(self) -> str:
         return f"{self.vm_mape_pct:.4f} %, {self.va_mae_rad:.5f} rad".replace("nan", "–")

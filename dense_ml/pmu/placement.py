@@ -159,28 +159,29 @@ def place_pmus(grid: Grid, pmus: Sequence[int | str] | None, topology: Topology)
     return placement, matrix
 
 
-def pmu_buses(grid: Grid, pmus: Sequence[int | str] | None) -> list[int]:
+def pmu_buses(grid: Grid, pmus: Sequence[int | str] | None, key: str = "pmus") -> list[int]:
+    """`key` is the setting or option that gave them."""
     base_kv: Array = grid.base_kv[grid.bus_nodes]
     if pmus is None:
         if base_kv.min() == base_kv.max():
             raise InputError("pmus: every bus has the same base voltage, so there is no default. List the PMUs' buses.")
         return sorted(grid.buses[base_kv == base_kv.max()].tolist())
-    numbers = [bus if isinstance(bus, int) else _bus_named(grid, bus) for bus in pmus]
+    numbers = [bus if isinstance(bus, int) else _bus_named(grid, bus, key) for bus in pmus]
     for bus in numbers:
         if bus not in grid.node_of:
             nearest = sorted(sorted(grid.node_of, key=lambda other: abs(other - bus))[:3])
             raise InputError(
-                f"pmus: the grid has no bus {bus} in service. Use the bus numbers of the case file; "
+                f"{key}: the grid has no bus {bus} in service. Use the bus numbers of the case file; "
                 f"the nearest are {listing(nearest)}."
             )
     return sorted(set(numbers))
 
 
-def _bus_named(grid: Grid, name: str) -> int:
+def _bus_named(grid: Grid, name: str, key: str) -> int:
     found = [row for row, each in enumerate(grid.bus_names) if name_key(each) == name_key(name)]
     if not found:
-        raise InputError(f"pmus: the grid has no bus named '{name}'.{suggest(name, grid.bus_names)} Give its number.")
+        raise InputError(f"{key}: the grid has no bus named '{name}'.{suggest(name, grid.bus_names)} Give its number.")
     if len(found) > 1:
         choices = (f"{grid.buses[row]} ({grid.base_kv[grid.bus_nodes[row]]:g} kV)" for row in found)
-        raise InputError(f"pmus: {len(found)} buses are named '{name}'. Give the number: {listing(choices)}.")
+        raise InputError(f"{key}: {len(found)} buses are named '{name}'. Give the number: {listing(choices)}.")
     return int(grid.buses[found[0]])

@@ -53,6 +53,9 @@ def estimate(
     anchor: Annotated[
         Path | None, Option(metavar="SNAPSHOTS", help="Correct each frame by the last snapshot at or before it.")
     ] = None,
+    flows: Annotated[
+        Path | None, Option(metavar="FILE", help="Also write each branch's flows, and the chances of violations.")
+    ] = None,
     bddc: Bddc = None,
     validate: Annotated[bool, Option(help="Hold the file to the expectation suite.")] = True,
     config: ConfigName = DEFAULT,
@@ -73,5 +76,8 @@ def estimate(
         bddc=method_name(bddc),
         validate=validate,
         anchor=anchor,
+        flows=flows,
     )
     print(f"Wrote {output}. {tally}")
+    if flows:
+        print(f"Wrote {flows}. {tally.violations}")

@@ -19,6 +19,8 @@ from dense_ml.estimation.anchoring import USED, WAITING
 from dense_ml.pmu.frames import Frames, in_radians
 from pipelines.live.anchor import REPEATED
 from pipelines.live.engine import Engine
+from pipelines.live.flows import LiveFlows
+from pipelines.live.grid_routes import grid_routes
 from pipelines.live.guard import Guard
 from pipelines.live.health import health, is_ready
 from pipelines.live.monitor import Monitor
@@ -28,14 +30,13 @@ from pipelines.live.state import BreakerChange, PostedFrames, PostedSnapshot, St
 MAX_STREAMS = 32
 STREAM_BACKLOG = 256
 
-_PAGE = Path(__file__).with_name("page.html")
-_PAGE_POLICY = (
-    "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; connect-src 'self'; img-src data:"
-)
+_PAGE = Path(__file__).with_name("page")
+_PAGE_POLICY = "default-src 'none'; style-src 'self'; script-src 'self'; connect-src 'self'; img-src data:"
+_MEDIA_TYPES = {".js": "text/javascript", ".css": "text/css"}
 
 
 def build_app(
-    engine: Engine, monitor: Monitor, recorder: Recorder | None, token: str | None, zone: str | None
+    engine: Engine, flows: LiveFlows, monitor: Monitor, recorder: Recorder | None, token: str | None, zone: str | None
 ) -> FastAPI:
     # The dependency only puts a box for the token in the docs; the guard is what checks it.
     security = [Depends(HTTPBearer(auto_error=False))] if token else []
@@ -58,7 +59,14 @@ def build_app(
 
     @app.get("/", include_in_schema=False)
     def page() -> Response:
-        return HTMLResponse(_PAGE.read_bytes(), headers={"Content-Security-Policy": _PAGE_POLICY})
+        return HTMLResponse((_PAGE / "index.html").read_bytes(), headers={"Content-Security-Policy": _PAGE_POLICY})
+
+    @app.get("/page/{name}", include_in_schema=False)
+    def part_of_page(name: str) -> Response:
+        for path in _PAGE.iterdir():
+            if path.name == name and path.suffix in _MEDIA_TYPES:
+                return Response(path.read_bytes(), media_type=_MEDIA_TYPES[path.suffix])
+        raise HTTPException(404)
 
     @app.get("/state", response_model=State, responses={503: {"description": "No frame yet"}})
     async def latest_state() -> Response:
@@ -80,11 +88,11 @@ def build_app(
         if not one_at_a_time.acquire(timeout=5):
             raise HTTPException(429, "Other posted frames are being estimated. Try again.")
         try:
-            estimates, version = engine.estimate(_as_frames(posted, engine.channels))
+            estimates, in_force = engine.estimate(_as_frames(posted, engine.channels))
         finally:
             one_at_a_time.release()
         timestamps = [frame.get("timestamp") for frame in posted.frames]
-        return as_states(estimates, version, [None if stamp is None else str(stamp) for stamp in timestamps])
+        return as_states(estimates, in_force.version, [None if stamp is None else str(stamp) for stamp in timestamps])
 
     @app.post("/snapshot", responses={202: {"description": "It waits for the frames to reach its time"}})
     def post_snapshot(posted: PostedSnapshot, response: Response) -> dict[str, Any]:
@@ -119,6 +127,7 @@ def build_app(
         """For Prometheus."""
         return Response(generate_latest(engine.metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
+    app.include_router(grid_routes(engine, flows))
     return app
 
 

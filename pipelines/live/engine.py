@@ -14,6 +14,7 @@ import numpy as np
 
 from dense_ml.arrays import Array
 from dense_ml.estimation.estimates import Estimates
+from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.channel_map import ChannelMap
 from dense_ml.pmu.frames import Frames
@@ -25,17 +26,17 @@ from dense_ml.stream.configuration import Configuration
 from dense_ml.stream.data import Data
 from dense_ml.stream.pace import Rates
 from pipelines.live.anchor import LiveAnchor
-from pipelines.live.following import ModelFollower
+from pipelines.live.following import InForce, ModelFollower
 from pipelines.live.metrics import Metrics
 from pipelines.live.settings import LiveSettings
 from pipelines.live.state import Answer
 from pipelines.live.wiring import Wiring
-from registry.versions import Version
 
 log = logging.getLogger(__name__)
 
 QUEUED_FRAMES = 1024  # for each source
 RECENT_FRAMES = 300
+TREND_S = 300
 
 
 class Engine:
@@ -56,6 +57,7 @@ class Engine:
         self.clients = [Client(address, partial(self._receive, i), self.stop) for i, address in enumerate(addresses)]
         self.metrics = Metrics(follower, self.clients, anchor)
         self.recent: deque[Answer] = deque(maxlen=RECENT_FRAMES)
+        self.each_second: deque[Answer] = deque(maxlen=TREND_S)
         self.answered_at_s = -np.inf
         self.dropped_at_s: dict[str, float] = {}  # by explanation
         # The topology in force, if the frames have been found to fit another far better.
@@ -115,7 +117,7 @@ class Engine:
                 source, count = self._aligner.missed.popitem()
                 self._drop("missed_alignment", count, f"{self.clients[source].address} is out of step: {self._cure}")
 
-    def estimate(self, frames: Frames, *, streamed: bool = False) -> tuple[Estimates, Version]:
+    def estimate(self, frames: Frames, *, streamed: bool = False) -> tuple[Estimates, InForce]:
         """Only the stream is anchored, since other frames may be of any time."""
         in_force = self.follower.in_force
         estimates = in_force.estimator.run_for(frames, in_force.topology, self._bddc)
@@ -125,7 +127,7 @@ class Engine:
             estimates = self.anchor.apply(frames.times_ns, estimates, in_force.estimator.error_modes)
         if self.doubted == in_force.topology:
             estimates.mark_stale()
-        return estimates, in_force.version
+        return estimates, in_force
 
     def _drop(self, reason: str, count: int, explanation: str) -> None:
         self.metrics.dropped[reason] += count
@@ -147,9 +149,11 @@ class Engine:
         frames = Frames(
             self.channels, np.array([instant.time_ns]), self.wiring.settled(instant.polar, instant.conflicts)[None]
         )
-        estimates, version = self.estimate(frames, streamed=True)
+        estimates, in_force = self.estimate(frames, streamed=True)
         self.answered_at_s = time.monotonic()
-        answer = Answer(frames, estimates, version, self.answered_at_s - instant.began_s)
+        answer = Answer(frames, estimates, in_force.version, in_force.topology, self.answered_at_s - instant.began_s)
+        if not self.recent or self.recent[-1].frames.times_ns[0] // NS_PER_SECOND != instant.time_ns // NS_PER_SECOND:
+            self.each_second.append(answer)
         self.recent.append(answer)
         for name, answers in self._consumers:
             if len(answers) == answers.maxlen:

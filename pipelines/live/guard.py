@@ -13,7 +13,7 @@ MIN_TOKEN_CHARACTERS = 16
 
 # These hold nothing about the grid.
 _OPEN_PATHS = ("/", "/ready", "/docs", "/openapi.json")
-_OPEN_FOLDER = "/static-offline-docs/"
+_OPEN_FOLDERS = ("/static-offline-docs/", "/page/")
 
 
 def is_loopback(host: str | None) -> bool:
@@ -36,7 +36,7 @@ class Guard:
         host = headers.get("host", "")
         if self._token:
             offered, expected = headers.get("authorization", "").encode("latin-1"), f"Bearer {self._token}".encode()
-            if not (path in _OPEN_PATHS or path.startswith(_OPEN_FOLDER) or hmac.compare_digest(offered, expected)):
+            if not (path in _OPEN_PATHS or path.startswith(_OPEN_FOLDERS) or hmac.compare_digest(offered, expected)):
                 return 401, "Send the header `Authorization: Bearer <DENSE_TOKEN>`."
         elif not is_loopback(_hostname(host)):
             # A web page whose own name has been pointed at 127.0.0.1 would otherwise count as this site.

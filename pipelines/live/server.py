@@ -22,6 +22,7 @@ from dense_ml.stream.sockets import LOOPBACK, host_and_port, listen
 from pipelines.live.anchor import LiveAnchor
 from pipelines.live.app import build_app
 from pipelines.live.engine import Engine
+from pipelines.live.flows import LiveFlows
 from pipelines.live.folder import SnapshotFolder
 from pipelines.live.following import ModelFollower
 from pipelines.live.guard import MIN_TOKEN_CHARACTERS, is_loopback
@@ -82,7 +83,7 @@ def serving(
         # The stack unwinds from the bottom: sources, then the estimator, then the recording.
         stack.callback(_kill_helpers, set(multiprocessing.active_children()))
         options: dict[str, Any] = {"limit_concurrency": _MAX_CONNECTIONS, "timeout_graceful_shutdown": 1, "ws": "none"}
-        app = build_app(engine, monitor, recorder, token, reading.timezone)
+        app = build_app(engine, LiveFlows(project), monitor, recorder, token, reading.timezone)
         web = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False, lifespan="off", **options))
         stack.callback(start(web.run, [listener]).join)
         stack.callback(setattr, web, "should_exit", True)

@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from dense_ml.errors import InputError, listing
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.files.timestamps import format_times, time_zone
+from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.scenarios.snapshot_file import as_states_of_buses, state_positions
 from dense_ml.scenarios.snapshots import Snapshots
@@ -103,11 +104,12 @@ def as_states(estimates: Estimates, version: Version, timestamps: list[str | Non
     ]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Answer:
     frames: Frames  # one frame
     estimates: Estimates
     version: Version
+    topology: Topology  # the one in force
     latency_s: float
 
     @cached_property

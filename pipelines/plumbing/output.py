@@ -87,6 +87,25 @@ def print_sweep(table: "pd.DataFrame") -> None:
     print(f"{len(table)} {kinds}: {counts or 'every outage would cut off a bus'}.")
 
 
+def print_advice(report: Mapping[str, Any]) -> None:
+    def cells(row: Mapping[str, Any]) -> list[object]:
+        ratios = ("no estimate" if row[key] is None else f"{row[key]:.3f}" for key in ("vm_ratio", "va_ratio"))
+        return [row["bus"], row["name"], f"{row['kv']:g}", *ratios]
+
+    def errors(row: Mapping[str, float]) -> list[str]:
+        return [f"{row['vm_mape_pct']:.4f}", f"{row['va_mae_rad']:.5f}"]
+
+    about = "name", "kV", "magnitude, × now", "angle, × now"
+    print("The linear estimator's errors on simulated held-out time, as PMUs are added in turn:", end="")
+    now = ["now", "", "", "", "", *errors(report["present"])]
+    print_table(("Add", *about, "MAPE %", "MAE rad"), [now, *([*cells(row), *errors(row)] for row in report["steps"])])
+    ranking, losses = report["ranking"], report["losses"]
+    print(f"The best of {len(ranking):,} candidates, each alone, on the days that they were chosen on:", end="")
+    print_table(("Bus", *about), map(cells, ranking[:5]))
+    print(f"Losing a present PMU{f', the worst {_ROWS_SHOWN} of {len(losses)}' * (len(losses) > _ROWS_SHOWN)}:", end="")
+    print_table(("Lose", *about), map(cells, losses[:_ROWS_SHOWN]))
+
+
 def print_models(models: list[dict[str, Any]], *, everything: bool) -> None:
     """A row for each version that holds an alias or is the newest. A long list keeps the rows that need attention."""
     pairs = [

@@ -95,19 +95,24 @@ class Project:
         return topology
 
     def dataset_spec(self, topology: Topology = BASE, *, full_size: bool = False) -> "DatasetSpec":
-        """Unless `full_size`, another topology has the fine-tuning sizes, and the base's scenarios if they suffice."""
+        """Another topology's dataset is the `small_spec`, unless `full_size`."""
         from dense_ml.dataset.spec import DatasetSpec
         from dense_ml.pmu.placement import pmu_buses
 
-        config, scenarios, base = self.config, self.config.scenarios.for_grid(self.grid.node_count), None
         if topology != BASE and not full_size:
-            sizes = config.finetune.sizes
-            base = scenarios if all(count <= getattr(scenarios, split) for split, count in sizes.items()) else None
-            scenarios = scenarios.model_copy(update=sizes)
-        pmus = tuple(pmu_buses(self.grid, config.pmus))
+            return self.small_spec(topology)
+        config = self.config
+        pmus, scenarios = tuple(pmu_buses(self.grid, config.pmus)), config.scenarios.for_grid(self.grid.node_count)
         history, power_flow = self.operation.history, self.operation.power_flow
-        rest = config.noise, config.seed, config.uncertainty, config.snapshots, base
+        rest = config.noise, config.seed, config.uncertainty, config.snapshots
         return DatasetSpec(self.grid, history, pmus, topology, scenarios, power_flow, *rest)
+
+    def small_spec(self, topology: Topology) -> "DatasetSpec":
+        """With the fine-tuning sizes, and with the base dataset's own scenarios if there are enough of them."""
+        full, sizes = self.dataset_spec(topology, full_size=True), self.config.finetune.sizes
+        enough = all(count <= getattr(full.scenarios, split) for split, count in sizes.items())
+        scenarios = full.scenarios.model_copy(update=sizes)
+        return replace(full, scenarios=scenarios, base_scenarios=full.scenarios if enough else None)
 
     def channel_map(self, path: Path | None = None) -> "ChannelMap":
         from dense_ml.pmu.channel_map import ChannelMap, read_channel_map

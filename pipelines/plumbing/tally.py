@@ -17,6 +17,7 @@ class Tally:
     statuses: Counter[str] = field(default_factory=Counter)
     flags: Counter[str] = field(default_factory=Counter)
     snapshots: Outcomes | None = None
+    violations: str = ""
 
     @classmethod
     def of(cls, estimates: Estimates) -> "Tally":

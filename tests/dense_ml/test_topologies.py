@@ -83,7 +83,8 @@ def test_a_raw_files_open_line_closes():
 def test_a_branch_to_an_isolated_bus_cannot_close():
     case = case_named("case30")
     case.bus[25, mp.BUS_TYPE] = mp.ISOLATED
-    assert single_closings(grid := assemble(case, "case")) == []
+    grid = assemble(case, "case")
+    assert single_closings(grid) == []
     with pytest.raises(InputError, match="25-26 ends at a bus that the case has isolated"):
         apply_topology(grid, Topology.of([], ["25-26"]))
 

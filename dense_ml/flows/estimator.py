@@ -1,0 +1,78 @@
+"""The stage after the estimator that turns its states into flows, with their error bars."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dense_ml.arrays import Array, by_blocks
+from dense_ml.bad_data.widening import Widening
+from dense_ml.estimation.estimates import EXTREME, UNRELIABLE, Estimates
+from dense_ml.estimation.estimator import Estimator
+from dense_ml.flows.errors import FlowErrors
+from dense_ml.grid.flows import MVA, MVAR, MW, BranchFlows
+from dense_ml.grid.network import Grid
+from dense_ml.grid.topology import Topology, apply_topology
+from dense_ml.models.linear import LinearModel
+from dense_ml.pmu.placement import bus_of
+
+_NUDGE_PU = 1e-5
+
+
+@dataclass(frozen=True)
+class FlowEstimates:
+    """Both are (frames, 3, branches), as `flows_of` gives them, and NaN where nothing is known."""
+
+    flows: Array
+    std: Array
+
+
+class FlowEstimator:
+    def __init__(self, model: Estimator, case: Grid, errors: FlowErrors) -> None:
+        self._model, self._case, self._errors = model, case, errors
+        self._flows = BranchFlows(apply_topology(case, model.placement.switching))
+
+    def run(self, estimates: Estimates, in_force: Topology) -> FlowEstimates:
+        """`estimates` are this model's. If its topology is not the one `in_force`, it knows no branch that it lacks."""
+        flows = self._flows.of_states(estimates.states if estimates.unmoved is None else estimates.unmoved)
+        event, out = estimates.status == EXTREME, estimates.flagged[:, 0::2] | estimates.flagged[:, 1::2]
+        variance = np.where(event[:, None, None], self._errors.event, self._errors.ordinary) ** 2
+        for rows, widening in ((~event, "_ordinary_widening"), (event, "_event_widening")):
+            if out[rows].any():
+                variance[rows] += _of_all_kinds(getattr(self, widening).added_variance(out[rows]), flows[rows])
+        variance[estimates.status == UNRELIABLE] += self._errors.spread**2
+        std, carrying = np.where(np.isnan(flows), np.nan, np.sqrt(variance)), self._carrying(in_force, estimates.dead)
+        unknown = carrying & ~self._flows.grid.branches.in_service
+        return FlowEstimates(*(np.where(unknown, np.nan, np.where(carrying, each, 0)) for each in (flows, std)))
+
+    def _carrying(self, topology: Topology, dead: tuple[int, ...] | None) -> Array:
+        lines = self._case.branches
+        closed = lines.in_service.copy()
+        closed[[lines.index_of[name] for name in topology.switched]] ^= True
+        return closed & ~np.isin(lines.from_bus, dead or ()) & ~np.isin(lines.to_bus, dead or ())
+
+    @cached_property
+    def _ordinary_widening(self) -> Widening:
+        return self._widening(self._model.test.ordinary)
+
+    @cached_property
+    def _event_widening(self) -> Widening:
+        return self._widening(self._model.test.wide)
+
+    def _widening(self, prior: LinearModel) -> Widening:
+        """With the gain from features to MW and Mvar, around the usual state."""
+        usual = self._flows.of_states(prior.state_mean[None])
+
+        def slopes(rows: slice) -> Array:
+            moved = self._flows.of_states(prior.state_mean + _NUDGE_PU * prior.gain[rows].astype(np.float64))
+            return (moved - usual)[:, :MVA].reshape(len(moved), -1) / _NUDGE_PU
+
+        owners = list(map(bus_of, self._model.placement.phasors))
+        return Widening(prior.precision, by_blocks(slopes, prior.gain, np.float32), owners)
+
+
+def _of_all_kinds(variance: Array, flows: Array) -> Array:
+    """From those of MW and Mvar, (frames, 2 * branches)."""
+    active, reactive = np.hsplit(variance, 2)
+    share = flows[:, MW] ** 2 / np.maximum(flows[:, MW] ** 2 + flows[:, MVAR] ** 2, 1e-12)
+    return np.stack([active, reactive, share * active + (1 - share) * reactive], axis=1)

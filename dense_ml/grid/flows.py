@@ -1,0 +1,51 @@
+"""Branch flows from phasors or from bus voltages."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from dense_ml.arrays import Array
+from dense_ml.grid.network import Grid
+
+MW, MVAR, MVA = range(3)
+
+
+def flows_of(grid: Grid, phasors: Array) -> Array:
+    """(frames, 3, branches): MW and Mvar leaving the lower-numbered bus, and the MVA at the end that has more.
+
+    `grid` is in its topology, and `phasors` are all that can be measured, in the order of `Equipment.phasors`.
+    """
+    lines, nodes = grid.branches, grid.node_count
+    powers = grid.base_mva * phasors[:, np.r_[lines.from_node, lines.to_node]] * phasors[:, nodes:].conj()
+    at_from, at_to = np.hsplit(powers, 2)
+    first = np.where(lines.from_bus <= lines.to_bus, at_from, at_to)
+    flows = np.stack([first.real, first.imag, np.maximum(np.abs(at_from), np.abs(at_to))], axis=1)
+    return np.where(lines.in_service, flows, 0)
+
+
+class BranchFlows:
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self._to_nodes = grid, _from_buses_to_nodes(grid)
+
+    def of_states(self, states: Array) -> Array:
+        """As `flows_of`, through the case's own impedances."""
+        magnitudes, angles = np.hsplit(states, 2)
+        voltages = self._to_nodes @ (magnitudes * np.exp(1j * angles)).T
+        return flows_of(self.grid, np.vstack([voltages, *(end @ voltages for end in self.grid.branch_admittances)]).T)
+
+
+def _from_buses_to_nodes(grid: Grid) -> sparse.csr_array:
+    """(nodes, live buses). A node that is no bus, such as a star point, follows from its neighbours.
+
+    Whatever the case injects there is taken as an admittance.
+    """
+    nodes, buses = np.unique(grid.live_bus_nodes, return_index=True)
+    named = sparse.csr_array((np.ones(len(nodes)), (nodes, buses)), (grid.node_count, len(grid.live_bus_nodes)))
+    hidden = np.setdiff1d(np.flatnonzero(~grid.is_dead), nodes)
+    if not len(hidden):
+        return named
+    drawn = grid.load_p_mw - grid.gen_p_mw - grid.fixed_p_mw - 1j * (grid.load_q_mvar - grid.fixed_gen_q_mvar)
+    admittance = (grid.admittance + sparse.diags_array(drawn / grid.base_mva / np.abs(grid.voltage_pu) ** 2)).tocsr()
+    inverse = spsolve(admittance[hidden][:, hidden].tocsc(), sparse.eye_array(len(hidden), dtype=complex, format="csc"))
+    following = sparse.csr_array(inverse if sparse.issparse(inverse) else np.atleast_2d(inverse)) @ admittance[hidden]
+    return sparse.csr_array(named - sparse.eye_array(grid.node_count, format="csc")[:, hidden] @ following @ named)

@@ -1,0 +1,72 @@
+"""Flows of the live estimator's answers. They are worked out only when asked for, and never on the frame path."""
+
+import logging
+import threading
+from concurrent.futures import Future
+from functools import cached_property, partial
+from weakref import WeakKeyDictionary
+
+from dense_ml.errors import DenseError
+from dense_ml.executor import in_order
+from dense_ml.flows.errors import FlowErrors
+from dense_ml.flows.estimator import FlowEstimates, FlowEstimator
+from dense_ml.flows.limits import Limits
+from pipelines.live.following import InForce, yield_the_processor
+from pipelines.live.state import Answer
+from pipelines.plumbing.executors import ProcessExecutor
+from pipelines.plumbing.flow_errors import check_same_grid, flow_errors
+from pipelines.plumbing.project import Project
+from registry.versions import Version
+from registry.workspace import without_password
+
+log = logging.getLogger(__name__)
+
+_MODELS_KEPT = 4
+
+
+class NoFlows(DenseError):
+    """They are not ready, or cannot be had."""
+
+
+def _measure(project: Project, version: Version) -> FlowErrors:
+    yield_the_processor()
+    return flow_errors(project, version)
+
+
+class LiveFlows:
+    def __init__(self, project: Project) -> None:
+        self._project, self._lock = project, threading.Lock()
+        self._estimators: dict[str, Future[FlowEstimator]] = {}  # by the version's source
+        self._worked_out: WeakKeyDictionary[Answer, FlowEstimates] = WeakKeyDictionary()
+
+    @cached_property
+    def limits(self) -> Limits:
+        return Limits(self._project.grid)
+
+    def of(self, answer: Answer, in_force: InForce, wait_s: float = 0) -> FlowEstimates:
+        """The first call for the model in force starts another process, which measures its flows' errors."""
+        with self._lock:
+            if (source := in_force.version.source) not in self._estimators:
+                self._estimators = dict([*self._estimators.items(), (source, Future())][-_MODELS_KEPT:])
+                threading.Thread(target=self._prepare, args=(in_force, self._estimators[source]), daemon=True).start()
+            future = self._estimators.get(answer.version.source)
+        if future is None:
+            raise NoFlows(f"{answer.version} is no longer in force. Flows come with the next frame.")
+        try:
+            estimator = future.result(wait_s)
+        except TimeoutError:
+            raise NoFlows(f"The errors of the flows of {answer.version} are being measured. Try again.") from None
+        if answer not in self._worked_out:
+            self._worked_out[answer] = estimator.run(answer.estimates, answer.topology)
+        return self._worked_out[answer]
+
+    def _prepare(self, in_force: InForce, future: Future[FlowEstimator]) -> None:
+        try:
+            check_same_grid(self._project.grid, in_force.version, in_force.estimator)
+            task = partial(_measure, self._project.for_workers(shared_disk=True))
+            errors = in_order(ProcessExecutor(1), task, [in_force.version])[0]
+            future.set_result(FlowEstimator(in_force.estimator, self._project.grid, errors))
+        except Exception as error:  # whatever is wrong, voltages must go on being served
+            cause = without_password(" ".join(str(error).split())[:400])
+            log.warning("There are no flows: %s", cause)
+            future.set_exception(NoFlows(f"There are no flows until the model changes or the server restarts: {cause}"))
