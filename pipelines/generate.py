@@ -39,7 +39,7 @@ class Prepared:
 
     def warn(self) -> None:
         if dead := self.dataset.placement.dead_buses:
-            log.info("%s: bus %s is cut off, and will be reported as dead.", self.name, listing(dead))
+            log.info("%s: cut off, and reported as dead: bus %s.", self.name, listing(dead))
         if self.dataset.warning:
             log.warning("%s: %s", self.name, self.dataset.warning)
 

@@ -99,11 +99,19 @@ class HeldOut:
         )
 
     def stale_errors(self, estimator: Estimator, method: BadDataMethod | None = None) -> Errors:
-        """Another topology's model on these frames, with what it would be given: zero from an open branch."""
-        channels, test = self.problem.dataset.placement.channels, self.test[:1000]
-        polar = np.c_[to_polar(test.measured), np.zeros(len(test))]
-        columns = [channels.index(name) if name in channels else -1 for name in estimator.placement.channels]
-        return self.errors(estimator.as_simulated(), polar[:, columns], test, method)
+        """Another topology's model at the buses that both have, on what it would be given: zero from an open branch."""
+        placement, test = self.problem.dataset.placement, self.test[:1000]
+        polar, column_of = (
+            np.c_[to_polar(test.measured), np.zeros(len(test))],
+            {c: i for i, c in enumerate(placement.channels)},
+        )
+        states = (
+            estimator.as_simulated()
+            .run(polar[:, [column_of.get(c, -1) for c in estimator.placement.channels]], method)
+            .states
+        )
+        shared = placement.states_among(estimator.placement.buses)
+        return Errors.of(states[:, shared[shared >= 0]], test.states[:, shared >= 0])
 
     @cached_property
     def _channels(self) -> TrainingFrames:

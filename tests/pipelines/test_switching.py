@@ -139,9 +139,14 @@ def test_a_topology_far_from_the_case_has_a_short_name_that_commands_take(ring):
 
 
 def test_a_sweep_closes_each_branch_and_may_cut_buses_off():
-    released(case_named("case9"), [(5, 6)], TINY.replace("case9", "grid.m") + "power_flow: {max_failed_share: 0.9}\n")
-    assert "1 outages and closings: 1 staging" in dense("finetune", *C, "--all", "--jobs", 1).out
-    sizes = "--set", "gate.linear_margin=null"
-    dense("finetune", *C, "--all", "--islanding", "--jobs", 1, *sizes)
+    case = case_named("case9")
+    case.branch = np.vstack([case.branch, case.branch[2]])
+    case.branch[-1, mp.BR_STATUS] = 0
+    released(case, [], TINY.replace("case9", "grid.m"))
+    assert "7 outages and closings: 7 staging" in dense("finetune", *C, "--all", "--jobs", 1).out
+    assert (
+        "10 outages and closings: 7 current, 3 staging"
+        in dense("finetune", *C, "--all", "--islanding", "--jobs", 1).out
+    )
     names = [model["topology"] for model in json.loads(dense("models", *C, "--json").out)]
-    assert {"close-5-6", "open-1-4", "open-4-5", "open-3-6"} <= set(names) and "open-8-9" in names
+    assert {"close-5-6-2", "open-1-4", "open-2-8", "open-3-6"} <= set(names)
