@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 
 MAX_COLUMNS = 50_000
 _CELLS_IN_A_CHUNK = 200_000
+# Each column has a cost in every chunk, so a wide table's chunks are larger.
+_FEWEST_ROWS, _MOST_CELLS = 500, 1_000_000
 _DIGITS_ONLY = re.compile(r"[-+\s.,:/TZeE]*\d[-+\d\s.,:/TZeE]*")
 _SUMMARY_WORD = re.compile(r"(grand )?(totals?|sum|average|mean|min|max)\W*", re.IGNORECASE)
 
@@ -146,7 +148,7 @@ class Table:
         return parse_numbers(cells, self._mark or self._find_mark(cells, chunk))
 
     def _chunks(self) -> Iterator[Chunk]:
-        size = max(_CELLS_IN_A_CHUNK // len(self.names), 64)
+        size = max(_CELLS_IN_A_CHUNK // len(self.names), min(_MOST_CELLS // len(self.names), _FEWEST_ROWS), 64)
         return self._text_chunks(self._source, size) if self._source else self._parquet_chunks(size)
 
     def _find_mark(self, cells: Array, chunk: Chunk) -> str:

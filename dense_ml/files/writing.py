@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
@@ -31,9 +32,9 @@ def table_writer(path: Path, metadata: dict[str, str] | None = None) -> Iterator
             nonlocal writer
             if not is_parquet and isinstance(rows["timestamp"].dtype, pd.DatetimeTZDtype):
                 rows = rows.assign(timestamp=format_times(rows["timestamp"].array.asi8))
-            table = pa.Table.from_pandas(rows, preserve_index=False, nthreads=1).replace_schema_metadata(metadata)
+            table = _as_arrow(rows, metadata)
             if writer is None and is_parquet:
-                labels = [name for name in rows if rows[name].dtype == object]
+                labels = rows.columns[rows.dtypes == "object"].tolist()
                 writer = stack.enter_context(
                     pq.ParquetWriter(scratch, table.schema, use_dictionary=labels, write_statistics=["timestamp"])
                 )
@@ -46,3 +47,11 @@ def table_writer(path: Path, metadata: dict[str, str] | None = None) -> Iterator
             writer.write_table(table)
 
         yield append
+
+
+def _as_arrow(rows: pd.DataFrame, metadata: dict[str, str] | None) -> pa.Table:
+    """`from_pandas` takes seconds on a large grid's tens of thousands of columns."""
+    is_number = (rows.dtypes == np.float64).to_numpy()
+    numbers = iter(np.ascontiguousarray(rows.loc[:, is_number].to_numpy().T))
+    columns = (next(numbers) if plain else rows.iloc[:, index] for index, plain in enumerate(is_number))
+    return pa.table([pa.array(values, from_pandas=True) for values in columns], list(rows.columns), metadata=metadata)

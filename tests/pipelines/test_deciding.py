@@ -11,7 +11,7 @@ from dense_ml.dataset.generation import generate_dataset
 from dense_ml.dataset.world import WorldSizes
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.grid import matpower as mp
-from dense_ml.grid.flows import MVA, MVAR, MW, BranchFlows
+from dense_ml.grid.flows import MVAR, MW
 from dense_ml.grid.topology import BASE
 from dense_ml.models.metrics import Errors
 from dense_ml.models.problem import Problem
@@ -74,7 +74,8 @@ def test_bands_of_flows_cover_the_truth_of_an_inexact_world():
 def with_tight_limits(project):
     """Limits that about half of the held-out frames exceed. Returns those frames, and which of them do."""
     dataset, case = prepare(project, project.dataset_spec()).dataset, case_named("case9")
-    mva = BranchFlows(project.grid).of_states(dataset.test.states)[:, MVA, 6]
+    current = np.abs(dataset.test.true[:, dataset.placement.phasors.index("I_8_2")])
+    mva = 100 * current * dataset.test.states[:, [1, 7]].max(axis=1)
     case.branch[6, mp.RATE_A] = np.median(mva)
     case.bus = np.c_[case.bus, np.ones(9), np.full(9, 1.1), np.full(9, 0.9)]
     case.bus[4, mp.VMIN] = np.median(dataset.test.states[:, 4])
@@ -90,8 +91,8 @@ def with_tight_limits(project):
 def test_chances_of_violations_follow_the_truth_and_open_branches_carry_nothing(tiny):
     frames, loading, above = with_tight_limits(tiny)
     flows, result = flows_of(frames)
-    assert flows["overload_chance_2-8"][loading > 1.05].mean() > 0.98 and (loading > 1.05).sum() > 10
-    assert flows["overload_chance_2-8"][loading < 0.95].mean() < 0.02
+    assert (flows["overload_chance_2-8"][loading > 1.05] > 0.95).all() and (loading > 1.05).sum() > 10
+    assert (flows["overload_chance_2-8"][loading < 0.95] < 0.05).all()
     assert np.mean((flows["vm_violation_chance_5"] > 0.5) == (above < 0)) > 0.75
     assert "overload of 2-8 (" in result.out and "voltage at bus 5 (" in result.out and "Warning" not in result.err
     np.testing.assert_allclose(flows["loading_pct_2-8"], 100 * loading, rtol=0.03)
