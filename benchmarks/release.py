@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from dense_ml.errors import InputError
+from dense_ml.grid.topology import BASE
+from registry.versions import PRODUCTION, Registry
 from registry.workspace import Workspace
 
 RELEASE = "86571ff"
@@ -58,3 +60,8 @@ def texas_workspace(tree: Path) -> Path:
         shutil.copytree(home, scratch := home.with_name(f"{home.name}-copy"), dirs_exist_ok=True)
         scratch.rename(kept)
     return home
+
+
+def texas_model(home: Path) -> Path:
+    registry = Registry(Workspace.at(home), "texas2000")
+    return registry.folder(registry.holder(BASE, PRODUCTION))

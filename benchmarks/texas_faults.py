@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import report
-from benchmarks.release import HERE, RELEASE, python_in, release_tree, texas_workspace
+from benchmarks.release import HERE, RELEASE, python_in, release_tree, texas_model, texas_workspace
 from dense_ml.arrays import Array, from_polar, random_stream, to_polar
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.pmu.placement import bus_of
@@ -22,11 +22,9 @@ SCRIPT = """
 import json, sys, time
 import numpy as np
 from threadpoolctl import threadpool_limits
-from dense_ml.grid.topology import BASE
-from pipelines.plumbing.project import Project
+from dense_ml import Estimator
 
-registry, results = Project.open("texas2000").registry, {}
-model = registry.load(registry.holder(BASE, "production"))
+model, results = Estimator.load(sys.argv[2]), {}
 with threadpool_limits(1):
     for name, frames in np.load(sys.argv[1]).items():
         model.run(frames[-1:])
@@ -61,7 +59,9 @@ def run() -> bool:
     with release_tree() as release, tempfile.TemporaryDirectory() as folder:
         homes = {tree: texas_workspace(tree) for tree in (release, HERE)}
         np.savez(path := Path(folder, "frames.npz"), **_frames(homes[HERE]))
-        theirs, ours = (json.loads(python_in(tree, home, "-c", SCRIPT, path)) for tree, home in homes.items())
+        theirs, ours = (
+            json.loads(python_in(tree, home, "-c", SCRIPT, path, texas_model(home))) for tree, home in homes.items()
+        )
     met = True
     for name, (median, slow) in ours.items():
         ratio, target = theirs[name][0] / median, f"{FASTER} times" if name == SCATTERED else f"{PERIOD_MS:.1f} ms"

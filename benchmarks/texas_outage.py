@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from benchmarks.common import ALL_CORES, report, timed
-from benchmarks.release import HERE, RELEASE, python_in, release_tree, texas_workspace
+from benchmarks.release import HERE, RELEASE, python_in, release_tree, texas_model, texas_workspace
 from dense_ml.arrays import to_polar
 from dense_ml.dataset.generation import draw_scenarios, measure
 from dense_ml.dataset.solving import solve_scenarios
@@ -18,11 +18,10 @@ from registry.workspace import Workspace
 OUTAGE = Topology(("1079-3048",))
 FASTER, MOST_ERROR, MOST_SIZE = 4, 1.05, 0.5
 _COMPILE = """
-from dense_ml.grid.topology import BASE
-from pipelines.plumbing.project import Project
+import sys
+from dense_ml import Estimator
 
-registry = Project.open("texas2000").registry
-model = registry.load(registry.holder(BASE, "production"))
+model = Estimator.load(sys.argv[1])
 model.run(model.training_frames.mean[None])
 """
 
@@ -34,7 +33,7 @@ def run() -> bool:
     with release_tree() as release:
         for tree in (release, HERE):
             python = partial(python_in, tree, home := texas_workspace(tree))
-            python("-c", _COMPILE)
+            python("-c", _COMPILE, texas_model(home))
             words = "-m", "pipelines", "finetune", "-c", "texas2000", "--open", f"{OUTAGE.opened[0]}-1"
             seconds.append(timed(partial(python, *words))[0])
             registry = Registry(Workspace.at(home), "texas2000")

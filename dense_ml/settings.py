@@ -110,7 +110,9 @@ class TrainingSettings(Section):
     weight_decay: float = Field(0.01, ge=0, description="Decoupled weight decay")
     epochs: int = Field(30, ge=1, description="Epochs at most; the rate falls to zero over them")
     patience: int = Field(15, ge=1, description="Stop after this many epochs with no better validation score")
-    angle_weight: float = Field(0.5, ge=0, le=1, description="Weight of angles, against magnitudes, in the score")
+    angle_weight: float = Field(
+        0.5, ge=0, le=1, description="Weight of angles, against magnitudes, in the score and in `dense place`"
+    )
     device: Literal["auto", "cpu", "cuda"] = Field("auto", description="Where to train")
     threads: int = Field(1, ge=1, description="CPU threads; results repeat exactly for the same number")
 

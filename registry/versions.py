@@ -226,7 +226,7 @@ class Registry:
         name, is_local = self.model_name(topology), self.workspace.tracking_uri.startswith("sqlite:")
         with (
             self.workspace.lock(name, f"another command that is changing {name}"),
-            nullcontext() if is_local else lease(self.client, f"{name}.lock"),
+            nullcontext() if is_local else lease(self.client, f"{name[:250]}.lock"),
         ):
             yield
 

@@ -37,7 +37,7 @@ def as_csv(rows: list[DraftRow]) -> str:
 
 
 def own_names(placement: Placement) -> list[DraftRow]:
-    return [DraftRow(channel, channel, units_for(channel)[0]) for channel in placement.channels]
+    return [DraftRow(channel, channel, units_for(channel)[0]) for channel in placement.every_channel]
 
 
 def draft_map(path: Path, placement: Placement, reading: ReadingSettings) -> list[DraftRow]:
@@ -103,7 +103,7 @@ def _draft_row(source: str, below: list[str], placement: Placement, phasor_point
         return DraftRow(source, "", unit, "neither a phase nor the positive sequence, it seems")
     unit = unit or ("deg" if name.part == "ang" else "")
     guess = channel_name("_".join([name.kind, *name.numbers[: 1 if name.kind == "V" else 3], name.part]))
-    known = guess if guess and guess in placement.channels else ""
+    known = guess if guess and guess in placement.every_channel else ""
     todo = ["check the channel" if known else f"name the channel, like {name.kind}_…_{name.part}"]
     todo += [] if unit else [f"unit: {' or '.join(units_for(stem))}"]
     return DraftRow(source, known, unit, "; ".join(todo), "" if name.phase == POSITIVE else name.phase)

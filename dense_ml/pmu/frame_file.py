@@ -22,7 +22,7 @@ from dense_ml.pmu.channel_map import ChannelMap, channel_name
 from dense_ml.pmu.frames import Frames, TextCells, without_codes
 from dense_ml.pmu.inputs import Inputs
 from dense_ml.pmu.long_format import TAG_NAMES, LongTable, long_columns
-from dense_ml.pmu.placement import Placement, bus_of, channels_of
+from dense_ml.pmu.placement import Placement, bus_of
 from dense_ml.settings import ReadingSettings
 
 log = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ class FrameFile:
 
     def __init__(self, path: Path, placement: Placement, channel_map: ChannelMap, reading: ReadingSettings) -> None:
         self.path, self._map = path, channel_map
-        self.channels = channels_of(placement.phasors + placement.opened_phasors)
+        self.channels = placement.every_channel
         self._inputs = Inputs(self.channels, placement, channel_map)
         sources = self._inputs.sources
         self._keys = [name_key(source.name) for source in sources]

@@ -88,6 +88,11 @@ class Placement(BaseModel):
     def channels(self) -> list[str]:
         return channels_of(self.phasors)
 
+    @cached_property
+    def every_channel(self) -> list[str]:
+        """With those that mean nothing in this topology, but may in another."""
+        return channels_of(self.phasors + self.opened_phasors)
+
     @property
     def reference_weights(self) -> Array:
         """By bus, for matching angles that have another reference: at the PMUs' buses, or failing those, anywhere."""

@@ -18,7 +18,6 @@ from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.channel_map import ChannelMap
 from dense_ml.pmu.frames import Frames
-from dense_ml.pmu.placement import channels_of
 from dense_ml.settings import BadDataMethod
 from dense_ml.stream.alignment import Aligner, Instant
 from dense_ml.stream.client import Address, Client
@@ -52,7 +51,7 @@ class Engine:
         self.follower, self._bddc, self.anchor = follower, bddc, anchor
         self.stop = threading.Event()
         self.placement = follower.placement
-        self.channels = channels_of(self.placement.phasors + self.placement.opened_phasors)
+        self.channels = self.placement.every_channel
         self.wiring = Wiring(addresses, self.channels, self.placement, channel_map)
         self.clients = [Client(address, partial(self._receive, i), self.stop) for i, address in enumerate(addresses)]
         self.metrics = Metrics(follower, self.clients, anchor)

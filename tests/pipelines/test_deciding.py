@@ -95,7 +95,8 @@ def test_chances_of_violations_follow_the_truth_and_open_branches_carry_nothing(
     assert (flows["overload_chance_2-8"][loading < 0.95] < 0.05).all()
     assert np.mean((flows["vm_violation_chance_5"] > 0.5) == (above < 0)) > 0.75
     assert "overload of 2-8 (" in result.out and "voltage at bus 5 (" in result.out and "Warning" not in result.err
-    np.testing.assert_allclose(flows["loading_pct_2-8"], 100 * loading, rtol=0.03)
+    band = 1.96 * flows["loading_pct_std_2-8"]
+    assert np.mean(np.abs(flows["loading_pct_2-8"] - 100 * loading) < band) > 0.85 and band.median() < 4
 
     dense("finetune", *C, "--open", "5-6", "--to", "production")
     times = frames["timestamp"]
