@@ -3,7 +3,7 @@
 With L L' = P among the parts that are out, the growth is the column sums of squares of L^-1 gain.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 
 import numpy as np
@@ -25,36 +25,42 @@ class Widening:
 
     def __init__(self, precision: Array, gain: Array, owners: Sequence[int]) -> None:
         """`gain` is (features, outputs), and `owners` has each phasor's PMU."""
-        self._precision, self._gain = precision, gain
-        self._owners = np.unique(owners, return_inverse=True)[1]
-        self._half_of_each_pmu = np.bincount(self._owners) / 2
-        self._of_core = lru_cache(_REMEMBERED_CORES)(partial(_whole, precision, gain))
-        self._of_set = lru_cache(_REMEMBERED_SETS)(self._work_out)
+        self._arguments, self._outputs = (precision, gain, owners), gain.shape[1]
+        of_core = lru_cache(_REMEMBERED_CORES)(partial(_whole, precision, gain))
+        pmus = np.unique(owners, return_inverse=True)[1]
+        self._of_set = lru_cache(_REMEMBERED_SETS)(partial(_of_set, precision, gain, pmus, of_core))
+
+    def __reduce__(self) -> tuple[type, tuple[Array, Array, Sequence[int]]]:
+        """A caller may copy an estimator, or send it to another process. It goes without what is remembered."""
+        return Widening, self._arguments
 
     def added_variance(self, out: Array) -> Array:
         """(frames, outputs), from the phasors (frames, phasors) that are `out`."""
-        variance = np.zeros((len(out), self._gain.shape[1]))
+        variance = np.zeros((len(out), self._outputs))
         for row in np.flatnonzero(out.any(axis=1)):
             variance[row] = self._of_set(out[row].tobytes())
         return variance
 
-    def _work_out(self, key: bytes) -> Array:
-        out = np.frombuffer(key, dtype=bool)
-        core = (np.bincount(self._owners, out) > self._half_of_each_pmu)[self._owners]
-        if core.sum() < _SMALLEST_CORE or np.sum(core ^ out) > out.sum() / 2:
-            return _whole(self._precision, self._gain, key)[2]
-        root, solved, variance = self._of_core(core.tobytes())
-        inside, extra, kept = _parts(core), _parts(out & ~core), ~out.repeat(2)
-        if not (len(extra) or kept[inside].any()):
-            return variance
-        # Two more blocks of L^-1, for the phasors beyond the core.
-        shared = self._precision[extra[:, None], inside] @ root.T
-        own = _inverse_root(self._precision[extra[:, None], extra] - shared @ shared.T)
-        beyond = own @ (self._gain[extra] - times(shared, solved))
-        # What the core's good phasors would have added lies along their columns of L^-1.
-        back = np.linalg.qr(np.vstack([root, -own @ shared @ root])[:, kept[inside]])[0].T
-        spared = times(back[:, : len(inside)], solved) + back[:, len(inside) :] @ beyond
-        return np.maximum(variance + _squares(beyond) - _squares(spared), 0)
+
+def _of_set(
+    precision: Array, gain: Array, pmus: Array, of_core: Callable[[bytes], tuple[Array, ...]], key: bytes
+) -> Array:
+    out = np.frombuffer(key, dtype=bool)
+    core = (2 * np.bincount(pmus, out) > np.bincount(pmus))[pmus]
+    if core.sum() < _SMALLEST_CORE or np.sum(core ^ out) > out.sum() / 2:
+        return _whole(precision, gain, key)[2]
+    root, solved, variance = of_core(core.tobytes())
+    inside, extra, kept = _parts(core), _parts(out & ~core), ~out.repeat(2)
+    if not (len(extra) or kept[inside].any()):
+        return variance
+    # Two more blocks of L^-1, for the phasors beyond the core.
+    shared = precision[extra[:, None], inside] @ root.T
+    own = _inverse_root(precision[extra[:, None], extra] - shared @ shared.T)
+    beyond = own @ (gain[extra] - times(shared, solved))
+    # What the core's good phasors would have added lies along their columns of L^-1.
+    back = np.linalg.qr(np.vstack([root, -own @ shared @ root])[:, kept[inside]])[0].T
+    spared = times(back[:, : len(inside)], solved) + back[:, len(inside) :] @ beyond
+    return np.maximum(variance + _squares(beyond) - _squares(spared), 0)
 
 
 def _whole(precision: Array, gain: Array, out: bytes) -> tuple[Array, Array, Array]:

@@ -78,9 +78,10 @@ def _periods(
     votes = Counter(int(last) + 1 - first for last in highest.values())
     count = max(votes, key=lambda count: (votes[count], count))
     if allowed and (count not in allowed or len(highest) < 2):
+        other = "name the length, as in --set reading.time_unit=15min" if wholes == "days" else "a timestamp"
         raise InputError(
             f"{table.path}: '{table.names[column]}' counts to {count}, which does not show how long a period is. Give "
-            f"whole {wholes} of {listing(allowed)} periods, or name the length, as in --set reading.time_unit=15min."
+            f"whole {wholes} of {listing(allowed)} periods, or {other}."
         )
     return first, count
 

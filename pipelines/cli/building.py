@@ -136,7 +136,7 @@ def finetune(
     overrides: Overrides = None,
 ) -> None:
     """Adapt the nearest production model to a topology, and gate the result."""
-    if bool(opened or closed or named) == every or named == "base":
+    if bool(opened or closed or named) == every or (islanding and not every):
         raise InputError(
             "Name the branches, as in --open 26-30 or --close 12-13, or ask for every single outage with --all."
         )
@@ -147,6 +147,8 @@ def finetune(
 
     project = open_project(config, overrides)
     topology = project.topology(opened, closed, named)
+    if not (every or topology.switched):
+        raise InputError(f"That is the case's own topology. Run `{project.registry.command('train')}` for it.")
     if every:
         swept = sweep(project, to.value, jobs or usable_cores(), scheduler, islanding=islanding)
         print_sweep(swept.table)

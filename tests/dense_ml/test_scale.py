@@ -1,5 +1,6 @@
 """What keeps a large grid quick and small, tried on grids that a test can afford."""
 
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -71,6 +72,11 @@ def test_estimates_do_not_depend_on_the_frames_before_or_on_other_threads(estima
         for result in (estimator.run(frame[None]), other):
             for name in ("states", "std", "flagged", "misfit"):
                 np.testing.assert_array_equal(getattr(result, name), getattr(afresh(frame), name))
+
+
+def test_an_estimator_that_has_been_used_can_still_be_sent_to_another_process(estimator, faulty):
+    before = estimator.run(faulty)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(estimator)).run(faulty).std, before.std)
 
 
 @given(st.sets(st.integers(0, 79), max_size=8))

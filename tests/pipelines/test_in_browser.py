@@ -1,14 +1,23 @@
 import re
 import shutil
 import sys
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from dense_ml.grid.topology import BASE
+from dense_ml.pmu.frames import Frames, in_radians
+from dense_ml.pmu.placement import place_pmus
+from dense_ml.stream.replay import Playlist, ReplayServer
+from pipelines.live.server import serving
+from pipelines.plumbing.project import Project
+from pipelines.replay import on_the_clock
+from tests.pipelines.test_deciding import with_tight_limits
 from tests.pipelines.test_live import command
-from tests.support import ROOT, background, dense, free_port
+from tests.support import ROOT, background, dense, free_port, wait_for
 
 pytestmark = pytest.mark.chromium
 expect.set_options(timeout=60_000)
@@ -74,4 +83,63 @@ def test_the_live_page_shows_the_state_and_loads_nothing_from_outside(quick):
         expect(page.locator("#status")).to_have_text("stale")
         server.terminate()
         expect(page.locator("#status")).to_have_text("server unreachable")
+        assert (refused, errors) == ([], [])
+
+
+def painted(page, canvas, rgb):
+    """How many of a canvas's pixels have this colour."""
+    return page.evaluate(
+        """([id, rgb]) => {
+            const canvas = document.getElementById(id);
+            const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+            return data.filter((_, k) => k % 4 === 0 && rgb.every((part, i) => data[k + i] === part)).length;
+        }""",
+        [canvas, rgb],
+    )
+
+
+def test_a_bus_is_picked_on_the_diagram_and_a_violation_appears(tiny):
+    table, loading, _ = with_tight_limits(tiny)
+    names = "; ".join(["'<b>North</b>'", *(f"'Town {bus}'" for bus in range(2, 10))])
+    Path("grid.m").write_text(Path("grid.m").read_text() + f"mpc.bus_name = {{{names}}};\n")
+    project, is_heavy = Project.open("config.yaml", ["live.validate_every_s=999"]), threading.Event()
+    placement, polar = place_pmus(project.grid, [4, 8], BASE)[0], in_radians(table.iloc[:, 1:].to_numpy())
+
+    def play():
+        yield Frames.evenly_spaced(placement.channels, polar[[(loading.argmin(), loading.argmax())[is_heavy.is_set()]]])
+
+    playlist = Playlist(lambda: on_the_clock(play, 30, 1), placement, 30, on_the_clock=True)
+    with (
+        ReplayServer(playlist, "127.0.0.1", 0) as source,
+        serving(project, [source.url]) as running,
+        browser_page() as (page, refused),
+    ):
+        errors = []
+        page.on("pageerror", lambda error: errors.append(error))
+        page.goto(running.url)
+        expect(page.locator("#legend")).to_contain_text("computed layout")
+        expect(page.locator("#violation-count")).to_contain_text("chance")
+        x, y = page.evaluate("async () => (await import('./page/main.js')).diagram.pixels[0]")
+        page.locator("#diagram").click(position={"x": x, "y": y})
+        expect(page.locator("#chosen")).to_have_text("Bus 1 <b>North</b>: voltage, pu")
+        expect(page.locator("#figures")).to_have_text(re.compile(r"1\.0\d+ ± 0\.0\d+ pu, 345 kV"))
+        wait_for(
+            lambda: painted(page, "trend", [0xC6, 0xDB, 0xF5]) > 1000 and painted(page, "trend", [0x17, 0x50, 0x9E])
+        )
+
+        page.select_option("#colouring", "loading")
+        expect(page.locator("#legend")).to_contain_text("Loading, %")
+        overload = page.locator("#violations button", has_text="overload")
+        expect(overload).to_have_count(0)
+        assert not painted(page, "diagram", [0xA3, 0x12, 0x0A])
+        is_heavy.set()
+        expect(overload).to_have_text(
+            re.compile(r"Branch 2-8 Town 2 – Town 8: overload, \d+ ± \d+ %. Chance over 99 %")
+        )
+        wait_for(lambda: painted(page, "diagram", [0xA3, 0x12, 0x0A]))
+        overload.click()
+        expect(page.locator("#chosen")).to_have_text("Branch 2-8 Town 2 – Town 8: loading, %")
+        page.locator("#search").fill("town 7")
+        page.locator("#search").press("Enter")
+        expect(page.locator("#chosen")).to_contain_text("Bus 7 Town 7")
         assert (refused, errors) == ([], [])
