@@ -1,4 +1,4 @@
-"""The flows' errors and coverage on the 118-bus grid, on held-out hours of modelled worlds that differ from its case."""
+"""The flows' errors and coverage on 118 buses, in held-out hours of modelled worlds that differ from the case."""
 
 from dataclasses import replace
 

@@ -113,7 +113,8 @@ class Anchoring:
             start = stop
         parts = estimates.status, estimates.flagged, estimates.misfit, ages_s, estimates.dead
         unmoved = estimates.states if estimates.unmoved is None else estimates.unmoved
-        return Estimates(estimates.placement, estimates.topology, states, std, *parts, unmoved)
+        sources = unmoved, estimates.phasors, estimates.reference_rad
+        return Estimates(estimates.placement, estimates.topology, states, std, *parts, *sources)
 
     def _remember(self, times_ns: Array, estimates: Estimates, start: int, stop: int) -> None:
         past = self._past

@@ -31,6 +31,8 @@ class Estimates:
     dead: tuple[int, ...] | None = None  # the buses cut off in the topology in force; None leaves the column out
     # The states before a calibration or an anchor moved them, if one did. Only these fit the case's impedances.
     unmoved: Array | None = None
+    phasors: Array | None = None  # complex: those that the states come from, repaired, and turned back by the next
+    reference_rad: Array | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["Estimates"]) -> "Estimates":

@@ -94,7 +94,9 @@ class Estimator(Parts):
         status, misfit = _STATUS_BY_CODE[codes], screened.chi_square - 2 * good_count
         unmoved, states = (states, states + self._correction(screened)) if self.calibration else (None, states)
         parts = self.placement, self.placement.topology_name, states, np.sqrt(variance), status, flagged, misfit
-        return Estimates(*parts, dead=self.placement.dead_buses or None, unmoved=unmoved)
+        return Estimates(
+            *parts, None, self.placement.dead_buses or None, unmoved, screened.phasors, screened.reference_rad
+        )
 
     def run_for(self, frames: Frames, topology: Topology, bddc: BadDataMethod | None = None) -> Estimates:
         """As `run`. If `topology` is not this model's, its open branches are ignored and the estimates are stale."""

@@ -19,11 +19,12 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True, eq=False)
 class FlowErrors:
-    """Standard deviations, each (3, branches) as `flows_of` gives them."""
+    """The first three are standard deviations, each (3, branches) as `flows_of` gives them."""
 
     ordinary: Array
     event: Array
     spread: Array  # of the flows themselves, over events
+    weights: Array  # by branch: the `Blending` that has these errors
 
     def save(self, path: Path) -> None:
         with replacing(path) as scratch:

@@ -9,10 +9,11 @@ from dense_ml.arrays import Array, by_blocks
 from dense_ml.bad_data.widening import Widening
 from dense_ml.estimation.estimates import EXTREME, UNRELIABLE, Estimates
 from dense_ml.estimation.estimator import Estimator
+from dense_ml.flows.blending import Blending
 from dense_ml.flows.errors import FlowErrors
-from dense_ml.grid.flows import MVA, MVAR, MW, BranchFlows
+from dense_ml.grid.flows import MVA, MVAR, MW
 from dense_ml.grid.network import Grid
-from dense_ml.grid.topology import Topology, apply_topology
+from dense_ml.grid.topology import Topology
 from dense_ml.models.linear import LinearModel
 from dense_ml.pmu.placement import bus_of
 
@@ -30,11 +31,11 @@ class FlowEstimates:
 class FlowEstimator:
     def __init__(self, model: Estimator, case: Grid, errors: FlowErrors) -> None:
         self._model, self._case, self._errors = model, case, errors
-        self._flows = BranchFlows(apply_topology(case, model.placement.switching))
+        self._blending = Blending(case, model.placement)
 
     def run(self, estimates: Estimates, in_force: Topology) -> FlowEstimates:
         """`estimates` are this model's. If its topology is not the one `in_force`, it knows no branch that it lacks."""
-        flows = self._flows.of_states(estimates.states if estimates.unmoved is None else estimates.unmoved)
+        flows = self._blending.of(estimates, self._errors.weights)
         event, out = estimates.status == EXTREME, estimates.flagged[:, 0::2] | estimates.flagged[:, 1::2]
         variance = np.where(event[:, None, None], self._errors.event, self._errors.ordinary) ** 2
         for rows, widening in ((~event, "_ordinary_widening"), (event, "_event_widening")):
@@ -42,7 +43,7 @@ class FlowEstimator:
                 variance[rows] += _of_all_kinds(getattr(self, widening).added_variance(out[rows]), flows[rows])
         variance[estimates.status == UNRELIABLE] += self._errors.spread**2
         std, carrying = np.where(np.isnan(flows), np.nan, np.sqrt(variance)), self._carrying(in_force, estimates.dead)
-        unknown = carrying & ~self._flows.grid.branches.in_service
+        unknown = carrying & ~self._blending.grid.branches.in_service
         return FlowEstimates(*(np.where(unknown, np.nan, np.where(carrying, each, 0)) for each in (flows, std)))
 
     def _carrying(self, topology: Topology, dead: tuple[int, ...] | None) -> Array:
@@ -61,10 +62,12 @@ class FlowEstimator:
 
     def _widening(self, prior: LinearModel) -> Widening:
         """With the gain from features to MW and Mvar, around the usual state."""
-        usual = self._flows.of_states(prior.state_mean[None])
+        flows, weights, parts = self._blending.flows, self._errors.weights, np.arange(len(prior.gain))
+        usual = flows(prior.state_mean[None], prior.feature_mean[None].view(complex), weights)
 
         def slopes(rows: slice) -> Array:
-            moved = self._flows.of_states(prior.state_mean + _NUDGE_PU * prior.gain[rows].astype(np.float64))
+            readings = (prior.feature_mean + _NUDGE_PU * (parts[rows, None] == parts)).view(complex)
+            moved = flows(prior.state_mean + _NUDGE_PU * prior.gain[rows].astype(np.float64), readings, weights)
             return (moved - usual)[:, :MVA].reshape(len(moved), -1) / _NUDGE_PU
 
         owners = list(map(bus_of, self._model.placement.phasors))

@@ -28,10 +28,13 @@ class BranchFlows:
         self.grid, self._to_nodes = grid, _from_buses_to_nodes(grid)
 
     def of_states(self, states: Array) -> Array:
-        """As `flows_of`, through the case's own impedances."""
+        return flows_of(self.grid, self.phasors_of(states))
+
+    def phasors_of(self, states: Array) -> Array:
+        """All that could be measured, through the case's own impedances."""
         magnitudes, angles = np.hsplit(states, 2)
         voltages = self._to_nodes @ (magnitudes * np.exp(1j * angles)).T
-        return flows_of(self.grid, np.vstack([voltages, *(end @ voltages for end in self.grid.branch_admittances)]).T)
+        return np.vstack([voltages, *(end @ voltages for end in self.grid.branch_admittances)]).T
 
 
 def _from_buses_to_nodes(grid: Grid) -> sparse.csr_array:

@@ -56,6 +56,8 @@ def test_bands_of_flows_cover_the_truth_of_an_inexact_world():
     flows, result = check(frames)
     true_mw = seen.flows[:, MW]
     assert np.abs(columns(flows, "p_mw") - true_mw).mean() < 0.3 * np.abs(true_mw - true_mw.mean(axis=0)).mean()
+    # PMUs read both ends of this line, so its impedance's error of 5 % must not show.
+    assert flows["p_mw_std_26-30"].median() < 0.015 * flows["p_mw_26-30"].mean()
     assert "no rating for any branch" in result.err and np.isnan(columns(flows, "loading_pct")).all()
     lost, again = check(frames.drop(columns=frames.filter(regex="^._(63|64|65)_").columns))
     assert (lost["p_mw_std_63-64"] > 2 * flows["p_mw_std_63-64"]).all() and "Measuring" not in again.err
