@@ -1,7 +1,4 @@
-"""MATPOWER's 10,000-bus case with every default, from nothing to a registered model and its frames.
-
-The last release has no figure to set beside these: its tables alone would need more memory than the limit.
-"""
+"""MATPOWER's 10,000-bus case with every default, from nothing to a registered model and its frames."""
 
 from dataclasses import replace
 from functools import partial
