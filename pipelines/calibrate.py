@@ -55,11 +55,14 @@ def calibrate(
     registry = project.registry
     parent = registry.version(topology, number) if number else registry.holder(topology, PRODUCTION)
     before = registry.load(parent)
+    if before.placement.every_bus != tuple(project.grid.node_of):
+        raise _of_another_grid(parent, "buses")
     project = project.with_config(model=before.network.settings)
     states = open_snapshots(project, snapshots, before) if snapshots else _past_states(project, before)
     archive = open_archive(project, path, before, channels, states, must_meet=snapshots is not None)
     prepared = generate(project, project.dataset_spec(topology), executor)
-    _refuse_other_grid(parent, before, prepared.dataset.placement.phasors)
+    if before.placement.phasors != prepared.dataset.placement.phasors:
+        raise _of_another_grid(parent, "channels")
 
     with project.tracker.run(f"calibrate {topology.name}: {path.name}"[:250], "calibrate") as run:
         log_inputs(run, project, prepared)
@@ -87,9 +90,8 @@ def _past_states(project: Project, estimator: Estimator) -> Snapshots | None:
     return None if snapshots is None else snapshots.of_states(estimator.placement.live_states)
 
 
-def _refuse_other_grid(parent: Version, estimator: Estimator, phasors: tuple[str, ...]) -> None:
-    if estimator.placement.phasors != phasors:
-        raise InputError(
-            f"{parent} has other channels than the config gives. Train a version with this config, and name it "
-            "with --version."
-        )
+def _of_another_grid(parent: Version, parts: str) -> InputError:
+    return InputError(
+        f"{parent} has other {parts} than the config gives. Train a version with this config, and name it with "
+        "--version."
+    )

@@ -17,7 +17,7 @@ from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.outage_watch import OutageWatch, Suspicion
 from dense_ml.files.writing import check_output_name, table_writer
 from dense_ml.grid.switching import Switching, read_switching
-from dense_ml.grid.topology import Topology, dead_buses
+from dense_ml.grid.topology import Topology, apply_topology, dead_buses
 from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import with_closable_phasors
@@ -29,7 +29,7 @@ from dense_ml.validation.verdict import judge
 from pipelines.plumbing.project import Project
 from pipelines.plumbing.tally import Tally
 from registry.neighbours import remembered_others
-from registry.versions import PRODUCTION, Registry, Version
+from registry.versions import PRODUCTION, Version
 
 if TYPE_CHECKING:
     from pipelines.plumbing.flows_file import FlowTables
@@ -40,20 +40,20 @@ log = logging.getLogger(__name__)
 class _Models:
     """The model for each topology that a file passes through, and the watch for unreported outages."""
 
-    def __init__(self, registry: Registry, bddc: BadDataMethod | None) -> None:
-        self._registry, self._bddc = registry, bddc
+    def __init__(self, project: Project, bddc: BadDataMethod | None) -> None:
+        self._project, self._registry, self._bddc = project, project.registry, bddc
         self._watches: dict[Topology, OutageWatch] = {}
         self.versions: dict[Topology, Version] = {}
         self._told: set[Topology] = set()
-        self._load = lru_cache(8)(lambda topology: registry.load(self.versions[topology]))
+        self._load = lru_cache(8)(lambda topology: self._registry.load(self.versions[topology]))
 
     def estimator(self, topology: Topology) -> Estimator:
         if topology not in self.versions:
             version = self.versions[topology] = self._registry.nearest_production(topology)
             if version.topology != topology:
                 log.warning(
-                    "%s has no production model, so its frames are estimated with %s and marked stale. Run `%s`.",
-                    *(topology.name, version, self._registry.command("finetune --to production", topology)),
+                    "%s has no production model, so its frames are estimated with %s and marked stale. %s",
+                    *(topology.name, version, self._cure(topology)),
                 )
         return self._load(topology)
 
@@ -68,6 +68,13 @@ class _Models:
             estimates.mark_stale(rows)
             self._tell(suspicion, frames[rows])
         return estimates
+
+    def _cure(self, topology: Topology) -> str:
+        try:
+            apply_topology(self._project.grid, topology)
+        except InputError as error:
+            return str(error)
+        return f"Run `{self._registry.command('finetune --to production', topology)}`."
 
     def _tell(self, suspicion: Suspicion, frames: Frames) -> None:
         likeliest = suspicion.topologies[0]
@@ -97,7 +104,7 @@ def estimate(
     _check_outputs(outputs, [path, channels, switching_log, anchor, *config.files])
     if switching_log is None:
         project.registry.holder(topology, PRODUCTION)
-    models = _Models(project.registry, bddc)
+    models = _Models(project, bddc)
     first = models.estimator(topology)
     placement = with_closable_phasors(first.placement, project.grid) if switching_log else first.placement
     file = FrameFile(path, placement, project.channel_map(channels), config.reading)
@@ -137,7 +144,8 @@ def estimate(
                 append(table)
             report(frames.share_read)
         if validate:
-            switched = {branch for each in switching.topologies for branch in each.switched ^ topology.switched}
+            own = first.placement.switching.switched
+            switched = {branch for each in switching.topologies for branch in each.switched ^ own}
             _check(file, profile, first, switched | {bus for buses in dead.values() for bus in buses})
     tally.snapshots, tally.violations = known.report() if known else None, str(flow_tables or "")
     return tally

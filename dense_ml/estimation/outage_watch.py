@@ -42,7 +42,8 @@ def diagnose(frames: Frames, in_force: Estimator, others: Iterable[Estimator]) -
     own_costs: dict[frozenset[str], Array] = {}
     advantages = {}
     for other in others:
-        if _carries_current(frames, other.placement.opened_phasors):
+        # A branch that is open in both may still read its charging current, or anything at all.
+        if _carries_current(frames, set(other.placement.opened_phasors) & set(in_force.placement.phasors)):
             continue
         # Likelihoods compare only over the same channels.
         unshared = frozenset(in_force.placement.phasors) ^ frozenset(other.placement.phasors)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dense_ml.arrays import Array
 from dense_ml.estimation.estimates import Estimates
-from dense_ml.grid.flows import BranchFlows, flows_of
+from dense_ml.grid.flows import CasePhasors, flows_of
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import apply_topology
 from dense_ml.pmu.placement import Placement, phasor_positions
@@ -19,7 +19,7 @@ class Blending:
 
     def __init__(self, case: Grid, placement: Placement) -> None:
         self.grid = grid = apply_topology(case, placement.switching)
-        self._flows, lines = BranchFlows(grid), grid.branches
+        self._phasors, lines = CasePhasors(grid), grid.branches
         names, _, positions = phasor_positions(case, list(placement.kv_of_pmu), placement.switching)
         position_of = dict(zip(names, positions, strict=True))
         self.positions = np.array([position_of[name] for name in placement.phasors])
@@ -36,7 +36,7 @@ class Blending:
 
     def flows(self, states: Array, readings: Array, weights: Array | float) -> Array:
         """As `flows_of` gives them. `readings` are complex, in the states' reference."""
-        phasors = self._flows.phasors_of(states)
+        phasors = self._phasors.of(states)
         series = weights * ((readings - phasors[:, self.positions]) @ self._to_series)
         phasors[:, self.grid.node_count :] += np.hstack([series / self.grid.branches.ratio.conj(), -series])
         return flows_of(self.grid, phasors)

@@ -23,18 +23,16 @@ def flows_of(grid: Grid, phasors: Array) -> Array:
     return np.where(lines.in_service, flows, 0)
 
 
-class BranchFlows:
+class CasePhasors:
+    """All that could be measured in a state, through the case's own impedances."""
+
     def __init__(self, grid: Grid) -> None:
-        self.grid, self._to_nodes = grid, _from_buses_to_nodes(grid)
+        self._grid, self._to_nodes = grid, _from_buses_to_nodes(grid)
 
-    def of_states(self, states: Array) -> Array:
-        return flows_of(self.grid, self.phasors_of(states))
-
-    def phasors_of(self, states: Array) -> Array:
-        """All that could be measured, through the case's own impedances."""
+    def of(self, states: Array) -> Array:
         magnitudes, angles = np.hsplit(states, 2)
         voltages = self._to_nodes @ (magnitudes * np.exp(1j * angles)).T
-        return np.vstack([voltages, *(end @ voltages for end in self.grid.branch_admittances)]).T
+        return np.vstack([voltages, *(end @ voltages for end in self._grid.branch_admittances)]).T
 
 
 def _from_buses_to_nodes(grid: Grid) -> sparse.csr_array:

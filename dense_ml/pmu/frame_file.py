@@ -156,7 +156,7 @@ class FrameFile:
         if strangers := [
             channel for channel in (*self._map.sources, *self._map.phases) if channel not in self.channels
         ]:
-            log.warning("The channel map names channels that the model's PMUs do not have: %s.", listing(strangers))
+            log.warning("The channel map names channels that this model does not read: %s.", listing(strangers))
         if unused:
             log.info("%s: not used: %s.", self.path, listing(unused))
 

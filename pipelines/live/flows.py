@@ -53,11 +53,13 @@ class LiveFlows:
         if future is None:
             raise NoFlows(f"{answer.version} is no longer in force. Flows come with the next frame.")
         try:
-            estimator = future.result(wait_s)
+            # Raising the same error again and again would keep every caller's frames alive in its traceback.
+            if error := future.exception(wait_s):
+                raise NoFlows(str(error))
         except TimeoutError:
             raise NoFlows(f"The errors of the flows of {answer.version} are being measured. Try again.") from None
         if answer not in self._worked_out:
-            self._worked_out[answer] = estimator.run(answer.estimates, answer.topology)
+            self._worked_out[answer] = future.result().run(answer.estimates, answer.topology)
         return self._worked_out[answer]
 
     def _prepare(self, in_force: InForce, future: Future[FlowEstimator]) -> None:

@@ -7,7 +7,7 @@ from functools import lru_cache
 import pandas as pd
 
 from dense_ml.errors import listing
-from dense_ml.estimation.estimates import Estimates
+from dense_ml.estimation.estimates import STALE, UNRELIABLE, Estimates
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.executor import ThreadExecutor
 from dense_ml.flows.estimator import FlowEstimator
@@ -29,14 +29,17 @@ class FlowTables:
         self._estimator = lru_cache(4)(self._new_estimator)
         self._versions: dict[Topology, Version] = {}
         self._likely: Counter[str] = Counter()
+        self._unjudged = 0
         for gap in self._limits.gaps:
             log.warning("%s Those columns are empty.", gap)
 
     def table(self, version: Version, model: Estimator, estimates: Estimates, in_force: Topology) -> pd.DataFrame:
         self._versions[version.topology] = version
         table = self._limits.table(estimates, self._estimator(model).run(estimates, in_force))
+        holds = ~table["status"].isin((STALE, UNRELIABLE))
+        self._unjudged += int((~holds).sum())
         for prefix, words in _VIOLATIONS.items():
-            counts = (table.loc[:, table.columns.str.startswith(prefix)] > 0.5).sum()
+            counts = (table.loc[holds, table.columns.str.startswith(prefix)] > 0.5).sum()
             self._likely.update(
                 {words + name.removeprefix(prefix): count for name, count in counts[counts > 0].items()}
             )
@@ -44,9 +47,10 @@ class FlowTables:
 
     def __str__(self) -> str:
         named = listing((f"{what} ({count:,})" for what, count in self._likely.most_common()), 5)
-        if named:
-            return f"More likely than not, with the number of frames: {named}."
-        return "No limit that the case gives is more likely exceeded than not."
+        found = f"Likely violations, with their number of frames: {named or 'none of the limits that the case gives'}."
+        if self._unjudged:
+            return f"{found} {self._unjudged:,} frames are stale or unreliable, and are not counted."
+        return found
 
     def _new_estimator(self, model: Estimator) -> FlowEstimator:
         project, version = self._project, self._versions[model.placement.switching]

@@ -84,6 +84,10 @@ class Project:
         start = self.registry.topology_named(name) if name else BASE
         if not (opened or closed or name):
             return BASE
+        known = self.grid.branches.index_of
+        start = Topology.of(
+            *([b if b in known else find_branch(self.grid, b) for b in each] for each in (start.opened, start.closed))
+        )
         opening, closing = ({find_branch(self.grid, text) for text in each or ()} for each in (opened, closed))
         if both := opening & closing:
             raise InputError(f"Branch {listing(sorted(both))} cannot be both open and closed. Leave one out.")

@@ -8,7 +8,7 @@ from scipy.io import savemat
 from dense_ml.flows.limits import Limits
 from dense_ml.grid import matpower as mp
 from dense_ml.grid.assembly import assemble
-from dense_ml.grid.flows import MVA, MVAR, MW, BranchFlows
+from dense_ml.grid.flows import MVA, MVAR, MW, CasePhasors, flows_of
 from dense_ml.grid.layout import layout
 from dense_ml.grid.loading import load_grid
 from dense_ml.grid.topology import Topology, apply_topology
@@ -18,8 +18,8 @@ from tests.physics import as_ppc, feeder_case, pypower, small_case
 from tests.support import case_named, write_case
 
 
-def as_states(voltages):
-    return np.r_[np.abs(voltages), np.angle(voltages) + 2.5][None]
+def flows_in(grid, magnitudes, angles):
+    return flows_of(grid, CasePhasors(grid).of(np.r_[magnitudes, angles][None]))[0]
 
 
 @pytest.mark.parametrize(("name", "opened"), [("case118", ["26-30"]), ("case300", []), ("case1354pegase", [])])
@@ -27,7 +27,7 @@ def test_flows_from_true_states_equal_pypowers(name, opened):
     case, grid = case_named(name), load_grid(name)
     case.branch[[grid.branches.index_of[each] for each in opened], mp.BR_STATUS] = 0
     voltages, result = pypower(case)
-    flows = BranchFlows(apply_topology(grid, Topology.of(opened))).of_states(as_states(voltages))[0]
+    flows = flows_in(apply_topology(grid, Topology.of(opened)), np.abs(voltages), np.angle(voltages) + 2.5)
     at_from, at_to = (result["branch"][:, k] + 1j * result["branch"][:, k + 1] for k in (13, 15))
     first = np.where(case.branch[:, mp.F_BUS] < case.branch[:, mp.T_BUS], at_from, at_to)
     np.testing.assert_allclose(flows[MW] + 1j * flows[MVAR], first, atol=1e-6)
@@ -42,7 +42,7 @@ def test_a_pandapower_networks_loadings_star_point_names_and_places():
     pp.runpp(net, numba=False, trafo_loading="power", tolerance_mva=1e-10)
     grid = load_grid("net.json")
     solved, index = net.res_bus.loc[grid.buses], grid.branches.index_of
-    flows = BranchFlows(grid).of_states(np.r_[solved.vm_pu, np.deg2rad(solved.va_degree)][None])[0]
+    flows = flows_in(grid, solved.vm_pu, np.deg2rad(solved.va_degree))
     loading = 100 * flows[MVA] / grid.branches.rating_mva
     assert flows[MW, index["30-81"]] == pytest.approx(net.res_trafo3w.p_hv_mw[0], abs=1e-5)
     assert flows[MVAR, index["20-40"]] == pytest.approx(net.res_line.q_from_mvar[3], abs=1e-5)

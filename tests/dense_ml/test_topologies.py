@@ -80,6 +80,11 @@ def test_a_raw_files_open_line_closes():
     np.testing.assert_allclose(voltages, pypower(case)[0][:6], atol=1e-6)
 
 
+def test_a_topologys_name_takes_the_grids_own_circuit_numbers():
+    project = Project.open("ieee118", [f"grid={write_raw()}"])
+    assert project.topology([], [], "open-10-30") == project.topology(["10-30"]) == Topology.of(["10-30-2"])
+
+
 def test_a_branch_to_an_isolated_bus_cannot_close():
     case = case_named("case30")
     case.bus[25, mp.BUS_TYPE] = mp.ISOLATED

@@ -1,6 +1,8 @@
 """Flows, limits and the placing of PMUs."""
 
+import gc
 import json
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -103,7 +105,8 @@ def test_chances_of_violations_follow_the_truth_and_open_branches_carry_nothing(
     dense("finetune", *C, "--open", "5-6", "--to", "production")
     times = frames["timestamp"]
     Path("log.csv").write_text(f"timestamp,branch,state\n{times[50]},5-6,open\n{times[70]},3-6,open\n")
-    flows = flows_of(frames, "--switching", "log.csv")[0]
+    flows, result = flows_of(frames, "--switching", "log.csv")
+    assert f"{flows['status'].isin(['stale', 'unreliable']).sum()} frames are stale or unreliable" in result.out
     assert (flows.filter(regex="_5-6$")[50:] == 0).all(axis=None) and (flows["p_mw_5-6"][:50] != 0).all()
     assert (flows["p_mw_3-6"][70:] == 0).all() and flows["vm_violation_chance_3"][70:].isna().all()
     assert (
@@ -132,6 +135,19 @@ def test_live_flows_violations_and_trends_are_those_of_the_states(tiny):
         network = web.get("/network").json()
         assert [bus["bus"] for bus in network["buses"] if bus["pmu"]] == [4, 8] and len(network["points"]) == 9
         assert [web.get(f"/page/{name}").status_code for name in ("main.js", "..%2Fapp.py")] == [200, 404]
+
+
+def test_a_server_that_cannot_measure_flows_says_why_and_keeps_no_frames_for_it(tiny):
+    sample_frames(prepare(tiny, tiny.dataset_spec()).dataset, 100).table().to_csv("frames.csv", index=False)
+    Path("history.csv").write_text("timestamp\n")
+    with live("history=history.csv", "live.validate_every_s=999") as (web, engine):
+        refusal = web.get("/flows", params={"wait_s": 120}, timeout=130)
+        assert refusal.status_code == 503 and "history.csv" in refusal.json()["detail"]
+        asked_for = weakref.WeakSet()
+        for _ in range(40):
+            asked_for.add(engine.recent[-1])
+            assert "history.csv" in web.get("/violations").json()["notes"][0]
+        wait_for(lambda: gc.collect() >= 0 and set(asked_for) <= set(engine.each_second.copy()), 30)
 
 
 def linear_errors(project, pmus):

@@ -100,12 +100,25 @@ def test_a_log_that_closes_one_branch_and_opens_two_is_followed_in_files_and_liv
     columns = got.columns.drop(["timestamp", "dead"])
     pd.testing.assert_frame_equal(streamed[columns], got[columns], atol=1e-4, rtol=0)
 
+    # A branch that is open from the start, with no model of its own, is not held to the base model's suite.
+    Path("log.csv").write_text("timestamp,branch,state\n")
+    table[:ROWS].assign(I_64_65_mag=0.0, I_65_64_mag=0.0).to_csv("frames.csv", index=False)
+    options = "--open", "64-65", "--switching", "log.csv"
+    assert dense("estimate", "frames.csv", "-o", "out.parquet", *options, *C).err.count("Warning") == 1
+
     # With no model of its own, a topology's dead buses are still known.
     Path("log.csv").write_text(f"timestamp,branch,state\n{table['timestamp'][5]},12-117,open\n")
     table[:ROWS].to_csv("frames.csv", index=False)
     dense("estimate", "frames.csv", "-o", "out.parquet", "--switching", "log.csv", *C)
     last = pd.read_parquet("out.parquet").iloc[-1]
     assert (last["status"], last["dead"], last["vm_117"]) == ("stale", "117", 0)
+
+
+def test_what_an_open_branch_reads_does_not_blind_the_watch_for_outages():
+    project = released(case_named("case118"), [(64, 65)], QUICK + "grid: grid.m\n")
+    dense("finetune", *C, "--open", "23-25")
+    seen_in(project, Topology.of(["23-25"]), 600)[0].table().assign(I_64_65_mag=0.4).to_csv("frames.csv", index=False)
+    assert "the frames fit open-23-25" in dense("estimate", "frames.csv", "-o", "out.csv", "--no-validate", *C).err
 
 
 @pytest.fixture
