@@ -41,6 +41,7 @@ class Exchanged:
     network: Any
     base_mva: float = 100.0
     slacks: Sequence[int] = ()  # by number, where a file may have several
+    vm_limits_pu: dict[int, tuple[float, float]] | None = None  # by number, where the network lacks the file's
 
 
 def open_raw(path: Path) -> Exchanged:
@@ -63,21 +64,21 @@ def open_raw(path: Path) -> Exchanged:
     ):
         raise InputError(f"{path} is cut short: it lacks its later sections and the closing Q. Copy or save it again.")
     try:
-        text, slacks = mended_raw(lines, int(version))
+        text, facts = mended_raw(lines, int(version))
     except (ValueError, KeyError, IndexError) as error:
         raise InputError(f"{path} has a record that cannot be read ({error}). {_RESAVE_RAW}") from error
-    return Exchanged(PSSE, _load(path, PSSE, {"case.raw": text.encode()}), base_mva or 100, slacks)
+    return Exchanged(PSSE, _load(path, PSSE, {"case.raw": text.encode()}), base_mva or 100, *facts)
 
 
 def open_rawx(path: Path) -> Exchanged:
     text = read_text(path, max_bytes=MAX_CASE_BYTES)
     try:
-        slacks = mend_rawx(network := json.loads(text)["network"])
+        facts = mend_rawx(network := json.loads(text)["network"])
         case, text = network["caseid"], json.dumps({"network": network})
         base_mva = float(dict(zip(case["fields"], case["data"], strict=False))["sbase"])
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is no PSS/E RAWX file that can be read ({error!r}). {_RESAVE_RAW}") from error
-    return Exchanged(PSSE, _load(path, PSSE, {"case.rawx": text.encode()}), base_mva, slacks)
+    return Exchanged(PSSE, _load(path, PSSE, {"case.rawx": text.encode()}), base_mva, *facts)
 
 
 def open_ucte(path: Path) -> Exchanged:

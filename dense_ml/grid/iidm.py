@@ -72,7 +72,7 @@ def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Gri
         capacitor_pu=capacitors_mvar[live] / case.base_mva,
         branches=lines,
         bus_names=tuple(named.name),
-        vm_limits_pu=voltage_limits_pu(case.network, named.index),
+        vm_limits_pu=voltage_limits_pu(case, named.number),
         bus_ids=() if case.kind == PSSE else tuple(named.index),
     )
     return grid, (nodes.vm * np.exp(1j * np.deg2rad(nodes.va))).to_numpy()[live]

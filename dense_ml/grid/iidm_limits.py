@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dense_ml.arrays import Array
+from dense_ml.grid.exchange_files import Exchanged
 from dense_ml.grid.network import as_rating, as_voltage_limits
 
 _SIDES = {"ONE": 1, "TWO": 2, "THREE": 3, "NONE": 1}
@@ -26,8 +27,12 @@ def ratings_mva(network: Any, branches: pd.DataFrame, kv: pd.Series) -> Array:
     return pd.Series(as_rating(mva.to_numpy(float)), found.row).groupby(level=0).min().reindex(rows.row).to_numpy()
 
 
-def voltage_limits_pu(network: Any, buses: pd.Index) -> Array:
-    levels = network.get_voltage_levels().loc[network.get_bus_breaker_view_buses().voltage_level_id[buses]]
+def voltage_limits_pu(case: Exchanged, numbers: pd.Series) -> Array:
+    """Of the buses whose `numbers` are given, by the file's identifier."""
+    if case.vm_limits_pu:
+        return as_voltage_limits(np.array([case.vm_limits_pu[number] for number in numbers]))
+    of_bus = case.network.get_bus_breaker_view_buses().voltage_level_id[numbers.index]
+    levels = case.network.get_voltage_levels().loc[of_bus]
     return as_voltage_limits(
         levels[["low_voltage_limit", "high_voltage_limit"]].div(levels.nominal_v, axis=0).to_numpy()
     )

@@ -1,18 +1,19 @@
 """Rewriting a PSS/E case where pypowsybl would misread it.
 
-It has no version 34, and one slack. It passes over switching devices, loads' own generation, and branches to a bus that
-it cannot find. It moves a switched shunt to a whole step, and gives a constant-admittance load's Mvar the wrong sign.
+It has no version 34, and one slack. It passes over switching devices, loads' own generation, voltage limits, and
+branches to a bus that it cannot find. It moves a switched shunt to a whole step, and gives a constant-admittance load's
+Mvar the wrong sign.
 """
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 _FIELD = re.compile(r"""\s*('[^']*'|"[^"]*"|[^\s,/]*)\s*(,|/.*)?""")
 _RATES = [f"rate{number}" for number in range(1, 13)]
 # Fields go by RAWX's names, as far as the last one that is needed.
 _FIELDS = {
-    "bus": "ibus name baskv ide area zone owner vm",
+    "bus": "ibus name baskv ide area zone owner vm va nvhi nvlo",
     "load": "ibus loadid stat area zone pl ql ip iq yp yq owner scale intrpt dgenp dgenq dgenm",
     "sysswd": f"ibus jbus ckt xpu {' '.join(_RATES)} stat",
 }
@@ -25,6 +26,13 @@ _SINCE_34 = ("system", "sysswd")
 Record = dict[str, Any]
 
 
+class BusFacts(NamedTuple):
+    """What the bus records say that pypowsybl's network will not, by bus number."""
+
+    slacks: list[int]
+    vm_limits_pu: dict[int, tuple[float, float]]  # the normal ones, low and high; 0 for none
+
+
 def fields_of(line: str) -> list[str]:
     """Separated by commas or blanks, up to a slash."""
     fields, position = [], 0
@@ -34,8 +42,8 @@ def fields_of(line: str) -> list[str]:
     return fields
 
 
-def mended_raw(lines: list[str], version: int) -> tuple[str, list[int]]:
-    """The text and its slack buses. `lines` begin with the case's own, and have no comments. 34 comes out as 33."""
+def mended_raw(lines: list[str], version: int) -> tuple[str, BusFacts]:
+    """`lines` begin with the case's own, and have no comments. 34 comes out as 33."""
     sections = _split(lines[3:], version)
     buses, loads = (_records(name, sections[name]) for name in ("bus", "load"))
     fields = _FIELDS["load"].split()[:14]
@@ -60,11 +68,11 @@ def mended_raw(lines: list[str], version: int) -> tuple[str, list[int]]:
     header = ["0", fields_of(lines[0])[1] or "100", str(version), *fields_of(lines[0])[3:]]
     names = (name for name in _SECTIONS if version > 33 or name not in _SINCE_34)
     rows = (",".join(row) for name in names for row in [*sections[name], ["0 / END"]])
-    return "\n".join([",".join(header), "", "", *rows, "Q", ""]), _slacks(buses)
+    return "\n".join([",".join(header), "", "", *rows, "Q", ""]), _bus_facts(buses)
 
 
-def mend_rawx(network: dict[str, Any]) -> list[int]:
-    """In place. Returns its slack buses."""
+def mend_rawx(network: dict[str, Any]) -> BusFacts:
+    """In place."""
 
     def records(name: str) -> list[Record]:
         table = network.get(name) or {"fields": [], "data": []}
@@ -89,7 +97,7 @@ def mend_rawx(network: dict[str, Any]) -> list[int]:
     write("fixshunt", records("fixshunt") + held)
     for name in ("sysswd", "swshunt"):
         network.pop(name, None)
-    return _slacks(records("bus"))
+    return _bus_facts(records("bus"))
 
 
 def _check_ends(branches: list[list[Any]], buses: list[Record]) -> None:
@@ -99,8 +107,11 @@ def _check_ends(branches: list[list[Any]], buses: list[Record]) -> None:
             raise ValueError(f"branch {ends[0]}-{ends[1]} names a bus that the case lacks")
 
 
-def _slacks(buses: list[Record]) -> list[int]:
-    return [int(bus["ibus"]) for bus in buses if str(bus.get("ide")) == "3"]
+def _bus_facts(buses: list[Record]) -> BusFacts:
+    return BusFacts(
+        [int(bus["ibus"]) for bus in buses if str(bus.get("ide")) == "3"],
+        {int(bus["ibus"]): (float(bus.get("nvlo") or 0), float(bus.get("nvhi") or 0)) for bus in buses},
+    )
 
 
 def _split(lines: list[str], version: int) -> dict[str, list[list[str]]]:

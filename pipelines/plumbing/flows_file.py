@@ -20,6 +20,7 @@ from registry.versions import Version
 
 log = logging.getLogger(__name__)
 
+_NONE_LIKELY = "No limit that the case gives is likely to be exceeded."
 _VIOLATIONS = {"overload_chance_": "overload of ", "vm_violation_chance_": "voltage at bus "}
 
 
@@ -47,7 +48,7 @@ class FlowTables:
 
     def __str__(self) -> str:
         named = listing((f"{what} ({count:,})" for what, count in self._likely.most_common()), 5)
-        found = f"Likely violations, with their number of frames: {named or 'none of the limits that the case gives'}."
+        found = f"Likely violations, with their number of frames: {named}." if named else _NONE_LIKELY
         if self._unjudged:
             return f"{found} {self._unjudged:,} frames are stale or unreliable, and are not counted."
         return found

@@ -148,7 +148,7 @@ def test_rawx_with_a_switching_device():
 
     network = {
         "caseid": {"fields": ["ic", "sbase", "rev"], "data": [0, 50.0, 35]},
-        "bus": table("ibus name baskv ide", [1, "A", 110, 3], [2, "Süd", 110, 1], [3, "C", 110, 1]),
+        "bus": table("ibus name baskv ide nvlo", [1, "A", 110, 3, None], [2, "Süd", 110, 1, 0.9], [3, "C", 110, 1, 0]),
         "load": table("ibus loadid pl ql yq", [3, "1", 20, 4, -1]),
         "generator": table("ibus machid pg vs", [1, "1", 20, 1.02]),
         "acline": table("ibus jbus ckt rpu xpu bpu name", [1, 2, "1", 0.01, 0.1, 0.02, "AB"]),
@@ -161,6 +161,7 @@ def test_rawx_with_a_switching_device():
     np.testing.assert_allclose(grid.branches.impedance_pu, [0.01 + 0.1j, 0.0001j])
     assert grid.branches.labels == ("1", "@1")
     assert (grid.shunt_pu[1], grid.bus_names[1]) == (pytest.approx(7j / 50), "Süd")
+    np.testing.assert_array_equal(grid.vm_limits_pu[:, 0], [np.nan, 0.9, np.nan])
 
 
 def test_a_stored_solution_that_differs_is_named_with_its_cause(caplog):

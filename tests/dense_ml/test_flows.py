@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -55,13 +56,15 @@ def test_a_pandapower_networks_loadings_star_point_names_and_places():
 
 
 @pytest.mark.parametrize("version", [33, 34, 35])
-def test_a_raw_files_ratings_are_read(version):
-    text = write_raw(version).read_text("cp1252")
+def test_a_raw_files_ratings_and_voltage_limits_are_read(version):
+    text = re.sub("(?m)^30,'EAST.*", r"\g<0>,1.04,0.96,1.1,0.9", write_raw(version).read_text("cp1252"))
     text = text.replace(
         "0.05,0.25,0.01," + "''," * (version > 33) + "0,", "0.05,0.25,0.01," + "''," * (version > 33) + "120,"
     )
     Path("case.raw").write_text(text.replace("1.025,0,3,0,", "1.025,0,3,80,").replace("0.98,0,0,0,", "0.98,0,0,60,"))
-    lines = load_grid("case.raw").branches
+    grid = load_grid("case.raw")
+    lines, limited = grid.branches, ~np.isnan(grid.vm_limits_pu).all(axis=1)
+    assert (grid.buses[limited].tolist(), grid.vm_limits_pu[limited].tolist()) == ([30], [[0.96, 1.04]])
     rated = {name: round(mva) for name, mva in zip(lines.names, lines.rating_mva, strict=True) if mva > 0}
     assert rated == {"40-60": 120, "20-60": 80, "30-61": 60}
 
