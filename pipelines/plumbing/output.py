@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pipelines.train import Registered
 
 _ROWS_SHOWN = 15
+_MOST_BRANCHES_IN_A_ROW = 4
 
 
 def short(path: Path) -> str:
@@ -65,7 +66,9 @@ def error_rows(registered: "Registered", *, baselines: bool = True) -> dict[str,
     rows = dict(registered.scored.held_out.baselines) if baselines else {}
     if "stale_vm_mape_pct" in version.tags:
         stale = Errors(float(version.tags["stale_vm_mape_pct"]), float(version.tags["stale_va_mae_rad"]))
-        rows[f"{version.tags['parent_model']} with {version.topology.description} (stale)"] = stale
+        count = len(version.topology.switched)
+        changes = version.topology.description if count <= _MOST_BRANCHES_IN_A_ROW else f"{count} branches switched"
+        rows[f"{version.tags['parent_model']} with {changes} (stale)"] = stale
     rows[str(version)] = evaluation.clean
     if baselines:
         rows |= {f"  with {BAD_SHARE:.0%} bad values": evaluation.bad_data, "  with PMUs lost": evaluation.pmu_loss}

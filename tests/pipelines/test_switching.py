@@ -136,6 +136,7 @@ def test_a_topology_far_from_the_case_has_a_short_name_that_commands_take(ring):
     topology = Topology.of(["4-5"], closed)
     out = dense("finetune", *C, *topology.flags.split()).out
     assert f"dense promote --to production --topology {topology.name} " in out and len(topology.name) < 30
+    assert "tiny-base with 13 branches switched (stale)" in out
     dense("promote", *C, "--to", "production", "--topology", topology.name)
     listed = json.loads(dense("models", *C, "--json").out)[1]
     assert (listed["name"], listed["open"], listed["closed"]) == (
