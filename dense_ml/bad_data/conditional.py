@@ -18,6 +18,9 @@ from dense_ml.models.reference import AngleReference
 
 # -2 log of the odds against an event: the wide prior must win by this much.
 _EVENT_MARGIN = 10.0
+# The wide prior is given up once it would lose even with a chi-square of zero. Its later passes might have taken more
+# phasors back, but with this many in a frame, that chi-square is worth far more than they are.
+_FEWEST_PHASORS_TO_GIVE_UP = 500
 # Beyond this a value is a historian's code for "no data", such as -9999 or 1e30, and not a measurement.
 _LARGEST_PU = 9e3
 _ZERO_PU = 1e-6
@@ -131,6 +134,7 @@ class ConditionalTest:
             np.maximum(on_threshold, anywhere),
             _EVENT_MARGIN,
             self.fewest_good,
+            len(xx) >= _FEWEST_PHASORS_TO_GIVE_UP,
         )
 
 

@@ -51,6 +51,7 @@ class Rules(NamedTuple):
     rejection_cost: Array  # (phasors,): -2 log of the density of a bad reading
     event_margin: float
     fewest_good: int
+    may_give_up: bool
 
 
 class Explanation(NamedTuple):
@@ -200,10 +201,27 @@ def _predictions(roots: Array, steps: Array) -> tuple[Array, Array]:
 
 
 @compiled
+def _cost_before_fit(out: Array, missing: Array, account: Account, rules: Rules) -> float:
+    """All but the chi-square. A phasor that is yet to be taken back counts at the most that this could save."""
+    (prior, state), cost = account, account.prior.log_determinant
+    for slot in range(0, state.counts[RANK], 2):
+        x, y, precision = state.parts[slot], state.parts[slot + 1], prior.precision
+        cost -= 2 * (math.log(state.roots[slot, slot]) + math.log(state.roots[slot + 1, slot + 1]))
+        if not out[x // 2]:
+            cost -= math.log(1.0 * precision[x, x] * precision[y, y] - 1.0 * precision[x, y] * precision[x, y])
+        elif not missing[x // 2]:
+            cost += rules.rejection_cost[x // 2]
+    return cost
+
+
+@compiled
 def _explain(
-    phasors: Array, missing: Array, start: Array, reference: float, account: Account, rules: Rules
+    phasors: Array, missing: Array, start: Array, reference: float, account: Account, rules: Rules, to_beat: float
 ) -> Explanation:
-    """Explain one frame under one prior, beginning with the phasors in `start` left out."""
+    """Explain one frame under one prior, beginning with the phasors in `start` left out.
+
+    Once it has no hope of a cost under `to_beat`, it is left unfinished, with an infinite one.
+    """
     prior, state = account
     count, out, repaired, deviation = len(phasors), start.copy(), phasors.copy(), np.empty(2 * len(phasors))
     restart(state, prior.precision)
@@ -239,34 +257,37 @@ def _explain(
             wald = _wald(miss.real, miss.imag, covariances[k, 0], covariances[k, 1], covariances[k, 2])
             if not missing[phasor] and wald / inflation[phasor] < 0.9 * rules.threshold:
                 out[phasor], settled = False, False
+        may_give_up = rules.may_give_up and len(covariances) <= _CROWDED_SHARE * count
+        if may_give_up and _cost_before_fit(out, missing, account, rules) > to_beat:
+            return Explanation(repaired, reference, out, 0, chi_square, largest, math.inf)
         shift = 0.0
         for k in range(len(rules.usual_rad)):
             shift += _wrap(cmath.phase(repaired[k]) - rules.usual_rad[k]) / len(rules.usual_rad)
         reference += shift
         if settled and abs(shift) < _SETTLED_RAD:
             break
-    cost, rejected, mean_inflation, turn = prior.log_determinant, 0, 0.0, cmath.exp(-1j * shift)
-    for k in range(len(steps)):
-        cost -= 2 * math.log(state.roots[k, k])
+    rejected, mean_inflation, turn = 0, 0.0, cmath.exp(-1j * shift)
     for k in range(count):
         repaired[k] *= turn
         mean_inflation += inflation[k] / count
-        if out[k] and not missing[k]:
-            cost, rejected = cost + rules.rejection_cost[k], rejected + 1
+        rejected += out[k] and not missing[k]
     chi_square /= mean_inflation
-    return Explanation(repaired, reference, out, rejected, chi_square, largest, cost + chi_square)
+    cost = _cost_before_fit(out, missing, account, rules) + chi_square
+    return Explanation(repaired, reference, out, rejected, chi_square, largest, cost)
 
 
 @compiled
-def _best_explanation(phasors: Array, missing: Array, reference: float, account: Account, rules: Rules) -> Explanation:
-    first, prior = _explain(phasors, missing, missing, reference, account, rules), account.prior
+def _best_explanation(
+    phasors: Array, missing: Array, reference: float, account: Account, rules: Rules, to_beat: float
+) -> Explanation:
+    first, prior = _explain(phasors, missing, missing, reference, account, rules, to_beat), account.prior
     if first.rejected <= _CROWDED_SHARE * len(phasors):
         return first
     start, turn, blocks = missing.copy(), cmath.exp(-1j * reference), prior.covariance_blocks
     for k in range(len(phasors)):
         miss = phasors[k] * turn - prior.mean[k]
         start[k] |= _wald(miss.real, miss.imag, blocks[k, 0], blocks[k, 1], blocks[k, 2]) > _OUTSIDE_USUAL_RANGE
-    second = _explain(phasors, missing, start, reference, account, rules)
+    second = _explain(phasors, missing, start, reference, account, rules, to_beat)
     return second if second.cost < first.cost else first
 
 
@@ -280,13 +301,13 @@ def screen(frames: Array, missing: Array, ordinary: Account, wide: Account, rule
     repaired, out, figures = frames.copy(), missing.copy(), np.zeros((len(frames), 5))
     for row in range(len(frames)):
         reference = first_reference(frames[row], missing[row], rules)
-        best = _best_explanation(frames[row], missing[row], reference, ordinary, rules)
+        best = _best_explanation(frames[row], missing[row], reference, ordinary, rules, math.inf)
         cost, freedom = best.cost, 2.0 * len(best.out)
         doubtful = best.rejected > 0 or best.chi_square > freedom + 2 * math.sqrt(2 * freedom)
         if doubtful and rules.event_margin < math.inf:
             # Starting from a reference that has settled saves a pass. After many rejections it may be wrong.
             reference = best.reference_rad if best.rejected <= _CROWDED_SHARE * len(best.out) else reference
-            other = _best_explanation(frames[row], missing[row], reference, wide, rules)
+            other = _best_explanation(frames[row], missing[row], reference, wide, rules, cost - rules.event_margin)
             if other.cost + rules.event_margin < cost:
                 best, cost, figures[row, 4] = other, other.cost + rules.event_margin, 1
         for k in range(len(best.out)):

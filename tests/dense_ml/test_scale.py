@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dense_ml import Estimator, arrays
-from dense_ml.arrays import to_polar
-from dense_ml.bad_data import elimination
+from dense_ml.arrays import from_polar, to_polar
+from dense_ml.bad_data import conditional, elimination, kernel
 from dense_ml.bad_data.widening import Widening
 from dense_ml.dataset.generation import generate_dataset
 from dense_ml.dataset.storage import load_dataset, save_dataset
@@ -72,6 +72,23 @@ def test_estimates_do_not_depend_on_the_frames_before_or_on_other_threads(estima
         for result in (estimator.run(frame[None]), other):
             for name in ("states", "std", "flagged", "misfit"):
                 np.testing.assert_array_equal(getattr(result, name), getattr(afresh(frame), name))
+
+
+def test_giving_up_on_the_wide_prior_loses_no_event(estimator, held_out, monkeypatch):
+    owners = np.array(list(map(bus_of, estimator.placement.channels)))
+    splits = held_out.test[:100], held_out.problem.dataset.events[:100]
+    frames = from_polar(np.vstack([held_out.with_bad_values(split, 1.0 * (owners == 65)) for split in splits]))
+    thorough = estimator.test.screen(frames)
+    monkeypatch.setattr(conditional, "_FEWEST_PHASORS_TO_GIVE_UP", 0)
+    quick = replace(estimator.test)
+    assert 20 < thorough.event.sum() < 100
+    for name, values in vars(quick.screen(frames)).items():
+        np.testing.assert_array_equal(values, getattr(thorough, name))
+
+    none, wide = np.zeros(frames.shape[1], bool), quick._take_accounts()[1]
+    ordinary = zip(frames[:100], thorough.reference_rad, thorough.cost, strict=False)
+    costs = [kernel._explain(frame, none, none, turn, wide, quick._rules, cost).cost for frame, turn, cost in ordinary]
+    assert np.isinf(costs).mean() > 0.5
 
 
 def test_an_estimator_that_has_been_used_can_still_be_sent_to_another_process(estimator, faulty):
