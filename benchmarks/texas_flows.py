@@ -6,12 +6,16 @@ from benchmarks.release import RELEASE, in_both
 FLOWS, TARGET = 1200, 3
 # As many flows as the preset's smallest split, since flows that are closer in load solve sooner.
 SCRIPT = f"""
-import json, time
+import json, os, time
 import numpy as np
 from dense_ml.dataset import generation
 from dense_ml.executor import ThreadExecutor
-from pipelines.plumbing.executors import usable_cores
-from pipelines.plumbing.project import Project
+if os.path.isdir("pipelines/plumbing"):
+    from pipelines.plumbing.executors import usable_cores
+    from pipelines.plumbing.project import Project
+else:
+    from pipelines.executors import usable_cores
+    from pipelines.project import Project
 
 spec, executor = Project.open("texas2000").dataset_spec(), ThreadExecutor(usable_cores())
 hours = spec.history.injections[spec.history.rows_of("test")[:{FLOWS}]]
