@@ -16,7 +16,7 @@ from dense_ml.arrays import Array
 from dense_ml.compiling import compiled
 
 # Rounding can take a pivot to zero when nearly every phasor is out.
-_SMALLEST_PIVOT = 1e-9
+SMALLEST_PIVOT = 1e-9
 _CACHE_LINE_BYTES = 64
 RANK, _REUSABLE = 0, 1
 
@@ -128,9 +128,9 @@ def _new_rows(state: Elimination, precision: Array, part: int, rank: int) -> Non
         of_y = a[part + 1], b[part + 1], c[part + 1] * used, d[part + 1] * used
         _subtract_four(x, y, of_x, of_y, rows, chosen)
         _subtract_four(x_root[: first + 4], y_root, of_x, of_y, roots, chosen)
-    x_scale = 1 / math.sqrt(max(x[part], _SMALLEST_PIVOT))
+    x_scale = 1 / math.sqrt(max(x[part], SMALLEST_PIVOT))
     shared = x[part + 1] * x_scale
-    y_scale = 1 / math.sqrt(max(y[part + 1] - shared * shared, _SMALLEST_PIVOT))
+    y_scale = 1 / math.sqrt(max(y[part + 1] - shared * shared, SMALLEST_PIVOT))
     for upper, lower in ((x, y), (x_root, y_root)):
         for k in range(len(upper)):
             upper[k] *= x_scale

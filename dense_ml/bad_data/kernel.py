@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dense_ml.arrays import Array
-from dense_ml.bad_data.elimination import RANK, Elimination, leave_out, restart, take_back
+from dense_ml.bad_data.elimination import RANK, SMALLEST_PIVOT, Elimination, leave_out, restart, take_back
 from dense_ml.compiling import compiled
 
 _PASSES = 6
@@ -315,3 +315,28 @@ def screen(frames: Array, missing: Array, ordinary: Account, wide: Account, rule
         figures[row, 0], figures[row, 1], figures[row, 2] = best.reference_rad, best.chi_square, best.largest_statistic
         figures[row, 3] = cost
     return repaired, out, figures
+
+
+@compiled
+def added_variance(out: Array, precision: Array, gain: Array) -> Array:
+    """How much the states' variances (frames, states) grow for want of the phasors that are `out`."""
+    variance, parts = np.zeros((len(out), gain.shape[1])), np.empty(len(precision), np.int64)
+    for row in range(len(out)):
+        rank = 0
+        for part in range(len(precision)):
+            if out[row, part // 2]:
+                parts[rank], rank = part, rank + 1
+        # With L L' = P among the lost parts, the growth is the column sums of squares of L^-1 gain.
+        factor, solved = np.zeros((rank, rank)), np.zeros((rank, gain.shape[1]))
+        for k in range(rank):
+            _subtract(solved[k], -1.0, gain[parts[k]])
+            for earlier in range(k):
+                shared = _dot(factor[k, :earlier], factor[earlier, :earlier])
+                factor[k, earlier] = (precision[parts[k], parts[earlier]] - shared) / factor[earlier, earlier]
+                _subtract(solved[k], factor[k, earlier], solved[earlier])
+            pivot = precision[parts[k], parts[k]] - _dot(factor[k, :k], factor[k, :k])
+            factor[k, k] = math.sqrt(max(pivot, SMALLEST_PIVOT))
+            for state in range(gain.shape[1]):
+                solved[k, state] /= factor[k, k]
+                variance[row, state] += solved[k, state] ** 2
+    return variance

@@ -10,10 +10,13 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, lapack
 
 from dense_ml.arrays import Array, times
+from dense_ml.bad_data import kernel
 
 _REMEMBERED_SETS, _REMEMBERED_CORES = 32, 2
 # Below this many phasors, working a set out whole is the quicker way.
 _SMALLEST_CORE = 24
+# With no more entries than this in the gain, plain compiled loops are done before NumPy's calls would be.
+_SMALL_GAIN = 50_000
 
 
 class Widening:
@@ -25,7 +28,7 @@ class Widening:
 
     def __init__(self, precision: Array, gain: Array, owners: Sequence[int]) -> None:
         """`gain` is (features, outputs), and `owners` has each phasor's PMU."""
-        self._arguments, self._outputs = (precision, gain, owners), gain.shape[1]
+        self._arguments = precision, gain, owners
         of_core = lru_cache(_REMEMBERED_CORES)(partial(_whole, precision, gain))
         pmus = np.unique(owners, return_inverse=True)[1]
         self._of_set = lru_cache(_REMEMBERED_SETS)(partial(_of_set, precision, gain, pmus, of_core))
@@ -36,7 +39,10 @@ class Widening:
 
     def added_variance(self, out: Array) -> Array:
         """(frames, outputs), from the phasors (frames, phasors) that are `out`."""
-        variance = np.zeros((len(out), self._outputs))
+        precision, gain, _ = self._arguments
+        if gain.size <= _SMALL_GAIN:
+            return kernel.added_variance(out, precision, gain)
+        variance = np.zeros((len(out), gain.shape[1]))
         for row in np.flatnonzero(out.any(axis=1)):
             variance[row] = self._of_set(out[row].tobytes())
         return variance

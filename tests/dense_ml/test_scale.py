@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 
 from dense_ml import Estimator, arrays
 from dense_ml.arrays import from_polar, to_polar
-from dense_ml.bad_data import conditional, elimination, kernel
-from dense_ml.bad_data.widening import Widening
+from dense_ml.bad_data import conditional, elimination, kernel, widening
 from dense_ml.dataset.generation import generate_dataset
 from dense_ml.dataset.storage import load_dataset, save_dataset
 from dense_ml.estimation import packing
@@ -62,7 +61,10 @@ def test_leaving_out_and_taking_back_in_any_order_give_the_schur_complement(togg
         )
 
 
-def test_estimates_do_not_depend_on_the_frames_before_or_on_other_threads(estimator, faulty):
+@pytest.mark.parametrize("small_gain", [np.inf, 0], ids=["compiled", "remembered"])
+def test_estimates_do_not_depend_on_the_frames_before_or_on_other_threads(estimator, faulty, monkeypatch, small_gain):
+    monkeypatch.setattr(widening, "_SMALL_GAIN", small_gain)
+
     def afresh(frame):
         return replace(estimator, test=replace(estimator.test)).run(frame[None])
 
@@ -96,14 +98,17 @@ def test_an_estimator_that_has_been_used_can_still_be_sent_to_another_process(es
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(estimator)).run(faulty).std, before.std)
 
 
+@pytest.mark.parametrize("outputs", [7, 400], ids=["compiled", "remembered"])
+@pytest.mark.parametrize("lost", [3, 40], ids=["few", "core"])
 @given(st.sets(st.integers(0, 79), max_size=8))
-def test_widening_from_a_remembered_core_is_the_gaussian_conditional(differing):
+def test_widening_is_the_gaussian_conditional(outputs, lost, differing):
     random = np.random.default_rng(0)
-    precision, gain = random_precision(80, random), random.standard_normal((160, 7))
-    out = (np.arange(80) < 40) ^ np.isin(np.arange(80), list(differing))
+    precision, gain = random_precision(80, random), random.standard_normal((160, outputs))
+    out = (np.arange(80) < lost) ^ np.isin(np.arange(80), list(differing))
     parts = out.repeat(2)
     expected = np.diag(gain[parts].T @ np.linalg.solve(precision[np.ix_(parts, parts)], gain[parts]))
-    np.testing.assert_allclose(Widening(precision, gain, np.arange(80) // 8).added_variance(out[None])[0], expected)
+    added = widening.Widening(precision, gain, np.arange(80) // 8).added_variance(out[None])
+    np.testing.assert_allclose(added[0], expected)
 
 
 @pytest.mark.parametrize("method", ["conditional", "paper"])
