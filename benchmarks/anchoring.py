@@ -9,7 +9,7 @@ from benchmarks.common import report, timed
 from dense_ml.arrays import to_polar
 from dense_ml.estimation.anchoring import USED, warm_up
 from dense_ml.files.dates import NS_PER_SECOND
-from dense_ml.scenarios.snapshots import Snapshots
+from dense_ml.records.snapshots import Snapshots
 from dense_ml.settings import SnapshotSettings
 from pipelines.live.anchor import LiveAnchor
 from pipelines.reproduce.lab import DEFAULT, Data, Subject

@@ -2,9 +2,9 @@
 
 from benchmarks.common import ALL_CORES, report, timed
 from dense_ml.baselines.scada import PandapowerGrid
+from dense_ml.cases.loading import matpower_data
+from dense_ml.cases.matpower import read_matpower
 from dense_ml.dataset.generation import draw_scenarios, generate_dataset
-from dense_ml.grid.loading import matpower_data
-from dense_ml.grid.matpower import read_matpower
 from dense_ml.grid.powerflow import Injections, solve_power_flows
 from pipelines.plumbing.project import Project
 

@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import ALL_CORES, report, timed
+from dense_ml.cases.loading import load_grid, matpower_data
 from dense_ml.errors import DenseError, InputError
-from dense_ml.grid.loading import load_grid, matpower_data
 from dense_ml.grid.network import Grid
 from pipelines.generate import prepare
 from pipelines.plumbing.config import Config

@@ -12,7 +12,7 @@ from dense_ml.field.archive import Archive
 from dense_ml.field.plots import plot_field_errors
 from dense_ml.field.scoring import FieldTest, Score
 from dense_ml.grid.topology import BASE, Topology
-from dense_ml.scenarios.snapshots import Snapshots
+from dense_ml.records.snapshots import Snapshots
 from pipelines.generate import generate
 from pipelines.plumbing.archives import open_archive, open_snapshots
 from pipelines.plumbing.fitting import fit_to_archive

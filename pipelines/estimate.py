@@ -16,13 +16,14 @@ from dense_ml.estimation.estimates import Estimates
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.outage_watch import OutageWatch, Suspicion
 from dense_ml.files.writing import check_output_name, table_writer
-from dense_ml.grid.switching import Switching, read_switching
+from dense_ml.grid.switching import Switching
 from dense_ml.grid.topology import Topology, apply_topology, dead_buses
 from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import with_closable_phasors
 from dense_ml.progress import progress
-from dense_ml.scenarios.snapshot_file import read_snapshots
+from dense_ml.records.snapshot_file import read_snapshots
+from dense_ml.records.switching_log import read_switching
 from dense_ml.settings import BadDataMethod
 from dense_ml.validation.profile import Profile
 from dense_ml.validation.verdict import judge

@@ -5,10 +5,10 @@ import logging
 import re
 from pathlib import Path
 
+from dense_ml.cases.numbering import branch_list, bus_list
 from dense_ml.errors import InputError
 from dense_ml.files.atomic import write_text
 from dense_ml.grid.network import Grid
-from dense_ml.grid.numbering import branch_list, bus_list
 from dense_ml.grid.topology import BASE
 from dense_ml.pmu.draft_map import DraftRow, as_csv, draft_map, own_names
 from dense_ml.pmu.placement import place_pmus

@@ -3,7 +3,7 @@
 import numpy as np
 from pypower.api import makeYbus, ppoption, runpf
 
-from dense_ml.grid import matpower as mp
+from dense_ml.cases import matpower as mp
 
 
 def as_ppc(case):

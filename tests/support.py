@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
-from dense_ml.grid import matpower
-from dense_ml.grid.loading import matpower_data
+from dense_ml.cases import matpower
+from dense_ml.cases.loading import matpower_data
 from pipelines import cli
 
 ROOT = Path(__file__).parent.parent

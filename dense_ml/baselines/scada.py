@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dense_ml.arrays import Array
-from dense_ml.grid import matpower as mp
+from dense_ml.cases import matpower as mp
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
 

@@ -9,7 +9,7 @@ from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.errors import listing
 from dense_ml.grid.powerflow import Injections
 from dense_ml.grid.topology import BASE
-from dense_ml.scenarios.history import following_dispatch
+from dense_ml.records.history import following_dispatch
 from dense_ml.settings import EXACT
 
 _TRIED = 12

@@ -21,8 +21,8 @@ from dense_ml.errors import InputError
 from dense_ml.executor import Executor
 from dense_ml.grid.powerflow import Injections
 from dense_ml.grid.topology import BASE, apply_topology
-from dense_ml.scenarios.snapshot_file import refuse_radians, report_dropped
-from dense_ml.scenarios.snapshots import in_radians_by_mistake, is_far_out, misses, snapshot_errors
+from dense_ml.records.snapshot_file import refuse_radians, report_dropped
+from dense_ml.records.snapshots import in_radians_by_mistake, is_far_out, misses, snapshot_errors
 from dense_ml.settings import EXACT
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from dense_ml.files.digests import digest_of
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.placement import phasor_positions
-from dense_ml.scenarios.history import History
+from dense_ml.records.history import History
 from dense_ml.scenarios.uncertainty import star_ties
 from dense_ml.settings import (
     EXACT,

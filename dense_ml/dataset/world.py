@@ -21,9 +21,9 @@ from dense_ml.grid.powerflow import Injections, expected_equipment, solve_power_
 from dense_ml.grid.topology import BASE, Topology, apply_topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import channels_of, phasor_positions
-from dense_ml.scenarios.history import History
+from dense_ml.records.history import History
+from dense_ml.records.snapshots import Snapshots
 from dense_ml.scenarios.sampling import rebalanced, redispatched
-from dense_ml.scenarios.snapshots import Snapshots
 from dense_ml.scenarios.uncertainty import draw_equipment
 from dense_ml.settings import EXACT, PowerFlowSettings, UncertaintySettings
 

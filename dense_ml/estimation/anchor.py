@@ -9,7 +9,7 @@ from scipy import linalg
 from dense_ml.arrays import Array, quietly
 from dense_ml.models.metrics import Errors
 from dense_ml.pmu.placement import Placement
-from dense_ml.scenarios.snapshots import DIVERGED, in_radians_by_mistake, misses, snapshot_errors
+from dense_ml.records.snapshots import DIVERGED, in_radians_by_mistake, misses, snapshot_errors
 from dense_ml.settings import SnapshotSettings
 
 RADIANS, FAR_OFF, CONTRADICTORY = "in radians", DIVERGED, "at odds with the PMUs"

@@ -10,8 +10,8 @@ from dense_ml.arrays import Array
 from dense_ml.errors import InputError
 from dense_ml.estimation.anchoring import USED, Anchoring, Outcomes
 from dense_ml.estimation.estimates import Estimates
-from dense_ml.scenarios.snapshot_file import as_states_of_buses, state_positions
-from dense_ml.scenarios.snapshots import Snapshots
+from dense_ml.records.snapshot_file import as_states_of_buses, state_positions
+from dense_ml.records.snapshots import Snapshots
 from dense_ml.settings import SnapshotSettings
 
 log = logging.getLogger(__name__)

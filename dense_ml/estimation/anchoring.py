@@ -17,7 +17,7 @@ from dense_ml.estimation.anchor import Anchor, Comparison
 from dense_ml.estimation.estimates import UNRELIABLE, Estimates
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.pmu.placement import Placement
-from dense_ml.scenarios.snapshots import DIVERGED, FROZEN, Snapshots, is_frozen, is_impossible
+from dense_ml.records.snapshots import DIVERGED, FROZEN, Snapshots, is_frozen, is_impossible
 from dense_ml.settings import SnapshotSettings
 
 # The model's own estimates are kept this long, one a second, so a snapshot may come this late.

@@ -14,7 +14,7 @@ from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.digests import digest_of_arrays
 from dense_ml.files.versions import check_format
 from dense_ml.pmu.frames import Frames
-from dense_ml.scenarios.snapshots import Snapshots
+from dense_ml.records.snapshots import Snapshots
 
 FORMAT_VERSION = 1
 

@@ -15,8 +15,8 @@ from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.fitting import calibrated_std
 from dense_ml.field.archive import Archive
 from dense_ml.models.problem import Problem
-from dense_ml.scenarios.snapshot_file import refuse_radians, report_dropped
-from dense_ml.scenarios.snapshots import in_radians_by_mistake, is_far_out, misses, snapshot_errors
+from dense_ml.records.snapshot_file import refuse_radians, report_dropped
+from dense_ml.records.snapshots import in_radians_by_mistake, is_far_out, misses, snapshot_errors
 from dense_ml.settings import SnapshotSettings
 
 log = logging.getLogger(__name__)

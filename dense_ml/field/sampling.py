@@ -10,7 +10,7 @@ from dense_ml.pmu.frame_file import FrameFile, Part
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import Placement
 from dense_ml.progress import progress
-from dense_ml.scenarios.snapshots import Snapshots
+from dense_ml.records.snapshots import Snapshots
 
 MOST_FRAMES = 5000
 PAIRING_S = 30

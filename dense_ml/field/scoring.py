@@ -13,7 +13,7 @@ from dense_ml.estimation.evaluation import BAD_SHARE, lost_pmu_count
 from dense_ml.field.archive import Archive
 from dense_ml.models.metrics import Errors
 from dense_ml.pmu.placement import bus_of
-from dense_ml.scenarios.snapshots import misses, snapshot_errors
+from dense_ml.records.snapshots import misses, snapshot_errors
 from dense_ml.settings import SnapshotSettings
 
 FEWEST_SCORED_PAIRS = 4

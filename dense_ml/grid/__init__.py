@@ -1,1 +1,1 @@
-"""The network model: case files, topologies and power flow."""
+"""The network, its topologies and its power flow."""

@@ -1,1 +1,1 @@
-"""Operating conditions: load histories and samples drawn from them."""
+"""What could happen: demand, commitment, uncertainty and events."""

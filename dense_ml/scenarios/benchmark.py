@@ -11,10 +11,10 @@ from functools import cache
 import numpy as np
 
 from dense_ml.arrays import Array
+from dense_ml.cases.loading import matpower_data
 from dense_ml.errors import InputError
-from dense_ml.grid.loading import matpower_data
 from dense_ml.grid.network import Grid
-from dense_ml.scenarios.history import History, from_load_levels
+from dense_ml.records.history import History, from_load_levels
 
 _AREAS = 8
 

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 from dense_ml.arrays import Array
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
-from dense_ml.scenarios.history import case_dispatch
+from dense_ml.records.history import case_dispatch
 from dense_ml.scenarios.sampling import rebalanced
 
 # A weak bus cannot take a strong one's step. A step is at most what turns its bus by this angle, or on a feeder,

@@ -11,7 +11,7 @@ from dense_ml.arrays import Array, times
 from dense_ml.errors import InputError
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
-from dense_ml.scenarios.history import MODELLED_VARIATION
+from dense_ml.records.history import MODELLED_VARIATION
 from dense_ml.settings import ScenarioSettings
 
 _SEED_LIMIT = 2**31

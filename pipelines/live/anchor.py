@@ -13,7 +13,7 @@ from dense_ml.estimation.estimates import Estimates
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.digests import digest_of_arrays
 from dense_ml.files.timestamps import format_times
-from dense_ml.scenarios.snapshots import Snapshots
+from dense_ml.records.snapshots import Snapshots
 from dense_ml.settings import SnapshotSettings
 
 log = logging.getLogger(__name__)

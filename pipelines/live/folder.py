@@ -11,7 +11,7 @@ from pathlib import Path
 
 from dense_ml.errors import InputError
 from dense_ml.files.text import MB
-from dense_ml.scenarios.snapshot_file import read_snapshots
+from dense_ml.records.snapshot_file import read_snapshots
 from dense_ml.settings import ReadingSettings
 from pipelines.live.anchor import MAX_WAITING, LiveAnchor
 

@@ -20,14 +20,14 @@ from dense_ml.settings import BadDataMethod
 from dense_ml.stream.client import Address
 from dense_ml.stream.sockets import LOOPBACK, host_and_port, listen
 from pipelines.live.anchor import LiveAnchor
-from pipelines.live.app import build_app
 from pipelines.live.engine import Engine
 from pipelines.live.flows import LiveFlows
 from pipelines.live.folder import SnapshotFolder
 from pipelines.live.following import ModelFollower
-from pipelines.live.guard import MIN_TOKEN_CHARACTERS, is_loopback
 from pipelines.live.monitor import Monitor
 from pipelines.live.recording import BACKLOG, Recorder
+from pipelines.live.web.app import build_app
+from pipelines.live.web.guard import MIN_TOKEN_CHARACTERS, is_loopback
 from pipelines.plumbing.project import Project
 
 _MAX_CONNECTIONS = 128

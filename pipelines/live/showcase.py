@@ -16,7 +16,7 @@ from dense_ml.grid.topology import BASE
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.noise import add_noise
 from dense_ml.pmu.placement import place_pmus
-from dense_ml.scenarios.snapshots import Snapshots
+from dense_ml.records.snapshots import Snapshots
 from dense_ml.stream.replay import Playlist
 from pipelines.demo.world import release_if_none, world_of
 from pipelines.plumbing.project import Project

@@ -15,8 +15,8 @@ from dense_ml.estimation.estimates import Estimates
 from dense_ml.files.timestamps import format_times, time_zone
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
-from dense_ml.scenarios.snapshot_file import as_states_of_buses, state_positions
-from dense_ml.scenarios.snapshots import Snapshots
+from dense_ml.records.snapshot_file import as_states_of_buses, state_positions
+from dense_ml.records.snapshots import Snapshots
 from registry.versions import Version
 
 MAX_POSTED_FRAMES = 300

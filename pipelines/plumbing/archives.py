@@ -11,8 +11,8 @@ from dense_ml.field.archive import Archive
 from dense_ml.field.sampling import PAIRING_S, read_archive
 from dense_ml.field.scoring import FEWEST_SCORED_PAIRS
 from dense_ml.pmu.frame_file import FrameFile
-from dense_ml.scenarios.snapshot_file import read_snapshots, sound_snapshots
-from dense_ml.scenarios.snapshots import Snapshots
+from dense_ml.records.snapshot_file import read_snapshots, sound_snapshots
+from dense_ml.records.snapshots import Snapshots
 from dense_ml.validation.profile import Profile
 from pipelines.plumbing.project import Project
 

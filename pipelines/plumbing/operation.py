@@ -13,10 +13,10 @@ from dense_ml.errors import InputError, listing
 from dense_ml.files.atomic import write_text
 from dense_ml.files.digests import digest_of
 from dense_ml.grid.network import Grid
+from dense_ml.records.history import MODELLED_VARIATION, History
+from dense_ml.records.history_file import read_history
 from dense_ml.scenarios.benchmark import BUILT_IN, Demand, benchmark_history
-from dense_ml.scenarios.carrying import Carrier
-from dense_ml.scenarios.history import MODELLED_VARIATION, History
-from dense_ml.scenarios.history_file import read_history
+from dense_ml.scenarios.loadability import Carrier
 from dense_ml.settings import PowerFlowSettings
 from pipelines.plumbing.config import Config
 

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from dense_ml.dataset.spec import DatasetSpec
     from dense_ml.grid.network import Grid
     from dense_ml.pmu.channel_map import ChannelMap
-    from dense_ml.scenarios.history import History
+    from dense_ml.records.history import History
     from pipelines.plumbing.operation import Operation
     from registry.tracking import Tracker
 
@@ -51,8 +51,8 @@ class Project:
 
     @cached_property
     def grid(self) -> "Grid":
-        from dense_ml.grid.loading import load_grid
-        from dense_ml.grid.numbering import read_bus_numbers
+        from dense_ml.cases.loading import load_grid
+        from dense_ml.cases.numbering import read_bus_numbers
 
         config = self.config
         return load_grid(config.grid, read_bus_numbers(Path(config.buses), config.reading) if config.buses else None)

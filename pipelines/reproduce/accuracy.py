@@ -7,12 +7,12 @@ import numpy as np
 from dense_ml.arrays import Array, random_stream, to_polar, wrap
 from dense_ml.baselines.full_pmu import linear_state_estimates, observing_placement
 from dense_ml.baselines.scada import PandapowerGrid
+from dense_ml.cases.loading import matpower_data
+from dense_ml.cases.matpower import read_matpower
 from dense_ml.dataset.generation import draw_scenarios
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.estimation.plots import errors_by_hops
-from dense_ml.grid.loading import matpower_data
-from dense_ml.grid.matpower import read_matpower
 from dense_ml.grid.topology import Topology
 from dense_ml.models.metrics import Errors, bus_errors
 from dense_ml.models.problem import Problem

@@ -14,7 +14,7 @@ from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.evaluation import HeldOut, coverage
 from dense_ml.models.metrics import Errors
 from dense_ml.models.problem import Problem
-from dense_ml.scenarios.snapshots import Snapshots
+from dense_ml.records.snapshots import Snapshots
 from pipelines.plumbing.archives import open_archive
 from pipelines.plumbing.fitting import fit_to_archive
 from pipelines.reproduce.lab import DEFAULT, Data, Lab, Subject

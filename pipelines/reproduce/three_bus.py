@@ -4,8 +4,8 @@ import numpy as np
 from sklearn.linear_model import LinearRegression
 
 from dense_ml.arrays import random_stream
-from dense_ml.grid import matpower as mp
-from dense_ml.grid.assembly import assemble
+from dense_ml.cases import matpower as mp
+from dense_ml.cases.assembly import assemble
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections, solve_power_flows
 from dense_ml.settings import PowerFlowSettings

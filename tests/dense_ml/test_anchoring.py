@@ -20,7 +20,7 @@ from dense_ml.grid.topology import Topology
 from dense_ml.models.metrics import Errors
 from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
-from dense_ml.scenarios.snapshots import misses
+from dense_ml.records.snapshots import misses
 from dense_ml.settings import BadDataSettings, ModelSettings, SnapshotSettings, TrainingSettings
 from pipelines.plumbing.project import Project
 from tests.support import ROOT

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from dense_ml.arrays import from_polar, rectangular, to_polar, wrap
 from dense_ml.bad_data.extreme_filter import stressed_pmus
 from dense_ml.bad_data.widening import Widening
-from dense_ml.grid.loading import load_grid
+from dense_ml.cases.loading import load_grid
 from dense_ml.grid.powerflow import solve_power_flows
 from dense_ml.grid.topology import BASE
 from dense_ml.models.metrics import Errors

@@ -13,7 +13,7 @@ from dense_ml.executor import ThreadExecutor
 from dense_ml.grid.powerflow import Injections
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.noise import add_noise, noise_moments
-from dense_ml.scenarios.history import History
+from dense_ml.records.history import History
 from dense_ml.settings import NoiseSettings, PowerFlowSettings, ScenarioSettings, UncertaintySettings
 from dense_ml.validation.datasets import validate_dataset
 from pipelines.plumbing.project import Project

@@ -11,10 +11,10 @@ import pytest
 from pypowsybl import loadflow
 
 from dense_ml import InputError
-from dense_ml.grid import matpower as mp
-from dense_ml.grid.exchange_files import CGMES, Exchanged
-from dense_ml.grid.iidm import from_iidm
-from dense_ml.grid.loading import load_grid
+from dense_ml.cases import matpower as mp
+from dense_ml.cases.exchange_files import CGMES, Exchanged
+from dense_ml.cases.iidm import from_iidm
+from dense_ml.cases.loading import load_grid
 from dense_ml.grid.powerflow import Injections, solve_power_flows
 from dense_ml.grid.topology import BASE, find_branch
 from dense_ml.pmu.placement import place_pmus

@@ -6,12 +6,12 @@ import pandapower as pp
 import pytest
 from scipy.io import savemat
 
+from dense_ml.cases import matpower as mp
+from dense_ml.cases.assembly import assemble
+from dense_ml.cases.loading import load_grid
 from dense_ml.flows.limits import Limits
-from dense_ml.grid import matpower as mp
-from dense_ml.grid.assembly import assemble
 from dense_ml.grid.flows import MVA, MVAR, MW, CasePhasors, flows_of
 from dense_ml.grid.layout import layout
-from dense_ml.grid.loading import load_grid
 from dense_ml.grid.topology import Topology, apply_topology
 from tests.dense_ml.test_exchange_files import write_raw
 from tests.dense_ml.test_grid_files import mixed_network

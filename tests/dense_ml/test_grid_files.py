@@ -10,7 +10,7 @@ from pandapower import control, networks
 from scipy.io import savemat
 
 from dense_ml import InputError
-from dense_ml.grid.loading import load_grid
+from dense_ml.cases.loading import load_grid
 from dense_ml.grid.powerflow import Injections, solve_power_flows
 from dense_ml.grid.topology import BASE, Topology, apply_topology, find_branch, single_outages
 from dense_ml.pmu.placement import place_pmus

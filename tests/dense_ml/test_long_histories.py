@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from dense_ml import InputError
-from dense_ml.scenarios.history_file import read_history
+from dense_ml.records.history_file import read_history
 from dense_ml.settings import ReadingSettings
 from tests.dense_ml.test_histories import FILE, GRID, HOURS, LEVEL
 

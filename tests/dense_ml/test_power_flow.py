@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandapower.converter.pypower import from_ppc
 
-from dense_ml.grid import matpower as mp
-from dense_ml.grid.assembly import assemble
-from dense_ml.grid.loading import load_grid
+from dense_ml.cases import matpower as mp
+from dense_ml.cases.assembly import assemble
+from dense_ml.cases.loading import load_grid
 from dense_ml.grid.powerflow import Injections, solve_power_flows, switched_shunts
 from dense_ml.scenarios.benchmark import benchmark_history, texas_history
 from dense_ml.scenarios.uncertainty import draw_equipment

@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from dense_ml import Estimator, arrays
 from dense_ml.arrays import from_polar, to_polar
 from dense_ml.bad_data import conditional, elimination, kernel, widening
+from dense_ml.cases.loading import load_grid
 from dense_ml.dataset.generation import generate_dataset
 from dense_ml.dataset.storage import load_dataset, save_dataset
 from dense_ml.estimation import packing
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.estimation.storage import save_estimator
 from dense_ml.grid import powerflow
-from dense_ml.grid.loading import load_grid
 from dense_ml.models.problem import Problem
 from dense_ml.pmu.placement import bus_of
 from dense_ml.scenarios.benchmark import Demand, benchmark_history

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dense_ml import InputError
+from dense_ml.cases import matpower as mp
+from dense_ml.cases.assembly import assemble
+from dense_ml.cases.loading import load_grid
 from dense_ml.dataset.generation import draw_scenarios, generate_dataset
 from dense_ml.dataset.origin import Solved, SolvedCache, solve_again
 from dense_ml.dataset.solving import solve_scenarios
-from dense_ml.grid import matpower as mp
-from dense_ml.grid.assembly import assemble
-from dense_ml.grid.loading import load_grid
 from dense_ml.grid.powerflow import Injections, solve_power_flows
 from dense_ml.grid.topology import BASE, SHORT_NAME, Topology, apply_topology, single_closings, single_outages
 from dense_ml.pmu.placement import place_pmus

@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 
 from dense_ml import CheckError
+from dense_ml.cases.loading import load_grid
 from dense_ml.dataset.generation import generate_dataset
 from dense_ml.dataset.world import World
 from dense_ml.estimation.evaluation import coverage
 from dense_ml.estimation.fitting import assemble_estimator
-from dense_ml.grid.loading import load_grid
 from dense_ml.grid.powerflow import Injections
 from dense_ml.models.metrics import Errors
 from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
 from dense_ml.scenarios.benchmark import Demand
-from dense_ml.scenarios.carrying import Carrier
+from dense_ml.scenarios.loadability import Carrier
 from dense_ml.scenarios.uncertainty import draw_equipment, has_taps
 from dense_ml.settings import EXACT, ModelSettings, PowerFlowSettings, TrainingSettings, UncertaintySettings
 from pipelines.plumbing.project import Project

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dense_ml.cases import matpower as mp
 from dense_ml.dataset.generation import generate_dataset
 from dense_ml.dataset.world import WorldSizes
 from dense_ml.estimation.evaluation import HeldOut
-from dense_ml.grid import matpower as mp
 from dense_ml.grid.flows import MVAR, MW
 from dense_ml.grid.topology import BASE
 from dense_ml.models.metrics import Errors

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 from sklearn.linear_model import LinearRegression
 
+from dense_ml.cases import matpower as mp
 from dense_ml.dataset.world import WorldSizes
-from dense_ml.grid import matpower as mp
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.metrics import Errors
 from pipelines.demo.world import world_of

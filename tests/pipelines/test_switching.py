@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dense_ml.cases import matpower as mp
 from dense_ml.dataset.world import World, WorldSizes
-from dense_ml.grid import matpower as mp
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import channels_of, place_pmus

@@ -12,9 +12,9 @@ import pytest
 
 from dense_ml import Estimator, InputError
 from dense_ml.baselines.full_pmu import observing_placement
+from dense_ml.cases.loading import load_grid, matpower_data
 from dense_ml.dataset.storage import load_dataset
 from dense_ml.field.archive import Archive
-from dense_ml.grid.loading import load_grid, matpower_data
 from dense_ml.models.curves import Trained
 from dense_ml.pmu.frame_file import FrameFile
 from pipelines.demo.world import world_of

@@ -14,13 +14,13 @@ from dense_ml.files.names import name_key
 from dense_ml.files.numbers import NO_DATA_CODES
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
-from dense_ml.scenarios.cleaning import clean_history
-from dense_ml.scenarios.history import History, case_dispatch, following_dispatch, from_load_levels, modelled_variation
-from dense_ml.scenarios.history_map import Mapped, read_history_map
-from dense_ml.scenarios.series import read_series
-from dense_ml.scenarios.snapshot_file import STATE_COLUMN, as_states_of_buses, known_states, sound_snapshots
-from dense_ml.scenarios.snapshots import Snapshots
-from dense_ml.scenarios.zones import read_zone_map
+from dense_ml.records.cleaning import clean_history
+from dense_ml.records.history import History, case_dispatch, following_dispatch, from_load_levels, modelled_variation
+from dense_ml.records.history_map import Mapped, read_history_map
+from dense_ml.records.series import read_series
+from dense_ml.records.snapshot_file import STATE_COLUMN, as_states_of_buses, known_states, sound_snapshots
+from dense_ml.records.snapshots import Snapshots
+from dense_ml.records.zones import read_zone_map
 from dense_ml.settings import ReadingSettings
 
 log = logging.getLogger(__name__)

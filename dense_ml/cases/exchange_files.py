@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from dense_ml.cases.matpower import MAX_CASE_BYTES
+from dense_ml.cases.psse import fields_of, mend_rawx, mended_raw
 from dense_ml.errors import InputError
 from dense_ml.files.text import MB, check_file, read_text
-from dense_ml.grid.matpower import MAX_CASE_BYTES
-from dense_ml.grid.psse import fields_of, mend_rawx, mended_raw
 
 PSSE, CGMES, UCTE = "PSS/E", "CGMES", "UCTE"
 RAW_VERSIONS = range(32, 36)

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from dense_ml.arrays import Array
+from dense_ml.cases.matlab import RESAVE, read_matrices, read_texts
 from dense_ml.errors import InputError
 from dense_ml.files.text import MB, check_file, read_text
-from dense_ml.grid.matlab import RESAVE, read_matrices, read_texts
 
 MAX_CASE_BYTES = 200 * MB
 

@@ -16,8 +16,8 @@ from dense_ml.flows.estimator import FlowEstimates
 from dense_ml.grid.topology import find_branch
 from pipelines.live.engine import Engine
 from pipelines.live.flows import LiveFlows, NoFlows
-from pipelines.live.network import Network, describe_network
 from pipelines.live.state import Answer
+from pipelines.live.web.network import Network, describe_network
 
 MOST_VIOLATIONS = 100
 Numbers = list[float | None]

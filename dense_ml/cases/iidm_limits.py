@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dense_ml.arrays import Array
-from dense_ml.grid.exchange_files import Exchanged
+from dense_ml.cases.exchange_files import Exchanged
 from dense_ml.grid.network import as_rating, as_voltage_limits
 
 _SIDES = {"ONE": 1, "TWO": 2, "THREE": 3, "NONE": 1}

@@ -12,7 +12,7 @@ from dense_ml.files.numbers import parse_number
 from dense_ml.files.tables import Table
 from dense_ml.files.text import MB
 from dense_ml.grid.network import Grid
-from dense_ml.scenarios.snapshot_file import STATE_COLUMN
+from dense_ml.records.snapshot_file import STATE_COLUMN
 from dense_ml.settings import ReadingSettings
 
 MAX_HISTORY_MAP_BYTES = 10 * MB

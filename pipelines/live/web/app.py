@@ -20,12 +20,12 @@ from dense_ml.pmu.frames import Frames, in_radians
 from pipelines.live.anchor import REPEATED
 from pipelines.live.engine import Engine
 from pipelines.live.flows import LiveFlows
-from pipelines.live.grid_routes import grid_routes
-from pipelines.live.guard import Guard
-from pipelines.live.health import health, is_ready
 from pipelines.live.monitor import Monitor
 from pipelines.live.recording import Recorder
 from pipelines.live.state import BreakerChange, PostedFrames, PostedSnapshot, State, as_states
+from pipelines.live.web.grid_routes import grid_routes
+from pipelines.live.web.guard import Guard
+from pipelines.live.web.health import health, is_ready
 
 MAX_STREAMS = 32
 STREAM_BACKLOG = 256

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from dense_ml.arrays import Array
+from dense_ml.cases import matpower as mp
+from dense_ml.cases.assembly import assemble, open_dangling_branches
+from dense_ml.cases.exchange_files import CGMES, PSSE, UCTE, Exchanged
+from dense_ml.cases.iidm_elements import branch_table, injection_table, slack_bus
+from dense_ml.cases.iidm_limits import ratings_mva, voltage_limits_pu
+from dense_ml.cases.numbering import number_buses
 from dense_ml.errors import InputError, listing
 from dense_ml.files.names import clean
-from dense_ml.grid import matpower as mp
-from dense_ml.grid.assembly import assemble, open_dangling_branches
-from dense_ml.grid.exchange_files import CGMES, PSSE, UCTE, Exchanged
-from dense_ml.grid.iidm_elements import branch_table, injection_table, slack_bus
-from dense_ml.grid.iidm_limits import ratings_mva, voltage_limits_pu
 from dense_ml.grid.network import Grid
-from dense_ml.grid.numbering import number_buses
 
 log = logging.getLogger(__name__)
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from dense_ml.arrays import Array
+from dense_ml.cases import matpower as mp
+from dense_ml.cases.assembly import assemble, open_dangling_branches, report_isolated
+from dense_ml.cases.pandapower_extras import with_extras
+from dense_ml.cases.pandapower_screen import screened
 from dense_ml.errors import InputError, listing
 from dense_ml.files.text import read_text
-from dense_ml.grid import matpower as mp
-from dense_ml.grid.assembly import assemble, open_dangling_branches, report_isolated
 from dense_ml.grid.network import Grid
-from dense_ml.grid.pandapower_extras import with_extras
-from dense_ml.grid.pandapower_screen import screened
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from dense_ml.files.digests import digest_of_arrays
 from dense_ml.files.timestamps import format_times
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
-from dense_ml.scenarios.snapshots import Snapshots
+from dense_ml.records.snapshots import Snapshots
 
 MIN_ROWS = 24
 # How much each load's P, its Q/P and each generator's share vary where the data says nothing of single buses.

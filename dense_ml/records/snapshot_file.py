@@ -16,7 +16,7 @@ from dense_ml.files.text import MB
 from dense_ml.files.time_columns import is_time_name
 from dense_ml.files.time_numbers import Evidence
 from dense_ml.files.timestamps import Clock
-from dense_ml.scenarios.snapshots import PLAUSIBLE_PU, Snapshots, find_faults
+from dense_ml.records.snapshots import PLAUSIBLE_PU, Snapshots, find_faults
 from dense_ml.settings import ReadingSettings
 
 log = logging.getLogger(__name__)

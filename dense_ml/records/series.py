@@ -19,8 +19,8 @@ from dense_ml.files.time_columns import is_time_name
 from dense_ml.files.time_numbers import Evidence
 from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.files.timestamps import Clock, format_times
-from dense_ml.scenarios.long_history import LongLayout, find_long_layout, is_long_name, on_one_step
-from dense_ml.scenarios.snapshot_file import STATE_COLUMN
+from dense_ml.records.long_history import LongLayout, find_long_layout, is_long_name, on_one_step
+from dense_ml.records.snapshot_file import STATE_COLUMN
 from dense_ml.settings import ReadingSettings
 
 log = logging.getLogger(__name__)

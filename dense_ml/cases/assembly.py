@@ -6,8 +6,8 @@ import logging
 import numpy as np
 
 from dense_ml.arrays import Array
+from dense_ml.cases import matpower as mp
 from dense_ml.errors import InputError, listing
-from dense_ml.grid import matpower as mp
 from dense_ml.grid.network import Branches, Grid, as_rating, as_voltage_limits, pi_section
 
 log = logging.getLogger(__name__)

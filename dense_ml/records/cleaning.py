@@ -9,7 +9,7 @@ import pandas as pd
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.files.numbers import NO_DATA_CODES
-from dense_ml.scenarios.history import MIN_ROWS
+from dense_ml.records.history import MIN_ROWS
 
 log = logging.getLogger(__name__)
 

@@ -3,14 +3,14 @@
 from importlib.util import find_spec
 from pathlib import Path
 
+from dense_ml.cases.assembly import assemble, report_isolated
+from dense_ml.cases.exchange_files import open_cgmes, open_raw, open_rawx, open_ucte
+from dense_ml.cases.iidm import from_iidm
+from dense_ml.cases.matpower import BUS_I, BUS_TYPE, ISOLATED, read_matpower
+from dense_ml.cases.pandapower_json import read_pandapower
+from dense_ml.cases.stored_solution import check_against_stored
 from dense_ml.errors import InputError, listing, suggest
-from dense_ml.grid.assembly import assemble, report_isolated
-from dense_ml.grid.exchange_files import open_cgmes, open_raw, open_rawx, open_ucte
-from dense_ml.grid.iidm import from_iidm
-from dense_ml.grid.matpower import BUS_I, BUS_TYPE, ISOLATED, read_matpower
 from dense_ml.grid.network import Grid
-from dense_ml.grid.pandapower_json import read_pandapower
-from dense_ml.grid.stored_solution import check_against_stored
 
 _EXCHANGED = {".raw": open_raw, ".rawx": open_rawx, ".zip": open_cgmes, ".uct": open_ucte, ".ucte": open_ucte}
 _READ = "MATPOWER (.m, .mat), pandapower (.json), PSS/E (.raw, .rawx), CGMES (.zip or a folder) or UCTE (.uct)"

@@ -11,8 +11,8 @@ from dense_ml.arrays import LARGE_GRID, Array, random_stream
 from dense_ml.executor import ThreadExecutor, in_order
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections, solve_power_flows
+from dense_ml.records.history import History
 from dense_ml.scenarios.benchmark import Demand, benchmark_history, benchmark_levels
-from dense_ml.scenarios.history import History
 from dense_ml.scenarios.uncertainty import draw_equipment
 from dense_ml.settings import PowerFlowSettings, UncertaintySettings
 

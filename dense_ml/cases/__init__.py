@@ -1,0 +1,1 @@
+"""Reading case files: MATPOWER, pandapower, PSS/E, CGMES and UCTE."""

@@ -1,0 +1,1 @@
+"""Reading what a utility recorded: histories, snapshots and switching logs."""

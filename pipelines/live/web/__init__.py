@@ -1,0 +1,1 @@
+"""The live estimator's routes and its page."""
