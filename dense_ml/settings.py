@@ -58,7 +58,14 @@ class PowerFlowSettings(Section):
     switch_shunts: bool | Literal["auto"] = Field(
         "auto", description="Switch capacitor banks out as the load falls; auto does so if the grid needs it"
     )
+    commitment: bool | Literal["auto"] = Field(
+        "auto", description="Start and stop units, which hold no voltage while off; auto unless the case is exact"
+    )
     max_failed_share: float = Field(0.05, ge=0, lt=1, description="A larger share of failed flows is an error")
+
+    def facts(self) -> dict[str, object]:
+        """For digests. Without commitment they are those of the datasets that users have from before it."""
+        return self.model_dump(exclude=set() if self.commitment is True else {"commitment"})
 
 
 class UncertaintySettings(Section):
@@ -75,6 +82,11 @@ class UncertaintySettings(Section):
     instruments_pct: float = Field(
         0.5, ge=0, le=10, description="Fixed error of a voltage's magnitude and angle; twice this on a current"
     )
+
+    def scaled(self, share: float) -> "UncertaintySettings":
+        """With this share of the sizes that decide whether a power flow solves."""
+        sizes = self.model_dump(include={"set_points_pct", "taps_pct", "capacitors_share", "impedances_pct"})
+        return self.model_copy(update={name: share * size for name, size in sizes.items()})
 
 
 EXACT = UncertaintySettings(enabled=False)

@@ -17,7 +17,7 @@ from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.outage_watch import OutageWatch, Suspicion
 from dense_ml.files.writing import check_output_name, table_writer
 from dense_ml.grid.switching import Switching
-from dense_ml.grid.topology import Topology, apply_topology, dead_buses
+from dense_ml.grid.topology import Topology, apply_topology, cut_off
 from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import with_closable_phasors
@@ -115,7 +115,7 @@ def estimate(
         switching = read_switching(
             switching_log, project.grid, topology, config.reading, from_zero=file.from_zero, date_order=file.date_order
         )
-    dead = {each: dead_buses(project.grid, each) for each in set(switching.topologies)} if switching_log else {}
+    dead = {each: cut_off(project.grid, each).dead for each in set(switching.topologies)} if switching_log else {}
     flow_tables = _open_flows(project) if flows else None
     tally, profile = Tally(), Profile(first.placement, first.suite, first.test, file.absent, first.gains)
 

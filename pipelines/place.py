@@ -13,7 +13,7 @@ from dense_ml.errors import InputError, listing
 from dense_ml.executor import Executor
 from dense_ml.files.atomic import replacing, write_text
 from dense_ml.files.names import as_spreadsheet_text
-from dense_ml.grid.topology import Topology, dead_buses
+from dense_ml.grid.topology import Topology, cut_off
 from dense_ml.models.metrics import Errors
 from dense_ml.pmu.placement import MAX_PHASORS, phasor_positions, pmu_buses
 from dense_ml.siting.advice import Advice, advise
@@ -89,7 +89,8 @@ def _candidates(
             given += map(int, words) if words and all(word.isdecimal() for word in words) else [text]
         return pmu_buses(grid, given, option)
 
-    taken = {*pmu_buses(grid, project.config.pmus), *numbers(excluded, "--exclude"), *dead_buses(grid, topology)}
+    dead, unseen = cut_off(grid, topology)
+    taken = {*pmu_buses(grid, project.config.pmus), *numbers(excluded, "--exclude"), *dead, *unseen}
     buses = numbers(named, "--candidate") if named else grid.buses.tolist()
     return [bus for bus in buses if bus not in taken and grid.base_kv[grid.node_of[bus]] >= min_kv]
 

@@ -15,6 +15,7 @@ from dense_ml.cases.exchange_files import CGMES, PSSE, UCTE, Exchanged
 from dense_ml.cases.iidm_elements import branch_table, injection_table, slack_bus
 from dense_ml.cases.iidm_limits import ratings_mva, voltage_limits_pu
 from dense_ml.cases.numbering import number_buses
+from dense_ml.cases.units import units_from
 from dense_ml.errors import InputError, listing
 from dense_ml.files.names import clean
 from dense_ml.grid.network import Grid
@@ -36,7 +37,8 @@ def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Gri
     points["number"] = np.r_[buses.number, buses.number.max() + 1 + np.arange(len(hidden))].astype(int)
     nodes = points.sort_values("number").drop_duplicates("node")
     row_of = points.node.map(pd.Series(np.arange(len(nodes)), nodes.node))
-    injections = injection_table(case.network, points, keep_paired=case.kind == UCTE)
+    elements = injection_table(case.network, points, keep_paired=case.kind == UCTE)
+    injections = elements[elements.on]
 
     bus, gen = _bus_and_gen(nodes, injections.assign(row=row_of[injections.bus].to_numpy()), case)
     stated = [f"B{number}" for number in case.slacks] or [slack_bus(case.network) or ""]
@@ -51,6 +53,8 @@ def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Gri
     live = bus[:, mp.BUS_TYPE] != mp.ISOLATED
     named, fixed = buses[buses.live], injections[injections.kind == "fixed"]
     fixed_mw = np.bincount(row_of[fixed.bus], fixed.p, len(bus))[live]
+    sources, node_of_row = elements[elements.kind.isin(("generator", "fixed"))], np.where(live, np.cumsum(live) - 1, -1)
+    sources = sources.assign(node=node_of_row[row_of[sources.bus]], p=sources.p.where(sources.kind == "generator", 0))
     lines = replace(
         grid.branches,
         from_bus=points.number[branches.named1].to_numpy(),
@@ -64,7 +68,7 @@ def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Gri
     grid = replace(
         grid,
         buses=named.number.to_numpy(),
-        bus_nodes=(np.cumsum(live) - 1)[row_of[named.index]],
+        bus_nodes=node_of_row[row_of[named.index]],
         # PSS/E's importer stands 1 kV in for a base voltage that is not given.
         base_kv=np.where((grid.base_kv == 1) & (case.kind == PSSE), 0, grid.base_kv),
         gen_p_mw=np.round(grid.gen_p_mw - fixed_mw, 9),
@@ -72,6 +76,7 @@ def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Gri
         capacitor_pu=capacitors_mvar[live] / case.base_mva,
         branches=lines,
         bus_names=tuple(named.name),
+        units=units_from(sources),
         vm_limits_pu=voltage_limits_pu(case, named.number),
         bus_ids=() if case.kind == PSSE else tuple(named.index),
     )
@@ -151,11 +156,19 @@ def _in_per_unit(branches: pd.DataFrame, row_of: pd.Series, kv: Array, base_mva:
     impedance = branches.z.to_numpy(complex) / ohms
     impedance[np.abs(impedance) < _TIE_REACTANCE_PU / 100] = 1j * _TIE_REACTANCE_PU
     ratio = kv[end] / (branches.rho.to_numpy(complex) * kv[start])
+    shunts = np.stack([branches[side].to_numpy(complex) * ohms for side in ("y1", "y2")])
+    # A line between two base voltages comes as a ratio, with large shunts that undo it. Those are no charging, and
+    # must not be varied as if they were, so it gets the same admittances with no ratio where that is the plainer.
+    series = 1 / (impedance * ratio)
+    plain = np.stack([(1 / impedance + shunts[0]) / ratio**2, 1 / impedance + shunts[1]]) - series
+    is_line = (branches.rho.to_numpy(complex) == 1) & (np.abs(plain).sum(axis=0) < np.abs(shunts).sum(axis=0) / 2)
+    impedance, ratio = np.where(is_line, 1 / series, impedance), np.where(is_line, 1, ratio)
+    shunts = np.where(is_line, plain.round(10), shunts)
     branch = np.zeros((len(branches), mp.BR_STATUS + 1))
     branch[:, : mp.BR_B] = np.c_[start, end, impedance.real, impedance.imag]
     # A branch whose ends closed switches join carries nothing.
     branch[:, mp.TAP :] = np.c_[np.abs(ratio).round(12), np.angle(ratio, deg=True), start != end]
-    return branch, branches.y1.to_numpy(complex) * ohms, branches.y2.to_numpy(complex) * ohms
+    return branch, shunts[0], shunts[1]
 
 
 def _label(kind: str, identifier: str, name: str) -> str:

@@ -69,15 +69,18 @@ def branch_table(network: Any, buses: pd.DataFrame) -> tuple[pd.DataFrame, pd.Da
 
 
 def injection_table(network: Any, points: pd.DataFrame, *, keep_paired: bool) -> pd.DataFrame:
-    """What is connected, as MW and Mvar into its `bus`; a shunt's at 1 pu. `vm` is the set-point of one that has any.
+    """What is connected, and the generators that are not `on`, as MW and Mvar into its `bus`; a shunt's at 1 pu.
 
-    The `kind` is load, shunt, generator, or fixed for one whose MW do not follow the load. Where a tie line's halves
-    meet, an injection is real in UCTE (`keep_paired`), and elsewhere only stands for the other half.
+    `vm` is the set-point of one that has any. The `kind` is load, shunt, generator, or fixed for one whose MW do not
+    follow the load. Where a tie line's halves meet, an injection is real in UCTE (`keep_paired`), and elsewhere only
+    stands for the other half.
     """
     parts = []
 
     def add(kind: str, table: pd.DataFrame, p: Any, q: Any, **more: Any) -> None:
-        part = pd.DataFrame({"kind": kind, "bus": table[_AT], "p": p, "q": q} | more, table.index)[table.connected]
+        about = {"kind": kind, "bus": table[_AT], "on": table.connected, "fuel": table.get("energy_source", "")}
+        part = pd.DataFrame(about | {"p": p, "q": q} | more, table.index)
+        part = part[part.on | ((kind == "generator") & part.bus.isin(points.index))]
         parts.append(part.astype(dict.fromkeys(["p", "q", *more], float)).fillna({"p": 0, "q": 0}))
 
     def read(kind: str) -> pd.DataFrame:
@@ -90,6 +93,9 @@ def injection_table(network: Any, points: pd.DataFrame, *, keep_paired: bool) ->
         }
         return limits | {"vm": _local_set_points(table, points).where(on)}
 
+    def sizes(table: pd.DataFrame) -> dict[str, Any]:
+        return {"p_min": table.min_p, "p_max": table.max_p}
+
     def squares(table: pd.DataFrame) -> Any:
         return points.kv.reindex(table[_AT]).to_numpy() ** 2
 
@@ -100,8 +106,8 @@ def injection_table(network: Any, points: pd.DataFrame, *, keep_paired: bool) ->
     add("shunt", shunts, -shunts.g * squares(shunts), shunts.b * squares(shunts))
     held = control(plants, plants.voltage_regulator_on, plants.min_q_at_target_p, plants.max_q_at_target_p)
     # A solver that shares the slack stores other outputs than were asked for.
-    add("generator", plants, (-plants.p).fillna(plants.target_p), plants.target_q, **held)
-    add("generator", batteries, batteries.target_p, batteries.target_q)
+    add("generator", plants, (-plants.p).fillna(plants.target_p), plants.target_q, **held, **sizes(plants))
+    add("generator", batteries, batteries.target_p, batteries.target_q, **sizes(batteries))
     on, reach = compensators.regulating, compensators[["b_min", "b_max"]].mul(squares(compensators), axis=0)
     held = control(compensators, on & (compensators.regulation_mode == "VOLTAGE"), reach.b_min, reach.b_max)
     add("fixed", compensators, 0, -compensators.target_q.where(on, compensators.q), **held)
@@ -120,7 +126,7 @@ def injection_table(network: Any, points: pd.DataFrame, *, keep_paired: bool) ->
     beyond = network.get_boundary_lines_generation().join(edges[[_AT, "connected"]], how="inner")
     vm = (beyond.target_v / np.sqrt(squares(beyond))).where(beyond.voltage_regulator_on)
     add("generator", beyond, beyond.target_p * share, beyond.target_q * share, vm=vm, q_min=-np.inf, q_max=np.inf)
-    columns = ["kind", "bus", "p", "q", "vm", "q_min", "q_max"]
+    columns = ["kind", "bus", "on", "fuel", "p", "q", "vm", "q_min", "q_max", "p_min", "p_max"]
     return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True).reindex(columns=columns)
 
 

@@ -15,13 +15,14 @@ MAX_CASE_BYTES = 200 * MB
 # Columns, as MATPOWER's CASEFORMAT numbers them.
 BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, VA, BASE_KV = range(10)
 VMAX, VMIN = 11, 12
-GEN_BUS, PG, QG, QMAX, QMIN, VG, MBASE, GEN_STATUS = range(8)
+GEN_BUS, PG, QG, QMAX, QMIN, VG, MBASE, GEN_STATUS, PMAX, PMIN = range(10)
 F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, RATE_B, RATE_C, TAP, SHIFT, BR_STATUS = range(11)
 DC_STATUS, DC_PF, DC_QF, DC_QT, DC_LOSS0, DC_LOSS1 = 2, 3, 5, 6, 15, 16
 PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
 _WIDTHS = {"bus": BASE_KV + 1, "gen": GEN_STATUS + 1, "branch": BR_STATUS + 1}
 _DC_WIDTH = DC_LOSS1 + 1
 _FIELDS = ("baseMVA", "dcline", *_WIDTHS)
+_TEXTS = ("bus_name", "genfuel", "gentype")
 
 
 @dataclass
@@ -33,10 +34,12 @@ class Case:
     dcline: Array = field(default_factory=lambda: np.empty((0, _DC_WIDTH)))
     vm_limits_pu: Array | None = None  # (buses, 2): the lowest, then the highest
     bus_names: tuple[str, ...] = ()
+    p_limits_mw: Array | None = None  # (generators, 2): the lowest, then the highest
+    fuels: tuple[str, ...] = ()
 
 
 def read_matpower(path: Path) -> Case:
-    tables, names = _read_mat(path) if path.suffix.lower() == ".mat" else _read_m(path)
+    tables, texts = _read_mat(path) if path.suffix.lower() == ".mat" else _read_m(path)
     for name in ("baseMVA", *_WIDTHS):
         if name not in tables or tables[name].size == 0:
             raise InputError(f"{path}: mpc.{name} is missing or empty. A case needs baseMVA, bus, gen and branch.")
@@ -50,17 +53,20 @@ def read_matpower(path: Path) -> Case:
     links = np.pad(dcline, ((0, 0), (0, _DC_WIDTH)))[: len(dcline) * bool(dcline.size), :_DC_WIDTH]
     case = Case(float(tables["baseMVA"].flat[0]), next(matrices), next(matrices), next(matrices), links)
     case.vm_limits_pu = tables["bus"][:, [VMIN, VMAX]] if tables["bus"].shape[1] > VMIN else None
+    case.p_limits_mw = tables["gen"][:, [PMIN, PMAX]] if tables["gen"].shape[1] > PMIN else None
+    names, *kinds = texts
     case.bus_names = tuple(" ".join(name.split()) for name in names) if len(names) == len(case.bus) else ()
+    case.fuels = next((tuple(each) for each in kinds if len(each) == len(case.gen)), ())
     return case
 
 
-def _read_m(path: Path) -> tuple[dict[str, Array], list[str]]:
-    """Its tables, and its buses' names."""
+def _read_m(path: Path) -> tuple[dict[str, Array], list[list[str]]]:
+    """Its tables, and each of `_TEXTS`."""
     text = read_text(path, max_bytes=MAX_CASE_BYTES)
-    return read_matrices(text, path, _FIELDS), read_texts(text, "bus_name")
+    return read_matrices(text, path, _FIELDS), [read_texts(text, name) for name in _TEXTS]
 
 
-def _read_mat(path: Path) -> tuple[dict[str, Array], list[str]]:
+def _read_mat(path: Path) -> tuple[dict[str, Array], list[list[str]]]:
     from scipy.io import loadmat
 
     check_file(path, max_bytes=MAX_CASE_BYTES)
@@ -68,6 +74,7 @@ def _read_mat(path: Path) -> tuple[dict[str, Array], list[str]]:
         content = loadmat(path, simplify_cells=True)
         case = next((value for value in content.values() if isinstance(value, dict) and "bus" in value), content)
         tables = {name: np.atleast_2d(np.asarray(case[name], dtype=float)) for name in _FIELDS if name in case}
-        return tables, [name if isinstance(name, str) else "" for name in np.atleast_1d(case.get("bus_name", []))]
+        cells = (np.atleast_1d(case.get(name, [])) for name in _TEXTS)
+        return tables, [[text if isinstance(text, str) else "" for text in each] for each in cells]
     except Exception as error:  # SciPy raises many kinds for a damaged file
         raise InputError(f"{path} is not a readable MAT-file ({error}). Save the case with save -v7.") from error

@@ -1,4 +1,4 @@
-"""What a pandapower network says beyond its power flow: ratings, voltage limits, names and places."""
+"""What a pandapower network says beyond its power flow: units, ratings, voltage limits, names and places."""
 
 import json
 from contextlib import suppress
@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from dense_ml.arrays import Array
+from dense_ml.cases.units import units_from
 from dense_ml.grid.network import Grid, as_rating, as_voltage_limits
+from dense_ml.grid.units import Units
 
 
 def with_extras(grid: Grid, net: Any) -> Grid:
@@ -29,6 +31,20 @@ def with_extras(grid: Grid, net: Any) -> Grid:
         ),
         coordinates=np.array([_point(geo) for geo in buses["geo"]]),
     )
+
+
+def units_of(net: Any, own_generators: pd.Index, node_of_bus: pd.Series) -> Units:
+    """Generators and static generators. One that is not the network's own stands for a DC line's converter."""
+    names = {"in_service": "on", "q_mvar": "q", "vm_pu": "vm", "type": "fuel", "min_p_mw": "p_min", "max_p_mw": "p_max"}
+    names |= {"min_q_mvar": "q_min", "max_q_mvar": "q_max"}
+    generators = net.gen.assign(p_mw=net.gen.p_mw.where(net.gen.index.isin(own_generators), 0))
+    columns = ["bus", "p_mw", "scaling", *names]
+    table = pd.DataFrame([*generators.to_dict("records"), *net.sgen.to_dict("records")], columns=columns)
+    table = table.rename(columns=names)
+    if not net._options["enforce_q_lims"]:
+        table[["q_min", "q_max"]] = np.nan
+    nodes = table.bus.map(node_of_bus).fillna(-1)
+    return units_from(table.assign(node=nodes, p=table.p_mw * table.scaling, q=table.q * table.scaling))
 
 
 def _ratings_mva(net: Any, table: str) -> Array | float:

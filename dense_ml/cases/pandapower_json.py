@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dense_ml.arrays import Array
 from dense_ml.cases import matpower as mp
 from dense_ml.cases.assembly import assemble, open_dangling_branches, report_isolated
-from dense_ml.cases.pandapower_extras import with_extras
+from dense_ml.cases.pandapower_extras import units_of, with_extras
 from dense_ml.cases.pandapower_screen import screened
 from dense_ml.errors import InputError, listing
 from dense_ml.files.text import read_text
@@ -116,6 +117,7 @@ def from_net(net: Any, source: str) -> Grid:
         fixed_gen_q_mvar=np.round(grid.fixed_gen_q_mvar + static_q[live], 9),
         fixed_p_mw=dc_mw[live],
         capacitor_pu=capacitors_mvar[live] / base_mva,
+        units=units_of(net, own_generators, pd.Series((np.cumsum(live) - 1)[row_of[buses]], buses)),
         branches=replace(
             grid.branches,
             from_bus=ends[:, 0],

@@ -39,6 +39,11 @@ def _cause(spec: DatasetSpec, failed: Injections) -> str:
             "The case itself has no solution within its generators' reactive limits. Correct those, or set "
             "power_flow.reactive_limits=false."
         )
+    if spec.power_flow.commitment is True and solves(spec, commitment=False):
+        return (
+            "They solve with every unit as the case has it, so the units that run at their output lack Mvar. Check "
+            "the units' sizes and limits in the case, or set power_flow.commitment=false."
+        )
     if spec.uncertainty.enabled and solves(exact):
         return (
             "They solve with the case's own set-points, taps, capacitors and impedances, so the grid has too little "

@@ -52,7 +52,8 @@ def draw_scenarios(spec: DatasetSpec, split: str, sampler: Sampler | None = None
 
 def _sampler(spec: DatasetSpec, split: str) -> Sampler:
     rows = spec.history.rows_of("train" if split == "events" else split)
-    return Sampler(spec.history.injections[rows], spec.scenarios, spec.history.variation)
+    idle_mw = spec.grid.units.idle_mw(spec.grid.node_count) if spec.power_flow.commitment is True else None
+    return Sampler(spec.history.injections[rows], spec.scenarios, spec.history.variation, idle_mw)
 
 
 class _Splits:
@@ -138,7 +139,7 @@ def solve_everywhere(
 def measure(spec: DatasetSpec, split: str, flows: Flows) -> Split:
     """The flows that solved, as the spec's instruments report them."""
     grid, true = apply_topology(spec.grid, spec.topology), flows.phasors[flows.solved]
-    spread = instrument_errors(spec, len(set(spec.pmus) - set(grid.dead_buses)), true.shape[1])
+    spread = instrument_errors(spec, sum(not grid.is_dead[grid.node_of[bus]] for bus in spec.pmus), true.shape[1])
     measured = add_noise(true, spec.noise, random_stream(spec.seed, f"{split} noise"), spread)
     # Rounded as the file rounds them, so that a fresh dataset and a cached one are the same to the bit.
     measured, true = (from_polar(_rounded(to_polar(phasors))) for phasors in (measured, true))

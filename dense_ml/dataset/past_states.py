@@ -15,12 +15,13 @@ import numpy as np
 from scipy import linalg
 
 from dense_ml.arrays import Array, quietly, random_stream, rectangular, wrap
-from dense_ml.dataset.solving import Flows, solve_scenarios
+from dense_ml.dataset.solving import Flows, solve_in, solve_scenarios
 from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.errors import InputError
 from dense_ml.executor import Executor
 from dense_ml.grid.powerflow import Injections
 from dense_ml.grid.topology import BASE, apply_topology
+from dense_ml.progress import progress
 from dense_ml.records.snapshot_file import refuse_radians, report_dropped
 from dense_ml.records.snapshots import in_radians_by_mistake, is_far_out, misses, snapshot_errors
 from dense_ml.settings import EXACT
@@ -108,16 +109,14 @@ class _RealErrors:
     def of(cls, exact: DatasetSpec, executor: Executor | None) -> "_RealErrors":
         history, grid = exact.history, exact.grid
         rows, snapshots = history.past_states(_MOST_SNAPSHOTS)
-        base = replace(exact, topology=BASE)
-        voltages = solve_scenarios(base, "past states", history.injections[rows], executor).voltages[:, grid.bus_nodes]
-        flows = np.hstack([np.abs(voltages), np.angle(voltages)])
+        flows = _as_the_case(exact, rows, executor)
         refuse_radians(snapshots, in_radians_by_mistake(snapshots.states, flows))
         own_error = snapshot_errors(exact.snapshots, np.nan_to_num(quietly(np.nanmedian, flows, axis=0)))
         is_dead = np.tile(apply_topology(grid, exact.topology).is_dead[grid.bus_nodes], 2)
         errors = misses(np.where(is_dead, np.nan, snapshots.states), flows)
         far = is_far_out(errors, 3 * own_error)
         report_dropped(snapshots, far, "are diverged, or not of their row's loads")
-        usable = ~far & ~np.isnan(flows[:, 0]) & ~np.isin(rows, history.rows_of("test"))
+        usable = ~far & ~np.isnan(flows).all(axis=1) & ~np.isin(rows, history.rows_of("test"))
         rows, errors = rows[usable], errors[usable]
         levels, given = history.injections.level(grid)[rows], (~np.isnan(errors)).sum(axis=0) >= _FEWEST_SNAPSHOTS
         if not given.any():
@@ -144,6 +143,23 @@ class _RealErrors:
             weights = random.choice([-1, 1], (len(levels), 1)) / np.sqrt(_BLENDED)
             errors += weights * self.scatter[random.integers(len(self.scatter), size=len(levels))]
         return errors
+
+
+def _as_the_case(exact: DatasetSpec, rows: Array, executor: Executor | None) -> Array:
+    """The states of these rows of the history, each in the topology that it was in. NaN where there is none."""
+    grid, injections = exact.grid, exact.history.injections[rows]
+    voltages = np.full((len(rows), grid.node_count), complex(np.nan, np.nan))
+    in_force = exact.history.topologies(rows)
+    with progress("Power flows (past states)", len(in_force)) as report:
+        for done, (topology, part) in enumerate(in_force.items(), 1):
+            if topology == BASE:
+                base = replace(exact, topology=BASE)
+                voltages[part] = solve_scenarios(base, "past states", injections[part], executor).voltages
+            else:
+                voltages[part] = solve_in(grid, topology, injections[part], exact.power_flow)
+            report(done)
+    voltages = np.where(voltages == 0, complex(np.nan, np.nan), voltages)[:, grid.bus_nodes]
+    return np.hstack([np.abs(voltages), np.angle(voltages)])
 
 
 def _trend(levels: Array, errors: Array) -> Array:

@@ -7,11 +7,12 @@ import numpy as np
 
 from dense_ml.arrays import Array, random_stream, table_precision
 from dense_ml.dataset.spec import DatasetSpec
+from dense_ml.errors import InputError
 from dense_ml.executor import Executor, ThreadExecutor
 from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections, solve_power_flows
-from dense_ml.grid.topology import apply_topology
+from dense_ml.grid.topology import Topology, apply_topology
 from dense_ml.progress import progress
 from dense_ml.scenarios.sampling import redispatched
 from dense_ml.scenarios.uncertainty import draw_equipment
@@ -71,6 +72,15 @@ def _solve_shard(shard: Shard) -> Flows:
     injections = redispatched(setting.grid, shard.injections)
     voltages = solve_power_flows(setting.grid, injections, setting.power_flow, equipment, shard.near)
     return Flows(voltages, equipment.phasors(voltages, setting.positions))
+
+
+def solve_in(case: Grid, topology: Topology, injections: Injections, settings: PowerFlowSettings) -> Array:
+    """Voltages (scenarios, nodes) with the case's own equipment. All are NaN in a topology that has no power flow."""
+    try:
+        grid = apply_topology(case, topology)
+    except InputError:
+        return np.full((len(injections), case.node_count), complex(np.nan, np.nan))
+    return solve_power_flows(grid, redispatched(grid, injections), settings)
 
 
 def order_of_load(scenarios: Injections) -> Array:

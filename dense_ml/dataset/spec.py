@@ -6,9 +6,10 @@ from functools import cached_property
 from typing import Any
 
 from dense_ml.arrays import LARGE_GRID
-from dense_ml.files.digests import digest_of
+from dense_ml.files.digests import digest_of, digest_of_arrays
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import BASE, Topology
+from dense_ml.grid.units import Units
 from dense_ml.pmu.placement import phasor_positions
 from dense_ml.records.history import History
 from dense_ml.scenarios.uncertainty import star_ties
@@ -67,7 +68,7 @@ class DatasetSpec:
 
     @cached_property
     def digest(self) -> str:
-        settings = [section.model_dump() for section in (self.scenarios, self.power_flow, self.noise)]
+        settings = [self.scenarios.model_dump(), self.power_flow.facts(), self.noise.model_dump()]
         settings += [self.uncertainty.model_dump()] * self.uncertainty.enabled
         settings += [
             self.snapshots.model_dump(exclude={"fade_minutes"}) | {"states": self.history.states_digest}
@@ -77,6 +78,10 @@ class DatasetSpec:
         # Where the recipe changed for some grids only, the others keep their datasets and studies.
         facts += ["single precision"] * (self.grid.node_count > LARGE_GRID)
         facts += ["fixed star ties"] * bool(self.uncertainty.enabled and star_ties(self.grid).any())
+        if self.power_flow.commitment is True:
+            facts.append(digest_of_arrays(*(getattr(self.grid.units, each.name) for each in fields(Units))))
+        if self.grid.branches.is_unmetered is not None:
+            facts.append(list(self.positions))
         return digest_of(facts)
 
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -23,11 +22,11 @@ from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import channels_of, phasor_positions
 from dense_ml.records.history import History
 from dense_ml.records.snapshots import Snapshots
+from dense_ml.scenarios.operated import START_NS
 from dense_ml.scenarios.sampling import rebalanced, redispatched
 from dense_ml.scenarios.uncertainty import draw_equipment
 from dense_ml.settings import EXACT, PowerFlowSettings, UncertaintySettings
 
-_START_NS = pd.Timestamp("2025-01-01").value
 _WANDER_HOURS = 6
 
 
@@ -89,7 +88,7 @@ class World:
         errors = self._snapshot_errors(random_stream(self.seed, "world snapshots"), 1, self.sizes.snapshot_fixed)
         errors = errors + self._snapshot_errors(random, len(hours), self.sizes.snapshot_noise)
         reported = np.where(np.tile(magnitudes == 0, 2), np.nan, np.hstack([magnitudes, angles]) + errors)
-        solved, times_ns = np.isfinite(voltages[:, 0]), _START_NS + np.round(hours * 3600e6).astype(np.int64) * 1000
+        solved, times_ns = np.isfinite(voltages[:, 0]), START_NS + np.round(hours * 3600e6).astype(np.int64) * 1000
         return Observed(
             Frames(channels_of(names), times_ns[solved], to_polar(phasors[solved])),
             np.hstack([magnitudes, wrap(angles + turn)])[solved],
@@ -110,9 +109,11 @@ class World:
         return rebalanced(injections, lost)
 
     def _equipment(self, grid: Grid, hours: Array, injections: Injections) -> Equipment:
+        unswitched = self.power_flow.model_copy(update={"switch_shunts": False})
+
         def drawn(settings: UncertaintySettings, count: int, purpose: str) -> Equipment:
             at_case, random = Injections.of_case(self.grid)[[0] * count], random_stream(self.seed, purpose)
-            return draw_equipment(self.grid, at_case, PowerFlowSettings(switch_shunts=False), settings, random)
+            return draw_equipment(self.grid, at_case, unswitched, settings, random)
 
         wander = UncertaintySettings(set_points_pct=self.sizes.wandering_set_points_pct)
         lasting, knots = drawn(self.sizes.lasting, 1, "world"), hours / _WANDER_HOURS
@@ -143,7 +144,7 @@ class World:
 
 def hours_of(times_ns: Array) -> Array:
     """A world's hours, from its frames' times."""
-    return (times_ns - _START_NS) / (3600 * NS_PER_SECOND)
+    return (times_ns - START_NS) / (3600 * NS_PER_SECOND)
 
 
 def _around(positions: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import defaultdict
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from itertools import count
 
@@ -12,14 +12,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from dense_ml.arrays import Array
+from dense_ml.grid.units import Units
 
 OUTSIDE = -1
 
 # No power flow of the case depends on these.
-_NOT_IN_THE_DIGEST = {"branches", "labels", "dangling_pu", "bus_names", "bus_ids", "dead_nodes"} | {
-    "rating_mva",
-    "vm_limits_pu",
-    "coordinates",
+_NOT_IN_THE_DIGEST = {
+    *("branches", "labels", "dangling_pu", "bus_names", "bus_ids", "dead_nodes", "unseen_nodes", "rating_mva"),
+    *("vm_limits_pu", "coordinates", "units", "is_unmetered"),
 }
 
 
@@ -61,6 +61,7 @@ class Branches:
     rating_mva: Array  # NaN where the case gives none
     labels: tuple[str, ...] = ()  # the file's own circuit ids or names, if it has any
     dangling_pu: Array | None = None  # for one that is open at one end only: the shunt that it has become at the other
+    is_unmetered: Array | None = None  # (branches, 2): the from and to ends whose current a PMU there does not read
 
     @cached_property
     def circuits(self) -> list[int]:
@@ -120,9 +121,11 @@ class Grid:
     bus_names: tuple[str, ...] = ()  # if the file has any
     bus_ids: tuple[str, ...] = ()  # the file's identifiers, if it has no numbers
     dead_nodes: tuple[int, ...] = ()  # those that a topology cuts off; a case itself has none
+    unseen_nodes: tuple[int, ...] = ()  # those of them that may live on as an island
     # Each (buses, 2), NaN where the file has none: the lowest and highest voltage; longitude and latitude, or x and y.
     vm_limits_pu: Array | None = None
     coordinates: Array | None = None
+    units: Units = field(default_factory=Units.none)  # they count only where power flows commit them
 
     @property
     def node_count(self) -> int:
@@ -138,7 +141,16 @@ class Grid:
 
     @property
     def dead_buses(self) -> tuple[int, ...]:
-        return tuple(self.buses[self.is_dead[self.bus_nodes]].tolist())
+        return tuple(self.buses[np.isin(self.bus_nodes, np.setdiff1d(self.dead_nodes, self.unseen_nodes))].tolist())
+
+    @property
+    def unseen_buses(self) -> tuple[int, ...]:
+        return tuple(self.buses[np.isin(self.bus_nodes, self.unseen_nodes)].tolist())
+
+    @cached_property
+    def is_committed(self) -> Array:
+        """The nodes whose units can start and stop. An infeed takes up the balance, so it never does."""
+        return np.isin(np.arange(self.node_count), self.units.node) & ~self.is_infeed & ~self.is_dead
 
     @property
     def live_bus_nodes(self) -> Array:
@@ -209,9 +221,9 @@ class Grid:
         """A hash of every number in the grid."""
         digest = hashlib.sha256()
         for part in (self, self.branches):
-            for field in fields(part):
-                if field.name not in _NOT_IN_THE_DIGEST:
+            for name in (each.name for each in fields(part)):
+                if name not in _NOT_IN_THE_DIGEST:
                     # Single precision hides the last bits, which differ between maths libraries.
-                    digest.update(np.asarray(getattr(part, field.name)).astype(np.complex64).tobytes())
+                    digest.update(np.asarray(getattr(part, name)).astype(np.complex64).tobytes())
         digest.update(" ".join(self.branches.names if self.branches.labels else ()).encode())
         return digest.hexdigest()

@@ -149,19 +149,38 @@ def _restore(state: State, unknowns: Array, side: Array) -> None:
 
 
 @compiled
+def _recommit(pattern: Pattern, side: Array, unlimited: Array) -> bool:
+    """Bring the sides of the last solution, and those of a cold start, to these limits. Says whether a unit moved."""
+    moved = False
+    for node in range(len(side)):
+        is_fixed = pattern.q_min_pu[node] == pattern.q_max_pu[node]
+        lost_its_limit = side[node] and math.isinf(pattern.q_max_pu[node] if side[node] > 0 else pattern.q_min_pu[node])
+        if is_fixed != unlimited[node] or lost_its_limit:
+            side[node] = unlimited[node] = is_fixed
+            moved = True
+    return moved
+
+
+@compiled
 def solve_in_turn(
-    pattern: Pattern, scenarios: Scenario, starts: Starts, jacobian_starts: Array, jacobian_rows: Array
+    pattern: Pattern,
+    scenarios: Scenario,
+    q_min_pu: Array,
+    q_max_pu: Array,
+    starts: Starts,
+    jacobian_starts: Array,
+    jacobian_rows: Array,
 ) -> Array:
     """Complex voltages (scenarios, nodes), NaN where a flow failed.
 
-    Each of the `scenarios`' arrays has a row for each, or one for all. A flow starts from its own start if it has
-    one, then from the last solution and its limited generators, and then from each cold start, with none limited.
+    The limits and the `scenarios`' arrays have a row for each, or one for all. A flow starts from its own start if it
+    has one, then from the last solution and its limited generators, and then from each cold start, with none limited.
     """
     count, nodes = scenarios.power_pu.shape
     voltages = np.full((count, nodes), complex(math.nan, math.nan))
     unlimited = (pattern.q_min_pu == pattern.q_max_pu).astype(np.int8)
     state = State(np.empty(2 * nodes), unlimited.copy(), np.empty(nodes, np.complex128), np.empty(nodes, np.complex128))
-    last, last_side, warm, factored = np.empty(2 * nodes), unlimited, False, False
+    last, last_side, warm, factored = np.empty(2 * nodes), unlimited.copy(), False, False
     usual, solved = np.zeros(2 * nodes), 0
     jacobian = klu.analyse(jacobian_starts, jacobian_rows)
     for row in range(count):
@@ -171,6 +190,10 @@ def solve_in_turn(
             scenarios.set_point_pu[row % len(scenarios.set_point_pu)],
             scenarios.infeed_rad[row % len(scenarios.infeed_rad)],
         )
+        limits = q_min_pu[row % len(q_min_pu)], q_max_pu[row % len(q_max_pu)]
+        pattern = Pattern(pattern.starts, pattern.rows, pattern.diagonal, pattern.is_infeed, limits[0], limits[1])
+        if _recommit(pattern, last_side, unlimited):
+            factored = False
         for start in range(_OWN, len(starts.cold)):
             if start == _OWN and len(starts.own) and math.isfinite(starts.own[row, 0]):
                 _restore(state, starts.own[row], starts.own_sides[row])

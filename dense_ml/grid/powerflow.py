@@ -2,6 +2,7 @@
 
 A state is accepted only if it balances, and every generator either holds its set-point within its limits or sits on a
 limit with its voltage on the side that the limit explains. Infeeds hold their voltage and angle, and have no limits.
+With commitment, a plant's limits are those of the units that its output needs, so one that is off gives no Mvar.
 """
 
 from collections.abc import Sequence
@@ -85,17 +86,13 @@ def solve_power_flows(
     starts, rows, admittance = _admittance_entries(equipment)
     # To the solver, a dead node is an infeed that is joined to nothing.
     held = grid.is_infeed | grid.is_dead
-    unlimited = held | (grid.regulating & (not settings.reactive_limits))
-    q_min, q_max = (
-        np.where(unlimited, sign * np.inf, np.where(grid.regulating, limit, 0) / grid.base_mva)
-        for sign, limit in ((-1, grid.q_min_mvar), (1, grid.q_max_mvar))
-    )
+    order = np.argsort(injections.load_p_mw.sum(axis=1), kind="stable")
+    q_min, q_max = _reactive_limits_pu(grid, injections.gen_p_mw[order], settings)
     columns = np.repeat(np.arange(grid.node_count), np.diff(starts))
-    pattern = equations.Pattern(starts, rows, np.flatnonzero(rows == columns), held, q_min, q_max)
+    pattern = equations.Pattern(starts, rows, np.flatnonzero(rows == columns), held, q_min[0], q_max[0])
 
     reactive = grid.fixed_gen_q_mvar - injections.load_q_mvar
     power = (injections.gen_p_mw + grid.fixed_p_mw - injections.load_p_mw + 1j * reactive) / grid.base_mva
-    order = np.argsort(injections.load_p_mw.sum(axis=1), kind="stable")
     parts = admittance, power, np.abs(equipment.set_point_pu), _unwrapped(grid, equipment.set_point_pu)
     scenarios = equations.Scenario(*(np.ascontiguousarray(part[order % len(part)][: len(part)]) for part in parts))
     blocks = sparse.csc_array(sparse.kron(sparse.csc_array((np.ones(len(rows)), rows, starts)), np.ones((2, 2))))
@@ -103,11 +100,29 @@ def solve_power_flows(
     jacobian_pattern = blocks.indptr.astype(np.int32), blocks.indices.astype(np.int32)
     voltages = np.empty(power.shape, dtype=complex)
     near = voltages[:0] if near is None else near[order].astype(complex)
-    sides = _sides(np.abs(near), scenarios.set_point_pu[: len(near)], q_min, q_max)
+    sides = _sides(np.abs(near), *(part[: len(near)] for part in (scenarios.set_point_pu, q_min, q_max)))
     own, cold = _unknowns(_unwrapped(grid, near), np.abs(near)), _cold_starts(grid, power.mean(0))
     first = newton.Starts(own, sides, cold, smoothed=grid.node_count > LARGE_GRID)
-    voltages[order] = newton.solve_in_turn(pattern, scenarios, first, *jacobian_pattern)
+    voltages[order] = newton.solve_in_turn(pattern, scenarios, q_min, q_max, first, *jacobian_pattern)
     return voltages * ~grid.is_dead
+
+
+def _reactive_limits_pu(grid: Grid, gen_p_mw: Array, settings: PowerFlowSettings) -> list[Array]:
+    """The least and the most (scenarios or 1, nodes) beyond the case's fixed Mvar; equal where no voltage is held."""
+    holds, limits = grid.regulating[None], [np.where(grid.regulating, q, 0) for q in (grid.q_min_mvar, grid.q_max_mvar)]
+    if settings.commitment is True:
+        units, count = grid.units, grid.node_count
+        running = units.running(gen_p_mw)
+        holds = np.where(grid.is_committed, units.by_node(running & ~np.isnan(units.set_point_pu), count) > 0, holds)
+        limits = [
+            np.where(grid.is_committed, units.by_node(np.where(running, own, 0), count) - grid.fixed_gen_q_mvar, case)
+            for own, case in zip((units.q_min_mvar, units.q_max_mvar), limits, strict=True)
+        ]
+    unlimited = grid.is_infeed | grid.is_dead | (holds & (not settings.reactive_limits))
+    return [
+        np.ascontiguousarray(np.where(unlimited, sign * np.inf, limit / grid.base_mva))
+        for sign, limit in zip((-1, 1), limits, strict=True)
+    ]
 
 
 def _unknowns(angles: Array, magnitudes: Array) -> Array:

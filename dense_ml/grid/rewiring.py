@@ -9,7 +9,7 @@ from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.grid.network import Grid
 
-# A larger island may well live on by itself, so it cannot be called dead.
+# A larger island with a plant may well live on by itself, so it is called unseen, and not dead.
 MOST_DEAD_SHARE, FEW_BUSES = 0.1, 5
 
 
@@ -61,15 +61,17 @@ def _largest_island(grid: Grid) -> Grid:
     dead = islands != np.bincount(islands[grid.bus_nodes]).argmax()
     if not dead.any():
         return grid
-    lost, count = grid.buses[dead[grid.bus_nodes]], len(grid.buses)
-    most = min(max(int(MOST_DEAD_SHARE * count), FEW_BUSES), (count - 1) // 2)
     regulating, is_infeed = grid.regulating & ~dead, grid.is_infeed & ~dead
-    if len(lost) > most or not regulating.any():
-        reason = f"more than {most:,} cannot be taken as dead" if regulating.any() else "the rest has no source"
+    if not regulating.any():
+        lost = grid.buses[dead[grid.bus_nodes]]
         raise InputError(
-            f"That cuts off {len(lost):,} of {count:,} buses ({listing(lost)}), and {reason}. To study one of the "
-            "islands, mark the other's buses isolated in a copy of the case and train on that."
+            f"That cuts off {len(lost):,} of {len(grid.buses):,} buses ({listing(lost)}), and the rest has no source. "
+            "To study one of the islands, mark the other's buses isolated in a copy of the case and train on that."
         )
+    count, sources = len(grid.buses), np.union1d(np.flatnonzero(grid.regulating), grid.units.node)
+    is_large = np.bincount(islands[grid.bus_nodes], minlength=islands.max() + 1) > min(
+        max(int(MOST_DEAD_SHARE * count), FEW_BUSES), (count - 1) // 2
+    )
     if not is_infeed.any():
         is_infeed[np.where(regulating, grid.gen_p_mw, -np.inf).argmax()] = True
     return replace(
@@ -79,4 +81,5 @@ def _largest_island(grid: Grid) -> Grid:
         is_infeed=is_infeed,
         branches=replace(lines, in_service=lines.in_service & ~dead[lines.from_node]),
         dead_nodes=tuple(np.flatnonzero(dead).tolist()),
+        unseen_nodes=tuple(np.flatnonzero(dead & is_large[islands] & np.isin(islands, islands[sources])).tolist()),
     )

@@ -1,5 +1,6 @@
 """The topology in force at each time."""
 
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,21 +22,29 @@ class Switching:
     def never(cls, topology: Topology) -> "Switching":
         return cls(np.empty(0, np.int64), [topology])
 
+    def at(self, time_ns: int) -> Topology:
+        """A change applies from its own time."""
+        return self.topologies[int(np.searchsorted(self.times_ns, time_ns, side="right"))]
+
     def rows_by_topology(self, times_ns: Array) -> dict[Topology, Array]:
-        """A change applies from the frame at its own time."""
-        periods = np.searchsorted(self.times_ns, times_ns, side="right")
-        rows: dict[Topology, Array] = {}
-        for period in np.unique(periods):
-            topology = self.topologies[period]
-            rows[topology] = rows.get(topology, False) | (periods == period)
-        return {topology: np.flatnonzero(mask) for topology, mask in rows.items()}
+        parts = defaultdict(list)
+        for topology, rows in self.runs(times_ns):
+            parts[topology].append(rows)
+        return {topology: np.sort(np.concatenate(rows)) for topology, rows in parts.items()}
+
+    def hours_in_force(self) -> Counter[Topology]:
+        """From the log's first entry to its last."""
+        hours: Counter[Topology] = Counter()
+        for topology, span_ns in zip(self.topologies[1:-1], np.diff(self.times_ns).tolist(), strict=True):
+            hours[topology] += span_ns / 3600e9
+        return +hours
 
     def runs(self, times_ns: Array) -> list[tuple[Topology, Array]]:
         """The rows in order of time, split wherever the log has an entry."""
         order = np.argsort(times_ns, kind="stable")
         periods, starts = np.unique(np.searchsorted(self.times_ns, times_ns[order], side="right"), return_index=True)
         return [
-            (self.topologies[period], rows) for period, rows in zip(periods, np.split(order, starts[1:]), strict=True)
+            (self.topologies[period], rows) for period, rows in zip(periods, np.split(order, starts[1:]), strict=False)
         ]
 
 

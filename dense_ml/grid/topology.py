@@ -3,8 +3,8 @@
 import logging
 import re
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -142,7 +142,7 @@ def _by_label(grid: Grid, text: str) -> str | None:
 
 
 def apply_topology(grid: Grid, topology: Topology) -> Grid:
-    """The grid with the topology's branches opened and closed. A few buses may be cut off, and are then dead."""
+    """The grid with the topology's branches opened and closed. Buses may be cut off, and are then dead or unseen."""
     if topology == BASE:
         return grid
     lines = grid.branches
@@ -161,11 +161,20 @@ def apply_topology(grid: Grid, topology: Topology) -> Grid:
         raise InputError(f"There can be no model with {topology.description}. {error}") from None
 
 
-def dead_buses(grid: Grid, topology: Topology) -> tuple[int, ...]:
-    """None where the grid splits so far that nobody can say which part lives."""
-    with suppress(InputError):
-        return apply_topology(grid, topology).dead_buses
-    return ()
+class CutOff(NamedTuple):
+    """The buses that a topology cuts off. An unseen one is in an island that may live on by itself."""
+
+    dead: tuple[int, ...] = ()
+    unseen: tuple[int, ...] = ()
+
+
+def cut_off(grid: Grid, topology: Topology) -> CutOff:
+    """Every bus is unseen where the largest part has no source, so that nobody can say which part lives."""
+    try:
+        switched = apply_topology(grid, topology)
+    except InputError:
+        return CutOff((), tuple(grid.node_of))
+    return CutOff(switched.dead_buses, switched.unseen_buses)
 
 
 def single_outages(grid: Grid, *, islanding: bool = False) -> list[Topology]:
@@ -176,7 +185,7 @@ def single_outages(grid: Grid, *, islanding: bool = False) -> list[Topology]:
         key for *ends, key in graph.edges(keys=True) if key != OUTSIDE and (frozenset(ends) in bridges) == islanding
     )
     outages = (Topology((grid.branches.names[key],)) for key in keys)
-    return sorted((each for each in outages if not islanding or dead_buses(grid, each)), key=Topology.sort_key)
+    return sorted((each for each in outages if not (islanding and cut_off(grid, each).unseen)), key=Topology.sort_key)
 
 
 def single_closings(grid: Grid) -> list[Topology]:

@@ -50,6 +50,7 @@ class Placement(BaseModel):
     opened_phasors: tuple[str, ...]  # on open branches and at dead buses, where a reading means nothing
     case_buses: tuple[int, ...] = ()  # all of them, if some are dead
     dead_pmus: tuple[tuple[int, float], ...] = ()  # each one's bus and base kV
+    unseen_buses: tuple[int, ...] = ()  # cut off as the dead ones are, but they may live on as an island
 
     @cached_property
     def switching(self) -> Topology:
@@ -65,8 +66,8 @@ class Placement(BaseModel):
 
     @cached_property
     def dead_buses(self) -> tuple[int, ...]:
-        live = set(self.buses)
-        return tuple(bus for bus in self.case_buses if bus not in live)
+        others = {*self.buses, *self.unseen_buses}
+        return tuple(bus for bus in self.case_buses if bus not in others)
 
     @cached_property
     def kv_of_pmu(self) -> dict[int, float]:
@@ -104,16 +105,24 @@ class Placement(BaseModel):
         return [branch_of(channel) or "" for channel in self.channels]
 
 
+def currents_at(grid: Grid, buses: Sequence[int]) -> dict[str, tuple[int, int]]:
+    """By name, every current that PMUs at these buses could read: its branch, and 0 or 1 for the from or to end."""
+    lines, found = grid.branches, {}
+    ends = np.c_[lines.from_bus, lines.to_bus]
+    measurable = (lines.in_service | closable(grid)) & ~lines.is_equivalent
+    for index, side in np.argwhere(np.isin(ends, buses) & measurable[:, None]).tolist():
+        circuit = f"_{lines.circuits[index]}" if lines.circuits[index] > 1 else ""
+        found[f"I_{ends[index, side]}_{ends[index, 1 - side]}{circuit}"] = index, side
+    return found
+
+
 def phasor_positions(grid: Grid, pmus: Sequence[int], topology: Topology) -> tuple[list[str], list[str], list[int]]:
     """The phasors' names, those that mean nothing in this topology, and where the former are in `Equipment.phasors`."""
     switched, lines = apply_topology(grid, topology), grid.branches
     found = [(f"V_{bus}", grid.node_of[bus], not switched.is_dead[grid.node_of[bus]]) for bus in pmus]
-    ends = np.c_[lines.from_bus, lines.to_bus]
-    measurable = (lines.in_service | closable(grid)) & ~lines.is_equivalent
-    for index, side in np.argwhere(np.isin(ends, pmus) & measurable[:, None]).tolist():
-        circuit = f"_{lines.circuits[index]}" if lines.circuits[index] > 1 else ""
-        name = f"I_{ends[index, side]}_{ends[index, 1 - side]}{circuit}"
-        found.append((name, grid.node_count + side * len(ends) + index, switched.branches.in_service[index]))
+    for name, (index, side) in currents_at(grid, pmus).items():
+        if lines.is_unmetered is None or not lines.is_unmetered[index, side]:
+            found.append((name, grid.node_count + side * len(lines.ratio) + index, switched.branches.in_service[index]))
     names, idle = ([name for name, _, live in found if live == wanted] for wanted in (True, False))
     return names, idle, [row for _, row, live in found if live]
 
@@ -143,7 +152,7 @@ def place_pmus(grid: Grid, pmus: Sequence[int | str] | None, topology: Topology)
         raise InputError(
             f"pmus: {len(every_pmu)} PMUs measure {len(names):,} phasors, and the limit is {MAX_PHASORS:,}. List fewer."
         )
-    dead = set(switched.dead_buses)
+    dead = {*switched.dead_buses, *switched.unseen_buses}
     if not (live := [bus for bus in every_pmu if bus not in dead]):
         raise InputError(f"With {topology.description}, every PMU is cut off, so there is nothing to estimate from.")
     nodes = [grid.node_of[bus] for bus in live]
@@ -160,6 +169,7 @@ def place_pmus(grid: Grid, pmus: Sequence[int | str] | None, topology: Topology)
         opened_phasors=tuple(opened_names),
         case_buses=tuple(grid.node_of) if dead else (),
         dead_pmus=tuple((bus, grid.base_kv[grid.node_of[bus]]) for bus in every_pmu if bus in dead),
+        unseen_buses=switched.unseen_buses,
     )
     return placement, matrix
 

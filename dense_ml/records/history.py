@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from dense_ml.arrays import Array, random_stream
-from dense_ml.files.digests import digest_of_arrays
+from dense_ml.files.digests import digest_of, digest_of_arrays
 from dense_ml.files.timestamps import format_times
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
+from dense_ml.grid.switching import Switching
+from dense_ml.grid.topology import BASE, Topology
 from dense_ml.records.snapshots import Snapshots
 
 MIN_ROWS = 24
@@ -30,6 +32,7 @@ class History:
     snapshots: Snapshots | None = None  # the sound past states, each at the time of a row
     # (2, nodes): whose Mvar and whose generation the file lacks, and so follow the case in fixed proportions.
     assumed: Array | None = None
+    switching: Switching | None = None  # None if every row is in the case's own topology
 
     def stamps(self, rows: Array) -> list[str]:
         """What a user would call these rows."""
@@ -56,7 +59,16 @@ class History:
     def states_digest(self) -> str:
         if self.snapshots is None:
             return ""
-        return digest_of_arrays(self.past_states(len(self.snapshots))[0], self.snapshots.states)
+        rows = self.past_states(len(self.snapshots))[0]
+        digest = digest_of_arrays(rows, self.snapshots.states)
+        switched = {each.spelled: part.tolist() for each, part in self.topologies(rows).items() if each != BASE}
+        return digest_of([digest, switched]) if switched else digest
+
+    def topologies(self, rows: Array) -> dict[Topology, Array]:
+        """Where among these rows each topology was in force."""
+        if self.switching is None or self.times_ns is None:
+            return {BASE: np.arange(len(rows))}
+        return self.switching.rows_by_topology(self.times_ns[rows])
 
     def past_states(self, most: int) -> tuple[Array, Snapshots]:
         """Up to `most` snapshots, spread evenly, and the row of each."""

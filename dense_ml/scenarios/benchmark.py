@@ -4,7 +4,6 @@ The data is MATPOWER's scenarios_ACTIVSg2000.m, by Birchfield, Xu, Gegner, Shety
 """
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -25,6 +24,7 @@ class Demand:
 
     levels: tuple[float, float] | None = None  # the lightest and heaviest hours, as multiples of the case's load
     variation: float = 1.0  # how much is kept of the differences between areas and between buses
+    doubt: float = 1.0  # how much is kept of the uncertainty in the equipment
 
 
 @cache
@@ -65,6 +65,3 @@ def texas_history(grid: Grid) -> History:
     loads = area_loads_mw()
     levels = loads / np.bincount(grid.area - 1, grid.load_p_mw)
     return from_load_levels(grid, np.arange(len(loads), dtype=float), levels[:, grid.area - 1])
-
-
-BUILT_IN: dict[str, Callable[[Grid], History]] = {"benchmark": benchmark_history, "texas": texas_history}

@@ -1,8 +1,8 @@
-"""Finding what a grid can carry: whether its capacitors must switch, and how far a modelled demand may range."""
+"""Finding what a grid can carry: whether capacitors must switch, how far demand may range, which plants may stop."""
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,7 @@ from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections, solve_power_flows
 from dense_ml.records.history import History
 from dense_ml.scenarios.benchmark import Demand, benchmark_history, benchmark_levels
+from dense_ml.scenarios.commitment import with_modelled_commitment
 from dense_ml.scenarios.uncertainty import draw_equipment
 from dense_ml.settings import PowerFlowSettings, UncertaintySettings
 
@@ -21,9 +22,13 @@ _PLAUSIBLE_PU = 0.73, 1.27
 _PROBES, _MOST_UNFIT = 240, 3
 _PROBES_AT_A_LEVEL = 32
 _VARIATIONS = (1.0, 0.5, 0.25, 0.1, 0.03)
+_DOUBTS = (1.0, 0.5, 0.25)
+_REACHES = (1.0, 0.3, 0.1, 0.0)
 _LEVELS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 1.0, 1.05, 1.1)
 # A range of load this wide is worth more than variation between buses.
 _WIDE_ENOUGH, _WIDE_ENOUGH_IF_LARGE = 0.25, 0.09
+
+Run = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -45,39 +50,60 @@ class Carrier:
         unswitched = self._unfit(probes, False, most=len(probes))
         return unswitched > _MOST_UNFIT and self._unfit(probes, True, most=unswitched) < unswitched
 
+    def commitment(self, history: History) -> float | None:
+        """The widest reach of `with_modelled_commitment` at which hardly more flows fail than with every unit as the
+        case has it. None if there is none.
+        """
+        rows, switched = _spread_by_load(history.injections.level(self.grid)), self.power_flow.switch_shunts is True
+        most = self._with(commitment=False)._unfit(history.injections[rows], switched, len(rows)) + _MOST_UNFIT
+        tried = None
+        for reach in _REACHES:
+            probes = with_modelled_commitment(self.grid, history, reach).injections[rows]
+            is_new = tried is None or not np.array_equal(probes.gen_p_mw, tried.gen_p_mw)
+            if is_new and self._with(commitment=True)._unfit(tried := probes, switched, most) <= most:
+                return reach
+        return None
+
     def demand(self) -> tuple[Demand, bool]:
         """The benchmark's demand, narrowed no more than it must be, and whether capacitors switch under it.
 
-        If no narrowing helps, it is returned whole, so that the failures are reported with their cause.
+        The case's own load stays inside, even if the uncertainty must shrink for that. Only a case that cannot carry
+        its own load gets a lighter one. If nothing helps, the demand stays whole, so that the failures are explained.
         """
         choices = self._shunt_choices()
-        levels = benchmark_levels(self.grid)
-        hours = _spread_by_load(levels)
-
-        def carries(demand: Demand, switched: bool) -> bool:
-            return self._unfit(benchmark_history(self.grid, demand, hours).injections, switched) <= _MOST_UNFIT
-
         for switched in choices:
-            if carries(Demand(), switched):
+            if self._carries(Demand(), switched):
                 return Demand(), switched
-        # Trial flows on a large grid take minutes, so there the search is less thorough.
-        is_large = self.grid.node_count > LARGE_GRID
-        find_run, wide_enough = (_highest_run, _WIDE_ENOUGH_IF_LARGE) if is_large else (_longest_run, _WIDE_ENOUGH)
+        for doubt in _DOUBTS if self.uncertainty.enabled else (1.0,):
+            if found := replace(self, uncertainty=self.uncertainty.scaled(doubt))._narrowed(_run_around_the_case):
+                return replace(found[0], doubt=doubt), found[1]
+        return self._narrowed(_longest_run) or (Demand(), choices[0])
+
+    def _narrowed(self, find_run: Callable[[Callable[[float], bool]], Run]) -> tuple[Demand, bool] | None:
+        choices, lightest = self._shunt_choices(), round(float(benchmark_levels(self.grid).min()), 2)
 
         def narrowed(variation: float, switched: bool) -> Demand:
             low, high = find_run(lambda level: self._carries_level(level, variation, switched))
-            return Demand((max(low, min(round(float(levels.min()), 2), high / 2)), high), variation)
+            return Demand((max(low, min(lightest, high / 2)), high), variation)
 
-        best, widest = (Demand(), choices[0]), 0.0
+        best, widest = None, 0.0
         for variation in _VARIATIONS:
-            if widest >= wide_enough:
+            # Trial flows on a large grid take minutes, so there the search ends sooner.
+            if widest >= (_WIDE_ENOUGH_IF_LARGE if self.grid.node_count > LARGE_GRID else _WIDE_ENOUGH):
                 break
             demands = in_order(ThreadExecutor(len(choices)), partial(narrowed, variation), choices)
             for demand, switched in zip(demands, choices, strict=True):
                 width = demand.levels[1] - demand.levels[0] if demand.levels else 0
-                if width > widest + 0.01 and carries(demand, switched):
+                if width > widest + 0.01 and self._carries(demand, switched):
                     best, widest = (demand, switched), width
         return best
+
+    def _carries(self, demand: Demand, switched: bool) -> bool:
+        hours = _spread_by_load(benchmark_levels(self.grid))
+        return self._unfit(benchmark_history(self.grid, demand, hours).injections, switched) <= _MOST_UNFIT
+
+    def _with(self, **settings: bool) -> "Carrier":
+        return replace(self, power_flow=self.power_flow.model_copy(update=settings))
 
     def _shunt_choices(self) -> list[bool]:
         if self.power_flow.switch_shunts == "auto":
@@ -91,7 +117,7 @@ class Carrier:
 
     def _unfit(self, probes: Injections, switched: bool, most: int = _MOST_UNFIT) -> int:
         """How many flows fail or give absurd voltages. Failing is slow, so counting stops beyond `most`."""
-        settings = self.power_flow.model_copy(update={"switch_shunts": switched})
+        settings = self._with(switch_shunts=switched).power_flow
         random, count = random_stream(0, "probes"), 0
         for rows in np.split(random.permutation(len(probes)), [2, 8, 32, 96]):
             if len(rows) and count <= most:
@@ -108,16 +134,15 @@ def _spread_by_load(levels: Array) -> Array:
     return np.argsort(levels, kind="stable")[np.round(quantiles * (len(levels) - 1)).astype(int)]
 
 
-def _longest_run(carries: Callable[[float], bool]) -> tuple[float, float]:
+def _longest_run(carries: Callable[[float], bool]) -> Run:
     """The ends of the widest stretch of levels that are all carried; equal if there is none."""
     runs = [list(levels) for carried, levels in itertools.groupby(_LEVELS, carries) if carried]
     return max(((run[0], run[-1]) for run in runs), key=lambda ends: ends[1] - ends[0], default=(1.0, 1.0))
 
 
-def _highest_run(carries: Callable[[float], bool]) -> tuple[float, float]:
-    """The same for the first stretch down from the case's own load, if that begins near it."""
-    levels = [level for level in reversed(_LEVELS) if level <= 1]
-    high = next((level for level in levels if level >= 0.8 and carries(level)), None)
-    if high is None:
+def _run_around_the_case(carries: Callable[[float], bool]) -> Run:
+    """The same for the stretch that holds the case's own load."""
+    own = _LEVELS.index(1.0)
+    if not (below := list(itertools.takewhile(carries, _LEVELS[own::-1]))):
         return 1.0, 1.0
-    return min([high, *itertools.takewhile(carries, levels[levels.index(high) + 1 :])]), high
+    return below[-1], max([1.0, *itertools.takewhile(carries, _LEVELS[own + 1 :])])

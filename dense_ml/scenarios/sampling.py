@@ -24,6 +24,7 @@ class Sampler:
     rows: Injections
     settings: ScenarioSettings
     variation: float = 1.0  # a multiple of the modelled variation by bus
+    idle_mw: Array | None = None  # by node, the output up to which a plant is off; None if none stops
 
     def draw(self, count: int, random: np.random.Generator, *, held_out: bool = False) -> Injections:
         """The correlated sampler takes `held_out` rows as they are, so that a model is judged on what really happened.
@@ -53,7 +54,19 @@ class Sampler:
         drawn = draw(standard)
         samples = np.tile(mean, (len(drawn), 1))
         samples[:, spread > 0] += spread[spread > 0] * drawn
-        return Injections(*np.hsplit(np.maximum(samples, floor, out=samples), 3))
+        total_mw = np.hsplit(samples, 3)[2].sum(axis=1)
+        scenarios = self._with_stops(Injections(*np.hsplit(samples, 3)))
+        np.maximum(samples, floor, out=samples)
+        return scenarios if self.idle_mw is None else rebalanced(scenarios, total_mw - scenarios.gen_p_mw.sum(axis=1))
+
+    def _with_stops(self, scenarios: Injections) -> Injections:
+        """A kernel would blur off into a little on. So a plant that stops gets its own outputs, in the draws' order."""
+        if self.idle_mw is not None:
+            stopping = np.flatnonzero((np.abs(self.rows.gen_p_mw) <= self.idle_mw).any(axis=0))
+            ranks = scenarios.gen_p_mw[:, stopping].argsort(axis=0).argsort(axis=0)
+            rows = ((ranks + 0.5) * len(self.rows) / len(scenarios)).astype(int)
+            scenarios.gen_p_mw[:, stopping] = np.take_along_axis(np.sort(self.rows.gen_p_mw[:, stopping], 0), rows, 0)
+        return scenarios
 
     @cached_property
     def _standardised(self) -> tuple[Array, Array, Array, Array]:

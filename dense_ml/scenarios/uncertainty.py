@@ -45,7 +45,8 @@ def draw_equipment(
         labels = np.unique(groups, return_inverse=True)[1]
         return normal(labels.max(initial=-1) + 1)[:, labels]
 
-    units, plants = np.flatnonzero(grid.regulating), _plants(grid)
+    can_hold = grid.units.node[~np.isnan(grid.units.set_point_pu) & (power_flow.commitment is True)]
+    units, plants = np.union1d(np.flatnonzero(grid.regulating), can_hold), _plants(grid)
     moves = np.zeros((len(injections), grid.node_count), dtype=complex)
     moves[:, units] = np.sqrt(_COMMON_SHARE) * normal(1) + np.sqrt(1 - _COMMON_SHARE) * grouped(plants[units])
     # The grid outside turns the other infeeds against the slack.

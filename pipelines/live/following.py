@@ -12,7 +12,7 @@ from dense_ml.errors import CheckError, InputError
 from dense_ml.estimation.anchoring import warm_up
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.grid.switching import switch
-from dense_ml.grid.topology import BASE, Topology, dead_buses, find_branch
+from dense_ml.grid.topology import BASE, Topology, cut_off, find_branch
 from dense_ml.pmu.placement import Placement, with_closable_phasors
 from pipelines.plumbing.executors import ProcessExecutor
 from pipelines.plumbing.project import Project
@@ -65,7 +65,7 @@ class ModelFollower:
         version = self._registry.nearest_production(topology)
         estimator = self._load(version, None)
         self.in_force = InForce(
-            topology, version, estimator, dead_buses(project.grid, topology) if topology != BASE else ()
+            topology, version, estimator, cut_off(project.grid, topology).dead if topology != BASE else ()
         )
         self._kept = {version.topology: self.in_force}
         self.placement = self._with_every_channel(estimator.placement)
@@ -76,7 +76,7 @@ class ModelFollower:
         with self._lock:
             topology = switch(grid, self.in_force.topology, find_branch(grid, branch), is_open)
             kept = self._kept.get(topology, self.in_force)
-            self.in_force = replace(kept, topology=topology, dead=dead_buses(grid, topology))
+            self.in_force = replace(kept, topology=topology, dead=cut_off(grid, topology).dead)
             self._tried.discard(topology)
             self.problems.pop("finetune", None)
         log.info("The topology is now %s.", topology.name)

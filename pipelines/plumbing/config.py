@@ -47,12 +47,16 @@ class Config(Section):
     pmus: list[Annotated[int | str, Field(union_mode="left_to_right")]] | None = Field(
         None, min_length=1, description="PMU buses, by number or name; every highest-voltage bus by default"
     )
-    history: str = Field("benchmark", description="A load history's file, or the built-in benchmark or texas")
+    currents: list[str] | Literal["all", "mapped"] = Field(
+        "all", description="The currents that they read: all at their buses, those mapped, or a list as [I_8_30]"
+    )
+    history: str = Field("benchmark", description="A load history's file, or the built-in benchmark, texas or operated")
     history_map: str | None = Field(None, description="A map from the history's tags to columns such as load_p_mw_5")
     zones: str | None = Field(None, description="A zone-to-bus map, if the history is by zone")
     zone_scaling: Literal["case", "mw"] = Field(
         "case", description="Scale each zone's 95th percentile to its load in the case, or keep its MW"
     )
+    switching: str | None = Field(None, description="A switching log: the topology of each history row and frame")
     channels: str | None = Field(None, description="A channel map for PMU files and streams")
     seed: int = Field(0, ge=0, lt=2**32, description="Seeds scenarios, noise, training and the search")
     reading: ReadingSettings = ReadingSettings()
@@ -74,7 +78,7 @@ class Config(Section):
     @property
     def files(self) -> list[str]:
         """Whatever it names that may be a file of the user's."""
-        named = self.grid, self.buses, self.history, self.history_map, self.zones, self.channels
+        named = self.grid, self.buses, self.history, self.history_map, self.zones, self.switching, self.channels
         return [name for name in named if name]
 
     def shareable(self) -> dict[str, object]:

@@ -16,7 +16,7 @@ PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets"
 MAX_CONFIG_BYTES = 1 * MB
 
 _NOTHING = ("", "~", "null")
-_PATH_KEYS = ("grid", "buses", "history", "history_map", "zones", "channels")
+_PATH_KEYS = ("grid", "buses", "history", "history_map", "zones", "switching", "channels")
 
 
 def load_config(source: str, overrides: Sequence[str] = ()) -> Config:

@@ -22,12 +22,14 @@ from registry.workspace import Workspace
 if TYPE_CHECKING:
     from dense_ml.dataset.spec import DatasetSpec
     from dense_ml.grid.network import Grid
+    from dense_ml.grid.switching import Switching
     from dense_ml.pmu.channel_map import ChannelMap
     from dense_ml.records.history import History
     from pipelines.plumbing.operation import Operation
     from registry.tracking import Tracker
 
 DEFAULT_PRESET = "ieee118"
+_FROM_FILES = ("grid", "operation", "history")
 
 
 @dataclass(eq=False)
@@ -55,7 +57,13 @@ class Project:
         from dense_ml.cases.numbering import read_bus_numbers
 
         config = self.config
-        return load_grid(config.grid, read_bus_numbers(Path(config.buses), config.reading) if config.buses else None)
+        grid = load_grid(config.grid, read_bus_numbers(Path(config.buses), config.reading) if config.buses else None)
+        if config.currents == "all":
+            return grid
+        from dense_ml.pmu.currents import mapped_currents, reading_only
+
+        listed = config.currents if isinstance(config.currents, list) else mapped_currents(self.channel_map())
+        return reading_only(grid, config.pmus, listed, strict=config.currents != "mapped")
 
     @cached_property
     def operation(self) -> "Operation":
@@ -63,9 +71,30 @@ class Project:
 
         return find_operation(self.config, self.grid, self.workspace.home / "cache")
 
-    @property
+    @cached_property
     def history(self) -> "History":
-        return self.operation.history
+        """With the switching log, if it has past states to put in their topologies."""
+        history = self.operation.history
+        if history.snapshots is None or not self.config.switching:
+            return history
+        return replace(history, switching=self.switching(from_zero=history.from_zero))
+
+    def switching(
+        self, start: Topology = BASE, log: Path | None = None, *, from_zero: bool = False, date_order: str | None = None
+    ) -> "Switching":
+        """By this `log`, or else the config's, from `start` on. The options are those of the times that it is for."""
+        from dense_ml.grid.switching import Switching
+
+        if not (source := log or self.config.switching):
+            return Switching.never(start)
+        if source == "operated":
+            from dense_ml.scenarios.operated import maintenance
+
+            return maintenance(self.grid) if start == BASE else Switching.never(start)
+        from dense_ml.records.switching_log import read_switching
+
+        reading = self.config.reading
+        return read_switching(Path(source), self.grid, start, reading, from_zero=from_zero, date_order=date_order)
 
     @property
     def tracker(self) -> "Tracker":
@@ -107,9 +136,9 @@ class Project:
             return self.small_spec(topology)
         config = self.config
         pmus, scenarios = tuple(pmu_buses(self.grid, config.pmus)), config.scenarios.for_grid(self.grid.node_count)
-        history, power_flow = self.operation.history, self.operation.power_flow
-        rest = config.noise, config.seed, config.uncertainty, config.snapshots
-        return DatasetSpec(self.grid, history, pmus, topology, scenarios, power_flow, *rest)
+        operation = self.operation
+        rest = config.noise, config.seed, operation.uncertainty, config.snapshots
+        return DatasetSpec(operation.grid, self.history, pmus, topology, scenarios, operation.power_flow, *rest)
 
     def small_spec(self, topology: Topology) -> "DatasetSpec":
         """With the fine-tuning sizes, and with the base dataset's own scenarios if there are enough of them."""
@@ -127,15 +156,15 @@ class Project:
     def with_config(self, **changes: Any) -> "Project":
         """A project whose config differs in these keys; the grid and its operation must not depend on them."""
         other = replace(self, config=self.config.model_copy(update=changes))
-        vars(other).update({name: vars(self)[name] for name in ("grid", "operation") if name in vars(self)})
+        vars(other).update({name: vars(self)[name] for name in _FROM_FILES if name in vars(self)})
         return other
 
     def for_workers(self, *, shared_disk: bool) -> "Project":
         """A copy to send to other processes, with whatever came from the user's files inside it."""
-        from dense_ml.scenarios.benchmark import BUILT_IN
+        from pipelines.plumbing.operation import BUILT_IN
 
         other = replace(self, workspace=self.workspace if shared_disk else replace(self.workspace, folder=None))
         vars(other)["grid"] = self.grid
         if self.config.history not in BUILT_IN:
-            vars(other)["operation"] = self.operation
+            vars(other).update({name: getattr(self, name) for name in _FROM_FILES})
         return other
