@@ -11,9 +11,8 @@ from typing import TypeVar
 
 import psutil
 
-from dense_ml.executor import ThreadExecutor
+from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.grid.topology import BASE
-from pipelines.plumbing.executors import usable_cores
 from pipelines.plumbing.project import Project
 from pipelines.promote import promote_up_to
 from pipelines.train import Registered, train

@@ -11,7 +11,7 @@ import numpy as np
 from dense_ml.dataset import generation
 from dense_ml.executor import ThreadExecutor
 if os.path.isdir("pipelines/plumbing"):
-    from pipelines.plumbing.executors import usable_cores
+    from dense_ml.executor import usable_cores
     from pipelines.plumbing.project import Project
 else:
     from pipelines.executors import usable_cores

@@ -1,5 +1,6 @@
 """The one seam through which work is spread over threads, processes or machines."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol, TypeVar
@@ -17,6 +18,10 @@ class Executor(Protocol):
         A task may run more than once if its worker dies. It runs with one BLAS thread, so that its result does not
         depend on where it ran.
         """
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def attempt(task: Callable[[Item], Result], item: Item) -> Result | Exception:

@@ -2,17 +2,24 @@
 
 import logging
 import tempfile
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from safetensors import SafetensorError
+
+from dense_ml.dataset import ensemble_file
 from dense_ml.dataset.data import Dataset
+from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.dataset.generation import generate_dataset
 from dense_ml.dataset.origin import SolvedCache
 from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.dataset.storage import load_dataset, save_dataset
 from dense_ml.errors import listing
-from dense_ml.executor import Executor
+from dense_ml.executor import Executor, ThreadExecutor, usable_cores
+from dense_ml.files.atomic import replacing
+from dense_ml.grid.topology import BASE
 from dense_ml.models.problem import Problem
 from dense_ml.validation.data_docs import write_data_docs
 from dense_ml.validation.datasets import validate_dataset
@@ -61,6 +68,21 @@ class Prepared:
 
 def solved_cache(project: Project) -> SolvedCache:
     return SolvedCache(project.workspace.home / "cache", project.config.finetune.sizes)
+
+
+def ensemble_of(project: Project, executor: Executor | None = None) -> Ensemble:
+    """The scenarios that the config's models keep, from the cache or else made."""
+    spec = project.small_spec(BASE)
+    path = project.workspace.home / "cache" / f"ensemble-{spec.digest}-v{ensemble_file.FORMAT_VERSION}.safetensors"
+    with project.workspace.lock(path.stem, "another command that is solving the scenarios that models keep"):
+        with suppress(OSError, KeyError, ValueError, SafetensorError):
+            kept = ensemble_file.load_ensemble(path)
+            # Ratings and names are in no digest, and may have changed.
+            return replace(kept, simulation=spec.simulation)
+        ensemble = Ensemble.of(spec, executor or ThreadExecutor(usable_cores()), solved_cache(project))
+        with replacing(path) as scratch:
+            ensemble_file.save_ensemble(ensemble, scratch)
+    return ensemble
 
 
 def prepare(project: Project, spec: DatasetSpec, executor: Executor | None = None) -> Prepared:

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 
 from dense_ml.errors import DenseError, InputError
 from dense_ml.estimation.evaluation import HeldOut
-from dense_ml.executor import ThreadExecutor
+from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.grid.topology import Topology
 from dense_ml.progress import progress
 from pipelines.generate import prepare
-from pipelines.plumbing.executors import usable_cores
 from pipelines.plumbing.project import Project
 from registry import promotion
 from registry.promotion import Promotion

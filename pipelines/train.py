@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dense_ml.arrays import to_polar
@@ -18,7 +18,7 @@ from dense_ml.models.curves import Trained
 from dense_ml.models.metrics import bus_errors
 from dense_ml.models.training import train_network
 from dense_ml.pmu.frames import Frames
-from pipelines.generate import Prepared, generate
+from pipelines.generate import Prepared, ensemble_of, generate
 from pipelines.plumbing.config_file import dump_config
 from pipelines.plumbing.fitting import Fitted, keeping_calibration
 from pipelines.plumbing.project import Project
@@ -105,7 +105,7 @@ def _log_calibration(run: Run, fitted: Fitted) -> None:
 
 def register(run: Run, project: Project, scored: Scored, origin: str, tags: dict[str, str] | None = None) -> Version:
     """Log the model and make it a version. A `sweep` tag makes this happen once, however often a task is retried."""
-    estimator, registry = scored.estimator, project.registry
+    estimator, registry = replace(scored.estimator, ensemble=ensemble_of(project)), project.registry
     placement, dataset = estimator.placement, scored.held_out.problem.dataset
     topology, errors, shape = placement.switching, scored.evaluation.clean, estimator.network.settings
     example = Frames.evenly_spaced(placement.channels, to_polar(dataset.test.measured[:3])).table()

@@ -14,13 +14,17 @@ from dense_ml.estimation.storage import FOLDER_IN_MLFLOW_MODEL, save_estimator
 from registry import pyfunc
 
 # DeNSE itself is installed from its repository. Naming it here would fetch a stranger's package from the index.
-_REQUIREMENTS = ("mlflow", "networkx", "numba", "numpy", "pandas", "pydantic", "safetensors", "scipy")
+_REQUIREMENTS = (
+    *("cachetools", "lightsim2grid", "mlflow", "networkx", "numba", "numpy", "pandas", "pyarrow", "pydantic", "rich"),
+    *("safetensors", "scikit-learn", "scipy", "threadpoolctl"),
+)
 
 
 def package_model(estimator: Estimator, example: pd.DataFrame, folder: Path, run_id: str, model_id: str) -> None:
     """Write into a new folder. `example` is a few frames, without timestamps."""
     outputs = estimator.estimate(example)
     timestamp = ColSpec("string", "timestamp", required=False)
+    defaults = {"bddc": estimator.bad_data.method, "topology": estimator.placement.topology_name}
     signature = ModelSignature(
         # MLflow has no input type that takes both a CSV file and a column of integers. The estimator checks its input
         # itself, and the example shows the channels.
@@ -31,7 +35,7 @@ def package_model(estimator: Estimator, example: pd.DataFrame, folder: Path, run
                 *(ColSpec("string" if kind == "O" else "double", name) for name, kind in outputs.dtypes.items()),
             ]
         ),
-        ParamSchema([ParamSpec("bddc", "string", estimator.bad_data.method)]),
+        ParamSchema([ParamSpec(name, "string", default) for name, default in defaults.items()]),
     )
     with tempfile.TemporaryDirectory() as scratch:
         data = Path(scratch, FOLDER_IN_MLFLOW_MODEL.name)

@@ -17,7 +17,8 @@ class DensePyfunc:
         if not isinstance(frames, pd.DataFrame):
             is_one_frame = isinstance(frames, dict) and all(np.ndim(value) == 0 for value in frames.values())
             frames = pd.DataFrame([frames] if is_one_frame else frames)
-        return self._estimator.estimate(frames, bddc=(params or {}).get("bddc"))
+        params = params or {}
+        return self._estimator.estimate(frames, bddc=params.get("bddc"), topology=params.get("topology"))
 
     def get_raw_model(self) -> Estimator:
         return self._estimator

@@ -12,7 +12,7 @@ import sqlite3
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -62,8 +62,8 @@ class Version:
     run_id: str
     source: str
     created_ms: int
-    tags: dict[str, str]
-    description: str
+    tags: dict[str, str] = field(compare=False)
+    description: str = field(compare=False)
 
     def __str__(self) -> str:
         return f"{self.model} v{self.number}"
@@ -208,7 +208,7 @@ class Registry:
         from dense_ml.estimation.estimator import Estimator
 
         try:
-            return Estimator.load(self.folder(version))
+            return replace(Estimator.load(self.folder(version)), origin=str(version))
         except InputError as error:
             raise InputError(f"{version} cannot be loaded. {error}") from error
 

@@ -14,7 +14,7 @@ from dense_ml.dataset.failures import explain_failures
 from dense_ml.dataset.origin import Solved, SolvedCache, solve_again
 from dense_ml.dataset.past_states import PastStates
 from dense_ml.dataset.solving import Flows, solve_scenarios
-from dense_ml.dataset.spec import DatasetSpec
+from dense_ml.dataset.spec import DatasetSpec, Simulation
 from dense_ml.errors import CheckError
 from dense_ml.executor import Executor
 from dense_ml.grid.powerflow import Injections
@@ -56,12 +56,12 @@ def _sampler(spec: DatasetSpec, split: str) -> Sampler:
     return Sampler(spec.history.injections[rows], spec.scenarios, spec.history.variation, idle_mw)
 
 
-class _Splits:
+class Splits:
     """A spec's scenarios and their flows, one split at a time."""
 
     def __init__(self, spec: DatasetSpec, executor: Executor | None, cache: SolvedCache) -> None:
         self._spec, self._executor, self._cache = spec, executor, cache
-        self._origin = spec.origin and _Splits(spec.origin, executor, cache)
+        self._origin = spec.origin and Splits(spec.origin, executor, cache)
 
     def solve(self, split: str) -> tuple[Injections, Flows]:
         spec = self._spec
@@ -75,6 +75,11 @@ class _Splits:
         if spec.topology == BASE:
             self._cache.keep(spec, split, scenarios, flows)
         return scenarios, flows
+
+    def solvable(self, split: str) -> Injections:
+        """Those of its scenarios that have a power flow in the case's own topology."""
+        solved = (self._origin or self)._first(split, getattr(self._spec.scenarios, split))
+        return solved.injections[np.isfinite(solved.voltages[:, 0])]
 
     def _first(self, split: str, count: int) -> Solved:
         return self._cache.find(self._spec, split, count) or Solved.of(*self.solve(split), count)
@@ -95,7 +100,7 @@ class _Splits:
 def generate_dataset(spec: DatasetSpec, executor: Executor | None = None, cache: SolvedCache | None = None) -> Dataset:
     placement, source = (
         place_pmus(spec.grid, spec.pmus, spec.topology)[0],
-        _Splits(spec, executor, cache or SolvedCache()),
+        Splits(spec, executor, cache or SolvedCache()),
     )
     past_states = PastStates(spec, executor) if spec.uses_past_states else None
     splits, counts, failed = {}, {}, []
@@ -125,7 +130,7 @@ def solve_everywhere(
 ) -> dict[str, Flows]:
     """These splits' flows that solve, with every phasor that could be measured, in the order of `Equipment.phasors`."""
     spec = spec.seen_everywhere
-    source, past_states = _Splits(spec, executor, cache), PastStates(spec, executor) if spec.uses_past_states else None
+    source, past_states = Splits(spec, executor, cache), PastStates(spec, executor) if spec.uses_past_states else None
     solved = {}
     for name in dict.fromkeys(["train"] * bool(past_states) + list(splits)):
         scenarios, flows = source.solve(name)
@@ -136,7 +141,7 @@ def solve_everywhere(
     return solved
 
 
-def measure(spec: DatasetSpec, split: str, flows: Flows) -> Split:
+def measure(spec: Simulation, split: str, flows: Flows) -> Split:
     """The flows that solved, as the spec's instruments report them."""
     grid, true = apply_topology(spec.grid, spec.topology), flows.phasors[flows.solved]
     spread = instrument_errors(spec, sum(not grid.is_dead[grid.node_of[bus]] for bus in spec.pmus), true.shape[1])
@@ -162,7 +167,7 @@ def with_noise(dataset: Dataset, noise: NoiseSettings, seed: int) -> Dataset:
     return replace(noisy, **splits)
 
 
-def instrument_errors(spec: DatasetSpec, voltages: int, phasors: int) -> Array | None:
+def instrument_errors(spec: Simulation, voltages: int, phasors: int) -> Array | None:
     """A dataset's `error_spread`."""
     size_pct = spec.uncertainty.instruments_pct * spec.uncertainty.enabled
     return fixed_error_spread(voltages, phasors, size_pct) if size_pct else None

@@ -14,7 +14,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from dense_ml.arrays import Array, quietly, random_stream, rectangular, wrap
+from dense_ml.arrays import Array, quietly, random_stream, wrap
+from dense_ml.dataset.local_frame import LocalFrame
 from dense_ml.dataset.solving import Flows, solve_in, solve_scenarios
 from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.errors import InputError
@@ -46,16 +47,14 @@ class PastStates:
 
     def __init__(self, spec: DatasetSpec, executor: Executor | None) -> None:
         self._spec, self._exact, self._executor = spec, replace(spec, uncertainty=EXACT), executor
-        lines, nodes = apply_topology(spec.grid, spec.topology).branches, spec.grid.node_count
-        self._own_nodes = np.r_[:nodes, lines.from_node, lines.to_node][list(spec.positions)]
-        self._voltages = sum(position < nodes for position in spec.positions)
+        self._frame = LocalFrame(apply_topology(spec.grid, spec.topology), np.array(spec.positions))
         self._real = _RealErrors.of(self._exact, executor)
         self._update: _Update | None = None
 
     def mend(self, split: str, scenarios: Injections, flows: Flows) -> Flows:
         spec, real = self._spec, self._real
-        drawn = self._vectors(flows)
-        assumed = drawn - self._vectors(
+        drawn = self._frame.vectors(flows)
+        assumed = drawn - self._frame.vectors(
             solve_scenarios(self._exact, f"{split}, as the case", scenarios, self._executor)
         )
         nodes = spec.grid.node_count
@@ -69,7 +68,7 @@ class PastStates:
         wanted += np.sqrt(real.error_variance) * random.standard_normal(wanted.shape) - update.beyond
         moved = (wanted - update.growth * self._observed(assumed)) @ update.gain + (update.growth - 1) * assumed
         moved[:, self._positions] += update.unexplained
-        return self._flows(drawn + moved)
+        return self._frame.flows(drawn + moved)
 
     @property
     def _positions(self) -> Array:
@@ -80,18 +79,6 @@ class PastStates:
         values, is_angle = vectors[:, self._positions], self._real.is_angle
         values[:, is_angle] -= values[:, is_angle].sum(axis=1, keepdims=True) / max(is_angle.sum(), 1)
         return values
-
-    def _vectors(self, flows: Flows) -> Array:
-        """Magnitudes, angles, then currents from their own bus's angle, so that errors add up at any load."""
-        angles, pmus = np.angle(flows.voltages), self._voltages
-        currents = (flows.phasors * np.exp(-1j * angles[:, self._own_nodes]))[:, pmus:]
-        return np.hstack([np.abs(flows.voltages), angles, rectangular(currents)])
-
-    def _flows(self, vectors: Array) -> Flows:
-        nodes, pmus = self._spec.grid.node_count, self._voltages
-        magnitudes, angles, currents = np.hsplit(vectors, [nodes, 2 * nodes])
-        at_own_bus = np.hstack([magnitudes[:, self._own_nodes[:pmus]], currents[:, 0::2] + 1j * currents[:, 1::2]])
-        return Flows(magnitudes * np.exp(1j * angles), at_own_bus * np.exp(1j * angles[:, self._own_nodes]))
 
 
 @dataclass(frozen=True, eq=False)

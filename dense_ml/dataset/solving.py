@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dense_ml.arrays import Array, random_stream, table_precision
-from dense_ml.dataset.spec import DatasetSpec
+from dense_ml.dataset.spec import Simulation
 from dense_ml.errors import InputError
 from dense_ml.executor import Executor, ThreadExecutor
 from dense_ml.grid.equipment import Equipment
@@ -45,9 +45,10 @@ class Setting:
     positions: Sequence[int]
     seed: int
     split: str
+    settle_every: int = 1
 
     @classmethod
-    def of(cls, spec: DatasetSpec, split: str) -> "Setting":
+    def of(cls, spec: Simulation, split: str) -> "Setting":
         grid = apply_topology(spec.grid, spec.topology)
         return cls(grid, spec.power_flow, spec.uncertainty, spec.positions, spec.seed, split)
 
@@ -70,7 +71,9 @@ class Shard:
 def _solve_shard(shard: Shard) -> Flows:
     setting, equipment = shard.setting, shard.equipment()
     injections = redispatched(setting.grid, shard.injections)
-    voltages = solve_power_flows(setting.grid, injections, setting.power_flow, equipment, shard.near)
+    voltages = solve_power_flows(
+        setting.grid, injections, setting.power_flow, equipment, shard.near, setting.settle_every
+    )
     return Flows(voltages, equipment.phasors(voltages, setting.positions))
 
 
@@ -93,7 +96,7 @@ def in_shards(order: Array, grid: Grid) -> list[Array]:
     )
 
 
-def solve_scenarios(spec: DatasetSpec, split: str, scenarios: Injections, executor: Executor | None = None) -> Flows:
+def solve_scenarios(spec: Simulation, split: str, scenarios: Injections, executor: Executor | None = None) -> Flows:
     """In shards of like load. The shards, and what each draws, do not depend on who solves them."""
     setting, parts = Setting.of(spec, split), in_shards(order_of_load(scenarios), spec.grid)
     return solve_shards([Shard(setting, i, scenarios[rows]) for i, rows in enumerate(parts)], parts, executor)

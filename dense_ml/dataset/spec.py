@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 from dense_ml.arrays import LARGE_GRID
 from dense_ml.files.digests import digest_of, digest_of_arrays
@@ -26,17 +26,35 @@ from dense_ml.settings import (
 RECIPE = 2
 
 
-@dataclass(frozen=True, eq=False)
-class DatasetSpec:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Simulation:
+    """All that turns a scenario into a frame."""
+
     grid: Grid
-    history: History
     pmus: tuple[int, ...]
-    topology: Topology
-    scenarios: ScenarioSettings
+    topology: Topology = BASE
     power_flow: PowerFlowSettings
     noise: NoiseSettings
     seed: int
     uncertainty: UncertaintySettings = EXACT
+    everywhere: bool = False  # whether flows keep every phasor that could be measured, and not only the PMUs'
+
+    @cached_property
+    def positions(self) -> Sequence[int]:
+        """Where its phasors are in `Equipment.phasors`. Voltages come first."""
+        if self.everywhere:
+            return range(self.grid.node_count + 2 * len(self.grid.branches.ratio))
+        return phasor_positions(self.grid, self.pmus, self.topology)[2]
+
+    @property
+    def seen_everywhere(self) -> Self:
+        return replace(self, everywhere=True)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DatasetSpec(Simulation):
+    history: History
+    scenarios: ScenarioSettings
     snapshots: SnapshotSettings = SnapshotSettings()  # noqa: RUF009 - it is immutable
     # The base topology's, if this dataset's scenarios are the first of those.
     base_scenarios: ScenarioSettings | None = None
@@ -45,21 +63,11 @@ class DatasetSpec:
     def origin(self) -> "DatasetSpec | None":
         if self.base_scenarios is None:
             return None
-        return replace(DatasetSpec(**self._fields), topology=BASE, scenarios=self.base_scenarios, base_scenarios=None)
-
-    @cached_property
-    def positions(self) -> Sequence[int]:
-        """Where its phasors are in `Equipment.phasors`. Voltages come first."""
-        return phasor_positions(self.grid, self.pmus, self.topology)[2]
+        return replace(self, topology=BASE, scenarios=self.base_scenarios, base_scenarios=None, everywhere=False)
 
     @property
-    def seen_everywhere(self) -> "DatasetSpec":
-        """The same scenarios, whose flows keep every phasor that could be measured."""
-        return _SeenEverywhere(**self._fields)
-
-    @property
-    def _fields(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+    def simulation(self) -> Simulation:
+        return Simulation(**{field.name: getattr(self, field.name) for field in fields(Simulation)})
 
     @property
     def uses_past_states(self) -> bool:
@@ -81,11 +89,5 @@ class DatasetSpec:
         if self.power_flow.commitment is True:
             facts.append(digest_of_arrays(*(getattr(self.grid.units, each.name) for each in fields(Units))))
         if self.grid.branches.is_unmetered is not None:
-            facts.append(list(self.positions))
+            facts.append(digest_of_arrays(self.grid.branches.is_unmetered))
         return digest_of(facts)
-
-
-class _SeenEverywhere(DatasetSpec):
-    @cached_property
-    def positions(self) -> Sequence[int]:
-        return range(self.grid.node_count + 2 * len(self.grid.branches.ratio))

@@ -6,7 +6,7 @@ Files, the live server and Python callers all pass their estimates through one `
 import bisect
 import math
 from collections import Counter, deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -111,10 +111,8 @@ class Anchoring:
             else:
                 ages_s[start:stop] = np.nan
             start = stop
-        parts = estimates.status, estimates.flagged, estimates.misfit, ages_s, estimates.dead
         unmoved = estimates.states if estimates.unmoved is None else estimates.unmoved
-        sources = unmoved, estimates.phasors, estimates.reference_rad
-        return Estimates(estimates.placement, estimates.topology, states, std, *parts, *sources)
+        return replace(estimates, states=states, std=std, anchor_age_s=ages_s, unmoved=unmoved)
 
     def _remember(self, times_ns: Array, estimates: Estimates, start: int, stop: int) -> None:
         past = self._past

@@ -13,6 +13,7 @@ from dense_ml.pmu.placement import Placement
 OK, CORRECTED, EXTREME, UNRELIABLE = "ok", "corrected", "extreme", "unreliable"
 # The model is not of the topology that the frames come from, so its error bars do not hold.
 STALE = "stale"
+DERIVED = " (derived)"  # ends `answered_by`
 STATUSES = (OK, CORRECTED, EXTREME, STALE, UNRELIABLE)
 
 
@@ -29,6 +30,8 @@ class Estimates:
     misfit: Array  # the chi-square of the phasors kept, less its degrees of freedom
     anchor_age_s: Array | None = None  # None if they were not anchored at all; NaN for a frame with no anchor
     dead: tuple[int, ...] | None = None  # the buses cut off in the topology in force; None leaves the column out
+    unseen: tuple[int, ...] | None = None  # the same for those in an island that may live on
+    answered_by: str = ""
     # The states before a calibration or an anchor moved them, if one did. Only these fit the case's impedances.
     unmoved: Array | None = None
     phasors: Array | None = None  # complex: those that the states come from, repaired, and turned back by the next
@@ -54,12 +57,13 @@ class Estimates:
         return [" ".join(names[row]) for row in self.flagged]
 
     def of_every_bus(self) -> tuple[Array, Array]:
-        """The states and their deviations, with the buses that the model lacks. A dead bus has 0 pu and no angle."""
+        """The states and their deviations, with those of every bus: 0 pu and no angle if dead, nothing if unseen."""
         buses = self.placement.every_bus
-        if not (self.dead or self.placement.case_buses):
+        if not (self.dead or self.unseen or self.placement.case_buses):
             return self.states, self.std
         both = np.full((2, len(self.states), 2 * len(buses)), np.nan)
         both[:, :, self.placement.live_states] = self.states, self.std
+        both[:, :, np.tile(np.isin(buses, self.unseen or ()), 2)] = np.nan
         dead = np.flatnonzero(np.isin(buses, self.dead or ()))
         both[:, :, dead], both[:, :, dead + len(buses)] = 0, np.nan
         return both[0], both[1]
@@ -75,9 +79,19 @@ class Estimates:
         parts = self.in_user_units()
         columns = [f"{part}_{bus}" for part in parts for bus in self.placement.every_bus]
         labels = {"topology": self.topology, "status": self.status, "flagged": self.flagged_names()}
-        if self.dead is not None:
-            labels["dead"] = " ".join(map(str, self.dead))
+        for name, buses in {"dead": self.dead, "unseen": self.unseen}.items():
+            if buses is not None:
+                labels[name] = " ".join(map(str, buses))
         numbers = pd.DataFrame(np.hstack(list(parts.values())), columns=columns)
         if self.anchor_age_s is not None:
             numbers.insert(0, "anchor_age_s", self.anchor_age_s.round(6))
-        return pd.concat([pd.DataFrame(labels, dtype=object), numbers], axis=1)
+        # It comes last, so that programs which count columns find the others where they expect them.
+        source = pd.DataFrame({"answered_by": self.answered_by}, numbers.index, dtype=object)
+        return pd.concat([pd.DataFrame(labels, dtype=object), numbers, source], axis=1)
+
+
+def with_columns_for(estimates: Estimates, dead: bool, unseen: bool) -> Estimates:
+    """With these columns even if they are empty, as in a table that has other topologies' rows too."""
+    wanted = {"dead": dead, "unseen": unseen}
+    empty: dict[str, Any] = {name: () for name in wanted if wanted[name] and getattr(estimates, name) is None}
+    return replace(estimates, **empty)

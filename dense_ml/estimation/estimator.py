@@ -13,12 +13,13 @@ from dense_ml.bad_data.conditional import Screened
 from dense_ml.bad_data.paper import excused_channels
 from dense_ml.bad_data.widening import Widening
 from dense_ml.errors import InputError, listing
-from dense_ml.estimation.anchored_tables import anchored_table
-from dense_ml.estimation.estimates import CORRECTED, EXTREME, OK, UNRELIABLE, Estimates
+from dense_ml.estimation.estimates import CORRECTED, DERIVED, EXTREME, OK, UNRELIABLE, Estimates
 from dense_ml.estimation.parts import Parts
+from dense_ml.estimation.serving import Derivations
 from dense_ml.estimation.storage import load_parts
+from dense_ml.estimation.tables import estimate_table
 from dense_ml.grid.topology import Topology
-from dense_ml.pmu.frames import Frames, in_radians
+from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import bus_of
 from dense_ml.settings import BadDataMethod
 
@@ -39,30 +40,30 @@ class Estimator(Parts):
         return Estimator(**vars(load_parts(folder)))
 
     def estimate(
-        self, frames: pd.DataFrame, *, bddc: BadDataMethod | None = None, anchor: pd.DataFrame | None = None
+        self,
+        frames: pd.DataFrame,
+        *,
+        bddc: BadDataMethod | None = None,
+        anchor: pd.DataFrame | None = None,
+        topology: str | None = None,
+        switching: pd.DataFrame | None = None,
     ) -> pd.DataFrame:
         """States for frames with columns such as `V_8_mag` and `V_8_ang`, in per unit and degrees.
 
         The result has a row for each frame, with its index, and its `timestamp` if it has one. A channel with no
         column counts as missing and is flagged. `bddc` overrides the model's bad-data method.
 
+        `topology` is a name such as `open-26-30_75-77`; by default it is the model's own. `switching` is a log with
+        the columns `timestamp`, `branch` and `state`, which changes it from there. An estimator for each topology is
+        derived on first use. Where none can be, the rows are `stale` and a warning is logged.
+
         `anchor` holds snapshots, as `vm_<bus>` and `va_<bus>`. Each frame is then corrected by the last one at or
-        before it, so both need a `timestamp` or an index of times. The result gains `anchor_age_s`, and its
-        `attrs["snapshots"]` counts what became of them. Those that are refused are logged as warnings.
+        before it. The result gains `anchor_age_s`, and its `attrs["snapshots"]` counts what became of them. Those that
+        are refused are logged as warnings.
+
+        With either table, the frames need a `timestamp` or an index of times. Raises InputError for unusable input.
         """
-        channels = self.placement.channels
-        if not frames.columns.isin(channels).any():
-            raise InputError(f"The frames have none of the model's channels. Name the columns {listing(channels, 4)}.")
-        try:
-            polar = frames.reindex(columns=channels).to_numpy(dtype=np.float64, na_value=np.nan)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"Each channel needs one column of numbers, empty where missing ({error}).") from error
-        estimates = self.run(in_radians(polar), bddc)
-        table = estimates.table() if anchor is None else anchored_table(frames, estimates, anchor, self.error_modes)
-        table.index = frames.index
-        if "timestamp" in frames:
-            table.insert(0, "timestamp", frames["timestamp"])
-        return table
+        return estimate_table(self, frames, bddc, anchor, topology, switching)
 
     def run(self, polar: Array, bddc: BadDataMethod | None = None) -> Estimates:
         """As `estimate`, on an array (frames, channels) in the placement's order, in per unit and radians."""
@@ -93,9 +94,15 @@ class Estimator(Parts):
         codes = np.maximum(np.maximum(flagged.any(axis=1), 2 * extreme), 3 * unreliable)
         status, misfit = _STATUS_BY_CODE[codes], screened.chi_square - 2 * good_count
         unmoved, states = (states, states + self._correction(screened)) if self.calibration else (None, states)
-        parts = self.placement, self.placement.topology_name, states, np.sqrt(variance), status, flagged, misfit
+        placement = self.placement
         return Estimates(
-            *parts, None, self.placement.dead_buses or None, unmoved, screened.phasors, screened.reference_rad
+            *(placement, placement.topology_name, states, np.sqrt(variance), status, flagged, misfit),
+            dead=placement.dead_buses or None,
+            unseen=placement.unseen_buses or None,
+            answered_by=self.origin + DERIVED * self.is_derived,
+            unmoved=unmoved,
+            phasors=screened.phasors,
+            reference_rad=screened.reference_rad,
         )
 
     def run_for(self, frames: Frames, topology: Topology, bddc: BadDataMethod | None = None) -> Estimates:
@@ -106,7 +113,7 @@ class Estimator(Parts):
         opened = np.isin(self.placement.channel_branches, list(topology.switched ^ self.placement.switching.switched))
         estimates = self.run(np.where(opened, np.nan, polar), bddc)
         estimates.mark_stale()
-        return replace(estimates, topology=topology.name, flagged=estimates.flagged & ~opened, dead=None)
+        return replace(estimates, topology=topology.name, flagged=estimates.flagged & ~opened, dead=None, unseen=None)
 
     def readings(self, polar: Array) -> Array:
         """The frames as the calibration corrects them, with NaN for every value that is no measurement."""
@@ -132,6 +139,10 @@ class Estimator(Parts):
     def as_simulated(self) -> "Estimator":
         """For simulated frames, which have none of the lasting errors that a calibration corrects."""
         return replace(self, calibration=None, test=replace(self.test, shift=0.0)) if self.calibration else self
+
+    @cached_property
+    def derivations(self) -> Derivations:
+        return Derivations()
 
     @cached_property
     def _widenings(self) -> list[Widening]:

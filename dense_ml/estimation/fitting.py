@@ -22,8 +22,8 @@ from dense_ml.validation.suite import derive_suite
 
 # One event is all at a few buses, where the average over all events has little variance.
 _EVENT_WIDENING = 3.0
-# The paper's training set, which its nearest-condition search scans.
-_STORED_FRAMES = 7500
+# The paper's training set, which its nearest-condition search scans. Where frames are wide, fewer are kept.
+_STORED_FRAMES, _STORED_PHASORS = 7500, 2_500_000
 _SMALLEST_STD = 1e-6
 _MOST_MODES = 128
 
@@ -47,7 +47,8 @@ def assemble_estimator(problem: Problem, network: Network, settings: BadDataSett
     features, states = problem.validation
     errors = network.predict(features, problem.linear) - states
     event_features, event_states = problem.reference.pair(dataset.events.measured, dataset.events.states)
-    stored = problem.reference.features(dataset.train.measured[:_STORED_FRAMES])[0].view(np.complex128)
+    count = min(_STORED_FRAMES, _STORED_PHASORS // len(dataset.placement.phasors))
+    stored = problem.reference.features(dataset.train.measured[:count])[0].view(np.complex128)
     return Estimator(
         placement=dataset.placement,
         network=network,
@@ -72,6 +73,13 @@ def _error_modes(errors: Array) -> Array:
 def with_instruments(problem: Problem, spread: Array) -> Problem:
     """The same power flows, read by instruments whose errors have these standard deviations (phasors, 2)."""
     return Problem(with_noise(replace(problem.dataset, error_spread=spread), NoiseSettings(scale=0), seed=0))
+
+
+def carried_calibration(parent: Estimator, problem: Problem) -> Calibration | None:
+    """The parent's, for the problem's topology."""
+    placement = problem.dataset.placement
+    states = placement.states_among(parent.placement.buses)
+    return parent.calibration and parent.calibration.carried_to(placement.phasors, states)
 
 
 def with_calibration(estimator: Estimator, calibration: Calibration, assumed: Problem, learned: Problem) -> Estimator:

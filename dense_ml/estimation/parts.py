@@ -8,6 +8,7 @@ import numpy as np
 from dense_ml.arrays import Array
 from dense_ml.bad_data.conditional import ConditionalTest
 from dense_ml.bad_data.paper import TrainingFrames
+from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.estimation.calibration import Calibration
 from dense_ml.models.network import Network
 from dense_ml.pmu.placement import Placement
@@ -27,3 +28,7 @@ class Parts:
     calibration: Calibration | None = None
     # (any, states): the main patterns of its errors, in standard deviations. Models of format 1 have none.
     error_modes: Array = field(default_factory=lambda: np.empty((0, 0)))
+    ensemble: Ensemble | None = None  # models before format 4 have none, so nothing can be derived from them
+    # These two are not stored.
+    origin: str = ""  # the version that it is, or was derived from
+    is_derived: bool = False

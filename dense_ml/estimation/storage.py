@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import re
+from contextlib import suppress
 from dataclasses import asdict, fields
 from os import PathLike
 from pathlib import Path
@@ -14,6 +16,7 @@ from safetensors.numpy import save_file
 from dense_ml.arrays import Array, rectangular
 from dense_ml.bad_data.conditional import ConditionalTest
 from dense_ml.bad_data.paper import TrainingFrames
+from dense_ml.dataset.ensemble_file import load_ensemble, save_ensemble
 from dense_ml.errors import InputError
 from dense_ml.estimation.calibration import Calibration, Fault
 from dense_ml.estimation.packing import packed, unpacked
@@ -26,9 +29,10 @@ from dense_ml.models.reference import AngleReference
 from dense_ml.pmu.placement import Placement
 from dense_ml.settings import BadDataSettings, ModelSettings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FOLDER_IN_MLFLOW_MODEL = Path("data", "estimator")
 
+_ENSEMBLE_FILE = "ensemble.safetensors"
 _REAL_ARRAYS = ("noise", "spread", "spread_elsewhere", "state_offset", "slope_in", "slope_out")
 _COMPLEX_ARRAYS = ("gains", "doubts", "shift", "excess")
 
@@ -57,6 +61,7 @@ def save_estimator(estimator: Parts, folder: Path) -> None:
         "test": {
             name: np.asarray(getattr(test, name)).tolist() for name in ("noise_per_square", "threshold", "fewest_good")
         },
+        "has_ensemble": estimator.ensemble is not None,
         "calibration": calibration and {"source": calibration.source, "faults": list(map(asdict, calibration.faults))},
     }
     folder.mkdir(parents=True)
@@ -67,6 +72,8 @@ def save_estimator(estimator: Parts, folder: Path) -> None:
         for key, piece in packed(name, value).items()
     }
     save_file(arrays, folder / "arrays.safetensors")
+    if estimator.ensemble:
+        save_ensemble(estimator.ensemble, folder / _ENSEMBLE_FILE)
     (folder / "estimator.json").write_text(json.dumps(about))
     (folder / "expectations.json").write_text(json.dumps(estimator.suite, indent=1))
 
@@ -103,6 +110,8 @@ def load_parts(folder: str | PathLike[str]) -> Parts:
             suite=json.loads((path / "expectations.json").read_text()),
             calibration=calibration,
             error_modes=groups["std"].get("modes", np.empty((0, 0))),
+            ensemble=load_ensemble(path / _ENSEMBLE_FILE) if about.get("has_ensemble") else None,
+            origin=_origin(path),
         )
     except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:
         raise InputError(f"{folder} holds no readable DeNSE model ({error}). Restore it, or train again.") from error
@@ -111,10 +120,18 @@ def load_parts(folder: str | PathLike[str]) -> Parts:
 def fingerprint(folder: Path) -> str:
     """A hash of the files that decide a stored model's estimates."""
     digests = []
-    for name in ("estimator.json", "arrays.safetensors"):
-        with (_own_folder(folder) / name).open("rb") as file:
+    for path in (_own_folder(folder) / "estimator.json", *sorted(_own_folder(folder).glob("*.safetensors"))):
+        with path.open("rb") as file:
             digests.append(hashlib.file_digest(file, "sha256").hexdigest())
     return digest_of(digests)
+
+
+def _origin(path: Path) -> str:
+    """Only a registry knows a version's number. But MLflow's own file says which of its logged models this is."""
+    with suppress(OSError):
+        if found := re.search(r"(?m)^model_id: (m-\w+)$", (path.parent.parent / "MLmodel").read_text(encoding="utf-8")):
+            return f"models:/{found[1]}"
+    return path.name
 
 
 def _own_folder(folder: Path) -> Path:

@@ -14,7 +14,7 @@ from safetensors.numpy import load_file, save_file
 from dense_ml.arrays import Array
 from dense_ml.files.atomic import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,6 +44,7 @@ class FlowEstimator:
         variance[estimates.status == UNRELIABLE] += self._errors.spread**2
         std, carrying = np.where(np.isnan(flows), np.nan, np.sqrt(variance)), self._carrying(in_force, estimates.dead)
         unknown = carrying & ~self._blending.grid.branches.in_service
+        unknown |= carrying & np.isin(self._case.branches.from_bus, estimates.unseen or ())
         return FlowEstimates(*(np.where(unknown, np.nan, np.where(carrying, each, 0)) for each in (flows, std)))
 
     def _carrying(self, topology: Topology, dead: tuple[int, ...] | None) -> Array:

@@ -69,4 +69,5 @@ class Limits:
             np.hstack([*figures.values(), self.voltage_chances(estimates).round(6)]), columns=columns
         )
         labels = pd.DataFrame({"topology": estimates.topology, "status": estimates.status}, dtype=object)
-        return pd.concat([labels, numbers], axis=1)
+        source = pd.DataFrame({"answered_by": estimates.answered_by}, numbers.index, dtype=object)
+        return pd.concat([labels, numbers, source], axis=1)

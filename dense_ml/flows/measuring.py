@@ -1,11 +1,13 @@
 """Measuring a model's `FlowErrors`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dense_ml.arrays import Array, random_stream, to_polar
-from dense_ml.dataset.generation import instrument_errors, solve_everywhere
-from dense_ml.dataset.origin import SolvedCache
-from dense_ml.dataset.spec import DatasetSpec
+from dense_ml.dataset.ensemble import Ensemble
+from dense_ml.dataset.generation import instrument_errors
+from dense_ml.errors import CheckError
 from dense_ml.estimation.estimates import EXTREME, Estimates
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.fitting import calibrated_std
@@ -19,21 +21,19 @@ from dense_ml.settings import BadDataMethod
 _FEWEST_EVENTS = 50
 
 
-def measure_flow_errors(
-    model: Estimator, spec: DatasetSpec, executor: Executor | None, cache: SolvedCache
-) -> FlowErrors:
-    """`spec` is of the model's topology. The PMUs are the model's, whatever the spec's are."""
-    placement, blending, model = model.placement, Blending(spec.grid, model.placement), model.as_simulated()
-    spread, live = (
-        instrument_errors(spec, len(placement.pmus), len(placement.phasors)),
-        blending.grid.branches.in_service,
-    )
-    solved = solve_everywhere(spec, ("validation", "events"), executor, cache)
+def measure_flow_errors(model: Estimator, ensemble: Ensemble, executor: Executor | None = None) -> FlowErrors:
+    """On the ensemble's scenarios in the model's topology. The PMUs are the model's, whatever the ensemble's are."""
+    placement, blending, model = model.placement, Blending(ensemble.grid, model.placement), model.as_simulated()
+    simulation = replace(ensemble.simulation, topology=placement.switching, everywhere=True)
+    spread = instrument_errors(simulation, len(placement.pmus), len(placement.phasors))
+    live = blending.grid.branches.in_service
 
     def estimated(split: str, method: BadDataMethod) -> tuple[Estimates, Array]:
         """With the true flows."""
-        phasors, random = solved[split].phasors, random_stream(spec.seed, f"{split} flows' noise")
-        polar = to_polar(add_noise(phasors[:, blending.positions], spec.noise, random, spread))
+        flows, random = ensemble.flows(simulation, split, executor), random_stream(simulation.seed, f"{split} flows")
+        if not len(phasors := flows.phasors[flows.solved]):
+            raise CheckError(f"No scenario has a power flow in {placement.topology_name}, so its flows have no bands.")
+        polar = to_polar(add_noise(phasors[:, blending.positions], simulation.noise, random, spread))
         return model.run(polar, method), flows_of(blending.grid, phasors)
 
     def std(errors: Array) -> Array:

@@ -14,6 +14,7 @@ from dense_ml.grid.smoothing import find_sides
 TOLERANCE_PU = 1e-8
 # Close enough to tell which generators must switch.
 _ROUGH_TOLERANCE_PU = 1e-3
+_KEPT_SIDES_TOLERANCE_PU = 1e-5
 _STEPS = 30
 _SHORTEST_STEP = 1 / 40
 # While each correction is this much smaller than the last, the Jacobian is not worth factoring again.
@@ -36,6 +37,7 @@ class Starts(NamedTuple):
     own_sides: Array
     cold: Array
     smoothed: bool  # whether to look for the limited generators by smoothing, before switching them in rounds
+    settle_every: int  # in between, generators stay on the limits that they sat on in the last solution
 
 
 @compiled
@@ -210,7 +212,11 @@ def solve_in_turn(
                 _restore(state, starts.cold[start], unlimited)
             else:
                 continue
-            factored = _settle(pattern, scenario, state, jacobian, factored)
+            if start == _LAST and row % starts.settle_every:
+                factored = _balance(pattern, scenario, state, jacobian, _KEPT_SIDES_TOLERANCE_PU, factored)
+                factored &= state.unknowns[1::2].min() > _LOWEST_VOLTAGE_PU
+            else:
+                factored = _settle(pattern, scenario, state, jacobian, factored)
             if factored:
                 last, last_side, warm = state.unknowns.copy(), state.side.copy(), True
                 solved = min(solved + 1, _AVERAGED)

@@ -74,10 +74,12 @@ def solve_power_flows(
     settings: PowerFlowSettings,
     equipment: Equipment | None = None,
     near: Array | None = None,
+    settle_every: int = 1,
 ) -> Array:
     """Complex node voltages in pu, (scenarios, nodes). A row whose flow failed is NaN, and a dead node's are 0.
 
     Each scenario starts from its row of `near`, or else from the one before, so they are solved in order of load.
+    With `settle_every` above 1, the flows in between only balance: generators stay on the limits of the one before.
     """
     # Loaded here, since commands that only estimate import this module too.
     from dense_ml.grid import equations, newton
@@ -102,7 +104,7 @@ def solve_power_flows(
     near = voltages[:0] if near is None else near[order].astype(complex)
     sides = _sides(np.abs(near), *(part[: len(near)] for part in (scenarios.set_point_pu, q_min, q_max)))
     own, cold = _unknowns(_unwrapped(grid, near), np.abs(near)), _cold_starts(grid, power.mean(0))
-    first = newton.Starts(own, sides, cold, smoothed=grid.node_count > LARGE_GRID)
+    first = newton.Starts(own, sides, cold, grid.node_count > LARGE_GRID, settle_every)
     voltages[order] = newton.solve_in_turn(pattern, scenarios, q_min, q_max, first, *jacobian_pattern)
     return voltages * ~grid.is_dead
 

@@ -126,6 +126,19 @@ def find_branch(grid: Grid, text: str) -> str:
     return name
 
 
+def find_topology(grid: Grid, named: Topology) -> Topology:
+    """With its branches as the grid names them. It must have each, and have it in the other state."""
+    known = grid.branches.index_of
+    topology = Topology.of(
+        *(
+            [name if name in known else find_branch(grid, name) for name in each]
+            for each in (named.opened, named.closed)
+        )
+    )
+    _switched_indices(grid, topology)
+    return topology
+
+
 def _by_label(grid: Grid, text: str) -> str | None:
     """The branch, with its circuit's number, that `4-5-A` or a name from the case file stands for."""
     lines, key, found = grid.branches, name_key(text), []
@@ -145,6 +158,14 @@ def apply_topology(grid: Grid, topology: Topology) -> Grid:
     """The grid with the topology's branches opened and closed. Buses may be cut off, and are then dead or unseen."""
     if topology == BASE:
         return grid
+    opened, closed = _switched_indices(grid, topology)
+    try:
+        return rewired(grid, opened, closed)
+    except InputError as error:
+        raise InputError(f"There can be no model with {topology.description}. {error}") from None
+
+
+def _switched_indices(grid: Grid, topology: Topology) -> tuple[list[int], list[int]]:
     lines = grid.branches
     opened, closed = (
         [lines.index_of[name if name in lines.index_of else find_branch(grid, name)] for name in names]
@@ -155,10 +176,7 @@ def apply_topology(grid: Grid, topology: Topology) -> Grid:
             raise InputError(f"Branch {lines.names[index]} is out of service in the case file already. Leave it out.")
     for index in closed:
         check_closable(grid, index)
-    try:
-        return rewired(grid, opened, closed)
-    except InputError as error:
-        raise InputError(f"There can be no model with {topology.description}. {error}") from None
+    return opened, closed
 
 
 class CutOff(NamedTuple):

@@ -13,7 +13,6 @@ from dense_ml.models.network import BATCH_NORM_EPSILON, Network
 from dense_ml.settings import ModelSettings
 
 _ACTIVATIONS = {"relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}
-_MOST_INHERITED_GROWTH = 1.5
 
 
 class StateModel(nn.Module, ABC):
@@ -29,8 +28,7 @@ class StateModel(nn.Module, ABC):
         sizes = [features.shape[1]] + [settings.width] * settings.depth
         self.hidden = nn.Sequential(*(_hidden_layer(size, settings) for size in sizes[:-1]))
         self.output = nn.Linear(settings.width, states.shape[1])
-        # Both rectangular parts of a phasor share a scale, so that neither's noise is blown up.
-        self.register_buffer("input_scale", _tensor(np.repeat(np.sqrt(linear.phasor_variance), 2)))
+        self.register_buffer("input_scale", _tensor(linear.feature_scale))
         self.register_buffer("output_scale", _tensor(linear.state_spread))
 
     def forward(self, features: Tensor) -> Tensor:
@@ -43,16 +41,9 @@ class StateModel(nn.Module, ABC):
     def export(self) -> Network:
         return Network(self.settings, {name: value.cpu().numpy().copy() for name, value in self.state_dict().items()})
 
-    def inherit(self, parent: Network, parent_phasors: tuple[str, ...], phasors: tuple[str, ...]) -> None:
-        """Start from a parent's weights. A phasor that the parent lacks starts with none."""
-        weights = {name: torch.tensor(value) for name, value in parent.weights.items()}
-        old_first = weights["hidden.0.linear.weight"].unflatten(1, (-1, 2))
-        first = torch.zeros(self.settings.width, len(phasors), 2)
-        for position, name in enumerate(phasors):
-            if name in parent_phasors:
-                first[:, position] = old_first[:, parent_phasors.index(name)]
-        own = {"hidden.0.linear.weight": first.flatten(1), "input_scale": self.input_scale}
-        self.load_state_dict(weights | own | {"output_scale": self.output_scale})
+    def inherit(self, parent: Network) -> None:
+        """Start from a network that has these inputs and outputs."""
+        self.load_state_dict({name: torch.tensor(value) for name, value in parent.weights.items()})
 
 
 class PaperModel(StateModel):
@@ -81,16 +72,6 @@ class ResidualModel(StateModel):
         self.register_buffer("loss_weight", _tensor(1 / np.maximum(typical, 1e-9)), persistent=False)
         nn.init.zeros_(self.output.weight)
         nn.init.zeros_(self.output.bias)
-
-    def inherit(self, parent: Network, parent_phasors: tuple[str, ...], phasors: tuple[str, ...]) -> None:
-        super().inherit(parent, parent_phasors, phasors)
-        # Where the linear part misses far more than the parent's did, as when the parent took the case as exact,
-        # the excess is not what the parent learned, and its corrections must not grow with it.
-        grown = self.output_scale / _tensor(parent.weights["output_scale"]).clamp(min=1e-12)
-        keep = (_MOST_INHERITED_GROWTH / grown).clamp(max=1)
-        with torch.no_grad():
-            self.output.weight.mul_(keep[:, None])
-            self.output.bias.mul_(keep)
 
     def forward(self, features: Tensor) -> Tensor:
         return features @ self.gain + super().forward(features)

@@ -64,7 +64,7 @@ class LinearModel:
         phasors = features.view(np.complex128)
         feature_mean, state_mean = features.mean(axis=0), states.mean(axis=0, dtype=np.float64)
         centred = features - feature_mean
-        covariance = widen * centred.T @ centred / len(split)
+        covariance = widen / len(split) * (centred.T @ centred)
         cross, squares = np.zeros((len(feature_mean), len(state_mean))), np.zeros(len(state_mean))
         for rows in np.array_split(np.arange(len(split)), 1 + len(split) // _FRAMES_AT_ONCE):
             apart = states[rows] - state_mean
@@ -83,11 +83,11 @@ class LinearModel:
         covariance += np.outer(turn, turn)
         cross[:, len(state_mean) // 2 :] += TURN_RAD * turn[:, None]
 
-        factor = linalg.cho_factor(covariance)
-        precision = linalg.cho_solve(factor, np.eye(len(covariance)))
+        lower = np.tril(linalg.lapack.dpotri(linalg.cholesky(covariance, lower=True), lower=True)[0])
+        precision = np.ascontiguousarray(lower + np.tril(lower, -1).T)
         return cls(
             feature_mean=feature_mean,
-            precision=np.ascontiguousarray(precision + precision.T) / 2,
+            precision=precision,
             noise_variance=(xx + yy) / 2,
             covariance_blocks=blocks,
             state_mean=state_mean,
@@ -120,6 +120,11 @@ class LinearModel:
     def phasor_variance(self) -> Array:
         """Of each phasor's rectangular parts, on average."""
         return self.covariance_blocks[:, 0::2].mean(axis=1)
+
+    @property
+    def feature_scale(self) -> Array:
+        """Both rectangular parts of a phasor share one, so that neither's noise is blown up."""
+        return np.repeat(np.sqrt(self.phasor_variance), 2)
 
     def typical_size(self) -> Array:
         """Each phasor's root mean square in pu."""

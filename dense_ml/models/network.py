@@ -1,6 +1,6 @@
 """A trained network as plain arrays. Estimating needs no PyTorch, which is slow to load and slow on one frame."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from dense_ml.models.linear import LinearModel
 from dense_ml.settings import ModelSettings
 
 BATCH_NORM_EPSILON = 1e-5
+_FIRST = "hidden.0.linear.weight"
 
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "relu": lambda x: np.maximum(x, 0),
@@ -28,13 +29,29 @@ class Network:
 
     def predict(self, features: Array, linear: LinearModel) -> Array:
         """States (frames, 2 * buses) from features (frames, 2 * phasors)."""
-        *hidden, (output_weight, output_bias) = self._layers
-        activation = _ACTIVATIONS[self.settings.activation]
-        signal = features - linear.feature_mean
-        for weight, bias in hidden:
-            signal = activation(times(signal, weight) + bias)
+        output_weight, output_bias = self._layers[-1]
         start = linear.predict(features) if self.settings.family == "residual" else linear.state_mean
-        return start + times(signal, output_weight) + output_bias
+        return start + times(self.hidden(features, linear), output_weight) + output_bias
+
+    def hidden(self, features: Array, linear: LinearModel) -> Array:
+        """The last hidden layer's signals (frames, width)."""
+        signal = features - linear.feature_mean
+        for weight, bias in self._layers[:-1]:
+            signal = _ACTIVATIONS[self.settings.activation](times(signal, weight) + bias)
+        return signal
+
+    @property
+    def output_matrix(self) -> Array:
+        """(width, states): from those signals to per unit and radians."""
+        return self._layers[-1][0]
+
+    def for_phasors(self, own: Sequence[str], phasors: Sequence[str], linear: LinearModel) -> "Network":
+        """Reading these phasors in place of its `own`, at `linear`'s scales. One that it lacks starts with no say."""
+        position = {name: index for index, name in enumerate(own)}
+        found = np.array([position.get(name, -1) for name in phasors])
+        first = self.weights[_FIRST].reshape(self.settings.width, -1, 2)[:, found] * (found >= 0)[:, None]
+        scale = linear.feature_scale.astype(np.float32)
+        return Network(self.settings, self.weights | {_FIRST: first.reshape(len(first), -1), "input_scale": scale})
 
     def for_states(self, states: Array) -> "Network":
         """With these of its outputs, and for each -1 a new one that gives zero."""

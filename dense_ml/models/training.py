@@ -3,7 +3,6 @@
 import math
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -23,21 +22,13 @@ from dense_ml.settings import ModelSettings, TrainingSettings
 _turn = threading.Lock()
 
 
-@dataclass(frozen=True)
-class Parent:
-    """A trained network to start from, and the phasors that it reads."""
-
-    network: Network
-    phasors: tuple[str, ...]
-
-
 def train_network(
     problem: Problem,
     model_settings: ModelSettings,
     settings: TrainingSettings,
     *,
     seed: int,
-    parent: Parent | None = None,
+    parent: Network | None = None,
     on_epoch: Callable[[Epoch], None] = lambda epoch: None,
 ) -> Trained:
     """Train, and return the weights of the best epoch. It never sees the test split.
@@ -53,7 +44,7 @@ def train_network(
         model = family(model_settings, problem.linear, features, states)
         states -= problem.linear.state_mean
         if parent:
-            model.inherit(parent.network, parent.phasors, problem.dataset.placement.phasors)
+            model.inherit(parent)
         epochs: list[Epoch] = []
         for epoch in _epochs(model.to(device), problem, states, settings, seed):
             if not epochs or epoch.score < min(earlier.score for earlier in epochs):

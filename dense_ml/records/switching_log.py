@@ -24,6 +24,8 @@ _STATE_NAMES = ("state", "status", "action", "event", "position", "open_or_close
 _IS_OPEN = dict.fromkeys(("open", "opened", "trip", "tripped", "out"), True)
 _IS_OPEN |= dict.fromkeys(("closed", "close", "reclosed", "in"), False)
 
+Entry = tuple[int, str, str, str]  # its time, its place for a message, the branch and the state
+
 
 def read_switching(
     path: Path, grid: Grid, start: Topology, reading: ReadingSettings, *, from_zero: bool, date_order: str | None = None
@@ -44,15 +46,20 @@ def read_switching(
     clock = Clock(table, evidence, date_order=date_order, regular=False)
     if clock.from_zero != from_zero:
         raise InputError(f"{path} and the frames must both have dates, or both count seconds from zero. Convert one.")
-    events: list[tuple[int, int, str, str]] = []
+    events: list[Entry] = []
     for chunk in table.chunks():
-        events += zip(clock.read(chunk), chunk.lines, *(map(clean, chunk.text(c)) for c in columns), strict=True)
+        places = map(table.place, chunk.lines)
+        events += zip(clock.read(chunk), places, *(map(clean, chunk.text(c)) for c in columns), strict=True)
+    return from_entries(events, grid, start)
+
+
+def from_entries(events: list[Entry], grid: Grid, start: Topology) -> Switching:
     topologies, names = [start], {}
     # A trip and its reclosing can share a timestamp, so the rows' order counts, and some logs put the newest first.
     if events[0][0] > events[-1][0]:
         events.reverse()
     events.sort(key=lambda event: event[0])
-    for _, line, text, state in events:
+    for _, place, text, state in events:
         try:
             if state.lower() not in _IS_OPEN:
                 raise InputError(f"'{state}' is not a state. Write open or closed.")
@@ -60,5 +67,5 @@ def read_switching(
                 names[text] = find_branch(grid, text)
             topologies.append(switch(grid, topologies[-1], names[text], _IS_OPEN[state.lower()]))
         except InputError as error:
-            raise InputError(f"{table.place(line)}: {error}") from None
+            raise InputError(f"{place}: {error}") from None
     return Switching(np.array([event[0] for event in events]), topologies)

@@ -140,8 +140,9 @@ def finetune(
         raise InputError(
             "Name the branches, as in --open 26-30 or --close 12-13, or ask for every single outage with --all."
         )
+    from dense_ml.executor import usable_cores
     from pipelines.finetune import finetune
-    from pipelines.plumbing.executors import open_workers, usable_cores
+    from pipelines.plumbing.executors import open_workers
     from pipelines.promote import promote_up_to
     from pipelines.sweep import sweep
 
@@ -174,7 +175,7 @@ def reproduce(
     overrides: Overrides = None,
 ) -> None:
     """Run the experiments and write one report. Its grids are the paper's, whatever the config's is."""
-    from pipelines.plumbing.executors import usable_cores
+    from dense_ml.executor import usable_cores
     from pipelines.reproduce.lab import Lab
     from pipelines.reproduce.report import reproduce
 

@@ -35,9 +35,8 @@ def calibrate(
     overrides: Overrides = None,
 ) -> None:
     """Learn from a PMU archive, name its faulty channels, and register a version."""
-    from dense_ml.executor import ThreadExecutor
+    from dense_ml.executor import ThreadExecutor, usable_cores
     from pipelines.calibrate import calibrate
-    from pipelines.plumbing.executors import usable_cores
 
     project = open_project(config, overrides)
     topology, executor, command = (

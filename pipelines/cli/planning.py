@@ -26,9 +26,8 @@ def place(
     overrides: Overrides = None,
 ) -> None:
     """Say where the next PMUs help most, and what losing each present one costs."""
-    from dense_ml.executor import ThreadExecutor
+    from dense_ml.executor import ThreadExecutor, usable_cores
     from pipelines.place import place
-    from pipelines.plumbing.executors import usable_cores
 
     project = open_project(config, overrides)
     topology, executor = project.topology(opened, closed, named), ThreadExecutor(usable_cores())

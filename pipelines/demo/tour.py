@@ -6,7 +6,7 @@ from pathlib import Path
 
 from dense_ml.arrays import to_polar
 from dense_ml.dataset.data import Dataset
-from dense_ml.executor import ThreadExecutor
+from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.files.writing import table_writer
 from dense_ml.grid.topology import BASE, Topology, single_outages
 from dense_ml.pmu.frames import Frames
@@ -14,7 +14,6 @@ from dense_ml.settings import ReadingSettings
 from pipelines.demo.world import WorldShown, show_calibration
 from pipelines.estimate import estimate
 from pipelines.finetune import finetune
-from pipelines.plumbing.executors import usable_cores
 from pipelines.plumbing.project import Project
 from pipelines.plumbing.tally import Tally
 from pipelines.promote import promote_up_to

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from dense_ml.dataset.world import Observed, World
-from dense_ml.executor import ThreadExecutor
+from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.files.writing import table_writer
 from dense_ml.grid.topology import BASE
 from dense_ml.settings import ReadingSettings
 from pipelines.calibrate import Calibrated, calibrate
-from pipelines.plumbing.executors import usable_cores
 from pipelines.plumbing.project import Project
 from pipelines.promote import promote_up_to
 from pipelines.score import FieldScores, score_on_field

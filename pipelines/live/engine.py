@@ -7,7 +7,6 @@ import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -25,11 +24,12 @@ from dense_ml.stream.configuration import Configuration
 from dense_ml.stream.data import Data
 from dense_ml.stream.pace import Rates
 from pipelines.live.anchor import LiveAnchor
-from pipelines.live.following import InForce, ModelFollower
+from pipelines.live.following import ModelFollower
 from pipelines.live.metrics import Metrics
 from pipelines.live.settings import LiveSettings
 from pipelines.live.state import Answer
 from pipelines.live.wiring import Wiring
+from registry.released import InForce
 
 log = logging.getLogger(__name__)
 
@@ -119,9 +119,7 @@ class Engine:
     def estimate(self, frames: Frames, *, streamed: bool = False) -> tuple[Estimates, InForce]:
         """Only the stream is anchored, since other frames may be of any time."""
         in_force = self.follower.in_force
-        estimates = in_force.estimator.run_for(frames, in_force.topology, self._bddc)
-        if in_force.dead:
-            estimates = replace(estimates, dead=in_force.dead)
+        estimates = in_force.served.run(frames, self._bddc)
         if streamed:
             estimates = self.anchor.apply(frames.times_ns, estimates, in_force.estimator.error_modes)
         if self.doubted == in_force.topology:
@@ -148,6 +146,7 @@ class Engine:
         frames = Frames(
             self.channels, np.array([instant.time_ns]), self.wiring.settled(instant.polar, instant.conflicts)[None]
         )
+        self.follower.follow_log(instant.time_ns)
         estimates, in_force = self.estimate(frames, streamed=True)
         self.answered_at_s = time.monotonic()
         answer = Answer(frames, estimates, in_force.version, in_force.topology, self.answered_at_s - instant.began_s)
@@ -158,6 +157,8 @@ class Engine:
             if len(answers) == answers.maxlen:
                 metrics.undelivered.labels(name).inc()
             answers.append(answer)
+        if in_force.version.topology != in_force.topology:
+            self.follower.without_version[in_force.topology] += 1
         metrics.latency.observe(answer.latency_s)
         metrics.estimated.labels(estimates.status[0]).inc()
         if answer.latency_s > (self.period_s or np.inf):

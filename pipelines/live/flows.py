@@ -7,15 +7,16 @@ from functools import cached_property, partial
 from weakref import WeakKeyDictionary
 
 from dense_ml.errors import DenseError
-from dense_ml.executor import in_order
+from dense_ml.executor import ThreadExecutor, in_order
 from dense_ml.flows.errors import FlowErrors
 from dense_ml.flows.estimator import FlowEstimates, FlowEstimator
 from dense_ml.flows.limits import Limits
-from pipelines.live.following import InForce, yield_the_processor
+from pipelines.live.following import yield_the_processor
 from pipelines.live.state import Answer
 from pipelines.plumbing.executors import ProcessExecutor
-from pipelines.plumbing.flow_errors import check_same_grid, flow_errors
+from pipelines.plumbing.flow_errors import flow_errors, flow_estimator
 from pipelines.plumbing.project import Project
+from registry.released import InForce
 from registry.versions import Version
 from registry.workspace import without_password
 
@@ -36,7 +37,7 @@ def _measure(project: Project, version: Version) -> FlowErrors:
 class LiveFlows:
     def __init__(self, project: Project) -> None:
         self._project, self._lock = project, threading.Lock()
-        self._estimators: dict[str, Future[FlowEstimator]] = {}  # by the version's source
+        self._estimators: dict[tuple[str, str], Future[FlowEstimator]] = {}  # by version and estimator's topology
         self._worked_out: WeakKeyDictionary[Answer, FlowEstimates] = WeakKeyDictionary()
 
     @cached_property
@@ -44,12 +45,12 @@ class LiveFlows:
         return Limits(self._project.grid)
 
     def of(self, answer: Answer, in_force: InForce, wait_s: float = 0) -> FlowEstimates:
-        """The first call for the model in force starts another process, which measures its flows' errors."""
+        """The first call for the model in force starts measuring its flows' errors, which takes some seconds."""
         with self._lock:
-            if (source := in_force.version.source) not in self._estimators:
+            if (source := (in_force.version.source, in_force.estimator.placement.topology)) not in self._estimators:
                 self._estimators = dict([*self._estimators.items(), (source, Future())][-_MODELS_KEPT:])
                 threading.Thread(target=self._prepare, args=(in_force, self._estimators[source]), daemon=True).start()
-            future = self._estimators.get(answer.version.source)
+            future = self._estimators.get((answer.version.source, answer.estimates.placement.topology))
         if future is None:
             raise NoFlows(f"{answer.version} is no longer in force. Flows come with the next frame.")
         try:
@@ -62,12 +63,16 @@ class LiveFlows:
             self._worked_out[answer] = future.result().run(answer.estimates, answer.topology)
         return self._worked_out[answer]
 
+    def _measure_apart(self, version: Version) -> FlowErrors:
+        """In another process, since an older model's need the history, and reading that would delay frames."""
+        return in_order(ProcessExecutor(1), partial(_measure, self._project.for_workers(shared_disk=True)), [version])[
+            0
+        ]
+
     def _prepare(self, in_force: InForce, future: Future[FlowEstimator]) -> None:
         try:
-            check_same_grid(self._project.grid, in_force.version, in_force.estimator)
-            task = partial(_measure, self._project.for_workers(shared_disk=True))
-            errors = in_order(ProcessExecutor(1), task, [in_force.version])[0]
-            future.set_result(FlowEstimator(in_force.estimator, self._project.grid, errors))
+            model = in_force.version, in_force.estimator
+            future.set_result(flow_estimator(self._project, *model, self._measure_apart, ThreadExecutor()))
         except Exception as error:  # whatever is wrong, voltages must go on being served
             cause = without_password(" ".join(str(error).split())[:400])
             log.warning("There are no flows: %s", cause)

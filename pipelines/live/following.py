@@ -1,41 +1,35 @@
-"""Keeping the right model at hand: the production version of the topology in force."""
+"""Keeping the right model at hand: the production version of the topology in force, or one derived for it."""
 
 import logging
 import os
 import threading
-from dataclasses import dataclass, replace
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from cachetools import LRUCache
 
 from dense_ml.errors import CheckError, InputError
 from dense_ml.estimation.anchoring import warm_up
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimates import DERIVED
+from dense_ml.estimation.serving import Served
 from dense_ml.grid.switching import switch
-from dense_ml.grid.topology import BASE, Topology, cut_off, find_branch
+from dense_ml.grid.topology import BASE, Topology, find_branch
 from dense_ml.pmu.placement import Placement, with_closable_phasors
 from pipelines.plumbing.executors import ProcessExecutor
 from pipelines.plumbing.project import Project
+from registry.released import InForce, Released
+from registry.usage import count_frames
 from registry.versions import PRODUCTION, Version
 from registry.workspace import without_password
 
 log = logging.getLogger(__name__)
 
 _MODELS_KEPT = 4
-
-
-@dataclass(frozen=True)
-class InForce:
-    """Replaced whole, never changed, so that the frame path needs no lock."""
-
-    topology: Topology
-    version: Version
-    estimator: Estimator
-    dead: tuple[int, ...] = ()  # the buses that the topology cuts off
-
-    @property
-    def is_stale(self) -> bool:
-        return self.topology != self.version.topology
+_COUNTED_EVERY_S = 60
 
 
 def yield_the_processor() -> None:
@@ -54,34 +48,38 @@ def _finetune_and_release(project: Project, topology: Topology) -> None:
 
 
 class ModelFollower:
-    def __init__(self, project: Project, topology: Topology) -> None:
+    def __init__(self, project: Project, start: Topology) -> None:
+        """`start` is in force until the first entry of the config's switching log, if it has one."""
         # It asks again soon anyway, and /health should say at once that the registry is away.
-        self._project = project
+        self._project, self._switching = project, project.switching(start)
         self._registry = replace(project.registry, workspace=replace(project.workspace, patience_s=0))
-        self._lock, self._wake = threading.Lock(), threading.Event()
+        self._released, self._lock, self._wake = Released(self._registry), threading.Lock(), threading.Event()
         self._tried: set[Topology] = set()
+        self._kept: LRUCache[Topology, InForce] = LRUCache(_MODELS_KEPT)
+        self._logged = topology = self._switching.at(time.time_ns())
+        self._counted_at_s = time.monotonic()
+        self.without_version: Counter[Topology] = Counter()  # frames that have not been recorded yet
         self.finetuning: Topology | None = None
         self.problems: dict[str, str] = {}
-        version = self._registry.nearest_production(topology)
-        estimator = self._load(version, None)
-        self.in_force = InForce(
-            topology, version, estimator, cut_off(project.grid, topology).dead if topology != BASE else ()
-        )
-        self._kept = {version.topology: self.in_force}
-        self.placement = self._with_every_channel(estimator.placement)
+        self.in_force = self._kept[topology] = self._prepare(self._released.source(topology), topology, None)
+        self.placement = self._with_every_channel(self.in_force.estimator.placement)
 
     def set_breaker(self, branch: str, is_open: bool) -> InForce:
-        """The topology changes at once. Until its own model is loaded, estimates are stale."""
+        """The topology changes at once. Until its estimator is loaded or derived, estimates are stale."""
         grid = self._project.grid
-        with self._lock:
-            topology = switch(grid, self.in_force.topology, find_branch(grid, branch), is_open)
-            kept = self._kept.get(topology, self.in_force)
-            self.in_force = replace(kept, topology=topology, dead=cut_off(grid, topology).dead)
-            self._tried.discard(topology)
-            self.problems.pop("finetune", None)
-        log.info("The topology is now %s.", topology.name)
-        self._wake.set()
-        return self.in_force
+        return self._change(lambda topology: switch(grid, topology, find_branch(grid, branch), is_open))
+
+    def follow_log(self, time_ns: int) -> None:
+        """Switch what the log has switched by a frame's time. What was posted for other branches stays."""
+        if not len(self._switching.times_ns) or (logged := self._switching.at(time_ns)) == self._logged:
+            return
+        changed, self._logged = logged.switched ^ self._logged.switched, logged
+        self._change(
+            lambda now: Topology.of(
+                {*now.opened} - changed | changed & {*logged.opened},
+                {*now.closed} - changed | changed & {*logged.closed},
+            )
+        )
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
@@ -91,7 +89,25 @@ class ModelFollower:
                 self.problems.pop("registry", None)
             except Exception as error:  # whatever is wrong with the registry, frames must go on being answered
                 self._report("registry", f"keeping {self.in_force.version}: {error}")
+            if time.monotonic() - self._counted_at_s > _COUNTED_EVERY_S:
+                self.record_usage()
             self._wake.wait(self._project.config.live.poll_s)
+
+    def record_usage(self) -> None:
+        frames, self.without_version, self._counted_at_s = self.without_version, Counter(), time.monotonic()
+        count_frames(self._registry, frames)
+
+    def _change(self, switched: Callable[[Topology], Topology]) -> InForce:
+        with self._lock:
+            now = self.in_force
+            topology = switched(now.topology)
+            stand_in = InForce(now.version, Served.by(now.estimator, topology, self._project.grid))
+            self.in_force = self._kept.get(topology, stand_in)
+            self._tried.discard(topology)
+            self.problems.pop("finetune", None)
+        log.info("The topology is now %s.", topology.name)
+        self._wake.set()
+        return self.in_force
 
     def _with_every_channel(self, placement: Placement) -> Placement:
         """A model serves without its case file, until a breaker changes."""
@@ -103,36 +119,35 @@ class ModelFollower:
 
     def _follow(self) -> None:
         current = self.in_force
-        topology = current.topology
-        number = self._registry.model(topology).aliases.get(PRODUCTION)
-        if number is None:
+        topology, served = current.topology, current.served
+        version = self._released.source(topology)
+        if version != current.version or (served.is_stale and not served.problem):
+            prepared = self._prepare(version, topology, current.estimator.placement)
+            with self._lock:
+                self._kept[topology] = prepared
+                if self.in_force.topology == topology:
+                    self.in_force = prepared
+            if prepared.served.is_stale:
+                log.warning("Estimates in %s are stale. %s", topology.name, prepared.served.problem)
+            else:
+                log.info("Estimating with %s%s.", version, DERIVED * prepared.estimator.is_derived)
+        if version.topology != topology and self.in_force.topology == topology:
             self._start_finetuning(topology)
-        version = self._registry.version(topology, number) if number else self._registry.nearest_production(topology)
-        if (version.topology, version.number, version.source) == (
-            current.version.topology,
-            current.version.number,
-            current.version.source,
-        ):
-            return
-        loaded = InForce(version.topology, version, self._load(version, current.estimator.placement))
-        with self._lock:
-            self._kept = dict([*self._kept.items(), (version.topology, loaded)][-_MODELS_KEPT:])
-            if self.in_force.topology == topology:
-                self.in_force = replace(loaded, topology=topology, dead=current.dead)
-                log.info("Estimating with %s.", version)
 
-    def _load(self, version: Version, running: Placement | None) -> Estimator:
-        """Load a model and try it, which also leaves nothing slow for its first real frame."""
-        estimator = self._registry.load(version)
-        own = estimator.placement
+    def _prepare(self, version: Version, topology: Topology, running: Placement | None) -> InForce:
+        """Load or derive an estimator and try it, which also leaves nothing slow for its first real frame."""
+        own = self._released.load(version).placement
         if running and (own.every_bus, list(own.kv_of_pmu)) != (running.every_bus, list(running.kv_of_pmu)):
             raise CheckError(f"{version} has other buses or PMUs. Restart the server to use it.")
+        case = None if version.topology == topology else self._project.grid
+        in_force = self._released.derived(version, topology, case)
+        estimator = in_force.estimator
         estimator.test.wide.predict(estimator.test.wide.feature_mean)
         result = estimator.run(estimator.usual_frame)
         if not (np.isfinite(result.states).all() and np.isfinite(result.std).all()):
             raise CheckError(f"{version} gives estimates that are not finite. Roll it back.")
         warm_up(result, estimator.error_modes)
-        return estimator
+        return in_force
 
     def _start_finetuning(self, topology: Topology) -> None:
         if (
@@ -146,7 +161,7 @@ class ModelFollower:
             threading.Thread(target=self._finetune, args=(topology,), daemon=True).start()
 
     def _finetune(self, topology: Topology) -> None:
-        log.info("Fine-tuning for %s. Estimates are stale until it passes the gate.", topology.name)
+        log.info("Fine-tuning for %s. It takes over once it passes the gate.", topology.name)
         try:
             task = partial(_finetune_and_release, self._project.for_workers(shared_disk=True))
             for _, error in ProcessExecutor(1).map(task, [topology]):

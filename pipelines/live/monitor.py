@@ -9,7 +9,7 @@ from typing import Any
 
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.outage_watch import OutageWatch, Suspicion
-from dense_ml.grid.topology import Topology
+from dense_ml.grid.topology import CutOff, Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.validation.profile import Profile
 from dense_ml.validation.verdict import Finding, judge
@@ -17,13 +17,14 @@ from pipelines.live.engine import Engine
 from pipelines.live.following import yield_the_processor
 from pipelines.plumbing.executors import end_with_parent
 from registry.neighbours import other_models
+from registry.released import Released
 from registry.versions import Registry, Version
 from registry.workspace import without_password
 
 log = logging.getLogger(__name__)
 
 _FEWEST_FRAMES = 30
-_loaded: dict[str, tuple[Estimator, OutageWatch]] = {}
+_loaded: dict[tuple[Version, Topology], tuple[Estimator, OutageWatch]] = {}
 
 
 @dataclass(frozen=True)
@@ -50,22 +51,29 @@ def _start_process() -> None:
 
 
 def _check(
-    registry: Registry, version: Version, topology: Topology, dead: tuple[int, ...], frames: Frames, absent: list[str]
+    registry: Registry,
+    version: Version,
+    topology: Topology,
+    model: Topology,
+    frames: Frames,
+    absent: list[str],
+    cut_off: CutOff,
 ) -> WindowReport:
-    if version.source not in _loaded:
+    """`model` is the topology of the estimator that serves. If that was derived, it is derived here again."""
+    if (version, model) not in _loaded:
         _loaded.clear()
-        estimator = registry.load(version)
-        _loaded[version.source] = estimator, OutageWatch(estimator, lambda: other_models(registry, version.topology))
-    estimator, watch = _loaded[version.source]
+        estimator = Released(registry).derived(version, model).estimator
+        _loaded[version, model] = estimator, OutageWatch(estimator, lambda: other_models(registry, model))
+    estimator, watch = _loaded[version, model]
     profile = Profile(estimator.placement, estimator.suite, estimator.test, absent, estimator.gains)
     profile.add(frames)
     looked_for = dict.fromkeys(absent, "in any source")
-    excused: set[str | int] = {*(topology.switched ^ version.topology.switched), *dead}
+    excused: set[str | int] = {*(topology.switched ^ model.switched), *cut_off.dead, *cut_off.unseen}
     verdict = judge(profile, estimator.suite, estimator.test.fewest_good, looked_for, excused)
-    if topology == version.topology:
+    if topology == model:
         latest = frames[-_FEWEST_FRAMES:]
         watch.observe(latest, estimator.run_for(latest, topology))
-    suspicion = watch.suspicion if topology == version.topology else None
+    suspicion = watch.suspicion if topology == model else None
     return WindowReport(datetime.now(UTC).isoformat(timespec="seconds"), len(frames), verdict.findings, suspicion)
 
 
@@ -93,9 +101,9 @@ class Monitor:
             return
         provided = engine.wiring.provided
         absent = [channel for channel, found in zip(engine.channels, provided, strict=True) if not found]
-        report = pool.submit(
-            _check, self._registry, in_force.version, in_force.topology, in_force.dead, Frames.joined(window), absent
-        ).result()
+        serving = in_force.version, in_force.topology, in_force.estimator.placement.switching
+        frames, cut_off = Frames.joined(window), in_force.served.cut_off
+        report = pool.submit(_check, self._registry, *serving, frames, absent, cut_off).result()
         if report.suspicion and not self.report.suspicion:
             log.warning("Estimates are marked stale: %s. If so, post the breaker's change.", report.suspicion)
         self.report, engine.doubted = report, in_force.topology if report.suspicion else None

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 BACKLOG = 2400
 _FILE_S = 60
 _FLUSH_S = 2
-_FORMAT = {"dense": '{"format_version": 3}'}
+_FORMAT = {"dense": '{"format_version": 4}'}
 
 
 class Recorder:
@@ -65,12 +65,17 @@ class Recorder:
                     stopping = True
                     break
                 batch.append(answers.popleft())
-            for _, group in itertools.groupby(batch, lambda answer: (answer.version.source, answer.estimates.topology)):
+            for _, group in itertools.groupby(batch, _source):
                 append(_table(list(group)))
 
 
-def _optional_columns(answer: Answer) -> tuple[bool, bool]:
-    return answer.estimates.anchor_age_s is not None, answer.estimates.dead is not None
+def _source(answer: Answer) -> tuple[str, str, str]:
+    return answer.version.source, answer.estimates.topology, answer.estimates.placement.topology
+
+
+def _optional_columns(answer: Answer) -> tuple[bool, ...]:
+    estimates = answer.estimates
+    return tuple(part is not None for part in (estimates.anchor_age_s, estimates.dead, estimates.unseen))
 
 
 def _table(answers: list[Answer]) -> pd.DataFrame:
@@ -78,4 +83,5 @@ def _table(answers: list[Answer]) -> pd.DataFrame:
     frames, version = Frames.joined([answer.frames for answer in answers]).table(), answers[0].version
     about = {"model": version.model, "version": version.number, "latency_ms": [1000 * a.latency_s for a in answers]}
     states = Estimates.joined([answer.estimates for answer in answers]).table()
-    return pd.concat([frames.iloc[:, :1], states, pd.DataFrame(about), frames.iloc[:, 1:]], axis=1)
+    source = states.pop("answered_by")
+    return pd.concat([frames.iloc[:, :1], states, pd.DataFrame(about), frames.iloc[:, 1:], source], axis=1)

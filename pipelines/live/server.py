@@ -93,6 +93,7 @@ def serving(
                 start(recorder.run, stack.enter_context(engine.subscribe("recording", BACKLOG)), answered).join
             )
             stack.callback(answered.set)
+        stack.callback(follower.record_usage)
         stack.callback(start(engine.run).join)
         start(follower.run, engine.stop)
         start(monitor.run)

@@ -13,4 +13,4 @@ class LiveSettings(Section):
     max_wait_ms: float = Field(250, ge=20, le=2000, description="The bound of that default")
     poll_s: float = Field(2, gt=0, description="How often the registry is asked for the production alias")
     validate_every_s: float = Field(10, gt=0, description="How often Great Expectations checks the latest frames")
-    finetune: bool = Field(True, description="Fine-tune and release a model for a topology that has none")
+    finetune: bool = Field(True, description="Fine-tune and release a model for each topology that is derived or stale")

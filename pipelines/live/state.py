@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,7 @@ class State(BaseModel):
     topology: str
     model: str
     version: int
+    answered_by: str = Field(description="That version, followed by (derived) if it is of another topology")
     status: Literal["ok", "corrected", "extreme", "stale", "unreliable"]
     flagged: list[str]
     buses: list[int]
@@ -37,6 +38,7 @@ class State(BaseModel):
     vm_std: list[float | None]
     va_std: list[float | None]
     dead: list[int] = Field([], description="Only if buses are cut off. Those have 0 pu and no angle")
+    unseen: list[int] = Field([], description="The same for buses in an island that may live on. Those are null")
     anchor_age_s: float | None = Field(
         None, description="Only once snapshots are in use; null for a frame with no anchor"
     )
@@ -88,16 +90,18 @@ def as_states(estimates: Estimates, version: Version, timestamps: list[str | Non
     parts = estimates.in_user_units()
     if estimates.anchor_age_s is not None:
         parts["anchor_age_s"] = estimates.anchor_age_s.round(6)
+    cut_off: dict[str, Any] = {"dead": estimates.dead, "unseen": estimates.unseen}
     return [
         State(
             timestamp=timestamp,
             topology=estimates.topology,
             model=version.model,
             version=version.number,
+            answered_by=estimates.answered_by,
             status=estimates.status[row],
             flagged=flagged.split(),
             buses=list(estimates.placement.every_bus),
-            **({"dead": list(estimates.dead)} if estimates.dead else {}),
+            **{name: list(buses) for name, buses in cut_off.items() if buses},
             **{name: values[row].tolist() for name, values in parts.items()},
         )
         for row, (timestamp, flagged) in enumerate(zip(timestamps, estimates.flagged_names(), strict=True))

@@ -18,16 +18,12 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from dense_ml.errors import CheckError, InputError
-from dense_ml.executor import Executor, Item, Result, ThreadExecutor, attempt
+from dense_ml.executor import Executor, Item, Result, ThreadExecutor, attempt, usable_cores
 from pipelines.plumbing.project import Project
 
 log = logging.getLogger(__name__)
 
 _worker_task: Any = None
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _attempt_on_one_thread(task: Callable[[Item], Result], item: Item) -> Result | Exception:

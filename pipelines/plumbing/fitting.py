@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from dense_ml.errors import InputError
 from dense_ml.estimation.calibration import Calibration
 from dense_ml.estimation.estimator import Estimator
-from dense_ml.estimation.fitting import assemble_estimator, with_calibration, with_instruments
+from dense_ml.estimation.fitting import assemble_estimator, carried_calibration, with_calibration, with_instruments
 from dense_ml.field.archive import Archive
 from dense_ml.field.checks import Checks
 from dense_ml.field.learning import learn_from_frames
@@ -16,7 +16,8 @@ from dense_ml.field.pairs import learn_from_pairs
 from dense_ml.grid.topology import BASE, Topology, apply_topology
 from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
-from dense_ml.models.training import Parent, train_network
+from dense_ml.models.training import train_network
+from dense_ml.models.transfer import moved, transferred
 from dense_ml.pmu.noise import fixed_error_spread
 from dense_ml.scenarios.uncertainty import has_taps
 from pipelines.plumbing.config import Config
@@ -37,18 +38,18 @@ class Fitted:
 
 
 def adapt(problem: Problem, parent: Estimator, config: Config) -> Trained:
-    """The parent's network, trained briefly on other frames. Its linear part and scalers are fitted afresh."""
+    """The network that a derived estimator has, trained briefly. The paper's family starts as the paper has it."""
     placement = problem.dataset.placement
     if parent.placement.every_bus != placement.every_bus:
         raise InputError("The production model is of a grid with other buses. Train and promote one for this grid.")
     training = config.training.model_copy(update=config.finetune.model_dump(include={"epochs", "learning_rate"}))
-    network = parent.network.for_states(placement.states_among(parent.placement.buses))
-    start, settings = Parent(network, parent.placement.phasors), network.settings
-    trained = train_network(problem, settings, training, seed=config.seed, parent=start)
-    if settings.family == "residual" and trained.best.score > 1:
-        # What it inherited does harm here, and a fresh one starts as the linear estimator.
-        return train_network(problem, settings, training, seed=config.seed)
-    return trained
+    settings = parent.network.settings
+    if settings.family == "residual":
+        start = transferred(parent.network, parent.placement, problem)
+    else:
+        start = moved(parent.network, parent.placement, problem)
+        start = replace(start, weights=start.weights | {"output_scale": problem.linear.state_spread})
+    return train_network(problem, settings, training, seed=config.seed, parent=start)
 
 
 def fit_from(parent: Estimator, problem: Problem, config: Config, calibration: Calibration | None) -> Fitted:
@@ -77,10 +78,8 @@ def fit_to_archive(project: Project, parent: Estimator, problem: Problem, archiv
 def inherited_calibration(project: Project, problem: Problem, parent: Estimator | None = None) -> Calibration | None:
     """An outage's: that of the base topology's production model, or else its parent's."""
     base = _calibrated_holder(project, BASE, (PRODUCTION,))
-    source, placement = project.registry.load(base) if base else parent, problem.dataset.placement
-    if not (source and source.calibration):
-        return None
-    return source.calibration.carried_to(placement.phasors, placement.states_among(source.placement.buses))
+    source = project.registry.load(base) if base else parent
+    return carried_calibration(source, problem) if source else None
 
 
 def keeping_calibration(project: Project, problem: Problem, trained: Trained) -> Fitted:

@@ -1,6 +1,7 @@
 """A version's flow errors: measured when they are first asked for, and cached."""
 
 import logging
+from collections.abc import Callable
 
 from dense_ml.errors import InputError
 from dense_ml.estimation.estimator import Estimator
@@ -8,7 +9,9 @@ from dense_ml.estimation.storage import fingerprint
 from dense_ml.executor import Executor
 from dense_ml.files.digests import digest_of
 from dense_ml.flows.errors import FORMAT_VERSION, FlowErrors
+from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.grid.network import Grid
+from dense_ml.grid.topology import BASE
 from dense_ml.pmu.placement import phasor_positions
 from pipelines.plumbing.project import Project
 from registry.versions import Version
@@ -16,26 +19,45 @@ from registry.versions import Version
 log = logging.getLogger(__name__)
 
 
-def check_same_grid(grid: Grid, version: Version, model: Estimator) -> None:
-    placement = model.placement
-    if placement.every_bus != tuple(grid.node_of) or not set(placement.phasors) <= set(
-        phasor_positions(grid, list(placement.kv_of_pmu), placement.switching)[0]
+def flow_estimator(
+    project: Project, version: Version, model: Estimator, measure: Callable[[Version], FlowErrors], executor: Executor
+) -> FlowEstimator:
+    """`measure` gives a version's own errors. Those of an estimator that was derived from it are not kept."""
+    case = _case_of(model, project.grid, version)
+    if model.is_derived and model.ensemble:
+        from dense_ml.flows.measuring import measure_flow_errors
+
+        return FlowEstimator(model, case, measure_flow_errors(model, model.ensemble, executor))
+    return FlowEstimator(model, case, measure(version))
+
+
+def flow_errors(project: Project, version: Version, executor: Executor | None = None) -> FlowErrors:
+    """On the scenarios that it keeps. One from before format 4 keeps none, and gets the config's."""
+    model = project.registry.load(version)
+    facts = [FORMAT_VERSION, fingerprint(project.registry.folder(version))]
+    facts += [] if model.ensemble else [project.small_spec(BASE).digest]
+    path = project.workspace.home / "cache" / f"flows-{digest_of(facts)}.safetensors"
+    if errors := FlowErrors.load(path):
+        return errors
+    from dense_ml.flows.measuring import measure_flow_errors
+    from pipelines.generate import ensemble_of
+
+    log.info("Measuring the errors of the flows of %s, which is done once.", version)
+    errors = measure_flow_errors(model, model.ensemble or ensemble_of(project, executor), executor)
+    errors.save(path)
+    return errors
+
+
+def _case_of(model: Estimator, grid: Grid, version: Version) -> Grid:
+    """The model's own, or else the config's `grid`. That gives the limits, so it must have the same branches."""
+    placement, case = model.placement, model.ensemble.grid if model.ensemble else grid
+    if (
+        placement.every_bus != tuple(grid.node_of)
+        or case.branches.names != grid.branches.names
+        or not set(placement.phasors) <= set(phasor_positions(case, list(placement.kv_of_pmu), placement.switching)[0])
     ):
         raise InputError(
             f"{version} has other buses or branches than the config's grid, so that cannot give its flows. Use the "
             "case that it was trained on, or train again."
         )
-
-
-def flow_errors(project: Project, version: Version, executor: Executor | None = None) -> FlowErrors:
-    spec, model = project.small_spec(version.topology), fingerprint(project.registry.folder(version))
-    path = project.workspace.home / "cache" / f"flows-{digest_of([FORMAT_VERSION, spec.digest, model])}.safetensors"
-    if errors := FlowErrors.load(path):
-        return errors
-    from dense_ml.flows.measuring import measure_flow_errors
-    from pipelines.generate import solved_cache
-
-    log.info("Measuring the errors of the flows of %s, which is done once.", version)
-    errors = measure_flow_errors(project.registry.load(version), spec, executor, solved_cache(project))
-    errors.save(path)
-    return errors
+    return case

@@ -2,20 +2,19 @@
 
 import logging
 from collections import Counter
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import pandas as pd
 
 from dense_ml.errors import listing
 from dense_ml.estimation.estimates import STALE, UNRELIABLE, Estimates
 from dense_ml.estimation.estimator import Estimator
-from dense_ml.executor import ThreadExecutor
+from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.flows.limits import Limits
-from dense_ml.grid.topology import Topology
-from pipelines.plumbing.executors import usable_cores
-from pipelines.plumbing.flow_errors import check_same_grid, flow_errors
+from pipelines.plumbing.flow_errors import flow_errors, flow_estimator
 from pipelines.plumbing.project import Project
+from registry.released import InForce
 from registry.versions import Version
 
 log = logging.getLogger(__name__)
@@ -27,16 +26,15 @@ _VIOLATIONS = {"overload_chance_": "overload of ", "vm_violation_chance_": "volt
 class FlowTables:
     def __init__(self, project: Project) -> None:
         self._project, self._limits = project, Limits(project.grid)
-        self._estimator = lru_cache(4)(self._new_estimator)
-        self._versions: dict[Topology, Version] = {}
+        self._estimator = lru_cache(2)(self._new_estimator)
         self._likely: Counter[str] = Counter()
         self._unjudged = 0
         for gap in self._limits.gaps:
             log.warning("%s Those columns are empty.", gap)
 
-    def table(self, version: Version, model: Estimator, estimates: Estimates, in_force: Topology) -> pd.DataFrame:
-        self._versions[version.topology] = version
-        table = self._limits.table(estimates, self._estimator(model).run(estimates, in_force))
+    def table(self, in_force: InForce, estimates: Estimates) -> pd.DataFrame:
+        estimated = self._estimator(in_force.version, in_force.estimator).run(estimates, in_force.topology)
+        table = self._limits.table(estimates, estimated)
         holds = ~table["status"].isin((STALE, UNRELIABLE))
         self._unjudged += int((~holds).sum())
         for prefix, words in _VIOLATIONS.items():
@@ -53,7 +51,6 @@ class FlowTables:
             return f"{found} {self._unjudged:,} frames are stale or unreliable, and are not counted."
         return found
 
-    def _new_estimator(self, model: Estimator) -> FlowEstimator:
-        project, version = self._project, self._versions[model.placement.switching]
-        check_same_grid(project.grid, version, model)
-        return FlowEstimator(model, project.grid, flow_errors(project, version, ThreadExecutor(usable_cores())))
+    def _new_estimator(self, version: Version, model: Estimator) -> FlowEstimator:
+        project, executor = self._project, ThreadExecutor(usable_cores())
+        return flow_estimator(project, version, model, partial(flow_errors, project, executor=executor), executor)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dense_ml.errors import InputError, listing
-from dense_ml.grid.topology import BASE, Topology, apply_topology, find_branch
+from dense_ml.grid.topology import BASE, Topology, apply_topology, find_branch, find_topology
 from pipelines.plumbing.config import Config
 from pipelines.plumbing.config_file import load_config
 from registry.versions import Registry
@@ -113,10 +113,7 @@ class Project:
         start = self.registry.topology_named(name) if name else BASE
         if not (opened or closed or name):
             return BASE
-        known = self.grid.branches.index_of
-        start = Topology.of(
-            *([b if b in known else find_branch(self.grid, b) for b in each] for each in (start.opened, start.closed))
-        )
+        start = find_topology(self.grid, start)
         opening, closing = ({find_branch(self.grid, text) for text in each or ()} for each in (opened, closed))
         if both := opening & closing:
             raise InputError(f"Branch {listing(sorted(both))} cannot be both open and closed. Leave one out.")
@@ -134,11 +131,19 @@ class Project:
 
         if topology != BASE and not full_size:
             return self.small_spec(topology)
-        config = self.config
-        pmus, scenarios = tuple(pmu_buses(self.grid, config.pmus)), config.scenarios.for_grid(self.grid.node_count)
-        operation = self.operation
-        rest = config.noise, config.seed, operation.uncertainty, config.snapshots
-        return DatasetSpec(operation.grid, self.history, pmus, topology, scenarios, operation.power_flow, *rest)
+        config, pmus, operation = self.config, tuple(pmu_buses(self.grid, self.config.pmus)), self.operation
+        return DatasetSpec(
+            grid=operation.grid,
+            pmus=pmus,
+            topology=topology,
+            power_flow=operation.power_flow,
+            noise=config.noise,
+            seed=config.seed,
+            uncertainty=operation.uncertainty,
+            history=self.history,
+            scenarios=config.scenarios.for_grid(self.grid.node_count),
+            snapshots=config.snapshots,
+        )
 
     def small_spec(self, topology: Topology) -> "DatasetSpec":
         """With the fine-tuning sizes, and with the base dataset's own scenarios if there are enough of them."""

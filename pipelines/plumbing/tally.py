@@ -7,7 +7,7 @@ import numpy as np
 
 from dense_ml.errors import listing
 from dense_ml.estimation.anchoring import Outcomes
-from dense_ml.estimation.estimates import STATUSES, Estimates
+from dense_ml.estimation.estimates import DERIVED, STATUSES, Estimates
 
 
 @dataclass
@@ -16,6 +16,7 @@ class Tally:
 
     statuses: Counter[str] = field(default_factory=Counter)
     flags: Counter[str] = field(default_factory=Counter)
+    derived: Counter[str] = field(default_factory=Counter)  # frames, by topology
     snapshots: Outcomes | None = None
     violations: str = ""
 
@@ -31,6 +32,8 @@ class Tally:
 
     def add(self, estimates: Estimates) -> None:
         self.statuses.update(estimates.status)
+        if estimates.answered_by.endswith(DERIVED):
+            self.derived[estimates.topology] += len(estimates.status)
         counts = estimates.flagged.sum(axis=0)
         self.flags.update({estimates.placement.channels[i]: int(counts[i]) for i in np.flatnonzero(counts)})
 
@@ -38,4 +41,8 @@ class Tally:
         statuses = ", ".join(f"{self.statuses[status]:,} {status}" for status in STATUSES if self.statuses[status])
         worst = listing((f"{channel} ({count:,})" for channel, count in self.flags.most_common()), 4)
         text = f"{self.statuses.total():,} frames: {statuses}." + (f" Most flagged: {worst}." if worst else "")
+        if count := len(self.derived):
+            text += (
+                f" Derived: {self.derived.total():,} frames, in {count:,} {'topologies' if count > 1 else 'topology'}."
+            )
         return text + (f" Snapshots: {self.snapshots}." if self.snapshots else "")

@@ -10,7 +10,7 @@ from dense_ml.dataset.generation import with_noise
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.estimation.fitting import assemble_estimator
-from dense_ml.executor import ThreadExecutor
+from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.files.atomic import replacing
 from dense_ml.files.digests import digest_of
 from dense_ml.grid.topology import BASE, Topology
@@ -21,7 +21,7 @@ from dense_ml.settings import NoiseSettings
 from pipelines.generate import prepare
 from pipelines.plumbing.config import Config
 from pipelines.plumbing.config_file import load_config
-from pipelines.plumbing.executors import ProcessExecutor, usable_cores
+from pipelines.plumbing.executors import ProcessExecutor
 from pipelines.plumbing.fitting import adapt
 from pipelines.plumbing.project import Project
 from registry.workspace import Workspace

@@ -11,11 +11,11 @@ from dense_ml.arrays import wrap
 from dense_ml.bad_data.injection import inject_gross_errors
 from dense_ml.dataset.generation import generate_dataset
 from dense_ml.dataset.world import World
-from dense_ml.estimation.anchored_tables import KnownSnapshots
 from dense_ml.estimation.anchoring import NO_FRAME, OUTDATED, PAST_S, USED, WAITING, Anchoring
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.estimation.evaluation import coverage
 from dense_ml.estimation.fitting import assemble_estimator
+from dense_ml.estimation.known_snapshots import KnownSnapshots
 from dense_ml.grid.topology import Topology
 from dense_ml.models.metrics import Errors
 from dense_ml.models.problem import Problem

@@ -105,11 +105,10 @@ def build_app(
 
     @app.post("/breakers")
     def change_breaker(change: BreakerChange) -> dict[str, Any]:
-        """Open or close a branch. Estimates are stale until the new topology's production model is loaded."""
-        in_force = engine.follower.set_breaker(change.branch, change.state == "open")
-        return {"topology": in_force.topology.name, "stale": in_force.is_stale} | (
-            {"dead": in_force.dead} if in_force.dead else {}
-        )
+        """Open or close a branch. Estimates are stale until the new topology's estimator is loaded or derived."""
+        served = engine.follower.set_breaker(change.branch, change.state == "open").served
+        cut_off = {name: buses for name, buses in served.cut_off._asdict().items() if buses}
+        return {"topology": served.topology.name, "stale": served.is_stale} | cut_off
 
     @app.get("/health")
     def get_health() -> dict[str, Any]:

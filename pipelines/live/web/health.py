@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dense_ml.estimation.estimates import UNRELIABLE
+from dense_ml.estimation.serving import Served
 from dense_ml.pmu.placement import bus_of
 from pipelines.live.engine import Engine
 from pipelines.live.monitor import Monitor
@@ -22,9 +23,15 @@ def is_ready(engine: Engine) -> bool:
     return not engine.clients or time.monotonic() - engine.answered_at_s < _QUIET_S + (engine.period_s or 0)
 
 
+def _why_stale(served: Served) -> str:
+    why = f"None can be derived: {served.problem}" if served.problem else "One is being derived"
+    return f"{served.topology.name} has no production model, so estimates are stale. {why.rstrip('.')}"
+
+
 def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[str, Any]:
     follower, report, recent = engine.follower, monitor.report, list(engine.recent.copy())
     in_force, finetuning = follower.in_force, follower.finetuning
+    served = in_force.served
     judged = [answer.estimates for answer in recent[-_JUDGED_FRAMES:]]
     unreliable = sum(each.status[0] == UNRELIABLE for each in judged) > len(judged) / 2
     anchor = engine.anchor.figures()
@@ -32,7 +39,7 @@ def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[
         *(["most frames have too little good data, and are unreliable"] if unreliable else []),
         *(text for text, at_s in list(engine.dropped_at_s.items()) if time.monotonic() - at_s < _REMEMBERED_S),
         *(f"{client.address}: {client.problem}" for client in engine.clients if not client.receiving),
-        *([f"{in_force.topology.name} has no production model, so estimates are stale"] if in_force.is_stale else []),
+        *([_why_stale(served)] if served.is_stale else []),
         *engine.wiring.problems(),
         *follower.problems.values(),
         *engine.anchor.problems(anchor),
@@ -52,10 +59,12 @@ def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[
         "topology": in_force.topology.name,
         "open": in_force.topology.opened,
         "closed": in_force.topology.closed,
-        "dead": in_force.dead,
+        "dead": served.cut_off.dead,
+        "unseen": served.cut_off.unseen,
         "model": in_force.version.model,
         "version": in_force.version.number,
-        "stale": in_force.is_stale or engine.doubted == in_force.topology,
+        "derived": in_force.estimator.is_derived,
+        "stale": served.is_stale or engine.doubted == in_force.topology,
         "finetuning": finetuning and finetuning.name,
         "latency_ms": {"median": median, "p99": slowest, "frame_period": engine.period_s and 1000 * engine.period_s},
         "sources": [
