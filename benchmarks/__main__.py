@@ -9,7 +9,17 @@ DEFAULT = (
     *("start", "streaming"),
 )
 # The first needs the models of `dense finetune --all`, and the others take many minutes.
-ON_REQUEST = ("outages", "grids", "pruning", "texas_outage", "texas_faults", "large_grid", "placing", "flows")
+ON_REQUEST = (
+    "outages",
+    "grids",
+    "pruning",
+    "texas_outage",
+    "texas_faults",
+    "large_grid",
+    "placing",
+    "flows",
+    "deriving",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - {*DEFAULT, *ON_REQUEST}:

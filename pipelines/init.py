@@ -3,6 +3,8 @@
 import json
 import logging
 import re
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from dense_ml.cases.numbering import branch_list, bus_list
@@ -11,7 +13,7 @@ from dense_ml.files.atomic import write_text
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import BASE
 from dense_ml.pmu.draft_map import DraftRow, as_csv, draft_map, own_names
-from dense_ml.pmu.placement import place_pmus
+from dense_ml.pmu.placement import CHANNEL_NAME, bus_of, currents_at, place_pmus, pmu_buses
 from pipelines.plumbing.config_file import PRESETS, known_keys, load_config
 from pipelines.plumbing.project import Project
 from registry.reporting import flattened
@@ -19,26 +21,58 @@ from registry.reporting import flattened
 log = logging.getLogger(__name__)
 
 
-def init(project: Project, source: str, folder: Path, export: Path | None) -> tuple[list[Path], list[DraftRow]]:
-    """Returns the files written and the map's rows. It overwrites nothing.
+@dataclass(frozen=True)
+class Drafted:
+    written: list[Path]
+    rows: list[DraftRow]  # of the map
+    pmus: list[int]
+    unread: list[str]  # the currents at the PMUs that the export lacks
+    found: dict[str, object]  # the settings that follow from the export
 
-    If the folder has a config already, only the map is written, so that it can be drafted later.
-    """
+
+def init(project: Project, source: str, folder: Path, export: Path | None) -> Drafted:
+    """It overwrites nothing. If the folder has a config already, only the map is written, so that can come later."""
     config_path, map_path = folder / "config.yaml", folder / "channels.csv"
-    placement = place_pmus(project.grid, project.config.pmus, BASE)[0]
-    untouched = map_path.is_file() and map_path.read_bytes() == as_csv(own_names(placement)).encode()
-    if (map_path.exists() and not (export and untouched)) or (config_path.exists() and not export):
+    grid, config = project.grid, project.config
+    rows = draft_map(export, _phasors_to_look_for(project), config.reading) if export else []
+    mapped = {row.channel[:-4] for row in rows if row.channel}
+    seen = sorted(bus_of(name) for name in mapped if name.startswith("V"))
+    pmus = seen if seen and config.pmus is None else pmu_buses(grid, config.pmus)
+    placement = place_pmus(grid, pmus, BASE)[0]
+    if (map_path.exists() and not (export and _is_untouched(map_path))) or (config_path.exists() and not export):
         raise InputError(
             f"{map_path if map_path.exists() else config_path} exists. Move it away, or name another folder."
         )
-    rows = draft_map(export, placement, project.config.reading) if export else own_names(placement)
-    write_text(map_path, as_csv(rows))
+    unread = [name for name in placement.phasors[len(pmus) :] if name not in mapped] if seen else []
+    found: dict[str, object] = {"currents": "mapped"} if unread else {}
+    found |= {"pmus": pmus} if seen and config.pmus is None and pmus != _default_pmus(grid) else {}
+    write_text(map_path, as_csv(rows := rows if export else own_names(placement.every_channel)))
     if config_path.exists():
-        return [map_path], rows
-    lists = _write_lists(project.grid, folder)
-    pinned = {"buses": "buses.csv"} if project.grid.bus_ids and _lists_these_buses(project.grid, folder) else {}
-    write_text(config_path, _commented_config(project, source, folder, {"channels": "channels.csv"} | pinned))
-    return [config_path, map_path, *lists], rows
+        return Drafted([map_path], rows, pmus, unread, found)
+    lists = _write_lists(grid, folder)
+    pinned = {"buses": "buses.csv"} if grid.bus_ids and _lists_these_buses(grid, folder) else {}
+    write_text(config_path, _commented_config(project, source, folder, {"channels": "channels.csv"} | pinned | found))
+    return Drafted([config_path, map_path, *lists], rows, pmus, unread, {})
+
+
+def _phasors_to_look_for(project: Project) -> set[str]:
+    """At the config's PMUs, or at any bus if it lists none."""
+    grid, pmus = project.grid, project.config.pmus
+    buses = list(grid.node_of) if pmus is None else pmu_buses(grid, pmus)
+    return {*(f"V_{bus}" for bus in buses), *currents_at(grid, buses)}
+
+
+def _default_pmus(grid: Grid) -> list[int] | None:
+    with suppress(InputError):
+        return pmu_buses(grid, None)
+    return None
+
+
+def _is_untouched(map_path: Path) -> bool:
+    """Whether it is a map that `init` wrote with no export: each channel under its own name."""
+    text = map_path.read_bytes() if map_path.is_file() else b""
+    names = re.findall(rf"(?m)^({CHANNEL_NAME.pattern}),", text.decode(errors="replace"))
+    return bool(names) and text == as_csv(own_names(names)).encode()
 
 
 def _write_lists(grid: Grid, folder: Path) -> list[Path]:
@@ -58,7 +92,7 @@ def _lists_these_buses(grid: Grid, folder: Path) -> bool:
     return same
 
 
-def _commented_config(project: Project, source: str, folder: Path, files: dict[str, str]) -> str:
+def _commented_config(project: Project, source: str, folder: Path, files: dict[str, object]) -> str:
     name = re.sub(r"[^A-Za-z0-9._-]+", "-", folder.resolve().name).strip("._-")[:60] or "my-grid"
     parent = source if source in PRESETS else str(Path(source).resolve())
     inherited = flattened(load_config(source).shareable())

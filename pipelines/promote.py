@@ -3,18 +3,24 @@
 import logging
 from collections.abc import Iterator
 
+from dense_ml.arrays import random_stream
 from dense_ml.errors import DenseError, InputError
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.executor import ThreadExecutor, usable_cores
-from dense_ml.grid.topology import Topology
+from dense_ml.grid.topology import BASE, Topology, apply_topology, single_outages
 from dense_ml.progress import progress
-from pipelines.generate import prepare
+from pipelines.generate import ensemble_of, prepare
 from pipelines.plumbing.project import Project
+from pipelines.plumbing.topology_use import most_used
 from registry import promotion
+from registry.derived_gate import Elsewhere
 from registry.promotion import Promotion
 from registry.versions import PRODUCTION, STAGING, Version
 
 log = logging.getLogger(__name__)
+
+_MOST_CONSIDERED = 50
+_BRANCHES_AN_OUTAGE, _MOST_OUT = 50, 5
 
 
 def promote(
@@ -32,14 +38,16 @@ def promote(
     if registry.model(topology).aliases.get(stage) == version.number:
         return Promotion(version, stage, None)
     prepared = prepare(project, project.dataset_spec(topology), ThreadExecutor(usable_cores()))
-    held_out = HeldOut(prepared.problem)
-    return promotion.promote(registry, version, stage, held_out, project.config.gate, force=force, reason=reason)
+    trial = HeldOut(prepared.problem), project.config.gate
+    elsewhere = _elsewhere(project, topology)
+    return promotion.promote(registry, version, stage, *trial, force=force, reason=reason, elsewhere=elsewhere)
 
 
 def promote_up_to(project: Project, version: Version, stage: str, held_out: HeldOut) -> Promotion:
     """Through staging, and on to production if that is `stage`."""
+    elsewhere = _elsewhere(project, version.topology)
     for step in (STAGING, PRODUCTION)[: 1 + (stage == PRODUCTION)]:
-        result = promotion.promote(project.registry, version, step, held_out, project.config.gate)
+        result = promotion.promote(project.registry, version, step, held_out, project.config.gate, elsewhere=elsewhere)
     return result
 
 
@@ -55,3 +63,20 @@ def promote_all(project: Project, stage: str, reason: str | None) -> Iterator[tu
             except DenseError as error:
                 yield model.topology, error
             report(done)
+
+
+def _elsewhere(project: Project, own: Topology) -> Elsewhere | None:
+    """The topologies most used that a version of `own` would answer for, and then some with more branches out."""
+    if not (count := project.config.gate.topologies):
+        return None
+    others = [model.topology for model in project.registry.models() if PRODUCTION in model.aliases]
+    used = (use.topology for use in most_used(project)[:_MOST_CONSIDERED] if use.topology != own)
+    nearest = [each for each in used if all(each.distance(own) <= each.distance(other) for other in others)]
+    grid, random, drawn = project.grid, random_stream(0, "the gate's outages"), []
+    outages = [outage.opened[0] for outage in single_outages(apply_topology(grid, own))]
+    for _ in range(2 * count if outages else 0):
+        size = min(1 + len(outages) // _BRANCHES_AN_OUTAGE, _MOST_OUT)
+        drawn.append(own.opening(random.choice(outages, size, replace=False).tolist()))
+    topologies = list(dict.fromkeys([*nearest[: 2 * count], *drawn]))
+    executor, digest = ThreadExecutor(usable_cores()), project.small_spec(BASE).digest
+    return Elsewhere(topologies, count if own == BASE else 1, ensemble_of(project, executor), digest, executor)

@@ -86,6 +86,8 @@ def _reads_alike(model: Estimator, other: Estimator) -> bool:
 def _held(test: AgainstSnapshots, snapshots: Snapshots, production: Estimator) -> tuple[Score, float]:
     """Each snapshot as the estimate of the next, and how old it then usually is."""
     before = np.searchsorted(snapshots.times_ns, test.snapshots.times_ns) - 1
-    held = np.where(before[:, None] >= 0, snapshots.states[before], np.nan)
+    # The test's snapshots may have been carried to the model's topology, and then the held ones move with them.
+    carried_by = test.snapshots.states - snapshots.states[before + 1]
+    held = np.where(before[:, None] >= 0, snapshots.states[before] + carried_by, np.nan)
     ages_ns = (test.snapshots.times_ns - snapshots.times_ns[before])[before >= 0]
     return test.score_of(held, production), float(np.median(ages_ns)) / 1e9

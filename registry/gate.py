@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from dense_ml.errors import listing
+from dense_ml.errors import CheckError, listing
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.estimation.fitting import with_instruments
@@ -17,6 +17,7 @@ from dense_ml.files.digests import digest_of_arrays
 from dense_ml.models.metrics import Errors
 from dense_ml.pmu.placement import Placement
 from dense_ml.settings import SnapshotSettings
+from registry.derived_gate import Elsewhere, Unfit
 from registry.scores import Remembered, Scores
 from registry.settings import GateSettings
 
@@ -30,6 +31,7 @@ class Evidence:
     scores: dict[str, dict[str, Errors]]  # by estimator, then by condition
     margins: dict[str, float]  # by rival, on clean frames
     parts: tuple[str, ...] = tuple(_PARTS)
+    where: str = ""  # for objections, if it is not in the candidate's own topology
 
     def __str__(self) -> str:
         lines = [
@@ -65,6 +67,7 @@ def run_gate(
     settings: GateSettings,
     archive: Archive | None = None,
     remembered: Remembered = Remembered(),  # noqa: B008 - it is immutable
+    elsewhere: Elsewhere | None = None,
 ) -> GateReport:
     """With an `archive`, its held-out time is the evidence, and simulated frames speak only for what it lacks."""
     dataset, report = held_out.problem.dataset, GateReport()
@@ -81,6 +84,8 @@ def run_gate(
         report.evidence.append(_on_field(models, test, archive, settings, remembered))
     if not (report.evidence and isinstance(test, AgainstSnapshots) and test.sees_most_states):
         report.evidence.append(_on_simulation(models, held_out, settings, remembered, spoilt=not report.evidence))
+    if elsewhere and candidate.ensemble:
+        _try_elsewhere(report, models, elsewhere, settings, remembered)
     for evidence in report.evidence:
         report.objections += _objections(evidence, list(rivals), settings)
 
@@ -136,6 +141,29 @@ def _on_simulation(
     return Evidence(name, scores, margins | dict.fromkeys(list(models)[1:], settings.incumbent_margin))
 
 
+def _try_elsewhere(
+    report: GateReport,
+    models: Mapping[str, Estimator],
+    elsewhere: Elsewhere,
+    settings: GateSettings,
+    remembered: Remembered,
+) -> None:
+    tried = 0
+    for topology in elsewhere.topologies:
+        where = f"derived for {topology.description}"
+        try:
+            scores = elsewhere.scores(topology, models, remembered)
+            # There are few frames, so every rival gets the wider margin.
+            margins = dict.fromkeys(list(scores)[1:], settings.spoilt_margin)
+            report.evidence.append(Evidence(f"simulated frames, {where}", scores, margins, where=f", {where}"))
+        except Unfit:
+            continue
+        except CheckError as error:
+            report.objections.append(f"it cannot be {where}: {str(error).rstrip('.')}")
+        if (tried := tried + 1) == elsewhere.count:
+            return
+
+
 def _objections(evidence: Evidence, incumbents: list[str], settings: GateSettings) -> Iterator[str]:
     for condition, errors in evidence.scores["candidate"].items():
         if not all(math.isfinite(getattr(errors, part)) for part in evidence.parts):
@@ -148,8 +176,8 @@ def _objections(evidence: Evidence, incumbents: list[str], settings: GateSetting
                 mine, limit = getattr(errors, part), getattr(evidence.scores[name][condition], part)
                 if mine > (1 + allowed) * limit:
                     yield (
-                        f"{_PARTS[part]} error ({_CONDITIONS[condition]}) is {mine:.4g} against {limit:.4g} for "
-                        f"{name}, beyond the margin of {allowed:.0%}"
+                        f"{_PARTS[part]} error ({_CONDITIONS[condition]}{evidence.where}) is {mine:.4g} against "
+                        f"{limit:.4g} for {name}, beyond the margin of {allowed:.0%}"
                     )
 
 

@@ -13,6 +13,7 @@ from dense_ml.errors import CheckError, InputError
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.estimation.storage import fingerprint
 from dense_ml.grid.topology import Topology
+from registry.derived_gate import Elsewhere
 from registry.gate import GateReport, run_gate
 from registry.provenance import user_name
 from registry.scores import Remembered
@@ -68,6 +69,7 @@ def promote(
     *,
     force: bool = False,
     reason: str | None = None,
+    elsewhere: Elsewhere | None = None,
 ) -> Promotion:
     """The incumbents are the production version and, for staging, the staged one too."""
     check_reason(reason, force=force)
@@ -78,7 +80,7 @@ def promote(
             return Promotion(version, stage, None)
         holders = {model.aliases[alias]: alias for alias in (stage, PRODUCTION) if alias in model.aliases}
         rivals = {f"{alias} v{n}": registry.version(topology, n) for n, alias in holders.items() if n != version.number}
-        report = _gate(registry, version, rivals, held_out, settings)
+        report = _gate(registry, version, rivals, held_out, settings, elsewhere)
         if report.objections and not force:
             override = registry.command(f"promote --to {stage} --version {version.number}", topology)
             raise GateRefusal(
@@ -127,7 +129,12 @@ def rollback(registry: Registry, topology: Topology, reason: str | None = None) 
 
 
 def _gate(
-    registry: Registry, version: Version, rivals: dict[str, Version], held_out: HeldOut, settings: GateSettings
+    registry: Registry,
+    version: Version,
+    rivals: dict[str, Version],
+    held_out: HeldOut,
+    settings: GateSettings,
+    elsewhere: Elsewhere | None,
 ) -> GateReport:
     """An incumbent that cannot be loaded is an objection, so that it can be replaced by force."""
     candidate, incumbents, lost = registry.load(version), {}, []
@@ -140,7 +147,7 @@ def _gate(
     remembered = Remembered(
         registry.workspace.home / "cache", {n: fingerprint(registry.folder(v)) for n, v in loaded.items()}
     )
-    report = run_gate(candidate, incumbents, held_out, settings, registry.archive(version), remembered)
+    report = run_gate(candidate, incumbents, held_out, settings, registry.archive(version), remembered, elsewhere)
     report.objections += lost
     return report
 

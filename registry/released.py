@@ -38,8 +38,10 @@ class Released:
 
     def source(self, topology: Topology) -> Version:
         """The topology's own version, or else the nearest. The base's stands in for one that cannot derive."""
+        if own := self._registry.model(topology).aliases.get(PRODUCTION):
+            return self._registry.version(topology, own)
         nearest = self._registry.nearest_production(topology)
-        if nearest.topology in (topology, BASE) or self.load(nearest).ensemble:
+        if nearest.topology == BASE or self.load(nearest).ensemble:
             return nearest
         base = self._registry.model(BASE).aliases.get(PRODUCTION)
         return version if base and self.load(version := self._registry.version(BASE, base)).ensemble else nearest

@@ -12,7 +12,10 @@ class GateSettings(Section):
         0.02, ge=0, description="How much worse than the linear baseline each error may be; null skips this check"
     )
     incumbent_margin: float = Field(0.02, ge=0, description="How much worse than the incumbent, on clean frames")
-    spoilt_margin: float = Field(0.1, ge=0, description="The same, under bad data and PMU loss")
+    spoilt_margin: float = Field(0.1, ge=0, description="The same, under bad data and PMU loss, and when derived")
+    topologies: int = Field(
+        2, ge=0, le=50, description="Other topologies that a base version is tried in; others in one"
+    )
 
 
 class WandbSettings(Section):

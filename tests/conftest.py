@@ -1,5 +1,4 @@
 import os
-import shutil
 from pathlib import Path
 
 import pytest
@@ -11,7 +10,7 @@ from dense_ml.grid.topology import BASE
 from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
 from pipelines.plumbing.project import Project
-from tests.support import QUICK, TINY, dense
+from tests.support import QUICK, TINY, copy_of, template
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -20,24 +19,6 @@ for _name in ("MLFLOW_TRACKING_URI", "DENSE_STUDY_STORAGE", "DENSE_TOKEN", "WAND
     os.environ.pop(_name, None)
 # Two test processes share two cores.
 os.environ["OMP_NUM_THREADS"] = "1"
-
-
-def _template(factory, name, config, *commands):
-    folder = factory.mktemp(name)
-    (folder / "config.yaml").write_text(config)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("DENSE_HOME", str(folder / "workspace"))
-        for command in commands:
-            dense(*command.split(), "-c", folder / "config.yaml")
-        return Project.open(str(folder / "config.yaml"))
-
-
-def _copy_of(template, folder):
-    shutil.copytree(template.workspace.home, folder / "workspace")
-    shutil.copy(template.workspace.home.parent / "config.yaml", folder)
-    project = Project.open("config.yaml")
-    project.workspace.follow_move()
-    return project
 
 
 @pytest.fixture(autouse=True)
@@ -49,24 +30,24 @@ def _own_folder(tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def quick_template(tmp_path_factory):
     commands = "train", "promote --to staging", "promote --to production"
-    return _template(tmp_path_factory, "quick", QUICK, *commands)
+    return template(tmp_path_factory, "quick", QUICK, *commands)
 
 
 @pytest.fixture(scope="session")
 def tiny_template(tmp_path_factory):
-    return _template(tmp_path_factory, "tiny", TINY, "train", "promote --to production --version 1")
+    return template(tmp_path_factory, "tiny", TINY, "train", "promote --to production --version 1")
 
 
 @pytest.fixture
 def quick(quick_template, tmp_path):
     """The 118-bus grid with version 1 in production, and its config.yaml in the working folder."""
-    return _copy_of(quick_template, tmp_path)
+    return copy_of(quick_template, tmp_path)
 
 
 @pytest.fixture
 def tiny(tiny_template, tmp_path):
     """The same for the nine-bus grid."""
-    return _copy_of(tiny_template, tmp_path)
+    return copy_of(tiny_template, tmp_path)
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import contextlib
 import io
 import logging
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -12,9 +13,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
+import pytest
+
 from dense_ml.cases import matpower
 from dense_ml.cases.loading import matpower_data
 from pipelines import cli
+from pipelines.plumbing.project import Project
 
 ROOT = Path(__file__).parent.parent
 DENSE = [sys.executable, "-m", "pipelines"]
@@ -115,3 +119,21 @@ def write_case(path, case):
         lines += [f"mpc.{name} = [", *("\t".join(map(repr, row)) + ";" for row in getattr(case, name).tolist()), "];"]
     path.write_text("\n".join(lines) + "\n")
     return path
+
+
+def template(factory, name, config, *commands):
+    folder = factory.mktemp(name)
+    (folder / "config.yaml").write_text(config)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DENSE_HOME", str(folder / "workspace"))
+        for command in commands:
+            dense(*command.split(), "-c", folder / "config.yaml")
+        return Project.open(str(folder / "config.yaml"))
+
+
+def copy_of(source, folder):
+    shutil.copytree(source.workspace.home, folder / "workspace")
+    shutil.copy(source.workspace.home.parent / "config.yaml", folder)
+    project = Project.open("config.yaml")
+    project.workspace.follow_move()
+    return project

@@ -137,6 +137,7 @@ def _branches(branch: Array, from_node: Array, to_node: Array, source: str) -> B
         in_service=(branch[:, mp.BR_STATUS] > 0) & (from_node >= 0) & (to_node >= 0),
         is_equivalent=np.zeros(len(branch), dtype=bool),
         rating_mva=as_rating(branch[:, mp.RATE_A]),
+        is_line=(branch[:, mp.TAP] == 0) & (branch[:, mp.BR_B] > 0),
     )
     for index in np.flatnonzero(branches.in_service & ((branches.impedance_pu == 0) | (from_node == to_node))):
         raise InputError(

@@ -62,6 +62,7 @@ def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Gri
         from_shunt_pu=from_shunt,
         to_shunt_pu=to_shunt,
         dangling_pu=dangling_pu,
+        is_line=(branches.rho.to_numpy(complex) == 1) & (branch[:, mp.TAP] == 1) & (from_shunt.imag > 0),
         rating_mva=ratings_mva(case.network, branches, points.kv),
         labels=tuple(_label(case.kind, *pair) for pair in zip(branches.id, branches.name, strict=True)),
     )

@@ -104,7 +104,9 @@ def injection_table(network: Any, points: pd.DataFrame, *, keep_paired: bool) ->
     )
     add("load", loads, -loads.p0, -loads.q0)
     add("shunt", shunts, -shunts.g * squares(shunts), shunts.b * squares(shunts))
-    held = control(plants, plants.voltage_regulator_on, plants.min_q_at_target_p, plants.max_q_at_target_p)
+    # A file seldom says that a unit which is off would regulate. Its set-point does.
+    regulates = plants.voltage_regulator_on | (~plants.connected & (plants.target_v > 0))
+    held = control(plants, regulates, plants.min_q_at_target_p, plants.max_q_at_target_p)
     # A solver that shares the slack stores other outputs than were asked for.
     add("generator", plants, (-plants.p).fillna(plants.target_p), plants.target_q, **held, **sizes(plants))
     add("generator", batteries, batteries.target_p, batteries.target_q, **sizes(batteries))

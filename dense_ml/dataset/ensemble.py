@@ -24,10 +24,10 @@ from dense_ml.pmu.placement import currents_at, place_pmus
 from dense_ml.scenarios.uncertainty import carried_over
 
 # On a grid with more nodes, finding which generators are on their limits is most of a flow's time. So a scenario takes
-# those of a neighbour in load, which costs a few per cent of accuracy. The test's are always solved in full.
+# those of a neighbour in load, which costs a few per cent of accuracy. Events always do, and the test's never.
 EXACT_UP_TO_NODES, _SETTLE_EVERY = 500, 20
-# These two splits are the slowest to solve, so a large grid keeps only as many as make so many voltages.
-_MOST_VOLTAGES, _FEWEST, _MOST_TESTED = {"test": 200_000, "events": 1_000_000}, {"test": 50, "events": 200}, 300
+# Deriving takes time in proportion to these. The fit needs more where frames are wide.
+_MOST_KEPT, _KEPT_A_PHASOR = {"train": 2000, "validation": 600, "test": 120, "events": 500}, 4
 _FLOWS_IN_A_SHARD = 400
 _TRIED_FIRST = 24
 # The grid is seen to run in the topology, so the scenarios that solve there are the ones that matter, if enough do.
@@ -74,10 +74,9 @@ class Ensemble:
     def of(cls, spec: DatasetSpec, executor: Executor | None, cache: SolvedCache) -> "Ensemble":
         """`spec` is of the case's own topology, and has the counts."""
         source, scenarios = Splits(spec, executor, cache), {}
+        counts = _MOST_KEPT | {"train": max(_MOST_KEPT["train"], _KEPT_A_PHASOR * len(spec.positions))}
         for split in SPLITS:
-            solvable = source.solvable(split)[: _MOST_TESTED if split == "test" else None]
-            if split in _MOST_VOLTAGES:
-                solvable = solvable[: max(_MOST_VOLTAGES[split] // spec.grid.node_count, _FEWEST[split])]
+            solvable = source.solvable(split)[: counts[split]]
             scenarios[split] = ByteTable.of(np.hstack(list(vars(solvable).values())))
         ensemble = cls(spec.simulation, scenarios, {})
         return ensemble._mended_by(spec, executor) if spec.uses_past_states else ensemble
@@ -115,7 +114,7 @@ class Ensemble:
         return frame.flows(frame.vectors(flows) + changes[:, np.r_[: 2 * nodes, np.c_[currents, currents + 1].ravel()]])
 
     def _solve(self, simulation: Simulation, split: str, scenarios: Injections, executor: Executor | None) -> Flows:
-        is_exact = self.grid.node_count <= EXACT_UP_TO_NODES or split == "test"
+        is_exact = split == "test" or (split != "events" and self.grid.node_count <= EXACT_UP_TO_NODES)
         setting = replace(Setting.of(simulation, f"kept {split}"), settle_every=1 if is_exact else _SETTLE_EVERY)
         parts = np.array_split(order_of_load(scenarios), 2 * math.ceil(len(scenarios) / 2 / _FLOWS_IN_A_SHARD))
         shards = [_DrawnForTheCase(setting, i, scenarios[rows], case=self.grid) for i, rows in enumerate(parts)]

@@ -12,7 +12,7 @@ from dense_ml.grid.topology import BASE, Topology
 from dense_ml.grid.units import Units
 from dense_ml.pmu.placement import phasor_positions
 from dense_ml.records.history import History
-from dense_ml.scenarios.uncertainty import star_ties
+from dense_ml.scenarios.uncertainty import lines_across_levels, star_ties
 from dense_ml.settings import (
     EXACT,
     NoiseSettings,
@@ -86,6 +86,7 @@ class DatasetSpec(Simulation):
         # Where the recipe changed for some grids only, the others keep their datasets and studies.
         facts += ["single precision"] * (self.grid.node_count > LARGE_GRID)
         facts += ["fixed star ties"] * bool(self.uncertainty.enabled and star_ties(self.grid).any())
+        facts += ["no taps on lines"] * bool(self.uncertainty.enabled and lines_across_levels(self.grid).any())
         if self.power_flow.commitment is True:
             facts.append(digest_of_arrays(*(getattr(self.grid.units, each.name) for each in fields(Units))))
         if self.grid.branches.is_unmetered is not None:

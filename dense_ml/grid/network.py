@@ -19,7 +19,7 @@ OUTSIDE = -1
 # No power flow of the case depends on these.
 _NOT_IN_THE_DIGEST = {
     *("branches", "labels", "dangling_pu", "bus_names", "bus_ids", "dead_nodes", "unseen_nodes", "rating_mva"),
-    *("vm_limits_pu", "coordinates", "units", "is_unmetered"),
+    *("vm_limits_pu", "coordinates", "units", "is_unmetered", "is_line"),
 }
 
 
@@ -61,6 +61,7 @@ class Branches:
     rating_mva: Array  # NaN where the case gives none
     labels: tuple[str, ...] = ()  # the file's own circuit ids or names, if it has any
     dangling_pu: Array | None = None  # for one that is open at one end only: the shunt that it has become at the other
+    is_line: Array | None = None  # charged, and with no ratio in the file: it has no tap, whatever its ends' voltages
     is_unmetered: Array | None = None  # (branches, 2): the from and to ends whose current a PMU there does not read
 
     @cached_property

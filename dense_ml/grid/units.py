@@ -5,6 +5,7 @@ from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from dense_ml.arrays import Array
 
@@ -45,9 +46,8 @@ class Units:
 
     def by_node(self, values: Array, node_count: int) -> Array:
         """Sums over each plant's units, along the last axis."""
-        sums = np.zeros((node_count, *values.shape[:-1]))
-        np.add.at(sums, self.node, values.T)
-        return sums.T
+        count = len(self.node)
+        return (sparse.csr_array((np.ones(count), (self.node, np.arange(count))), (node_count, count)) @ values.T).T
 
     def idle_mw(self, node_count: int) -> Array:
         """By node, the output up to which its plant is off; -inf where nothing can stop."""

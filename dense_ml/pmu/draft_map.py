@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,7 +15,6 @@ from dense_ml.pmu.exports import JSIS_TYPES
 from dense_ml.pmu.frame_file import open_export
 from dense_ml.pmu.long_format import long_columns
 from dense_ml.pmu.phasor_names import OTHER_SEQUENCE, POSITIVE, PhasorName, read_name
-from dense_ml.pmu.placement import Placement
 from dense_ml.settings import ReadingSettings
 
 
@@ -36,12 +36,12 @@ def as_csv(rows: list[DraftRow]) -> str:
     return text.getvalue()
 
 
-def own_names(placement: Placement) -> list[DraftRow]:
-    return [DraftRow(channel, channel, units_for(channel)[0]) for channel in placement.every_channel]
+def own_names(channels: Iterable[str]) -> list[DraftRow]:
+    return [DraftRow(channel, channel, units_for(channel)[0]) for channel in channels]
 
 
-def draft_map(path: Path, placement: Placement, reading: ReadingSettings) -> list[DraftRow]:
-    """A row for each column, or each tag of a long table. A channel is guessed from the bus numbers in the name."""
+def draft_map(path: Path, phasors: Collection[str], reading: ReadingSettings) -> list[DraftRow]:
+    """A row for each column, or each tag of a long table. Which of the `phasors` it is, is guessed from its name."""
     table = open_export(path, reading)
     if columns := long_columns(table):
         tags = dict.fromkeys(clean(text) for chunk in table.chunks() for text in dict.fromkeys(chunk.text(columns[0])))
@@ -51,7 +51,7 @@ def draft_map(path: Path, placement: Placement, reading: ReadingSettings) -> lis
     names = Counter(name for name, _ in sources)
     phasor_point = table.keys[:3] == ["ts", "f", "dfdt"]
     rows = [
-        _draft_row(f"{name} {below[0]}" if names[name] > 1 and below else name, below, placement, phasor_point)
+        _draft_row(f"{name} {below[0]}" if names[name] > 1 and below else name, below, phasors, phasor_point)
         for name, below in sources
         if name not in ("", "EOF") and not is_time_name(name)
     ]
@@ -84,7 +84,7 @@ def _without_rivals(rows: list[DraftRow]) -> list[DraftRow]:
     ]
 
 
-def _draft_row(source: str, below: list[str], placement: Placement, phasor_point: bool) -> DraftRow:
+def _draft_row(source: str, below: list[str], phasors: Collection[str], phasor_point: bool) -> DraftRow:
     stated = [unit_name(cell) for cell in [*below, *re.findall(r"[(\[]([^()]*)[)\]]\s*$", source)]]
     by_unit = next(("ang" if unit in ("deg", "rad") else "mag" for unit in stated if unit), None)
     jsis = JSIS_TYPES.get(below[0].lower()) if below else None
@@ -103,7 +103,7 @@ def _draft_row(source: str, below: list[str], placement: Placement, phasor_point
         return DraftRow(source, "", unit, "neither a phase nor the positive sequence, it seems")
     unit = unit or ("deg" if name.part == "ang" else "")
     guess = channel_name("_".join([name.kind, *name.numbers[: 1 if name.kind == "V" else 3], name.part]))
-    known = guess if guess and guess in placement.every_channel else ""
+    known = guess if guess and guess[:-4] in phasors else ""
     todo = ["check the channel" if known else f"name the channel, like {name.kind}_…_{name.part}"]
     todo += [] if unit else [f"unit: {' or '.join(units_for(stem))}"]
     return DraftRow(source, known, unit, "; ".join(todo), "" if name.phase == POSITIVE else name.phase)

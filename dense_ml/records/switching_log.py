@@ -28,11 +28,17 @@ Entry = tuple[int, str, str, str]  # its time, its place for a message, the bran
 
 
 def read_switching(
-    path: Path, grid: Grid, start: Topology, reading: ReadingSettings, *, from_zero: bool, date_order: str | None = None
+    path: Path,
+    grid: Grid,
+    start: Topology,
+    reading: ReadingSettings,
+    *,
+    from_zero: bool | None,
+    date_order: str | None = None,
 ) -> Switching:
     """`from_zero` says whether the frames' times count from a recording's start; the log's must do the same.
 
-    `date_order` is the frames' own, for dates that read both ways.
+    It is None where there are no frames. `date_order` is the frames' own, for dates that read both ways.
     """
 
     def is_known(cell: str) -> bool:
@@ -44,7 +50,7 @@ def read_switching(
         return Switching.never(start)
     evidence = Evidence(of_days=lambda _: not from_zero, of_seconds=lambda _: True)
     clock = Clock(table, evidence, date_order=date_order, regular=False)
-    if clock.from_zero != from_zero:
+    if from_zero not in (None, clock.from_zero):
         raise InputError(f"{path} and the frames must both have dates, or both count seconds from zero. Convert one.")
     events: list[Entry] = []
     for chunk in table.chunks():

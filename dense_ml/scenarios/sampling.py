@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from sklearn.neighbors import KernelDensity
 
 from dense_ml.arrays import Array, times
 from dense_ml.errors import InputError
@@ -105,6 +104,9 @@ def _draw_independently(standard: Array, count: int, random: np.random.Generator
 
 
 def _kernel_draws(points: Array, count: int, bandwidth: float, random: np.random.Generator) -> Array:
+    # Loaded here, since every model's scenarios bring this module, and scikit-learn takes a second.
+    from sklearn.neighbors import KernelDensity
+
     # Sampling never searches the tree, so one leaf saves building it.
     density = KernelDensity(bandwidth=bandwidth, leaf_size=len(points)).fit(points)
     return density.sample(count, random_state=int(random.integers(_SEED_LIMIT)))

@@ -88,10 +88,19 @@ def carried_over(
 
 
 def has_taps(grid: Grid) -> Array:
-    """Which branches are transformers: those with a ratio, or between two voltage levels."""
+    """Which branches are transformers: those with a ratio, or between two voltage levels and no plain line."""
     lines = grid.branches
-    levels_differ = ~np.isclose(grid.base_kv[lines.from_node], grid.base_kv[lines.to_node], rtol=0.15)
-    return lines.in_service & ~lines.is_equivalent & (levels_differ | ~np.isclose(np.abs(lines.ratio), 1))
+    is_transformer = (_levels_differ(grid) & ~lines_across_levels(grid)) | ~np.isclose(np.abs(lines.ratio), 1)
+    return lines.in_service & ~lines.is_equivalent & is_transformer
+
+
+def lines_across_levels(grid: Grid) -> Array:
+    """A reduced case has these, where one bus stands for a substation's several voltages."""
+    return _levels_differ(grid) & (False if grid.branches.is_line is None else grid.branches.is_line)
+
+
+def _levels_differ(grid: Grid) -> Array:
+    return ~np.isclose(grid.base_kv[grid.branches.from_node], grid.base_kv[grid.branches.to_node], rtol=0.15)
 
 
 def star_ties(grid: Grid) -> Array:

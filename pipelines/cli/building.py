@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from dense_ml.errors import InputError
+from dense_ml.errors import InputError, listing
 from pipelines.cli.options import DEFAULT, Closed, ConfigName, Named, Opened, Overrides, Scheduler, Stage, open_project
 from pipelines.plumbing.output import error_rows, print_errors, print_field_scores, print_sweep, short
 
@@ -41,8 +41,9 @@ def init(
         config = str(folder / "config.yaml")
     # A user's own grid is never exactly its case, whatever preset the config starts from.
     overrides = ["uncertainty.enabled=true", *(overrides or [])]
-    written, rows = init(open_project(config, overrides), config, folder, export)
-    print("Wrote", ", ".join(map(str, written)) + ".")
+    drafted = init(open_project(config, overrides), config, folder, export)
+    rows = drafted.rows
+    print("Wrote", ", ".join(map(str, drafted.written)) + ".")
     if export:
         guessed, unitless = (
             sum(bool(row.channel) for row in rows),
@@ -51,6 +52,14 @@ def init(
         print(
             f"The map is a draft: {guessed} of {len(rows)} columns have a guessed channel, {unitless} of them no unit."
         )
+    if drafted.unread:
+        print(
+            f"It has no channel for {len(drafted.unread)} of the currents at the {len(drafted.pmus)} PMUs: "
+            f"{listing(drafted.unread)}. With `currents: mapped`, models read only those that the map names."
+        )
+    if drafted.found:
+        lines = "".join(f"\n  {key}: {value}" for key, value in drafted.found.items())
+        print(f"The config is as it was. To go with this export, it needs:{lines}")
     print(f"Check them, set `grid` and `history`, then run `dense train -c {folder / 'config.yaml'}`.")
 
 

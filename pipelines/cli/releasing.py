@@ -8,7 +8,7 @@ from typer import Exit, Option
 
 from dense_ml.errors import DenseError, InputError
 from pipelines.cli.options import DEFAULT, Closed, ConfigName, Named, Opened, Overrides, Reason, Stage, open_project
-from pipelines.plumbing.output import print_models
+from pipelines.plumbing.output import print_models, print_topology_use
 
 
 def promote(
@@ -78,6 +78,7 @@ def models(
 ) -> None:
     """List topologies, versions, stages and errors."""
     from pipelines.models import list_models
+    from pipelines.plumbing.topology_use import most_used
 
     project = open_project(config, overrides)
     topology = project.topology(opened, closed, named)
@@ -87,6 +88,8 @@ def models(
         print(json.dumps(entries, indent=2))
     elif entries:
         print_models(entries, everything=every or chosen)
+        if not chosen:
+            print_topology_use(most_used(project), project.registry)
     else:
         print(
             f"No model yet. Run `{project.registry.command('finetune' if topology.switched else 'train', topology)}`."

@@ -10,10 +10,12 @@ from dense_ml.estimation.estimator import Estimator
 from dense_ml.field.archive import Archive
 from dense_ml.field.sampling import PAIRING_S, read_archive
 from dense_ml.field.scoring import FEWEST_SCORED_PAIRS
+from dense_ml.field.switched_archive import carried
 from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.records.snapshot_file import read_snapshots, sound_snapshots
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.validation.profile import Profile
+from pipelines.generate import ensemble_of
 from pipelines.plumbing.project import Project
 
 log = logging.getLogger(__name__)
@@ -38,7 +40,10 @@ def open_archive(
     *,
     must_meet: bool,
 ) -> Archive:
-    """Unless they `must_meet`, snapshots of another time are passed over with a warning."""
+    """Unless they `must_meet`, snapshots of another time are passed over with a warning.
+
+    Whatever the config's switching log puts in another topology is carried to the estimator's.
+    """
     file = FrameFile(path, estimator.placement, project.channel_map(channels), project.config.reading)
     comparable = snapshots is not None and snapshots.from_zero == file.from_zero
     archive = read_archive(file, estimator.placement, snapshots if comparable else None)
@@ -53,7 +58,10 @@ def open_archive(
         if must_meet:
             raise InputError(f"{problem} Export the same period in both, and check their time zones.")
         log.warning("%s So the frames are used alone.", problem)
-    return archive
+    if not project.config.switching:
+        return archive
+    switching = project.switching(from_zero=file.from_zero, date_order=file.date_order)
+    return carried(archive, switching, estimator, estimator.ensemble or ensemble_of(project))
 
 
 def _refuse_radians(archive: Archive, estimator: Estimator, file: FrameFile) -> None:

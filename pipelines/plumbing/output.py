@@ -17,9 +17,11 @@ if TYPE_CHECKING:
 
     from dense_ml.field.scoring import Score
     from dense_ml.models.metrics import Errors
+    from pipelines.plumbing.topology_use import Use
     from pipelines.train import Registered
+    from registry.versions import Registry
 
-_ROWS_SHOWN = 15
+_ROWS_SHOWN, _USES_SHOWN = 15, 5
 _MOST_BRANCHES_IN_A_ROW = 4
 
 
@@ -143,6 +145,15 @@ def print_models(models: list[dict[str, Any]], *, everything: bool) -> None:
         print(f"Parent since replaced ({len(orphans)}): {listing(orphans, 4)}. Fine-tune them again.")
     if hidden:
         print(f"{hidden} more versions: see them with --all, or one topology's with --open.")
+
+
+def print_topology_use(uses: Sequence["Use"], registry: "Registry") -> None:
+    if not uses:
+        return
+    print(f"\nThe most used of the {len(uses):,} topologies that have no version of their own:", end="")
+    rows = ((use.topology.description, f"{use.frames:,}", f"{use.hours:,.0f}") for use in uses[:_USES_SHOWN])
+    print_table(("Topology", "frames estimated", "hours in the log"), rows)
+    print(f"To give the first one: {registry.command('finetune --to production', uses[0].topology)}")
 
 
 def _model_row(model: dict[str, Any], version: dict[str, Any]) -> list[object]:

@@ -80,7 +80,12 @@ class Project:
         return replace(history, switching=self.switching(from_zero=history.from_zero))
 
     def switching(
-        self, start: Topology = BASE, log: Path | None = None, *, from_zero: bool = False, date_order: str | None = None
+        self,
+        start: Topology = BASE,
+        log: Path | None = None,
+        *,
+        from_zero: bool | None = False,
+        date_order: str | None = None,
     ) -> "Switching":
         """By this `log`, or else the config's, from `start` on. The options are those of the times that it is for."""
         from dense_ml.grid.switching import Switching

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from pipelines.reproduce import accuracy, anchoring, field, robustness, three_bus
+from pipelines.reproduce import accuracy, anchoring, field, operated, robustness, three_bus
 from pipelines.reproduce.lab import Lab
 from pipelines.reproduce.results import Results
 
@@ -41,6 +41,15 @@ own reference, since real angles turn and wrap. It gets fresh noise in every epo
 """
 
 EXPERIMENTS = {
+    "operated": Experiment(
+        "A grid as it is operated",
+        operated.operated,
+        "The `ieee118-operated` preset: 11 PMUs, and [a modelled year](operated.md#the-modelled-year) in which plants "
+        "start and stop and some lines are always out. Models get its loads, generation and switching log, and no "
+        "measurement. Each seed has four [modelled worlds](uncertainty.md#the-modelled-world) that differ from the "
+        "case, and ± is the standard deviation over those, on every 53rd held-out hour. The second row is a model in "
+        "which every unit always runs, used in every topology, so its frames are `stale`.",
+    ),
     "field": Experiment(
         "A grid that differs from its case",
         field.field,

@@ -18,6 +18,7 @@ from dense_ml.cases.loading import load_grid
 from dense_ml.grid.powerflow import Injections, solve_power_flows
 from dense_ml.grid.topology import BASE, find_branch
 from dense_ml.pmu.placement import place_pmus
+from dense_ml.scenarios.uncertainty import has_taps
 from dense_ml.settings import PowerFlowSettings
 from pipelines.plumbing.project import Project
 from tests.physics import pypower
@@ -94,6 +95,30 @@ def write_raw(version=33, *, load_at_30=90, stored=None, more_buses=""):
 
 def base_flow(grid):
     return solve_power_flows(grid, Injections.of_case(grid), PowerFlowSettings(switch_shunts=False))[0, grid.bus_nodes]
+
+
+def test_a_raw_line_between_two_base_voltages_keeps_its_own_charging():
+    """Otherwise it has shunts that undo a ratio, and the uncertainty would vary those as charging."""
+    alike, text = load_grid(write_raw()).branches, write_raw().read_text("cp1252")
+    number, name, kv, *_ = BUSES[1]
+    Path("case.raw").write_text(text.replace(f"{number},'{name}',{kv},", f"{number},'{name}',{kv / 3},"), "cp1252")
+    apart = load_grid(Path("case.raw"))
+    assert apart.base_kv[apart.node_of[number]] == pytest.approx(kv / 3)
+    for part in ("impedance_pu", "from_shunt_pu", "to_shunt_pu", "ratio"):
+        np.testing.assert_allclose(getattr(apart.branches, part), getattr(alike, part), atol=1e-8)
+    assert np.array_equal(has_taps(apart), has_taps(load_grid(write_raw())))
+
+
+def test_a_raw_unit_that_is_off_is_kept_and_changes_no_flow():
+    flow, text = base_flow(load_grid(write_raw())), write_raw().read_text("cp1252")
+    spare = "30,'2 ',0,0,25,-15,1.01,0,100,0,1,0,0,1,0,100,60,12\n20,'1 ',70,"
+    Path("case.raw").write_text(text.replace("20,'1 ',70,", spare), "cp1252")
+    grid = load_grid(Path("case.raw"))
+    (off,) = np.flatnonzero(~grid.units.is_on)
+    limits = [getattr(grid.units, name)[off] for name in ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar")]
+    assert (grid.units.node[off], limits) == (grid.node_of[30], [12, 60, -15, 25])
+    assert grid.units.set_point_pu[off] == pytest.approx(1.01)
+    np.testing.assert_allclose(base_flow(grid), flow)
 
 
 @pytest.mark.parametrize("version", [32, 33, 34, 35])

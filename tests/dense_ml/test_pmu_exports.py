@@ -37,7 +37,7 @@ def test_each_layout_gives_the_clean_frames(estimator, frames, layout, monkeypat
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_draft_finds_each_channel_and_invents_no_magnitudes_unit(estimator, frames, layout):
     true = {channel: (source, unit) for source, channel, unit in layout(frames[:5], EXPORT)}
-    drafted = {row.channel: row for row in draft_map(EXPORT, estimator.placement, READING) if row.channel}
+    drafted = {row.channel: row for row in draft_map(EXPORT, estimator.placement.phasors, READING) if row.channel}
     assert set(drafted) == set(true)
     for channel, (source, unit) in true.items():
         assert drafted[channel].source.endswith(source)
@@ -46,7 +46,7 @@ def test_a_draft_finds_each_channel_and_invents_no_magnitudes_unit(estimator, fr
 
 def test_a_drafted_name_is_no_formula_and_still_matches(estimator, frames):
     frames.rename(columns={"V_8_mag": "=V 8 mag (pu)"}).to_csv(EXPORT, index=False)
-    MAP.write_text(as_csv(draft_map(EXPORT, estimator.placement, READING)))
+    MAP.write_text(as_csv(draft_map(EXPORT, estimator.placement.phasors, READING)))
     assert "\n'=V 8 mag (pu),V_8_mag,pu" in MAP.read_text()
     assert_same(read(estimator, read_channel_map(MAP, READING)), frames)
 
@@ -127,7 +127,7 @@ def three_phase(frames, phasor, name):
 
 def through_its_draft(estimator, table):
     table.to_csv(EXPORT, index=False)
-    MAP.write_text(as_csv(draft_map(EXPORT, estimator.placement, READING)))
+    MAP.write_text(as_csv(draft_map(EXPORT, estimator.placement.phasors, READING)))
     return read(estimator, read_channel_map(MAP, READING))
 
 
@@ -169,7 +169,7 @@ def test_three_phases_become_positive_sequence_even_with_one_missing(estimator, 
 )
 def test_a_draft_knows_common_names_for_phases_and_sequences(estimator, names, expected):
     EXPORT.write_text(f"time,{names}\n0.0{',1' * len(names.split(','))}\n")
-    rows = draft_map(EXPORT, estimator.placement, READING)
+    rows = draft_map(EXPORT, estimator.placement.phasors, READING)
     assert ",".join(row.channel and row.channel + row.phase for row in rows) == expected
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dense_ml.grid.topology import BASE
+from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.stream.configuration import Configuration, PhasorChannel, Station
 from dense_ml.stream.data import Data, StationData, encode_data
@@ -26,6 +26,7 @@ from pipelines.generate import prepare
 from pipelines.live.server import serving
 from pipelines.plumbing.project import Project
 from pipelines.replay import file_playlist
+from registry.usage import frames_answered
 from tests.dense_ml.test_stream_codec import tshark, tsharks_phasors
 from tests.support import DENSE, background, dense, free_port, wait_for
 
@@ -138,18 +139,35 @@ def test_it_follows_production_and_keeps_its_model_when_the_new_one_or_the_regis
         wait_for(lambda: "keeping" not in problems())
 
 
-def test_a_breaker_change_is_stale_until_its_model_has_been_fine_tuned(tiny):
+def test_the_live_service_follows_the_log_and_derives_off_the_frame_path(tiny):
+    topology = Topology.of(["6-7"])
+    sample_frames(prepare(tiny, tiny.dataset_spec(topology)).dataset, 100).table().to_csv(FILE, index=False)
+    # The frames are of 2026-01-01, and by the server's own clock the branch has closed again.
+    Path("log.csv").write_text("timestamp,branch,state\n2025-12-01T00:00Z,6-7,open\n2026-02-01T00:00Z,6-7,closed\n")
+    with live("switching=log.csv", "live.finetune=false", "live.validate_every_s=0.5") as (web, engine):
+        wait_for(lambda: web.get("/state").json()["status"] == "ok")
+        state, health = web.get("/state").json(), web.get("/health").json()
+        assert (state["topology"], state["answered_by"]) == ("open-6-7", "tiny-base v1 (derived)")
+        assert (health["derived"], health["stale"]) == (True, False)
+        flows = web.get("/flows").json()
+        assert flows["p_mw"][flows["branches"].index("6-7")] == 0 < flows["p_mw_std"][0]
+        assert wait_for(lambda: web.get("/health").json()["validation"]["checked_at"])
+        assert not any(engine.metrics.dropped.values())
+    assert frames_answered(tiny.registry)[topology] > 0
+
+
+def test_a_breaker_change_is_derived_until_its_model_has_been_fine_tuned(tiny):
     def seen():
         state = web.get("/state").json()
-        return state["topology"], state["model"], state["status"] in ("stale", "unreliable")
+        return state["topology"], state["answered_by"], web.get("/health").json()["stale"]
 
     with live("live.validate_every_s=999") as (web, _):
         assert web.post("/breakers", json={"branch": "7-6", "state": "open"}).json() == {
             "topology": "open-6-7",
             "stale": True,
         }
-        wait_for(lambda: seen() == ("open-6-7", "tiny-base", True))
-        wait_for(lambda: seen() == ("open-6-7", "tiny-open-6-7", False))
+        wait_for(lambda: seen() == ("open-6-7", "tiny-base v1 (derived)", False))
+        wait_for(lambda: seen() == ("open-6-7", "tiny-open-6-7 v1", False))
         assert web.post("/breakers", json={"branch": "6-7", "state": "closed"}).json() == {
             "topology": "base",
             "stale": False,

@@ -111,7 +111,7 @@ def test_a_log_that_closes_one_branch_and_opens_two_is_followed_in_files_and_liv
     table[:ROWS].to_csv("frames.csv", index=False)
     dense("estimate", "frames.csv", "-o", "out.parquet", "--switching", "log.csv", *C)
     last = pd.read_parquet("out.parquet").iloc[-1]
-    assert (last["status"], last["dead"], last["vm_117"]) == ("stale", "117", 0)
+    assert (last["answered_by"], last["dead"], last["vm_117"]) == ("ieee118-base v1 (derived)", "117", 0)
 
 
 def test_what_an_open_branch_reads_does_not_blind_the_watch_for_outages():

@@ -10,9 +10,10 @@ function anchorText({ age_s, disagreement }) {
   return `${age}; ${misses.filter(Boolean).join(", ")}`;
 }
 
-function pmuItem({ bus, flagged_share }, dead, live) {
+function pmuItem({ bus, flagged_share }, { dead, unseen }, live) {
   const bad = Object.keys(flagged_share).filter(channel => flagged_share[channel] > 0.1);
   if (!live || dead.includes(bus)) return element("li", `Bus ${bus}: ${live ? "dead" : "no data"}`, "unknown");
+  if (unseen.includes(bus)) return element("li", `Bus ${bus}: in another island`, "unknown");
   if (!bad.length) return element("li", `Bus ${bus}: ok`);
   return element("li", `Bus ${bus}: ${bad.length > 4 ? `${bad.length} channels` : bad.join(" ")}`, "bad");
 }
@@ -20,10 +21,10 @@ function pmuItem({ bus, flagged_share }, dead, live) {
 export function showHealth(health, live) {
   const { median, p99, frame_period } = health.latency_ms;
   byId("topology").textContent = health.topology + (health.finetuning ? " (fine-tuning)" : "");
-  byId("model").textContent = `${health.model} v${health.version}`;
+  byId("model").textContent = `${health.model} v${health.version}${health.derived ? " (derived)" : ""}`;
   byId("latency").textContent = median === null ? "–" : `${median.toFixed(1)}, ${p99.toFixed(1)} of ${frame_period.toFixed(1)} ms`;
   byId("anchor").textContent = anchorText(health.anchor);
   byId("attention").hidden = !health.problems.length;
   byId("problems").replaceChildren(...health.problems.map(problem => element("li", problem)));
-  byId("pmus").replaceChildren(...health.pmus.map(pmu => pmuItem(pmu, health.dead, live)));
+  byId("pmus").replaceChildren(...health.pmus.map(pmu => pmuItem(pmu, health, live)));
 }
