@@ -122,7 +122,8 @@ class Ensemble:
 
     def _mended_by(self, spec: DatasetSpec, executor: Executor | None) -> "Ensemble":
         everywhere, nodes, branches = spec.seen_everywhere, self.grid.node_count, len(self.grid.branches.ratio)
-        past_states, frame = PastStates(everywhere, executor), LocalFrame(self.grid, np.array(everywhere.positions))
+        past_states = PastStates(everywhere, executor, tells=False)
+        frame = LocalFrame(self.grid, np.array(everywhere.positions))
         at_pmus = sorted(side * branches + index for index, side in currents_at(self.grid, spec.pmus).values())
         mending = {}
         for split in SPLITS:

@@ -45,10 +45,12 @@ _MOST_DEVIATIONS = 4
 class PastStates:
     """Mends a dataset's splits. The training split must come first, since the update is fitted to it."""
 
-    def __init__(self, spec: DatasetSpec, executor: Executor | None) -> None:
+    def __init__(self, spec: DatasetSpec, executor: Executor | None, *, tells: bool = True) -> None:
+        """Unless it `tells`, it says nothing of what it finds, as when that has been said of the dataset."""
+        self._tells = tells
         self._spec, self._exact, self._executor = spec, replace(spec, uncertainty=EXACT), executor
         self._frame = LocalFrame(apply_topology(spec.grid, spec.topology), np.array(spec.positions))
-        self._real = _RealErrors.of(self._exact, executor)
+        self._real = _RealErrors.of(self._exact, executor, tells)
         self._update: _Update | None = None
 
     def mend(self, split: str, scenarios: Injections, flows: Flows) -> Flows:
@@ -61,7 +63,8 @@ class PastStates:
         assumed[:, nodes : 2 * nodes] = wrap(assumed[:, nodes : 2 * nodes])
         if self._update is None:
             self._update = _Update.fit(assumed[~np.isnan(assumed[:, 0])], real, self._observed)
-            log.info("%s", self._update.describe(real, spec.history.source))
+            if self._tells:
+                log.info("%s", self._update.describe(real, spec.history.source))
         update, assumed = self._update, np.nan_to_num(assumed)
         random = random_stream(spec.seed, f"{split} past states")
         wanted = real.draw(scenarios.level(spec.grid), random)
@@ -93,7 +96,7 @@ class _RealErrors:
     error_variance: Array
 
     @classmethod
-    def of(cls, exact: DatasetSpec, executor: Executor | None) -> "_RealErrors":
+    def of(cls, exact: DatasetSpec, executor: Executor | None, tells: bool) -> "_RealErrors":
         history, grid = exact.history, exact.grid
         rows, snapshots = history.past_states(_MOST_SNAPSHOTS)
         flows = _as_the_case(exact, rows, executor)
@@ -102,7 +105,7 @@ class _RealErrors:
         is_dead = np.tile(apply_topology(grid, exact.topology).is_dead[grid.bus_nodes], 2)
         errors = misses(np.where(is_dead, np.nan, snapshots.states), flows)
         far = is_far_out(errors, 3 * own_error)
-        report_dropped(snapshots, far, "are diverged, or not of their row's loads")
+        report_dropped(snapshots, far & tells, "are diverged, or not of their row's loads")
         usable = ~far & ~np.isnan(flows).all(axis=1) & ~np.isin(rows, history.rows_of("test"))
         rows, errors = rows[usable], errors[usable]
         levels, given = history.injections.level(grid)[rows], (~np.isnan(errors)).sum(axis=0) >= _FEWEST_SNAPSHOTS

@@ -1,22 +1,23 @@
 """An archive that spans many topologies, carried to one model's.
 
-Each frame shows roughly what the loads and the generation were. Those are solved in the frame's topology and in the
-model's, and the frame and its snapshot are changed as the power flow changes. What the case has wrong stays in them.
+Each frame's loads and generation are solved in its own topology and in the model's, and the frame and its snapshot are
+changed as the power flow changes. What the case has wrong stays in them.
 """
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from sklearn.linear_model import Ridge
 
-from dense_ml.arrays import Array, from_polar, rectangular, to_polar, wrap
+from dense_ml.arrays import Array, from_polar, rectangular, to_polar
 from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.dataset.generation import measure
 from dense_ml.dataset.solving import solve_in
 from dense_ml.errors import InputError
 from dense_ml.estimation.estimator import Estimator
-from dense_ml.executor import ThreadExecutor, usable_cores
+from dense_ml.executor import ThreadExecutor, in_order, usable_cores
 from dense_ml.field.archive import Archive
 from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.powerflow import Injections
@@ -24,73 +25,88 @@ from dense_ml.grid.switching import Switching
 from dense_ml.grid.topology import Topology, apply_topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.progress import progress
+from dense_ml.records.history import History
 
 log = logging.getLogger(__name__)
 
-# The first guess is from a frame that is still in its own topology.
-_ROUNDS = 3
+_NEAREST_ROW_NS = 30 * 60 * 10**9
+# Where the history has no row, a frame is read for its loads and carried by turns, and must then stand still.
+_ROUNDS, _SETTLED = 4, 0.01
 # A phasor is carried by a factor, which keeps its instrument's faults. Past this it would be mostly its noise.
 _LARGEST_FACTOR = 4.0
 
 
-def carried(archive: Archive, switching: Switching, model: Estimator, ensemble: Ensemble) -> Archive:
-    """Frames that have no power flow in both topologies are left out. An open branch's current stays missing."""
+def carried(archive: Archive, switching: Switching, model: Estimator, ensemble: Ensemble, history: History) -> Archive:
+    """Frames that cannot be carried are left out. An open branch's current stays missing."""
     both, own = Frames.joined([archive.frames, archive.paired]), model.placement.switching
     times_ns, first, again = np.unique(both.times_ns, return_index=True, return_inverse=True)
-    elsewhere = {each: rows for each, rows in switching.rows_by_topology(times_ns).items() if each != own}
-    if not elsewhere:
+    elsewhere = np.flatnonzero([switching.at(time_ns) != own for time_ns in times_ns])
+    if not len(elsewhere):
         return archive
-    factors, changes = _Carrier(model, ensemble).changes(from_polar(both.polar[first]), elsewhere)
-    polar, kept = to_polar(from_polar(both.polar) * factors[again]), np.isfinite(changes[again]).sum(axis=1) > 0
-    count, moved = len(archive.frames), sum(map(len, elsewhere.values()))
-    if not kept[:count].any():
+    carrier, readings = _Carrier(model, ensemble, switching), from_polar(both.polar[first])
+    factors, changes = np.ones_like(readings), np.zeros((len(readings), 2 * len(model.placement.buses)))
+    rows = _rows_near(history, times_ns[elsewhere], both.from_zero)
+    known, unknown = elsewhere[rows >= 0], elsewhere[rows < 0]
+    with progress("Carrying frames to the model's topology", 1 + _ROUNDS) as report:
+        if len(known):
+            factors[known], changes[known] = carrier.changes(times_ns[known], history.injections[rows[rows >= 0]])
+        if len(unknown):
+            factors[unknown], changes[unknown] = carrier.guessed_changes(times_ns[unknown], readings[unknown], report)
+
+    is_lost, count = np.isfinite(changes).sum(axis=1) == 0, len(archive.frames)
+    log.info("%s: %d frames of other topologies are carried to %s.", archive.name, len(elsewhere), own.name)
+    if is_lost[again[:count]].all():
         raise InputError(f"No frame of {archive.name} has a power flow in its topology. Check the switching log.")
-    log.info("%s: %d frames, in %d other topologies, are carried to %s.", archive.name, moved, len(elsewhere), own.name)
-    if lost := int(np.isnan(changes).all(axis=1).sum()):
-        log.warning("%s: %d frames have no power flow in their topology, and are left out.", archive.name, lost)
-    frames = replace(both, polar=polar)
+    if is_lost.any():
+        log.warning("%s: %d frames fit no power flow in their topology, and are left out.", archive.name, is_lost.sum())
+    frames, kept = replace(both, polar=to_polar(from_polar(both.polar) * factors[again])), ~is_lost[again]
     snapshots = replace(archive.snapshots, states=archive.snapshots.states + changes[again[count:]])
-    pairs = kept[count:]
-    return replace(
-        archive, frames=frames[:count][kept[:count]], paired=frames[count:][pairs], snapshots=snapshots[pairs]
-    )
+    paired, snapshots = frames[count:][kept[count:]], snapshots[kept[count:]]
+    return replace(archive, frames=frames[:count][kept[:count]], paired=paired, snapshots=snapshots)
+
+
+def _rows_near(history: History, times_ns: Array, from_zero: bool) -> Array:
+    """The history's row for each time; -1 if it has none, or if most of its generation is only modelled."""
+    if history.times_ns is None or history.from_zero != from_zero or history.assumed is None:
+        return np.full(len(times_ns), -1)
+    gen_mw = history.injections.gen_p_mw.mean(axis=0)
+    sides = (np.searchsorted(history.times_ns, times_ns) - [[1], [0]]).clip(0, len(history.times_ns) - 1)
+    distances = np.abs(history.times_ns[sides] - times_ns)
+    is_near = (distances.min(axis=0) <= _NEAREST_ROW_NS) & (gen_mw[history.assumed[1]].sum() < gen_mw.sum() / 2)
+    return np.where(is_near, np.choose(distances.argmin(axis=0), sides), -1)
 
 
 class _Carrier:
-    def __init__(self, model: Estimator, ensemble: Ensemble) -> None:
-        self._model, self._executor = model, ThreadExecutor(usable_cores())
-        self._simulation = simulation = replace(ensemble.simulation, topology=model.placement.switching)
-        self._nodes = apply_topology(simulation.grid, simulation.topology).live_bus_nodes
-        flows = ensemble.flows(simulation, "train", self._executor)
-        features = model.test.reference.features(measure(simulation, "train", flows).measured)[0]
-        scenarios = ensemble.scenarios["train"].values()[flows.solved]
-        self._regression, self._range = Ridge(1e-6).fit(features, scenarios), (scenarios.min(0), scenarios.max(0))
+    """Its results are what multiplies each frame's phasors, and what is added to its states; NaN where nothing can."""
 
-    def changes(self, readings: Array, elsewhere: dict[Topology, Array]) -> tuple[Array, Array]:
-        """What multiplies each frame's phasors, and what is added to its states. Both are NaN where nothing can."""
-        factors, changes = np.ones_like(readings), np.zeros((len(readings), 2 * len(self._nodes)))
-        rows = np.concatenate(list(elsewhere.values()))
-        parts = np.split(np.arange(len(rows)), np.cumsum([len(each) for each in elsewhere.values()])[:-1])
-        opened = np.array(self._model.placement.channel_branches[0::2])
-        for topology, own in elsewhere.items():
-            factors[np.ix_(own, np.isin(opened, list(topology.switched ^ self._simulation.topology.switched)))] = np.nan
-        with progress("Carrying frames to the model's topology", _ROUNDS * len(parts)) as report:
-            for number in range(_ROUNDS):
-                screened = self._model.screen(to_polar(readings[rows] * factors[rows]))
-                guess = self._regression.predict(rectangular(screened.phasors)).clip(*self._range)
-                injections = Injections(*np.hsplit(guess, 3))
-                here, phasors_here = self._solve((self._simulation.topology, injections))
-                tasks = [(topology, injections[part]) for topology, part in zip(elsewhere, parts, strict=True)]
-                for done, (index, solved) in enumerate(self._executor.map(self._solve, tasks), 1):
-                    if isinstance(solved, Exception):
-                        raise solved
-                    part, (there, phasors_there) = parts[index], solved
-                    with np.errstate(all="ignore"):
-                        factor, turn = phasors_here[part] / phasors_there, np.angle(here[part] / there)
-                    factors[rows[part]] = np.where(np.abs(factor) < _LARGEST_FACTOR, factor, np.nan)
-                    change = np.hstack([np.abs(here[part]) - np.abs(there), wrap(turn)])
-                    changes[rows[part]] = np.where(np.tile(there == 0, 2), np.nan, change)
-                    report(number * len(parts) + done)
+    def __init__(self, model: Estimator, ensemble: Ensemble, switching: Switching) -> None:
+        self._model, self._ensemble, self._switching = model, ensemble, switching
+        self._simulation = replace(ensemble.simulation, topology=model.placement.switching)
+        self._nodes = apply_topology(ensemble.grid, model.placement.switching).live_bus_nodes
+        self._executor = ThreadExecutor(usable_cores())
+
+    def changes(self, times_ns: Array, injections: Injections) -> tuple[Array, Array]:
+        in_force = self._switching.rows_by_topology(times_ns)
+        tasks = [(self._simulation.topology, injections), *((each, injections[at]) for each, at in in_force.items())]
+        (here, phasors_here), *solved = in_order(self._executor, self._solve, tasks)
+        order = np.argsort(np.concatenate(list(in_force.values())))
+        there, phasors_there = (np.vstack(parts)[order] for parts in zip(*solved, strict=True))
+        with np.errstate(all="ignore"):
+            factors, changes = phasors_here / phasors_there, np.hstack([abs(here) - abs(there), np.angle(here / there)])
+        changes[np.tile(there == 0, 2)] = np.nan
+        return np.where(np.abs(factors) < _LARGEST_FACTOR, factors, np.nan), changes
+
+    def guessed_changes(self, times_ns: Array, readings: Array, report: Callable[[int], None]) -> tuple[Array, Array]:
+        model, flows = self._model, self._ensemble.flows(self._simulation, "train", self._executor)
+        features = model.test.reference.features(measure(self._simulation, "train", flows).measured)[0]
+        scenarios = self._ensemble.scenarios["train"].values()[flows.solved]
+        regression, factors, changes = Ridge(1e-6).fit(features, scenarios), np.ones(1), np.zeros(1)
+        for done in range(1, 1 + _ROUNDS):
+            guess = regression.predict(rectangular(model.screen(to_polar(readings * factors)).phasors))
+            guess, before = guess.clip(scenarios.min(axis=0), scenarios.max(axis=0)), changes
+            factors, changes = self.changes(times_ns, Injections(*np.hsplit(guess, 3)))
+            report(1 + done)
+        changes[(np.abs(changes - before) > _SETTLED).any(axis=1)] = np.nan
         return factors, changes
 
     def _solve(self, task: tuple[Topology, Injections]) -> tuple[Array, Array]:

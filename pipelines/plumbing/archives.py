@@ -61,7 +61,7 @@ def open_archive(
     if not project.config.switching:
         return archive
     switching = project.switching(from_zero=file.from_zero, date_order=file.date_order)
-    return carried(archive, switching, estimator, estimator.ensemble or ensemble_of(project))
+    return carried(archive, switching, estimator, estimator.ensemble or ensemble_of(project), project.history)
 
 
 def _refuse_radians(archive: Archive, estimator: Estimator, file: FrameFile) -> None:

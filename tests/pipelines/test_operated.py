@@ -13,6 +13,7 @@ from dense_ml.dataset.past_states import PastStates
 from dense_ml.dataset.world import World, WorldSizes
 from dense_ml.estimation.derivation import derive
 from dense_ml.estimation.evaluation import coverage
+from dense_ml.field.switched_archive import carried
 from dense_ml.grid.flows import MW
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.metrics import Errors
@@ -155,6 +156,16 @@ def test_an_archive_is_carried_to_the_models_topology_and_a_derived_estimator_ke
     raw = snapshots.states[np.isin(snapshots.times_ns, archive.snapshots.times_ns)]
     after, before = (np.nanmean(np.abs(misses(states, true))[:, 118:]) for states in (archive.snapshots.states, raw))
     assert after < before / 5
+    # With no history of that time, the frames themselves say what the loads were.
+    uncarried = open_archive(
+        project.with_config(switching=None), Path("archive.csv"), blind, None, snapshots, must_meet=True
+    )
+    guessed = carried(uncarried, project.switching(), blind, blind.ensemble, replace(project.history, times_ns=None))
+    true = as_base.states[np.isin(as_base.frames.times_ns, guessed.snapshots.times_ns)]
+    assert (
+        len(true) > 0.8 * len(hours)
+        and np.nanmean(np.abs(misses(guessed.snapshots.states, true))[:, 118:]) < before / 3
+    )
 
     out = dense("calibrate", "archive.csv", "--snapshots", "snapshots.csv", "--set", "switching=log.csv", *C).out
     assert "I_8_9: reversed" in out and out.count("Check ") == 1
