@@ -47,6 +47,8 @@ class Prepared:
     def warn(self) -> None:
         if dead := self.dataset.placement.dead_buses:
             log.info("%s: cut off, and reported as dead: bus %s.", self.name, listing(dead))
+        if unseen := self.dataset.placement.unseen_buses:
+            log.info("%s: in an island of their own, and reported as unseen: bus %s.", self.name, listing(unseen))
         if self.dataset.warning:
             log.warning("%s: %s", self.name, self.dataset.warning)
 

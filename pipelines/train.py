@@ -9,6 +9,7 @@ from dense_ml.arrays import to_polar
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.evaluation import Evaluation, HeldOut
 from dense_ml.estimation.plots import plot_error_by_bus, plot_error_by_hops
+from dense_ml.estimation.storage import VERSION_FILE
 from dense_ml.executor import Executor
 from dense_ml.field.archive import Archive
 from dense_ml.field.plots import instrument_table, plot_instruments
@@ -134,5 +135,8 @@ def register(run: Run, project: Project, scored: Scored, origin: str, tags: dict
     with registry.exclusive(topology):
         twins = [v for v in registry.versions(topology) if "sweep" in tags and v.tags.get("sweep") == tags["sweep"]]
         version = twins[0] if twins else registry.register(topology, run.id, model_id, tags, description)
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, VERSION_FILE).write_text(str(version), encoding="utf-8")
+        run.record.model_file(Path(scratch, VERSION_FILE))
     run.record.describe(f"Registered as {version}. {description}")
     return version

@@ -49,6 +49,7 @@ class ConditionalTest:
     threshold: float
     fewest_good: int
     shift: Array | float = 0.0  # complex: how far the field's mean phasors are from the simulation's
+    at_times_idle: tuple[int, ...] = ()  # phasors that rightly read zero, as a plant's current does while it is off
 
     def calibrated(self, clean: Array, false_alarm_rate: float) -> "ConditionalTest":
         """With the threshold that flags this share of clean frames: the Gaussian one, or more if tails are heavy."""
@@ -114,7 +115,9 @@ class ConditionalTest:
 
     @cached_property
     def _is_live(self) -> Array:
-        return self.ordinary.typical_size() > _SMALLEST_LIVE_PU
+        is_live = self.ordinary.typical_size() > _SMALLEST_LIVE_PU
+        is_live[list(self.at_times_idle)] = False
+        return is_live
 
     @cached_property
     def _priors(self) -> tuple[kernel.Prior, kernel.Prior]:

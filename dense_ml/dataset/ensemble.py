@@ -36,7 +36,7 @@ _FEWEST_SOLVED = {"train": 0.5, "validation": 0.5, "test": 0.5, "events": 0.1}
 
 @dataclass(frozen=True, eq=False)
 class ByteTable:
-    """A table in a byte a value. Each column's lowest value is kept exactly, so a plant that is off stays off."""
+    """A table in a byte a value. Zero stays zero, so a plant that is off stays off."""
 
     lowest: Array
     step: Array
@@ -44,9 +44,10 @@ class ByteTable:
 
     @classmethod
     def of(cls, table: Array) -> "ByteTable":
-        lowest, step = table.min(axis=0), np.ptp(table, axis=0) / 255
+        lowest, step = table.min(axis=0), np.ptp(table, axis=0) / 254
         varies = step > 0
-        return cls(lowest, step, np.rint((table - lowest)[:, varies] / step[varies]).astype(np.uint8))
+        lowest[varies] = np.floor(lowest[varies] / step[varies]) * step[varies]
+        return cls(lowest, step, np.rint((table - lowest)[:, varies] / step[varies]).clip(0, 255).astype(np.uint8))
 
     def values(self) -> Array:
         table, varies = np.tile(self.lowest, (len(self.steps), 1)), self.step > 0

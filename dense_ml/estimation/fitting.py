@@ -26,10 +26,13 @@ _EVENT_WIDENING = 3.0
 _STORED_FRAMES, _STORED_PHASORS = 7500, 2_500_000
 _SMALLEST_STD = 1e-6
 _MOST_MODES = 128
+# A current is idle below this share of its usual size, and is so at times if it is in this share of the frames.
+_IDLE_SHARE, _IDLE_FRAMES = 0.005, 0.005
 
 
 def fit_test(problem: Problem, settings: BadDataSettings) -> ConditionalTest:
     dataset = problem.dataset
+    idle = np.abs(dataset.train.true) < _IDLE_SHARE * problem.linear.typical_size()
     test = ConditionalTest(
         ordinary=problem.linear,
         wide=LinearModel.fit(dataset.events, problem.reference, dataset.noise, _EVENT_WIDENING, dataset.error_spread),
@@ -37,6 +40,7 @@ def fit_test(problem: Problem, settings: BadDataSettings) -> ConditionalTest:
         noise_per_square=noise_moments(dataset.noise, dataset.error_spread)[1].mean(axis=0),
         threshold=math.inf,
         fewest_good=math.ceil(settings.min_good_share * len(dataset.placement.phasors)),
+        at_times_idle=tuple(np.flatnonzero(idle.mean(axis=0) > _IDLE_FRAMES).tolist()),
     )
     return test.calibrated(dataset.validation.measured, settings.false_alarm_rate)
 

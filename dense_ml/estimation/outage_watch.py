@@ -78,6 +78,7 @@ def _idle_branches(frames: Frames, estimator: Estimator) -> list[str]:
     """Branches that usually carry current, and read none at two PMUs. One dead channel alone proves nothing."""
     phasors = estimator.placement.phasors
     usually_live = estimator.test.ordinary.typical_size() > 10 * _IDLE_PU
+    usually_live[list(estimator.test.at_times_idle)] = False
     idle = usually_live & (np.mean(np.abs(_magnitudes(frames, phasors)) < _IDLE_PU, axis=0) > 0.9)
     dead_pmus = {name[2:] for name in np.array(phasors)[idle] if name.startswith("V")}
     ends = [str(branch_of(n)) for n in np.array(phasors)[idle] if n[0] == "I" and n.split("_")[1] not in dead_pmus]

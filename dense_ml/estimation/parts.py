@@ -30,5 +30,5 @@ class Parts:
     error_modes: Array = field(default_factory=lambda: np.empty((0, 0)))
     ensemble: Ensemble | None = None  # models before format 4 have none, so nothing can be derived from them
     # These two are not stored.
-    origin: str = ""  # the version that it is, or was derived from
+    origin: str = "unnamed version"  # the version that it is, or was derived from
     is_derived: bool = False

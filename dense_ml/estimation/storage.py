@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import re
 from contextlib import suppress
 from dataclasses import asdict, fields
 from os import PathLike
@@ -32,7 +31,10 @@ from dense_ml.settings import BadDataSettings, ModelSettings
 FORMAT_VERSION = 4
 FOLDER_IN_MLFLOW_MODEL = Path("data", "estimator")
 
+# Beside MLflow's own file. It is added once the version has its number.
+VERSION_FILE = "version.txt"
 _ENSEMBLE_FILE = "ensemble.safetensors"
+_TEST_FIGURES = ("noise_per_square", "threshold", "fewest_good", "at_times_idle")
 _REAL_ARRAYS = ("noise", "spread", "spread_elsewhere", "state_offset", "slope_in", "slope_out")
 _COMPLEX_ARRAYS = ("gains", "doubts", "shift", "excess")
 
@@ -58,9 +60,7 @@ def save_estimator(estimator: Parts, folder: Path) -> None:
         "placement": estimator.placement.model_dump(),
         "model": estimator.network.settings.model_dump(),
         "bad_data": estimator.bad_data.model_dump(),
-        "test": {
-            name: np.asarray(getattr(test, name)).tolist() for name in ("noise_per_square", "threshold", "fewest_good")
-        },
+        "test": {name: np.asarray(getattr(test, name)).tolist() for name in _TEST_FIGURES},
         "has_ensemble": estimator.ensemble is not None,
         "calibration": calibration and {"source": calibration.source, "faults": list(map(asdict, calibration.faults))},
     }
@@ -127,11 +127,10 @@ def fingerprint(folder: Path) -> str:
 
 
 def _origin(path: Path) -> str:
-    """Only a registry knows a version's number. But MLflow's own file says which of its logged models this is."""
-    with suppress(OSError):
-        if found := re.search(r"(?m)^model_id: (m-\w+)$", (path.parent.parent / "MLmodel").read_text(encoding="utf-8")):
-            return f"models:/{found[1]}"
-    return path.name
+    """The version that it was registered as. An older model, or a run's copy, does not say."""
+    with suppress(OSError, ValueError):
+        return (path.parent.parent / VERSION_FILE).read_text(encoding="utf-8").strip()[:300]
+    return Parts.origin
 
 
 def _own_folder(folder: Path) -> Path:

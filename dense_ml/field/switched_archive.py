@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from sklearn.linear_model import Ridge
 
-from dense_ml.arrays import Array, from_polar, rectangular, to_polar
+from dense_ml.arrays import Array, from_polar, quietly, rectangular, to_polar
 from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.dataset.generation import measure
 from dense_ml.dataset.solving import solve_in
@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 _NEAREST_ROW_NS = 30 * 60 * 10**9
 # Where the history has no row, a frame is read for its loads and carried by turns, and must then stand still.
-_ROUNDS, _SETTLED = 4, 0.01
+_ROUNDS, _SETTLED = 6, 0.003
 # A phasor is carried by a factor, which keeps its instrument's faults. Past this it would be mostly its noise.
 _LARGEST_FACTOR = 4.0
 
@@ -106,7 +106,7 @@ class _Carrier:
             guess, before = guess.clip(scenarios.min(axis=0), scenarios.max(axis=0)), changes
             factors, changes = self.changes(times_ns, Injections(*np.hsplit(guess, 3)))
             report(1 + done)
-        changes[(np.abs(changes - before) > _SETTLED).any(axis=1)] = np.nan
+        changes[quietly(np.nanmean, np.abs(changes - before), axis=1) > _SETTLED] = np.nan
         return factors, changes
 
     def _solve(self, task: tuple[Topology, Injections]) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dense_ml.arrays import Array, blocks
+from dense_ml.arrays import Array
 from dense_ml.models.linear import LinearModel
 from dense_ml.models.network import BATCH_NORM_EPSILON, Network
 from dense_ml.settings import ModelSettings
@@ -64,8 +64,7 @@ class ResidualModel(StateModel):
 
     def __init__(self, settings: ModelSettings, linear: LinearModel, features: Array, states: Array) -> None:
         super().__init__(settings, linear, features, states)
-        misses = (np.abs(states[rows] - linear.predict(features[rows])).sum(axis=0) for rows in blocks(states))
-        residual = np.sum(list(misses), axis=0) / len(states)
+        residual = linear.mean_misses(features, states)
         typical = np.repeat([part.mean() for part in np.split(residual, 2)], len(residual) // 2)
         self.output_scale = _tensor(residual)
         self.register_buffer("gain", _tensor(linear.gain), persistent=False)

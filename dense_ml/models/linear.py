@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from dense_ml.arrays import Array, compact, rectangular, times
+from dense_ml.arrays import Array, blocks, compact, rectangular, times
 from dense_ml.dataset.data import Split
 from dense_ml.models.reference import AngleReference
 from dense_ml.pmu.noise import noise_moments
@@ -77,7 +77,7 @@ class LinearModel:
         covariance[imaginary, imaginary] += yy
         covariance[real, imaginary] += xy
         covariance[imaginary, real] += xy
-        blocks = diagonal_blocks(covariance)
+        own_blocks = diagonal_blocks(covariance)
 
         turn = TURN_RAD * rectangular(1j * phasors.mean(axis=0))
         covariance += np.outer(turn, turn)
@@ -89,7 +89,7 @@ class LinearModel:
             feature_mean=feature_mean,
             precision=precision,
             noise_variance=(xx + yy) / 2,
-            covariance_blocks=blocks,
+            covariance_blocks=own_blocks,
             state_mean=state_mean,
             state_spread=np.sqrt(squares / len(split)),
             gain=precision @ cross,
@@ -102,8 +102,8 @@ class LinearModel:
         rows = rectangular(directions)
         pulls = rows @ self.precision
         precision = self.precision - pulls.T @ linalg.solve(np.eye(len(rows)) + pulls @ rows.T, pulls, assume_a="pos")
-        blocks = self.covariance_blocks + diagonal_blocks(rows.T @ rows)
-        return replace(self, precision=np.ascontiguousarray(precision + precision.T) / 2, covariance_blocks=blocks)
+        wider = self.covariance_blocks + diagonal_blocks(rows.T @ rows)
+        return replace(self, precision=np.ascontiguousarray(precision + precision.T) / 2, covariance_blocks=wider)
 
     @cached_property
     def compact_gain(self) -> Array:
@@ -115,6 +115,11 @@ class LinearModel:
 
     def predict(self, features: Array) -> Array:
         return self.state_mean + times(features - self.feature_mean, self.compact_gain)
+
+    def mean_misses(self, features: Array, states: Array) -> Array:
+        """Its absolute error on these frames, by state."""
+        sums = (np.abs(states[rows] - self.predict(features[rows])).sum(axis=0) for rows in blocks(states))
+        return np.sum(list(sums), axis=0) / len(states)
 
     @property
     def phasor_variance(self) -> Array:

@@ -1,5 +1,7 @@
 """A trained network in another topology, without training: its hidden layers stay, and its last is fitted afresh."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 
@@ -10,18 +12,33 @@ from dense_ml.pmu.placement import Placement
 
 # As shares of the hidden signals' variance.
 _PENALTIES = (1e-4, 1e-3, 1e-2, 0.1, 1.0, np.inf)
+_MOST_GROWTH = 1.5
 
 
-def moved(parent: Network, trained_for: Placement, problem: Problem) -> Network:
+def _moved(parent: Network, trained_for: Placement, problem: Problem) -> Network:
     """With the problem's inputs and outputs, and its weights as they are."""
     placement = problem.dataset.placement
     network = parent.for_states(placement.states_among(trained_for.buses))
     return network.for_phasors(trained_for.phasors, placement.phasors, problem.linear)
 
 
+def rescaled(parent: Network, trained_for: Placement, problem: Problem) -> Network:
+    """The same, with its outputs at the size of what it must predict here."""
+    network, linear, train = _moved(parent, trained_for, problem), problem.linear, problem.dataset.train
+    scale = linear.state_spread
+    if parent.settings.family == "residual":
+        scale = linear.mean_misses(*problem.reference.pair(train.measured, train.states))
+        # Where the linear part misses far more than the parent's did, as when the parent took the case as exact,
+        # the excess is not what the parent learned, and its corrections must not grow with it.
+        keep = np.minimum(_MOST_GROWTH * network.weights["output_scale"] / np.maximum(scale, 1e-30), 1)
+        kept = {name: (network.weights[name].T * keep).T for name in ("output.weight", "output.bias")}
+        network = replace(network, weights=network.weights | kept)
+    return replace(network, weights=network.weights | {"output_scale": scale})
+
+
 def transferred(parent: Network, trained_for: Placement, problem: Problem) -> Network:
     """A residual network for the problem's topology. On its validation split it is no worse than the linear part."""
-    linear, train, start = problem.linear, problem.dataset.train, moved(parent, trained_for, problem)
+    linear, train, start = problem.linear, problem.dataset.train, _moved(parent, trained_for, problem)
     features, states = problem.reference.pair(train.measured, train.states)
     hidden = start.hidden(features, linear).astype(np.float64)
     centre = hidden.mean(axis=0)

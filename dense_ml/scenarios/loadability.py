@@ -23,7 +23,7 @@ _PROBES, _MOST_UNFIT = 240, 3
 _PROBES_AT_A_LEVEL = 32
 _VARIATIONS = (1.0, 0.5, 0.25, 0.1, 0.03)
 _DOUBTS = (1.0, 0.5, 0.25)
-_REACHES = (1.0, 0.3, 0.1, 0.0)
+_REACHES, _FURTHER_PU = (1.0, 0.3, 0.1), 0.05
 _LEVELS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 1.0, 1.05, 1.1)
 # A range of load this wide is worth more than variation between buses.
 _WIDE_ENOUGH, _WIDE_ENOUGH_IF_LARGE = 0.25, 0.09
@@ -55,14 +55,21 @@ class Carrier:
         case has it. None if there is none.
         """
         rows, switched = _spread_by_load(history.injections.level(self.grid)), self.power_flow.switch_shunts is True
-        most = self._with(commitment=False)._unfit(history.injections[rows], switched, len(rows)) + _MOST_UNFIT
-        tried = None
+        given, committed = history.injections[rows], self._with(commitment=True)
+        magnitudes = self._with(commitment=False)._magnitudes(given, switched, random_stream(0, "probes"))
+        is_fit = _is_within(magnitudes, _PLAUSIBLE_PU)
+        most = int(np.sum(~is_fit)) + _MOST_UNFIT
+        if not is_fit.any():
+            return 0.0
+        # No operator would stop a plant that the voltages need.
+        usual_pu = magnitudes[is_fit].min() - _FURTHER_PU, magnitudes[is_fit].max() + _FURTHER_PU
         for reach in _REACHES:
             probes = with_modelled_commitment(self.grid, history, reach).injections[rows]
-            is_new = tried is None or not np.array_equal(probes.gen_p_mw, tried.gen_p_mw)
-            if is_new and self._with(commitment=True)._unfit(tried := probes, switched, most) <= most:
+            if np.array_equal(probes.gen_p_mw, given.gen_p_mw):
+                break
+            if committed._unfit(probes, switched, most, usual_pu) <= most:
                 return reach
-        return None
+        return 0.0 if committed._unfit(given, switched, most) <= most else None
 
     def demand(self) -> tuple[Demand, bool]:
         """The benchmark's demand, narrowed no more than it must be, and whether capacitors switch under it.
@@ -115,17 +122,23 @@ class Carrier:
         probes = benchmark_history(self.grid, Demand((level, level), variation), hours).injections
         return not self._unfit(probes, switched, most=0)
 
-    def _unfit(self, probes: Injections, switched: bool, most: int = _MOST_UNFIT) -> int:
-        """How many flows fail or give absurd voltages. Failing is slow, so counting stops beyond `most`."""
-        settings = self._with(switch_shunts=switched).power_flow
+    def _unfit(self, probes: Injections, switched: bool, most: int = _MOST_UNFIT, within: Run = _PLAUSIBLE_PU) -> int:
+        """How many flows fail or give other voltages. Failing is slow, so counting stops beyond `most`."""
         random, count = random_stream(0, "probes"), 0
         for rows in np.split(random.permutation(len(probes)), [2, 8, 32, 96]):
             if len(rows) and count <= most:
-                equipment = draw_equipment(self.grid, probes[rows], settings, self.uncertainty, random)
-                magnitudes = np.abs(solve_power_flows(self.grid, probes[rows], settings, equipment))
-                plausible = (magnitudes > _PLAUSIBLE_PU[0]) & (magnitudes < _PLAUSIBLE_PU[1])
-                count += int(np.sum(~plausible.all(axis=1)))
+                count += int(np.sum(~_is_within(self._magnitudes(probes[rows], switched, random), within)))
         return count
+
+    def _magnitudes(self, probes: Injections, switched: bool, random: np.random.Generator) -> Array:
+        settings = self._with(switch_shunts=switched).power_flow
+        equipment = draw_equipment(self.grid, probes, settings, self.uncertainty, random)
+        return np.abs(solve_power_flows(self.grid, probes, settings, equipment))
+
+
+def _is_within(magnitudes: Array, limits_pu: Run) -> Array:
+    low, high = max(limits_pu[0], _PLAUSIBLE_PU[0]), min(limits_pu[1], _PLAUSIBLE_PU[1])
+    return (magnitudes.min(axis=1) > low) & (magnitudes.max(axis=1) < high)
 
 
 def _spread_by_load(levels: Array) -> Array:

@@ -75,8 +75,8 @@ class Profile:
         channels = self._placement.channels
         other_unit = self._share_in_other_unit()
         explained = ~self._present | (other_unit > 0.5)
-        # A branch that never carries current rightly reads zero.
-        idle = np.repeat(self._typical < 1e-3, 2)
+        # A branch that never carries current rightly reads zero, and so may one that feeds a plant.
+        idle = np.repeat((self._typical < 1e-3) | np.isin(np.arange(len(self._typical)), self._test.at_times_idle), 2)
         table = {
             "present": self._present,
             "text_cells": [self.text_cells.get(channel, (0, ""))[0] for channel in channels],

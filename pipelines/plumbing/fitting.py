@@ -17,7 +17,7 @@ from dense_ml.grid.topology import BASE, Topology, apply_topology
 from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
-from dense_ml.models.transfer import moved, transferred
+from dense_ml.models.transfer import rescaled, transferred
 from dense_ml.pmu.noise import fixed_error_spread
 from dense_ml.scenarios.uncertainty import has_taps
 from pipelines.plumbing.config import Config
@@ -38,18 +38,19 @@ class Fitted:
 
 
 def adapt(problem: Problem, parent: Estimator, config: Config) -> Trained:
-    """The network that a derived estimator has, trained briefly. The paper's family starts as the paper has it."""
+    """The parent's network, trained briefly. In another topology a residual one starts as the derived estimator's."""
     placement = problem.dataset.placement
     if parent.placement.every_bus != placement.every_bus:
         raise InputError("The production model is of a grid with other buses. Train and promote one for this grid.")
     training = config.training.model_copy(update=config.finetune.model_dump(include={"epochs", "learning_rate"}))
-    settings = parent.network.settings
-    if settings.family == "residual":
-        start = transferred(parent.network, parent.placement, problem)
-    else:
-        start = moved(parent.network, parent.placement, problem)
-        start = replace(start, weights=start.weights | {"output_scale": problem.linear.state_spread})
-    return train_network(problem, settings, training, seed=config.seed, parent=start)
+    settings, is_residual = parent.network.settings, parent.network.settings.family == "residual"
+    carry = transferred if is_residual and placement.topology != parent.placement.topology else rescaled
+    start = carry(parent.network, parent.placement, problem)
+    trained = train_network(problem, settings, training, seed=config.seed, parent=start)
+    if is_residual and trained.best.score > 1 + 1e-4:
+        # What it inherited does harm here, and a fresh one starts as the linear estimator.
+        return train_network(problem, settings, training, seed=config.seed)
+    return trained
 
 
 def fit_from(parent: Estimator, problem: Problem, config: Config, calibration: Calibration | None) -> Fitted:

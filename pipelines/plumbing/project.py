@@ -6,6 +6,7 @@ So is the code for each, since a command that only looks at the registry should 
 import json
 import os
 import shlex
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from registry.tracking import Tracker
 
 DEFAULT_PRESET = "ieee118"
-_FROM_FILES = ("grid", "operation", "history")
+_FROM_FILES = ("grid", "operation", "history", "hours_in_force")
 
 
 @dataclass(eq=False)
@@ -78,6 +79,11 @@ class Project:
         if history.snapshots is None or not self.config.switching:
             return history
         return replace(history, switching=self.switching(from_zero=history.from_zero))
+
+    @cached_property
+    def hours_in_force(self) -> Counter[Topology]:
+        """By the config's switching log."""
+        return self.switching(from_zero=None).hours_in_force()
 
     def switching(
         self,
@@ -174,7 +180,7 @@ class Project:
         from pipelines.plumbing.operation import BUILT_IN
 
         other = replace(self, workspace=self.workspace if shared_disk else replace(self.workspace, folder=None))
-        vars(other)["grid"] = self.grid
+        vars(other).update(grid=self.grid, hours_in_force=self.hours_in_force)
         if self.config.history not in BUILT_IN:
             vars(other).update({name: getattr(self, name) for name in _FROM_FILES})
         return other

@@ -1,6 +1,5 @@
 """Which topologies the grid is run in that have no version of their own."""
 
-from collections import Counter
 from dataclasses import dataclass
 
 from dense_ml.grid.topology import BASE, Topology
@@ -18,9 +17,7 @@ class Use:
 
 def most_used(project: Project) -> list[Use]:
     """Most frames first, then most hours."""
-    frames, hours = frames_answered(project.registry), Counter[Topology]()
-    if project.config.switching:
-        hours = project.switching(from_zero=None).hours_in_force()
+    frames, hours = frames_answered(project.registry), project.hours_in_force
     released = {BASE, *(model.topology for model in project.registry.models() if PRODUCTION in model.aliases)}
     uses = [Use(topology, frames[topology], hours[topology]) for topology in {*frames, *hours} - released]
     return sorted(uses, key=lambda use: (-use.frames, -use.hours, use.topology.sort_key()))

@@ -93,7 +93,8 @@ def test_everything_that_determines_a_dataset_changes_its_name(spec):
         "base_scenarios": ScenarioSettings(),
     }
     # The settings of snapshots count only with past states.
-    assert {*changes, "snapshots"} == set(spec.__dataclass_fields__)
+    # No dataset is seen everywhere.
+    assert {*changes, "snapshots", "everywhere"} == set(spec.__dataclass_fields__)
     assert len({spec.digest, replace(spec).digest, *(replace(spec, **{k: v}).digest for k, v in changes.items())}) == 11
 
 

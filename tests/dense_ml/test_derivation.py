@@ -132,7 +132,7 @@ def test_only_so_many_are_kept_and_the_others_are_freed(tiny_template, monkeypat
     assert kept.serve(parent, topologies[2]).estimator is derived[2]()
 
 
-@given(arrays(np.float32, (7, 3), elements=st.floats(0, 1e4, width=32)))
+@given(arrays(np.float32, (7, 3), elements=st.integers(-100, 80_000).map(lambda eighths: eighths / 8)))
 def test_a_byte_table_is_within_half_a_step_and_keeps_what_is_off(table):
     values = ByteTable.of(table).values()
     assert (np.abs(values - table) <= np.ptp(table, axis=0) / 500 + 2e-3).all() and not values[table == 0].any()

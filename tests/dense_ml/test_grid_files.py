@@ -286,8 +286,9 @@ def test_the_118_bus_grid_has_the_papers_177_outages():
 
 def test_outages_that_cannot_be_are_explained(caplog):
     grid = load_grid("case118")
-    with pytest.raises(InputError, match=r"8-30, 12-16, 13-15, 14-15 open. That cuts off 15 of 118 .* more than 11"):
-        apply_topology(grid, Topology.of(["8-30", "12-16", "13-15", "14-15"]))
+    assert len(apply_topology(grid, Topology.of(["8-30", "12-16", "13-15", "14-15"])).unseen_buses) == 15
+    with pytest.raises(InputError, match=r"1-4, 2-8, 3-6 open. That cuts off 3 of 9 .* the rest has no source"):
+        apply_topology(load_grid("case9"), Topology.of(["1-4", "2-8", "3-6"]))
     with pytest.raises(InputError, match="in service in the case file already"):
         apply_topology(grid, Topology.of([], ["8-9"]))
     with pytest.raises(InputError, match=r"no branch 26-31.*25-26, 26-30|no branch 26-31.*25-26"):

@@ -13,7 +13,8 @@ from dense_ml.estimation.fitting import assemble_estimator
 from dense_ml.estimation.storage import save_estimator
 from dense_ml.models.families import FAMILIES
 from dense_ml.models.problem import Problem
-from dense_ml.models.training import Parent, train_network
+from dense_ml.models.training import train_network
+from dense_ml.models.transfer import rescaled
 from dense_ml.settings import BadDataSettings, ModelSettings, TrainingSettings
 
 SHAPES = {
@@ -83,7 +84,7 @@ def test_it_stops_early_and_keeps_its_best_epoch(problem, shape):
 
 
 def test_fine_tuning_starts_where_the_parent_ended(problem, shape, trained):
-    parent = Parent(trained.network, problem.dataset.placement.phasors)
+    parent = rescaled(trained.network, problem.dataset.placement, problem)
     child = train_network(problem, shape, TrainingSettings(epochs=1), seed=1, parent=parent)
     assert child.epochs[0].score == pytest.approx(trained.best.score, rel=1e-5)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dense_ml.grid.topology import Topology
+from dense_ml.grid.topology import BASE, Topology
 from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
 from tests.support import dense
@@ -32,7 +32,7 @@ def test_estimates_have_the_promised_columns_and_the_true_states(quick, frames, 
     got, warnings = estimate(frames)
     assert warnings == ""
     parts = [f"{part}_{bus}" for part in ("vm", "va", "vm_std", "va_std") for bus in range(1, 119)]
-    assert list(got) == ["timestamp", "topology", "status", "flagged", *parts]
+    assert list(got) == ["timestamp", "topology", "status", "flagged", *parts, "answered_by"]
     assert got["timestamp"][1] == "2026-01-01T00:00:00.033333Z"
     true = problem.dataset.test.states[:100]
     assert np.abs(got[parts[118:236]] - np.rad2deg(true[:, 118:])).mean(axis=None) < 0.25
@@ -94,7 +94,7 @@ def test_a_fine_tuned_model_records_its_lineage_and_ignores_the_open_branch(quic
     assert quick.registry.version(Topology.of(["75-77", "26-30"])).tags["parent_model"] == "ieee118-open-26-30"
 
 
-def test_switching_uses_each_frames_model_and_says_where_there_is_none(quick, frames):
+def test_switching_uses_each_frames_model_and_derives_where_there_is_none(quick, frames):
     dense("finetune", *C, "--open", "26-30", "--to", "production")
     mixed = pd.concat([frames[:30], outage_frames(quick)[30:60], frames[60:]])
     times = mixed["timestamp"]
@@ -103,8 +103,16 @@ def test_switching_uses_each_frames_model_and_says_where_there_is_none(quick, fr
     )
     got, warnings = estimate(mixed, "--switching", "log.csv")
     assert list(got["topology"]) == ["base"] * 30 + ["open-26-30"] * 30 + ["base"] * 30 + ["open-1-2"] * 10
+    assert np.mean(got["status"] == "ok") > 0.9 and "Warning" not in warnings
+    own, derived = ["ieee118-base v1", "ieee118-open-26-30 v1", "ieee118-base v1"], "ieee118-base v1 (derived)"
+    assert list(got["answered_by"][::30]) == [*own, derived]
+
+    # As a model from before format 4 is.
+    about = quick.registry.folder(quick.registry.version(BASE)) / "data/estimator/estimator.json"
+    about.write_text(about.read_text().replace('"has_ensemble": true', '"has_ensemble": false'))
+    got, warnings = estimate(mixed, "--switching", "log.csv", "--flows", "flows.csv")
     assert np.mean(got["status"][:90] == "ok") > 0.9 and set(got["status"][90:]) == {"stale"}
-    assert warnings.count("Warning") == 1 and "dense finetune --to production --open 1-2" in warnings
+    assert "Train it again" in warnings and "dense finetune --to production --open 1-2" in warnings
 
 
 @pytest.mark.parametrize(("branch", "registered"), [("26-30", False), ("26-30", True), ("23-25", True)])

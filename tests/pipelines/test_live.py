@@ -142,10 +142,11 @@ def test_it_follows_production_and_keeps_its_model_when_the_new_one_or_the_regis
 def test_the_live_service_follows_the_log_and_derives_off_the_frame_path(tiny):
     topology = Topology.of(["6-7"])
     sample_frames(prepare(tiny, tiny.dataset_spec(topology)).dataset, 100).table().to_csv(FILE, index=False)
-    # The frames are of 2026-01-01, and by the server's own clock the branch has closed again.
-    Path("log.csv").write_text("timestamp,branch,state\n2025-12-01T00:00Z,6-7,open\n2026-02-01T00:00Z,6-7,closed\n")
+    # A looping source stamps its frames by the clock.
+    soon = pd.Timestamp.now("UTC") + pd.Timedelta("4s")
+    Path("log.csv").write_text(f"timestamp,branch,state\n{soon.isoformat()},6-7,open\n")
     with live("switching=log.csv", "live.finetune=false", "live.validate_every_s=0.5") as (web, engine):
-        wait_for(lambda: web.get("/state").json()["status"] == "ok")
+        wait_for(lambda: (state := web.get("/state").json())["status"] == "ok" and state["topology"] != "base")
         state, health = web.get("/state").json(), web.get("/health").json()
         assert (state["topology"], state["answered_by"]) == ("open-6-7", "tiny-base v1 (derived)")
         assert (health["derived"], health["stale"]) == (True, False)

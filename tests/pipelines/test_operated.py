@@ -78,7 +78,7 @@ def test_frames_in_the_logs_topologies_are_ok_and_their_flows_hold_their_bands(o
     listed = dense("models", *C).out
     assert "that have no version of their own" in listed and "finetune --to production --open" in listed
     assert sum(topology.description in listed for topology in topologies) == 4
-    assert "4 ok" in dense("validate", "frames.csv", *C, expect=1).out
+    assert "4 ok" in dense("validate", "frames.csv", *C).out
 
 
 def test_a_released_version_wins_and_the_pyfunc_derives_as_the_command_does(tiny):
@@ -91,7 +91,7 @@ def test_a_released_version_wins_and_the_pyfunc_derives_as_the_command_does(tiny
     model = mlflow.pyfunc.load_model(str(tiny.registry.folder(tiny.registry.version(BASE))))
     by_pyfunc = model.predict(frames.drop(columns="timestamp"), params={"topology": "open-6-7"})
     np.testing.assert_allclose(by_pyfunc.filter(regex="^v[ma]_"), by_command.filter(regex="^v[ma]_"), atol=1e-5)
-    assert set(by_pyfunc["answered_by"]) == {f"models:/{model.metadata.model_id} (derived)"}
+    assert set(by_pyfunc["answered_by"]) == {"tiny-base v1 (derived)"}
 
     dense("finetune", "--open", "6-7", "--to", "production", *C)
     dense("estimate", "frames.csv", "-o", "own.csv", "--open", "6-7", *C)

@@ -76,6 +76,7 @@ def test_the_own_grid_pages_commands_work(quick_template):
     jsis(past.frames.table(), Path("archive.csv"))
     jsis(later.frames.table(), Path("later.csv"))
     later.snapshots.table(grid.buses).to_csv("snapshots.csv", index=False)
+    Path("log.csv").write_text("timestamp,branch,state\n")
     page = (ROOT / "docs/own-grid.md").read_text()
     for block in re.findall(r"```sh\n(.*?)```", page, re.DOTALL):
         for line in block.replace("\\\n", "").splitlines():
