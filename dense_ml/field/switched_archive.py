@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 _NEAREST_ROW_NS = 30 * 60 * 10**9
 # Where the history has no row, a frame is read for its loads and carried by turns, and must then stand still.
-_ROUNDS, _SETTLED = 6, 0.003
+_ROUNDS, _SETTLED = 4, 0.003
 # A phasor is carried by a factor, which keeps its instrument's faults. Past this it would be mostly its noise.
 _LARGEST_FACTOR = 4.0
 

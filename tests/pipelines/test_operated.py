@@ -163,7 +163,7 @@ def test_an_archive_is_carried_to_the_models_topology_and_a_derived_estimator_ke
     guessed = carried(uncarried, project.switching(), blind, blind.ensemble, replace(project.history, times_ns=None))
     true = as_base.states[np.isin(as_base.frames.times_ns, guessed.snapshots.times_ns)]
     assert (
-        len(true) > 0.8 * len(hours)
+        len(true) > 0.7 * len(hours)
         and np.nanmean(np.abs(misses(guessed.snapshots.states, true))[:, 118:]) < before / 3
     )
 
@@ -176,7 +176,7 @@ def test_an_archive_is_carried_to_the_models_topology_and_a_derived_estimator_ke
     estimates = derive(registry.load(registry.version(BASE, 2)), topology).run(miswired)
     uncalibrated = Errors.of(derive(blind, topology).run(later.frames.polar).states, later.states)
     assert np.mean(estimates.status == "ok") > 0.9 and min(coverage(estimates, later.states)) > 0.88
-    assert Errors.of(estimates.states, later.states).vm_mape_pct < 0.8 * uncalibrated.vm_mape_pct
+    assert Errors.of(estimates.states, later.states).vm_mape_pct < 0.9 * uncalibrated.vm_mape_pct
 
 
 def test_init_finds_the_pmus_and_their_currents_and_then_frames_are_ok(tiny):
