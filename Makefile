@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 DENSE := $(BIN)/dense
-# Tests that need PostgreSQL, Chromium or tshark are left to .ci/run, which installs them. So is the slowest.
+# Tests that need PostgreSQL, Chromium or tshark are left to .ci/run, which installs them. So are the slowest.
 MARKERS ?= not postgres and not chromium and not tshark and not slow
 
 config = $(if $(CONFIG),--config "$(CONFIG)")

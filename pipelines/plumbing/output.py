@@ -150,7 +150,7 @@ def print_models(models: list[dict[str, Any]], *, everything: bool) -> None:
 def print_topology_use(uses: Sequence["Use"], registry: "Registry") -> None:
     if not uses:
         return
-    print(f"\nThe most used of the {len(uses):,} topologies that have no version of their own:", end="")
+    print(f"\nTopologies that have no version of their own ({len(uses):,}), the most used first:", end="")
     rows = ((use.topology.description, f"{use.frames:,}", f"{use.hours:,.0f}") for use in uses[:_USES_SHOWN])
     print_table(("Topology", "frames estimated", "hours in the log"), rows)
     print(f"To give the first one: {registry.command('finetune --to production', uses[0].topology)}")

@@ -151,6 +151,17 @@ def test_sampled_plants_are_off_as_often_as_in_the_history():
     np.testing.assert_allclose(balance, grid.gen_p_mw.sum() / grid.load_p_mw.sum(), rtol=0.01)
 
 
+def test_no_plant_is_stopped_that_the_voltages_need():
+    """With either small plant off, the nine-bus grid rises to 1.2 pu. The 118-bus grid has condensers enough."""
+
+    def reach(name):
+        grid = load_grid(name)
+        history = benchmark_history(grid)
+        return Carrier(ready_to_commit(grid, history), COMMITTED, UncertaintySettings()).commitment(history)
+
+    assert reach("case9") == 0 < reach("case118")
+
+
 def test_maintenance_keeps_lines_out_and_the_grid_whole():
     grid = load_grid("case30")
     log = maintenance(grid)

@@ -37,6 +37,7 @@ def columns(table, figure):
     return table.filter(regex=rf"^{figure}_\d").to_numpy()
 
 
+@pytest.mark.slow
 def test_bands_of_flows_cover_the_truth_of_an_inexact_world():
     Path("config.yaml").write_text(QUICK + "uncertainty: {enabled: true}\n")
     dense("train", *C)

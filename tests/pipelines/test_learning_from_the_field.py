@@ -120,6 +120,7 @@ def test_wiring_that_was_repaired_since_counts_as_drift(world):
     assert "rejects most readings of V_64, I_8_9" in dense("score", "later.csv", *C, expect=1).out
 
 
+@pytest.mark.slow
 def test_retraining_keeps_the_calibration_or_says_that_it_must_be_done_again(world):
     Path("archive.csv").unlink()
     dense("train", *C, "--set", "seed=1")

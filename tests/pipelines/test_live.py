@@ -157,6 +157,7 @@ def test_the_live_service_follows_the_log_and_derives_off_the_frame_path(tiny):
     assert frames_answered(tiny.registry)[topology] > 0
 
 
+@pytest.mark.slow
 def test_a_breaker_change_is_derived_until_its_model_has_been_fine_tuned(tiny):
     def seen():
         state = web.get("/state").json()

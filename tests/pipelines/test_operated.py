@@ -136,6 +136,7 @@ def test_a_past_state_is_learned_from_in_the_topology_that_it_was_in(operated):
     assert with_log < 0.01 and without > 3 * with_log and digest != other
 
 
+@pytest.mark.slow
 def test_an_archive_is_carried_to_the_models_topology_and_a_derived_estimator_keeps_the_calibration(operated):
     world, hours = world_of(operated), np.arange(0, 4000.0, 8)
     frames, seen, log = observed(world, hours, OUTAGES)

@@ -47,6 +47,7 @@ def seen_in(project, topology, start):
     )
 
 
+@pytest.mark.slow
 def test_a_log_that_closes_one_branch_and_opens_two_is_followed_in_files_and_live():
     project = released(case_named("case118"), [(26, 30)], QUICK + "grid: grid.m\n")
     for topology in TOPOLOGIES[1:]:
@@ -152,6 +153,7 @@ def test_a_topology_far_from_the_case_has_a_short_name_that_commands_take(ring):
     assert ring.registry.holder(topology, "production").number == 1
 
 
+@pytest.mark.slow
 def test_a_sweep_closes_each_branch_and_may_cut_buses_off():
     case = case_named("case9")
     case.branch = np.vstack([case.branch, case.branch[2]])

@@ -104,6 +104,7 @@ def test_the_daily_loop_on_a_teams_servers_and_cluster(empty, postgres, monkeypa
     assert not list(Path("workspace").rglob("*.journal"))
 
 
+@pytest.mark.slow
 def test_a_sweep_survives_a_killed_worker_and_gives_what_one_process_gives(empty, monkeypatch):
     assert "MLFLOW_TRACKING_URI" in dense("finetune", *C, "--all", "--scheduler", "tcp://127.0.0.1:1", expect=2).err
     with mlflow_server("sqlite:///server.db", monkeypatch) as project, cluster() as (address, workers):

@@ -42,6 +42,7 @@ sys.addaudithook(watch)
 """
 
 
+@pytest.mark.slow
 def test_the_demo_and_the_ui_run_from_nothing_and_attempt_no_connection_beyond_loopback(empty, tmp_path):
     Path("sitecustomize.py").write_text(WATCH)
     # The libraries keep quiet by themselves when they see that they are in a test or in CI.
@@ -67,6 +68,7 @@ def test_the_demo_and_the_ui_run_from_nothing_and_attempt_no_connection_beyond_l
     assert set(Path("attempts").read_text().split()) <= {"127.0.0.1", "::1", "localhost", "unix"}
 
 
+@pytest.mark.slow
 def test_the_own_grid_pages_commands_work(quick_template):
     grid, world = quick_template.grid, world_of(quick_template)
     past, later = world.observe(np.arange(0.0, 8700, 8)), world.observe(np.arange(3.0, 8700, 88))

@@ -61,6 +61,7 @@ def refusals(server, monkeypatch):
         proxy.shutdown()
 
 
+@pytest.mark.slow
 def test_training_rides_out_an_outage_and_gives_up_when_patience_ends(empty, refusals):
     refusals |= {"log-batch": 15, "mlflow-artifacts": 15, "model-versions/create": 15}
     assert "does not answer. Trying for 75 s" in dense("train", *C).err

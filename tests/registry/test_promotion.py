@@ -107,6 +107,7 @@ def assert_two_promotions_leave_one_state(project):
     assert f"production v{second}" in history(project, last)[0]
 
 
+@pytest.mark.slow
 def test_two_promotions_at_once_leave_one_consistent_state(tiny):
     assert_two_promotions_leave_one_state(tiny)
 

@@ -54,6 +54,7 @@ def test_a_trial_that_diverges_fails_alone(tiny):
     assert sorted(run.info.status for run in runs(tiny, "trial")) == ["FAILED", "FINISHED"]
 
 
+@pytest.mark.slow
 def test_a_killed_parallel_search_resumes_with_nothing_lost_or_left_running(tiny):
     slow = ["--set", "training.epochs=40", "--set", "training.patience=40"]
     study = study_of(Project.open("config.yaml", slow[1::2]))
@@ -77,6 +78,7 @@ def test_a_killed_parallel_search_resumes_with_nothing_lost_or_left_running(tiny
     assert "RUNNING" not in {run.info.status for run in runs(tiny, "trial")}
 
 
+@pytest.mark.slow
 def test_two_first_commands_at_once_both_succeed(empty):
     results = finish_together(["train", *C], ["tune", *C, "--trials", 2, "--set", "training.epochs=5"])
     assert [code for _, code in results] == [0, 0], results
@@ -100,6 +102,7 @@ def test_no_trial_is_repeated_and_a_best_that_is_a_version_is_not_registered_aga
     assert "nothing is registered" in dense("tune", *C, *options).out and len(tiny.registry.versions(BASE)) == count
 
 
+@pytest.mark.slow
 def test_a_second_search_draws_afresh_and_outlives_mlflow_gc(tiny):
     dense("tune", *C, "--trials", 3)
     best = study_of(tiny).best_value
