@@ -4,7 +4,7 @@ import json
 import logging
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dense_ml.cases.numbering import branch_list, bus_list
@@ -13,7 +13,7 @@ from dense_ml.files.atomic import write_text
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import BASE
 from dense_ml.pmu.draft_map import DraftRow, as_csv, draft_map, own_names
-from dense_ml.pmu.placement import CHANNEL_NAME, bus_of, currents_at, place_pmus, pmu_buses
+from dense_ml.pmu.placement import bus_of, currents_at, place_pmus, pmu_buses
 from pipelines.plumbing.config_file import PRESETS, known_keys, load_config
 from pipelines.plumbing.project import Project
 from registry.reporting import flattened
@@ -33,18 +33,23 @@ class Drafted:
 def init(project: Project, source: str, folder: Path, export: Path | None) -> Drafted:
     """It overwrites nothing. If the folder has a config already, only the map is written, so that can come later."""
     config_path, map_path = folder / "config.yaml", folder / "channels.csv"
-    grid, config = project.grid, project.config
-    rows = draft_map(export, _phasors_to_look_for(project), config.reading) if export else []
+    config = project.config
+    # The map is what is being made, so it cannot say which currents there are.
+    every_current = replace(project, config=config.model_copy(update={"currents": "all"})) if export else project
+    grid = every_current.grid
+    rows = draft_map(export, _phasors_to_look_for(every_current), config.reading) if export else []
     mapped = {row.channel[:-4] for row in rows if row.channel}
     seen = sorted(bus_of(name) for name in mapped if name.startswith("V"))
     pmus = seen if seen and config.pmus is None else pmu_buses(grid, config.pmus)
     placement = place_pmus(grid, pmus, BASE)[0]
-    if (map_path.exists() and not (export and _is_untouched(map_path))) or (config_path.exists() and not export):
+    if (map_path.exists() and not (export and _is_untouched(map_path, every_current))) or (
+        config_path.exists() and not export
+    ):
         raise InputError(
             f"{map_path if map_path.exists() else config_path} exists. Move it away, or name another folder."
         )
     unread = [name for name in placement.phasors[len(pmus) :] if name not in mapped] if seen else []
-    found: dict[str, object] = {"currents": "mapped"} if unread else {}
+    found: dict[str, object] = {"currents": "mapped"} if unread and config.currents == "all" else {}
     found |= {"pmus": pmus} if seen and config.pmus is None and pmus != _default_pmus(grid) else {}
     write_text(map_path, as_csv(rows := rows if export else own_names(placement.every_channel)))
     if config_path.exists():
@@ -68,11 +73,12 @@ def _default_pmus(grid: Grid) -> list[int] | None:
     return None
 
 
-def _is_untouched(map_path: Path) -> bool:
-    """Whether it is a map that `init` wrote with no export: each channel under its own name."""
-    text = map_path.read_bytes() if map_path.is_file() else b""
-    names = re.findall(rf"(?m)^({CHANNEL_NAME.pattern}),", text.decode(errors="replace"))
-    return bool(names) and text == as_csv(own_names(names)).encode()
+def _is_untouched(map_path: Path, project: Project) -> bool:
+    """Whether it is the map that `init` writes with no export."""
+    with suppress(InputError, OSError):
+        channels = place_pmus(project.grid, project.config.pmus, BASE)[0].every_channel
+        return map_path.read_bytes() == as_csv(own_names(channels)).encode()
+    return False
 
 
 def _write_lists(grid: Grid, folder: Path) -> list[Path]:

@@ -33,7 +33,7 @@ def units_from(table: pd.DataFrame) -> Units:
         is_on=on,
         p_mw=p * on,
         p_min_mw=np.fmin(p_min.fillna(0).to_numpy(), np.where(p < 0, p, np.nan)),
-        p_max_mw=np.fmax(p_max.to_numpy(), np.where(p == 0, p_max.isna() * np.abs(p).max(initial=0), np.maximum(p, 0))),
+        p_max_mw=np.fmax(p_max.to_numpy(), np.where(p == 0, np.nan, np.maximum(p, 0))),
         q_min_mvar=np.where(np.isnan(vm), q, np.minimum(q_min, q_max)),
         q_max_mvar=np.where(np.isnan(vm), q, q_max),
         set_point_pu=vm,

@@ -189,7 +189,11 @@ class CutOff(NamedTuple):
 def cut_off(grid: Grid, topology: Topology) -> CutOff:
     """Every bus is unseen where the largest part has no source, so that nobody can say which part lives."""
     try:
-        switched = apply_topology(grid, topology)
+        opened, closed = _switched_indices(grid, topology)
+    except InputError:
+        return CutOff()  # it is another case's topology
+    try:
+        switched = rewired(grid, opened, closed)
     except InputError:
         return CutOff((), tuple(grid.node_of))
     return CutOff(switched.dead_buses, switched.unseen_buses)

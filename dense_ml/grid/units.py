@@ -29,7 +29,7 @@ class Units:
     is_on: Array  # in the case
     p_mw: Array  # in the case
     p_min_mw: Array  # negative for one that can pump
-    p_max_mw: Array
+    p_max_mw: Array  # NaN where neither a limit nor an output gives it
     q_min_mvar: Array  # equal to the next for one that gives fixed Mvar
     q_max_mvar: Array
     set_point_pu: Array  # NaN for one that holds no voltage
@@ -38,11 +38,14 @@ class Units:
     def none(cls) -> "Units":
         return cls(np.empty(0, int), np.empty(0, int), np.empty(0, bool), *np.empty((6, 0)))
 
-    def producing_at(self, nodes: Array) -> "Units":
-        """A unit that the case has on at 0 MW is taken for a condenser, unless it is seen to produce: at `nodes`."""
-        others = np.isin(self.node, self.node[self.kind != Kind.CONDENSER])
-        seen = (self.kind == Kind.CONDENSER) & (self.p_max_mw > 0) & np.isin(self.node, nodes) & ~others
-        return replace(self, kind=np.where(seen, Kind.MACHINE, self.kind))
+    def as_seen(self, peak_mw: Array) -> "Units":
+        """With what each node's largest output shows: sizes that the case lacks, and machines taken for condensers."""
+        is_condenser, known_mw = self.kind == Kind.CONDENSER, np.nan_to_num(self.p_max_mw)
+        beyond_mw = np.maximum(peak_mw - self.by_node(known_mw * ~is_condenser, len(peak_mw)), 0)[self.node]
+        size_mw = np.where(np.isnan(self.p_max_mw), beyond_mw, self.p_max_mw)
+        least_mw = np.where(np.isnan(self.p_max_mw), _MOST_IDLE_MW, 0.1 * size_mw)
+        produces = is_condenser & (size_mw > 0) & (beyond_mw > least_mw)
+        return replace(self, kind=np.where(produces, Kind.MACHINE, self.kind), p_max_mw=size_mw)
 
     def by_node(self, values: Array, node_count: int) -> Array:
         """Sums over each plant's units, along the last axis."""
@@ -58,33 +61,35 @@ class Units:
 
     def running(self, gen_p_mw: Array) -> Array:
         """Which run (scenarios, units), when each node generates this much (scenarios, nodes)."""
-        output = gen_p_mw[:, self.node]
-        # Unless it can pump, a unit that draws power is only feeding its auxiliaries.
-        output = np.where(self.p_min_mw < 0, np.abs(output), output)
-        started = output > np.maximum(self._start_mw, self.idle_mw(gen_p_mw.shape[1])[self.node])
-        return np.where(self.kind == Kind.CONDENSER, self.is_on, started)
+        output, idle_mw = gen_p_mw[:, self.node], self.idle_mw(gen_p_mw.shape[1])[self.node]
+        generating, pumping = (np.maximum(start_mw, idle_mw) for start_mw in self._starts_mw)
+        return np.where(self.kind == Kind.CONDENSER, self.is_on, (output > generating) | (-output > pumping))
 
     @cached_property
     def _size_mw(self) -> Array:
-        return np.maximum(self.p_max_mw, -self.p_min_mw)
+        return np.fmax(self.p_max_mw, -self.p_min_mw)
 
     @cached_property
-    def _start_mw(self) -> Array:
-        """The plant's output at which each starts.
+    def _starts_mw(self) -> tuple[Array, Array]:
+        """The plant's output, and its draw, at which each starts. One that cannot pump draws only for auxiliaries."""
+        is_pump = self.p_min_mw < 0
+        only_pumps = is_pump & ~(self.p_max_mw > 0)
+        return self._in_turn(~only_pumps, np.nan_to_num(self.p_max_mw)), self._in_turn(is_pump, -self.p_min_mw)
 
-        Wind and sun run whenever there is any. Machines start as they are needed: first those that the case has on,
-        loaded as it has them so that its own output needs them all, and then the others. The largest go first.
+    def _in_turn(self, able: Array, sizes_mw: Array) -> Array:
+        """Wind and sun run whenever there is any output. Machines start as they are needed: first those that the case
+        has on, loaded as it has them so that its own output needs them all, and then the others. The largest go first.
         """
-        start = np.zeros(len(self.node))
-        shared, counts = np.unique(self.node, return_counts=True)
+        start = np.where(able, 0, np.inf)
+        shared, counts = np.unique(self.node[able], return_counts=True)
         for node in shared[counts > 1]:
-            here = self.node == node
+            here = able & (self.node == node)
             machines = np.flatnonzero(here & (self.kind == Kind.MACHINE))
-            machines = machines[np.lexsort((-self._size_mw[machines], ~self.is_on[machines]))]
-            sizes, is_on = self._size_mw[machines], self.is_on[machines]
+            machines = machines[np.lexsort((-sizes_mw[machines], ~self.is_on[machines]))]
+            sizes, is_on = sizes_mw[machines], self.is_on[machines]
             loading = min(abs(self.p_mw[machines].sum()) / max(sizes[is_on].sum(), 1e-9), 1) or 1
             start[machines] = (np.cumsum(sizes) - sizes) * np.where(is_on, loading, 1)
             # What is too little for a machine, and not too much for the wind and sun beside it, is theirs.
-            weather_mw = self.p_max_mw[here & (self.kind >= Kind.WIND)].sum()
+            weather_mw = sizes_mw[here & (self.kind >= Kind.WIND)].sum()
             start[machines[:1]] = np.minimum(0.9 * self.p_min_mw[machines[:1]], weather_mw)
         return start

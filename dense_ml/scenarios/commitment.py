@@ -24,10 +24,8 @@ def ready_to_commit(grid: Grid, history: History) -> Grid:
     units, magnitudes = grid.units, np.abs(grid.voltage_pu)
     idle = ~grid.regulating[units.node] & (np.abs(units.set_point_pu - 1) < 0.5)
     magnitudes[units.node[idle]] = units.set_point_pu[idle]
-    sizes_mw = units.by_node(units.p_max_mw, grid.node_count)
-    producing = np.flatnonzero(history.injections.gen_p_mw.max(axis=0) > 0.1 * sizes_mw)
     voltage_pu = grid.voltage_pu * (magnitudes / np.abs(grid.voltage_pu))
-    return replace(grid, units=units.producing_at(producing), voltage_pu=voltage_pu)
+    return replace(grid, units=units.as_seen(history.injections.gen_p_mw.max(axis=0)), voltage_pu=voltage_pu)
 
 
 def with_modelled_commitment(grid: Grid, history: History, reach: float) -> History:

@@ -12,7 +12,7 @@ from dense_ml.arrays import Array, random_stream
 from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.grid.network import Grid
 from dense_ml.grid.switching import Switching, switch
-from dense_ml.grid.topology import BASE
+from dense_ml.grid.topology import BASE, Topology
 from dense_ml.records.history import History, case_dispatch
 from dense_ml.scenarios.benchmark import benchmark_history
 
@@ -29,7 +29,7 @@ def operated_history(grid: Grid) -> History:
     """Plants run in order of cost, which drifts from week to week. The large ones run for whole days."""
     history, random, units = benchmark_history(grid), random_stream(0, "operated dispatch"), grid.units
     hours, needed_mw = history.hours.astype(int), history.injections.gen_p_mw.sum(axis=1)
-    case_mw, size_mw = case_dispatch(grid), units.by_node(units.p_max_mw, grid.node_count)
+    case_mw, size_mw = case_dispatch(grid), units.by_node(np.nan_to_num(units.p_max_mw), grid.node_count)
     peakers = np.flatnonzero((case_mw == 0) & (size_mw > 0))[::_PEAKER_EVERY]
     plants = np.union1d(np.flatnonzero(case_mw > 0), peakers)
     size_mw, is_infeed = np.maximum(size_mw, case_mw)[plants], grid.is_infeed[plants]
@@ -54,12 +54,12 @@ def operated_history(grid: Grid) -> History:
     return replace(history, injections=injections, times_ns=START_NS + hours * NS_PER_HOUR, assumed=assumed)
 
 
-def maintenance(grid: Grid) -> Switching:
+def maintenance(grid: Grid, start: Topology = BASE) -> Switching:
     """Branches go out at random, for hours to weeks. None goes out if that would cut off a bus."""
     random, lines = random_stream(0, "maintenance"), grid.branches
     candidates = np.flatnonzero(lines.in_service & ~lines.is_equivalent)
     an_hour = _SHARE_OUT * len(candidates) / (_MEDIAN_OUTAGE_HOURS * np.exp(0.5))
-    back_at, hours, topologies = dict[int, int](), [], [BASE]
+    back_at, hours, topologies = dict[int, int](), [], [start]
 
     def record(hour: int, branch: int, is_open: bool) -> None:
         hours.append(hour)

@@ -61,7 +61,7 @@ class Sampler:
     def _with_stops(self, scenarios: Injections) -> Injections:
         """A kernel would blur off into a little on. So a plant that stops gets its own outputs, in the draws' order."""
         if self.idle_mw is not None:
-            stopping = np.flatnonzero((np.abs(self.rows.gen_p_mw) <= self.idle_mw).any(axis=0))
+            stopping = np.flatnonzero((self.rows.gen_p_mw <= self.idle_mw).any(axis=0))
             ranks = scenarios.gen_p_mw[:, stopping].argsort(axis=0).argsort(axis=0)
             rows = ((ranks + 0.5) * len(self.rows) / len(scenarios)).astype(int)
             scenarios.gen_p_mw[:, stopping] = np.take_along_axis(np.sort(self.rows.gen_p_mw[:, stopping], 0), rows, 0)

@@ -49,14 +49,15 @@ def _finetune_and_release(project: Project, topology: Topology) -> None:
 
 class ModelFollower:
     def __init__(self, project: Project, start: Topology) -> None:
-        """`start` is in force until the first entry of the config's switching log, if it has one."""
+        """`start` is switched on top of what the config's switching log has in force now."""
         # It asks again soon anyway, and /health should say at once that the registry is away.
-        self._project, self._switching = project, project.switching(start)
+        self._project, self._switching = project, project.switching()
         self._registry = replace(project.registry, workspace=replace(project.workspace, patience_s=0))
         self._released, self._lock, self._wake = Released(self._registry), threading.Lock(), threading.Event()
         self._tried: set[Topology] = set()
         self._kept: LRUCache[Topology, InForce] = LRUCache(_MODELS_KEPT)
-        self._logged = topology = self._switching.at(time.time_ns())
+        self._logged = logged = self._switching.at(time.time_ns())
+        topology = Topology.of(logged.opened + start.opened, logged.closed + start.closed)
         self._counted_at_s = time.monotonic()
         self.without_version: Counter[Topology] = Counter()  # frames that have not been recorded yet
         self.finetuning: Topology | None = None
@@ -119,20 +120,29 @@ class ModelFollower:
 
     def _follow(self) -> None:
         current = self.in_force
+        try:
+            version = self._released.source(current.topology)
+        except Exception:
+            # The version in force is in memory, and deriving from it needs no registry.
+            self._bring_in(current.version, current)
+            raise
+        self._bring_in(version, current)
+        if version.topology != current.topology == self.in_force.topology:
+            self._start_finetuning(current.topology)
+
+    def _bring_in(self, version: Version, current: InForce) -> None:
         topology, served = current.topology, current.served
-        version = self._released.source(topology)
-        if version != current.version or (served.is_stale and not served.problem):
-            prepared = self._prepare(version, topology, current.estimator.placement)
-            with self._lock:
-                self._kept[topology] = prepared
-                if self.in_force.topology == topology:
-                    self.in_force = prepared
-            if prepared.served.is_stale:
-                log.warning("Estimates in %s are stale. %s", topology.name, prepared.served.problem)
-            else:
-                log.info("Estimating with %s%s.", version, DERIVED * prepared.estimator.is_derived)
-        if version.topology != topology and self.in_force.topology == topology:
-            self._start_finetuning(topology)
+        if version == current.version and not (served.is_stale and not served.problem):
+            return
+        prepared = self._prepare(version, topology, current.estimator.placement)
+        with self._lock:
+            self._kept[topology] = prepared
+            if self.in_force.topology == topology:
+                self.in_force = prepared
+        if prepared.served.is_stale:
+            log.warning("Estimates in %s are stale. %s", topology.name, prepared.served.problem)
+        else:
+            log.info("Estimating with %s%s.", version, DERIVED * prepared.estimator.is_derived)
 
     def _prepare(self, version: Version, topology: Topology, running: Placement | None) -> InForce:
         """Load or derive an estimator and try it, which also leaves nothing slow for its first real frame."""

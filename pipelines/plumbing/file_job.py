@@ -7,6 +7,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from dense_ml.arrays import Array
+from dense_ml.errors import listing
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.estimation.outage_watch import OutageWatch, Suspicion
 from dense_ml.executor import ThreadExecutor, usable_cores
@@ -55,6 +56,13 @@ class FileJob:
         placement = with_closable_phasors(self.model.placement, project.grid) if has_log else self.model.placement
         self.file = file = FrameFile(path, placement, project.channel_map(channels), project.config.reading)
         self._switching = project.switching(start, switching_log, from_zero=file.from_zero, date_order=file.date_order)
+        undone = {branch for each in self._switching.topologies for branch in start.switched - each.switched}
+        if undone and not switching_log:
+            log.warning(
+                "The config's switching log has entries for %s, and they count over --open and --close. To leave the "
+                "log out, add --set switching=null.",
+                listing(sorted(undone)),
+            )
         self._profile = Profile(self.model.placement, self.model.suite, self.model.test, file.absent, self.model.gains)
 
     def chunks(

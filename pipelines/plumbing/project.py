@@ -101,7 +101,7 @@ class Project:
         if source == "operated":
             from dense_ml.scenarios.operated import maintenance
 
-            return maintenance(self.grid) if start == BASE else Switching.never(start)
+            return maintenance(self.grid, start)
         from dense_ml.records.switching_log import read_switching
 
         reading = self.config.reading

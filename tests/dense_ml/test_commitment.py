@@ -5,11 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pandapower
+import pandas as pd
 import pytest
 
 from dense_ml.cases import matpower as mp
 from dense_ml.cases.assembly import assemble
 from dense_ml.cases.loading import load_grid
+from dense_ml.cases.units import units_from
 from dense_ml.grid.powerflow import Injections, solve_power_flows
 from dense_ml.grid.topology import cut_off
 from dense_ml.grid.units import Kind
@@ -96,6 +98,36 @@ def test_at_the_cases_own_output_commitment_changes_nothing():
             ready_to_commit(grid, benchmark_history(grid, hours=np.arange(48))), case, COMMITTED
         )
         np.testing.assert_allclose(committed, as_given, atol=1e-6)
+
+
+def plant(*units, peak_mw=0):
+    """Each unit is whether it is on, its MW, its least and most MW, and its fuel."""
+    table = pd.DataFrame(units, columns=["on", "p", "p_min", "p_max", "fuel"])
+    return units_from(table.assign(node=0, q=0, q_min=-50, q_max=50, vm=1.0)).as_seen(np.array([peak_mw]))
+
+
+def test_a_pump_runs_while_its_plant_draws_and_the_generator_beside_it_while_it_gives():
+    units = plant((True, -100, -100, 0, ""), (True, 100, 20, 100, ""))
+    assert units.running(np.array([[100.0], [-100], [0]])).tolist() == [[0, 1], [1, 0], [0, 0]]
+
+
+@pytest.mark.parametrize(("peak_mw", "stays_on"), [(102, True), (400, False)])
+def test_a_spare_unit_at_no_output_stops_with_its_plant_if_the_history_needed_it(peak_mw, stays_on):
+    units = plant((True, 100, 0, 100, ""), (True, 0, 0, 300, ""), peak_mw=peak_mw)
+    assert units.running(np.zeros((1, 1))).tolist() == [[False, stays_on]]
+
+
+@pytest.mark.parametrize("peak_mw", [0, 7])
+def test_a_unit_of_no_known_size_is_as_large_as_the_history_shows(peak_mw):
+    assert plant((True, 0, np.nan, 9999, "PV"), peak_mw=peak_mw).p_max_mw.tolist() == [peak_mw]
+
+
+def test_a_plant_that_feeds_its_auxiliaries_is_sampled_as_off():
+    random = np.random.default_rng(0)
+    gen = np.c_[np.where(np.arange(400) % 2, random.uniform(100, 300, 400), -4), np.full(400, 900)]
+    rows, idle_mw = Injections(gen[:, ::-1] + 50, 0 * gen, gen), np.array([3, -np.inf])
+    drawn = Sampler(rows, ScenarioSettings(), idle_mw=idle_mw).draw(1000, random).gen_p_mw[:, 0]
+    assert np.mean(drawn == -4) == 0.5 and drawn[drawn != -4].min() > 70
 
 
 def test_a_unit_at_no_output_is_a_condenser_until_a_history_runs_it():

@@ -154,6 +154,11 @@ def test_the_live_service_follows_the_log_and_derives_off_the_frame_path(tiny):
         assert flows["p_mw"][flows["branches"].index("6-7")] == 0 < flows["p_mw_std"][0]
         assert wait_for(lambda: web.get("/health").json()["validation"]["checked_at"])
         assert not any(engine.metrics.dropped.values())
+        with contextlib.closing(sqlite3.connect("workspace/mlflow.db")) as database:
+            database.execute("ALTER TABLE registered_models RENAME TO gone")
+            assert web.post("/breakers", json={"branch": "3-6", "state": "open"}).json()["stale"]
+            wait_for(lambda: not web.get("/health").json()["stale"])
+            database.execute("ALTER TABLE gone RENAME TO registered_models")
     assert frames_answered(tiny.registry)[topology] > 0
 
 

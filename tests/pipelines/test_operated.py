@@ -20,6 +20,7 @@ from dense_ml.models.metrics import Errors
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.records.snapshots import Snapshots, misses
+from pipelines.live.following import ModelFollower
 from pipelines.plumbing.archives import open_archive
 from pipelines.plumbing.project import Project
 from registry.derived_gate import Elsewhere
@@ -99,6 +100,29 @@ def test_a_released_version_wins_and_the_pyfunc_derives_as_the_command_does(tiny
     assert "no version of their own" not in dense("models", *C).out
     dense("estimate", "frames.csv", "-o", "near.csv", "--open", "6-7", "--open", "3-6", "--no-validate", *C)
     assert set(pd.read_csv("near.csv")["answered_by"]) == {"tiny-open-6-7 v1 (derived)"}
+
+
+def test_a_log_in_the_config_says_where_it_counts_over_an_option(tiny):
+    observed(world_of(tiny), np.arange(500.0, 502), [BASE])[0].table().to_csv("frames.csv", index=False)
+    Path("log.csv").write_text("timestamp,branch,state\n2024-01-01T00:00Z,4-5,open\n2024-02-01T00:00Z,4-5,closed\n")
+    err = dense("estimate", "frames.csv", "-o", "out.csv", "--open", "4-5", "--set", "switching=log.csv", *C).err
+    assert "has entries for 4-5" in err and set(pd.read_csv("out.csv")["topology"]) == {"base"}
+    assert ModelFollower(
+        Project.open("config.yaml", ["switching=log.csv"]), Topology.of(["4-5"])
+    ).in_force.topology.opened
+
+
+def test_a_branch_that_the_models_own_case_lacks_leaves_it_stale_and_not_blank(estimator):
+    served = estimator.derivations.serve(estimator, Topology.of(["1-118"]))
+    assert served.is_stale and "no branch 1-118" in served.problem and not any(served.cut_off)
+
+
+def test_init_keeps_a_map_that_was_edited():
+    dense("init", "mine")
+    lines = Path("mine/channels.csv").read_text().splitlines()
+    Path("mine/channels.csv").write_text("\n".join(lines[:-2]) + "\n")
+    Path("export.csv").write_text("timestamp,V_8_mag,V_8_ang\n0,1,0\n")
+    assert "exists" in dense("init", "mine", "--from", "export.csv", expect=2).err
 
 
 def test_the_gate_refuses_a_version_that_is_sound_only_in_its_own_topology(estimator, held_out):
