@@ -27,7 +27,7 @@ def rectangular(phasors: Array) -> Array:
 
 def to_polar(phasors: Array) -> Array:
     """Complex (frames, n) as real (frames, 2n), each magnitude followed by its angle in radians."""
-    return np.stack([np.abs(phasors), np.angle(phasors)], axis=-1).reshape(len(phasors), -1)
+    return np.stack([np.abs(phasors), np.angle(phasors)], axis=-1).reshape(len(phasors), 2 * phasors.shape[1])
 
 
 def from_polar(polar: Array) -> Array:
