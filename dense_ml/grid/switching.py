@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dense_ml.arrays import Array
+from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.grid.network import Grid
 from dense_ml.grid.rewiring import check_closable
 from dense_ml.grid.topology import Topology
@@ -36,7 +37,7 @@ class Switching:
         """From the log's first entry to its last."""
         hours: Counter[Topology] = Counter()
         for topology, span_ns in zip(self.topologies[1:-1], np.diff(self.times_ns).tolist(), strict=True):
-            hours[topology] += span_ns / 3600e9
+            hours[topology] += span_ns / NS_PER_HOUR
         return +hours
 
     def runs(self, times_ns: Array) -> list[tuple[Topology, Array]]:

@@ -67,6 +67,12 @@ def with_modelled_commitment(grid: Grid, history: History, reach: float) -> Hist
     return replace(history, injections=injections.lean())
 
 
+def offered_before_mw(offered_mw: Array, order: Array) -> Array:
+    """For each of (rows, plants), what the plants ahead of it in that row's merit order offer together."""
+    in_order = np.take_along_axis(offered_mw, order, axis=1)
+    return np.take_along_axis(np.cumsum(in_order, axis=1) - in_order, np.argsort(order, axis=1), axis=1)
+
+
 def _running(
     grid: Grid, plants: Array, usual_mw: Array, needed_mw: Array, days: Array, random: np.random.Generator
 ) -> Array:
@@ -78,8 +84,7 @@ def _running(
     available, thrift = random.random(shape) > _UNAVAILABLE, random.uniform(-0.3, 1.3, shape[0]).clip(0, 1)
     # A day that keeps the case's plants on starts no other before them.
     order = np.argsort(-merit + 100 * ~is_on * (thrift < 0.5)[:, None], axis=1)
-    offered_mw = np.take_along_axis(usual_mw * available, order, axis=1)
-    before_mw = np.take_along_axis(np.cumsum(offered_mw, axis=1) - offered_mw, np.argsort(order, axis=1), axis=1)
+    before_mw = offered_before_mw(usual_mw * available, order)
     wanted_mw = needed_mw + (1 - thrift[days]) * np.maximum(usual_mw[is_on].sum() - needed_mw, 0)
     # The last is started only if half of it is wanted, and the others make up for the rest.
     return available[days] & (before_mw[days] + usual_mw / 2 < wanted_mw[:, None])

@@ -15,6 +15,7 @@ from dense_ml.grid.switching import Switching, switch
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.records.history import History, case_dispatch
 from dense_ml.scenarios.benchmark import benchmark_history
+from dense_ml.scenarios.commitment import offered_before_mw
 
 START_NS = pd.Timestamp("2025-01-01").value
 _LEAST_OUTPUT, _RESERVE = 0.35, 1.25  # of a plant's size; of the load
@@ -40,8 +41,7 @@ def operated_history(grid: Grid) -> History:
     cost = random.random(len(plants)) + lasting(168) + 0.3 * lasting(24) + 0.7 * np.isin(plants, peakers)
     offered_mw = size_mw * ((lasting(_FORCED_OUT_HOURS) > _FORCED_OUT) | is_infeed)
     order = np.argsort(np.where(is_infeed, -1, cost), axis=1)
-    in_order = np.take_along_axis(offered_mw, order, axis=1)
-    cheaper_mw = np.take_along_axis(np.cumsum(in_order, axis=1) - in_order, np.argsort(order, axis=1), axis=1)
+    cheaper_mw = offered_before_mw(offered_mw, order)
     peak_mw = pd.Series(needed_mw).groupby(hours // 24).transform("max").to_numpy()
     covered_mw = _RESERVE * np.where(size_mw > 2 * np.median(size_mw), peak_mw[:, None], needed_mw[:, None])
     running_mw = offered_mw * (cheaper_mw < covered_mw)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dense_ml.arrays import Array
+from dense_ml.arrays import Array, wrap
 from dense_ml.dataset.world import Observed
 from dense_ml.estimation.estimates import OK
 from dense_ml.estimation.estimator import Estimator
@@ -39,13 +39,13 @@ def operated(lab: Lab) -> Results:
         still_flows = FlowEstimator(still, grid, measure_flow_errors(still, ensemble_of(still_data.project), executor))
         rows = history.rows_of("test")[:: _QUICKLY_EVERY_HOURS if lab.quick else _EVERY_HOURS]
         assert history.times_ns is not None
-        every_world, switching = worlds(lab, data), project.switching()
+        every_world, switching, ensemble = worlds(lab, data), project.switching(), ensemble_of(project)
         found: dict[tuple[str, int], list[Figures]] = defaultdict(list)
         with progress("Estimating", len(rows)) as report:
             for done, row in enumerate(rows, 1):
                 topology = switching.at(history.times_ns[row])
                 served = derivations.serve(model, topology, executor)
-                errors = measure_flow_errors(served.estimator, ensemble_of(project), executor)
+                errors = measure_flow_errors(served.estimator, ensemble, executor)
                 rivals = {
                     "as if the grid stood still": (Served.by(still, topology), still_flows),
                     "default, derived for each topology": (served, FlowEstimator(served.estimator, grid, errors)),
@@ -76,7 +76,7 @@ def _of_constant(model: Estimator, grid: Grid, topology: Topology, seen: Observe
 def _of_model(served: Served, flow_estimator: FlowEstimator, seen: Observed) -> Figures:
     estimates = served.run(seen.frames)
     estimated = flow_estimator.run(estimates, served.topology)
-    misses = np.abs(np.angle(np.exp(1j * (estimates.states - seen.states))))
+    misses = np.abs(wrap(estimates.states - seen.states))
     magnitudes, angles = np.hsplit(misses <= 1.96 * estimates.std, 2)
     carrying = seen.flows[:, MW] != 0
     within = (np.abs(estimated.flows - seen.flows) <= 1.96 * estimated.std)[:, MW][carrying]
