@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dense_ml.errors import InputError
-from dense_ml.estimation.calibration import Fault
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.executor import Executor
 from dense_ml.field.archive import Archive
-from dense_ml.field.plots import plot_field_errors
-from dense_ml.field.scoring import FieldTest, Score
+from dense_ml.field.calibration import Fault
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.records.snapshots import Snapshots
+from dense_ml.scoring.measurements import FieldTest, Score
+from dense_ml.scoring.plots import plot_field_errors
 from pipelines.generate import generate
 from pipelines.plumbing.archives import open_archive, open_snapshots
 from pipelines.plumbing.fitting import fit_to_archive

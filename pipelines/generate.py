@@ -18,6 +18,7 @@ from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.dataset.storage import load_dataset, save_dataset
 from dense_ml.errors import listing
 from dense_ml.executor import Executor, ThreadExecutor, usable_cores
+from dense_ml.field.past_states import mending
 from dense_ml.files.atomic import replacing
 from dense_ml.grid.topology import BASE
 from dense_ml.models.problem import Problem
@@ -81,7 +82,10 @@ def ensemble_of(project: Project, executor: Executor | None = None) -> Ensemble:
             kept = ensemble_file.load_ensemble(path)
             # Ratings and names are in no digest, and may have changed.
             return replace(kept, simulation=spec.simulation)
-        ensemble = Ensemble.of(spec, executor or ThreadExecutor(usable_cores()), solved_cache(project))
+        executor = executor or ThreadExecutor(usable_cores())
+        ensemble = Ensemble.of(spec, executor, solved_cache(project))
+        if mend := mending(spec.seen_everywhere, executor, tells=False):
+            ensemble = ensemble.mended(mend, executor)
         with replacing(path) as scratch:
             ensemble_file.save_ensemble(ensemble, scratch)
     return ensemble
@@ -96,7 +100,7 @@ def prepare(project: Project, spec: DatasetSpec, executor: Executor | None = Non
             dataset, validation = load_dataset(path), None
         else:
             log.info("Solving power flows for %s.", name)
-            dataset = generate_dataset(spec, executor, solved_cache(project))
+            dataset = generate_dataset(spec, executor, solved_cache(project), mending(spec, executor))
             validation = validate_dataset(dataset)
             save_dataset(dataset, path)
     return Prepared(name, Problem(dataset), path, project.operation.description, validation)

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from dense_ml.estimation.estimator import Estimator
-from dense_ml.field.drift import Drift, find_drift
-from dense_ml.field.plots import errors_by_bus, plot_field_errors
-from dense_ml.field.scoring import AgainstSnapshots, FieldTest, Score
 from dense_ml.grid.topology import Topology
 from dense_ml.records.snapshot_file import refuse_radians
 from dense_ml.records.snapshots import Snapshots, in_radians_by_mistake
+from dense_ml.scoring.drift import Drift, find_drift
+from dense_ml.scoring.measurements import AgainstSnapshots, FieldTest, Score
+from dense_ml.scoring.plots import errors_by_bus, plot_field_errors
 from pipelines.plumbing.archives import open_archive, open_snapshots
 from pipelines.plumbing.project import Project
 from pipelines.plumbing.tally import Tally

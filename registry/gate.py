@@ -10,12 +10,12 @@ import numpy as np
 from dense_ml.errors import CheckError, listing
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.evaluation import HeldOut
-from dense_ml.estimation.fitting import with_instruments
 from dense_ml.field.archive import Archive
-from dense_ml.field.scoring import AgainstSnapshots, FieldTest
 from dense_ml.files.digests import digest_of_arrays
 from dense_ml.models.metrics import Errors
+from dense_ml.models.problem import with_instruments
 from dense_ml.pmu.placement import Placement
+from dense_ml.scoring.measurements import AgainstSnapshots, FieldTest
 from dense_ml.settings import SnapshotSettings
 from registry.derived_gate import Elsewhere, Unfit
 from registry.scores import Remembered, Scores

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from dense_ml.estimation.evaluation import Evaluation
-from dense_ml.field.scoring import Score
 from dense_ml.models.curves import Epoch
 from dense_ml.models.metrics import Errors
+from dense_ml.scoring.measurements import Score
 
 
 def error_metrics(prefix: str, errors: Errors) -> dict[str, float]:

@@ -8,10 +8,9 @@ import numpy as np
 
 from dense_ml.arrays import Array, random_stream, wrap
 from dense_ml.dataset.data import SPLITS, Dataset
-from dense_ml.dataset.generation import Splits, instrument_errors, measure
+from dense_ml.dataset.generation import Mend, Splits, instrument_errors, measure
 from dense_ml.dataset.local_frame import LocalFrame
 from dense_ml.dataset.origin import SolvedCache
-from dense_ml.dataset.past_states import PastStates
 from dense_ml.dataset.solving import Flows, Setting, Shard, order_of_load, solve_shards
 from dense_ml.dataset.spec import DatasetSpec, Simulation
 from dense_ml.errors import CheckError
@@ -79,8 +78,7 @@ class Ensemble:
         for split in SPLITS:
             solvable = source.solvable(split)[: counts[split]]
             scenarios[split] = ByteTable.of(np.hstack(list(vars(solvable).values())))
-        ensemble = cls(spec.simulation, scenarios, {})
-        return ensemble._mended_by(spec, executor) if spec.uses_past_states else ensemble
+        return cls(spec.simulation, scenarios, {})
 
     @property
     def grid(self) -> Grid:
@@ -121,15 +119,16 @@ class Ensemble:
         shards = [_DrawnForTheCase(setting, i, scenarios[rows], case=self.grid) for i, rows in enumerate(parts)]
         return solve_shards(shards, parts, executor)
 
-    def _mended_by(self, spec: DatasetSpec, executor: Executor | None) -> "Ensemble":
-        everywhere, nodes, branches = spec.seen_everywhere, self.grid.node_count, len(self.grid.branches.ratio)
-        past_states = PastStates(everywhere, executor, tells=False)
+    def mended(self, mend: Mend, executor: Executor | None) -> "Ensemble":
+        """`mend` must be for flows that are `seen_everywhere`."""
+        everywhere = self.simulation.seen_everywhere
+        nodes, branches = self.grid.node_count, len(self.grid.branches.ratio)
         frame = LocalFrame(self.grid, np.array(everywhere.positions))
-        at_pmus = sorted(side * branches + index for index, side in currents_at(self.grid, spec.pmus).values())
+        at_pmus = sorted(side * branches + index for index, side in currents_at(self.grid, everywhere.pmus).values())
         mending = {}
         for split in SPLITS:
             drawn = self.flows(everywhere, split, executor)
-            mended = past_states.mend(split, self.injections(split), drawn)
+            mended = mend(split, self.injections(split), drawn)
             changes = np.nan_to_num(frame.vectors(mended) - frame.vectors(drawn))
             changes[:, nodes : 2 * nodes] = wrap(changes[:, nodes : 2 * nodes])
             # Every branch's current is needed only where the errors of flows are measured.

@@ -1,6 +1,6 @@
 """From a history to solved power flows and the phasors that PMUs would report."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,6 @@ from dense_ml.arrays import LARGE_GRID, Array, by_blocks, from_polar, random_str
 from dense_ml.dataset.data import SPLITS, Dataset, Split
 from dense_ml.dataset.failures import explain_failures
 from dense_ml.dataset.origin import Solved, SolvedCache, solve_again
-from dense_ml.dataset.past_states import PastStates
 from dense_ml.dataset.solving import Flows, solve_scenarios
 from dense_ml.dataset.spec import DatasetSpec, Simulation
 from dense_ml.errors import CheckError
@@ -31,6 +30,9 @@ _MOST_FAILED_EVENTS = 0.6
 _EVENT_SIZES = (1.0, 0.4, 0.15, 0.05)
 _EVENTS_TRIED = 40
 _DRAWN_AT_ONCE = 1500
+
+# Moves a split's flows by what measurements show. It is given the training split first.
+Mend = Callable[[str, Injections, Flows], Flows]
 
 
 def draw_scenarios(spec: DatasetSpec, split: str, sampler: Sampler | None = None, event_size: float = 1) -> Injections:
@@ -97,12 +99,13 @@ class Splits:
         return scenarios
 
 
-def generate_dataset(spec: DatasetSpec, executor: Executor | None = None, cache: SolvedCache | None = None) -> Dataset:
+def generate_dataset(
+    spec: DatasetSpec, executor: Executor | None = None, cache: SolvedCache | None = None, mend: Mend | None = None
+) -> Dataset:
     placement, source = (
         place_pmus(spec.grid, spec.pmus, spec.topology)[0],
         Splits(spec, executor, cache or SolvedCache()),
     )
-    past_states = PastStates(spec, executor) if spec.uses_past_states else None
     splits, counts, failed = {}, {}, []
     for name in SPLITS:
         scenarios, flows = source.solve(name)
@@ -116,7 +119,7 @@ def generate_dataset(spec: DatasetSpec, executor: Executor | None = None, cache:
                 "To train on the flows that did solve, raise power_flow.max_failed_share."
             )
         failed += [scenarios[~flows.solved]] * (name != "events")
-        splits[name] = measure(spec, name, past_states.mend(name, scenarios, flows) if past_states else flows)
+        splits[name] = measure(spec, name, mend(name, scenarios, flows) if mend else flows)
         del scenarios, flows
     lost, warning = Injections.joined(failed), ""
     if len(lost) and spec.history.source:
@@ -126,15 +129,14 @@ def generate_dataset(spec: DatasetSpec, executor: Executor | None = None, cache:
 
 
 def solve_everywhere(
-    spec: DatasetSpec, splits: Sequence[str], executor: Executor | None, cache: SolvedCache
+    spec: DatasetSpec, splits: Sequence[str], executor: Executor | None, cache: SolvedCache, mend: Mend | None
 ) -> dict[str, Flows]:
     """These splits' flows that solve, with every phasor that could be measured, in the order of `Equipment.phasors`."""
     spec = spec.seen_everywhere
-    source, past_states = Splits(spec, executor, cache), PastStates(spec, executor) if spec.uses_past_states else None
-    solved = {}
-    for name in dict.fromkeys(["train"] * bool(past_states) + list(splits)):
+    source, solved = Splits(spec, executor, cache), {}
+    for name in dict.fromkeys(["train"] * bool(mend) + list(splits)):
         scenarios, flows = source.solve(name)
-        flows = past_states.mend(name, scenarios, flows) if past_states else flows
+        flows = mend(name, scenarios, flows) if mend else flows
         if name != "events" and np.mean(~flows.solved) > spec.power_flow.max_failed_share:
             raise CheckError(f"Too many power flows fail. {explain_failures(spec, scenarios[~flows.solved])}")
         solved[name] = Flows(flows.voltages[flows.solved], flows.phasors[flows.solved])

@@ -9,11 +9,11 @@ from dense_ml.errors import CheckError, InputError
 from dense_ml.estimation.estimates import OK
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.evaluation import HeldOut, coverage
-from dense_ml.estimation.fitting import assemble_estimator, carried_calibration, with_calibration, with_instruments
+from dense_ml.estimation.fitting import assemble_estimator, carried_calibration, with_calibration
 from dense_ml.executor import Executor
 from dense_ml.grid.topology import Topology
 from dense_ml.models.metrics import Errors
-from dense_ml.models.problem import Problem
+from dense_ml.models.problem import Problem, with_instruments
 from dense_ml.models.transfer import transferred
 
 LEAST_COVERAGE, MOST_FALSE_ALARMS = 0.85, 0.25

@@ -1,48 +1,25 @@
 """Building an estimator around a trained network: its bad-data statistics, error bars and expectation suite."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from dense_ml.arrays import Array, quietly, rectangular
-from dense_ml.bad_data.conditional import ConditionalTest
+from dense_ml.bad_data.fitting import fit_test
 from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.dataset.data import Dataset
-from dense_ml.dataset.generation import with_noise
-from dense_ml.estimation.calibration import Calibration
 from dense_ml.estimation.estimator import Estimator
-from dense_ml.models.linear import LinearModel
+from dense_ml.field.calibration import Calibration
 from dense_ml.models.network import Network
 from dense_ml.models.problem import Problem
-from dense_ml.pmu.noise import noise_moments
-from dense_ml.settings import BadDataSettings, NoiseSettings
+from dense_ml.settings import BadDataSettings
 from dense_ml.validation.suite import derive_suite
 
-# One event is all at a few buses, where the average over all events has little variance.
-_EVENT_WIDENING = 3.0
 # The paper's training set, which its nearest-condition search scans. Where frames are wide, fewer are kept.
 _STORED_FRAMES, _STORED_PHASORS = 7500, 2_500_000
 _SMALLEST_STD = 1e-6
 _MOST_MODES = 128
-# A current is idle below this share of its usual size, and is so at times if it is in this share of the frames.
-_IDLE_SHARE, _IDLE_FRAMES = 0.005, 0.005
-
-
-def fit_test(problem: Problem, settings: BadDataSettings) -> ConditionalTest:
-    dataset = problem.dataset
-    idle = np.abs(dataset.train.true) < _IDLE_SHARE * problem.linear.typical_size()
-    test = ConditionalTest(
-        ordinary=problem.linear,
-        wide=LinearModel.fit(dataset.events, problem.reference, dataset.noise, _EVENT_WIDENING, dataset.error_spread),
-        reference=problem.reference,
-        noise_per_square=noise_moments(dataset.noise, dataset.error_spread)[1].mean(axis=0),
-        threshold=math.inf,
-        fewest_good=math.ceil(settings.min_good_share * len(dataset.placement.phasors)),
-        at_times_idle=tuple(np.flatnonzero(idle.mean(axis=0) > _IDLE_FRAMES).tolist()),
-    )
-    return test.calibrated(dataset.validation.measured, settings.false_alarm_rate)
 
 
 def assemble_estimator(problem: Problem, network: Network, settings: BadDataSettings) -> Estimator:
@@ -72,11 +49,6 @@ def _error_modes(errors: Array) -> Array:
     )
     _, sizes, modes = randomized_svd(standard, min(_MOST_MODES, len(errors) // 8, errors.shape[1]), random_state=0)
     return (sizes[:, None] * modes / np.sqrt(len(errors))).astype(np.float32)
-
-
-def with_instruments(problem: Problem, spread: Array) -> Problem:
-    """The same power flows, read by instruments whose errors have these standard deviations (phasors, 2)."""
-    return Problem(with_noise(replace(problem.dataset, error_spread=spread), NoiseSettings(scale=0), seed=0))
 
 
 def carried_calibration(parent: Estimator, problem: Problem) -> Calibration | None:

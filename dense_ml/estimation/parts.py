@@ -9,7 +9,7 @@ from dense_ml.arrays import Array
 from dense_ml.bad_data.conditional import ConditionalTest
 from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.dataset.ensemble import Ensemble
-from dense_ml.estimation.calibration import Calibration
+from dense_ml.field.calibration import Calibration
 from dense_ml.models.network import Network
 from dense_ml.pmu.placement import Placement
 from dense_ml.settings import BadDataSettings

@@ -17,9 +17,9 @@ from dense_ml.bad_data.conditional import ConditionalTest
 from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.dataset.ensemble_file import load_ensemble, save_ensemble
 from dense_ml.errors import InputError
-from dense_ml.estimation.calibration import Calibration, Fault
 from dense_ml.estimation.packing import packed, unpacked
 from dense_ml.estimation.parts import Parts
+from dense_ml.field.calibration import Calibration, Fault
 from dense_ml.files.digests import digest_of
 from dense_ml.files.versions import check_format
 from dense_ml.models.linear import LinearModel

@@ -1,1 +1,1 @@
-"""Learning from measurements, and judging models on them."""
+"""All that is learned from measurements: the instruments, and the prior."""

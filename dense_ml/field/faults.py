@@ -3,7 +3,7 @@
 import numpy as np
 
 from dense_ml.errors import listing
-from dense_ml.estimation.calibration import Fault
+from dense_ml.field.calibration import Fault
 from dense_ml.field.checks import Checks
 from dense_ml.field.wiring import Miss, Wiring
 

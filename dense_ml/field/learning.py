@@ -6,16 +6,16 @@ import numpy as np
 
 from dense_ml.arrays import Array, from_polar
 from dense_ml.bad_data.conditional import ConditionalTest
+from dense_ml.bad_data.fitting import fit_test
 from dense_ml.errors import InputError
-from dense_ml.estimation.calibration import Calibration
-from dense_ml.estimation.fitting import fit_test, with_instruments
 from dense_ml.field.archive import Archive
+from dense_ml.field.calibration import Calibration
 from dense_ml.field.checks import Checks
 from dense_ml.field.faults import describe_faults
 from dense_ml.field.instruments import learn_fixed_errors, learn_noise
 from dense_ml.field.ordinary import learn_ordinary
 from dense_ml.field.wiring import find_wiring
-from dense_ml.models.problem import Problem
+from dense_ml.models.problem import Problem, with_instruments
 from dense_ml.pmu.noise import noise_moments
 from dense_ml.settings import BadDataSettings
 

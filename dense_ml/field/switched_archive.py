@@ -7,16 +7,17 @@ changed as the power flow changes. What the case has wrong stays in them.
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 from sklearn.linear_model import Ridge
 
 from dense_ml.arrays import Array, from_polar, quietly, rectangular, to_polar
+from dense_ml.bad_data.conditional import ConditionalTest, Screened
 from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.dataset.generation import measure
 from dense_ml.dataset.solving import solve_in
 from dense_ml.errors import InputError
-from dense_ml.estimation.estimator import Estimator
 from dense_ml.executor import ThreadExecutor, in_order, usable_cores
 from dense_ml.field.archive import Archive
 from dense_ml.grid.equipment import Equipment
@@ -24,6 +25,7 @@ from dense_ml.grid.powerflow import Injections
 from dense_ml.grid.switching import Switching
 from dense_ml.grid.topology import Topology, apply_topology
 from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.placement import Placement
 from dense_ml.progress import progress
 from dense_ml.records.history import History
 
@@ -36,7 +38,19 @@ _ROUNDS, _SETTLED = 4, 0.003
 _LARGEST_FACTOR = 4.0
 
 
-def carried(archive: Archive, switching: Switching, model: Estimator, ensemble: Ensemble, history: History) -> Archive:
+class Reader(Protocol):
+    """As much of an estimator as carrying needs."""
+
+    @property
+    def placement(self) -> Placement: ...
+
+    @property
+    def test(self) -> ConditionalTest: ...
+
+    def screen(self, polar: Array) -> Screened: ...
+
+
+def carried(archive: Archive, switching: Switching, model: Reader, ensemble: Ensemble, history: History) -> Archive:
     """Frames that cannot be carried are left out. An open branch's current stays missing."""
     both, own = Frames.joined([archive.frames, archive.paired]), model.placement.switching
     times_ns, first, again = np.unique(both.times_ns, return_index=True, return_inverse=True)
@@ -79,7 +93,7 @@ def _rows_near(history: History, times_ns: Array, from_zero: bool) -> Array:
 class _Carrier:
     """Its results are what multiplies each frame's phasors, and what is added to its states; NaN where nothing can."""
 
-    def __init__(self, model: Estimator, ensemble: Ensemble, switching: Switching) -> None:
+    def __init__(self, model: Reader, ensemble: Ensemble, switching: Switching) -> None:
         self._model, self._ensemble, self._switching = model, ensemble, switching
         self._simulation = replace(ensemble.simulation, topology=model.placement.switching)
         self._nodes = apply_topology(ensemble.grid, model.placement.switching).live_bus_nodes

@@ -1,12 +1,14 @@
 """A dataset with what every model on it shares: the angle reference and the linear estimator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from dense_ml.arrays import Array
 from dense_ml.dataset.data import Dataset
+from dense_ml.dataset.generation import with_noise
 from dense_ml.models.linear import LinearModel
 from dense_ml.models.reference import AngleReference
+from dense_ml.settings import NoiseSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,3 +26,8 @@ class Problem:
     @cached_property
     def validation(self) -> tuple[Array, Array]:
         return self.reference.pair(self.dataset.validation.measured, self.dataset.validation.states)
+
+
+def with_instruments(problem: Problem, spread: Array) -> Problem:
+    """The same power flows, read by instruments whose errors have these standard deviations (phasors, 2)."""
+    return Problem(with_noise(replace(problem.dataset, error_spread=spread), NoiseSettings(scale=0), seed=0))

@@ -11,6 +11,7 @@ from dense_ml.dataset.generation import instrument_errors, solve_everywhere
 from dense_ml.dataset.origin import SolvedCache
 from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.executor import Executor
+from dense_ml.field.past_states import mending
 from dense_ml.grid.topology import apply_topology
 from dense_ml.models.linear import noise_blocks
 from dense_ml.models.reference import AngleReference
@@ -40,7 +41,8 @@ class Survey:
         order, spread = np.argsort(owners, kind="stable"), instrument_errors(spec, len(place_of), len(names))
         bias, variances = noise_moments(spec.noise, spread)
         tables, reference = [], None
-        for split, flows in solve_everywhere(spec, ("train", "validation", "test"), executor, cache).items():
+        mend = mending(spec.seen_everywhere, executor)
+        for split, flows in solve_everywhere(spec, ("train", "validation", "test"), executor, cache, mend).items():
             if split in ("validation", "test"):
                 phasors = add_noise(
                     flows.phasors[:, positions], spec.noise, random_stream(spec.seed, f"{split} siting"), spread

@@ -8,12 +8,12 @@ import numpy as np
 from dense_ml.errors import InputError
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.field.archive import Archive
-from dense_ml.field.sampling import PAIRING_S, read_archive
-from dense_ml.field.scoring import FEWEST_SCORED_PAIRS
+from dense_ml.field.archive_file import PAIRING_S, read_archive
 from dense_ml.field.switched_archive import carried
 from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.records.snapshot_file import read_snapshots, sound_snapshots
 from dense_ml.records.snapshots import Snapshots
+from dense_ml.scoring.measurements import FEWEST_SCORED_PAIRS
 from dense_ml.validation.profile import Profile
 from pipelines.generate import ensemble_of
 from pipelines.plumbing.project import Project

@@ -5,21 +5,21 @@ import logging
 from dataclasses import dataclass, replace
 
 from dense_ml.errors import InputError
-from dense_ml.estimation.calibration import Calibration
 from dense_ml.estimation.estimator import Estimator
-from dense_ml.estimation.fitting import assemble_estimator, carried_calibration, with_calibration, with_instruments
+from dense_ml.estimation.fitting import assemble_estimator, carried_calibration, with_calibration
 from dense_ml.field.archive import Archive
+from dense_ml.field.calibration import Calibration
 from dense_ml.field.checks import Checks
 from dense_ml.field.learning import learn_from_frames
-from dense_ml.field.lone_voltages import trust_lone_voltages
-from dense_ml.field.pairs import learn_from_pairs
 from dense_ml.grid.topology import BASE, Topology, apply_topology
 from dense_ml.models.curves import Trained
-from dense_ml.models.problem import Problem
+from dense_ml.models.problem import Problem, with_instruments
 from dense_ml.models.training import train_network
 from dense_ml.models.transfer import rescaled, transferred
 from dense_ml.pmu.noise import fixed_error_spread
 from dense_ml.scenarios.uncertainty import has_taps
+from dense_ml.scoring.lone_voltages import trust_lone_voltages
+from dense_ml.scoring.pairs import learn_from_pairs
 from pipelines.plumbing.config import Config
 from pipelines.plumbing.project import Project
 from registry.versions import PRODUCTION, STAGING, Version

@@ -15,8 +15,8 @@ from dense_ml.errors import listing
 if TYPE_CHECKING:
     import pandas as pd
 
-    from dense_ml.field.scoring import Score
     from dense_ml.models.metrics import Errors
+    from dense_ml.scoring.measurements import Score
     from pipelines.plumbing.topology_use import Use
     from pipelines.train import Registered
     from registry.versions import Registry

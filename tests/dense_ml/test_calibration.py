@@ -9,7 +9,7 @@ from dense_ml.arrays import from_polar, to_polar
 from dense_ml.bad_data.injection import inject_gross_errors
 from dense_ml.dataset.generation import generate_dataset
 from dense_ml.dataset.world import World, WorldSizes
-from dense_ml.field import sampling
+from dense_ml.field import archive_file
 from dense_ml.field.learning import learn_from_frames
 from dense_ml.models.problem import Problem
 from dense_ml.pmu.channel_map import ChannelMap
@@ -43,7 +43,7 @@ def archive_of(frames, problem, snapshots=None):
     frames.table().to_parquet("archive.parquet")
     placement = problem.dataset.placement
     file = FrameFile(Path("archive.parquet"), placement, ChannelMap(), ReadingSettings())
-    return sampling.read_archive(file, placement, snapshots)
+    return archive_file.read_archive(file, placement, snapshots)
 
 
 def learn(spec, problem, frames):
@@ -138,7 +138,7 @@ def test_a_frozen_channel_is_named_and_a_short_archive_refused(spec, rough):
 
 
 def test_a_long_archive_is_thinned_evenly_and_paired_with_the_nearest_frames(spec, rough, monkeypatch):
-    monkeypatch.setattr(sampling, "MOST_FRAMES", 100)
+    monkeypatch.setattr(archive_file, "MOST_FRAMES", 100)
     seen = world(spec).observe(np.arange(6000) / 3600)
     late = replace(seen.snapshots, times_ns=seen.snapshots.times_ns + 400_000_000)[::20]
     archive = archive_of(seen.frames[:5000], rough, late)

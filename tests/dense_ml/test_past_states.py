@@ -4,8 +4,9 @@ import pytest
 
 from dense_ml import InputError
 from dense_ml.arrays import from_polar
+from dense_ml.bad_data.fitting import fit_test
 from dense_ml.dataset.generation import generate_dataset
-from dense_ml.estimation.fitting import fit_test
+from dense_ml.field.past_states import mending
 from dense_ml.models.problem import Problem
 from dense_ml.settings import BadDataSettings
 from pipelines.demo.world import world_of
@@ -29,7 +30,8 @@ def history(world):
 
 def dataset_from(table):
     table.to_csv("history.csv", index=False)
-    return generate_dataset(Project.open("ieee118-field", ["history=history.csv", SIZES]).dataset_spec())
+    spec = Project.open("ieee118-field", ["history=history.csv", SIZES]).dataset_spec()
+    return generate_dataset(spec, mend=mending(spec, None))
 
 
 def magnitude_errors(dataset, seen):

@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 
 from dense_ml.arrays import from_polar, to_polar, wrap
-from dense_ml.dataset.past_states import PastStates
 from dense_ml.dataset.world import World, WorldSizes
 from dense_ml.estimation.derivation import derive
 from dense_ml.estimation.evaluation import coverage
+from dense_ml.field.past_states import PastStates
 from dense_ml.field.switched_archive import carried
 from dense_ml.grid.flows import MW
 from dense_ml.grid.topology import BASE, Topology

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from dense_ml.arrays import Array, quietly, random_stream, wrap
+from dense_ml.dataset.generation import Mend
 from dense_ml.dataset.local_frame import LocalFrame
 from dense_ml.dataset.solving import Flows, solve_in, solve_scenarios
 from dense_ml.dataset.spec import DatasetSpec
@@ -40,6 +41,11 @@ _GROWTHS = (1, 1.5, 2, 3, 4, 6)
 _FITTING_CHI_SQUARE = 2.5  # per state
 # An angle that is further off than this comes from a phase shift that the case lacks, which no impedance explains.
 _MOST_DEVIATIONS = 4
+
+
+def mending(spec: DatasetSpec, executor: Executor | None, *, tells: bool = True) -> Mend | None:
+    """None if the spec has nothing to learn from."""
+    return PastStates(spec, executor, tells=tells).mend if spec.uses_past_states else None
 
 
 class PastStates:

@@ -1,0 +1,1 @@
+"""Judging estimators as they are served: on measurements, and on simulated frames."""
