@@ -9,12 +9,13 @@ from dense_ml.estimation.estimator import Estimator
 from dense_ml.executor import Executor
 from dense_ml.field.archive import Archive
 from dense_ml.field.calibration import Fault
+from dense_ml.field.learning import Learned
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.records.snapshots import Snapshots
-from dense_ml.scoring.measurements import FieldTest, Score
 from dense_ml.scoring.plots import plot_field_errors
+from dense_ml.scoring.trials import Score, Trial
 from pipelines.generate import generate
-from pipelines.plumbing.archives import open_archive, open_snapshots
+from pipelines.plumbing.archives import measurements_of, open_archive, open_snapshots
 from pipelines.plumbing.fitting import fit_to_archive
 from pipelines.plumbing.project import Project
 from pipelines.train import Registered, log_inputs, register, score
@@ -23,22 +24,20 @@ from registry.versions import PRODUCTION, Version
 
 log = logging.getLogger(__name__)
 
-_SHORT_ARCHIVE_S = 6 * 3600
-
 
 @dataclass(frozen=True)
 class Calibrated:
     registered: Registered
     parent: Version
     archive: Archive
-    test: FieldTest | None  # on held-out time
+    learned: Learned
+    test: Trial | None  # on held-out time
     scores: dict[str, Score]
     outdated: list[str]  # the other topologies in production, which this calibration does not reach
 
     @property
     def faults(self) -> tuple[Fault, ...]:
-        calibration = self.registered.scored.estimator.calibration
-        return calibration.faults if calibration else ()
+        return self.learned.calibration.faults
 
 
 def calibrate(
@@ -69,20 +68,21 @@ def calibrate(
         run.params({"parent": f"models:/{parent.model}/{parent.number}", "file": path.resolve()})
         run.record.measurements(archive, path, "calibration")
         log.info("Learning from %s.", path.name)
-        fitted = fit_to_archive(project, before, prepared.problem, archive)
-        scored, after = score(run, fitted), fitted.estimator
-        test, scores = FieldTest.of(archive.held_out, after, project.config.snapshots), {}
+        # A network that has learned from any other measurements may have seen this archive's held-out time.
+        is_unspoilt = not before.calibration and parent.tags.get("dataset") == prepared.dataset.digest
+        fitted = fit_to_archive(project, prepared.problem, archive, before if is_unspoilt else None)
+        scored, after, archive = score(run, fitted), fitted.estimator, fitted.archive or archive
+        test, scores = measurements_of(project).best_trial(archive.held_out, [after, before]), {}
         if test:
             scores = {"constant": test.constant(after), "before": test.score(before), "calibrated": test.score(after)}
             run.metrics(field_metrics(scores))
             run.figure("field_error_by_bus", plot_field_errors(test, scores))
         origin = f"Calibrated from [{parent}](#/models/{parent.model}/versions/{parent.number})"
         version = register(run, project, scored, origin, {"calibrated_from": str(parent.number)})
-    if archive.span_s < _SHORT_ARCHIVE_S:
-        log.warning("%s spans under six hours, so it shows little of how the grid moves. Days are better.", path.name)
     released = [model.topology for model in registry.models() if PRODUCTION in model.aliases]
     outdated = [other.name for other in released if other != BASE and topology == BASE]
-    return Calibrated(Registered(version, scored), parent, archive, test, scores, outdated)
+    assert fitted.learned
+    return Calibrated(Registered(version, scored), parent, archive, fitted.learned, test, scores, outdated)
 
 
 def _past_states(project: Project, estimator: Estimator) -> Snapshots | None:

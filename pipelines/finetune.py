@@ -1,10 +1,12 @@
 """`dense finetune`: adapt the nearest production model to a topology."""
 
+from dataclasses import replace
+
 from dense_ml.executor import Executor
 from dense_ml.files.digests import digest_of
 from dense_ml.grid.topology import Topology
-from pipelines.generate import prepare
-from pipelines.plumbing.fitting import fit_from, inherited_calibration
+from pipelines.generate import prepare, stored
+from pipelines.plumbing.fitting import fit_as_taught, fit_from, taught_in
 from pipelines.plumbing.project import Project
 from pipelines.train import Registered, log_inputs, register, score
 from registry.reporting import epoch_metrics, error_metrics
@@ -31,12 +33,17 @@ def finetune(
     parent_model = project.registry.load(parent)
     project = project.with_config(model=parent_model.network.settings)
     with project.tracker.run(f"finetune {topology.name}", "finetune", parent=sweep_run_id) as run:
-        prepared = prepare(project, project.dataset_spec(topology), executor)
+        config, taught = project.config, taught_in(project, topology, parent_model)
+        prepared = (
+            stored(project, taught.problem) if taught else prepare(project, project.dataset_spec(topology), executor)
+        )
         prepared.warn()
         log_inputs(run, project, prepared)
         run.params({"parent": f"models:/{parent.model}/{parent.number}"})
-        calibration = inherited_calibration(project, prepared.problem, parent_model)
-        fitted = fit_from(parent_model, prepared.problem, project.config, calibration)
+        if taught:
+            fitted = fit_as_taught(parent_model, replace(taught, problem=prepared.problem), config)
+        else:
+            fitted = fit_from(parent_model, prepared.problem, config)
         for epoch in fitted.trained.epochs:
             run.metrics(epoch_metrics(epoch), epoch.number)
         scored = score(run, fitted)

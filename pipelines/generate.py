@@ -9,6 +9,7 @@ from typing import Any
 
 from safetensors import SafetensorError
 
+from dense_ml.arrays import to_polar
 from dense_ml.dataset import ensemble_file
 from dense_ml.dataset.data import Dataset
 from dense_ml.dataset.ensemble import Ensemble
@@ -20,6 +21,7 @@ from dense_ml.errors import listing
 from dense_ml.executor import Executor, ThreadExecutor, usable_cores
 from dense_ml.field.past_states import mending
 from dense_ml.files.atomic import replacing
+from dense_ml.files.digests import digest_of, digest_of_arrays
 from dense_ml.grid.topology import BASE
 from dense_ml.models.problem import Problem
 from dense_ml.validation.data_docs import write_data_docs
@@ -104,6 +106,18 @@ def prepare(project: Project, spec: DatasetSpec, executor: Executor | None = Non
             validation = validate_dataset(dataset)
             save_dataset(dataset, path)
     return Prepared(name, Problem(dataset), path, project.operation.description, validation)
+
+
+def stored(project: Project, problem: Problem) -> Prepared:
+    """Scenarios that come from a model, as a dataset that is named for its contents."""
+    dataset = replace(
+        problem.dataset,
+        digest=digest_of([digest_of_arrays(problem.dataset.train.states, to_polar(problem.dataset.train.measured))]),
+    )
+    path = project.workspace.home / "datasets" / f"{dataset.digest}.parquet"
+    save_dataset(dataset, path)
+    name = project.registry.model_name(dataset.placement.switching)
+    return Prepared(name, Problem(dataset), path, project.operation.description, None)
 
 
 def generate(project: Project, spec: DatasetSpec, executor: Executor, *, always_log: bool = False) -> Prepared:

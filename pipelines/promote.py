@@ -9,11 +9,12 @@ from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.grid.topology import BASE, Topology, apply_topology, single_outages
 from dense_ml.progress import progress
+from dense_ml.scoring.evidence import Bench
 from pipelines.generate import ensemble_of, prepare
+from pipelines.plumbing.archives import measurements_of
 from pipelines.plumbing.project import Project
 from pipelines.plumbing.topology_use import most_used
 from registry import promotion
-from registry.derived_gate import Elsewhere
 from registry.promotion import Promotion
 from registry.versions import PRODUCTION, STAGING, Version
 
@@ -38,16 +39,15 @@ def promote(
     if registry.model(topology).aliases.get(stage) == version.number:
         return Promotion(version, stage, None)
     prepared = prepare(project, project.dataset_spec(topology), ThreadExecutor(usable_cores()))
-    trial = HeldOut(prepared.problem), project.config.gate
-    elsewhere = _elsewhere(project, topology)
-    return promotion.promote(registry, version, stage, *trial, force=force, reason=reason, elsewhere=elsewhere)
+    bench = bench_of(project, HeldOut(prepared.problem))
+    return promotion.promote(registry, version, stage, bench, project.config.gate, force=force, reason=reason)
 
 
 def promote_up_to(project: Project, version: Version, stage: str, held_out: HeldOut) -> Promotion:
     """Through staging, and on to production if that is `stage`."""
-    elsewhere = _elsewhere(project, version.topology)
+    bench = bench_of(project, held_out)
     for step in (STAGING, PRODUCTION)[: 1 + (stage == PRODUCTION)]:
-        result = promotion.promote(project.registry, version, step, held_out, project.config.gate, elsewhere=elsewhere)
+        result = promotion.promote(project.registry, version, step, bench, project.config.gate)
     return result
 
 
@@ -65,10 +65,15 @@ def promote_all(project: Project, stage: str, reason: str | None) -> Iterator[tu
             report(done)
 
 
-def _elsewhere(project: Project, own: Topology) -> Elsewhere | None:
+def bench_of(project: Project, held_out: HeldOut) -> Bench:
+    own, count = held_out.problem.dataset.placement.switching, project.config.gate.topologies
+    executor, digest = ThreadExecutor(usable_cores()), project.small_spec(BASE).digest
+    elsewhere = _other_topologies(project, own, count) if count else [], count if own == BASE else min(count, 1)
+    return Bench(held_out, ensemble_of(project, executor), digest, *elsewhere, measurements_of(project), executor)
+
+
+def _other_topologies(project: Project, own: Topology, count: int) -> list[Topology]:
     """The topologies most used that a version of `own` would answer for, and then some with more branches out."""
-    if not (count := project.config.gate.topologies):
-        return None
     others = [model.topology for model in project.registry.models() if PRODUCTION in model.aliases]
     used = (use.topology for use in most_used(project)[:_MOST_CONSIDERED] if use.topology != own)
     nearest = [each for each in used if all(each.distance(own) <= each.distance(other) for other in others)]
@@ -77,6 +82,4 @@ def _elsewhere(project: Project, own: Topology) -> Elsewhere | None:
     for _ in range(2 * count if outages else 0):
         size = min(1 + len(outages) // _BRANCHES_AN_OUTAGE, _MOST_OUT)
         drawn.append(own.opening(random.choice(outages, size, replace=False).tolist()))
-    topologies = list(dict.fromkeys([*nearest[: 2 * count], *drawn]))
-    executor, digest = ThreadExecutor(usable_cores()), project.small_spec(BASE).digest
-    return Elsewhere(topologies, count if own == BASE else 1, ensemble_of(project, executor), digest, executor)
+    return list(dict.fromkeys([*nearest[: 2 * count], *drawn]))

@@ -10,9 +10,9 @@ from dense_ml.grid.topology import Topology
 from dense_ml.records.snapshot_file import refuse_radians
 from dense_ml.records.snapshots import Snapshots, in_radians_by_mistake
 from dense_ml.scoring.drift import Drift, find_drift
-from dense_ml.scoring.measurements import AgainstSnapshots, FieldTest, Score
 from dense_ml.scoring.plots import errors_by_bus, plot_field_errors
-from pipelines.plumbing.archives import open_archive, open_snapshots
+from dense_ml.scoring.trials import Score, Trial
+from pipelines.plumbing.archives import measurements_of, open_archive, open_snapshots
 from pipelines.plumbing.project import Project
 from pipelines.plumbing.tally import Tally
 from registry.reporting import field_metrics
@@ -22,7 +22,7 @@ from registry.versions import PRODUCTION, STAGING, Version
 @dataclass(frozen=True)
 class FieldScores:
     versions: dict[str, Version]  # by stage
-    test: FieldTest | None
+    test: Trial | None
     scores: dict[str, Score]  # by stage, or by baseline
     tallies: dict[str, Tally]
     held_age_s: float | None
@@ -46,16 +46,22 @@ def score_on_field(
         estimated = production.run(archive.paired.polar).states
         refuse_radians(snapshots, in_radians_by_mistake(archive.snapshots.states, estimated))
 
-    test, scores, held_age_s = FieldTest.of(archive, production, config.snapshots), {}, None
+    measurements, judges = measurements_of(project), list(models.values())
+    test, scores, held_age_s = measurements.best_trial(archive, judges), {}, None
     if test:
         scores["constant"] = test.constant(production)
-        if isinstance(test, AgainstSnapshots) and snapshots is not None:
-            scores["held snapshot"], held_age_s = _held(test, snapshots, production)
+        if test.against == "snapshots" and snapshots is not None:
+            scores["held snapshot"], held_age_s = _held(test, archive.snapshots, snapshots)
         scores |= {stage: test.score(model) for stage, model in models.items()}
     estimates = {stage: model.run(archive.frames.polar) for stage, model in models.items()}
     tallies = {stage: Tally.of(each) for stage, each in estimates.items()}
-    released_on = registry.archive(versions[PRODUCTION])
-    at_release = FieldTest.of(released_on.held_out, production, config.snapshots, like=test) if released_on else None
+    at_release = None
+    if test and (released_on := registry.archive(versions[PRODUCTION])):
+        at_release = (
+            measurements.against_pmus(released_on.held_out, judges)
+            if test.against == "PMUs"
+            else measurements.against_snapshots(released_on.held_out, production)
+        )
     drift = find_drift(
         scores.get(PRODUCTION),
         at_release.score(production) if at_release else None,
@@ -83,11 +89,11 @@ def _reads_alike(model: Estimator, other: Estimator) -> bool:
     return (model.placement.phasors, model.placement.buses) == (other.placement.phasors, other.placement.buses)
 
 
-def _held(test: AgainstSnapshots, snapshots: Snapshots, production: Estimator) -> tuple[Score, float]:
+def _held(test: Trial, paired: Snapshots, snapshots: Snapshots) -> tuple[Score, float]:
     """Each snapshot as the estimate of the next, and how old it then usually is."""
-    before = np.searchsorted(snapshots.times_ns, test.snapshots.times_ns) - 1
+    before = np.searchsorted(snapshots.times_ns, paired.times_ns) - 1
     # The test's snapshots may have been carried to the model's topology, and then the held ones move with them.
-    carried_by = test.snapshots.states - snapshots.states[before + 1]
+    carried_by = paired.states - snapshots.states[before + 1]
     held = np.where(before[:, None] >= 0, snapshots.states[before] + carried_by, np.nan)
-    ages_ns = (test.snapshots.times_ns - snapshots.times_ns[before])[before >= 0]
-    return test.score_of(held, production), float(np.median(ages_ns)) / 1e9
+    ages_ns = (paired.times_ns - snapshots.times_ns[before])[before >= 0]
+    return test.score_of(held), float(np.median(ages_ns)) / 1e9

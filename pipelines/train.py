@@ -95,18 +95,21 @@ def score(run: Run, fitted: Fitted) -> Scored:
 
 def _log_calibration(run: Run, fitted: Fitted) -> None:
     calibration = fitted.estimator.calibration
-    if not (calibration and fitted.archive and fitted.checks):
+    if not (calibration and fitted.learned):
         return
-    table = instrument_table(calibration, fitted.checks)
-    run.metrics({"faults": len(calibration.faults)})
-    run.text("faults.txt", "\n".join(map(str, calibration.faults)) or "No fault was found.")
+    table = instrument_table(calibration, fitted.learned.checks)
+    run.metrics({"faults": len(calibration.faults), "trained_on_pairs": fitted.learned.is_trained_on_pairs})
+    run.text("faults.txt", "\n".join(map(str, calibration.faults + calibration.cautions)) or "No fault was found.")
     run.text("instruments.csv", table.to_csv())
     run.figure("instruments", plot_instruments(table))
 
 
 def register(run: Run, project: Project, scored: Scored, origin: str, tags: dict[str, str] | None = None) -> Version:
     """Log the model and make it a version. A `sweep` tag makes this happen once, however often a task is retried."""
-    estimator, registry = replace(scored.estimator, ensemble=ensemble_of(project)), project.registry
+    estimator, registry = (
+        replace(scored.estimator, ensemble=scored.estimator.ensemble or ensemble_of(project)),
+        project.registry,
+    )
     placement, dataset = estimator.placement, scored.held_out.problem.dataset
     topology, errors, shape = placement.switching, scored.evaluation.clean, estimator.network.settings
     example = Frames.evenly_spaced(placement.channels, to_polar(dataset.test.measured[:3])).table()

@@ -6,25 +6,29 @@ brought into line with the production alias whenever it is read, so a move by ha
 
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from mlflow.exceptions import MlflowException
+
 from dense_ml.errors import CheckError, InputError
-from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.estimation.storage import fingerprint
 from dense_ml.grid.topology import Topology
-from registry.derived_gate import Elsewhere
-from registry.gate import GateReport, run_gate
+from dense_ml.scoring.evidence import CANDIDATE, Bench
+from registry.gate import run_gate
+from registry.gate_report import GateReport
 from registry.provenance import user_name
-from registry.scores import Remembered
+from registry.remembered import Remembered
 from registry.settings import GateSettings
 from registry.versions import PRODUCTION, STAGING, RegisteredModel, Registry, Version
 
 MAX_REASON_CHARACTERS = 500
 WITHDRAWN_TAG = "withdrawn"
+GATE_TAG = "gate"
 _RELEASES_TAG = "releases"
 _RELEASES_KEPT = 500
-_LONGEST_DESCRIPTION = 4800
+_LONGEST_DESCRIPTION, _LONGEST_TAG = 4800, 50_000
 
 
 class GateRefusal(CheckError):
@@ -64,12 +68,11 @@ def promote(
     registry: Registry,
     version: Version,
     stage: str,
-    held_out: HeldOut,
+    bench: Bench,
     settings: GateSettings,
     *,
     force: bool = False,
     reason: str | None = None,
-    elsewhere: Elsewhere | None = None,
 ) -> Promotion:
     """The incumbents are the production version and, for staging, the staged one too."""
     check_reason(reason, force=force)
@@ -80,11 +83,12 @@ def promote(
             return Promotion(version, stage, None)
         holders = {model.aliases[alias]: alias for alias in (stage, PRODUCTION) if alias in model.aliases}
         rivals = {f"{alias} v{n}": registry.version(topology, n) for n, alias in holders.items() if n != version.number}
-        report = _gate(registry, version, rivals, held_out, settings, elsewhere)
+        report = _gate(registry, version, rivals, bench, settings)
+        _log_report(registry, version, stage, report)
         if report.objections and not force:
             override = registry.command(f"promote --to {stage} --version {version.number}", topology)
             raise GateRefusal(
-                f"{version} may not go to {stage}:\n{report}\nTo overrule the gate: {override} --force --reason WHY",
+                f"{version} may not go to {stage}.\n\n{report}\nTo overrule the gate: {override} --force --reason WHY",
                 report.objections[0],
             )
         releases = _releases(registry, model)
@@ -132,9 +136,8 @@ def _gate(
     registry: Registry,
     version: Version,
     rivals: dict[str, Version],
-    held_out: HeldOut,
+    bench: Bench,
     settings: GateSettings,
-    elsewhere: Elsewhere | None,
 ) -> GateReport:
     """An incumbent that cannot be loaded is an objection, so that it can be replaced by force."""
     candidate, incumbents, lost = registry.load(version), {}, []
@@ -143,13 +146,23 @@ def _gate(
             incumbents[name] = registry.load(rival)
         except InputError as error:
             lost.append(f"it cannot be compared with {name}: {str(error).rstrip('.')}")
-    loaded = {"candidate": version} | {name: rivals[name] for name in incumbents}
+    loaded = {CANDIDATE: version} | {name: rivals[name] for name in incumbents}
     remembered = Remembered(
         registry.workspace.home / "cache", {n: fingerprint(registry.folder(v)) for n, v in loaded.items()}
     )
-    report = run_gate(candidate, incumbents, held_out, settings, registry.archive(version), remembered, elsewhere)
-    report.objections += lost
+    report = run_gate(candidate, incumbents, bench, settings, registry.archive(version), remembered)
+    for objection in lost:
+        report.object(objection, "Restore that version's files, or overrule the gate")
     return report
+
+
+def _log_report(registry: Registry, version: Version, stage: str, report: GateReport) -> None:
+    """On the version, whatever the verdict; and as a file of its run, where the UI keeps the columns in line."""
+    verdict = f"{'refused for' if report.objections else 'passed for'} {stage}"
+    for key, text in ((GATE_TAG, verdict), (f"{GATE_TAG}.report", str(report)[:_LONGEST_TAG])):
+        registry.client.set_model_version_tag(version.model, str(version.number), key, text)
+    with suppress(MlflowException, OSError):  # its run may have been deleted
+        registry.client.log_text(version.run_id, f"{version}: {verdict}\n\n{report}\n", f"gate/{stage}.txt")
 
 
 def _releases(registry: Registry, model: RegisteredModel) -> list[int]:

@@ -7,7 +7,7 @@ from typing import Any
 from dense_ml.estimation.evaluation import Evaluation
 from dense_ml.models.curves import Epoch
 from dense_ml.models.metrics import Errors
-from dense_ml.scoring.measurements import Score
+from dense_ml.scoring.trials import Score
 
 
 def error_metrics(prefix: str, errors: Errors) -> dict[str, float]:

@@ -12,7 +12,12 @@ class GateSettings(Section):
         0.02, ge=0, description="How much worse than the linear baseline each error may be; null skips this check"
     )
     incumbent_margin: float = Field(0.02, ge=0, description="How much worse than the incumbent, on clean frames")
-    spoilt_margin: float = Field(0.1, ge=0, description="The same, under bad data and PMU loss, and when derived")
+    spoilt_margin: float = Field(
+        0.1, ge=0, description="The same, under bad data and PMU loss, for flows, and when derived"
+    )
+    band_margin: float = Field(0.5, ge=0, description="The same, for the width of its bands and for its worst bus")
+    min_coverage: float = Field(0.85, ge=0, le=1, description="The least share of true values in their 95 % bands")
+    max_false_alarms: float = Field(0.2, ge=0, le=1, description="The largest share of sound frames with an alarm")
     topologies: int = Field(
         2, ge=0, le=50, description="Other topologies that a base version is tried in; others in one"
     )

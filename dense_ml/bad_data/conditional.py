@@ -13,6 +13,7 @@ import numpy as np
 from dense_ml.arrays import Array, compact, rectangular
 from dense_ml.bad_data import kernel
 from dense_ml.bad_data.elimination import new_elimination
+from dense_ml.bad_data.envelope import Envelope
 from dense_ml.models.linear import LinearModel, diagonal_blocks
 from dense_ml.models.reference import AngleReference
 
@@ -25,6 +26,7 @@ _FEWEST_PHASORS_TO_GIVE_UP = 500
 _LARGEST_PU = 9e3
 _ZERO_PU = 1e-6
 _SMALLEST_LIVE_PU = 1e-3
+_FAINT_SHARE = 0.002
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class ConditionalTest:
     fewest_good: int
     shift: Array | float = 0.0  # complex: how far the field's mean phasors are from the simulation's
     at_times_idle: tuple[int, ...] = ()  # phasors that rightly read zero, as a plant's current does while it is off
+    envelope: Envelope | None = None  # models before format 5 have none
 
     def calibrated(self, clean: Array, false_alarm_rate: float) -> "ConditionalTest":
         """With the threshold that flags this share of clean frames: the Gaussian one, or more if tails are heavy."""
@@ -79,6 +82,11 @@ class ConditionalTest:
         magnitudes = polar[:, 0::2]
         missing[:, 0::2] |= (magnitudes < 0) | ((magnitudes < _ZERO_PU) & self._is_live)
         return missing
+
+    @cached_property
+    def faintest(self) -> Array:
+        """By phasor, the magnitude below which a channel has no input and reads only noise."""
+        return _FAINT_SHARE * self.ordinary.typical_size() * self._is_live
 
     def screen(self, phasors: Array, *, allow_events: bool = True) -> Screened:
         """Test and repair complex frames, in which NaN is a missing phasor."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from dense_ml.bad_data.conditional import ConditionalTest
+from dense_ml.bad_data.envelope import Envelope
 from dense_ml.models.linear import LinearModel
 from dense_ml.models.problem import Problem
 from dense_ml.pmu.noise import noise_moments
@@ -27,5 +28,6 @@ def fit_test(problem: Problem, settings: BadDataSettings) -> ConditionalTest:
         threshold=math.inf,
         fewest_good=math.ceil(settings.min_good_share * len(dataset.placement.phasors)),
         at_times_idle=tuple(np.flatnonzero(idle.mean(axis=0) > _IDLE_FRAMES).tolist()),
+        envelope=Envelope.fit(problem),
     )
     return test.calibrated(dataset.validation.measured, settings.false_alarm_rate)

@@ -20,12 +20,14 @@ class Split:
     measured: Array  # complex (frames, phasors), with noise
     true: Array  # the same without noise
     states: Array  # (frames, 2 * buses): every magnitude, then every angle
+    scenarios: Array | None = None  # which of an ensemble's each row is, if it comes from one
 
     def __len__(self) -> int:
         return len(self.states)
 
     def __getitem__(self, rows: Any) -> "Split":
-        return Split(self.measured[rows], self.true[rows], self.states[rows])
+        scenarios = None if self.scenarios is None else self.scenarios[rows]
+        return Split(self.measured[rows], self.true[rows], self.states[rows], scenarios)
 
 
 @dataclass(frozen=True, eq=False)

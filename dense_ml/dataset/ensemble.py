@@ -98,7 +98,8 @@ class Ensemble:
         for split in SPLITS:
             flows = self.flows(simulation, split, executor)
             _check_solved(flows, split, topology, _FEWEST_SOLVED[split])
-            splits[split], failed[split] = measure(simulation, split, flows), int(np.sum(~flows.solved))
+            splits[split] = replace(measure(simulation, split, flows), scenarios=np.flatnonzero(flows.solved))
+            failed[split] = int(np.sum(~flows.solved))
         spread = instrument_errors(simulation, len(placement.pmus), len(placement.phasors))
         return Dataset("", placement, simulation.noise, failed, **splits, error_spread=spread)
 

@@ -84,6 +84,7 @@ class DatasetSpec(Simulation):
         facts = [RECIPE, self.grid.digest, self.history.digest, self.pmus, self.topology.spelled, settings, self.seed]
         facts += [self.origin.digest] if self.origin else []
         # Where the recipe changed for some grids only, the others keep their datasets and studies.
+        facts += ["past states of training time"] * self.uses_past_states
         facts += ["single precision"] * (self.grid.node_count > LARGE_GRID)
         facts += ["fixed star ties"] * bool(self.uncertainty.enabled and star_ties(self.grid).any())
         facts += ["no taps on lines"] * bool(self.uncertainty.enabled and lines_across_levels(self.grid).any())

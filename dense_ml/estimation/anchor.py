@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from dense_ml.arrays import Array, quietly
+from dense_ml.field.update import spreading
 from dense_ml.models.metrics import Errors
 from dense_ml.pmu.placement import Placement
 from dense_ml.records.snapshots import DIVERGED, in_radians_by_mistake, misses, snapshot_errors
@@ -101,11 +101,11 @@ class Comparison:
         """The conditional mean and variance of the unknown states' errors."""
         own, before = self._own_error**2, self.std[unknown] ** 2
         alone = np.maximum(model - np.sum(shared[:-1] ** 2, axis=0), 0) + _SHRINKAGE * model + own
-        weighted, others = shared[:, known] / alone[known], shared[:, unknown]
-        factor = linalg.cho_factor(np.eye(len(shared)) + weighted @ shared[:, known].T)
-        explained = np.sum(others * (others - linalg.cho_solve(factor, others)), axis=0) / before
+        others = shared[:, unknown]
+        gain = spreading(others, shared[:, known], alone[known])
+        explained = np.sum(others * (shared[:, known] @ gain), axis=0) / before
         variance = (1 - explained) * before + explained * own[unknown]
-        return linalg.cho_solve(factor, weighted @ missed[known]) @ others, np.minimum(variance, before)
+        return missed[known] @ gain, np.minimum(variance, before)
 
 
 def _widened(model: Array, own: Array, missed: Array) -> Array:

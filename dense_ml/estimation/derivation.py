@@ -5,15 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from dense_ml.arrays import to_polar
+from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.errors import CheckError, InputError
 from dense_ml.estimation.estimates import OK
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.evaluation import HeldOut, coverage
-from dense_ml.estimation.fitting import assemble_estimator, carried_calibration, with_calibration
+from dense_ml.estimation.fitting import assemble_estimator
 from dense_ml.executor import Executor
+from dense_ml.field.calibration import Calibration
 from dense_ml.grid.topology import Topology
 from dense_ml.models.metrics import Errors
-from dense_ml.models.problem import Problem, with_instruments
+from dense_ml.models.problem import Problem
 from dense_ml.models.transfer import transferred
 
 LEAST_COVERAGE, MOST_FALSE_ALARMS = 0.85, 0.25
@@ -25,23 +27,31 @@ def derive(parent: Estimator, topology: Topology, executor: Executor | None = No
     """The same parent always gives the same. Raises CheckError, with the reason, if there can be none."""
     if parent.ensemble is None:
         raise CheckError("It was stored without the scenarios to derive from. Train it again.")
+    problem, calibration = problem_in(topology, parent.ensemble, parent.calibration, executor)
+    network = transferred(parent.network, parent.placement, problem)
+    derived = assemble_estimator(problem, network, parent.bad_data, calibration)
+    _check(derived, HeldOut(problem))
+    return replace(derived, ensemble=parent.ensemble, origin=parent.origin, is_derived=True)
+
+
+def problem_in(
+    topology: Topology, ensemble: Ensemble, calibration: Calibration | None, executor: Executor | None
+) -> tuple[Problem, Calibration | None]:
+    """The scenarios in this topology as the calibration has taught them, and the calibration for it."""
     try:
-        assumed = Problem(parent.ensemble.dataset(topology, executor))
+        dataset = ensemble.dataset(topology, executor)
     except InputError as error:
         raise CheckError(str(error)) from None
-    calibration = carried_calibration(parent, assumed)
-    problem = with_instruments(assumed, calibration.spread) if calibration else assumed
-    derived = assemble_estimator(problem, transferred(parent.network, parent.placement, problem), parent.bad_data)
-    _check(derived, HeldOut(problem))
-    if calibration:
-        derived = with_calibration(derived, calibration, assumed, problem)
-    return replace(derived, ensemble=parent.ensemble, origin=parent.origin, is_derived=True)
+    if calibration is None:
+        return Problem(dataset), None
+    calibration = calibration.carried_to(dataset.placement.phasors)
+    return calibration.taught(dataset), calibration
 
 
 def _check(derived: Estimator, held_out: HeldOut) -> None:
     """On power flows of held-out time, which had no part in the fit or in the bands."""
     test = held_out.test
-    estimates = derived.run(to_polar(test.measured), "conditional")
+    estimates = derived.run(derived.as_read(to_polar(test.measured)), "conditional")
     errors, constant = Errors.of(estimates.states, test.states), held_out.baselines["constant"]
     if not errors.score(constant) <= _CONSTANT_MARGIN:
         problem = f"its errors are {errors}, and a constant's {constant}"

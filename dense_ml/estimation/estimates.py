@@ -32,7 +32,8 @@ class Estimates:
     dead: tuple[int, ...] | None = None  # the buses cut off in the topology in force; None leaves the column out
     unseen: tuple[int, ...] | None = None  # the same for those in an island that may live on
     answered_by: str = ""
-    # The states before a calibration or an anchor moved them, if one did. Only these fit the case's impedances.
+    doubt: Array | None = None  # how far each frame's bands have gone towards an event's, from 0 to 1
+    # The states before an anchor or an older model's corrections moved them. Only these fit the case's impedances.
     unmoved: Array | None = None
     phasors: Array | None = None  # complex: those that the states come from, repaired, and turned back by the next
     reference_rad: Array | None = None

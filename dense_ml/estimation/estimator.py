@@ -8,8 +8,9 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from dense_ml.arrays import Array, from_polar, rectangular, to_polar
+from dense_ml.arrays import Array, compact, from_polar, rectangular, to_polar
 from dense_ml.bad_data.conditional import Screened
+from dense_ml.bad_data.envelope import Envelope
 from dense_ml.bad_data.paper import excused_channels
 from dense_ml.bad_data.widening import Widening
 from dense_ml.errors import InputError, listing
@@ -76,7 +77,9 @@ class Estimator(Parts):
         else:
             screened = (self.test.screen if method == "conditional" else self.test.fill)(from_polar(polar))
             flagged, extreme = np.repeat(screened.replaced, 2, axis=1), screened.event
-        states, variance = self._predict(screened)
+        states, variance, doubt, outside = self._predict(
+            screened, self.test.envelope if method == "conditional" else None
+        )
 
         good = ~screened.replaced
         good_count = good.sum(axis=1)
@@ -91,15 +94,18 @@ class Estimator(Parts):
             # With no good voltage, nothing ties the angles to the input's reference.
             angles = np.s_[unreferenced, len(self.placement.buses) :]
             states[angles] = variance[angles] = np.nan
-        codes = np.maximum(np.maximum(flagged.any(axis=1), 2 * extreme), 3 * unreliable)
+        codes = np.maximum(np.maximum(flagged.any(axis=1), 2 * (extreme | outside)), 3 * unreliable)
         status, misfit = _STATUS_BY_CODE[codes], screened.chi_square - 2 * good_count
-        unmoved, states = (states, states + self._correction(screened)) if self.calibration else (None, states)
+        unmoved, states = (
+            (states, states + self.corrections.of(screened, self.test)) if self.corrections else (None, states)
+        )
         placement = self.placement
         return Estimates(
             *(placement, placement.topology_name, states, np.sqrt(variance), status, flagged, misfit),
             dead=placement.dead_buses or None,
             unseen=placement.unseen_buses or None,
             answered_by=self.origin + DERIVED * self.is_derived,
+            doubt=np.maximum(doubt, extreme),
             unmoved=unmoved,
             phasors=screened.phasors,
             reference_rad=screened.reference_rad,
@@ -118,7 +124,15 @@ class Estimator(Parts):
     def readings(self, polar: Array) -> Array:
         """The frames as the calibration corrects them, with NaN for every value that is no measurement."""
         polar = np.where(self.test.find_missing(polar), np.nan, polar)
-        return self.calibration.corrected(polar) if self.calibration else polar
+        polar = self.calibration.corrected(polar) if self.calibration else polar
+        if self.test.envelope:
+            # Only now, since a wrong unit makes a reading faint too.
+            polar[:, 0::2][polar[:, 0::2] < self.test.faintest] = np.nan
+        return polar
+
+    def as_read(self, polar: Array) -> Array:
+        """Frames as this model's instruments would give them, with the faults that it corrects."""
+        return self.calibration.uncorrected(polar) if self.calibration else polar
 
     def screen(self, polar: Array) -> Screened:
         return self.test.screen(from_polar(self.readings(polar)))
@@ -130,15 +144,11 @@ class Estimator(Parts):
     @property
     def usual_frame(self) -> Array:
         """One ordinary frame, as the instruments would give it."""
-        return to_polar((self.test.usual_phasors / self.gains)[None])
+        return self.as_read(to_polar(self.test.usual_phasors[None]))
 
     @property
     def usual_states(self) -> Array:
-        return self.test.ordinary.state_mean if not self.calibration else self.run(self.usual_frame, "off").states[0]
-
-    def as_simulated(self) -> "Estimator":
-        """For simulated frames, which have none of the lasting errors that a calibration corrects."""
-        return replace(self, calibration=None, test=replace(self.test, shift=0.0)) if self.calibration else self
+        return self.test.ordinary.state_mean if not self.corrections else self.run(self.usual_frame, "off").states[0]
 
     @cached_property
     def derivations(self) -> Derivations:
@@ -147,26 +157,29 @@ class Estimator(Parts):
     @cached_property
     def _widenings(self) -> list[Widening]:
         owners = list(map(bus_of, self.placement.phasors))
-        return [Widening(model.precision, model.compact_gain, owners) for model in (self.test.ordinary, self.test.wide)]
+        ordinary, wide, envelope = self.test.ordinary, self.test.wide, self.test.envelope
+        gain = compact(np.hstack([ordinary.gain, envelope.axes])) if envelope else ordinary.compact_gain
+        return [Widening(ordinary.precision, gain, owners), Widening(wide.precision, wide.compact_gain, owners)]
 
-    def _predict(self, screened: Screened) -> tuple[Array, Array]:
-        features, event = rectangular(screened.phasors), screened.event
-        ordinary, wide = self.test.ordinary, self.test.wide
-        states = self.network.predict(features, ordinary)
-        variance = self.ordinary_std**2 + self._widenings[0].added_variance(screened.replaced & ~event[:, None])
+    def _predict(self, screened: Screened, envelope: Envelope | None) -> tuple[Array, Array, Array, Array]:
+        """States and their variances; then by frame, as `Envelope.doubt` gives them."""
+        features, event, test = rectangular(screened.phasors), screened.event, self.test
+        states = self.network.predict(features, test.ordinary)
+        added = self._widenings[0].added_variance(screened.replaced & ~event[:, None])
+        variance, doubt, outside = self.ordinary_std**2 + added[:, : states.shape[1]], 1.0 * event, event
         if event.any():
             # The network has seen ordinary operation only.
-            states[event] = wide.predict(features[event])
-            variance[event] = self.event_std**2 + self._widenings[1].added_variance(screened.replaced[event])
+            states[event] = test.wide.predict(features[event])
+        if envelope:
+            doubt, outside = envelope.doubt(features - test.ordinary.feature_mean, added[:, states.shape[1] :])
+            doubt[event] = 1
+            envelope.tie(states, screened.phasors, screened.replaced)
+        if (rows := doubt > 0).any():
+            in_event = self.event_std**2 + self._widenings[1].added_variance(screened.replaced[rows])
+            growth = doubt[rows, None] * (in_event - variance[rows])
+            variance[rows] += np.maximum(growth, 0) if envelope else growth
         states[:, len(self.placement.buses) :] += screened.reference_rad[:, None]
-        return states, variance
-
-    def _correction(self, screened: Screened) -> Array:
-        """The calibration's. Its slope has seen ordinary operation only."""
-        assert self.calibration
-        correction = self.calibration.state_correction(rectangular(screened.phasors) - self.test.ordinary.feature_mean)
-        correction[screened.event] = self.calibration.state_offset
-        return correction
+        return states, variance, doubt, outside
 
     def _screen_as_paper(self, polar: Array, method: str) -> tuple[Screened, Array, Array]:
         """The repaired frames, the channels replaced, and the frames in which the extreme-scenario filter acted."""

@@ -20,7 +20,7 @@ from dense_ml.settings import BadDataMethod
 BAD_SHARE = 0.1
 LOST_PMU_SHARE = 0.2
 # Spoilt frames cost more with the square of their width, so wide grids use fewer of them.
-_SPOILT_VALUES = 100_000
+SPOILT_VALUES = 100_000
 
 
 @dataclass(frozen=True)
@@ -75,13 +75,13 @@ class HeldOut:
         return spoilt
 
     def errors(self, estimator: Estimator, polar: Array, split: Split, method: BadDataMethod | None = None) -> Errors:
-        return Errors.of(estimator.run(polar, method).states, split.states)
+        return Errors.of(estimator.run(estimator.as_read(polar), method).states, split.states)
 
     def evaluate(self, estimator: Estimator) -> Evaluation:
-        test, placement, estimator = self.test, estimator.placement, estimator.as_simulated()
-        clean = estimator.run(to_polar(test.measured))
+        test, placement = self.test, estimator.placement
+        clean = estimator.run(estimator.as_read(to_polar(test.measured)))
         vm_coverage, va_coverage = coverage(clean, test.states)
-        some = test[: max(_SPOILT_VALUES // len(placement.channels), 50)]
+        some = test[: max(SPOILT_VALUES // len(placement.channels), 50)]
         without_pmus = lose_pmus(
             to_polar(some.measured), placement, lost_pmu_count(placement), random_stream(0, "lost PMUs")
         )
@@ -105,11 +105,8 @@ class HeldOut:
             np.c_[to_polar(test.measured), np.zeros(len(test))],
             {c: i for i, c in enumerate(placement.channels)},
         )
-        states = (
-            estimator.as_simulated()
-            .run(polar[:, [column_of.get(c, -1) for c in estimator.placement.channels]], method)
-            .states
-        )
+        polar = polar[:, [column_of.get(c, -1) for c in estimator.placement.channels]]
+        states = estimator.run(estimator.as_read(polar), method).states
         shared = placement.states_among(estimator.placement.buses)
         return Errors.of(states[:, shared[shared >= 0]], test.states[:, shared >= 0])
 

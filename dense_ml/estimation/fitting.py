@@ -1,11 +1,9 @@
 """Building an estimator around a trained network: its bad-data statistics, error bars and expectation suite."""
 
-from dataclasses import replace
-
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
-from dense_ml.arrays import Array, quietly, rectangular
+from dense_ml.arrays import Array, quietly
 from dense_ml.bad_data.fitting import fit_test
 from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.dataset.data import Dataset
@@ -22,7 +20,10 @@ _SMALLEST_STD = 1e-6
 _MOST_MODES = 128
 
 
-def assemble_estimator(problem: Problem, network: Network, settings: BadDataSettings) -> Estimator:
+def assemble_estimator(
+    problem: Problem, network: Network, settings: BadDataSettings, calibration: Calibration | None = None
+) -> Estimator:
+    """With a `calibration`, the problem must be one that it has taught."""
     dataset: Dataset = problem.dataset
     test = fit_test(problem, settings)
     features, states = problem.validation
@@ -39,6 +40,7 @@ def assemble_estimator(problem: Problem, network: Network, settings: BadDataSett
         ordinary_std=calibrated_std(errors),
         event_std=calibrated_std(test.wide.predict(event_features) - event_states),
         suite=derive_suite(dataset),
+        calibration=calibration,
         error_modes=_error_modes(errors),
     )
 
@@ -49,36 +51,6 @@ def _error_modes(errors: Array) -> Array:
     )
     _, sizes, modes = randomized_svd(standard, min(_MOST_MODES, len(errors) // 8, errors.shape[1]), random_state=0)
     return (sizes[:, None] * modes / np.sqrt(len(errors))).astype(np.float32)
-
-
-def carried_calibration(parent: Estimator, problem: Problem) -> Calibration | None:
-    """The parent's, for the problem's topology."""
-    placement = problem.dataset.placement
-    states = placement.states_among(parent.placement.buses)
-    return parent.calibration and parent.calibration.carried_to(placement.phasors, states)
-
-
-def with_calibration(estimator: Estimator, calibration: Calibration, assumed: Problem, learned: Problem) -> Estimator:
-    """`estimator` is of the `learned` problem, which is the `assumed` one with the calibration's instruments.
-
-    Its bands take back what knowing the fixed errors would gain, since those are only partly known.
-    """
-    (before, after), gain = (_linear_variance(problem) for problem in (assumed, learned)), learned.linear.gain
-    doubted = np.flatnonzero(calibration.doubts)
-    moves = rectangular(np.diag(calibration.doubts * estimator.test.usual_phasors)[doubted])
-    variance = np.maximum(before - after, 0) + np.sum((moves @ gain) ** 2, axis=0)
-    return replace(
-        estimator,
-        calibration=calibration,
-        test=estimator.test.adapted(calibration.shift, calibration.excess),
-        ordinary_std=np.sqrt(estimator.ordinary_std**2 + variance),
-        event_std=np.sqrt(estimator.event_std**2 + variance),
-    )
-
-
-def _linear_variance(problem: Problem) -> Array:
-    features, states = problem.validation
-    return np.mean((problem.linear.predict(features) - states) ** 2, axis=0)
 
 
 def calibrated_std(errors: Array, kinds: int = 2) -> Array:

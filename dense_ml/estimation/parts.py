@@ -10,6 +10,7 @@ from dense_ml.bad_data.conditional import ConditionalTest
 from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.field.calibration import Calibration
+from dense_ml.field.older_corrections import Corrections
 from dense_ml.models.network import Network
 from dense_ml.pmu.placement import Placement
 from dense_ml.settings import BadDataSettings
@@ -29,6 +30,7 @@ class Parts:
     # (any, states): the main patterns of its errors, in standard deviations. Models of format 1 have none.
     error_modes: Array = field(default_factory=lambda: np.empty((0, 0)))
     ensemble: Ensemble | None = None  # models before format 4 have none, so nothing can be derived from them
+    corrections: Corrections | None = None  # only those calibrated before format 5 have these
     # These two are not stored.
     origin: str = "unnamed version"  # the version that it is, or was derived from
     is_derived: bool = False

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from contextlib import suppress
-from dataclasses import asdict, fields
+from dataclasses import fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,15 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save_file
 
-from dense_ml.arrays import Array, rectangular
+from dense_ml.arrays import Array
 from dense_ml.bad_data.conditional import ConditionalTest
+from dense_ml.bad_data.envelope import Envelope
 from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.dataset.ensemble_file import load_ensemble, save_ensemble
 from dense_ml.errors import InputError
 from dense_ml.estimation.packing import packed, unpacked
 from dense_ml.estimation.parts import Parts
-from dense_ml.field.calibration import Calibration, Fault
+from dense_ml.field.calibration_file import pack_calibration, unpack_calibration
 from dense_ml.files.digests import digest_of
 from dense_ml.files.versions import check_format
 from dense_ml.models.linear import LinearModel
@@ -28,15 +29,13 @@ from dense_ml.models.reference import AngleReference
 from dense_ml.pmu.placement import Placement
 from dense_ml.settings import BadDataSettings, ModelSettings
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FOLDER_IN_MLFLOW_MODEL = Path("data", "estimator")
 
 # Beside MLflow's own file. It is added once the version has its number.
 VERSION_FILE = "version.txt"
 _ENSEMBLE_FILE = "ensemble.safetensors"
 _TEST_FIGURES = ("noise_per_square", "threshold", "fewest_good", "at_times_idle")
-_REAL_ARRAYS = ("noise", "spread", "spread_elsewhere", "state_offset", "slope_in", "slope_out")
-_COMPLEX_ARRAYS = ("gains", "doubts", "shift", "excess")
 
 
 def save_estimator(estimator: Parts, folder: Path) -> None:
@@ -50,11 +49,11 @@ def save_estimator(estimator: Parts, folder: Path) -> None:
         "training_frames": _arrays_of(estimator.training_frames),
         "std": {"ordinary": estimator.ordinary_std, "event": estimator.event_std, "modes": estimator.error_modes},
     }
-    calibration = estimator.calibration
+    calibration, about_calibration = estimator.calibration, None
+    if test.envelope:
+        groups["envelope"] = _arrays_of(test.envelope)
     if calibration:
-        groups["calibration"] = {name: getattr(calibration, name) for name in _REAL_ARRAYS} | {
-            name: rectangular(getattr(calibration, name)) for name in _COMPLEX_ARRAYS
-        }
+        groups["calibration"], about_calibration = pack_calibration(calibration, estimator.corrections)
     about = {
         "format_version": FORMAT_VERSION,
         "placement": estimator.placement.model_dump(),
@@ -62,7 +61,7 @@ def save_estimator(estimator: Parts, folder: Path) -> None:
         "bad_data": estimator.bad_data.model_dump(),
         "test": {name: np.asarray(getattr(test, name)).tolist() for name in _TEST_FIGURES},
         "has_ensemble": estimator.ensemble is not None,
-        "calibration": calibration and {"source": calibration.source, "faults": list(map(asdict, calibration.faults))},
+        "calibration": about_calibration,
     }
     folder.mkdir(parents=True)
     arrays = {
@@ -89,14 +88,18 @@ def load_parts(folder: str | PathLike[str]) -> Parts:
                 group, name = key.split("/")
                 groups.setdefault(group, {})[name] = file.get_tensor(key)
         groups = {group: unpacked(arrays) for group, arrays in groups.items()}
-        placement, calibration = Placement(**about["placement"]), None
+        placement, ordinary = Placement(**about["placement"]), LinearModel(**groups["ordinary"])
+        calibration = corrections = None
         if about.get("calibration"):
-            calibration = _load_calibration(about["calibration"], groups["calibration"], placement)
+            calibration, corrections = unpack_calibration(
+                groups["calibration"], about["calibration"], placement, ordinary
+            )
         test = ConditionalTest(
-            ordinary=LinearModel(**groups["ordinary"]),
+            ordinary=ordinary,
             wide=LinearModel(**groups["wide"]),
             reference=AngleReference(**groups["reference"]),
-            shift=calibration.shift if calibration else 0.0,
+            shift=corrections.shift if corrections else 0.0,
+            envelope=Envelope(**groups["envelope"]) if "envelope" in groups else None,
             **about["test"] | {"noise_per_square": np.array(about["test"]["noise_per_square"])},
         )
         return Parts(
@@ -111,6 +114,7 @@ def load_parts(folder: str | PathLike[str]) -> Parts:
             calibration=calibration,
             error_modes=groups["std"].get("modes", np.empty((0, 0))),
             ensemble=load_ensemble(path / _ENSEMBLE_FILE) if about.get("has_ensemble") else None,
+            corrections=corrections,
             origin=_origin(path),
         )
     except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:
@@ -135,12 +139,6 @@ def _origin(path: Path) -> str:
 
 def _own_folder(folder: Path) -> Path:
     return folder / FOLDER_IN_MLFLOW_MODEL if (folder / "MLmodel").exists() else folder
-
-
-def _load_calibration(about: dict[str, Any], arrays: dict[str, Array], placement: Placement) -> Calibration:
-    faults = tuple(Fault(**fault | {"phasors": tuple(fault["phasors"])}) for fault in about["faults"])
-    arrays |= {name: arrays[name][..., 0::2] + 1j * arrays[name][..., 1::2] for name in _COMPLEX_ARRAYS}
-    return Calibration(about["source"], placement.phasors, faults, **arrays)
 
 
 def _arrays_of(part: Any) -> dict[str, Array]:

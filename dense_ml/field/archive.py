@@ -1,8 +1,10 @@
 """A PMU archive of any length, as a sample of bounded size that is paired with snapshots where their times meet."""
 
 import json
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from safetensors import SafetensorError, safe_open
@@ -10,16 +12,16 @@ from safetensors.numpy import save_file
 
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError
+from dense_ml.field.time_split import BLOCKS, FEWEST_TO_CHOOSE, TEST, TRAIN, VALIDATION, TimeSplit
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.digests import digest_of_arrays
 from dense_ml.files.versions import check_format
+from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
+from dense_ml.records.history import History
 from dense_ml.records.snapshots import Snapshots
 
-FORMAT_VERSION = 1
-
-# Successive frames are near copies, so time is held out in blocks.
-_BLOCKS, _HELD_OUT_EVERY = 20, 5
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,9 @@ class Archive:
     paired: Frames  # one for each snapshot
     snapshots: Snapshots
     jitter: Array  # (phasors, 2): the noise that frames close in time show; NaN if the file has none so close
+    time_split: TimeSplit | None = None  # by default, plain blocks
+    # If those frames were carried to one topology: some held-out time as it was recorded, in each of a few others.
+    recorded: dict[Topology, "Archive"] = field(default_factory=dict)
 
     @property
     def digest(self) -> str:
@@ -43,34 +48,57 @@ class Archive:
         return float(np.ptp(self.frames.times_ns)) / NS_PER_SECOND
 
     @property
+    def split(self) -> TimeSplit:
+        return self.time_split or TimeSplit.in_blocks(self._deciding_times).without_validation()
+
+    def split_beside(self, history: History) -> tuple["Archive", History]:
+        """With its time split as the history's is, if that can be; and the history without what this holds out."""
+        split = TimeSplit.beside(history, self._deciding_times, self.frames.from_zero)
+        if len(self.paired) < FEWEST_TO_CHOOSE:
+            split = split.without_validation()
+        if history.from_zero == self.frames.from_zero:
+            every_ns = np.r_[self.frames.times_ns, self.snapshots.times_ns]
+            history = split.withheld_from(history, every_ns.min(), every_ns.max())
+        recorded = {topology: replace(part, time_split=split) for topology, part in self.recorded.items()}
+        return replace(self, time_split=split, recorded=recorded), history
+
+    @property
     def learning(self) -> "Archive":
-        return self._part(held_out=False)
+        return self.when(lambda times_ns: self.split.of(times_ns) == TRAIN)
+
+    @property
+    def choosing(self) -> "Archive":
+        return self.when(lambda times_ns: self.split.of(times_ns) == VALIDATION)
 
     @property
     def held_out(self) -> "Archive":
-        """A fifth of the time, from which nothing is learned."""
-        return self._part(held_out=True)
+        """The time from which nothing is learned or chosen."""
+        return self.when(lambda times_ns: self.split.of(times_ns) == TEST)
 
-    def _part(self, *, held_out: bool) -> "Archive":
-        # The paired times set the blocks where there are any, so that those get their share.
-        times_ns = (self.paired if len(self.paired) >= _BLOCKS else self.frames).times_ns
-        edges = times_ns[np.arange(1, _BLOCKS) * len(times_ns) // _BLOCKS]
+    def when(self, is_kept: Callable[[Array], Array]) -> "Archive":
+        """At the times that `is_kept`. A pair needs both of its own."""
+        pairs = is_kept(self.paired.times_ns) & is_kept(self.snapshots.times_ns)
+        frames, paired, snapshots = (
+            self.frames[is_kept(self.frames.times_ns)],
+            self.paired[pairs],
+            self.snapshots[pairs],
+        )
+        return replace(self, frames=frames, paired=paired, snapshots=snapshots, time_split=self.split, recorded={})
 
-        def rows(frames: Frames) -> Array:
-            return (np.searchsorted(edges, frames.times_ns, "right") % _HELD_OUT_EVERY == 3) == held_out
-
-        pairs = rows(self.paired)
-        frames = self.frames[rows(self.frames)]
-        return replace(self, frames=frames, paired=self.paired[pairs], snapshots=self.snapshots[pairs])
+    @property
+    def _deciding_times(self) -> Array:
+        """The pairs' where there are any, so that those get their share of each side."""
+        return (self.paired if len(self.paired) >= BLOCKS else self.frames).times_ns
 
     def save(self, path: Path) -> None:
         about = {"format_version": FORMAT_VERSION, "name": self.name, "frame_count": self.frame_count}
         about |= {"buses": self.buses, "channels": self.frames.channels, "from_zero": self.frames.from_zero}
-        arrays = {
-            **{f"{part}_ns": getattr(self, part).times_ns for part in ("frames", "paired", "snapshots")},
-            **{"frames": self.frames.polar, "paired": self.paired.polar, "snapshots": self.snapshots.states},
-            "jitter": self.jitter,
-        }
+        about["recorded"] = [topology.spelled for topology in self.recorded]
+        arrays = {"jitter": self.jitter, **vars(self.split)}
+        for prefix, part in [("", self), *((f"{i}.", part) for i, part in enumerate(self.recorded.values()))]:
+            tables = {"frames": part.frames.polar, "paired": part.paired.polar, "snapshots": part.snapshots.states}
+            for name, table in tables.items():
+                arrays |= {prefix + name: table, f"{prefix}{name}_ns": getattr(part, name).times_ns}
         save_file(
             {name: np.array(array, order="C") for name, array in arrays.items()}, path, {"dense": json.dumps(about)}
         )
@@ -79,13 +107,23 @@ class Archive:
     def load(cls, path: Path) -> "Archive":
         try:
             with safe_open(path, "numpy") as file:
-                about, get = json.loads(file.metadata()["dense"]), file.get_tensor
+                about = json.loads(file.metadata()["dense"])
                 check_format(about["format_version"], FORMAT_VERSION, str(path))
-                name, from_zero = about["name"], about["from_zero"]
-                frames, paired = (
-                    Frames(about["channels"], get(f"{part}_ns"), get(part), from_zero) for part in ("frames", "paired")
-                )
-                snapshots = Snapshots(get("snapshots_ns"), get("snapshots"), name, from_zero)
-                return cls(name, about["frame_count"], tuple(about["buses"]), frames, paired, snapshots, get("jitter"))
+                recorded = {
+                    Topology.named(name): cls._read(about, file.get_tensor, f"{i}.")
+                    for i, name in enumerate(about.get("recorded", ()))
+                }
+                return replace(cls._read(about, file.get_tensor, ""), recorded=recorded)
         except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:
             raise InputError(f"{path} is damaged ({error}). Restore it, or calibrate again.") from error
+
+    @classmethod
+    def _read(cls, about: dict[str, Any], get: Callable[[str], Array], prefix: str) -> "Archive":
+        name, from_zero = about["name"], about["from_zero"]
+        frames, paired = (
+            Frames(about["channels"], get(f"{prefix}{part}_ns"), get(prefix + part), from_zero)
+            for part in ("frames", "paired")
+        )
+        snapshots = Snapshots(get(f"{prefix}snapshots_ns"), get(f"{prefix}snapshots"), name, from_zero)
+        split = TimeSplit(get("edges_ns"), get("sides")) if about["format_version"] > 1 else None
+        return cls(name, about["frame_count"], tuple(about["buses"]), frames, paired, snapshots, get("jitter"), split)

@@ -1,10 +1,15 @@
-"""What an archive of measurements taught a model, in the form in which estimating uses it."""
+"""What an archive taught a model: its instruments' errors, and how its scenarios moved."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from dense_ml.arrays import Array, rectangular
+from dense_ml.dataset.data import Dataset, Split
+from dense_ml.models.problem import Problem, with_instruments
+from dense_ml.pmu.placement import Placement, bus_of
 
 
 @dataclass(frozen=True)
@@ -20,8 +25,41 @@ class Fault:
 
 
 @dataclass(frozen=True, eq=False)
+class Moves:
+    """What each of an ensemble's scenarios gains, in a form that holds in any topology.
+
+    A table's columns are the states, and then the rectangular phasors, each from its own bus's angle.
+    """
+
+    buses: tuple[int, ...]
+    phasors: tuple[str, ...]
+    tables: dict[str, Array]  # by split
+
+    @classmethod
+    def between(cls, before: Dataset, after: Mapping[str, Split]) -> "Moves":
+        """Both are of an ensemble. A scenario that has no power flow in their topology gets the mean."""
+        placement, tables = before.placement, {}
+        for name, split in before.splits.items():
+            local = (after[name].true - split.true) / _own_turns(placement, split.states)
+            changes = np.hstack([after[name].states - split.states, rectangular(local)])
+            tables[name] = np.tile(changes.mean(axis=0).astype(np.float16), (len(split) + before.failed_flows[name], 1))
+            tables[name][split.scenarios] = changes
+        return cls(placement.buses, placement.phasors, tables)
+
+    def applied(self, name: str, split: Split, placement: Placement) -> Split:
+        """Only its true phasors are moved. A bus or a phasor that was not there to be moved stays."""
+        assert split.scenarios is not None
+        table, states = self.tables[name], placement.states_among(self.buses)
+        of_states, local = np.hsplit(table[split.scenarios % len(table)].astype(np.float64), [2 * len(self.buses)])
+        phasors = _among(placement.phasors, self.phasors)
+        changes = (local[:, 0::2] + 1j * local[:, 1::2])[:, phasors] * (phasors >= 0)
+        true = split.true + changes * _own_turns(placement, split.states)
+        return replace(split, true=true, states=split.states + of_states[:, states] * (states >= 0))
+
+
+@dataclass(frozen=True, eq=False)
 class Calibration:
-    """Arrays run over `phasors`, unless they say otherwise."""
+    """Arrays run over `phasors`."""
 
     source: str  # the archive's name
     phasors: tuple[str, ...]
@@ -30,45 +68,46 @@ class Calibration:
     noise: Array  # (phasors, 2): the standard deviation of random noise in magnitude and angle
     spread: Array  # the same, with what is left of the fixed errors while flows are like the archive's
     spread_elsewhere: Array  # and when they are not
-    doubts: Array  # complex: the share by which a phasor would change if its instrument were at fault and not the case
-    shift: Array  # complex: how far the archive's mean is from the simulation's
-    excess: Array  # complex (directions, phasors): how the archive varies beyond the simulation
-    state_offset: Array  # by state
-    # The states' correction for a frame's distance from the archive's mean, as a product of low rank.
-    slope_in: Array  # (features, rank)
-    slope_out: Array  # (rank, states)
+    moves: Moves | None = None  # of the model's own ensemble
+    cautions: tuple[str, ...] = ()  # what the archive could not tell, each with its cure
 
     def corrected(self, polar: Array) -> Array:
-        fixed = polar.copy()
-        fixed[:, 0::2] *= np.abs(self.gains)
-        fixed[:, 1::2] += np.angle(self.gains)
-        return fixed
+        return _times(polar, self.gains)
 
-    def state_correction(self, deviations: Array) -> Array:
-        """From features' deviations from the simulation's mean."""
-        return self.state_offset + (deviations - rectangular(self.shift)) @ self.slope_in @ self.slope_out
+    def uncorrected(self, polar: Array) -> Array:
+        return _times(polar, 1 / self.gains)
 
-    def carried_to(self, phasors: tuple[str, ...], states: Array) -> "Calibration":
-        """For another topology. Instruments stay as they are, but a mean or a slope holds only where it was learned.
+    def moved(self, name: str, split: Split, placement: Placement) -> Split:
+        return self.moves.applied(name, split, placement) if self.moves else split
 
-        `states` says where each of that topology's is among this one's, with -1 for none.
-        """
-        known = np.isin(phasors, self.phasors)
-        index = [self.phasors.index(name) if name in self.phasors else 0 for name in phasors]
-        noise, spread = (
-            np.where(known[:, None], part[index], part.max(axis=0)) for part in (self.noise, self.spread_elsewhere)
-        )
-        return replace(
-            self,
-            phasors=phasors,
-            gains=np.where(known, self.gains[index], 1),
-            noise=noise,
-            spread=spread,
-            spread_elsewhere=spread,
-            doubts=self.doubts[index] * known,
-            shift=np.zeros(len(phasors), dtype=complex),
-            excess=np.vstack([self.excess, self.shift])[:, index] * known,
-            slope_in=np.zeros((2 * len(phasors), 0)),
-            slope_out=np.zeros((0, len(states))),
-            state_offset=self.state_offset[states] * (states >= 0),
-        )
+    def taught(self, dataset: Dataset) -> Problem:
+        """The ensemble's dataset, moved, and read by these instruments once they are corrected."""
+        splits: dict[str, Any] = {
+            name: self.moved(name, split, dataset.placement) for name, split in dataset.splits.items()
+        }
+        return with_instruments(Problem(replace(dataset, **splits)), self.spread)
+
+    def carried_to(self, phasors: tuple[str, ...]) -> "Calibration":
+        """For another topology, which has these phasors."""
+        index = _among(phasors, self.phasors)
+        noise, spread = (np.vstack([part, part.max(axis=0)])[index] for part in (self.noise, self.spread_elsewhere))
+        gains = np.r_[self.gains, 1][index]
+        return replace(self, phasors=phasors, gains=gains, noise=noise, spread=spread, spread_elsewhere=spread)
+
+
+def _among(names: tuple[str, ...], others: tuple[str, ...]) -> Array:
+    """Where each is among the others; -1 if it is not."""
+    position = {name: index for index, name in enumerate(others)}
+    return np.array([position.get(name, -1) for name in names])
+
+
+def _own_turns(placement: Placement, states: Array) -> Array:
+    angles = np.hsplit(states, 2)[1]
+    return np.exp(1j * angles[:, [placement.buses.index(bus_of(name)) for name in placement.phasors]])
+
+
+def _times(polar: Array, gains: Array) -> Array:
+    result = polar.copy()
+    result[:, 0::2] *= np.abs(gains)
+    result[:, 1::2] += np.angle(gains)
+    return result

@@ -5,17 +5,22 @@ import numpy as np
 from dense_ml.errors import listing
 from dense_ml.field.calibration import Fault
 from dense_ml.field.checks import Checks
+from dense_ml.field.readings import Readings
 from dense_ml.field.wiring import Miss, Wiring
 
 
-def describe_faults(wiring: Wiring, checks: Checks, frozen: list[int]) -> tuple[Fault, ...]:
+def describe_faults(wiring: Wiring, checks: Checks, readings: Readings) -> tuple[Fault, ...]:
     names = checks.placement.phasors
     stuck = "most of its frames repeat the one before", "Those frames are left out", "the PMU's link and its historian"
+    dead = "reads zero in most frames", "Those are left out", "its transformer and its link, and the switching log"
+    erratic = "does not keep in step with the other PMUs", "Nothing is learned from it", "its clock, and its link"
     return (
         *(_corrected(miss, checks) for miss in wiring.corrected),
         *(_doubtful(miss, checks) for miss in wiring.doubtful),
         *(_unexplained(miss, checks) for miss in wiring.unexplained),
-        *(Fault((names[k],), *stuck, corrected=False) for k in frozen),
+        *(Fault(_names(miss, checks), *erratic, corrected=False) for miss in wiring.erratic),
+        *(Fault((names[k],), *dead, corrected=False) for k in readings.dead),
+        *(Fault((names[k],), *stuck, corrected=False) for k in readings.frozen),
     )
 
 

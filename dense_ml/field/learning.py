@@ -1,94 +1,110 @@
-"""From an archive's frames alone to a calibration."""
+"""From an archive to a calibration and a network: first the instruments, and then the prior."""
 
-import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from dense_ml.arrays import Array, from_polar
-from dense_ml.bad_data.conditional import ConditionalTest
+from dense_ml.arrays import Array, rectangular, wrap
 from dense_ml.bad_data.fitting import fit_test
-from dense_ml.errors import InputError
+from dense_ml.dataset.data import Dataset, Split
 from dense_ml.field.archive import Archive
-from dense_ml.field.calibration import Calibration
+from dense_ml.field.calibration import Calibration, Moves
 from dense_ml.field.checks import Checks
-from dense_ml.field.faults import describe_faults
-from dense_ml.field.instruments import learn_fixed_errors, learn_noise
+from dense_ml.field.instruments import MOSTLY, Instruments, learn_instruments
+from dense_ml.field.measured_training import trained_on_pairs
 from dense_ml.field.ordinary import learn_ordinary
-from dense_ml.field.wiring import find_wiring
+from dense_ml.field.pairs import Pairing, Pairs
+from dense_ml.field.prior import Prior
+from dense_ml.field.snapshot_update import FEWEST_PAIRS, SnapshotUpdate
+from dense_ml.field.update import main_patterns
+from dense_ml.models.curves import Trained
+from dense_ml.models.network import Network
 from dense_ml.models.problem import Problem, with_instruments
-from dense_ml.pmu.noise import noise_moments
-from dense_ml.settings import BadDataSettings
-
-SHORTEST_S = 60
-_FEWEST_FRAMES = (45, 300)  # two for each channel, within this range
-_FROZEN_FRAMES = 4
-# What is not learned of a fixed error shows only as a phasor moves from its mean: a little with the load, and wholly
-# in another topology.
-_FIXED_SHARES_LEFT = (0.35, 0.8)
+from dense_ml.models.transfer import transferred
+from dense_ml.records.snapshots import snapshot_errors
+from dense_ml.settings import BadDataSettings, SnapshotSettings
 
 
-def learn_from_frames(
-    problem: Problem, archive: Archive, fixed: Array, transformers: frozenset[str], settings: BadDataSettings
-) -> tuple[Calibration, Checks]:
-    """`fixed` (phasors, 2) is how large a sound instrument's fixed errors are."""
-    placement = problem.dataset.placement
-    assumed = np.sqrt(noise_moments(problem.dataset.noise)[1]) * np.ones_like(fixed)
-    rough = fit_test(with_instruments(problem, np.hypot(assumed, fixed)), settings)
-    _refuse_if_short(archive, rough)
-    checks = Checks(placement, rough.ordinary, transformers)
-    readings, frozen = _readings(archive.learning.frames.select(placement.channels), rough)
-    wiring = find_wiring(rough, checks, readings)
-
-    distrust, doubts = np.zeros_like(fixed), np.zeros(len(fixed), dtype=complex)
-    for miss in wiring.unexplained:
-        distrust[list(miss.phasors)] = min(miss.scatter, 1)
-    for miss in wiring.doubtful:
-        doubts[list(miss.phasors)] = 1 / miss.factor - 1
-    ordinary = learn_ordinary(rough, readings * wiring.gains)
-    noise = learn_noise(ordinary, archive.jitter, assumed, checks)
-    spread, elsewhere = (np.sqrt(noise**2 + (share * fixed) ** 2 + distrust**2) for share in _FIXED_SHARES_LEFT)
-
-    # A doubtful phasor must not pass its miss on to its neighbours, and one that is filled in shows nothing.
-    silent = (doubts != 0) | (ordinary.replaced.mean(axis=0) > 0.5)
-    judge = with_instruments(problem, np.where(silent[:, None], 1, spread)).linear.widened(ordinary.excess)
-    gains = wiring.gains * learn_fixed_errors(judge, ordinary.phasors, fixed * ~silent[:, None], checks.vouched)
-    ordinary = learn_ordinary(fit_test(with_instruments(problem, spread), settings), readings * gains)
-    states = 2 * len(placement.buses)
-    calibration = Calibration(
-        source=archive.name,
-        phasors=placement.phasors,
-        faults=describe_faults(wiring, checks, frozen),
-        gains=gains,
-        noise=noise,
-        spread=spread,
-        spread_elsewhere=elsewhere,
-        doubts=doubts,
-        shift=ordinary.shift,
-        excess=ordinary.excess,
-        state_offset=np.zeros(states),
-        slope_in=np.zeros((2 * len(gains), 0)),
-        slope_out=np.zeros((0, states)),
-    )
-    return calibration, checks
+@dataclass(frozen=True, eq=False)
+class Learned:
+    calibration: Calibration
+    checks: Checks
+    problem: Problem  # moved, and read by the calibrated instruments
+    trained: Trained
+    is_trained_on_pairs: bool
 
 
-def _refuse_if_short(archive: Archive, test: ConditionalTest) -> None:
-    readings = _readings(archive.frames.polar, test)[0]
-    present, voltages = ~np.isnan(readings), len(test.reference.usual_pmu_rad)
-    usable = int(np.sum(present[:, :voltages].any(axis=1) & (present.sum(axis=1) >= test.fewest_good)))
-    needed = int(np.clip(4 * present.shape[1], *_FEWEST_FRAMES))
-    if usable < needed or archive.span_s < SHORTEST_S:
-        raise InputError(
-            f"{archive.name} is too short to learn from: it has {usable:,} usable frames over "
-            f"{math.floor(archive.span_s):,} s, and this model needs {needed} over {SHORTEST_S} s. A frame is usable "
-            f"with a voltage and {test.fewest_good} phasors that are not missing or frozen. Export a day or more."
-        )
+@dataclass(frozen=True, eq=False)
+class Learner:
+    problem: Problem
+    kept: Dataset  # the model's ensemble, in the problem's topology
+    network: Network  # of that problem. It must not have seen the archive's held-out time.
+    fixed: Array  # (phasors, 2): how large a sound instrument's fixed errors are
+    transformers: frozenset[str]
+    bad_data: BadDataSettings
+    snapshots: SnapshotSettings
+    fine_tune: Callable[[Problem], Trained]  # from `network`
+    train_further: Callable[[Problem, Network], Trained]
+
+    def learn(self, archive: Archive) -> Learned:
+        instruments = learn_instruments(self.problem, archive, self.fixed, self.transformers, self.bad_data)
+        prior, pairs = self._prior(instruments, archive)
+        splits: dict[str, Any] = {name: prior.moved(name, split) for name, split in self.problem.dataset.splits.items()}
+        problem = with_instruments(Problem(replace(self.problem.dataset, **splits)), instruments.calibration.spread)
+        kept = {name: prior.moved(name, split) for name, split in self.kept.splits.items()}
+
+        trained = self.fine_tune(problem)
+        if network := trained_on_pairs(problem, trained.network, prior, pairs, self.train_further):
+            # What it gained goes into the scenarios too, and so to every other topology.
+            follow = partial(_following, problem, trained.network, network)
+            kept |= {name: follow(kept[name]) for name in ("train", "validation", "test")}
+            problem = problem.with_splits(
+                **{name: follow(getattr(problem.dataset, name)) for name in ("validation", "test")}
+            )
+            trained = replace(trained, network=network)
+        cautions = instruments.calibration.cautions + (prior.snapshots.cautions if prior.snapshots else ())
+        calibration = replace(instruments.calibration, moves=Moves.between(self.kept, kept), cautions=cautions)
+        return Learned(calibration, instruments.checks, problem, trained, bool(network))
+
+    def _prior(self, instruments: Instruments, archive: Archive) -> tuple[Prior, list[Pairs]]:
+        """With the pairs to train on and to choose by, as far as there are any."""
+        problem, placement = with_instruments(self.problem, instruments.calibration.spread), self.kept.placement
+        predict = partial(transferred(self.network, placement, problem).predict, linear=problem.linear)
+        foreseen = Prior(problem, predict, unsure=self._by_fixed_errors(problem, instruments))
+        doubted = np.diag(instruments.doubts * problem.linear.feature_mean.view(np.complex128))[instruments.doubts != 0]
+        prior = foreseen.unsure_of(rectangular(doubted) @ problem.linear.gain)
+        learning = archive.learning
+        # Where the scenarios are wrong, only snapshots can say what is right.
+        if not instruments.is_telling or (instruments.unfamiliar > MOSTLY and len(learning.paired) < FEWEST_PAIRS):
+            return prior, []
+        test = fit_test(problem, self.bad_data)
+        ordinary = learn_ordinary(test, instruments.corrected(learning.frames.select(placement.channels), test))
+        prior = prior.with_frames(ordinary, test, instruments.unfamiliar)
+        if not len(learning.paired):
+            return prior, []
+        test = test.adapted(ordinary.shift, ordinary.excess)
+        own_error = snapshot_errors(self.snapshots, problem.linear.state_mean)
+        pairing = Pairing(placement, instruments, test, predict, prior.errors.std(axis=0), own_error)
+        pairs = [pairing.of(part) for part in (learning, archive.choosing) if len(part.paired)]
+        update = SnapshotUpdate.fit(placement, test.ordinary, prior.errors, pairs[0], own_error)
+        update = update and update.doubting(placement, foreseen.errors, self.fixed[0, 0])
+        return replace(prior, snapshots=update), pairs
+
+    def _by_fixed_errors(self, problem: Problem, instruments: Instruments) -> Array:
+        """Patterns of what they do to an estimate. They are only partly known, so the bands must keep that."""
+        estimates = []
+        for each in (problem, with_instruments(self.problem, instruments.unlearned)):
+            features, common = each.reference.features(each.dataset.validation.measured)
+            states = each.linear.predict(features)
+            states[:, states.shape[1] // 2 :] += common[:, None]
+            estimates.append(states)
+        return main_patterns(wrap(estimates[0] - estimates[1]))
 
 
-def _readings(polar: Array, test: ConditionalTest) -> tuple[Array, list[int]]:
-    """Complex frames with NaN for what is missing or frozen, and the phasors that are mostly frozen."""
-    phasors = from_polar(np.where(test.find_missing(polar), np.nan, polar))
-    rows = np.arange(len(phasors))[:, None]
-    repeats = (phasors == np.roll(phasors, 1, axis=0)) & (phasors != 0)
-    frozen = rows - np.maximum.accumulate(np.where(repeats, 0, rows)) >= _FROZEN_FRAMES
-    return np.where(frozen, np.nan, phasors), np.flatnonzero(frozen.mean(axis=0) > 0.5).tolist()
+def _following(problem: Problem, before: Network, after: Network, split: Split) -> Split:
+    features = problem.reference.features(split.true)[0]
+    change = after.predict(features, problem.linear) - before.predict(features, problem.linear)
+    return replace(split, states=split.states + change.astype(split.states.dtype))

@@ -1,18 +1,14 @@
 """Using a history's past states for what its case gets wrong.
 
 A snapshot less the case's own flow at that hour is the case's real error, at the buses that have states. A scenario
-less the case's own flow is an assumed error, at every bus and phasor. So each scenario is moved, along the covariance
-of the assumed errors, until it has an error like the real ones at its load. That is an ensemble Kalman update. It
-explains a wrong voltage by set-points, taps and impedances in their assumed proportions, moves the phasors to match,
-and leaves uncertain whatever the snapshots do not show.
+less the case's own flow is an assumed error, at every bus and phasor. So the update explains a wrong voltage by
+set-points, taps and impedances in their assumed proportions, and moves the phasors to match.
 """
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from dense_ml.arrays import Array, quietly, random_stream, wrap
 from dense_ml.dataset.generation import Mend
@@ -21,6 +17,8 @@ from dense_ml.dataset.solving import Flows, solve_in, solve_scenarios
 from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.errors import InputError
 from dense_ml.executor import Executor
+from dense_ml.field.time_split import TRAIN, sides_of_rows
+from dense_ml.field.update import RealErrors, Update
 from dense_ml.grid.powerflow import Injections
 from dense_ml.grid.topology import BASE, apply_topology
 from dense_ml.progress import progress
@@ -32,15 +30,9 @@ log = logging.getLogger(__name__)
 
 _MOST_SNAPSHOTS = 3000
 _FEWEST_SNAPSHOTS = 8
-_BLENDED = 8
 # Set-points wander over hours, so a short history shows only part of their range. Its scatter's variance is doubled
 # at this length, and more below it.
 _SHORT_HOURS = 24
-# Where the case is further off than the uncertainty allows, the assumed errors grow by one of these.
-_GROWTHS = (1, 1.5, 2, 3, 4, 6)
-_FITTING_CHI_SQUARE = 2.5  # per state
-# An angle that is further off than this comes from a phase shift that the case lacks, which no impedance explains.
-_MOST_DEVIATIONS = 4
 
 
 def mending(spec: DatasetSpec, executor: Executor | None, *, tells: bool = True) -> Mend | None:
@@ -56,11 +48,11 @@ class PastStates:
         self._tells = tells
         self._spec, self._exact, self._executor = spec, replace(spec, uncertainty=EXACT), executor
         self._frame = LocalFrame(apply_topology(spec.grid, spec.topology), np.array(spec.positions))
-        self._real = _RealErrors.of(self._exact, executor, tells)
-        self._update: _Update | None = None
+        self.real, self._levels, self._slope = _real_errors(self._exact, executor, tells)
+        self._update: Update | None = None
 
     def mend(self, split: str, scenarios: Injections, flows: Flows) -> Flows:
-        spec, real = self._spec, self._real
+        spec, real = self._spec, self.real
         drawn = self._frame.vectors(flows)
         assumed = drawn - self._frame.vectors(
             solve_scenarios(self._exact, f"{split}, as the case", scenarios, self._executor)
@@ -68,77 +60,56 @@ class PastStates:
         nodes = spec.grid.node_count
         assumed[:, nodes : 2 * nodes] = wrap(assumed[:, nodes : 2 * nodes])
         if self._update is None:
-            self._update = _Update.fit(assumed[~np.isnan(assumed[:, 0])], real, self._observed)
+            self._update = Update.fit(assumed[~np.isnan(assumed[:, 0])], real)
             if self._tells:
-                log.info("%s", self._update.describe(real, spec.history.source))
-        update, assumed = self._update, np.nan_to_num(assumed)
-        random = random_stream(spec.seed, f"{split} past states")
-        wanted = real.draw(scenarios.level(spec.grid), random)
-        wanted += np.sqrt(real.error_variance) * random.standard_normal(wanted.shape) - update.beyond
-        moved = (wanted - update.growth * self._observed(assumed)) @ update.gain + (update.growth - 1) * assumed
-        moved[:, self._positions] += update.unexplained
-        return self._frame.flows(drawn + moved)
+                log.info("%s: %s", spec.history.source, self._describe(self._update))
+        # The trend with load stops where the snapshots do.
+        along = np.clip(scenarios.level(spec.grid), self._levels.min(), self._levels.max()) - self._levels.mean()
+        trend, random = real.lasting + np.outer(along, self._slope), random_stream(spec.seed, f"{split} past states")
+        own_errors = np.sqrt(real.variance) * random.standard_normal(trend.shape)
+        moves = self._update.spread(trend) + self._update.rescattered(np.nan_to_num(assumed), own_errors, random)
+        return self._frame.flows(drawn + moves)
 
-    @property
-    def _positions(self) -> Array:
-        grid = self._spec.grid
-        return np.r_[grid.bus_nodes, grid.bus_nodes + grid.node_count][self._real.given]
+    def _describe(self, update: Update) -> str:
+        is_angle = self.real.is_angle
+        off = np.abs(self.real.lasting[~is_angle])
+        text = f"learning from {len(self._levels):,} past states, with {len(off):,} magnitudes"
+        text += f" and {is_angle.sum():,} angles each."
+        if len(off):
+            text += f" The case's magnitudes are off by {off.mean():.2%} on average, and by up to {off.max():.2%}."
+        return text + f" That is beyond the uncertainty, which is made {update.growth:g} times wider." * (
+            update.growth > 1
+        )
 
-    def _observed(self, vectors: Array) -> Array:
-        values, is_angle = vectors[:, self._positions], self._real.is_angle
-        values[:, is_angle] -= values[:, is_angle].sum(axis=1, keepdims=True) / max(is_angle.sum(), 1)
-        return values
 
-
-@dataclass(frozen=True, eq=False)
-class _RealErrors:
-    """Snapshots less the case's flows, for the states that are `given`: a trend with load, and scatter around it."""
-
-    given: Array
-    is_angle: Array
-    levels: Array
-    trend: Array  # (2, given states): at the mean level, and the slope
-    scatter: Array
-    error_variance: Array
-
-    @classmethod
-    def of(cls, exact: DatasetSpec, executor: Executor | None, tells: bool) -> "_RealErrors":
-        history, grid = exact.history, exact.grid
-        rows, snapshots = history.past_states(_MOST_SNAPSHOTS)
-        flows = _as_the_case(exact, rows, executor)
-        refuse_radians(snapshots, in_radians_by_mistake(snapshots.states, flows))
-        own_error = snapshot_errors(exact.snapshots, np.nan_to_num(quietly(np.nanmedian, flows, axis=0)))
-        is_dead = np.tile(apply_topology(grid, exact.topology).is_dead[grid.bus_nodes], 2)
-        errors = misses(np.where(is_dead, np.nan, snapshots.states), flows)
-        far = is_far_out(errors, 3 * own_error)
-        report_dropped(snapshots, far & tells, "are diverged, or not of their row's loads")
-        usable = ~far & ~np.isnan(flows).all(axis=1) & ~np.isin(rows, history.rows_of("test"))
-        rows, errors = rows[usable], errors[usable]
-        levels, given = history.injections.level(grid)[rows], (~np.isnan(errors)).sum(axis=0) >= _FEWEST_SNAPSHOTS
-        if not given.any():
-            raise InputError(
-                f"{snapshots.source} has too few usable past states: a bus needs {_FEWEST_SNAPSHOTS} outside the "
-                "held-out hours. Export more, or leave the vm_ and va_ columns out."
-            )
-        errors, is_angle = errors[:, given], np.flatnonzero(given) >= len(grid.buses)
-        trend = _trend(levels - levels.mean(), errors)
-        scatter = errors - trend[0] - np.outer(levels - levels.mean(), trend[1])
-        # Angles scatter mostly with the errors of the history's own loads and dispatch, which no equipment explains.
-        variance = own_error[given] ** 2 + is_angle * np.nanvar(scatter, axis=0)
-        unseen = np.sqrt(1 + _SHORT_HOURS / max(np.ptp(history.hours[rows]), _SHORT_HOURS / 8))
-        return cls(given, is_angle, levels, trend, unseen * np.nan_to_num(scatter) * ~is_angle, variance)
-
-    def draw(self, levels: Array, random: np.random.Generator) -> Array:
-        """An error for each level: the trend's, which stops where the snapshots do, and scatter like theirs.
-
-        Each is a blend of several snapshots', since a network would learn single ones by heart.
-        """
-        along = np.clip(levels, self.levels.min(), self.levels.max()) - self.levels.mean()
-        errors = self.trend[0] + np.outer(along, self.trend[1])
-        for _ in range(_BLENDED):
-            weights = random.choice([-1, 1], (len(levels), 1)) / np.sqrt(_BLENDED)
-            errors += weights * self.scatter[random.integers(len(self.scatter), size=len(levels))]
-        return errors
+def _real_errors(exact: DatasetSpec, executor: Executor | None, tells: bool) -> tuple[RealErrors, Array, Array]:
+    """Snapshots less the case's flows; their levels of load; and the errors' slope on those."""
+    history, grid = exact.history, exact.grid
+    rows, snapshots = history.past_states(_MOST_SNAPSHOTS)
+    flows = _as_the_case(exact, rows, executor)
+    refuse_radians(snapshots, in_radians_by_mistake(snapshots.states, flows))
+    own_error = snapshot_errors(exact.snapshots, np.nan_to_num(quietly(np.nanmedian, flows, axis=0)))
+    is_dead = np.tile(apply_topology(grid, exact.topology).is_dead[grid.bus_nodes], 2)
+    errors = misses(np.where(is_dead, np.nan, snapshots.states), flows)
+    far = is_far_out(errors, 3 * own_error)
+    report_dropped(snapshots, far & tells, "are diverged, or not of their row's loads")
+    usable = ~far & ~np.isnan(flows).all(axis=1) & (sides_of_rows(history)[rows] == TRAIN)
+    rows, errors = rows[usable], errors[usable]
+    levels, given = history.injections.level(grid)[rows], (~np.isnan(errors)).sum(axis=0) >= _FEWEST_SNAPSHOTS
+    if not given.any():
+        raise InputError(
+            f"{snapshots.source} has too few usable past states: a bus needs {_FEWEST_SNAPSHOTS} outside the "
+            "held-out hours. Export more, or leave the vm_ and va_ columns out."
+        )
+    errors, is_angle = errors[:, given], np.flatnonzero(given) >= len(grid.buses)
+    lasting, slope = _trend(levels - levels.mean(), errors)
+    scatter = errors - lasting - np.outer(levels - levels.mean(), slope)
+    # Angles scatter mostly with the errors of the history's own loads and dispatch, which no equipment explains.
+    variance = own_error[given] ** 2 + is_angle * np.nanvar(scatter, axis=0)
+    unseen = np.sqrt(1 + _SHORT_HOURS / max(np.ptp(history.hours[rows]), _SHORT_HOURS / 8))
+    positions = np.r_[grid.bus_nodes, grid.bus_nodes + grid.node_count][given]
+    real = RealErrors(positions, 1.0 * is_angle, lasting, unseen * np.nan_to_num(scatter) * ~is_angle, variance)
+    return real, levels, slope
 
 
 def _as_the_case(exact: DatasetSpec, rows: Array, executor: Executor | None) -> Array:
@@ -164,40 +135,3 @@ def _trend(levels: Array, errors: Array) -> Array:
     along = (levels[:, None] - mean_level) * present
     slope = (along * np.nan_to_num(errors - mean)).sum(axis=0) / ((along**2).sum(axis=0) + 1e-3)
     return np.stack([mean - slope * mean_level, slope])
-
-
-@dataclass(frozen=True, eq=False)
-class _Update:
-    growth: float
-    gain: Array  # (given states, vector)
-    beyond: Array  # of the given states' mean errors, the part that is kept out of the update
-    unexplained: Array  # what the update leaves of them, which goes to those states alone
-
-    @classmethod
-    def fit(cls, assumed: Array, real: _RealErrors, observe: Callable[[Array], Array]) -> "_Update":
-        centred = assumed - assumed.mean(axis=0)
-        observed, mean = observe(centred), real.trend[0]
-        covariance, noise = observed.T @ observed / len(observed), np.diag(real.error_variance)
-        magnitudes = np.ix_(~real.is_angle, ~real.is_angle)
-        for growth in _GROWTHS:
-            spread, miss = (growth**2 * covariance + noise)[magnitudes], mean[~real.is_angle]
-            if (
-                not len(miss)
-                or miss @ linalg.solve(spread, miss, assume_a="pos") <= _FITTING_CHI_SQUARE * len(miss) + 4
-            ):
-                break
-        covariance = growth**2 * covariance + noise
-        factor, reach = linalg.cho_factor(covariance), _MOST_DEVIATIONS * np.sqrt(np.diag(covariance))
-        within = np.clip(mean, -reach, reach)
-        left = mean - within + real.error_variance * linalg.cho_solve(factor, within)
-        unexplained = np.sign(left) * np.maximum(np.abs(left) - 2 * np.sqrt(real.error_variance), 0)
-        gain = linalg.cho_solve(factor, growth**2 * observed.T @ centred / len(observed))
-        return cls(growth, gain, mean - within, unexplained)
-
-    def describe(self, real: _RealErrors, source: str) -> str:
-        off = np.abs(real.trend[0][~real.is_angle])
-        text = f"{source}: learning from {len(real.levels):,} past states, with {len(off):,} magnitudes"
-        text += f" and {real.is_angle.sum():,} angles each."
-        if len(off):
-            text += f" The case's magnitudes are off by {off.mean():.2%} on average, and by up to {off.max():.2%}."
-        return text + f" That is beyond the uncertainty, which is made {self.growth:g} times wider." * (self.growth > 1)

@@ -36,6 +36,7 @@ _NEAREST_ROW_NS = 30 * 60 * 10**9
 _ROUNDS, _SETTLED = 4, 0.003
 # A phasor is carried by a factor, which keeps its instrument's faults. Past this it would be mostly its noise.
 _LARGEST_FACTOR = 4.0
+_MOST_RECORDED = 8
 
 
 class Reader(Protocol):
@@ -76,7 +77,19 @@ def carried(archive: Archive, switching: Switching, model: Reader, ensemble: Ens
     frames, kept = replace(both, polar=to_polar(from_polar(both.polar) * factors[again])), ~is_lost[again]
     snapshots = replace(archive.snapshots, states=archive.snapshots.states + changes[again[count:]])
     paired, snapshots = frames[count:][kept[count:]], snapshots[kept[count:]]
-    return replace(archive, frames=frames[:count][kept[:count]], paired=paired, snapshots=snapshots)
+    recorded = _as_recorded(archive.held_out, switching, own)
+    return replace(archive, frames=frames[:count][kept[:count]], paired=paired, snapshots=snapshots, recorded=recorded)
+
+
+def _as_recorded(archive: Archive, switching: Switching, own: Topology) -> dict[Topology, Archive]:
+    """Its parts in the other topologies that it has the most of."""
+    rows = switching.rows_by_topology((archive.paired if len(archive.paired) else archive.frames).times_ns)
+    most = sorted(rows.keys() - {own}, key=lambda topology: (-len(rows[topology]), topology.spelled))[:_MOST_RECORDED]
+
+    def part(topology: Topology) -> Archive:
+        return archive.when(lambda times_ns: np.array([switching.at(each) == topology for each in times_ns], bool))
+
+    return {topology: part(topology) for topology in most}
 
 
 def _rows_near(history: History, times_ns: Array, from_zero: bool) -> Array:

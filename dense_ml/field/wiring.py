@@ -5,7 +5,7 @@ and the one under which the archive is likeliest is kept. The test passes over b
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ _STEP_RAD = np.pi / 6
 # Below these, for a voltage and for a current, a lasting miss is an ordinary error of the instrument or of the case.
 _SMALLEST_FAULT = (0.03, 0.08)
 _TAP_RANGE = 0.15
+_ERRATIC_SHARE = 0.03
 # Factors between units and conventions. Where nothing vouches for a voltage, only these are corrected.
 _VOLTAGE_FACTORS = np.array([np.sqrt(2), np.sqrt(3), 2, 3, 10, 100, 1000])
 # In -2 log likelihood, for the median frame: what a correction must gain, and the price of each figure in it.
@@ -33,6 +34,7 @@ class Miss:
     phasors: tuple[int, ...]
     factor: complex
     scatter: float = 0.0  # how far they are from the others' prediction, as a share of their size
+    unsteadiness: float = 0.0  # the same, once they are divided by the factor
     rivals: tuple[int, ...] = ()  # phasors whose fault would explain the archive as well
 
 
@@ -42,6 +44,7 @@ class Wiring:
     corrected: list[Miss]
     doubtful: list[Miss]  # the instrument or the case may be wrong
     unexplained: list[Miss]  # others vouch that these are wrong, but no correction fits
+    erratic: list[Miss]  # whole PMUs whose voltage is now here and now there
 
 
 def persistent(screened: Screened, phasors: Array) -> Array:
@@ -75,8 +78,15 @@ class _Search:
                 if len(self._corrected) >= 2 * len(settled) or not self._correct_near(suspect, screened.cost, shares):
                     settled |= (checks.own_bus == checks.own_bus[suspect]) & (checks.far_bus == checks.far_bus[suspect])
         left = self._left_over(persistent(self._screen(), self._phasors))
+        erratic = [
+            replace(miss, phasors=tuple(np.flatnonzero(checks.own_bus == checks.own_bus[miss.phasors[0]]).tolist()))
+            for miss in left
+            if checks.is_voltage[miss.phasors[0]] and miss.unsteadiness > _ERRATIC_SHARE
+        ]
+        lost = {k for miss in erratic for k in miss.phasors}
+        left, doubtful = ([miss for miss in each if miss.phasors[0] not in lost] for each in (left, self._doubtful))
         vouched = [miss for miss in left if checks.vouched[miss.phasors[0]]]
-        return Wiring(self._gains, self._corrected, self._doubtful + [m for m in left if m not in vouched], vouched)
+        return Wiring(self._gains, self._corrected, doubtful + [m for m in left if m not in vouched], vouched, erratic)
 
     @property
     def _phasors(self) -> Array:
@@ -140,8 +150,9 @@ class _Search:
             return Miss(group, 1)
         rough = np.angle(np.exp(1j * np.angle(ratios)).sum())
         turn = rough + np.median(wrap(np.angle(ratios) - rough))
-        scatter = quietly(np.nanmedian, np.abs(readings - predicted) / size)
-        return Miss(group, complex(max(np.median(np.abs(ratios)), 1e-9) * np.exp(1j * turn)), float(scatter))
+        factor = complex(max(np.median(np.abs(ratios)), 1e-9) * np.exp(1j * turn))
+        apart = (quietly(np.nanmedian, np.abs(readings / each - predicted) / size) for each in (1, factor))
+        return Miss(group, factor, float(next(apart)), float(next(apart)))
 
     def _voltages_outside(self, group: tuple[int, ...]) -> int:
         return int(self._checks.is_voltage.sum() - self._checks.is_voltage[list(group)].sum())

@@ -36,7 +36,11 @@ class Blending:
 
     def flows(self, states: Array, readings: Array, weights: Array | float) -> Array:
         """As `flows_of` gives them. `readings` are complex, in the states' reference."""
+        return flows_of(self.grid, self.phasors(states, readings, weights))
+
+    def phasors(self, states: Array, readings: Array, weights: Array | float) -> Array:
+        """All that could be measured, in the order of `Equipment.phasors`."""
         phasors = self._phasors.of(states)
         series = weights * ((readings - phasors[:, self.positions]) @ self._to_series)
         phasors[:, self.grid.node_count :] += np.hstack([series / self.grid.branches.ratio.conj(), -series])
-        return flows_of(self.grid, phasors)
+        return phasors

@@ -4,6 +4,7 @@ Neighbours' errors are correlated and short lines magnify what is left, so the v
 true flows go through each scenario's own taps and impedances, so the case's errors in those are counted too.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from safetensors.numpy import load_file, save_file
 
 from dense_ml.arrays import Array
 from dense_ml.files.atomic import replacing
+from dense_ml.files.digests import digest_of
 
 FORMAT_VERSION = 2
 
@@ -37,3 +39,11 @@ class FlowErrors:
             return cls(**load_file(path))
         except (OSError, TypeError, SafetensorError):
             return None
+
+
+def cached_errors(folder: Path, fingerprint: str, scenarios: str, measure: Callable[[], FlowErrors]) -> FlowErrors:
+    """A stored model's. `scenarios` names those that they are measured on, if it keeps none of its own."""
+    path = folder / f"flows-{digest_of([FORMAT_VERSION, fingerprint, *filter(None, [scenarios])])}.safetensors"
+    if not (errors := FlowErrors.load(path)):
+        (errors := measure()).save(path)
+    return errors

@@ -7,7 +7,7 @@ import numpy as np
 
 from dense_ml.arrays import Array, by_blocks
 from dense_ml.bad_data.widening import Widening
-from dense_ml.estimation.estimates import EXTREME, UNRELIABLE, Estimates
+from dense_ml.estimation.estimates import UNRELIABLE, Estimates
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.flows.blending import Blending
 from dense_ml.flows.errors import FlowErrors
@@ -36,11 +36,17 @@ class FlowEstimator:
     def run(self, estimates: Estimates, in_force: Topology) -> FlowEstimates:
         """`estimates` are this model's. If its topology is not the one `in_force`, it knows no branch that it lacks."""
         flows = self._blending.of(estimates, self._errors.weights)
-        event, out = estimates.status == EXTREME, estimates.flagged[:, 0::2] | estimates.flagged[:, 1::2]
-        variance = np.where(event[:, None, None], self._errors.event, self._errors.ordinary) ** 2
-        for rows, widening in ((~event, "_ordinary_widening"), (event, "_event_widening")):
+        assert estimates.doubt is not None
+        doubt, out = estimates.doubt, estimates.flagged[:, 0::2] | estimates.flagged[:, 1::2]
+        variance = np.zeros_like(flows)
+        for shares, errors, widening in (
+            (1 - doubt, self._errors.ordinary, "_ordinary_widening"),
+            (doubt, self._errors.event, "_event_widening"),
+        ):
+            rows, own = shares > 0, errors**2
             if out[rows].any():
-                variance[rows] += _of_all_kinds(getattr(self, widening).added_variance(out[rows]), flows[rows])
+                own = own + _of_all_kinds(getattr(self, widening).added_variance(out[rows]), flows[rows])
+            variance[rows] += shares[rows, None, None] * own
         variance[estimates.status == UNRELIABLE] += self._errors.spread**2
         std, carrying = np.where(np.isnan(flows), np.nan, np.sqrt(variance)), self._carrying(in_force, estimates.dead)
         unknown = carrying & ~self._blending.grid.branches.in_service

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dense_ml.arrays import Array, random_stream, to_polar
+from dense_ml.arrays import Array
 from dense_ml.dataset.ensemble import Ensemble
-from dense_ml.dataset.generation import instrument_errors
 from dense_ml.errors import CheckError
 from dense_ml.estimation.estimates import EXTREME, Estimates
 from dense_ml.estimation.estimator import Estimator
@@ -14,8 +13,8 @@ from dense_ml.estimation.fitting import calibrated_std
 from dense_ml.executor import Executor
 from dense_ml.flows.blending import Blending
 from dense_ml.flows.errors import FlowErrors
-from dense_ml.grid.flows import MVA, flows_of
-from dense_ml.pmu.noise import add_noise
+from dense_ml.flows.simulated import simulate
+from dense_ml.grid.flows import MVA
 from dense_ml.settings import BadDataMethod
 
 _FEWEST_EVENTS = 50
@@ -23,18 +22,17 @@ _FEWEST_EVENTS = 50
 
 def measure_flow_errors(model: Estimator, ensemble: Ensemble, executor: Executor | None = None) -> FlowErrors:
     """On the ensemble's scenarios in the model's topology. The PMUs are the model's, whatever the ensemble's are."""
-    placement, blending, model = model.placement, Blending(ensemble.grid, model.placement), model.as_simulated()
-    simulation = replace(ensemble.simulation, topology=placement.switching, everywhere=True)
-    spread = instrument_errors(simulation, len(placement.pmus), len(placement.phasors))
+    placement, blending, calibration = model.placement, Blending(ensemble.grid, model.placement), model.calibration
+    if calibration and model.corrections:
+        # An older model's flows are those of its states before they are corrected.
+        calibration = replace(calibration, moves=None)
     live = blending.grid.branches.in_service
 
     def estimated(split: str, method: BadDataMethod) -> tuple[Estimates, Array]:
         """With the true flows."""
-        flows, random = ensemble.flows(simulation, split, executor), random_stream(simulation.seed, f"{split} flows")
-        if not len(phasors := flows.phasors[flows.solved]):
+        if not len((simulated := simulate(ensemble, placement, calibration, split, executor)).polar):
             raise CheckError(f"No scenario has a power flow in {placement.topology_name}, so its flows have no bands.")
-        polar = to_polar(add_noise(phasors[:, blending.positions], simulation.noise, random, spread))
-        return model.run(polar, method), flows_of(blending.grid, phasors)
+        return model.run(simulated.polar, method), simulated.flows
 
     def std(errors: Array) -> Array:
         result = np.zeros(errors.shape[1:])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from dense_ml.arrays import Array
 from dense_ml.dataset.data import Dataset
@@ -26,6 +27,12 @@ class Problem:
     @cached_property
     def validation(self) -> tuple[Array, Array]:
         return self.reference.pair(self.dataset.validation.measured, self.dataset.validation.states)
+
+    def with_splits(self, **splits: Any) -> "Problem":
+        """Other frames for the same reference and linear estimator."""
+        other = Problem(replace(self.dataset, **splits))
+        vars(other).update(reference=self.reference, linear=self.linear)
+        return other
 
 
 def with_instruments(problem: Problem, spread: Array) -> Problem:

@@ -8,7 +8,7 @@ from dense_ml.arrays import Array
 from dense_ml.errors import listing
 from dense_ml.estimation.estimates import EXTREME, UNRELIABLE, Estimates
 from dense_ml.models.metrics import Errors
-from dense_ml.scoring.measurements import Score, mean_errors
+from dense_ml.scoring.trials import Score, mean_errors
 
 
 @dataclass(frozen=True)

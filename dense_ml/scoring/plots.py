@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dense_ml.estimation.plots import plot_error_by_bus
-from dense_ml.scoring.measurements import FieldTest, Score
+from dense_ml.scoring.trials import Score, Trial
 
 
-def errors_by_bus(test: FieldTest, scores: Mapping[str, Score]) -> pd.DataFrame:
+def errors_by_bus(test: Trial, scores: Mapping[str, Score]) -> pd.DataFrame:
     columns = {
         f"{name} {unit}": part
         for name, score in scores.items()
@@ -19,7 +19,7 @@ def errors_by_bus(test: FieldTest, scores: Mapping[str, Score]) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(test.placement.buses, name="bus")).dropna(how="all").round(6)
 
 
-def plot_field_errors(test: FieldTest, scores: Mapping[str, Score]) -> Figure:
+def plot_field_errors(test: Trial, scores: Mapping[str, Score]) -> Figure:
     halves = {name: np.split(score.by_state, 2) for name, score in scores.items()}
     figure = plot_error_by_bus(test.placement, {name: (vm, va) for name, (vm, va) in halves.items()})
     figure.suptitle(f"Error on {test.description}; grey lines are PMUs")

@@ -50,13 +50,19 @@ def calibrate(
         f"{file.name}: {archive.frame_count:,} frames over {duration(archive.span_s)}. Sampled: "
         f"{len(archive.frames):,}, and {len(archive.paired):,} that meet a snapshot."
     )
-    print(*result.faults or ["No fault was found."], sep="\n")
+    cautions = result.learned.calibration.cautions
+    print(*result.faults or ["No fault was found."], *cautions, sep="\n")
+    if result.learned.is_trained_on_pairs:
+        print("The network was trained on the pairs too, since that beat the linear fit on the validation time.")
     if any(fault.corrected for fault in result.faults):
         print("Once one of these is repaired, in the field or in the channel map, calibrate again.")
     if result.test:
         names = {"before": str(result.parent), "calibrated": f"{made} (calibrated)"}
         print_field_scores(f"Held-out time: {result.test.description}", result.scores, names)
-    print(f"Registered {made}. Next: {command('promote --to staging', topology)}")
+    if cautions:
+        print(f"Registered {made}. Settle what is said above before you rely on it.")
+        return
+    print(f"Registered {made}. To put it through the gate: {command('promote --to staging', topology)}")
     if result.outdated:
         print(f"Once it is in production, fine-tune {listing(result.outdated, 3)} again, so that they inherit it.")
 

@@ -37,7 +37,7 @@ def promote(
         result = promote(
             project, project.topology(opened, closed, named), to.value, version, force=force, reason=reason
         )
-        print(f"{result.report}\n{result}" if result.report else result)
+        print(f"{result.report}\n\n{result}" if result.report else result)
         return
     counts: Counter[str] = Counter()
     for topology, outcome in promote_all(project, to.value, reason):

@@ -13,7 +13,7 @@ from dense_ml.field.switched_archive import carried
 from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.records.snapshot_file import read_snapshots, sound_snapshots
 from dense_ml.records.snapshots import Snapshots
-from dense_ml.scoring.measurements import FEWEST_SCORED_PAIRS
+from dense_ml.scoring.measurements import FEWEST_SCORED_PAIRS, Measurements
 from dense_ml.validation.profile import Profile
 from pipelines.generate import ensemble_of
 from pipelines.plumbing.project import Project
@@ -21,6 +21,10 @@ from pipelines.plumbing.project import Project
 log = logging.getLogger(__name__)
 
 _PROFILED_FRAMES = 500
+
+
+def measurements_of(project: Project) -> Measurements:
+    return Measurements(project.config.snapshots, project.config.uncertainty.instruments_pct)
 
 
 def open_snapshots(project: Project, path: Path, estimator: Estimator) -> Snapshots:
@@ -61,6 +65,7 @@ def open_archive(
     if not project.config.switching:
         return archive
     switching = project.switching(from_zero=file.from_zero, date_order=file.date_order)
+    archive = archive.split_beside(project.history)[0]
     return carried(archive, switching, estimator, estimator.ensemble or ensemble_of(project), project.history)
 
 

@@ -3,23 +3,26 @@
 import itertools
 import logging
 from dataclasses import dataclass, replace
+from functools import partial
 
+from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.errors import InputError
+from dense_ml.estimation.derivation import problem_in
 from dense_ml.estimation.estimator import Estimator
-from dense_ml.estimation.fitting import assemble_estimator, carried_calibration, with_calibration
+from dense_ml.estimation.fitting import assemble_estimator
+from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.field.archive import Archive
 from dense_ml.field.calibration import Calibration
-from dense_ml.field.checks import Checks
-from dense_ml.field.learning import learn_from_frames
+from dense_ml.field.learning import Learned, Learner
 from dense_ml.grid.topology import BASE, Topology, apply_topology
 from dense_ml.models.curves import Trained
-from dense_ml.models.problem import Problem, with_instruments
+from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
 from dense_ml.models.transfer import rescaled, transferred
 from dense_ml.pmu.noise import fixed_error_spread
+from dense_ml.pmu.placement import place_pmus
 from dense_ml.scenarios.uncertainty import has_taps
-from dense_ml.scoring.lone_voltages import trust_lone_voltages
-from dense_ml.scoring.pairs import learn_from_pairs
+from pipelines.generate import ensemble_of, prepare
 from pipelines.plumbing.config import Config
 from pipelines.plumbing.project import Project
 from registry.versions import PRODUCTION, STAGING, Version
@@ -34,7 +37,16 @@ class Fitted:
     trained: Trained
     # Only for an estimator that learned from an archive itself.
     archive: Archive | None = None
-    checks: Checks | None = None
+    learned: Learned | None = None
+
+
+@dataclass(frozen=True)
+class Taught:
+    """A calibrated model's scenarios, in another topology."""
+
+    problem: Problem
+    calibration: Calibration | None
+    ensemble: Ensemble
 
 
 def adapt(problem: Problem, parent: Estimator, config: Config) -> Trained:
@@ -53,34 +65,68 @@ def adapt(problem: Problem, parent: Estimator, config: Config) -> Trained:
     return trained
 
 
-def fit_from(parent: Estimator, problem: Problem, config: Config, calibration: Calibration | None) -> Fitted:
-    learned = with_instruments(problem, calibration.spread) if calibration else problem
-    trained = adapt(learned, parent, config)
-    estimator = assemble_estimator(learned, trained.network, config.bad_data)
-    if calibration:
-        estimator = with_calibration(estimator, calibration, problem, learned)
-    return Fitted(estimator, learned, trained)
+def fit_from(parent: Estimator, problem: Problem, config: Config) -> Fitted:
+    trained = adapt(problem, parent, config)
+    return Fitted(assemble_estimator(problem, trained.network, config.bad_data), problem, trained)
 
 
-def fit_to_archive(project: Project, parent: Estimator, problem: Problem, archive: Archive) -> Fitted:
-    """Whatever the parent's own calibration holds, this one starts from the raw readings."""
-    config, grid, placement = project.config, project.grid, problem.dataset.placement
-    fixed = fixed_error_spread(len(placement.pmus), len(placement.phasors), config.uncertainty.instruments_pct)
-    tapped = has_taps(apply_topology(grid, placement.switching))
-    transformers = frozenset(itertools.compress(grid.branches.names, tapped))
-    calibration, checks = learn_from_frames(problem, archive, fixed, transformers, config.bad_data)
-    fitted = replace(fit_from(parent, problem, config, calibration), archive=archive, checks=checks)
-    estimator = fitted.estimator
-    if len(archive.paired):
-        estimator = learn_from_pairs(estimator, fitted.problem, archive.learning, config.snapshots)
-    return replace(fitted, estimator=trust_lone_voltages(estimator, archive.learning, checks, fixed))
+def fit_as_taught(parent: Estimator, taught: Taught, config: Config) -> Fitted:
+    problem, trained = taught.problem, adapt(taught.problem, parent, config)
+    estimator = assemble_estimator(problem, trained.network, config.bad_data, taught.calibration)
+    return Fitted(replace(estimator, ensemble=taught.ensemble), problem, trained)
 
 
-def inherited_calibration(project: Project, problem: Problem, parent: Estimator | None = None) -> Calibration | None:
-    """An outage's: that of the base topology's production model, or else its parent's."""
+def fit_to_archive(project: Project, problem: Problem, archive: Archive, start: Estimator | None) -> Fitted:
+    """It learns from the raw readings. `start` must have learned from this problem, and from nothing else."""
+    config, placement, executor = project.config, problem.dataset.placement, ThreadExecutor(usable_cores())
+    archive, history = archive.split_beside(project.history)
+    if history is not project.history:
+        log.info(
+            "%s has past states of the archive's held-out time, so it is solved again without them.", history.source
+        )
+        project, start = project.with_history(history), None
+        problem = prepare(project, project.dataset_spec(placement.switching), executor).problem
+    if start is None:
+        network = train_network(problem, config.model, config.training, seed=config.seed).network
+        start = assemble_estimator(problem, network, config.bad_data)
+    ensemble, tapped = ensemble_of(project, executor), has_taps(apply_topology(project.grid, placement.switching))
+    further = config.training.model_copy(update={"learning_rate": config.finetune.learning_rate})
+    learner = Learner(
+        problem=problem,
+        kept=ensemble.dataset(placement.switching, executor),
+        network=start.network,
+        fixed=fixed_error_spread(len(placement.pmus), len(placement.phasors), config.uncertainty.instruments_pct),
+        transformers=frozenset(itertools.compress(project.grid.branches.names, tapped)),
+        bad_data=config.bad_data,
+        snapshots=config.snapshots,
+        fine_tune=partial(adapt, parent=start, config=config),
+        train_further=lambda pairs, net: train_network(pairs, net.settings, further, seed=config.seed, parent=net),
+    )
+    learned = learner.learn(archive)
+    estimator = assemble_estimator(learned.problem, learned.trained.network, config.bad_data, learned.calibration)
+    return Fitted(replace(estimator, ensemble=ensemble), learned.problem, learned.trained, archive, learned)
+
+
+def taught_in(project: Project, topology: Topology, parent: Estimator | None = None) -> Taught | None:
+    """What the base topology's production model has learned, or else the parent. None if neither is calibrated.
+
+    The scenarios are that model's own, since its calibration corrects what those get wrong, and no others.
+    """
     base = _calibrated_holder(project, BASE, (PRODUCTION,))
-    source = project.registry.load(base) if base else parent
-    return carried_calibration(source, problem) if source else None
+    source, executor = project.registry.load(base) if base else parent, ThreadExecutor(usable_cores())
+    if not (source and (calibration := source.calibration)):
+        return None
+    if source.ensemble is None and project.dataset_spec().uses_past_states:
+        # It kept no scenarios, and the config's are mended already.
+        calibration = replace(calibration, moves=None)
+    ensemble = source.ensemble or ensemble_of(project, executor)
+    problem, carried = problem_in(topology, ensemble, calibration, executor)
+    if problem.dataset.placement != place_pmus(project.grid, project.config.pmus, topology)[0]:
+        raise InputError(
+            f"{source.origin} is calibrated for other buses or channels than the config gives. Train, calibrate and "
+            "release a base version with this config first."
+        )
+    return Taught(problem, carried, ensemble)
 
 
 def keeping_calibration(project: Project, problem: Problem, trained: Trained) -> Fitted:
@@ -94,13 +140,16 @@ def keeping_calibration(project: Project, problem: Problem, trained: Trained) ->
             if (archive.frames.channels, archive.buses) != (placement.channels, placement.buses):
                 raise InputError("It has other channels or buses.")
             log.info("Calibrating it as %s was, on the stored sample of %s.", holder, archive.name)
-            return fit_to_archive(project, estimator, problem, archive)
-        if topology != BASE and (calibration := inherited_calibration(project, problem)):
-            return fit_from(estimator, problem, project.config, calibration)
+            return fit_to_archive(project, problem, archive, estimator)
+        if topology != BASE and (taught := taught_in(project, topology)):
+            return fit_as_taught(estimator, taught, project.config)
     except InputError as error:
         again = project.registry.command("calibrate FILE --version N", topology)
         log.warning(
-            "The new version is not calibrated, as %s is. %s It must be done again: `%s`.", holder, error, again
+            "The new version is not calibrated, as %s is. %s It must be done again: `%s`.",
+            holder or "the base topology's",
+            error,
+            again,
         )
     return Fitted(estimator, problem, trained)
 

@@ -7,8 +7,7 @@ from dense_ml.errors import InputError
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.storage import fingerprint
 from dense_ml.executor import Executor
-from dense_ml.files.digests import digest_of
-from dense_ml.flows.errors import FORMAT_VERSION, FlowErrors
+from dense_ml.flows.errors import FlowErrors, cached_errors
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import BASE
@@ -34,18 +33,18 @@ def flow_estimator(
 def flow_errors(project: Project, version: Version, executor: Executor | None = None) -> FlowErrors:
     """On the scenarios that it keeps. One from before format 4 keeps none, and gets the config's."""
     model = project.registry.load(version)
-    facts = [FORMAT_VERSION, fingerprint(project.registry.folder(version))]
-    facts += [] if model.ensemble else [project.small_spec(BASE).digest]
-    path = project.workspace.home / "cache" / f"flows-{digest_of(facts)}.safetensors"
-    if errors := FlowErrors.load(path):
-        return errors
-    from dense_ml.flows.measuring import measure_flow_errors
-    from pipelines.generate import ensemble_of
 
-    log.info("Measuring the errors of the flows of %s, which is done once.", version)
-    errors = measure_flow_errors(model, model.ensemble or ensemble_of(project, executor), executor)
-    errors.save(path)
-    return errors
+    def measure() -> FlowErrors:
+        from dense_ml.flows.measuring import measure_flow_errors
+        from pipelines.generate import ensemble_of
+
+        log.info("Measuring the errors of the flows of %s, which is done once.", version)
+        return measure_flow_errors(model, model.ensemble or ensemble_of(project, executor), executor)
+
+    scenarios = "" if model.ensemble else project.small_spec(BASE).digest
+    return cached_errors(
+        project.workspace.home / "cache", fingerprint(project.registry.folder(version)), scenarios, measure
+    )
 
 
 def _case_of(model: Estimator, grid: Grid, version: Version) -> Grid:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from dense_ml.models.metrics import Errors
-    from dense_ml.scoring.measurements import Score
+    from dense_ml.scoring.trials import Score
     from pipelines.plumbing.topology_use import Use
     from pipelines.train import Registered
     from registry.versions import Registry

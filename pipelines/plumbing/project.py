@@ -175,6 +175,11 @@ class Project:
         vars(other).update({name: vars(self)[name] for name in _FROM_FILES if name in vars(self)})
         return other
 
+    def with_history(self, history: "History") -> "Project":
+        other = self.with_config()
+        vars(other)["history"] = history
+        return other
+
     def for_workers(self, *, shared_disk: bool) -> "Project":
         """A copy to send to other processes, with whatever came from the user's files inside it."""
         from pipelines.plumbing.operation import BUILT_IN

@@ -58,7 +58,7 @@ def _calibrated(subject: Subject, model: Estimator, past: Observed, snapshots: S
     with tempfile.TemporaryDirectory() as folder:
         past.frames.table().to_parquet(path := Path(folder, "archive.parquet"))
         archive = open_archive(project, path, model, None, snapshots, must_meet=True)
-    return fit_to_archive(project, model, subject.data.problem(), archive).estimator
+    return fit_to_archive(project, subject.data.problem(), archive, model).estimator
 
 
 def _baselines(problem: Problem, seen: Observed) -> dict[str, Errors]:

@@ -7,6 +7,7 @@ import mlflow
 import numpy as np
 import pandas as pd
 import pytest
+from registry.derived_gate import Elsewhere
 
 from dense_ml.arrays import from_polar, to_polar, wrap
 from dense_ml.dataset.world import World, WorldSizes
@@ -23,7 +24,6 @@ from dense_ml.records.snapshots import Snapshots, misses
 from pipelines.live.following import ModelFollower
 from pipelines.plumbing.archives import open_archive
 from pipelines.plumbing.project import Project
-from registry.derived_gate import Elsewhere
 from registry.gate import run_gate
 from registry.settings import GateSettings
 from tests.support import QUICK, TINY, copy_of, dense, template

@@ -1,0 +1,75 @@
+"""The operating range that a model was trained on. Its ordinary error bars hold only inside it.
+
+The conditional test sums over every phasor, so it overlooks a frame that is far out in a few ways and fits in the rest.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dense_ml.arrays import Array, wrap
+from dense_ml.models.problem import Problem
+
+_MOST_AXES, _MOST_FRAMES = 32, 5000
+_LEAST_SIGNAL = 10  # an axis's variance over the noise's
+_INSIDE_SHARE = 0.999
+_OUTSIDE = 1.5  # times the edge
+# Between these shares of the axes unseen, an event goes from being noticed to being missed.
+_BLINDNESS = (0.2, 0.6)
+_READING_DEVIATIONS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    axes: Array  # (features, any): the main ways in which operation moves the features, each in standard deviations
+    edge: Array  # one number: the `distance` that hardly any scenario passes
+    pmu_states: Array  # where the PMUs' magnitudes, and then their angles, are among the states
+    leeway: Array  # (2, those): the least and the most that an estimate may be above its bus's reading
+
+    @classmethod
+    def fit(cls, problem: Problem) -> "Envelope":
+        # Loaded here, since estimating needs none of scikit-learn, which takes a second.
+        from sklearn.utils.extmath import randomized_svd
+
+        linear, placement = problem.linear, problem.dataset.placement
+        features = problem.reference.features(problem.dataset.train.measured[:_MOST_FRAMES])[0]
+        noise = np.repeat(np.sqrt(linear.noise_variance), 2)
+        standard = (features - linear.feature_mean) / noise / np.sqrt(len(features))
+        _, sizes, modes = randomized_svd(standard, min(_MOST_AXES, len(noise)), random_state=0)
+        kept = sizes**2 >= min(_LEAST_SIGNAL, sizes[0] ** 2)
+        axes = modes[kept].T / sizes[kept] / noise[:, None]
+        distances = np.mean(((features - linear.feature_mean) @ axes) ** 2, axis=1)
+
+        rows = np.array([placement.buses.index(bus) for bus in placement.pmus])
+        pmu_states, features = np.r_[rows, rows + len(placement.buses)], problem.validation[0]
+        above = _above_readings(linear.predict(features)[:, pmu_states], features.view(np.complex128))
+        spread = np.maximum(above.std(axis=0), np.tile(noise[0 : 2 * len(rows) : 2], 2))
+        leeway = above.mean(axis=0) + _READING_DEVIATIONS * np.outer([-1, 1], spread)
+        return cls(axes, np.quantile(distances, [_INSIDE_SHARE]), pmu_states, leeway)
+
+    def distance(self, deviations: Array) -> Array:
+        """Of each frame's features from their mean, as a square. It is 1 on average."""
+        return np.mean((deviations @ self.axes) ** 2, axis=1)
+
+    def doubt(self, deviations: Array, unseen: Array) -> tuple[Array, Array]:
+        """How far each frame's bands go towards an event's, from 0 to 1; and whether it is wholly outside.
+
+        `unseen` (frames, axes) is the variance that was filled in, and not read.
+        """
+        lost = unseen.mean(axis=1).clip(max=0.99)
+        edge = 1 - lost + (self.edge - 1) * np.sqrt(1 - lost)
+        remoteness = (self.distance(deviations) / edge - 1) / (_OUTSIDE - 1)
+        blindness = (lost - _BLINDNESS[0]) / (_BLINDNESS[1] - _BLINDNESS[0])
+        return np.maximum(remoteness, blindness).clip(0, 1) ** 2, remoteness >= 1
+
+    def tie(self, states: Array, phasors: Array, replaced: Array) -> None:
+        """Bring the states at PMUs' buses within their leeway of the voltages that were believed, in place."""
+        above = _above_readings(states[:, self.pmu_states], phasors)
+        beyond = above - above.clip(*self.leeway)
+        if beyond.any():
+            states[:, self.pmu_states] -= beyond * ~np.tile(replaced[:, : len(self.pmu_states) // 2], 2)
+
+
+def _above_readings(states: Array, phasors: Array) -> Array:
+    voltages = phasors[:, : states.shape[1] // 2]
+    return wrap(states - np.hstack([np.abs(voltages), np.angle(voltages)]))

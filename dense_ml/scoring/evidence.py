@@ -1,0 +1,172 @@
+"""All the trials of a candidate and its rivals, each model exactly as it would be served."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from dense_ml.arrays import to_polar
+from dense_ml.dataset.ensemble import Ensemble
+from dense_ml.errors import InputError
+from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.evaluation import HeldOut
+from dense_ml.estimation.serving import Derivations, Served
+from dense_ml.executor import Executor
+from dense_ml.field.archive import Archive
+from dense_ml.flows.errors import FlowErrors
+from dense_ml.flows.estimator import FlowEstimator
+from dense_ml.flows.simulated import Simulated, simulate
+from dense_ml.grid.topology import Topology
+from dense_ml.pmu.placement import Placement, place_pmus
+from dense_ml.scoring.figures import Figures, figures_of, flow_figures, spoilt_figures
+from dense_ml.scoring.measurements import Measurements, unchecked
+from dense_ml.scoring.trials import Trial
+
+CANDIDATE, CONSTANT, LINEAR = "candidate", "constant", "linear"
+Kind = Literal["snapshots", "PMUs", "recorded", "simulated", "learned", "derived"]
+
+# In a topology that is harder than this, a refusal would say nothing of the version.
+_FEWEST_SOLVED = 0.8
+# Deriving takes time with the grid's size, so a large one is tried in fewer of the archive's topologies.
+_RECORDED_NODES = 2000
+
+
+@dataclass(frozen=True)
+class Evidence:
+    kind: Kind
+    name: str
+    frames: int
+    scores: dict[str, Figures]  # by model or baseline
+    # If the truth is PMUs' readings: from how many, and how large their fixed errors may be, in per unit and radians.
+    readings: int = 0
+    reading_error: float = 0.0
+    where: str = ""  # if it is not in the candidate's own topology
+    problem: str = ""  # why the candidate could not be tried there
+
+
+@dataclass(frozen=True, eq=False)
+class Bench:
+    """What the config gives to judge by. The first `count` of the `topologies` that have power flows are tried."""
+
+    held_out: HeldOut
+    ensemble: Ensemble
+    ensemble_digest: str = ""
+    topologies: Sequence[Topology] = ()
+    count: int = 0
+    measurements: Measurements = field(default_factory=Measurements)
+    executor: Executor | None = None
+
+
+class Hearing:
+    """`models` has the candidate first, and all are of the bench's topology, channels and buses."""
+
+    def __init__(self, models: Mapping[str, Estimator], bench: Bench, flow_errors: Callable[[str], FlowErrors]) -> None:
+        self._models, self._bench, self._flow_errors = models, bench, flow_errors
+        self._candidate, self._derivations = models[CANDIDATE], Derivations()
+        # Frames are simulated as the instruments were last found to read, since no model is changed for its trial.
+        taught = next((model for model in models.values() if model.calibration), None)
+        self._calibration = taught.calibration if taught else None
+        self._ensemble = taught.ensemble if taught and taught.ensemble else bench.ensemble
+
+    def evidence(self, archive: Archive | None) -> list[Evidence]:
+        return [*(self._on_field(archive) if archive else ()), self._on_simulation(), *self._elsewhere()]
+
+    def _on_field(self, archive: Archive) -> Iterator[Evidence]:
+        measurements, held_out, models = self._bench.measurements, archive.held_out, list(self._models.values())
+        trials = [measurements.against_snapshots(held_out, models[0]), measurements.against_pmus(held_out, models)]
+        for number, trial in enumerate(list(filter(None, trials)) or [unchecked(held_out, models[0])]):
+            scores, is_pmus = self._scores(trial, self._models, spoilt=not number), trial.against == "PMUs"
+            readings = int(is_pmus * (~np.isnan(trial.truth)).any(axis=0).sum() // 2)
+            name = f"held-out field time (archive {archive.digest}), {trial.description}"
+            error = measurements.instruments_pct / 100 * is_pmus
+            yield Evidence("PMUs" if is_pmus else "snapshots", name, len(trial.polar), scores, readings, error)
+        if self._bench.count and self._candidate.ensemble:
+            yield from self._as_recorded(archive)
+
+    def _as_recorded(self, archive: Archive) -> Iterator[Evidence]:
+        """The other field trials are on frames that were carried to one topology. These are derived for their own."""
+        parts = []
+        for topology, recorded in list(archive.recorded.items())[
+            : 1 + _RECORDED_NODES // self._ensemble.grid.node_count
+        ]:
+            if len((held_out := recorded.held_out).paired) and not self._serve(CANDIDATE, topology).is_stale:
+                served = {name: self._serve(name, topology).estimator for name in self._models}
+                if trial := self._bench.measurements.against_snapshots(held_out, served[CANDIDATE], fewest=1):
+                    parts.append((len(trial.polar), self._scores(trial, served, spoilt=False)))
+        if parts:
+            frames = sum(count for count, _ in parts)
+            name = f"held-out field time as it was recorded, {frames:,} frames in {len(parts)} other topologies"
+            yield Evidence("recorded", name, frames, _pooled(parts))
+
+    def _on_simulation(self) -> Evidence:
+        held_out, placement = self._bench.held_out, self._candidate.placement
+        kept = self._simulate(placement)
+        if self._calibration:
+            name = f"{len(kept.polar):,} simulated frames of the grid as {self._calibration.source} showed it"
+            trial = Trial(name, "simulation", placement, kept.polar, kept.states)
+            linear = trial.linear(self._candidate)
+        else:
+            test, digest = held_out.test, held_out.problem.dataset.digest
+            name = f"{len(test):,} simulated frames of dataset {digest}, and {len(kept.polar):,} for flows"
+            trial = Trial(name, "simulation", placement, to_polar(test.measured), test.states)
+            linear = trial.score_of(held_out.baseline_states[LINEAR])
+        scores = self._scores(trial, self._models, spoilt=True) | {LINEAR: figures_of(trial, linear)}
+        if not self._calibration:
+            scores[CONSTANT] = figures_of(trial, trial.score_of(held_out.baseline_states[CONSTANT]))
+        for each, model in self._models.items():
+            case = (model.ensemble or self._bench.ensemble).grid
+            if len(kept.polar) and case.branches.names == self._ensemble.grid.branches.names:
+                scores[each] |= flow_figures(kept, model, FlowEstimator(model, case, self._flow_errors(each)))
+        return Evidence("learned" if self._calibration else "simulated", name, len(trial.polar), scores)
+
+    def _elsewhere(self) -> Iterator[Evidence]:
+        """Releasing a version releases what is derived from it too."""
+        left = self._bench.count if self._candidate.ensemble else 0
+        for topology in self._bench.topologies:
+            if left and (evidence := self._derived(topology)):
+                left -= 1
+                yield evidence
+
+    def _derived(self, topology: Topology) -> Evidence | None:
+        try:
+            placement = place_pmus(self._ensemble.grid, self._ensemble.simulation.pmus, topology)[0]
+        except InputError:
+            return None
+        if (kept := self._simulate(placement)).solved_share < _FEWEST_SOLVED:
+            return None
+        where = f"derived for {topology.description}"
+        name = f"{len(kept.polar):,} simulated frames, {where}"
+        if (candidate := self._serve(CANDIDATE, topology)).is_stale:
+            return Evidence("derived", name, 0, {}, where=where, problem=candidate.problem)
+        served = {each: self._serve(each, topology).estimator for each in self._models}
+        scores = self._scores(Trial(name, "simulation", placement, kept.polar, kept.states), served, spoilt=False)
+        return Evidence("derived", name, len(kept.polar), scores, where=where)
+
+    def _simulate(self, placement: Placement) -> Simulated:
+        calibration = self._calibration
+        if calibration and placement.switching != self._candidate.placement.switching:
+            calibration = calibration.carried_to(placement.phasors)
+        return simulate(self._ensemble, placement, calibration, "test", self._bench.executor)
+
+    def _serve(self, name: str, topology: Topology) -> Served:
+        return self._derivations.serve(self._models[name], topology, self._bench.executor, self._bench.ensemble.grid)
+
+    @staticmethod
+    def _scores(trial: Trial, models: Mapping[str, Estimator], *, spoilt: bool) -> dict[str, Figures]:
+        scores = {name: figures_of(trial, trial.score(model)) for name, model in models.items()}
+        for name, model in models.items() if spoilt else ():
+            scores[name] |= spoilt_figures(trial, model, scores[name])
+        return scores | {CONSTANT: figures_of(trial, trial.constant(models[CANDIDATE]))}
+
+
+def _pooled(parts: Sequence[tuple[int, dict[str, Figures]]]) -> dict[str, Figures]:
+    """Means over their frames. So few say nothing of a single bus."""
+    pooled: dict[str, Figures] = {}
+    for name in parts[0][1]:
+        keys = [key for key in parts[0][1][name] if "worst" not in key and "deviations" not in key]
+        pooled[name] = {}
+        for key in keys:
+            counts, values = zip(*((n, scores[name][key]) for n, scores in parts if key in scores[name]), strict=True)
+            pooled[name][key] = float(np.average(values, weights=counts))
+    return pooled

@@ -1,0 +1,48 @@
+"""What the gate has worked out before. The same models on the same frames give the same again."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from dense_ml.estimation.estimator import Estimator
+from dense_ml.field.archive import Archive
+from dense_ml.files.atomic import write_text
+from dense_ml.files.digests import digest_of
+from dense_ml.flows.errors import FlowErrors, cached_errors
+from dense_ml.flows.measuring import measure_flow_errors
+from dense_ml.scoring.evidence import Bench, Evidence
+from registry.provenance import git_commit
+
+
+@dataclass(frozen=True)
+class Remembered:
+    """With no `folder`, nothing is."""
+
+    folder: Path | None = None
+    fingerprints: dict[str, str] = field(default_factory=dict)  # of each model's files, by what the gate calls it
+
+    def evidence(self, bench: Bench, archive: Archive | None, work_out: Callable[[], list[Evidence]]) -> list[Evidence]:
+        if self.folder is None:
+            return work_out()
+        frames = [bench.held_out.problem.dataset.digest, bench.ensemble_digest, archive and archive.digest]
+        frames += [repr(bench.measurements), str(bench.count), *(topology.spelled for topology in bench.topologies)]
+        path = self.folder / f"evidence-{digest_of([git_commit(), self.fingerprints, frames])}.json"
+        with suppress(OSError, ValueError, TypeError):
+            return [Evidence(**each) for each in json.loads(path.read_text())]
+        evidence = work_out()
+        write_text(path, json.dumps(list(map(asdict, evidence))))
+        return evidence
+
+    def flow_errors(self, name: str, model: Estimator, bench: Bench) -> FlowErrors:
+        """They are kept where `estimate` and `serve` will look for them."""
+
+        def measure() -> FlowErrors:
+            return measure_flow_errors(model, model.ensemble or bench.ensemble, bench.executor)
+
+        if self.folder is None:
+            return measure()
+        return cached_errors(
+            self.folder, self.fingerprints[name], "" if model.ensemble else bench.ensemble_digest, measure
+        )
