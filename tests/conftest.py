@@ -7,10 +7,11 @@ from hypothesis import settings
 import registry  # noqa: F401 - turns telemetry off before any test imports MLflow
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.grid.topology import BASE
+from dense_ml.scoring.evidence import Bench
 from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
 from pipelines.plumbing.project import Project
-from tests.support import QUICK, TINY, copy_of, template
+from tests.support import QUICK, ROUGH, TINY, copy_of, template
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -36,6 +37,11 @@ def quick_template(tmp_path_factory):
 @pytest.fixture(scope="session")
 def tiny_template(tmp_path_factory):
     return template(tmp_path_factory, "tiny", TINY, "train", "promote --to production --version 1")
+
+
+@pytest.fixture(scope="session")
+def rough_template(tmp_path_factory):
+    return template(tmp_path_factory, "rough", ROUGH, "train", "promote --to production --version 1")
 
 
 @pytest.fixture
@@ -65,6 +71,11 @@ def problem(quick_template):
 @pytest.fixture(scope="session")
 def held_out(problem):
     return HeldOut(problem)
+
+
+@pytest.fixture(scope="session")
+def bench(estimator, held_out):
+    return Bench(held_out, estimator.ensemble)
 
 
 @pytest.fixture(scope="session")

@@ -9,10 +9,11 @@ import socket
 import subprocess
 import sys
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
 
 from dense_ml.cases import matpower
@@ -30,6 +31,14 @@ scenarios: {train: 2000, validation: 400, test: 400, events: 800}
 model: {width: 32}
 training: {epochs: 4}
 finetune: {train: 1000, validation: 200, test: 200, events: 400, epochs: 2}
+"""
+# The same, with a case that is only roughly known.
+ROUGH = """
+extends: ieee118-field
+scenarios: {train: 2000, validation: 400, test: 300, events: 500}
+model: {width: 16}
+training: {epochs: 2}
+finetune: {train: 1500, validation: 300, test: 300, events: 400, epochs: 1}
 """
 # Nine buses, six of them in a ring, for tests of the machinery around models.
 TINY = """
@@ -137,3 +146,11 @@ def copy_of(source, folder):
     project = Project.open("config.yaml")
     project.workspace.follow_move()
     return project
+
+
+def otherwise_dispatched(world):
+    """With its plants' shares far from those of the history that models are trained on."""
+    injections = world.history.injections
+    output = injections.gen_p_mw * np.exp(0.6 * np.random.default_rng(0).normal(size=world.grid.node_count))
+    output *= (injections.gen_p_mw.sum(axis=1) / output.sum(axis=1))[:, None]
+    return replace(world, history=replace(world.history, injections=replace(injections, gen_p_mw=output)))

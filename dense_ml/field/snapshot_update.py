@@ -46,8 +46,8 @@ class SnapshotUpdate:
         assumed = real.observed(errors).var(axis=0) + 1e-18
         # A short archive has seen few draws of the errors that wander, so some of the assumed ones stay.
         spells = 1 + min(np.ptp(pairs.times_ns) / NS_PER_HOUR / _SPELL_HOURS, len(pairs))
-        # So does room for the snapshots' own fixed errors, as far as the instruments' will not make it.
-        by_instruments = np.repeat(linear.noise_variance, 2) @ linear.gain[:, given] ** 2
+        # So does room for the snapshots' own fixed errors, as far as the instruments' will not make it in magnitudes.
+        by_instruments = np.repeat(linear.noise_variance, 2) @ linear.gain[:, given] ** 2 * ~real.is_angle
         kept = np.sqrt(1 / spells + np.clip((real.variance - by_instruments) / assumed, 0, 1))
         return cls(Update.fit(errors, real), trend, spells, kept, np.zeros((0, errors.shape[1])), ())
 

@@ -36,7 +36,8 @@ _NEAREST_ROW_NS = 30 * 60 * 10**9
 _ROUNDS, _SETTLED = 4, 0.003
 # A phasor is carried by a factor, which keeps its instrument's faults. Past this it would be mostly its noise.
 _LARGEST_FACTOR = 4.0
-_MOST_RECORDED = 8
+# Each costs the gate a derivation for every model.
+_MOST_RECORDED = 4
 
 
 class Reader(Protocol):

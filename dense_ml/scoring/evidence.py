@@ -29,7 +29,7 @@ Kind = Literal["snapshots", "PMUs", "recorded", "simulated", "learned", "derived
 # In a topology that is harder than this, a refusal would say nothing of the version.
 _FEWEST_SOLVED = 0.8
 # Deriving takes time with the grid's size, so a large one is tried in fewer of the archive's topologies.
-_RECORDED_NODES = 2000
+_RECORDED_NODES = 1000
 
 
 @dataclass(frozen=True)

@@ -61,6 +61,9 @@ class Trial:
     def score(self, estimator: Estimator) -> Score:
         estimates, shared = self.estimates(estimator), self.placement.states_among(estimator.placement.buses)
         states, std = (np.where(shared < 0, np.nan, each[:, shared]) for each in (estimates.states, estimates.std))
+        if np.isnan(estimates.states[estimates.status != UNRELIABLE]).any():
+            # The means would pass over those, and seem sound.
+            states[:] = np.nan
         missed = np.abs(self.misses(states))
         std = np.where(np.isnan(missed), np.nan, std)
         doubt = np.hypot(std, self.own_error)

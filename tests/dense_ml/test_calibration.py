@@ -10,7 +10,8 @@ from dense_ml.bad_data.injection import inject_gross_errors
 from dense_ml.dataset.generation import generate_dataset
 from dense_ml.dataset.world import World, WorldSizes
 from dense_ml.field import archive_file
-from dense_ml.field.learning import learn_from_frames
+from dense_ml.field.instruments import learn_instruments
+from dense_ml.grid.topology import Topology
 from dense_ml.models.problem import Problem
 from dense_ml.pmu.channel_map import ChannelMap
 from dense_ml.pmu.frame_file import FrameFile
@@ -19,6 +20,7 @@ from dense_ml.pmu.noise import fixed_error_spread
 from dense_ml.scenarios.uncertainty import has_taps
 from dense_ml.settings import BadDataSettings, ReadingSettings
 from pipelines.plumbing.project import Project
+from tests.support import otherwise_dispatched
 
 HOURS = np.arange(3.0, 8700, 11)
 
@@ -49,7 +51,7 @@ def archive_of(frames, problem, snapshots=None):
 def learn(spec, problem, frames):
     transformers = frozenset(np.array(spec.grid.branches.names)[has_taps(spec.grid)])
     fixed = fixed_error_spread(11, 41, 0.5)
-    return learn_from_frames(problem, archive_of(frames, problem), fixed, transformers, BadDataSettings())[0]
+    return learn_instruments(problem, archive_of(frames, problem), fixed, transformers, BadDataSettings()).calibration
 
 
 def miswired(frames, factors):
@@ -135,6 +137,42 @@ def test_a_frozen_channel_is_named_and_a_short_archive_refused(spec, rough):
     for short in (frames[:100], Frames.evenly_spaced(frames.channels, frames.polar)):
         with pytest.raises(InputError, match=r"archive\.parquet is too short.*needs 164 over 60 s"):
             learn(spec, rough, short)
+
+
+@pytest.mark.parametrize("hours", [2000 + np.arange(900) / 36_000, HOURS], ids=["90 s", "a year"])
+def test_a_strange_operating_point_is_not_taken_for_wiring_but_a_broken_law_is(spec, rough, hours):
+    frames = otherwise_dispatched(world(spec)).observe(hours).frames
+    sound = learn(spec, rough, frames)
+    assert sound.faults == () and ("too short" if len(hours) == 900 else "outside the operating") in sound.cautions[0]
+    assert [str(fault)[:17] for fault in learn(spec, rough, miswired(frames, {"I_38_65": -1})[0]).faults] == [
+        "I_38_65: reversed"
+    ]
+
+
+def test_days_of_one_operating_point_are_too_alike_to_tell(spec, rough):
+    frames = world(spec).observe(2000 + np.arange(400) / 1e5).frames
+    calibration = learn(spec, rough, replace(frames, times_ns=frames.times_ns[0] + np.arange(400) * 3600 * 10**9))
+    assert "too alike" in calibration.cautions[0] and (calibration.gains == 1).all()
+
+
+def test_a_pmu_with_no_input_or_a_late_clock_is_named(spec, rough):
+    frames, random = world(spec).observe(HOURS).frames, np.random.default_rng(0)
+    phasors, owners = from_polar(frames.polar), np.array([int(name.split("_")[1]) for name in frames.channels[0::2]])
+    phasors[:, owners == 81] = random.normal(0, 1e-4, (len(frames), 6)).view(complex)
+    phasors[:, owners == 26] = np.roll(phasors[:, owners == 26], 1, axis=0)
+    faults = learn(spec, rough, replace(frames, polar=to_polar(phasors))).faults
+    assert [(fault.phasors[0], fault.finding[:10]) for fault in faults] == [
+        ("V_26", "does not k"),
+        ("V_81", "reads zero"),
+        ("I_81_68", "reads zero"),
+        ("I_81_80", "reads zero"),
+    ]
+
+
+def test_an_archive_of_an_outage_that_no_log_has_is_refused(spec, rough):
+    frames, channels = world(spec).observe(HOURS, Topology.of(["37-38"])).frames, rough.dataset.placement.channels
+    with pytest.raises(InputError, match="another topology: most frames have no current in I_38_37"):
+        learn(spec, rough, Frames(channels, frames.times_ns, np.nan_to_num(frames.select(channels))))
 
 
 def test_a_long_archive_is_thinned_evenly_and_paired_with_the_nearest_frames(spec, rough, monkeypatch):

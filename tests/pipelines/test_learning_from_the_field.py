@@ -18,16 +18,9 @@ from pipelines.demo.world import world_of
 from pipelines.live.server import serving
 from pipelines.plumbing.project import Project
 from tests.physics import feeder_case, pypower
-from tests.support import dense, write_case
+from tests.support import TINY, copy_of, dense, otherwise_dispatched, write_case
 
 C = ("-c", "config.yaml")
-ROUGH = """
-extends: ieee118-field
-scenarios: {train: 2000, validation: 400, test: 300, events: 500}
-model: {width: 16}
-training: {epochs: 2}
-finetune: {train: 1500, validation: 300, test: 300, events: 400, epochs: 1}
-"""
 LATER = np.arange(9.0, 8700, 43)
 
 
@@ -51,14 +44,11 @@ def errors_in(table, seen):
 
 
 @pytest.fixture(scope="module")
-def calibrated_template(tmp_path_factory):
+def calibrated_template(rough_template, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder := tmp_path_factory.mktemp("calibrated"))
         patch.setenv("DENSE_HOME", str(folder / "workspace"))
-        Path("config.yaml").write_text(ROUGH)
-        dense("train", *C)
-        release()
-        world = world_of(Project.open("config.yaml"))
+        world = world_of(copy_of(rough_template, folder))
         write_miswired(world.observe(np.arange(1.0, 8700, 12)), "archive")
         printed = dense("calibrate", "archive.csv", "--snapshots", "archive-snapshots.csv", *C).out
         return folder, world, printed + release().out
@@ -77,6 +67,13 @@ def test_a_calibration_is_printed_logged_gated_on_field_time_and_used(calibrated
     assert sorted(faults) == ["I_38_37", "I_8_9", "V_64, I_64_63, I_64_61, I_64_65"]
     version = registry.version(BASE, 2)
     assert "On held-out field time" in version.tags["history.002"] and "bad data" in printed and "PMU loss" in printed
+    assert "simulated frames of the grid as archive.csv showed it" in printed and "flow error (Mvar)" in printed
+    logged = Path(registry.client.download_artifacts(version.run_id, "gate/production.txt", ".")).read_text()
+    assert (
+        version.tags["gate"] == "passed for production"
+        and version.tags["gate.report"] in printed
+        and version.tags["gate.report"] in logged
+    )
     inputs = registry.client.get_run(version.run_id).inputs.dataset_inputs
     assert ("archive.csv", "calibration") in [(each.dataset.name, each.tags[0].value) for each in inputs]
     assert "plots/instruments.png" in [each.path for each in registry.client.list_artifacts(version.run_id, "plots")]
@@ -91,13 +88,94 @@ def test_a_calibration_is_printed_logged_gated_on_field_time_and_used(calibrated
     assert "not calibrated" in dense("promote", *C, "--version", 1, expect=1).err
 
 
-def test_an_outage_model_from_a_calibrated_one_is_still_right_on_miswired_frames(world):
-    dense("finetune", *C, "--open", "26-30", "--to", "production")
+def write_history(seen):
+    buses = range(1, 119)
+    injections = {
+        f"{kind}_{bus}": values[:, bus - 1] for kind, values in vars(seen.injections).items() for bus in buses
+    }
+    seen.snapshots.table(buses).join(pd.DataFrame(injections).loc[:, lambda table: table.any()]).to_csv(
+        "history.csv", index=False
+    )
+
+
+@pytest.mark.parametrize("past_states", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_an_outage_model_from_a_calibrated_one_is_corrected_once_and_right_on_miswired_frames(world, past_states):
+    """Past states that reach the config later would teach it again what the archive has taught."""
+    write_history(world.observe(np.arange(1.0, 8700, 24)))
+    dense("finetune", *C, "--open", "26-30", "--to", "production", *["--set", "history=history.csv"] * past_states)
     write_miswired(seen := world.observe(LATER, Topology(("26-30",))), "later")
     dense("estimate", "later.csv", "-o", "out.csv", "--open", "26-30", *C)
     out = pd.read_csv("out.csv")
     assert np.mean(out["status"] == "ok") > 0.9
-    assert errors_in(out, seen).va_mae_rad < 0.0045 and errors_in(out, seen).vm_mape_pct < 0.3
+    assert errors_in(out, seen).va_mae_rad < 0.0045 and errors_in(out, seen).vm_mape_pct < 0.19
+    assert (
+        np.mean(
+            np.abs(out.filter(regex=r"^vm_\d") - seen.states[:, :118]).to_numpy() < 1.96 * out.filter(regex="^vm_std")
+        )
+        > 0.9
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "archive_hours", [np.arange(1.0, 4000, 8), 1000 + np.arange(0, 72, 1 / 4)], ids=["all", "part"]
+)
+def test_nothing_of_the_held_out_time_is_learned_as_a_frame_a_pair_or_a_past_state(
+    rough_template, tmp_path, archive_hours
+):
+    """The archive spans the whole history, or lies within one of its training weeks."""
+    world, history = world_of(copy_of(rough_template, tmp_path)), ("--set", "history=history.csv")
+    past, seen = world.observe(np.union1d(np.arange(1.0, 4000, 8), archive_hours[::4])), world.observe(archive_hours)
+
+    def calibrated():
+        write_history(past)
+        write_miswired(seen, "archive")
+        dense("calibrate", "archive.csv", "--snapshots", "archive-snapshots.csv", *history, *C)
+        registry = Project.open("config.yaml").registry
+        version = registry.version(BASE)
+        return registry.load(version).run(frames), registry.archive(version).held_out.paired.times_ns
+
+    frames = world.observe(LATER[:20]).frames.polar
+    before, held_ns = calibrated()
+    assert 0.15 < len(held_ns) / len(seen.frames) < 0.3 and np.isin(held_ns, past.snapshots.times_ns).sum() > 10
+    for each in (past, seen):
+        each.snapshots.states[np.isin(each.snapshots.times_ns, held_ns), :118] += 0.001
+    seen.frames.polar[np.isin(seen.frames.times_ns, held_ns), 0::2] *= 1.001
+    np.testing.assert_array_equal(calibrated()[0].states, before.states)
+    past.snapshots.states[~np.isin(past.snapshots.times_ns, held_ns), :118] += 0.001
+    assert not np.array_equal(calibrated()[0].states, before.states)
+
+
+def test_a_lone_pmu_that_reads_zero_is_named_and_not_learned(empty):
+    Path("config.yaml").write_text(TINY.replace("[4, 8]", "[4, 6, 8]"))
+    dense("train", *C)
+    release()
+    world = world_of(Project.open("config.yaml"))
+
+    def write(hours, name):
+        table = (seen := world.observe(hours)).frames.table()
+        table.assign(**table.filter(regex="^[VI]_8_") * 0).to_csv(name, index=False)
+        return seen
+
+    write(np.arange(1.0, 8700, 30), "archive.csv")
+    assert "V_8: reads zero in most frames" in dense("calibrate", "archive.csv", *C).out
+    release()
+    seen = write(LATER, "later.csv")
+    dense("estimate", "later.csv", "-o", "out.csv", "--no-validate", *C)
+    out = pd.read_csv("out.csv")
+    assert not (out["status"] == "ok").any() and out["flagged"].str.contains("V_8_mag").all()
+    assert np.abs(out["vm_8"] - seen.states[:, 7]).max() < 0.02
+
+
+def test_ninety_seconds_at_a_strange_operating_point_name_no_fault_and_are_not_released(rough_template, tmp_path):
+    world = otherwise_dispatched(world_of(copy_of(rough_template, tmp_path)))
+    world.observe(2000 + np.arange(0, 90, 0.2) / 3600).frames.table().to_csv("short.csv", index=False)
+    printed = dense("calibrate", "short.csv", *C).out
+    assert "No fault was found.\nshort.csv is too short" in printed and "promote" not in printed
+    refusal = dense("promote", *C, expect=1).err
+    assert (
+        "frames extreme or unreliable, on field time: 100%" in refusal and "train on a history that covers" in refusal
+    )
 
 
 @pytest.mark.parametrize("snapshots", [("--snapshots", "later-snapshots.csv"), ()])
@@ -186,7 +264,9 @@ def test_a_feeder_whose_case_is_off_is_estimated_as_well_as_by_a_regression(wron
     )
     assert "learning from 108 past states" in dense("train", *C).err
     release()
-    assert "Now" not in dense("calibrate", "archive.csv", *C).out
+    assert "No fault was found.\n\nHeld-out time: 36 frames" in dense("calibrate", "archive.csv", *C).out
+    registry = Project.open("config.yaml").registry
+    np.testing.assert_allclose(registry.load(registry.version(BASE, 2)).gains, 1, atol=0.02)
     assert "held-out field time" in release().out
     dense("estimate", "later.csv", "-o", "out.csv", *C)
 

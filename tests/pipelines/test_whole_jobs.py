@@ -117,7 +117,7 @@ def test_every_experiment_runs_and_reaches_the_report():
     assert len(observing_placement(load_grid("case118"))) == 32
 
 
-@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4", "v5"])
 def test_what_each_format_version_stored_still_opens_and_gives_the_same_numbers(version):
     expected = pd.read_csv(STORED / version / "estimates.csv", converters={"flagged": str, "dead": str})
     got = Estimator.load(STORED / version / "estimator").estimate(pd.read_csv(STORED / version / "frames.csv"))
@@ -129,16 +129,19 @@ def test_each_format_of_dataset_still_opens(version):
     assert len(load_dataset(STORED / version / "dataset.parquet").train) == 20
 
 
-def test_a_stored_model_derives_what_it_did():
-    """Its scenarios draw their equipment again, and what its past states changed in them fits those draws alone."""
-    expected, frames = (pd.read_csv(STORED / "v4" / name) for name in ("derived.csv", "frames.csv"))
-    got = Estimator.load(STORED / "v4/estimator").estimate(frames, topology="open-6-7", bddc="off")
+@pytest.mark.parametrize("version", ["v4", "v5"])
+def test_a_stored_model_derives_what_it_did(version):
+    """Its scenarios draw their equipment again, and what measurements changed in them fits those draws alone."""
+    expected, frames = (pd.read_csv(STORED / version / name) for name in ("derived.csv", "frames.csv"))
+    got = Estimator.load(STORED / version / "estimator").estimate(frames, topology="open-6-7", bddc="off")
     pd.testing.assert_frame_equal(got[expected.columns], expected, atol=1e-5)
 
 
 def test_a_stored_trial_network_and_archive_still_open():
     assert Trained.load(STORED / "v1/network.safetensors").network.settings.width == 8
-    assert len(Archive.load(STORED / "v1/archive.safetensors").paired) == 60
+    first, second = (Archive.load(STORED / version / "archive.safetensors") for version in ("v1", "v5"))
+    assert (len(first.paired), len(first.held_out.paired), len(first.learning.paired)) == (60, 12, 48)
+    assert (len(second.held_out.paired), [each.name for each in second.recorded]) == (19, ["open-6-7"])
 
 
 def test_a_later_format_is_refused():

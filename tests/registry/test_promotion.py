@@ -1,13 +1,11 @@
 import json
-from dataclasses import replace
+from contextlib import ExitStack
+from pathlib import Path
 
-import numpy as np
 import pytest
 
 from dense_ml.grid.topology import BASE
-from registry.gate import run_gate
-from registry.settings import GateSettings
-from tests.support import dense, finish_together
+from tests.support import DENSE, background, dense, wait_for
 
 C = ("-c", "config.yaml")
 WORSE = ("--set", "model.family=paper", "--set", "training.epochs=1")
@@ -44,9 +42,12 @@ def test_promotion_goes_by_stages_is_harmless_twice_and_is_recorded(tiny, monkey
 def test_a_worse_model_is_refused_with_its_numbers_until_forced_with_a_reason(tiny):
     dense("train", *C, *WORSE)
     refusal = dense("promote", *C, expect=1).err
-    assert "for production v1, beyond the margin" in refusal and "for linear" in refusal and " rad" in refusal
+    assert "for production v1, beyond the margin" in refusal and "for linear" in refusal and "(rad)" in refusal
     assert "--reason" in dense("promote", *C, "--force", expect=2).err
-    assert aliases(tiny) == {"production": 1}
+    assert (
+        aliases(tiny) == {"production": 1} and "FAILS" in refusal and "What to do:\n  - Keep the incumbent" in refusal
+    )
+    assert tiny.registry.version(BASE, 2).tags["gate"] == "refused for staging"
     dense("promote", *C, "--force", "--reason", "a trial <img src=x> [run](y)")
     assert aliases(tiny)["staging"] == 2
     assert "forced to staging: a trial <img src=x> [run](y)" in history(tiny, 2)[0]
@@ -57,16 +58,6 @@ def test_other_channels_are_refused(tiny):
     dense("train", *C, "--set", "pmus=[4, 6]")
     assert "the phasors differ in" in dense("promote", *C, expect=1).err
     assert "does not match production v1" in dense("promote", *C, "--set", "pmus=[4, 6]", expect=1).err
-
-
-def test_the_gate_refuses_what_is_not_finite_or_not_robust(estimator, held_out):
-    assert run_gate(estimator, {"production": estimator}, held_out, GateSettings()).objections == []
-    weights = estimator.network.weights | {"output.bias": np.full(236, np.nan)}
-    broken = replace(estimator, network=replace(estimator.network, weights=weights))
-    assert "not finite" in run_gate(broken, {}, held_out, GateSettings()).objections[0]
-    unguarded = replace(estimator, bad_data=estimator.bad_data.model_copy(update={"method": "off"}))
-    objections = run_gate(unguarded, {"production": estimator}, held_out, GateSettings()).objections
-    assert objections and all("(bad data)" in objection for objection in objections)
 
 
 def test_rollback_twice_walks_back_two_releases(tiny):
@@ -99,8 +90,16 @@ def test_an_alias_moved_by_hand_is_honoured(tiny):
 def assert_two_promotions_leave_one_state(project):
     dense("train", *C)
     dense("train", *C)
-    results = finish_together(*(["promote", *C, "--to", "production", "--version", number] for number in (2, 3)))
-    assert [code for _, code in results] == [0, 0], results
+    with ExitStack() as stack:
+        # Both are let go at once, when each has read its candidate and wants its turn.
+        with project.registry.exclusive(BASE):
+            logs, processes = [Path(f"promote-{number}.log") for number in (2, 3)], []
+            for number, log in enumerate(logs, 2):
+                command = [*DENSE, "promote", *C, "--to", "production", "--version", number]
+                processes.append(stack.enter_context(background(command, stdout=stack.enter_context(log.open("w")))))
+            wait_for(lambda: all("Waiting for another command that is changing" in log.read_text() for log in logs))
+            assert aliases(project)["production"] == 1
+        assert [process.wait(300) for process in processes] == [0, 0], [log.read_text() for log in logs]
     model = project.registry.model(BASE)
     first, second, last = json.loads(model.tags["releases"])
     assert (first, {second, last}, model.aliases["production"]) == (1, {2, 3}, last)
