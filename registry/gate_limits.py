@@ -79,7 +79,7 @@ def _against_rivals(evidence: Evidence, settings: GateSettings) -> Iterator[Limi
         # Bands that do not hold are no measure for ones that do.
         holding = (each for each in KINDS if scores[rival].get(f"{each}_covered", 0) >= settings.min_coverage)
         yield from within(settings.band_margin, rival, *(f"{each}_band" for each in holding))
-        if kind in _ON_FIELD:
+        if kind in _ON_FIELD and "alarms" in scores[rival]:
             theirs = scores[rival]["alarms"]
             most = theirs + settings.max_false_alarms + (kind == "recorded") * _chance(evidence)
             yield Limit("alarms", most, f"against {theirs:.0%} for {rival}", _MORE_ARCHIVE)

@@ -36,7 +36,8 @@ class Archive:
     snapshots: Snapshots
     jitter: Array  # (phasors, 2): the noise that frames close in time show; NaN if the file has none so close
     time_split: TimeSplit | None = None  # by default, plain blocks
-    # If those frames were carried to one topology: some held-out time as it was recorded, in each of a few others.
+    carried_ns: Array = field(default_factory=lambda: np.empty(0, np.int64))  # the frames from other topologies
+    # Some held-out time as it was recorded, in each of a few of those.
     recorded: dict[Topology, "Archive"] = field(default_factory=dict)
 
     @property
@@ -94,7 +95,7 @@ class Archive:
         about = {"format_version": FORMAT_VERSION, "name": self.name, "frame_count": self.frame_count}
         about |= {"buses": self.buses, "channels": self.frames.channels, "from_zero": self.frames.from_zero}
         about["recorded"] = [topology.spelled for topology in self.recorded]
-        arrays = {"jitter": self.jitter, **vars(self.split)}
+        arrays = {"jitter": self.jitter, "carried_ns": self.carried_ns, **vars(self.split)}
         for prefix, part in [("", self), *((f"{i}.", part) for i, part in enumerate(self.recorded.values()))]:
             tables = {"frames": part.frames.polar, "paired": part.paired.polar, "snapshots": part.snapshots.states}
             for name, table in tables.items():
@@ -113,7 +114,8 @@ class Archive:
                     Topology.named(name): cls._read(about, file.get_tensor, f"{i}.")
                     for i, name in enumerate(about.get("recorded", ()))
                 }
-                return replace(cls._read(about, file.get_tensor, ""), recorded=recorded)
+                archive = replace(cls._read(about, file.get_tensor, ""), recorded=recorded)
+                return replace(archive, carried_ns=file.get_tensor("carried_ns")) if archive.time_split else archive
         except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:
             raise InputError(f"{path} is damaged ({error}). Restore it, or calibrate again.") from error
 

@@ -27,6 +27,8 @@ from dense_ml.models.transfer import transferred
 from dense_ml.records.snapshots import snapshot_errors
 from dense_ml.settings import BadDataSettings, SnapshotSettings
 
+_FEWEST_UNCARRIED = 100
+
 
 @dataclass(frozen=True, eq=False)
 class Learned:
@@ -81,8 +83,13 @@ class Learner:
         if not instruments.is_telling or (instruments.unfamiliar > MOSTLY and len(learning.paired) < FEWEST_PAIRS):
             return prior, []
         test = fit_test(problem, self.bad_data)
-        ordinary = learn_ordinary(test, instruments.corrected(learning.frames.select(placement.channels), test))
-        prior = prior.with_frames(ordinary, test, instruments.unfamiliar)
+        frames = instruments.corrected(learning.frames.select(placement.channels), test)
+        ordinary, uncarried = learn_ordinary(test, frames), ~np.isin(learning.frames.times_ns, archive.carried_ns)
+        # The errors of carrying are in no frame that will be served, so the scenarios must not make room for them.
+        if uncarried.all():
+            prior = prior.with_frames(ordinary, test, instruments.unfamiliar)
+        elif uncarried.sum() >= _FEWEST_UNCARRIED:
+            prior = prior.with_frames(learn_ordinary(test, frames[uncarried]), test, instruments.unfamiliar)
         if not len(learning.paired):
             return prior, []
         test = test.adapted(ordinary.shift, ordinary.excess)

@@ -78,8 +78,8 @@ def carried(archive: Archive, switching: Switching, model: Reader, ensemble: Ens
     frames, kept = replace(both, polar=to_polar(from_polar(both.polar) * factors[again])), ~is_lost[again]
     snapshots = replace(archive.snapshots, states=archive.snapshots.states + changes[again[count:]])
     paired, snapshots = frames[count:][kept[count:]], snapshots[kept[count:]]
-    recorded = _as_recorded(archive.held_out, switching, own)
-    return replace(archive, frames=frames[:count][kept[:count]], paired=paired, snapshots=snapshots, recorded=recorded)
+    archive = replace(archive, carried_ns=times_ns[elsewhere], recorded=_as_recorded(archive.held_out, switching, own))
+    return replace(archive, frames=frames[:count][kept[:count]], paired=paired, snapshots=snapshots)
 
 
 def _as_recorded(archive: Archive, switching: Switching, own: Topology) -> dict[Topology, Archive]:

@@ -77,6 +77,9 @@ class Hearing:
         trials = [measurements.against_snapshots(held_out, models[0]), measurements.against_pmus(held_out, models)]
         for number, trial in enumerate(list(filter(None, trials)) or [unchecked(held_out, models[0])]):
             scores, is_pmus = self._scores(trial, self._models, spoilt=not number), trial.against == "PMUs"
+            for figures in scores.values() if len(archive.carried_ns) else ():
+                # Carrying a frame spoils it a little, so these are judged on the frames as they were recorded.
+                figures.pop("alarms", None)
             readings = int(is_pmus * (~np.isnan(trial.truth)).any(axis=0).sum() // 2)
             name = f"held-out field time (archive {archive.digest}), {trial.description}"
             error = measurements.instruments_pct / 100 * is_pmus
@@ -90,10 +93,11 @@ class Hearing:
         for topology, recorded in list(archive.recorded.items())[
             : 1 + _RECORDED_NODES // self._ensemble.grid.node_count
         ]:
-            if len((held_out := recorded.held_out).paired) and not self._serve(CANDIDATE, topology).is_stale:
+            if len((held_out := recorded.held_out).frames) and not self._serve(CANDIDATE, topology).is_stale:
                 served = {name: self._serve(name, topology).estimator for name in self._models}
-                if trial := self._bench.measurements.against_snapshots(held_out, served[CANDIDATE], fewest=1):
-                    parts.append((len(trial.polar), self._scores(trial, served, spoilt=False)))
+                trial = self._bench.measurements.against_snapshots(held_out, served[CANDIDATE], fewest=1)
+                trial = trial or unchecked(held_out, served[CANDIDATE])
+                parts.append((len(trial.polar), self._scores(trial, served, spoilt=False)))
         if parts:
             frames = sum(count for count, _ in parts)
             name = f"held-out field time as it was recorded, {frames:,} frames in {len(parts)} other topologies"
