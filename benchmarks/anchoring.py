@@ -6,8 +6,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import report, timed
+from dense_ml.anchoring.stage import USED, warm_up
 from dense_ml.arrays import to_polar
-from dense_ml.estimation.anchoring import USED, warm_up
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.settings import SnapshotSettings

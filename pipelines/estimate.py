@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from dense_ml.anchoring.known_snapshots import KnownSnapshots
 from dense_ml.errors import CheckError, InputError
 from dense_ml.estimation.estimates import with_columns_for
 from dense_ml.estimation.estimator import Estimator
-from dense_ml.estimation.known_snapshots import KnownSnapshots
 from dense_ml.files.writing import check_output_name, table_writer
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frame_file import FrameFile

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from dense_ml.anchoring.known_snapshots import KnownSnapshots
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.estimation.estimates import with_columns_for
-from dense_ml.estimation.known_snapshots import KnownSnapshots
 from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.grid.switching import Switching
 from dense_ml.grid.topology import SPELLED_NAME, Topology, find_topology

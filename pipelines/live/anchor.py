@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dense_ml.anchoring.stage import PAST_S, USED, WAITING, Anchoring
 from dense_ml.arrays import Array
-from dense_ml.estimation.anchoring import PAST_S, USED, WAITING, Anchoring
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.digests import digest_of_arrays

@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 from cachetools import LRUCache
 
+from dense_ml.anchoring.stage import warm_up
 from dense_ml.errors import CheckError, InputError
-from dense_ml.estimation.anchoring import warm_up
 from dense_ml.estimation.estimates import DERIVED
 from dense_ml.estimation.serving import Served
 from dense_ml.grid.switching import switch

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from dense_ml.estimation.anchoring import WAITING
+from dense_ml.anchoring.stage import WAITING
 from dense_ml.stream.client import Client
 from pipelines.live.anchor import LiveAnchor
 from pipelines.live.following import ModelFollower

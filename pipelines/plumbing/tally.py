@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dense_ml.anchoring.stage import Outcomes
 from dense_ml.errors import listing
-from dense_ml.estimation.anchoring import Outcomes
 from dense_ml.estimation.estimates import DERIVED, STATUSES, Estimates
 
 

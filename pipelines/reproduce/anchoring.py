@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from dense_ml.anchoring.known_snapshots import KnownSnapshots
 from dense_ml.arrays import Array
 from dense_ml.dataset.world import World, hours_of
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.evaluation import coverage
-from dense_ml.estimation.known_snapshots import KnownSnapshots
 from dense_ml.models.metrics import Errors
 from dense_ml.settings import SnapshotSettings
 from pipelines.reproduce.field import hours_in, worlds

@@ -7,15 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dense_ml import Estimator, InputError
+from dense_ml.anchoring.known_snapshots import KnownSnapshots
+from dense_ml.anchoring.stage import NO_FRAME, OUTDATED, PAST_S, USED, WAITING, Anchoring
 from dense_ml.arrays import wrap
 from dense_ml.bad_data.injection import inject_gross_errors
 from dense_ml.dataset.generation import generate_dataset
 from dense_ml.dataset.world import World
-from dense_ml.estimation.anchoring import NO_FRAME, OUTDATED, PAST_S, USED, WAITING, Anchoring
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.estimation.evaluation import coverage
 from dense_ml.estimation.fitting import assemble_estimator
-from dense_ml.estimation.known_snapshots import KnownSnapshots
 from dense_ml.grid.topology import Topology
 from dense_ml.models.metrics import Errors
 from dense_ml.models.problem import Problem

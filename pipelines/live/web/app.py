@@ -14,8 +14,8 @@ from fastapi.security import HTTPBearer
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from dense_ml.anchoring.stage import USED, WAITING
 from dense_ml.errors import InputError, listing
-from dense_ml.estimation.anchoring import USED, WAITING
 from dense_ml.pmu.frames import Frames, in_radians
 from pipelines.live.anchor import REPEATED
 from pipelines.live.engine import Engine

@@ -4,8 +4,8 @@ import logging
 
 import numpy as np
 
+from dense_ml.anchoring.stage import USED, Anchoring, Outcomes
 from dense_ml.arrays import Array
-from dense_ml.estimation.anchoring import USED, Anchoring, Outcomes
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.settings import SnapshotSettings

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dense_ml.anchoring.comparison import Anchor, Comparison
 from dense_ml.arrays import Array
 from dense_ml.compiling import compiled
 from dense_ml.errors import listing
-from dense_ml.estimation.anchor import Anchor, Comparison
 from dense_ml.estimation.estimates import UNRELIABLE, Estimates
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.pmu.placement import Placement
