@@ -1,45 +1,101 @@
-"""What anchoring adds to a streamed frame's time, snapshots included."""
+"""An anchored frame with its flows, beside power-grid-model's least squares; and the work off the frame path."""
 
+import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import report, timed
-from dense_ml.anchoring.stage import USED, warm_up
-from dense_ml.arrays import to_polar
+from benchmarks.common import ALL_CORES, report, timed
+from dense_ml.anchoring.anchor import as_voltages
+from dense_ml.anchoring.stage import warm_up
+from dense_ml.arrays import from_polar
+from dense_ml.baselines.least_squares import LeastSquares
+from dense_ml.dataset.world import WorldSizes
+from dense_ml.estimation.serving import Served
 from dense_ml.files.dates import NS_PER_SECOND
-from dense_ml.records.snapshots import Snapshots
+from dense_ml.flows.estimator import FlowEstimator
+from dense_ml.flows.measuring import measure_flow_errors
+from dense_ml.grid.flows import MW
+from dense_ml.grid.topology import BASE, single_outages
+from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.placement import phasor_positions
 from dense_ml.settings import SnapshotSettings
+from pipelines.demo.world import world_of
+from pipelines.generate import ensemble_of
 from pipelines.live.anchor import LiveAnchor
+from pipelines.live.engine import QUEUED_FRAMES
 from pipelines.reproduce.lab import DEFAULT, Data, Subject
 
-RATE, SNAPSHOT_EVERY_S, MOST_ADDED = 30, 30, 0.2
+RATE, SECONDS, TARGET, MOST_S = 30, 10, 3, 2.0
 
 
-def compare(preset: str, frames: int) -> bool:
-    """Frames are clean, which is when the estimator is quickest and anchoring's share largest."""
-    subject = Subject(Data(preset), DEFAULT)
-    estimator, problem = subject.estimator(), subject.data.problem()
-    polar, states = to_polar(problem.dataset.test.measured[:frames]), problem.dataset.test.states
-    anchor, seconds = LiveAnchor(SnapshotSettings(), expected=True), np.zeros(2)
-    warm_up(estimator.run(polar[:1]), estimator.error_modes)
+class _TimedAnchor(LiveAnchor):
+    def __init__(self) -> None:
+        super().__init__(SnapshotSettings(), expected=True)
+        self.jobs_s: list[float] = []
+
+    def _do(self, job) -> None:
+        self.jobs_s.append(timed(partial(super()._do, job))[0])
+
+
+def compare(preset: str) -> bool:
+    """A stream at its own pace: a snapshot after two seconds, and halfway a well-loaded branch trips."""
+    data = Data(preset)
+    model = replace(Subject(data, DEFAULT).estimator(), ensemble=ensemble_of(data.project))
+    world, served = replace(world_of(data.project), sizes=WorldSizes.exact()), Served.by(model, BASE)
+    grid, channels = world.grid, model.placement.channels
+    flows = FlowEstimator(model, grid, measure_flow_errors(model, model.ensemble, ALL_CORES))
+    hours = 4000 + np.arange(RATE * SECONDS) / RATE / 3600
+    before = world.observe(hours[: len(hours) // 2])
+    unmeasured = [each for each in single_outages(grid) if each.opened[0] not in model.placement.channel_branches]
+    outage = max(unmeasured, key=lambda each: abs(before.flows[0, MW, grid.branches.index_of[each.opened[0]]]))
+    after = world.observe(hours[len(hours) // 2 :], outage)
+    frames = Frames.joined(
+        [Frames(channels, each.frames.times_ns, each.frames.select(channels)) for each in (before, after)]
+    )
+    voltages = np.zeros(grid.node_count, dtype=complex)
+    voltages[grid.bus_nodes] = as_voltages(before.snapshots.states[0])
+    peer = LeastSquares(grid, np.array(phasor_positions(grid, world.pmus, BASE)[2]), voltages, doubt=1)
+    warm_up(model)
+    anchor, late_s = _TimedAnchor(), []
+
+    def answer(frame: Frames) -> None:
+        flows.run(anchor.apply(frame, served.run(frame), served), BASE)
+
     with threadpool_limits(1):
-        for row in range(frames):
-            times_ns = np.array([row * NS_PER_SECOND // RATE])
-            estimating, estimates = timed(partial(estimator.run, polar[row : row + 1]))
-            anchoring = timed(partial(anchor.apply, times_ns, estimates, estimator.error_modes))[0]
-            if row % (RATE * SNAPSHOT_EVERY_S) == 0:
-                anchoring += timed(partial(anchor.offer, Snapshots(times_ns, states[row : row + 1])))[0]
-            seconds += estimating, anchoring
-    (alone_ms, added_ms), used = 1000 * seconds / frames, anchor.figures()["snapshots"].get(USED, 0)
+        start = time.perf_counter()
+        for row in range(len(frames)):
+            due = start + (frames.times_ns[row] - frames.times_ns[0]) / NS_PER_SECOND
+            time.sleep(max(due - time.perf_counter(), 0))
+            if row == 2 * RATE:
+                anchor.offer(before.snapshots[row : row + 1])
+            answer(frames[row : row + 1])
+            late_s.append(time.perf_counter() - due)
+        anchor.settle()
+        named = [event["element"] for event in anchor.events()]
+
+        anchor.jobs_s, jobs_s, quiet = [], anchor.jobs_s, frames[: len(hours) // 2]
+        anchor = _TimedAnchor()
+        anchor.offer(before.snapshots[:1])
+        for row in range(RATE):
+            answer(quiet[row : row + 1])
+        anchor.settle()
+        ours_ms = 1000 * np.median([timed(partial(answer, quiet[row : row + 1]))[0] for row in range(RATE, len(quiet))])
+        theirs_ms = 1000 * np.median(
+            [timed(partial(peer.estimate, each))[0] for each in from_polar(quiet.polar)[RATE:]]
+        )
+    backlog = int(max(late_s) * RATE)
     return report(
         f"anchoring, {preset}, one core",
-        f"{added_ms:.3f} ms on top of {alone_ms:.3f} ms a frame, with {used} snapshots used: "
-        f"{added_ms / alone_ms:.1%} more (at most {MOST_ADDED:.0%})",
-        met=added_ms <= MOST_ADDED * alone_ms and used > 0,
+        f"a frame with its flows {ours_ms:.3f} ms, against {theirs_ms:.3f} ms: {theirs_ms / ours_ms:.1f} times (target "
+        f"{TARGET}); the snapshot {jobs_s[0]:.2f} s and the event {jobs_s[-1]:.2f} s (at most {MOST_S:g}), which named "
+        f"{' '.join(named) or 'nothing'} for {outage.opened[0]}; meanwhile a frame waited at most "
+        f"{1000 * max(late_s):.0f} ms, so {backlog} were queued (the server holds {QUEUED_FRAMES})",
+        met=theirs_ms >= TARGET * ours_ms and max(jobs_s) < MOST_S and bool(named) and backlog < QUEUED_FRAMES,
     )
 
 
 def run() -> bool:
-    return all([compare("ieee118", frames=3600), compare("texas2000", frames=1800)])
+    return all([compare("ieee118"), compare("texas2000")])

@@ -99,7 +99,12 @@ class SnapshotSettings(Section):
     angle_pct: float = Field(
         1.5, gt=0, le=100, description="Its error in an angle, in per cent of the spread of the grid's angles"
     )
-    fade_minutes: float = Field(120, gt=0, le=100_000, description="The age at which an anchor has faded to nothing")
+    fade_minutes: float | None = Field(
+        None,
+        gt=0,
+        le=100_000,
+        description="The age at which an anchor has faded to nothing; by default a day, or 120 for an older model",
+    )
 
 
 class NoiseSettings(Section):

@@ -6,8 +6,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
+from dense_ml.anchoring.events import LOGGED, Event
 from dense_ml.anchoring.known_snapshots import KnownSnapshots
 from dense_ml.errors import CheckError, InputError
 from dense_ml.estimation.estimates import with_columns_for
@@ -42,21 +44,24 @@ def estimate(
     validate: bool = True,
     anchor: Path | None = None,
     flows: Path | None = None,
+    events: Path | None = None,
 ) -> Tally:
     """With a `switching_log`, or one in the config, `topology` is the one in force before its first entry."""
     config, outputs = project.config, [output, *([flows] if flows else [])]
-    _check_outputs(outputs, [path, channels, switching_log, anchor, *config.files])
+    if events and not anchor:
+        raise InputError("--events needs --anchor, since a trip is named from the state before it. Give the snapshots.")
+    _check_outputs([*outputs, *([events] if events else [])], [path, channels, switching_log, anchor, *config.files])
     job = FileJob(project, path, topology, channels, switching_log, bddc)
     known = _open_anchor(project, anchor, job.file, job.model) if anchor else None
+    if events and job.model.ensemble is None:
+        raise InputError(f"{job.version} was stored without its case, so it cannot name events. Train it again.")
     flow_tables = _open_flows(project) if flows else None
     columns = job.cuts_off()
 
     def tables(frames: Frames, topology: Topology) -> Iterator[pd.DataFrame]:
         """One for each output."""
-        in_force, estimates = job.estimate(frames, topology)
+        in_force, estimates = job.estimate(frames, topology, known)
         estimates = with_columns_for(estimates, *columns)
-        if known:
-            estimates = known.apply(frames.times_ns, estimates, in_force.estimator.error_modes)
         yield estimates.table()
         if flow_tables:
             yield flow_tables.table(in_force, estimates)
@@ -71,9 +76,21 @@ def estimate(
                 append(table)
         if validate:
             _report(job.verdict(needs_results=False), path)
+        if known:
+            job.tally.events = [event for event in known.events if event.verdict != LOGGED]
+        if events:
+            stack.enter_context(table_writer(events))(_events_table(job.tally.events, job.file.from_zero))
     count_frames(project.registry, job.without_version)
     job.tally.snapshots, job.tally.violations = known.report() if known else None, str(flow_tables or "")
     return job.tally
+
+
+def _events_table(events: list[Event], from_zero: bool) -> pd.DataFrame:
+    times_ns = np.array([event.time_ns for event in events], dtype=np.int64)
+    table = pd.DataFrame({"timestamp": Frames([], times_ns, np.empty((len(events), 0)), from_zero).timestamps()})
+    for name in ("kind", "element", "probability", "others", "verdict"):
+        table[name] = pd.Series([getattr(event, name) for event in events], dtype=object)
+    return table.assign(probability=table["probability"].astype(float).round(4), others=table["others"].map(" ".join))
 
 
 def _check_outputs(outputs: list[Path], inputs: list[Path | str | None]) -> None:
@@ -82,7 +99,7 @@ def _check_outputs(outputs: list[Path], inputs: list[Path | str | None]) -> None
         check_output_name(output)
         if output.resolve() in taken:
             raise InputError(f"{output} is {taken[output.resolve()]}. Choose another name for the output.")
-        taken[output.resolve()] = "named for both the estimates and the flows"
+        taken[output.resolve()] = "named for two of the outputs"
 
 
 def _open_flows(project: Project) -> "FlowTables":

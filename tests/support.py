@@ -18,6 +18,9 @@ import pytest
 
 from dense_ml.cases import matpower
 from dense_ml.cases.loading import matpower_data
+from dense_ml.dataset.world import World, WorldSizes
+from dense_ml.grid.topology import Topology
+from dense_ml.pmu.frames import Frames
 from pipelines import cli
 from pipelines.plumbing.project import Project
 
@@ -154,3 +157,11 @@ def otherwise_dispatched(world):
     output = injections.gen_p_mw * np.exp(0.6 * np.random.default_rng(0).normal(size=world.grid.node_count))
     output *= (injections.gen_p_mw.sum(axis=1) / output.sum(axis=1))[:, None]
     return replace(world, history=replace(world.history, injections=replace(injections, gen_p_mw=output)))
+
+
+def tripping(project, branch):
+    """Four seconds of frames, halfway through which a branch opens; and a snapshot at their start."""
+    spec, hours = project.dataset_spec(), 100 + np.arange(120) / 30 / 3600
+    world = World(spec.grid, spec.history, spec.pmus, spec.power_flow, sizes=WorldSizes.exact())
+    before, after = world.observe(hours[:60]), world.observe(hours[60:], Topology.of([branch]))
+    return Frames.joined([before.frames, after.frames]), before.snapshots[:1]

@@ -1,4 +1,4 @@
-"""One snapshot as an anchor: what it says of the model's present error, weighed by the errors of both."""
+"""One snapshot beside the model: what it says of the model's present error, weighed by the errors of both."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,15 +28,23 @@ _SHRINKAGE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Anchor:
+class Correction:
     """Arrays are by state."""
 
     time_ns: int
-    correction: Array
+    missed: Array  # the snapshot less the model's states; NaN where it gives none
+    change: Array
     variance: Array  # of an estimate that is corrected in full
     own_variance: Array  # of the model's estimate at the snapshot's time
     disagreement: Errors
     surprise: float  # that disagreement, as a multiple of what the two's errors explain
+
+    def apply(self, states: Array, std: Array, share: float) -> None:
+        """To one frame, in place. The model's error at the snapshot's time is taken to be its error now."""
+        # What this frame's doubt has that the snapshot's frame's had not, or the reverse, is not cancelled.
+        corrected = self.variance + np.abs(std**2 - self.own_variance)
+        states += share * self.change
+        std[:] = np.sqrt(share**2 * corrected + (1 - share**2) * std**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +69,7 @@ class Comparison:
         worst = np.fmax(*(np.sqrt(quietly(np.nanmean, part[at_pmus] ** 2)) for part in (magnitudes, angles)))
         return CONTRADICTORY if worst > _MOST_AT_PMUS or quietly(np.nanmedian, angles) > _MOST_ELSEWHERE else None
 
-    def anchor(self, time_ns: int, error_modes: Array) -> Anchor:
+    def correction(self, time_ns: int, error_modes: Array) -> Correction:
         """Each given state is weighed alone, since a snapshot's errors are shared by neighbours and do not average out.
 
         `error_modes` (any, states) carry the correction on to the states that are not given: from magnitudes to
@@ -84,9 +92,8 @@ class Comparison:
                 correction[unknown], variance[unknown] = self._spread_out(shared, missed, model, known, unknown)
         magnitudes, angles = (quietly(np.nanmean, part) for part in np.split(np.abs(missed), 2))
         surprise = float(np.sqrt(np.nanmean(missed**2 / (self.std**2 + own)))) if given.any() else 0.0
-        return Anchor(
-            time_ns, correction, variance, self.std**2, Errors(100 * float(magnitudes), float(angles)), surprise
-        )
+        disagreement = Errors(100 * float(magnitudes), float(angles))
+        return Correction(time_ns, missed, correction, variance, self.std**2, disagreement, surprise)
 
     @cached_property
     def _own_error(self) -> Array:

@@ -4,9 +4,12 @@ import logging
 
 import numpy as np
 
-from dense_ml.anchoring.stage import USED, Anchoring, Outcomes
-from dense_ml.arrays import Array
+from dense_ml.anchoring.events import Event
+from dense_ml.anchoring.outcomes import USED, Outcomes
+from dense_ml.anchoring.stage import Anchoring
 from dense_ml.estimation.estimates import Estimates
+from dense_ml.estimation.serving import Served
+from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.settings import SnapshotSettings
 
@@ -19,12 +22,17 @@ class KnownSnapshots:
     def __init__(self, snapshots: Snapshots, settings: SnapshotSettings) -> None:
         self._snapshots, self._anchoring, self._offered = snapshots, Anchoring(settings), 0
 
-    def apply(self, times_ns: Array, estimates: Estimates, error_modes: Array) -> Estimates:
+    def apply(self, frames: Frames, estimates: Estimates, served: Served) -> Estimates:
+        times_ns = frames.times_ns
         due = int(np.searchsorted(self._snapshots.times_ns, times_ns.max(initial=np.iinfo(np.int64).min), "right"))
         for row in range(self._offered, due):
             self._anchoring.offer(self._snapshots[row : row + 1])
         self._offered = max(due, self._offered)
-        return self._anchoring.apply(times_ns, estimates, error_modes)
+        return self._anchoring.apply(frames, estimates, served.estimator, served.topology)
+
+    @property
+    def events(self) -> list[Event]:
+        return list(self._anchoring.events.latest)
 
     def report(self) -> Outcomes:
         """Warns of whatever kept a snapshot or a frame out."""

@@ -1,80 +1,69 @@
-"""The stage after the estimator that corrects each frame by the last snapshot at or before it.
+"""The stage after the estimator that brings each frame the last snapshot at or before it.
 
-Files, the live server and Python callers all pass their estimates through one `Anchoring`, in order of time.
+Files, the live server and Python callers all pass their estimates through one `Anchoring`, in order of time. A model
+that holds its case is followed from the snapshot. An older one is only corrected by it.
 """
 
 import bisect
 import math
-from collections import Counter, deque
-from dataclasses import dataclass, field, replace
+from collections import deque
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
-from dense_ml.anchoring.comparison import Anchor, Comparison
+from dense_ml.anchoring.comparison import Comparison, Correction
+from dense_ml.anchoring.events import Events
+from dense_ml.anchoring.follower import Follower, Runner
+from dense_ml.anchoring.from_snapshot import anchor_on
+from dense_ml.anchoring.outcomes import NO_FRAME, OUTDATED, REACH_S, USED, WAITING, WRONG_UNIT, Outcomes
+from dense_ml.anchoring.reader import Reader
 from dense_ml.arrays import Array
-from dense_ml.compiling import compiled
-from dense_ml.errors import listing
 from dense_ml.estimation.estimates import UNRELIABLE, Estimates
+from dense_ml.estimation.estimator import Estimator
 from dense_ml.files.dates import NS_PER_SECOND
-from dense_ml.pmu.placement import Placement
+from dense_ml.grid.topology import Topology
+from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshots import DIVERGED, FROZEN, Snapshots, is_frozen, is_impossible
 from dense_ml.settings import SnapshotSettings
 
 # The model's own estimates are kept this long, one a second, so a snapshot may come this late.
 PAST_S = 900
-# A snapshot is compared with a frame that is no further from it than this.
-REACH_S = 120
+# Unless the settings say otherwise. What is followed knows how old it is, and a correction does not.
+FADE_MINUTES = {"followed": 1440, "corrected": 120}
 
-USED, WAITING = "used", "waiting"
-# These are no fault of the snapshot's.
-NO_FRAME, OUTDATED = f"over {REACH_S} s from any frame", "older than the anchor, topology or model in force"
-WRONG_UNIT = "not in per unit"
-
-_NAMED = 4
 _REMEMBERED_SNAPSHOTS = 6
 _SAME_INSTANT_NS = 2 * NS_PER_SECOND
 
 
-@dataclass
-class Outcomes:
-    """What became of the snapshots."""
-
-    counts: Counter[str] = field(default_factory=Counter)
-    first_stamps: dict[str, list[str]] = field(default_factory=dict)
-    last: tuple[str, str] | None = None  # the outcome, and the snapshot's time
-
-    def add(self, outcome: str, snapshot: Snapshots) -> None:
-        self.counts[outcome] += 1
-        self.last = outcome, snapshot.stamps()[0]
-        self.first_stamps[outcome] = [*self.first_stamps.get(outcome, []), self.last[1]][:_NAMED]
-
-    @property
-    def refused(self) -> dict[str, int]:
-        return {outcome: count for outcome, count in self.counts.items() if outcome not in (USED, NO_FRAME, OUTDATED)}
-
-    def refusals(self) -> list[str]:
-        return [
-            f"refused {count:,} as {outcome}: {listing(self.first_stamps[outcome])}{' and more' * (count > _NAMED)}"
-            for outcome, count in self.refused.items()
-        ]
-
-    def __str__(self) -> str:
-        others = [f"{self.counts[outcome]:,} {outcome}" for outcome in (NO_FRAME, OUTDATED) if self.counts[outcome]]
-        return ", ".join([f"{self.counts[USED]:,} used", f"{sum(self.refused.values()):,} refused", *others])
+@dataclass(frozen=True, eq=False)
+class _Past:
+    time_ns: int
+    model: Estimator
+    topology: Topology
+    states: Array
+    std: Array
+    believed: Array  # the readings, if the model can be followed
 
 
 class Anchoring:
-    def __init__(self, settings: SnapshotSettings) -> None:
-        self._settings, self._fade_ns = settings, settings.fade_minutes * 60.0 * NS_PER_SECOND
-        self.outcomes = Outcomes()
-        self.anchor: Anchor | None = None
+    def __init__(
+        self, settings: SnapshotSettings, run: Runner = lambda job: job(), most_events: int | None = None
+    ) -> None:
+        """`run` is given all that takes longer than a frame may, and must do it in that order."""
+        self._settings, self._run = settings, run
+        self.outcomes, self.events = Outcomes(), Events(most_events)
+        self.correction: Correction | None = None  # by the last snapshot that was used
         self.latest_ns: int | None = None  # of the frames
         self.out_of_order = 0  # frames that came after a later snapshot was due, and so have no anchor
         self._waiting: deque[tuple[int, Snapshots]] = deque()
         self._judged: deque[Snapshots] = deque(maxlen=_REMEMBERED_SNAPSHOTS)
-        self._past: deque[tuple[int, Array, Array]] = deque()
-        self._topology, self._modes, self._since_ns = "", np.empty(0), -math.inf
-        self._placement: Placement | None = None
+        self._past: deque[_Past] = deque()
+        self._in_force: tuple[Estimator, Topology] | None = None
+        self._corrected: tuple[Estimator, Topology] | None = None  # what the correction is of
+        self._reader: Reader | None = None
+        self._follower: Follower | None = None
+        self._since_ns = -math.inf  # the time of the anchor, or of the first frame of these instruments
 
     @property
     def waiting(self) -> int:
@@ -88,54 +77,73 @@ class Anchoring:
         bisect.insort(self._waiting, (time_ns, snapshot), key=lambda entry: entry[0])
         return WAITING
 
-    def apply(self, times_ns: Array, estimates: Estimates, error_modes: Array) -> Estimates:
-        """The estimates, anchored. They are one model's, whose `error_modes` these are, in order of time."""
-        if len(times_ns) and (estimates.topology != self._topology or error_modes is not self._modes):
-            self._since_ns = -math.inf if self.latest_ns is None else int(times_ns[0])
-            self._topology, self._modes, self._placement = estimates.topology, error_modes, estimates.placement
-            self.anchor = None
-            self._past.clear()
-        states, std, ages_s = estimates.states.copy(), estimates.std.copy(), np.empty(len(times_ns))
-        start = 0
-        while start < len(times_ns):
-            self._remember(times_ns, estimates, start, start + 1)
+    def apply(self, frames: Frames, estimates: Estimates, model: Estimator, topology: Topology) -> Estimates:
+        """The model's estimates of these frames, anchored. They are in order of time, and the log has `topology`."""
+        if len(frames) and self._in_force != (model, topology):
+            self._change_to(model, topology, int(frames.times_ns[0]))
+        states, std, ages_s = estimates.states.copy(), estimates.std.copy(), np.full(len(frames), np.nan)
+        followed, reader, follower = np.full(len(frames), None), self._reader, self._follower
+        readings, believed = reader.read(frames, estimates) if reader else np.empty((2, len(frames), 0))
+        for row, time_ns in enumerate(frames.times_ns.tolist()):
+            if follower:
+                follower.observe(time_ns, topology, readings[row], believed[row])
+            self._remember(time_ns, model, topology, estimates, row, believed[row])
             while self._waiting and self._is_due(self._waiting[0][0]):
                 self._judge(*self._waiting.popleft())
-            stop = len(times_ns)
-            if self._waiting and stop > start + 1:
-                stop = max(int(np.searchsorted(times_ns, self._waiting[0][0])), start + 1)
-            self._remember(times_ns, estimates, start + 1, stop)
-            if anchor := self.anchor:
-                figures = anchor.time_ns, self._fade_ns, anchor.correction, anchor.variance, anchor.own_variance
-                self.out_of_order += _blend(times_ns, states, std, ages_s, start, stop, *figures)
-            else:
-                ages_s[start:stop] = np.nan
-            start = stop
+            if reader and follower and (tracker := follower.tracker_at(time_ns)):
+                age_ns = time_ns - tracker.anchor.snapshot_ns
+                share = _faded(age_ns / self._fade_ns("followed"))
+                followed[row] = reader.follow(tracker, time_ns, believed[row], states[row], std[row], share)
+                ages_s[row] = age_ns / NS_PER_SECOND if followed[row] else np.nan
+            elif (correction := self.correction) and self._corrected == self._in_force:
+                age_ns = time_ns - correction.time_ns
+                self.out_of_order += age_ns < 0
+                if 0 <= age_ns < self._fade_ns("corrected"):
+                    correction.apply(states[row], std[row], _faded(age_ns / self._fade_ns("corrected")))
+                    ages_s[row] = age_ns / NS_PER_SECOND
         unmoved = estimates.states if estimates.unmoved is None else estimates.unmoved
-        return replace(estimates, states=states, std=std, anchor_age_s=ages_s, unmoved=unmoved)
+        return replace(estimates, states=states, std=std, anchor_age_s=ages_s, unmoved=unmoved, followed=followed)
 
-    def _remember(self, times_ns: Array, estimates: Estimates, start: int, stop: int) -> None:
-        past = self._past
-        for row in range(start, stop):
-            time_ns = self.latest_ns = int(times_ns[row])
-            if past and time_ns < past[-1][0] - PAST_S * NS_PER_SECOND:
-                past.clear()  # the clock has jumped back
-            is_new_second = not past or time_ns // NS_PER_SECOND > past[-1][0] // NS_PER_SECOND
-            if is_new_second and estimates.status[row] != UNRELIABLE:
-                past.append((time_ns, estimates.states[row].copy(), estimates.std[row].copy()))
-                while past[0][0] < time_ns - PAST_S * NS_PER_SECOND:
-                    past.popleft()
+    def _fade_ns(self, how: str) -> float:
+        return (self._settings.fade_minutes or FADE_MINUTES[how]) * 60.0 * NS_PER_SECOND
+
+    def _change_to(self, model: Estimator, topology: Topology, time_ns: int) -> None:
+        before, self._in_force = self._reader, (model, topology)
+        self._reader = reader = Reader.of(model, before)
+        if reader and before and reader.setting is before.setting:
+            return
+        fade_ns = self._fade_ns("followed")
+        self._follower = Follower(reader.setting, reader.noise, fade_ns, self._run, self.events) if reader else None
+        self._since_ns, self.correction = -math.inf if self.latest_ns is None else time_ns, None
+        self._past.clear()
+
+    def _remember(
+        self, time_ns: int, model: Estimator, topology: Topology, estimates: Estimates, row: int, believed: Array
+    ) -> None:
+        past, self.latest_ns = self._past, time_ns
+        if past and time_ns < past[-1].time_ns - PAST_S * NS_PER_SECOND:
+            past.clear()  # the clock has jumped back
+        is_new_second = not past or time_ns // NS_PER_SECOND > past[-1].time_ns // NS_PER_SECOND
+        if is_new_second and estimates.status[row] != UNRELIABLE:
+            own = estimates.states[row].copy(), estimates.std[row].copy(), believed.copy()
+            past.append(_Past(time_ns, model, topology, *own))
+            while past[0].time_ns < time_ns - PAST_S * NS_PER_SECOND:
+                past.popleft()
 
     def _is_due(self, time_ns: int) -> bool:
         """Whether the frames have reached this time, and no later one could be the frame to compare it with."""
         if self.latest_ns is None or self.latest_ns < time_ns:
             return False
-        has_frame = bool(self._past) and self._past[-1][0] >= time_ns - _SAME_INSTANT_NS
+        has_frame = bool(self._past) and self._past[-1].time_ns >= time_ns - _SAME_INSTANT_NS
         return has_frame or self.latest_ns > time_ns + REACH_S * NS_PER_SECOND
 
     def _judge(self, time_ns: int, snapshot: Snapshots) -> str:
-        live = snapshot.states[:, self._placement.live_states] if self._placement else snapshot.states
-        outcome = self._fault(time_ns, snapshot, live) or self._try_as_anchor(time_ns, live[0])
+        after = bisect.bisect_right(self._past, time_ns, key=lambda entry: entry.time_ns)
+        sides = [self._past[index] for index in (after - 1, after) if 0 <= index < len(self._past)]
+        # The frame before is preferred, so that a snapshot gives the same anchor however late it comes.
+        past = min(sides, key=lambda entry: max(abs(entry.time_ns - time_ns), _SAME_INSTANT_NS), default=None)
+        live = snapshot.states[:, past.model.placement.live_states] if past else snapshot.states
+        outcome = self._fault(time_ns, snapshot, live) or self._try_as_anchor(time_ns, live[0], past)
         self._judged.append(snapshot)
         self.outcomes.add(outcome, snapshot)
         return outcome
@@ -147,55 +155,41 @@ class Anchoring:
         earlier = [other.states for other in self._judged if other.times_ns[0] < time_ns]
         return FROZEN if is_frozen(np.vstack([*earlier, snapshot.states]))[-1] else None
 
-    def _try_as_anchor(self, time_ns: int, snapshot: Array) -> str:
-        if time_ns < self._since_ns or (self.anchor and time_ns < self.anchor.time_ns):
+    def _try_as_anchor(self, time_ns: int, snapshot: Array, past: _Past | None) -> str:
+        if time_ns < self._since_ns:
             return OUTDATED
-        after = bisect.bisect_right(self._past, time_ns, key=lambda entry: entry[0])
-        sides = [self._past[index] for index in (after - 1, after) if 0 <= index < len(self._past)]
-        # The frame before is preferred, so that a snapshot gives the same anchor however late it comes.
-        nearest = min(sides, key=lambda entry: max(abs(entry[0] - time_ns), _SAME_INSTANT_NS), default=None)
-        if nearest is None or abs(nearest[0] - time_ns) > REACH_S * NS_PER_SECOND or self._placement is None:
+        if past is None or abs(past.time_ns - time_ns) > REACH_S * NS_PER_SECOND:
             return NO_FRAME
-        comparison = Comparison(self._placement, snapshot.astype(np.float64), *nearest[1:], self._settings)
+        comparison = Comparison(
+            past.model.placement, snapshot.astype(np.float64), past.states, past.std, self._settings
+        )
         if contradiction := comparison.contradiction():
             return contradiction
-        self.anchor = comparison.anchor(time_ns, self._modes)
+        self._since_ns = time_ns
+        self._run(partial(self._take, comparison, time_ns, past, self._follower))
         return USED
 
+    def _take(self, comparison: Comparison, time_ns: int, past: _Past, follower: Follower | None) -> None:
+        correction = comparison.correction(time_ns, past.model.error_modes)
+        self.correction, self._corrected = correction, (past.model, past.topology)
+        if follower:
+            apart_ns = abs(past.time_ns - time_ns)
+            anchor_in = partial(
+                anchor_on, comparison, correction, follower.setting, past.believed, apart_ns, past.topology
+            )
+            follower.take(cache(anchor_in), time_ns, past.topology)
 
-def warm_up(estimates: Estimates, error_modes: Array) -> None:
-    """Anchor one estimate on itself, so that nothing is left to compile when a real snapshot comes."""
-    anchoring, times_ns = Anchoring(SnapshotSettings()), np.zeros(1, dtype=np.int64)
-    anchoring.offer(Snapshots(times_ns, estimates.of_every_bus()[0]))
-    anchoring.apply(times_ns, estimates, error_modes)
+
+def _faded(share_of_the_way: float) -> float:
+    return math.cos(math.pi / 2 * share_of_the_way) ** 2
 
 
-@compiled
-def _blend(
-    times_ns: Array,
-    states: Array,
-    std: Array,
-    ages_s: Array,
-    start: int,
-    stop: int,
-    anchor_ns: int,
-    fade_ns: float,
-    correction: Array,
-    variance: Array,
-    own_variance: Array,
-) -> int:
-    """Correct these rows in place. Returns how many are from before the anchor, and so are left as they are."""
-    earlier = 0
-    for row in range(start, stop):
-        age_ns = times_ns[row] - anchor_ns
-        earlier += age_ns < 0
-        ages_s[row] = age_ns / 1e9 if 0 <= age_ns < fade_ns else math.nan
-        if 0 <= age_ns < fade_ns:
-            share = math.cos(math.pi / 2 * age_ns / fade_ns) ** 2
-            for k in range(len(correction)):
-                # What this frame's doubt has that the anchor's frame's had not, or the reverse, is not cancelled.
-                alone = std[row, k] ** 2
-                anchored = variance[k] + abs(alone - own_variance[k])
-                states[row, k] += share * correction[k]
-                std[row, k] = math.sqrt(share * share * anchored + (1 - share * share) * alone)
-    return earlier
+def warm_up(model: Estimator) -> None:
+    """Anchor a frame on itself, so that nothing is left to compile when a real snapshot comes."""
+    anchoring, frames = (
+        Anchoring(SnapshotSettings()),
+        Frames.evenly_spaced(model.placement.channels, model.usual_frame.repeat(3, 0)),
+    )
+    estimates = model.run(frames.polar)
+    anchoring.offer(Snapshots(frames.times_ns[:1], estimates.of_every_bus()[0][:1]))
+    anchoring.apply(frames, estimates, model, model.placement.switching)

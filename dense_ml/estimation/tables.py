@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from dense_ml.anchoring.known_snapshots import KnownSnapshots
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.estimation.estimates import with_columns_for
@@ -40,7 +39,12 @@ def estimate_table(
     times_ns, from_zero = _times_of(table, "frames") if is_timed else (np.zeros(len(table), np.int64), False)
     frames = Frames(model.placement.every_channel, times_ns, polar, from_zero)
     switching = Switching.never(start) if switching_log is None else _switching_of(switching_log, model, start, frames)
-    known = None if anchor is None else KnownSnapshots(_snapshots_of(anchor, model, frames), SnapshotSettings())
+    known = None
+    if anchor is not None:
+        # Loaded here, since it needs the estimator, which needs this.
+        from dense_ml.anchoring.known_snapshots import KnownSnapshots
+
+        known = KnownSnapshots(_snapshots_of(anchor, model, frames), SnapshotSettings())
 
     parts = []
     for in_force, rows in switching.runs(times_ns) or [(start, np.arange(0))]:
@@ -48,9 +52,7 @@ def estimate_table(
         if served.is_stale:
             log.warning("The frames in %s are marked stale. %s", in_force.name, served.problem)
         estimates = served.run(frames[rows], bddc)
-        parts.append(
-            (known.apply(times_ns[rows], estimates, served.estimator.error_modes) if known else estimates, rows)
-        )
+        parts.append((known.apply(frames[rows], estimates, served) if known else estimates, rows))
     dead, unseen = (any(getattr(estimates, name) for estimates, _ in parts) for name in ("dead", "unseen"))
     tables = [with_columns_for(estimates, dead, unseen).table().set_axis(rows) for estimates, rows in parts]
     result = (pd.concat(tables) if len(tables) > 1 else tables[0]).sort_index().set_axis(table.index)

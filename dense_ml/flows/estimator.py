@@ -35,7 +35,7 @@ class FlowEstimator:
 
     def run(self, estimates: Estimates, in_force: Topology) -> FlowEstimates:
         """`estimates` are this model's. If its topology is not the one `in_force`, it knows no branch that it lacks."""
-        flows = self._blending.of(estimates, self._errors.weights)
+        flows = np.ascontiguousarray(self._blending.of(estimates, self._errors.weights))
         assert estimates.doubt is not None
         doubt, out = estimates.doubt, estimates.flagged[:, 0::2] | estimates.flagged[:, 1::2]
         variance = np.zeros_like(flows)
@@ -49,6 +49,9 @@ class FlowEstimator:
             variance[rows] += shares[rows, None, None] * own
         variance[estimates.status == UNRELIABLE] += self._errors.spread**2
         std, carrying = np.where(np.isnan(flows), np.nan, np.sqrt(variance)), self._carrying(in_force, estimates.dead)
+        for row, followed in enumerate(() if estimates.followed is None else estimates.followed):
+            if followed:
+                followed.weigh_in_flows(flows[row], std[row])
         unknown = carrying & ~self._blending.grid.branches.in_service
         unknown |= carrying & np.isin(self._case.branches.from_bus, estimates.unseen or ())
         return FlowEstimates(*(np.where(unknown, np.nan, np.where(carrying, each, 0)) for each in (flows, std)))

@@ -1,10 +1,13 @@
 """Branch flows from phasors or from bus voltages."""
 
+import math
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from dense_ml.arrays import Array
+from dense_ml.compiling import compiled
 from dense_ml.grid.network import Grid
 
 MW, MVAR, MVA = range(3)
@@ -23,11 +26,32 @@ def flows_of(grid: Grid, phasors: Array) -> Array:
     return np.where(lines.in_service, flows, 0)
 
 
+def flows_at(grid: Grid, voltages: Array) -> Array:
+    """As `flows_of`, from the voltages (frames, nodes) through the case's own impedances."""
+    lines = grid.branches
+    ends = lines.from_node, lines.to_node, lines.from_bus <= lines.to_bus
+    return _flows_at(voltages, *ends, grid.pi_sections, grid.base_mva)
+
+
+@compiled
+def _flows_at(voltages: Array, starts: Array, ends: Array, is_first: Array, sections: Array, base_mva: float) -> Array:
+    flows = np.empty((len(voltages), 3, len(starts)))
+    for row in range(len(voltages)):
+        for k in range(len(starts)):
+            start, end = voltages[row, starts[k]], voltages[row, ends[k]]
+            at_from = base_mva * start * (sections[0, k] * start + sections[1, k] * end).conjugate()
+            at_to = base_mva * end * (sections[2, k] * start + sections[3, k] * end).conjugate()
+            first = at_from if is_first[k] else at_to
+            larger = max(at_from.real**2 + at_from.imag**2, at_to.real**2 + at_to.imag**2)
+            flows[row, MW, k], flows[row, MVAR, k], flows[row, MVA, k] = first.real, first.imag, math.sqrt(larger)
+    return flows
+
+
 class CasePhasors:
     """All that could be measured in a state, through the case's own impedances."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid, self._to_nodes = grid, _from_buses_to_nodes(grid)
+        self._grid, self._to_nodes = grid, from_buses_to_nodes(grid)
 
     def of(self, states: Array) -> Array:
         magnitudes, angles = np.hsplit(states, 2)
@@ -35,7 +59,7 @@ class CasePhasors:
         return np.vstack([voltages, *(end @ voltages for end in self._grid.branch_admittances)]).T
 
 
-def _from_buses_to_nodes(grid: Grid) -> sparse.csr_array:
+def from_buses_to_nodes(grid: Grid) -> sparse.csr_array:
     """(nodes, live buses). A node that is no bus, such as a star point, follows from its neighbours.
 
     Whatever the case injects there is taken as an admittance.

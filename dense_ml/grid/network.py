@@ -159,11 +159,18 @@ class Grid:
         return self.bus_nodes[~self.is_dead[self.bus_nodes]]
 
     @cached_property
+    def pi_sections(self) -> Array:
+        """(4, branches), as `pi_section` gives them."""
+        lines = self.branches
+        return np.array(
+            pi_section(lines.impedance_pu, lines.from_shunt_pu, lines.to_shunt_pu, lines.ratio, lines.in_service)
+        )
+
+    @cached_property
     def branch_admittances(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Two (branches, nodes) matrices: voltages to the currents that enter each branch at its from and to end."""
         lines = self.branches
-        on = lines.in_service
-        parts = pi_section(lines.impedance_pu, lines.from_shunt_pu, lines.to_shunt_pu, lines.ratio, on)
+        on, parts = lines.in_service, self.pi_sections
         rows = np.tile(np.arange(len(on)), 2)
         columns = np.where(np.tile(on, 2), np.r_[lines.from_node, lines.to_node], 0)
         from_end, to_end = np.concatenate(parts[:2]), np.concatenate(parts[2:])

@@ -89,7 +89,7 @@ def solve_power_flows(
     # To the solver, a dead node is an infeed that is joined to nothing.
     held = grid.is_infeed | grid.is_dead
     order = np.argsort(injections.load_p_mw.sum(axis=1), kind="stable")
-    q_min, q_max = _reactive_limits_pu(grid, injections.gen_p_mw[order], settings)
+    q_min, q_max = reactive_limits_pu(grid, injections.gen_p_mw[order], settings)
     columns = np.repeat(np.arange(grid.node_count), np.diff(starts))
     pattern = equations.Pattern(starts, rows, np.flatnonzero(rows == columns), held, q_min[0], q_max[0])
 
@@ -109,7 +109,7 @@ def solve_power_flows(
     return voltages * ~grid.is_dead
 
 
-def _reactive_limits_pu(grid: Grid, gen_p_mw: Array, settings: PowerFlowSettings) -> list[Array]:
+def reactive_limits_pu(grid: Grid, gen_p_mw: Array, settings: PowerFlowSettings) -> list[Array]:
     """The least and the most (scenarios or 1, nodes) beyond the case's fixed Mvar; equal where no voltage is held."""
     holds, limits = grid.regulating[None], [np.where(grid.regulating, q, 0) for q in (grid.q_min_mvar, grid.q_max_mvar)]
     if settings.commitment is True:

@@ -51,10 +51,13 @@ def estimate(
     channels: Channels = None,
     switching: Annotated[Path | None, Option(metavar="LOG", help="Rows of timestamp, branch, open or closed.")] = None,
     anchor: Annotated[
-        Path | None, Option(metavar="SNAPSHOTS", help="Correct each frame by the last snapshot at or before it.")
+        Path | None, Option(metavar="SNAPSHOTS", help="Follow each frame from the last snapshot at or before it.")
     ] = None,
     flows: Annotated[
         Path | None, Option(metavar="FILE", help="Also write each branch's flows, and the chances of violations.")
+    ] = None,
+    events: Annotated[
+        Path | None, Option(metavar="FILE", help="Also write the trips that no log reported. Needs --anchor.")
     ] = None,
     bddc: Bddc = None,
     validate: Annotated[bool, Option(help="Hold the file to the expectation suite.")] = True,
@@ -77,7 +80,10 @@ def estimate(
         validate=validate,
         anchor=anchor,
         flows=flows,
+        events=events,
     )
     print(f"Wrote {output}. {tally}")
     if flows:
         print(f"Wrote {flows}. {tally.violations}")
+    if events:
+        print(f"Wrote {events}. Events: {len(tally.events):,}.")

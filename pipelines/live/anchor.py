@@ -3,22 +3,27 @@
 import logging
 import math
 import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from dense_ml.anchoring.stage import PAST_S, USED, WAITING, Anchoring
-from dense_ml.arrays import Array
+from dense_ml.anchoring.outcomes import USED, WAITING
+from dense_ml.anchoring.stage import FADE_MINUTES, PAST_S, Anchoring
 from dense_ml.estimation.estimates import Estimates
+from dense_ml.estimation.serving import Served
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.digests import digest_of_arrays
 from dense_ml.files.timestamps import format_times
+from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.settings import SnapshotSettings
 
 log = logging.getLogger(__name__)
 
-MAX_WAITING = 200
+MAX_WAITING, MOST_EVENTS = 200, 200
 REPEATED, AHEAD, CROWDED = "given before", "far ahead of the frames' clock", "one too many to wait for its frames"
 
 _REMEMBERED = 2000
@@ -29,14 +34,15 @@ _ALARMING_SURPRISE = 2.0
 class LiveAnchor:
     def __init__(self, settings: SnapshotSettings, *, expected: bool) -> None:
         """Until a snapshot comes, or is `expected`, estimates pass through in the form that they have without one."""
-        self.active, self._fade_s = expected, settings.fade_minutes * 60
-        self._anchoring, self._lock = Anchoring(settings), threading.Lock()
+        self.active, self._fade_s = expected, (settings.fade_minutes or FADE_MINUTES["corrected"]) * 60
+        self._worker, self._lock = ThreadPoolExecutor(1, "anchoring"), threading.Lock()
+        self._anchoring = Anchoring(settings, lambda job: self._worker.submit(self._do, job), MOST_EVENTS)
         self._seen: dict[tuple[int, str], None] = {}
         self.folder_problem: str | None = None
 
-    def apply(self, times_ns: Array, estimates: Estimates, error_modes: Array) -> Estimates:
+    def apply(self, frames: Frames, estimates: Estimates, served: Served) -> Estimates:
         with self._lock:
-            anchored = self._anchoring.apply(times_ns, estimates, error_modes)
+            anchored = self._anchoring.apply(frames, estimates, served.estimator, served.topology)
         return anchored if self.active else estimates
 
     def offer(self, snapshot: Snapshots) -> str:
@@ -56,11 +62,34 @@ class LiveAnchor:
             log.warning("The snapshot of %s is not used: it is %s.", snapshot.stamps()[0], outcome)
         return outcome
 
+    def settle(self) -> None:
+        """Wait for the snapshots and the events that are being taken in."""
+        self._worker.submit(int).result()
+
+    def events(self) -> list[dict[str, Any]]:
+        """The newest first."""
+        shown = "kind", "element", "probability", "others", "verdict", "stands"
+        return [
+            {"timestamp": str(format_times(np.array([event.time_ns]))[0]), "flows": list(map(asdict, event.flows))}
+            | {name: getattr(event, name) for name in shown}
+            for event in reversed(self._anchoring.events.latest.copy())
+        ]
+
+    @property
+    def event_counts(self) -> dict[str, int]:
+        return {kind: self._anchoring.events.counts[kind] for kind in ("plant", "branch")}
+
+    def _do(self, job: Callable[[], None]) -> None:
+        try:
+            job()
+        except Exception:  # whatever is wrong, frames must go on being answered
+            log.exception("A snapshot or an event could not be taken in.")
+
     def figures(self) -> dict[str, Any]:
         """For /health. The anchor's own figures are None while there is none."""
         with self._lock:
             anchoring, outcomes = self._anchoring, self._anchoring.outcomes
-            anchor, latest_ns, last = anchoring.anchor, anchoring.latest_ns, outcomes.last
+            anchor, latest_ns, last = anchoring.correction, anchoring.latest_ns, outcomes.last
             counts = dict(outcomes.counts) | {WAITING: anchoring.waiting}
         figures: dict[str, Any] = dict.fromkeys(("timestamp", "age_s", "disagreement"))
         if anchor and latest_ns is not None:

@@ -121,9 +121,9 @@ class Engine:
         in_force = self.follower.in_force
         estimates = in_force.served.run(frames, self._bddc)
         if streamed:
-            estimates = self.anchor.apply(frames.times_ns, estimates, in_force.estimator.error_modes)
+            estimates = self.anchor.apply(frames, estimates, in_force.served)
         if self.doubted == in_force.topology:
-            estimates.mark_stale()
+            estimates.mark_suspect()
         return estimates, in_force
 
     def _drop(self, reason: str, count: int, explanation: str) -> None:

@@ -156,7 +156,8 @@ class ModelFollower:
         result = estimator.run(estimator.usual_frame)
         if not (np.isfinite(result.states).all() and np.isfinite(result.std).all()):
             raise CheckError(f"{version} gives estimates that are not finite. Roll it back.")
-        warm_up(result, estimator.error_modes)
+        if running is None:
+            warm_up(estimator)
         return in_force
 
     def _start_finetuning(self, topology: Topology) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from dense_ml.anchoring.stage import WAITING
+from dense_ml.anchoring.outcomes import WAITING
 from dense_ml.stream.client import Client
 from pipelines.live.anchor import LiveAnchor
 from pipelines.live.following import ModelFollower
@@ -56,7 +56,10 @@ class Metrics:
         for outcome, count in figures["snapshots"].items():
             if outcome != WAITING:
                 outcomes.add_metric([outcome], count)
-        yield outcomes
+        events = CounterMetricFamily("dense_events", "Trips that were named", labels=["kind"])
+        for kind, count in self._anchor.event_counts.items():
+            events.add_metric([kind], count)
+        yield from (outcomes, events)
         if figures["age_s"] is not None:
             yield GaugeMetricFamily("dense_anchor_age_seconds", "From the anchor to the latest frame", figures["age_s"])
             apart = GaugeMetricFamily(

@@ -44,6 +44,23 @@ class State(BaseModel):
     )
 
 
+class ChangedFlow(BaseModel):
+    branch: str
+    before_mw: float
+    after_mw: float = Field(description="Once the grid has settled")
+
+
+class Trip(BaseModel):
+    timestamp: str = Field(description="Of the first frame that shows it")
+    kind: Literal["plant", "branch"]
+    element: str = Field(description="A bus's number, or a branch")
+    probability: float
+    others: list[str] = Field(description="Further candidates, and circuits that cannot be told from it")
+    verdict: Literal["unconfirmed", "confirmed by a snapshot", "logged", "withdrawn"]
+    stands: bool = Field(description="Whether the estimates still rest on it")
+    flows: list[ChangedFlow] = Field(description="Those that it changed most")
+
+
 class PostedFrames(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
@@ -90,11 +107,12 @@ def as_states(estimates: Estimates, version: Version, timestamps: list[str | Non
     parts = estimates.in_user_units()
     if estimates.anchor_age_s is not None:
         parts["anchor_age_s"] = estimates.anchor_age_s.round(6)
+    topologies = estimates.topologies()
     cut_off: dict[str, Any] = {"dead": estimates.dead, "unseen": estimates.unseen}
     return [
         State(
             timestamp=timestamp,
-            topology=estimates.topology,
+            topology=topologies[row],
             model=version.model,
             version=version.number,
             answered_by=estimates.answered_by,

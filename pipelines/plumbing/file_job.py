@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
 
+from dense_ml.anchoring.known_snapshots import KnownSnapshots
 from dense_ml.arrays import Array
 from dense_ml.errors import listing
-from dense_ml.estimation.estimates import Estimates
+from dense_ml.estimation.estimates import STALE, Estimates
 from dense_ml.estimation.outage_watch import OutageWatch, Suspicion
 from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.grid.topology import Topology, cut_off
@@ -98,17 +99,22 @@ class FileJob:
         self._excused |= topology.switched ^ self.version.topology.switched
         return in_force
 
-    def estimate(self, frames: Frames, topology: Topology) -> tuple[InForce, Estimates]:
+    def estimate(
+        self, frames: Frames, topology: Topology, known: KnownSnapshots | None = None
+    ) -> tuple[InForce, Estimates]:
         """With the watch for unreported outages. The frames are counted."""
         in_force = self.in_force(topology)
         estimates = in_force.served.run(frames, self._bddc)
+        if known:
+            estimates = known.apply(frames, estimates, in_force.served)
         if not in_force.served.is_stale:
             if not self._watch or self._watch[0] != topology:
                 others = remembered_others(self._project.registry, topology)
                 self._watch = topology, OutageWatch(in_force.estimator, others)
             for rows, suspicion in self._watch[1].observe(frames, estimates):
-                estimates.mark_stale(rows)
-                self._tell_of(suspicion, frames[rows])
+                estimates.mark_suspect(rows)
+                if (estimates.status[rows] == STALE).any():
+                    self._tell_of(suspicion, frames[rows])
         if in_force.version.topology != topology:
             self.without_version[topology] += len(frames)
         self.tally.add(estimates)

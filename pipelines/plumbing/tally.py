@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dense_ml.anchoring.stage import Outcomes
+from dense_ml.anchoring.events import Event
+from dense_ml.anchoring.outcomes import Outcomes
 from dense_ml.errors import listing
 from dense_ml.estimation.estimates import DERIVED, STATUSES, Estimates
 
@@ -19,6 +20,7 @@ class Tally:
     derived: Counter[str] = field(default_factory=Counter)  # frames, by topology
     snapshots: Outcomes | None = None
     violations: str = ""
+    events: list[Event] = field(default_factory=list)
 
     @classmethod
     def of(cls, estimates: Estimates) -> "Tally":
@@ -45,4 +47,7 @@ class Tally:
             text += (
                 f" Derived: {self.derived.total():,} frames, in {count:,} {'topologies' if count > 1 else 'topology'}."
             )
-        return text + (f" Snapshots: {self.snapshots}." if self.snapshots else "")
+        trips = listing(f"{event.kind} {event.element}" for event in self.events)
+        return (
+            text + (f" Snapshots: {self.snapshots}." if self.snapshots else "") + (f" Trips: {trips}." if trips else "")
+        )

@@ -1,5 +1,7 @@
 """Error against a snapshot's age, on worlds that differ from their case."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dense_ml.anchoring.known_snapshots import KnownSnapshots
@@ -7,13 +9,16 @@ from dense_ml.arrays import Array
 from dense_ml.dataset.world import World, hours_of
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.evaluation import coverage
+from dense_ml.estimation.serving import Served
+from dense_ml.grid.topology import BASE
 from dense_ml.models.metrics import Errors
 from dense_ml.settings import SnapshotSettings
+from pipelines.generate import ensemble_of
 from pipelines.reproduce.field import hours_in, worlds
 from pipelines.reproduce.lab import DEFAULT, Lab
 from pipelines.reproduce.results import Results
 
-_AGES_MINUTES = np.array([0, 1, 5, 15, 30, 60, 90, 120])
+AGES_MINUTES = np.array([0, 1, 5, 15, 30, 60, 90, 120])
 # Longer than the oldest age, and not a divisor of a day.
 _HOURS_APART = 11
 
@@ -22,14 +27,14 @@ def by_age(lab: Lab, *, trip: bool) -> Results:
     """With a `trip`, half of the largest plant is lost just after each snapshot."""
     results = Results("Snapshot's age (minutes)", in_paper=False)
     for data in lab.datasets("ieee118-field"):
-        model = lab.subjects(data)[DEFAULT].estimator()
+        model = replace(lab.subjects(data)[DEFAULT].estimator(), ensemble=ensemble_of(data.project))
         for world in worlds(lab, data):
             _add_world(results, model, world, hours_in(world, "test")[:: _HOURS_APART * (10 if lab.quick else 1)], trip)
     return results
 
 
 def _add_world(results: Results, model: Estimator, world: World, starts: Array, trip: bool) -> None:
-    hours = np.add.outer(starts, _AGES_MINUTES / 60).ravel()
+    hours = np.add.outer(starts, AGES_MINUTES / 60).ravel()
     seen = world.observe(hours, tripped=~np.isin(hours, starts) & trip)
     times_ns = seen.frames.times_ns
     snapshots = seen.snapshots[np.isin(hours_of(times_ns).round(6), starts.round(6))]
@@ -37,9 +42,9 @@ def _add_world(results: Results, model: Estimator, world: World, starts: Array, 
     ages = np.round((times_ns - snapshots.times_ns[latest]) / 60e9)
 
     alone = model.run(seen.frames.polar)
-    anchored = KnownSnapshots(snapshots, SnapshotSettings()).apply(times_ns, alone, model.error_modes)
-    held = _turned_to_pmus(snapshots.states[latest], seen.frames.polar, model)
-    for age in _AGES_MINUTES[1:]:
+    anchored = KnownSnapshots(snapshots, SnapshotSettings()).apply(seen.frames, alone, Served.by(model, BASE))
+    held = turned_to_pmus(snapshots.states[latest], seen.frames.polar, model)
+    for age in AGES_MINUTES[1:]:
         rows, true = ages == age, seen.states[ages == age]
         columns = {"held snapshot": held, "PMU-only": alone.states, "anchored": anchored.states}
         results.add_errors(age, {name: Errors.of(states[rows], true) for name, states in columns.items()})
@@ -47,7 +52,7 @@ def _add_world(results: Results, model: Estimator, world: World, starts: Array, 
             results.add(age, column, "Anchored, in their 95 % bands (%)", 100 * share)
 
 
-def _turned_to_pmus(states: Array, polar: Array, model: Estimator) -> Array:
+def turned_to_pmus(states: Array, polar: Array, model: Estimator) -> Array:
     """A held snapshot is given each frame's reference, as every other estimator is."""
     buses, pmus = model.placement.buses, model.placement.pmus
     differences = polar[:, 1 : 2 * len(pmus) : 2] - states[:, [len(buses) + buses.index(bus) for bus in pmus]]

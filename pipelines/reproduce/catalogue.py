@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from pipelines.reproduce import accuracy, anchoring, field, operated, robustness, three_bus
+from pipelines.reproduce import accuracy, anchoring, field, operated, robustness, snapshot_age, three_bus
 from pipelines.reproduce.lab import Lab
 from pipelines.reproduce.results import Results
 
@@ -49,6 +49,16 @@ EXPERIMENTS = {
         "measurement. Each seed has four [modelled worlds](uncertainty.md#the-modelled-world) that differ from the "
         "case, and ± is the standard deviation over those, on every 53rd held-out hour. The second row is a model in "
         "which every unit always runs, used in every topology, so its frames are `stale`.",
+        parts=("operated-age",),
+    ),
+    "operated-age": Experiment(
+        "The same grid, from its last snapshot",
+        snapshot_age.snapshot_age,
+        "A snapshot is taken at every 107th held-out hour, and the log's switching goes on after it. It is held, "
+        "turned to each frame's angles at the PMUs; or it is [followed](anchoring.md); or it gives power-grid-model's "
+        "weighted least squares each bus's voltage and injection, beside the PMUs' phasors. That peer is run with six "
+        "weights for the snapshot, and each of its figures is the best of those. Loads and plants glide from one "
+        "hour's to the next, so over a few minutes they move less than real ones, which flatters all three.",
     ),
     "field": Experiment(
         "A grid that differs from its case",
@@ -66,14 +76,14 @@ EXPERIMENTS = {
         partial(anchoring.by_age, trip=False),
         "The same worlds and the uncalibrated model, [anchored](anchoring.md) on a snapshot at every eleventh held-out "
         "hour. The held snapshot is turned to each frame's angles at the PMUs. Loads glide from one hour's to the "
-        "next, so over a few minutes they move less than real ones, which flatters the held snapshot and the anchor. "
-        "Set-points here wander over six hours, so beyond half an hour the anchor fades sooner than it need.",
+        "next, so over a few minutes they move less than real ones, which flatters the held snapshot and the anchor.",
     ),
     "field-trip": Experiment(
         "Anchored on a snapshot, through a trip",
         partial(anchoring.by_age, trip=True),
         "As above, but half of the largest plant is lost just after each snapshot, and the others take up its output. "
-        "That plant is far from the PMUs, which see only part of the change, so the bands are then too narrow.",
+        "That plant is far from the PMUs, which see only part of the change. Frames are minutes apart, so it is "
+        "not named.",
     ),
     "noise-models": Experiment(
         "Noise models (Table IV)",

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from dense_ml import Estimator, InputError
 from dense_ml.anchoring.known_snapshots import KnownSnapshots
-from dense_ml.anchoring.stage import NO_FRAME, OUTDATED, PAST_S, USED, WAITING, Anchoring
+from dense_ml.anchoring.outcomes import NO_FRAME, OUTDATED, USED, WAITING
+from dense_ml.anchoring.stage import PAST_S, Anchoring
 from dense_ml.arrays import wrap
 from dense_ml.bad_data.injection import inject_gross_errors
 from dense_ml.dataset.generation import generate_dataset
@@ -16,12 +17,14 @@ from dense_ml.dataset.world import World
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.estimation.evaluation import coverage
 from dense_ml.estimation.fitting import assemble_estimator
-from dense_ml.grid.topology import Topology
+from dense_ml.estimation.serving import Served
+from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.metrics import Errors
 from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
 from dense_ml.records.snapshots import misses
 from dense_ml.settings import BadDataSettings, ModelSettings, SnapshotSettings, TrainingSettings
+from pipelines.generate import ensemble_of
 from pipelines.plumbing.project import Project
 from tests.support import ROOT
 
@@ -46,9 +49,10 @@ def models(spec):
     }
 
 
-@pytest.fixture(scope="module")
-def model(models):
-    return models["residual"]
+@pytest.fixture(scope="module", params=["followed", "corrected"])
+def model(models, rough_template, request):
+    """With its case, as models are stored now; and without, as they were."""
+    return replace(models["residual"], ensemble=ensemble_of(rough_template) if request.param == "followed" else None)
 
 
 @pytest.fixture(scope="module")
@@ -61,9 +65,9 @@ def seen(world):
     return world.observe(HOURS)
 
 
-def anchored(model, frames, snapshots):
-    known = KnownSnapshots(snapshots, SnapshotSettings())
-    return known.apply(frames.times_ns, model.run(frames.polar), model.error_modes), known.report()
+def anchored(model, frames, snapshots, **settings):
+    known = KnownSnapshots(snapshots, SnapshotSettings(**settings))
+    return known.apply(frames, model.run(frames.polar), Served.by(model, BASE)), known.report()
 
 
 def errors(estimates, seen):
@@ -99,8 +103,11 @@ def test_it_follows_a_trip_and_carries_an_outage_that_the_pmus_cannot_see(model,
 
 def test_estimates_and_bands_fade_back_to_the_pmu_only_ones(model, world):
     seen = world.observe(np.arange(0, 140, 10) / 60)
-    estimates, alone = anchored(model, seen.frames, seen.snapshots[:1])[0], model.run(seen.frames.polar)
-    assert (np.diff(np.abs(estimates.states - alone.states).mean(axis=1)[:13]) < 0).all()
+    estimates, alone = (
+        anchored(model, seen.frames, seen.snapshots[:1], fade_minutes=120)[0],
+        model.run(seen.frames.polar),
+    )
+    assert (np.diff(np.abs(estimates.states - alone.states)[:13, :118].mean(axis=1)) < 0).all()
     assert (np.diff(estimates.std[:13, :118].mean(axis=1)) > 0).all()
     np.testing.assert_array_equal(estimates.states[12:], alone.states[12:])
     np.testing.assert_array_equal(estimates.std[12:], alone.std[12:])
@@ -119,7 +126,7 @@ def test_no_estimate_depends_on_a_later_snapshot_or_on_how_frames_are_chunked(mo
 
     known, alone = KnownSnapshots(snapshots, SnapshotSettings()), model.run(seen.frames.polar)
     parts = np.array_split(np.arange(len(HOURS)), chunk)
-    joined = Estimates.joined([known.apply(seen.frames.times_ns[p], alone[p], model.error_modes) for p in parts])
+    joined = Estimates.joined([known.apply(seen.frames[p], alone[p], Served.by(model, BASE)) for p in parts])
     np.testing.assert_array_equal(joined.states, whole.states)
 
 
@@ -168,22 +175,22 @@ def test_a_late_snapshot_gives_the_same_anchor_within_the_bounded_past(model, se
 
     def fed(snapshot_row, after_frames):
         anchoring = Anchoring(SnapshotSettings())
-        anchoring.apply(frames.times_ns[:after_frames], alone[np.arange(after_frames)], model.error_modes)
+        anchoring.apply(frames[:after_frames], alone[np.arange(after_frames)], model, BASE)
         outcome = anchoring.offer(seen.snapshots[[snapshot_row]])
         rest = np.arange(after_frames, 30)
-        return outcome, anchoring.apply(frames.times_ns[rest], alone[rest], model.error_modes).states[-1]
+        return outcome, anchoring.apply(frames[rest], alone[rest], model, BASE).states[-1]
 
     (early, expected), (late, got) = fed(3, 1), fed(3, 3 + PAST_S // 60)
     assert (early, late, fed(3, 29)[0]) == (WAITING, USED, NO_FRAME)
     np.testing.assert_array_equal(got, expected)
 
 
-def test_the_anchor_is_dropped_with_its_topology(model, seen):
-    anchoring, alone, times_ns = Anchoring(SnapshotSettings()), model.run(seen.frames.polar), seen.frames.times_ns
+def test_an_older_models_correction_is_dropped_with_its_topology(models, seen):
+    model = models["residual"]
+    anchoring, alone, frames = Anchoring(SnapshotSettings()), model.run(seen.frames.polar), seen.frames
 
     def ages(rows, topology):
-        estimates = replace(alone[np.array(rows)], topology=topology)
-        return anchoring.apply(times_ns[rows], estimates, model.error_modes).anchor_age_s
+        return anchoring.apply(frames[rows], alone[np.array(rows)], model, Topology.named(topology)).anchor_age_s
 
     anchoring.offer(seen.snapshots[[0]])
     assert ages([0, 1], "base").tolist() == [0, 60]

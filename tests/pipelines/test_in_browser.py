@@ -16,8 +16,8 @@ from pipelines.live.server import serving
 from pipelines.plumbing.project import Project
 from pipelines.replay import on_the_clock
 from tests.pipelines.test_deciding import with_tight_limits
-from tests.pipelines.test_live import command
-from tests.support import ROOT, background, dense, free_port, wait_for
+from tests.pipelines.test_live import FILE, command, replaying
+from tests.support import ROOT, background, dense, free_port, tripping, wait_for
 
 pytestmark = pytest.mark.chromium
 expect.set_options(timeout=60_000)
@@ -142,4 +142,22 @@ def test_a_bus_is_picked_on_the_diagram_and_a_violation_appears(tiny):
         page.locator("#search").fill("town 7")
         page.locator("#search").press("Enter")
         expect(page.locator("#chosen")).to_contain_text("Bus 7 Town 7")
+        assert (refused, errors) == ([], [])
+
+
+def test_a_trip_is_listed_with_its_flows_and_marked_on_the_diagram(quick):
+    frames, snapshot = tripping(quick, "23-25")
+    frames.table().to_csv(FILE, index=False)
+    source = replaying(quick)
+    with serving(quick, [source.url]) as running, browser_page() as (page, refused):
+        errors = []
+        page.on("pageerror", lambda error: errors.append(error))
+        running.engine.anchor.offer(snapshot)
+        with source:
+            page.goto(running.url)
+            expect(page.locator("#events button")).to_have_text(re.compile(r"Branch 23-25.* tripped. Chance over 99 %"))
+        expect(page.locator("#events p")).to_have_text(re.compile(r"^23-25: -\d+ → 0 MW; \d+-\d+: "))
+        wait_for(lambda: painted(page, "diagram", [0x8A, 0x2B, 0xE2]) > 20)
+        page.locator("#events button").click()
+        expect(page.locator("#chosen")).to_contain_text("Branch 23-25")
         assert (refused, errors) == ([], [])

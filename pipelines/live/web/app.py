@@ -14,7 +14,7 @@ from fastapi.security import HTTPBearer
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from dense_ml.anchoring.stage import USED, WAITING
+from dense_ml.anchoring.outcomes import USED, WAITING
 from dense_ml.errors import InputError, listing
 from dense_ml.pmu.frames import Frames, in_radians
 from pipelines.live.anchor import REPEATED
@@ -22,7 +22,7 @@ from pipelines.live.engine import Engine
 from pipelines.live.flows import LiveFlows
 from pipelines.live.monitor import Monitor
 from pipelines.live.recording import Recorder
-from pipelines.live.state import BreakerChange, PostedFrames, PostedSnapshot, State, as_states
+from pipelines.live.state import BreakerChange, PostedFrames, PostedSnapshot, State, Trip, as_states
 from pipelines.live.web.grid_routes import grid_routes
 from pipelines.live.web.guard import Guard
 from pipelines.live.web.health import health, is_ready
@@ -100,8 +100,14 @@ def build_app(
         outcome = engine.anchor.offer(posted.as_snapshot(engine.placement.every_bus, zone))
         if outcome not in (USED, WAITING, REPEATED):
             raise InputError(f"The snapshot is not used: it is {outcome}.")
+        engine.anchor.settle()
         response.status_code = 202 if outcome == WAITING else 200
         return {"outcome": outcome, "anchor": engine.anchor.figures()}
+
+    @app.get("/events")
+    def get_events() -> list[Trip]:
+        """The latest trips that the PMUs showed, the newest first. They are named only while there is an anchor."""
+        return [Trip(**event) for event in engine.anchor.events()]
 
     @app.post("/breakers")
     def change_breaker(change: BreakerChange) -> dict[str, Any]:

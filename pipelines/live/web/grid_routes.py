@@ -148,7 +148,7 @@ def _json(text: str) -> Response:
 
 def _about(answer: Answer) -> dict[str, object]:
     timestamp = str(format_times(answer.frames.times_ns)[0])
-    return {"timestamp": timestamp, "topology": answer.estimates.topology, "status": answer.estimates.status[0]}
+    return {"timestamp": timestamp, "topology": answer.estimates.topologies()[0], "status": answer.estimates.status[0]}
 
 
 def _overloads(figures: dict[str, Array], least: float, flows: LiveFlows) -> list[dict[str, object]]:

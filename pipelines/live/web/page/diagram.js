@@ -4,12 +4,12 @@ import { PLAIN, colouring } from "./colours.js";
 import { byId, cleared, element } from "./common.js";
 import { Viewport } from "./viewport.js";
 
-const INK = "#1c2430", ALARM = "#c4121a", CHOSEN = "#0a7d5c";
+const INK = "#1c2430", ALARM = "#c4121a", CHOSEN = "#0a7d5c", TRIP = "#8a2be2";
 const REACH_PIXELS = 9, MOST_LABELS = 70, BUSES_IN_A_CLOSE_VIEW = 60;
 
 export class Diagram {
   constructor(grid, onPick) {
-    Object.assign(this, { grid, canvas: byId("diagram"), chosen: null, pointedAt: null, alarms: [], waiting: false });
+    Object.assign(this, { grid, canvas: byId("diagram"), chosen: null, pointedAt: null, alarms: [], trips: [], waiting: false });
     this.viewport = new Viewport(this.canvas, grid.points, {
       moved: () => this.redraw(),
       clicked: (x, y) => onPick(this.itemAt(x, y)),
@@ -30,7 +30,7 @@ export class Diagram {
   update() {
     this.colours = colouring(byId("colouring").value, this.grid);
     const scales = Object.values(this.colours).flatMap(({ scale }) => scale?.legend() ?? []);
-    const marks = ["▢ PMU", "╌ open", "✕ dead", "red halo: likely violation", this.grid.own_coordinates ? "the case's coordinates" : "computed layout"];
+    const marks = ["▢ PMU", "╌ open", "✕ dead", "red halo: likely violation", "violet: tripped", this.grid.own_coordinates ? "the case's coordinates" : "computed layout"];
     byId("legend").replaceChildren(...scales, ...marks.map(mark => element("span", mark)));
     this.tell();
     this.redraw();
@@ -86,6 +86,7 @@ export class Diagram {
     const isSeen = (x, y, u = x, v = y) => Math.max(x, u) > -9 && Math.min(x, u) < view.width + 9 && Math.max(y, v) > -9 && Math.min(y, v) < view.height + 9;
     pen.lineCap = "round";
     for (const item of this.alarms) this.halo(pen, item, `${ALARM}55`);
+    for (const item of this.trips) this.halo(pen, item, TRIP);
     if (this.chosen) this.halo(pen, this.chosen, `${CHOSEN}88`);
     pen.lineCap = "butt";
     this.drawBranches(pen, isSeen);
@@ -143,7 +144,7 @@ export class Diagram {
 
   /** As many as have room, the most important first. A crowded view gets fewer. */
   drawLabels({ pen, width }, seen) {
-    const first = [this.chosen, ...this.alarms].filter(item => item?.kind === "bus").map(item => item.index), taken = [];
+    const first = [this.chosen, ...this.trips, ...this.alarms].filter(item => item?.kind === "bus").map(item => item.index), taken = [];
     const gap = seen.length > 400 ? 45 : 5;
     Object.assign(pen, { font: "11px system-ui", textAlign: "left", fillStyle: INK, strokeStyle: "#ffffffdd", lineWidth: 3, lineJoin: "round" });
     for (const index of new Set([...first, ...seen.slice(0, 400)])) {

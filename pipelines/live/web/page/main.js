@@ -2,6 +2,7 @@
 
 import { byId, get } from "./common.js";
 import { Diagram } from "./diagram.js";
+import { showEvents } from "./events.js";
 import { Grid } from "./grid.js";
 import { showHealth } from "./health.js";
 import { showProfiles } from "./profiles.js";
@@ -35,10 +36,11 @@ async function loadGrid() {
 }
 
 async function showGrid(health, state) {
-  const [flows, violations] = await Promise.all([get("flows?wait_s=0"), get("violations")]);
+  const [flows, violations, events] = await Promise.all(["flows?wait_s=0", "violations", "events"].map(get));
   grid.update(health, state, flows.refusal ? null : flows);
   const notes = [...new Set([...violations.notes ?? [], flows.refusal ?? ""])];
   diagram.alarms = showViolations(grid, { ...violations, notes }, find);
+  diagram.trips = showEvents(grid, events, find);
   diagram.update();
   if (diagram.chosen) await showTrend(grid, diagram.chosen);
 }

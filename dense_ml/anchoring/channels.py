@@ -1,0 +1,101 @@
+"""PMU readings as they are followed: each voltage's magnitude and angle, and each current from its own bus's angle.
+
+Those stay nearly linear in the injections however far the angles swing, and only the voltages' angles depend on the
+frame's reference.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dense_ml.arrays import Array, from_polar, rectangular
+from dense_ml.dataset.spec import Simulation
+from dense_ml.estimation.estimates import Estimates
+from dense_ml.estimation.estimator import Estimator
+from dense_ml.grid.network import Grid
+from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.placement import bus_of, currents_at
+
+_LARGEST_PU = 9e3
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """Every phasor that the PMUs give in any topology, voltages first. A row of readings has two parts for each."""
+
+    names: tuple[str, ...]
+    positions: Array  # in `Equipment.phasors`
+    own: Array  # each one's voltage, among these
+    branches: Array  # -1 for a voltage
+
+    @classmethod
+    def of(cls, simulation: Simulation) -> "Channels":
+        grid, pmus, count = simulation.grid, simulation.pmus, len(simulation.grid.branches.ratio)
+        currents, unmetered = currents_at(grid, pmus), grid.branches.is_unmetered
+        currents = {name: end for name, end in currents.items() if unmetered is None or not unmetered[end]}
+        branches, sides = np.array(list(currents.values()), dtype=int).reshape(-1, 2).T
+        names = (*(f"V_{bus}" for bus in pmus), *currents)
+        positions = np.r_[[grid.node_of[bus] for bus in pmus], grid.node_count + sides * count + branches]
+        own = np.array([pmus.index(bus_of(name)) for name in names])
+        return cls(names, positions, own, np.r_[np.full(len(pmus), -1), branches])
+
+    @cached_property
+    def voltages(self) -> int:
+        return int(np.sum(self.branches < 0))
+
+    @cached_property
+    def angles(self) -> slice:
+        """The parts that hold the voltages' angles."""
+        return slice(1, 2 * self.voltages, 2)
+
+    def among(self, model: Estimator) -> Array:
+        """Where the model's phasors are among these."""
+        position = {name: index for index, name in enumerate(self.names)}
+        return np.array([position[name] for name in model.placement.phasors])
+
+    def read(self, frames: Frames, estimates: Estimates, model: Estimator, among: Array) -> tuple[Array, Array]:
+        """Every reading, with NaN for none; and those alone that the model believed. A current of zero is a reading."""
+        polar = frames.select(model.placement.channels)
+        polar = np.where(np.abs(polar) < _LARGEST_PU, polar, np.nan)
+        phasors = np.full((len(polar), len(self.names)), complex(np.nan, np.nan))
+        phasors[:, among] = from_polar(np.where(polar[:, 0::2].repeat(2, axis=1) == 0, 0, polar)) * model.gains
+        voltages = phasors[:, : self.voltages]
+        voltages[np.abs(voltages) < 0.05] = np.nan
+        readings, doubted = self.local(phasors), np.zeros(phasors.shape, dtype=bool)
+        doubted[:, among] = estimates.flagged[:, 0::2] | estimates.flagged[:, 1::2]
+        # A current's angle means nothing without its bus's.
+        return readings, np.where((doubted | doubted[:, self.own]).repeat(2, axis=1), np.nan, readings)
+
+    def local(self, phasors: Array) -> Array:
+        angles = np.angle(phasors[..., : self.voltages])
+        parts = rectangular(phasors * np.exp(-1j * angles[..., self.own]))
+        parts[..., self.angles] = angles
+        return parts
+
+    def matrix(self, grid: Grid) -> sparse.csr_array:
+        """(phasors, nodes): what the case has them read."""
+        return sparse.vstack([sparse.eye_array(grid.node_count), *grid.branch_admittances], format="csr")[
+            self.positions
+        ]
+
+    def is_live(self, grid: Grid) -> Array:
+        """By phasor, in this topology."""
+        return ~grid.is_dead[self.positions[self.own]] & np.r_[grid.branches.in_service, True][self.branches]
+
+    def slopes(self, grid: Grid, voltages: Array) -> sparse.csr_array:
+        """(parts, 2 * nodes): how the readings follow every node's magnitude, and then its angle."""
+        matrix, own_nodes, count = self.matrix(grid), self.positions[self.own], len(self.names)
+        turned = sparse.diags_array(np.exp(-1j * np.angle(voltages[own_nodes]))) @ matrix
+        is_current = self.branches >= 0
+        own = sparse.csr_array((-1j * (turned @ voltages) * is_current, (np.arange(count), own_nodes)), matrix.shape)
+        by_angle = turned @ sparse.diags_array(1j * voltages) + own
+        by_angle = sparse.diags_array(np.where(is_current, 1, 1 / np.abs(voltages[own_nodes]).clip(0.05))) @ by_angle
+        return in_parts(sparse.hstack([turned @ sparse.diags_array(np.exp(1j * np.angle(voltages))), by_angle]))
+
+
+def in_parts(by_phasor: sparse.csr_array) -> sparse.csr_array:
+    """Complex rows, each as its real part and then its imaginary one."""
+    both = sparse.vstack([by_phasor.real, by_phasor.imag], format="csr")
+    return both[np.arange(both.shape[0]).reshape(2, -1).T.ravel()]

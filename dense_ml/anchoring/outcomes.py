@@ -1,0 +1,45 @@
+"""What becomes of snapshots."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from dense_ml.errors import listing
+from dense_ml.records.snapshots import Snapshots
+
+# A snapshot is compared with a frame that is no further from it than this.
+REACH_S = 120
+
+USED, WAITING = "used", "waiting"
+# These are no fault of the snapshot's.
+NO_FRAME, OUTDATED = f"over {REACH_S} s from any frame", "older than the anchor or the model in force"
+WRONG_UNIT = "not in per unit"
+
+_NAMED = 4
+
+
+@dataclass
+class Outcomes:
+    """What became of the snapshots."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    first_stamps: dict[str, list[str]] = field(default_factory=dict)
+    last: tuple[str, str] | None = None  # the outcome, and the snapshot's time
+
+    def add(self, outcome: str, snapshot: Snapshots) -> None:
+        self.counts[outcome] += 1
+        self.last = outcome, snapshot.stamps()[0]
+        self.first_stamps[outcome] = [*self.first_stamps.get(outcome, []), self.last[1]][:_NAMED]
+
+    @property
+    def refused(self) -> dict[str, int]:
+        return {outcome: count for outcome, count in self.counts.items() if outcome not in (USED, NO_FRAME, OUTDATED)}
+
+    def refusals(self) -> list[str]:
+        return [
+            f"refused {count:,} as {outcome}: {listing(self.first_stamps[outcome])}{' and more' * (count > _NAMED)}"
+            for outcome, count in self.refused.items()
+        ]
+
+    def __str__(self) -> str:
+        others = [f"{self.counts[outcome]:,} {outcome}" for outcome in (NO_FRAME, OUTDATED) if self.counts[outcome]]
+        return ", ".join([f"{self.counts[USED]:,} used", f"{sum(self.refused.values()):,} refused", *others])

@@ -1,0 +1,112 @@
+"""Between one model's frames and states, and the follower's, which are the same in every topology."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dense_ml.anchoring.anchor import Setting
+from dense_ml.anchoring.tracker import Tracker
+from dense_ml.anchoring.weighing import weigh_in
+from dense_ml.arrays import Array, wrap
+from dense_ml.estimation.estimates import Estimates
+from dense_ml.estimation.estimator import Estimator
+from dense_ml.grid.topology import Topology
+from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.noise import noise_moments
+
+
+@dataclass(frozen=True, eq=False)
+class Followed:
+    """One frame's state, as it was followed from an anchor."""
+
+    tracker: Tracker
+    states: Array  # by node
+    level: int
+    share: float
+
+    @property
+    def topology(self) -> Topology:
+        """With the trips that were named."""
+        return self.tracker.anchor.topology
+
+    def weigh_in_flows(self, flows: Array, std: Array) -> None:
+        """Into the PMU-only flows (3, branches) and their `std`, in place."""
+        tracker, anchor = self.tracker, self.tracker.anchor
+        unseen, apart = tracker.flow_variance[self.level].ravel(), (tracker.flows(self.states[None])[0] - flows).ravel()
+        weigh_in(
+            flows.ravel(),
+            std.ravel(),
+            apart,
+            anchor.flow_variance.ravel() + unseen,
+            unseen / 2,
+            anchor.distrust,
+            self.share,
+        )
+        if anchor.topology != anchor.logged:
+            is_open = ~anchor.grid.branches.in_service
+            flows[:, is_open], std[:, is_open] = 0, np.nan_to_num(np.sqrt(anchor.flow_variance[:, is_open]), posinf=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    model: Estimator
+    setting: Setting
+
+    @classmethod
+    def of(cls, model: Estimator, before: "Reader | None") -> "Reader | None":
+        """It keeps the setting of the one `before`, if that read the same grid with the same instruments."""
+        if model.ensemble is None:
+            return None
+        if before and before._reads_as(model):
+            return cls(model, before.setting)
+        return cls(model, Setting(model.ensemble))
+
+    @cached_property
+    def noise(self) -> Array:
+        """As shares, by part of the readings: what the model takes the random noise to be."""
+        simulation, calibration = self.setting.ensemble.simulation, self.model.calibration
+        noise = np.tile(np.sqrt(noise_moments(simulation.noise)[1]), (len(self.setting.channels.names), 1))
+        if calibration:
+            noise[self._among] = calibration.noise
+        return np.maximum(noise.ravel(), 1e-4)
+
+    def read(self, frames: Frames, estimates: Estimates) -> tuple[Array, Array]:
+        return self.setting.channels.read(frames, estimates, self.model, self._among)
+
+    def follow(
+        self, tracker: Tracker, time_ns: int, believed: Array, states: Array, std: Array, share: float
+    ) -> Followed | None:
+        """Weigh the followed state into one frame's `states` and `std`, in place. None if it has no voltage."""
+        anchor, (change, level), at = tracker.anchor, tracker.follow(time_ns, believed), self._states
+        if np.isnan(change[-1]):
+            return None
+        followed, unseen = anchor.states + change, tracker.variance[level, at]
+        apart = wrap((followed + anchor.offset)[at] - states)
+        weigh_in(
+            states, std, apart, anchor.variance[at] + unseen, anchor.shared[at] + unseen / 2, anchor.distrust, share
+        )
+        return Followed(tracker, followed, level, share)
+
+    @cached_property
+    def _among(self) -> Array:
+        return self.setting.channels.among(self.model)
+
+    @cached_property
+    def _states(self) -> Array:
+        """Where the model's are among the nodes'."""
+        grid = self.setting.ensemble.grid
+        nodes = np.array([grid.node_of[bus] for bus in self.model.placement.buses])
+        return np.r_[nodes, nodes + grid.node_count]
+
+    def _reads_as(self, model: Estimator) -> bool:
+        assert model.ensemble
+        own, other = self.setting.ensemble, model.ensemble
+        gains = dict(zip(self.model.placement.phasors, self.model.gains, strict=True))
+        return (
+            (own is other or (own.grid.digest, own.simulation.pmus) == (other.grid.digest, other.simulation.pmus))
+            and set(model.placement.phasors) <= set(self.setting.channels.names)
+            and all(
+                gains.get(name, gain) == gain for name, gain in zip(model.placement.phasors, model.gains, strict=True)
+            )
+        )

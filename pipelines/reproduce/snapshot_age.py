@@ -1,0 +1,122 @@
+"""On a grid as it is operated: following the last snapshot, beside holding it and beside weighted least squares."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from power_grid_model.errors import PowerGridError
+
+from dense_ml.anchoring.anchor import as_voltages
+from dense_ml.anchoring.known_snapshots import KnownSnapshots
+from dense_ml.arrays import Array, from_polar, wrap
+from dense_ml.baselines.least_squares import LeastSquares
+from dense_ml.dataset.world import Observed, World
+from dense_ml.estimation.serving import Derivations, Served
+from dense_ml.executor import ThreadExecutor, usable_cores
+from dense_ml.flows.estimator import FlowEstimator
+from dense_ml.flows.measuring import measure_flow_errors
+from dense_ml.grid.flows import MVAR, MW, flows_at, from_buses_to_nodes
+from dense_ml.grid.topology import apply_topology
+from dense_ml.models.metrics import Errors
+from dense_ml.pmu.placement import phasor_positions
+from dense_ml.progress import progress
+from dense_ml.settings import SnapshotSettings
+from pipelines.generate import ensemble_of
+from pipelines.reproduce.anchoring import AGES_MINUTES, turned_to_pmus
+from pipelines.reproduce.field import worlds
+from pipelines.reproduce.lab import DEFAULT, Lab
+from pipelines.reproduce.results import ANGLE, MAGNITUDE, Results
+
+_EVERY_HOURS, _QUICKLY_EVERY_HOURS = 107, 1401
+# Of the snapshot, in least squares. Each figure is the best that any of these gives, which favours it.
+_DOUBTS = (0.1, 0.3, 1, 3, 10, 30)
+_LEAST_SQUARES, _COVERED = "least squares", "Anchored, in their 95 % bands (%)"
+_METRICS = MAGNITUDE, ANGLE, "Mean error of a branch's MW", "Mean error of a branch's Mvar"
+# Two frames, so that their noise shows.
+_FRAMES_APART_HOURS = np.array([0, 0.1]) / 3600
+
+
+def snapshot_age(lab: Lab) -> Results:
+    results, executor = Results("Snapshot's age (minutes)", in_paper=False), ThreadExecutor(usable_cores())
+    for data in lab.datasets("ieee118-operated"):
+        history, switching, ensemble = data.project.history, data.project.switching(), ensemble_of(data.project)
+        model, derivations = replace(lab.subjects(data)[DEFAULT].estimator(), ensemble=ensemble), Derivations()
+        rows = history.rows_of("test")[:: _QUICKLY_EVERY_HOURS if lab.quick else _EVERY_HOURS]
+        assert history.times_ns is not None
+        found, every_world = defaultdict[tuple[Any, ...], list[float]](list), worlds(lab, data)
+        with progress("Estimating", len(rows)) as report:
+            for done, row in enumerate(rows, 1):
+                topologies = [switching.at(history.times_ns[row] + age * 60 * 10**9) for age in AGES_MINUTES]
+                served = {each: derivations.serve(model, each, executor) for each in topologies}
+                flows = {
+                    each: FlowEstimator(
+                        at.estimator, ensemble.grid, measure_flow_errors(at.estimator, ensemble, executor)
+                    )
+                    for each, at in served.items()
+                }
+                for number, world in enumerate(every_world):
+                    for *cell, value in _since(world, history.hours[row], [(served[t], flows[t]) for t in topologies]):
+                        found[number, *cell].append(value)
+                report(done)
+        best: dict[tuple[int, int, str, str], float] = {}
+        for (number, age, column, metric, _), values in found.items():
+            best[number, age, column, metric] = min(
+                best.get((number, age, column, metric), np.inf), float(np.mean(values))
+            )
+        for (_, age, column, metric), value in best.items():
+            results.add(age, column, metric, value)
+    return results
+
+
+def _since(
+    world: World, hour: float, models: list[tuple[Served, FlowEstimator]]
+) -> Iterator[tuple[int, str, str, float, float]]:
+    """Each figure by age, column, metric and the peer's doubt. The log's switching goes on, and all are told of it."""
+    seen = [
+        world.observe(hour + age / 60 + _FRAMES_APART_HOURS, each.topology)
+        for age, (each, _) in zip(AGES_MINUTES, models, strict=True)
+    ]
+    if any(
+        len(each.frames) < 2 or each.states.min() == 0 or not np.isfinite(each.snapshots.states).all() for each in seen
+    ):
+        return
+    snapshot, known = seen[0].snapshots.states[0], KnownSnapshots(seen[0].snapshots[:1], SnapshotSettings())
+    grid = apply_topology(world.grid, models[0][0].topology)
+    voltages = from_buses_to_nodes(grid) @ as_voltages(snapshot)
+    held_flows = flows_at(grid, voltages[None])[0]
+    for age, now, (served, flow_estimator) in zip(AGES_MINUTES, seen, models, strict=True):
+        model, alone = served.estimator, served.run(now.frames)
+        anchored, grid = known.apply(now.frames, alone, served), apply_topology(world.grid, served.topology)
+        if not age:
+            continue
+        polar, flows = now.frames.select(model.placement.channels), flow_estimator.run(anchored, served.topology)
+        rivals = {
+            ("held snapshot", 0.0): (
+                turned_to_pmus(snapshot[None], polar, model)[-1],
+                held_flows * grid.branches.in_service,
+            ),
+            ("PMU-only", 0.0): (alone.states[-1], flow_estimator.run(alone, served.topology).flows[-1]),
+            ("anchored", 0.0): (anchored.states[-1], flows.flows[-1]),
+        }
+        positions = np.array(phasor_positions(world.grid, world.pmus, served.topology)[2])
+        for doubt in _DOUBTS:
+            try:
+                rivals[_LEAST_SQUARES, doubt] = LeastSquares(grid, positions, voltages, doubt).estimate(
+                    from_polar(polar)[-1]
+                )
+            except PowerGridError:  # it did not converge, and is judged by the others
+                continue
+        for (column, doubt), estimate in rivals.items():
+            for metric, value in zip(_METRICS, _errors(*estimate, now), strict=True):
+                yield age, column, metric, doubt, value
+        within = np.split(np.abs(wrap(anchored.states - now.states)[-1]) <= 1.96 * anchored.std[-1], 2)
+        within.append((np.abs(flows.flows - now.flows) <= 1.96 * flows.std)[-1, MW, grid.branches.in_service])
+        for column, part in zip(("magnitudes", "angles", "MW"), within, strict=True):
+            yield age, column, _COVERED, 0.0, 100 * part.mean()
+
+
+def _errors(states: Array, flows: Array, seen: Observed) -> list[float]:
+    errors = Errors.of(states[None], seen.states[-1:])
+    return [errors.vm_mape_pct, errors.va_mae_rad, *(np.abs(flows[k] - seen.flows[-1, k]).mean() for k in (MW, MVAR))]
