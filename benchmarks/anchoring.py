@@ -29,6 +29,8 @@ from pipelines.live.engine import QUEUED_FRAMES
 from pipelines.reproduce.lab import DEFAULT, Data, Subject
 
 RATE, SECONDS, TARGET, MOST_S = 30, 10, 3, 2.0
+# A model's speed does not depend on how well it is trained.
+_SIZES = "{train: 2000, validation: 300, test: 100, events: 400}"
 
 
 class _TimedAnchor(LiveAnchor):
@@ -42,8 +44,8 @@ class _TimedAnchor(LiveAnchor):
 
 def compare(preset: str) -> bool:
     """A stream at its own pace: a snapshot after two seconds, and halfway a well-loaded branch trips."""
-    data = Data(preset)
-    model = replace(Subject(data, DEFAULT).estimator(), ensemble=ensemble_of(data.project))
+    data = Data(preset, (f"scenarios={_SIZES}", f"finetune={_SIZES}"))
+    model = replace(Subject(data, DEFAULT, ("training.epochs=1",)).estimator(), ensemble=ensemble_of(data.project))
     world, served = replace(world_of(data.project), sizes=WorldSizes.exact()), Served.by(model, BASE)
     grid, channels = world.grid, model.placement.channels
     flows = FlowEstimator(model, grid, measure_flow_errors(model, model.ensemble, ALL_CORES))

@@ -17,6 +17,7 @@ from dense_ml.grid.topology import Topology, apply_topology
 
 # Of a change that the case computes, this share is taken to be wrong in ways that the PMUs will not show.
 _COMPUTED_SHARE = 0.02
+_READING_SHARE = 0.04  # and this share of its change in a reading
 _AFTER_A_TRIP = 9.0
 
 
@@ -62,10 +63,10 @@ class Anchor:
     voltages: Array  # a solution of the case, or nearly
     offset: Array  # what the states are known to be beyond that
     variance: Array
-    shared: Array  # the part of that which the PMU-only estimate has too
     flow_offset: Array
     flow_variance: Array  # infinite if the snapshot lacked too much
     readings: Array  # NaN where there is none
+    reading_variance: Array | float = 0.0  # of what the case has added to those
     has_tripped: bool = False  # whether anything has since the snapshot
 
     @property
@@ -118,6 +119,7 @@ class Anchor:
             variance=self.variance + doubt,
             flow_offset=flow_offset * grid.branches.in_service,
             flow_variance=self.flow_variance + flow_doubt,
+            reading_variance=self.reading_variance + (_READING_SHARE * channels.sizes_of(weights @ readings)) ** 2,
             readings=np.where(is_read, self.readings + weights @ readings, np.nan),
         )
 

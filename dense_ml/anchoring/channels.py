@@ -74,6 +74,11 @@ class Channels:
         parts[..., self.angles] = angles
         return parts
 
+    def sizes_of(self, change: Array) -> Array:
+        """By part. A current's two share one, since an error in it may lie either way."""
+        currents = np.hypot(change[0::2], change[1::2]).repeat(2)
+        return np.where(self.branches.repeat(2) < 0, np.abs(change), currents)
+
     def matrix(self, grid: Grid) -> sparse.csr_array:
         """(phasors, nodes): what the case has them read."""
         return sparse.vstack([sparse.eye_array(grid.node_count), *grid.branch_admittances], format="csr")[

@@ -155,9 +155,9 @@ def _advanced(tracker: Tracker, time_ns: int, believed: Array) -> Anchor:
     return replace(
         anchor,
         since_ns=time_ns,
+        reading_variance=0.0,
         voltages=as_voltages(anchor.states + change) * ~anchor.grid.is_dead,
         variance=anchor.variance + variance,
-        shared=anchor.shared + variance / 2,
         flow_variance=anchor.flow_variance + tracker.flow_variance[level],
         readings=np.where(anchor.setting.channels.is_live(anchor.grid).repeat(2), believed, np.nan),
     )

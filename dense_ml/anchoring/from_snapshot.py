@@ -46,7 +46,7 @@ def anchor_on(
     readings = np.where(setting.channels.is_live(grid).repeat(2), readings, np.nan)
     flow_variance = _flow_variance(setting, grid, voltages, readings) + (0 if is_whole else np.inf)
     times = correction.time_ns, correction.time_ns - apart_ns
-    doubts = variance, variance, np.zeros_like(flow_variance), flow_variance
+    doubts = variance, np.zeros_like(flow_variance), flow_variance
     return Anchor(setting, *times, logged, topology, grid, voltages, offset, *doubts, readings)
 
 

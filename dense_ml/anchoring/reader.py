@@ -35,13 +35,7 @@ class Followed:
         tracker, anchor = self.tracker, self.tracker.anchor
         unseen, apart = tracker.flow_variance[self.level].ravel(), (tracker.flows(self.states[None])[0] - flows).ravel()
         weigh_in(
-            flows.ravel(),
-            std.ravel(),
-            apart,
-            anchor.flow_variance.ravel() + unseen,
-            unseen / 2,
-            anchor.distrust,
-            self.share,
+            flows.ravel(), std.ravel(), apart, anchor.flow_variance.ravel(), unseen, False, anchor.distrust, self.share
         )
         if anchor.topology != anchor.logged:
             is_open = ~anchor.grid.branches.in_service
@@ -83,9 +77,7 @@ class Reader:
             return None
         followed, unseen = anchor.states + change, tracker.variance[level, at]
         apart = wrap((followed + anchor.offset)[at] - states)
-        weigh_in(
-            states, std, apart, anchor.variance[at] + unseen, anchor.shared[at] + unseen / 2, anchor.distrust, share
-        )
+        weigh_in(states, std, apart, anchor.variance[at], unseen, True, anchor.distrust, share)
         return Followed(tracker, followed, level, share)
 
     @cached_property

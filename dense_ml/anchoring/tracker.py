@@ -39,7 +39,7 @@ class Tracker:
     @classmethod
     def of(cls, anchor: Anchor, noise: Array) -> "Tracker":
         point, channels = anchor.point, anchor.setting.channels
-        weights = ~np.isnan(anchor.readings) / (np.sqrt(2) * noise)
+        weights = ~np.isnan(anchor.readings) / np.sqrt(2 * noise**2 + anchor.reading_variance)
         sensitivities = compact(point.sensitivities(channels.slopes(anchor.grid, anchor.voltages)) * weights[:, None])
         causes, misreading = hours_drift(anchor)
         turn = np.zeros(len(weights))

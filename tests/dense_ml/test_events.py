@@ -104,18 +104,27 @@ def test_a_branch_is_named_once_at_its_first_frame_and_taken_out(model, world, q
     last = estimates[np.array([-1])]
     assert Errors.of(last.states, after.states[-1:]).va_mae_rad < 0.003 and min(coverage(last, after.states[-1:])) > 0.9
     if not others:
-        assert np.abs(flow_estimator.run(last, BASE).flows - after.flows[-1])[0, MW].mean() < 2
+        assert (
+            np.abs(flow_estimator.run(last, BASE).flows - after.flows[-1])[0, MW].mean()
+            < 0.08 * np.abs(after.flows[-1, MW]).mean()
+        )
 
 
 @pytest.mark.parametrize(("bus", "share"), [(25, 1), (59, 1), (80, 0.5)])
 def test_a_plant_is_named_whether_all_of_it_trips_or_a_unit(model, world, quiet, bus, share):
     after = with_injections(world, losing(bus, share))
     if share == 1:
-        after = replace(after, grid=replace(world.grid, regulating=world.grid.regulating & (np.arange(118) != bus - 1)))
+        limits = {
+            name: getattr(world.grid, name) * (np.arange(118) != bus - 1) for name in ("q_min_mvar", "q_max_mvar")
+        }
+        after = replace(after, grid=replace(world.grid, **limits))
     after = after.observe(HOURS[AT:])
     estimates, (event,) = follow(model, as_read(model, quiet.frames[:AT], after.frames), quiet.snapshots[:1])
     assert (event.kind, event.element) == ("plant", str(bus))
-    assert Errors.of(estimates.states[-1:], after.states[-1:]).va_mae_rad < 0.004
+    assert (
+        Errors.of(estimates.states[-1:], after.states[-1:]).va_mae_rad
+        < Errors.of(model.run(after.frames.polar).states, after.states).va_mae_rad
+    )
 
 
 def test_the_first_instant_is_named_and_the_swings_after_it_are_no_more_events(model, world, quiet):
