@@ -82,7 +82,7 @@ def _against_rivals(evidence: Evidence, settings: GateSettings) -> Iterator[Limi
         if kind in _ON_FIELD and "alarms" in scores[rival]:
             theirs = scores[rival]["alarms"]
             most = theirs + settings.max_false_alarms + (kind == "recorded") * _chance(evidence)
-            yield Limit("alarms", most, f"against {theirs:.0%} for {rival}", _MORE_ARCHIVE)
+            yield Limit("alarms", min(most, 1), f"against {theirs:.0%} for {rival}", _MORE_ARCHIVE)
 
 
 def _on_bands(evidence: Evidence, settings: GateSettings) -> Iterator[Limit]:

@@ -21,6 +21,7 @@ from dense_ml.field.prior import Prior
 from dense_ml.field.snapshot_update import FEWEST_PAIRS, SnapshotUpdate
 from dense_ml.field.update import main_patterns
 from dense_ml.models.curves import Trained
+from dense_ml.models.metrics import Errors
 from dense_ml.models.network import Network
 from dense_ml.models.problem import Problem, with_instruments
 from dense_ml.models.transfer import transferred
@@ -28,6 +29,7 @@ from dense_ml.records.snapshots import snapshot_errors
 from dense_ml.settings import BadDataSettings, SnapshotSettings
 
 _FEWEST_UNCARRIED = 100
+_LEAST_GAIN = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +55,18 @@ class Learner:
 
     def learn(self, archive: Archive) -> Learned:
         instruments = learn_instruments(self.problem, archive, self.fixed, self.transformers, self.bad_data)
-        prior, pairs = self._prior(instruments, archive)
+        corrected = with_instruments(self.problem, instruments.calibration.spread)
+        start = transferred(self.network, self.kept.placement, corrected)
+        # A network that gains next to nothing on the scenarios has learned their chance, which no trend can take out.
+        is_idle = _ratio_to_linear(start, corrected) > 1 - _LEAST_GAIN
+        prior, pairs = self._prior(corrected, start.silenced() if is_idle else start, instruments, archive)
         splits: dict[str, Any] = {name: prior.moved(name, split) for name, split in self.problem.dataset.splits.items()}
         problem = with_instruments(Problem(replace(self.problem.dataset, **splits)), instruments.calibration.spread)
         kept = {name: prior.moved(name, split) for name, split in self.kept.splits.items()}
 
         trained = self.fine_tune(problem)
+        if is_idle and trained.network.settings.family == "residual":
+            trained = replace(trained, network=trained.network.silenced())
         if network := trained_on_pairs(problem, trained.network, prior, pairs, self.train_further):
             # What it gained goes into the scenarios too, and so to every other topology.
             follow = partial(_following, problem, trained.network, network)
@@ -71,11 +79,13 @@ class Learner:
         calibration = replace(instruments.calibration, moves=Moves.between(self.kept, kept), cautions=cautions)
         return Learned(calibration, instruments.checks, problem, trained, bool(network))
 
-    def _prior(self, instruments: Instruments, archive: Archive) -> tuple[Prior, list[Pairs]]:
+    def _prior(
+        self, problem: Problem, network: Network, instruments: Instruments, archive: Archive
+    ) -> tuple[Prior, list[Pairs]]:
         """With the pairs to train on and to choose by, as far as there are any."""
-        problem, placement = with_instruments(self.problem, instruments.calibration.spread), self.kept.placement
-        predict = partial(transferred(self.network, placement, problem).predict, linear=problem.linear)
-        foreseen = Prior(problem, predict, unsure=self._by_fixed_errors(problem, instruments))
+        placement, predict = self.kept.placement, partial(network.predict, linear=problem.linear)
+        lone = np.flatnonzero(instruments.checks.is_voltage & ~instruments.checks.vouched)
+        foreseen = Prior(problem, predict, self._by_fixed_errors(problem, instruments), tuple(lone.tolist()))
         doubted = np.diag(instruments.doubts * problem.linear.feature_mean.view(np.complex128))[instruments.doubts != 0]
         prior = foreseen.unsure_of(rectangular(doubted) @ problem.linear.gain)
         learning = archive.learning
@@ -96,8 +106,8 @@ class Learner:
         own_error = snapshot_errors(self.snapshots, problem.linear.state_mean)
         pairing = Pairing(placement, instruments, test, predict, prior.errors.std(axis=0), own_error)
         pairs = [pairing.of(part) for part in (learning, archive.choosing) if len(part.paired)]
-        update = SnapshotUpdate.fit(placement, test.ordinary, prior.errors, pairs[0], own_error)
-        update = update and update.doubting(placement, foreseen.errors, self.fixed[0, 0])
+        update = SnapshotUpdate.fit(placement, test.ordinary, pairs[0], own_error, prior.errors, foreseen.errors)
+        update = update and update.doubting_another_base(placement, self.fixed[0, 0])
         return replace(prior, snapshots=update), pairs
 
     def _by_fixed_errors(self, problem: Problem, instruments: Instruments) -> Array:
@@ -109,6 +119,13 @@ class Learner:
             states[:, states.shape[1] // 2 :] += common[:, None]
             estimates.append(states)
         return main_patterns(wrap(estimates[0] - estimates[1]))
+
+
+def _ratio_to_linear(network: Network, problem: Problem) -> float:
+    features, states = problem.validation
+    return Errors.of(network.predict(features, problem.linear), states).score(
+        Errors.of(problem.linear.predict(features), states)
+    )
 
 
 def _following(problem: Problem, before: Network, after: Network, split: Split) -> Split:

@@ -68,6 +68,6 @@ def _excess(model: LinearModel, centred: Array) -> Array:
     whitened = rectangular(centred) @ root
     by_chance = (1 + np.sqrt(whitened.shape[1] / len(whitened))) ** 2
     variances, axes = linalg.eigh(whitened.T @ whitened / len(whitened))
-    wide = np.flatnonzero(variances > by_chance)[-_MOST_DIRECTIONS:]
+    wide = np.flatnonzero(variances > max(by_chance / _ROOM, 1))[-_MOST_DIRECTIONS:]
     directions = linalg.solve_triangular(root.T, axes[:, wide] * np.sqrt(_ROOM * variances[wide] - 1))
     return directions.T[:, 0::2] + 1j * directions.T[:, 1::2]

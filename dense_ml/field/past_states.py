@@ -66,8 +66,9 @@ class PastStates:
         # The trend with load stops where the snapshots do.
         along = np.clip(scenarios.level(spec.grid), self._levels.min(), self._levels.max()) - self._levels.mean()
         trend, random = real.lasting + np.outer(along, self._slope), random_stream(spec.seed, f"{split} past states")
-        own_errors = np.sqrt(real.variance) * random.standard_normal(trend.shape)
-        moves = self._update.spread(trend) + self._update.rescattered(np.nan_to_num(assumed), own_errors, random)
+        wanted = trend + real.blends(len(trend), random) + np.sqrt(real.variance) * random.standard_normal(trend.shape)
+        assumed, growth = np.nan_to_num(assumed), self._update.growth
+        moves = self._update.spread(wanted - growth * real.observed(assumed)) + (growth - 1) * assumed
         return self._frame.flows(drawn + moves)
 
     def _describe(self, update: Update) -> str:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from dense_ml.arrays import Array, random_stream, rectangular, wrap
 from dense_ml.bad_data.conditional import ConditionalTest
@@ -19,6 +20,7 @@ from dense_ml.field.update import either_way, main_patterns
 from dense_ml.models.problem import Problem
 
 _FRAMES_TO_FIT = 6000
+_LEAST_SIGNAL = 0.1  # of the noise's variance; the trend is stretched no more where the phasors vary less
 _RARE = 0.1  # so many of an archive's frames may be peaks and events
 
 
@@ -27,6 +29,7 @@ class Prior:
     problem: Problem  # read by the calibrated instruments
     predict: Callable[[Array], Array]  # states from features, by a model of that problem
     unsure: Array  # (any, states): patterns of error that frames cannot settle
+    lone_voltages: tuple[int, ...] = ()  # among the PMUs
     shift: Array | float = 0.0  # complex: what every scenario's phasors gain
     directions: Array | None = None  # complex (any, phasors), in which they vary further
     snapshots: SnapshotUpdate | None = None
@@ -55,16 +58,46 @@ class Prior:
         random, further = random_stream(0, f"{name} prior"), np.zeros_like(split.true) + self.shift
         if self.directions is not None:
             further += either_way(self.directions, len(split), random)
-        added = either_way(self.unsure, len(split), random)
-        if self.snapshots and name == "events":
-            # An event's error is mostly its own, and no archive has seen its like.
-            added += self.snapshots.lasting
-        elif self.snapshots:
-            features, errors = self._errors(split)
-            added += self.snapshots.moves(features + rectangular(further), errors + added, random)
-        states = split.states + rectangular(further) @ self.problem.linear.gain + added
+        added = (
+            self._for_the_fit(split, further) if name == "train" else self._for_the_bands(name, split, further, random)
+        )
+        states = split.states + self._following(split, further) + added
         true = split.true + further * np.exp(1j * self.problem.reference.of(split.true))[:, None]
         return replace(split, true=true, states=states.astype(split.states.dtype))
+
+    def _following(self, split: Split, further: Array) -> Array:
+        """The states' change with the phasors. A voltage that nothing can check is believed over the case."""
+        features, placement = self.problem.reference.features(split.true)[0], self.problem.dataset.placement
+        change = self.predict(features + rectangular(further)) - self.predict(features)
+        for pmu in self.lone_voltages:
+            voltage = features.view(np.complex128)[:, pmu]
+            change[:, placement.buses.index(placement.pmus[pmu])] = np.abs(voltage + further[:, pmu]) - np.abs(voltage)
+        return change
+
+    def _for_the_fit(self, split: Split, further: Array) -> Array | float:
+        """What nothing predicts would only be noise in a fit, so these get the trend alone.
+
+        The fit allows for the instruments' noise, and shrinks its slopes for that. The trend was learned from frames
+        that have it already, so it is stretched by as much.
+        """
+        if not self.snapshots:
+            return 0.0
+        features = self.problem.reference.features(split.true)[0] + rectangular(further)
+        centred, noise = features - features.mean(axis=0), np.repeat(self.problem.linear.noise_variance, 2)
+        covariance = centred.T @ centred / len(centred) + np.diag(_LEAST_SIGNAL * noise)
+        return self.snapshots.trend_at(features + centred @ linalg.solve(covariance, np.diag(noise), assume_a="pos"))
+
+    def _for_the_bands(self, name: str, split: Split, further: Array, random: np.random.Generator) -> Array:
+        added, snapshots = either_way(self.unsure, len(split), random), self.snapshots
+        if snapshots is None:
+            return added
+        if name == "events":
+            # An event's error is mostly its own, and no archive has seen its like.
+            return added + snapshots.lasting
+        features, errors = self._errors(split)
+        return (
+            added + snapshots.trend_at(features + rectangular(further)) + snapshots.rescattered(errors + added, random)
+        )
 
     @cached_property
     def errors(self) -> Array:

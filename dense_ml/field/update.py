@@ -50,6 +50,11 @@ class RealErrors:
         values, weights = errors[:, self.positions], self.reference_weights
         return values - np.outer(values @ weights / max(weights.sum(), 1e-30), self.is_angle)
 
+    def blends(self, count: int, random: np.random.Generator) -> Array:
+        """Rows like the scatter's. Each is of several snapshots, since a network would learn single ones by heart."""
+        rows = (self.scatter[random.integers(len(self.scatter), size=count)] for _ in range(_BLENDED))
+        return sum((random.choice([-1, 1], (count, 1)) * each for each in rows), np.zeros(1)) / np.sqrt(_BLENDED)
+
 
 @dataclass(frozen=True, eq=False)
 class Update:
@@ -76,15 +81,6 @@ class Update:
         spread = (errors - self.beyond) @ self.gain
         spread[:, self.real.positions] += self.unexplained
         return spread
-
-    def rescattered(self, assumed: Array, unseen: Array, random: np.random.Generator) -> Array:
-        """What turns each scenario's error into scatter like the snapshots', plus its row of what they cannot show."""
-        real, wanted = self.real, unseen.copy()
-        # Several snapshots' are blended, since a network would learn single ones by heart.
-        for _ in range(_BLENDED):
-            weights = random.choice([-1, 1], (len(wanted), 1)) / np.sqrt(_BLENDED)
-            wanted += weights * real.scatter[random.integers(len(real.scatter), size=len(wanted))]
-        return (wanted - self.growth * real.observed(assumed)) @ self.gain + (self.growth - 1) * assumed
 
 
 def _explains_magnitudes(observed: Array, real: RealErrors) -> bool:

@@ -45,6 +45,12 @@ class Network:
         """(width, states): from those signals to per unit and radians."""
         return self._layers[-1][0]
 
+    def silenced(self) -> "Network":
+        """A residual one that adds nothing to the linear estimator."""
+        return Network(
+            self.settings, self.weights | {name: 0 * self.weights[name] for name in ("output.weight", "output.bias")}
+        )
+
     def for_phasors(self, own: Sequence[str], phasors: Sequence[str], linear: LinearModel) -> "Network":
         """Reading these phasors in place of its `own`, at `linear`'s scales. One that it lacks starts with no say."""
         position = {name: index for index, name in enumerate(own)}

@@ -70,7 +70,11 @@ class Hearing:
         self._ensemble = taught.ensemble if taught and taught.ensemble else bench.ensemble
 
     def evidence(self, archive: Archive | None) -> list[Evidence]:
-        return [*(self._on_field(archive) if archive else ()), self._on_simulation(), *self._elsewhere()]
+        return [
+            *(self._on_field(archive) if archive else ()),
+            self._on_simulation(spoilt=not archive),
+            *self._elsewhere(),
+        ]
 
     def _on_field(self, archive: Archive) -> Iterator[Evidence]:
         measurements, held_out, models = self._bench.measurements, archive.held_out, list(self._models.values())
@@ -103,7 +107,7 @@ class Hearing:
             name = f"held-out field time as it was recorded, {frames:,} frames in {len(parts)} other topologies"
             yield Evidence("recorded", name, frames, _pooled(parts))
 
-    def _on_simulation(self) -> Evidence:
+    def _on_simulation(self, *, spoilt: bool) -> Evidence:
         held_out, placement = self._bench.held_out, self._candidate.placement
         kept = self._simulate(placement)
         if self._calibration:
@@ -115,7 +119,7 @@ class Hearing:
             name = f"{len(test):,} simulated frames of dataset {digest}, and {len(kept.polar):,} for flows"
             trial = Trial(name, "simulation", placement, to_polar(test.measured), test.states)
             linear = trial.score_of(held_out.baseline_states[LINEAR])
-        scores = self._scores(trial, self._models, spoilt=True) | {LINEAR: figures_of(trial, linear)}
+        scores = self._scores(trial, self._models, spoilt=spoilt) | {LINEAR: figures_of(trial, linear)}
         if not self._calibration:
             scores[CONSTANT] = figures_of(trial, trial.score_of(held_out.baseline_states[CONSTANT]))
         for each, model in self._models.items():

@@ -264,8 +264,9 @@ def test_a_feeder_whose_case_is_off_is_estimated_as_well_as_by_a_regression(wron
     )
     assert "learning from 108 past states" in dense("train", *C).err
     release()
-    assert "No fault was found.\n\nHeld-out time: 36 frames" in dense("calibrate", "archive.csv", *C).out
+    assert "To put it through the gate" in dense("calibrate", "archive.csv", *C).out
     registry = Project.open("config.yaml").registry
+    # Its instruments are sound, so none of the case's faults may be put down to them.
     np.testing.assert_allclose(registry.load(registry.version(BASE, 2)).gains, 1, atol=0.02)
     assert "held-out field time" in release().out
     dense("estimate", "later.csv", "-o", "out.csv", *C)
