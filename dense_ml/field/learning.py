@@ -29,7 +29,7 @@ from dense_ml.records.snapshots import snapshot_errors
 from dense_ml.settings import BadDataSettings, SnapshotSettings
 
 _FEWEST_UNCARRIED = 100
-_LEAST_GAIN = 0.005
+_LEAST_GAIN = 0.02
 
 
 @dataclass(frozen=True, eq=False)
