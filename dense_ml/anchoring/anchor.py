@@ -1,5 +1,6 @@
 """A known state of the grid, with what the PMUs read in it."""
 
+import cmath
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 from dense_ml.anchoring.channels import Channels
 from dense_ml.anchoring.operating_point import OperatingPoint
 from dense_ml.arrays import Array, wrap
+from dense_ml.compiling import compiled
 from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.grid.flows import flows_at
 from dense_ml.grid.network import Grid
@@ -69,7 +71,7 @@ class Anchor:
     reading_variance: Array | float = 0.0  # of what the case has added to those
     has_tripped: bool = False  # whether anything has since the snapshot
 
-    @property
+    @cached_property
     def distrust(self) -> float:
         """How many times its own variance the PMU-only estimate is taken to have. It knows of no unreported trip."""
         return _AFTER_A_TRIP if self.has_tripped or self.topology != self.logged else 1.0
@@ -136,3 +138,12 @@ class Anchor:
 def as_voltages(states: Array) -> Array:
     magnitudes, angles = np.split(states, 2, axis=-1)
     return magnitudes * np.exp(1j * angles)
+
+
+@compiled
+def node_voltages(states: Array) -> Array:
+    """`as_voltages` of one frame, as a row, in less time."""
+    voltages = np.empty((1, len(states) // 2), np.complex128)
+    for node in range(voltages.shape[1]):
+        voltages[0, node] = cmath.rect(states[node], states[voltages.shape[1] + node])
+    return voltages

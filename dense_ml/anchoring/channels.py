@@ -4,13 +4,17 @@ Those stay nearly linear in the injections however far the angles swing, and onl
 frame's reference.
 """
 
+import cmath
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from dense_ml.arrays import Array, from_polar, rectangular
+from dense_ml.arrays import Array, rectangular
+from dense_ml.bad_data.conditional import LARGEST_PU
+from dense_ml.compiling import compiled
 from dense_ml.dataset.spec import Simulation
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.estimation.estimator import Estimator
@@ -18,7 +22,7 @@ from dense_ml.grid.network import Grid
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import bus_of, currents_at
 
-_LARGEST_PU = 9e3
+_LEAST_VOLTAGE_PU = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,18 +59,12 @@ class Channels:
         position = {name: index for index, name in enumerate(self.names)}
         return np.array([position[name] for name in model.placement.phasors])
 
-    def read(self, frames: Frames, estimates: Estimates, model: Estimator, among: Array) -> tuple[Array, Array]:
+    def read(
+        self, frames: Frames, estimates: Estimates, model: Estimator, among: Array, gains: Array
+    ) -> tuple[Array, Array]:
         """Every reading, with NaN for none; and those alone that the model believed. A current of zero is a reading."""
         polar = frames.select(model.placement.channels)
-        polar = np.where(np.abs(polar) < _LARGEST_PU, polar, np.nan)
-        phasors = np.full((len(polar), len(self.names)), complex(np.nan, np.nan))
-        phasors[:, among] = from_polar(np.where(polar[:, 0::2].repeat(2, axis=1) == 0, 0, polar)) * model.gains
-        voltages = phasors[:, : self.voltages]
-        voltages[np.abs(voltages) < 0.05] = np.nan
-        readings, doubted = self.local(phasors), np.zeros(phasors.shape, dtype=bool)
-        doubted[:, among] = estimates.flagged[:, 0::2] | estimates.flagged[:, 1::2]
-        # A current's angle means nothing without its bus's.
-        return readings, np.where((doubted | doubted[:, self.own]).repeat(2, axis=1), np.nan, readings)
+        return _read(polar, estimates.flagged, among, gains, self.own)
 
     def local(self, phasors: Array) -> Array:
         angles = np.angle(phasors[..., : self.voltages])
@@ -104,3 +102,29 @@ def in_parts(by_phasor: sparse.csr_array) -> sparse.csr_array:
     """Complex rows, each as its real part and then its imaginary one."""
     both = sparse.vstack([by_phasor.real, by_phasor.imag], format="csr")
     return both[np.arange(both.shape[0]).reshape(2, -1).T.ravel()]
+
+
+@compiled
+def _read(polar: Array, flagged: Array, among: Array, gains: Array, own: Array) -> tuple[Array, Array]:
+    readings, believed = np.full((len(polar), 2 * len(own)), math.nan), np.full((len(polar), 2 * len(own)), math.nan)
+    for row in range(len(polar)):
+        # Voltages come first, so each current finds its bus's angle there. It means nothing without that.
+        for k, at in enumerate(among):
+            size, angle = polar[row, 2 * k], polar[row, 2 * k + 1] if polar[row, 2 * k] else 0.0
+            if not (0 <= size < LARGEST_PU and abs(angle) < LARGEST_PU):
+                continue
+            size, angle = size * abs(gains[k]), angle + cmath.phase(gains[k])
+            is_believed = not (flagged[row, 2 * k] or flagged[row, 2 * k + 1])
+            if own[at] != at:
+                current = cmath.rect(size, angle - readings[row, 2 * own[at] + 1])
+                size, angle, is_believed = (
+                    current.real,
+                    current.imag,
+                    is_believed and not math.isnan(believed[row, 2 * own[at]]),
+                )
+            elif size < _LEAST_VOLTAGE_PU:
+                continue
+            readings[row, 2 * at], readings[row, 2 * at + 1] = size, angle
+            if is_believed:
+                believed[row, 2 * at], believed[row, 2 * at + 1] = size, angle
+    return readings, believed

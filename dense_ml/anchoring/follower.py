@@ -148,15 +148,15 @@ class Follower:
 
 def _advanced(tracker: Tracker, time_ns: int, believed: Array) -> Anchor:
     """The state at a later frame, as an anchor of its own."""
-    anchor, (change, level) = tracker.anchor, tracker.follow(time_ns, believed)
-    if np.isnan(change).any() or time_ns <= anchor.since_ns:
+    anchor, (states, level) = tracker.anchor, tracker.follow(time_ns, believed)
+    if np.isnan(states).any() or time_ns <= anchor.since_ns:
         return anchor
     variance = tracker.variance[level]
     return replace(
         anchor,
         since_ns=time_ns,
         reading_variance=0.0,
-        voltages=as_voltages(anchor.states + change) * ~anchor.grid.is_dead,
+        voltages=as_voltages(states) * ~anchor.grid.is_dead,
         variance=anchor.variance + variance,
         flow_variance=anchor.flow_variance + tracker.flow_variance[level],
         readings=np.where(anchor.setting.channels.is_live(anchor.grid).repeat(2), believed, np.nan),

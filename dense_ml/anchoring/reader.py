@@ -1,16 +1,18 @@
 """Between one model's frames and states, and the follower's, which are the same in every topology."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from dense_ml.anchoring.anchor import Setting
+from dense_ml.anchoring.anchor import Setting, node_voltages
 from dense_ml.anchoring.tracker import Tracker
-from dense_ml.anchoring.weighing import weigh_in
-from dense_ml.arrays import Array, wrap
+from dense_ml.anchoring.weighing import weigh_in_flows, weigh_in_states
+from dense_ml.arrays import Array
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.estimation.estimator import Estimator
+from dense_ml.grid.flows import flows_at
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.noise import noise_moments
@@ -33,9 +35,9 @@ class Followed:
     def weigh_in_flows(self, flows: Array, std: Array) -> None:
         """Into the PMU-only flows (3, branches) and their `std`, in place."""
         tracker, anchor = self.tracker, self.tracker.anchor
-        unseen, apart = tracker.flow_variance[self.level].ravel(), (tracker.flows(self.states[None])[0] - flows).ravel()
-        weigh_in(
-            flows.ravel(), std.ravel(), apart, anchor.flow_variance.ravel(), unseen, False, anchor.distrust, self.share
+        followed, unseen = flows_at(anchor.grid, node_voltages(self.states))[0], tracker.flow_variance[self.level]
+        weigh_in_flows(
+            flows, std, followed, anchor.flow_offset, anchor.flow_variance, unseen, anchor.distrust, self.share
         )
         if anchor.topology != anchor.logged:
             is_open = ~anchor.grid.branches.in_service
@@ -66,19 +68,22 @@ class Reader:
         return np.maximum(noise.ravel(), 1e-4)
 
     def read(self, frames: Frames, estimates: Estimates) -> tuple[Array, Array]:
-        return self.setting.channels.read(frames, estimates, self.model, self._among)
+        return self.setting.channels.read(frames, estimates, self.model, self._among, self._gains)
 
     def follow(
         self, tracker: Tracker, time_ns: int, believed: Array, states: Array, std: Array, share: float
     ) -> Followed | None:
         """Weigh the followed state into one frame's `states` and `std`, in place. None if it has no voltage."""
-        anchor, (change, level), at = tracker.anchor, tracker.follow(time_ns, believed), self._states
-        if np.isnan(change[-1]):
+        anchor, (followed, level) = tracker.anchor, tracker.follow(time_ns, believed)
+        if math.isnan(followed[-1]):
             return None
-        followed, unseen = anchor.states + change, tracker.variance[level, at]
-        apart = wrap((followed + anchor.offset)[at] - states)
-        weigh_in(states, std, apart, anchor.variance[at], unseen, True, anchor.distrust, share)
+        doubts = anchor.variance, tracker.variance[level], anchor.distrust
+        weigh_in_states(states, std, self._states, followed, anchor.offset, *doubts, share)
         return Followed(tracker, followed, level, share)
+
+    @cached_property
+    def _gains(self) -> Array:
+        return self.model.gains.astype(complex)
 
     @cached_property
     def _among(self) -> Array:

@@ -7,8 +7,9 @@ that holds its case is followed from the snapshot. An older one is only correcte
 import bisect
 import math
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -81,10 +82,11 @@ class Anchoring:
         """The model's estimates of these frames, anchored. They are in order of time, and the log has `topology`."""
         if len(frames) and self._in_force != (model, topology):
             self._change_to(model, topology, int(frames.times_ns[0]))
-        states, std, ages_s = estimates.states.copy(), estimates.std.copy(), np.full(len(frames), np.nan)
-        followed, reader, follower = np.full(len(frames), None), self._reader, self._follower
+        states, std, ages_s = estimates.states.copy(), estimates.std.copy(), np.empty(len(frames))
+        followed, reader, follower = np.empty(len(frames), object), self._reader, self._follower
         readings, believed = reader.read(frames, estimates) if reader else np.empty((2, len(frames), 0))
         for row, time_ns in enumerate(frames.times_ns.tolist()):
+            ages_s[row] = math.nan
             if follower:
                 follower.observe(time_ns, topology, readings[row], believed[row])
             self._remember(time_ns, model, topology, estimates, row, believed[row])
@@ -102,7 +104,14 @@ class Anchoring:
                     correction.apply(states[row], std[row], _faded(age_ns / self._fade_ns("corrected")))
                     ages_s[row] = age_ns / NS_PER_SECOND
         unmoved = estimates.states if estimates.unmoved is None else estimates.unmoved
-        return replace(estimates, states=states, std=std, anchor_age_s=ages_s, unmoved=unmoved, followed=followed)
+        changes: dict[str, Any] = {
+            "states": states,
+            "std": std,
+            "anchor_age_s": ages_s,
+            "unmoved": unmoved,
+            "followed": followed,
+        }
+        return Estimates(**vars(estimates) | changes)
 
     def _fade_ns(self, how: str) -> float:
         return (self._settings.fade_minutes or FADE_MINUTES[how]) * 60.0 * NS_PER_SECOND

@@ -59,7 +59,7 @@ class Steps:
         recent.append((time_ns, readings, believed))
         if len(recent) < 2:
             return None
-        shares = difference(readings, recent[-2][1], self._voltages)[0] / _sizes(recent[-2][1], self._voltages)
+        shares = _shares(readings, recent[-2][1], self._voltages)
         if not self._count:
             self._pool(shares)
         excess = _excess(shares, self._variances)
@@ -110,6 +110,11 @@ def _sizes(readings: Array, voltages: int) -> Array:
     for k in range(2 * voltages, len(readings), 2):
         sizes[k] = sizes[k + 1] = math.sqrt(readings[k] ** 2 + readings[k + 1] ** 2 + _LEAST_CURRENT_PU**2)
     return sizes
+
+
+@compiled
+def _shares(after: Array, before: Array, voltages: int) -> Array:
+    return difference(after, before, voltages)[0] / _sizes(before, voltages)
 
 
 @compiled

@@ -70,15 +70,11 @@ class Tracker:
         return cls(anchor, noise, weights, sensitivities, *parts)
 
     def follow(self, time_ns: int, readings: Array) -> tuple[Array, int]:
-        """The change in the states, in the frame's own reference; and which of the `LEVELS` that took."""
+        """The states by node, in the frame's own reference; and which of the `LEVELS` that took."""
         anchor = self.anchor
         least = (time_ns - anchor.since_ns) / NS_PER_HOUR
         arguments = anchor.setting.channels.voltages, self.weights, self.axes, self.strengths, self.gain
-        return _follow(readings, anchor.readings, *arguments, LEVELS, least)
-
-    def flows(self, states: Array) -> Array:
-        """Of the anchor's states plus a change, (frames, states)."""
-        return flows_at(self.anchor.grid, as_voltages(states)) + self.anchor.flow_offset
+        return _follow(readings, anchor.readings, anchor.states, *arguments, LEVELS, least)
 
 
 def _flow_changes(anchor: Anchor, changes: Array) -> Array:
@@ -106,6 +102,7 @@ def difference(after: Array, before: Array, voltages: int) -> tuple[Array, float
 def _follow(
     readings: Array,
     at_anchor: Array,
+    anchors_states: Array,
     voltages: int,
     weights: Array,
     axes: Array,
@@ -138,4 +135,4 @@ def _follow(
             level, best = index, cost
     states = ((along * levels[level] / (1 + levels[level] * strengths)).astype(gain.dtype) @ gain).astype(np.float64)
     states[len(states) // 2 :] += turn
-    return states, level
+    return states + anchors_states, level

@@ -15,31 +15,63 @@ _CAUTION = 2.5
 
 
 @compiled
-def weigh_in(
-    values: Array,
+def weigh_in_states(
+    states: Array,
     std: Array,
-    apart: Array,
+    at: Array,
+    followed: Array,
+    offset: Array,
     at_anchor: Array,
     unseen: Array,
-    are_states: bool,
     distrust: float,
     share: float,
 ) -> None:
-    """Move the PMU-only `values` and their `std` in place, towards a followed estimate that is `apart` from them.
+    """In place. The other arrays are by node, and `at` says where each of these states is among them."""
+    for k, node in enumerate(at):
+        apart = (followed[node] + offset[node] - states[k] + math.pi) % (2 * math.pi) - math.pi
+        states[k], std[k] = _weighed(
+            states[k], distrust * std[k] ** 2, apart, at_anchor[node], unseen[node], True, share
+        )
 
-    Its variance is that `at_anchor`, and that of the change which is `unseen` since. Theirs is taken `distrust` times,
-    and only this `share` of the move is made.
+
+@compiled
+def weigh_in_flows(
+    flows: Array,
+    std: Array,
+    followed: Array,
+    offset: Array,
+    at_anchor: Array,
+    unseen: Array,
+    distrust: float,
+    share: float,
+) -> None:
+    """In place. All are (3, branches)."""
+    for kind in range(3):
+        for k in range(flows.shape[1]):
+            if not np.isinf(at_anchor[kind, k]):
+                own, apart = distrust * std[kind, k] ** 2, followed[kind, k] + offset[kind, k] - flows[kind, k]
+                flows[kind, k], std[kind, k] = _weighed(
+                    flows[kind, k], own, apart, at_anchor[kind, k], unseen[kind, k], False, share
+                )
+
+
+@compiled
+def _weighed(
+    value: float, variance: float, apart: float, at_anchor: float, unseen: float, is_state: bool, share: float
+) -> tuple[float, float]:
+    """A PMU-only `value` moved towards a followed one that is `apart` from it, and its standard deviation then.
+
+    The followed one has its variance `at_anchor`, and that of the change which is `unseen` since. Only this `share` of
+    the move is made.
     """
-    for k in range(len(values)):
-        if math.isnan(apart[k]) or np.isinf(at_anchor[k]):
-            continue
-        alone, followed = distrust * std[k] ** 2 + 1e-30, at_anchor[k] + unseen[k] + 1e-30
-        excess = max(apart[k] ** 2 - _SURPRISE**2 * (alone + followed), 0.0)
+    alone, followed = variance + 1e-30, at_anchor + unseen + 1e-30
+    excess = apart**2 - _SURPRISE**2 * (alone + followed)
+    if excess > 0:
         # A fresh snapshot's states show what the model lacks, such as an outage. Its flows rest on the case as well.
-        blame = max(alone / (alone + followed), are_states * at_anchor[k] / followed)
+        blame = max(alone / (alone + followed), is_state * at_anchor / followed)
         alone, followed = alone + blame * excess, followed + (1 - blame) * excess
-        # Neither sees what the PMUs cannot, and the anchor's states have taken the model's in.
-        common = min(are_states * at_anchor[k] + unseen[k] / 2, _MOST_SHARED * min(alone, followed))
-        weight = share * (alone - common) / (alone + followed * (1 if are_states else _CAUTION) - 2 * common)
-        values[k] += weight * apart[k]
-        std[k] = math.sqrt(weight**2 * followed + (1 - weight) ** 2 * alone + 2 * weight * (1 - weight) * common)
+    # Neither sees what the PMUs cannot, and the anchor's states have taken the model's in.
+    common = min(is_state * at_anchor + unseen / 2, _MOST_SHARED * min(alone, followed))
+    weight = share * (alone - common) / (alone + followed * (1 if is_state else _CAUTION) - 2 * common)
+    both = weight**2 * followed + (1 - weight) ** 2 * alone + 2 * weight * (1 - weight) * common
+    return value + weight * apart, math.sqrt(both)

@@ -23,7 +23,7 @@ _EVENT_MARGIN = 10.0
 # phasors back, but with this many in a frame, that chi-square is worth far more than they are.
 _FEWEST_PHASORS_TO_GIVE_UP = 500
 # Beyond this a value is a historian's code for "no data", such as -9999 or 1e30, and not a measurement.
-_LARGEST_PU = 9e3
+LARGEST_PU = 9e3
 _ZERO_PU = 1e-6
 _SMALLEST_LIVE_PU = 1e-3
 _FAINT_SHARE = 0.002
@@ -78,15 +78,19 @@ class ConditionalTest:
 
     def find_missing(self, polar: Array) -> Array:
         """Channels (frames, 2 * phasors) that hold no measurement: empty, infinite, out of all range, or dead."""
-        missing = ~(np.abs(polar) < _LARGEST_PU)
+        missing = ~(np.abs(polar) < LARGEST_PU)
         magnitudes = polar[:, 0::2]
-        missing[:, 0::2] |= (magnitudes < 0) | ((magnitudes < _ZERO_PU) & self._is_live)
+        missing[:, 0::2] |= magnitudes < self.least_magnitudes
         return missing
 
     @cached_property
+    def least_magnitudes(self) -> Array:
+        return _ZERO_PU * self._is_live
+
+    @cached_property
     def faintest(self) -> Array:
-        """By phasor, the magnitude below which a channel has no input and reads only noise."""
-        return _FAINT_SHARE * self.ordinary.typical_size() * self._is_live
+        """By phasor, the magnitude below which a channel has no input and reads only noise. Older models have none."""
+        return _FAINT_SHARE * self.ordinary.typical_size() * self._is_live * bool(self.envelope)
 
     def screen(self, phasors: Array, *, allow_events: bool = True) -> Screened:
         """Test and repair complex frames, in which NaN is a missing phasor."""
@@ -101,13 +105,12 @@ class ConditionalTest:
         return np.array([kernel.first_reference(frame, np.isnan(frame), self._rules) for frame in phasors])
 
     def _run(self, phasors: Array, rules: kernel.Rules) -> Screened:
-        missing = np.ascontiguousarray(np.isnan(phasors))
-        frames = np.ascontiguousarray(np.where(missing, 0, phasors))
+        frames = np.array(phasors, complex, order="C")
+        frames[missing := np.isnan(frames)] = 0
         accounts = self._take_accounts()
         repaired, out, figures = kernel.screen(frames, missing, *accounts, rules)
         self._idle_accounts.append(accounts)
-        reference, chi_square, largest, cost, event = figures.T
-        return Screened(repaired, reference, out, chi_square, largest, cost, event > 0)
+        return Screened(repaired, figures[:, 0], out, figures[:, 1], figures[:, 2], figures[:, 3], figures[:, 4] > 0)
 
     def _take_accounts(self) -> tuple[kernel.Account, kernel.Account]:
         """The ones last used, unless another thread has them."""

@@ -3,11 +3,14 @@
 The conditional test sums over every phasor, so it overlooks a frame that is far out in a few ways and fits in the rest.
 """
 
+import cmath
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from dense_ml.arrays import Array, wrap
+from dense_ml.compiling import compiled
 from dense_ml.models.problem import Problem
 
 _MOST_AXES, _MOST_FRAMES = 32, 5000
@@ -37,7 +40,7 @@ class Envelope:
         standard = (features - linear.feature_mean) / noise / np.sqrt(len(features))
         _, sizes, modes = randomized_svd(standard, min(_MOST_AXES, len(noise)), random_state=0)
         kept = sizes**2 >= min(_LEAST_SIGNAL, sizes[0] ** 2)
-        axes = modes[kept].T / sizes[kept] / noise[:, None]
+        axes = np.ascontiguousarray(modes[kept].T / sizes[kept] / noise[:, None])
         distances = np.mean(((features - linear.feature_mean) @ axes) ** 2, axis=1)
 
         rows = np.array([placement.buses.index(bus) for bus in placement.pmus])
@@ -51,23 +54,44 @@ class Envelope:
         """Of each frame's features from their mean, as a square. It is 1 on average."""
         return np.mean((deviations @ self.axes) ** 2, axis=1)
 
-    def doubt(self, deviations: Array, unseen: Array) -> tuple[Array, Array]:
+    def judge(self, states: Array, phasors: Array, mean: Array, replaced: Array, unseen: Array) -> tuple[Array, Array]:
         """How far each frame's bands go towards an event's, from 0 to 1; and whether it is wholly outside.
 
-        `unseen` (frames, axes) is the variance that was filled in, and not read.
+        `mean` is the features', and `unseen` (frames, axes) the variance that was filled in, and not read. States at
+        PMUs' buses are brought within their leeway of the voltages that were believed, in place.
         """
-        lost = unseen.mean(axis=1).clip(max=0.99)
-        edge = 1 - lost + (self.edge - 1) * np.sqrt(1 - lost)
-        remoteness = (self.distance(deviations) / edge - 1) / (_OUTSIDE - 1)
-        blindness = (lost - _BLINDNESS[0]) / (_BLINDNESS[1] - _BLINDNESS[0])
-        return np.maximum(remoteness, blindness).clip(0, 1) ** 2, remoteness >= 1
+        return _judge(states, phasors, mean, replaced, unseen, self.axes, self.edge[0], self.pmu_states, self.leeway)
 
-    def tie(self, states: Array, phasors: Array, replaced: Array) -> None:
-        """Bring the states at PMUs' buses within their leeway of the voltages that were believed, in place."""
-        above = _above_readings(states[:, self.pmu_states], phasors)
-        beyond = above - above.clip(*self.leeway)
-        if beyond.any():
-            states[:, self.pmu_states] -= beyond * ~np.tile(replaced[:, : len(self.pmu_states) // 2], 2)
+
+@compiled
+def _judge(
+    states: Array,
+    phasors: Array,
+    mean: Array,
+    replaced: Array,
+    unseen: Array,
+    axes: Array,
+    edge: float,
+    at_pmus: Array,
+    leeway: Array,
+) -> tuple[Array, Array]:
+    doubt, outside, pmus = np.empty(len(states)), np.empty(len(states), np.bool_), len(at_pmus) // 2
+    for row in range(len(states)):
+        along = np.zeros(axes.shape[1])
+        for k in range(phasors.shape[1]):
+            x, y = phasors[row, k].real - mean[2 * k], phasors[row, k].imag - mean[2 * k + 1]
+            for axis in range(len(along)):
+                along[axis] += x * axes[2 * k, axis] + y * axes[2 * k + 1, axis]
+        lost = min(unseen[row].mean(), 0.99)
+        remoteness = (np.mean(along**2) / (1 - lost + (edge - 1) * math.sqrt(1 - lost)) - 1) / (_OUTSIDE - 1)
+        blindness = (lost - _BLINDNESS[0]) / (_BLINDNESS[1] - _BLINDNESS[0])
+        doubt[row], outside[row] = min(max(remoteness, blindness, 0.0), 1.0) ** 2, remoteness >= 1
+        for k in range(2 * pmus):
+            if not replaced[row, k % pmus]:
+                reading = abs(phasors[row, k]) if k < pmus else cmath.phase(phasors[row, k - pmus])
+                above = (states[row, at_pmus[k]] - reading + math.pi) % (2 * math.pi) - math.pi
+                states[row, at_pmus[k]] -= above - min(max(above, leeway[0, k]), leeway[1, k])
+    return doubt, outside
 
 
 def _above_readings(states: Array, phasors: Array) -> Array:

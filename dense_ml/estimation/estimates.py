@@ -17,7 +17,7 @@ DERIVED = " (derived)"  # ends `answered_by`
 STATUSES = (OK, CORRECTED, EXTREME, STALE, UNRELIABLE)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Estimates:
     """Arrays run over frames. States are every magnitude in pu, then every angle in radians."""
 

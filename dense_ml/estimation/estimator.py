@@ -8,13 +8,14 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from dense_ml.arrays import Array, compact, from_polar, rectangular, to_polar
+from dense_ml.arrays import Array, compact, from_polar, to_polar
 from dense_ml.bad_data.conditional import Screened
 from dense_ml.bad_data.envelope import Envelope
 from dense_ml.bad_data.paper import excused_channels
 from dense_ml.bad_data.widening import Widening
 from dense_ml.errors import InputError, listing
 from dense_ml.estimation.estimates import CORRECTED, DERIVED, EXTREME, OK, UNRELIABLE, Estimates
+from dense_ml.estimation.frame_loops import corrected, judged
 from dense_ml.estimation.parts import Parts
 from dense_ml.estimation.serving import Derivations
 from dense_ml.estimation.storage import load_parts
@@ -25,10 +26,7 @@ from dense_ml.pmu.placement import bus_of
 from dense_ml.settings import BadDataMethod
 
 _STATUS_BY_CODE = np.array([OK, CORRECTED, EXTREME, UNRELIABLE], dtype=object)
-# What is left of a frame must fit its prior: a chi-square this many times its degrees of freedom does not.
-_WORST_FIT = 5.0
-# The wide prior can take in a few bad phasors as well, so with fewer kept an event may be only corruption.
-_GOOD_SHARE_IN_AN_EVENT = 0.6
+_METHODS = get_args(BadDataMethod)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,33 +67,27 @@ class Estimator(Parts):
     def run(self, polar: Array, bddc: BadDataMethod | None = None) -> Estimates:
         """As `estimate`, on an array (frames, channels) in the placement's order, in per unit and radians."""
         method = bddc or self.bad_data.method
-        if method not in get_args(BadDataMethod):
-            raise InputError(f"bddc: '{method}' is no method. Choose one of {listing(get_args(BadDataMethod))}.")
-        polar = self.readings(polar)
+        if method not in _METHODS:
+            raise InputError(f"bddc: '{method}' is no method. Choose one of {listing(_METHODS)}.")
+        (polar, phasors), test, is_tested = (
+            corrected(polar, *self._limits_and_gains),
+            self.test,
+            method == "conditional",
+        )
         if method in ("paper", "nearest", "mean"):
             screened, flagged, extreme = self._screen_as_paper(polar, method)
         else:
-            screened = (self.test.screen if method == "conditional" else self.test.fill)(from_polar(polar))
-            flagged, extreme = np.repeat(screened.replaced, 2, axis=1), screened.event
-        states, variance, doubt, outside = self._predict(
-            screened, self.test.envelope if method == "conditional" else None
-        )
-
-        good = ~screened.replaced
-        good_count = good.sum(axis=1)
-        unreferenced = ~good[:, : len(self.placement.pmus)].any(axis=1)
-        unreliable = (good_count < self.test.fewest_good) | unreferenced
-        if method == "conditional":
-            unreliable |= screened.chi_square > _WORST_FIT * 2 * good_count + 50
-            present = ~(np.isnan(polar[:, 0::2]) | np.isnan(polar[:, 1::2]))
-            unreliable |= extreme & (good_count < _GOOD_SHARE_IN_AN_EVENT * present.sum(axis=1))
-        if unreliable.any():
-            variance[unreliable] += self.test.wide.state_spread**2
+            screened = test.screen(phasors) if is_tested else test.fill(phasors)
+            flagged, extreme = screened.replaced.repeat(2, axis=1), screened.event
+        states, variance, doubt, outside = self._predict(screened, test.envelope if is_tested else None)
+        verdicts = screened.replaced, flagged, screened.chi_square, extreme, outside
+        codes, misfit, unreferenced = judged(phasors, *verdicts, len(self.placement.pmus), test.fewest_good, is_tested)
+        status = _STATUS_BY_CODE[codes]
+        if 3 in codes.tolist():
+            variance[status == UNRELIABLE] += test.wide.state_spread**2
             # With no good voltage, nothing ties the angles to the input's reference.
             angles = np.s_[unreferenced, len(self.placement.buses) :]
             states[angles] = variance[angles] = np.nan
-        codes = np.maximum(np.maximum(flagged.any(axis=1), 2 * (extreme | outside)), 3 * unreliable)
-        status, misfit = _STATUS_BY_CODE[codes], screened.chi_square - 2 * good_count
         unmoved, states = (
             (states, states + self.corrections.of(screened, self.test)) if self.corrections else (None, states)
         )
@@ -105,7 +97,7 @@ class Estimator(Parts):
             dead=placement.dead_buses or None,
             unseen=placement.unseen_buses or None,
             answered_by=self.origin + DERIVED * self.is_derived,
-            doubt=np.maximum(doubt, extreme),
+            doubt=doubt if is_tested else 1.0 * extreme,
             unmoved=unmoved,
             phasors=screened.phasors,
             reference_rad=screened.reference_rad,
@@ -123,19 +115,14 @@ class Estimator(Parts):
 
     def readings(self, polar: Array) -> Array:
         """The frames as the calibration corrects them, with NaN for every value that is no measurement."""
-        polar = np.where(self.test.find_missing(polar), np.nan, polar)
-        polar = self.calibration.corrected(polar) if self.calibration else polar
-        if self.test.envelope:
-            # Only now, since a wrong unit makes a reading faint too.
-            polar[:, 0::2][polar[:, 0::2] < self.test.faintest] = np.nan
-        return polar
+        return corrected(polar, *self._limits_and_gains)[0]
 
     def as_read(self, polar: Array) -> Array:
         """Frames as this model's instruments would give them, with the faults that it corrects."""
         return self.calibration.uncorrected(polar) if self.calibration else polar
 
     def screen(self, polar: Array) -> Screened:
-        return self.test.screen(from_polar(self.readings(polar)))
+        return self.test.screen(corrected(polar, *self._limits_and_gains)[1])
 
     @property
     def gains(self) -> Array:
@@ -155,6 +142,14 @@ class Estimator(Parts):
         return Derivations()
 
     @cached_property
+    def _limits_and_gains(self) -> tuple[Array, ...]:
+        return self.test.least_magnitudes, np.abs(self.gains), np.angle(self.gains), self.test.faintest
+
+    @cached_property
+    def _ordinary_variance(self) -> Array:
+        return self.ordinary_std**2
+
+    @cached_property
     def _widenings(self) -> list[Widening]:
         owners = list(map(bus_of, self.placement.phasors))
         ordinary, wide, envelope = self.test.ordinary, self.test.wide, self.test.envelope
@@ -162,19 +157,27 @@ class Estimator(Parts):
         return [Widening(ordinary.precision, gain, owners), Widening(wide.precision, wide.compact_gain, owners)]
 
     def _predict(self, screened: Screened, envelope: Envelope | None) -> tuple[Array, Array, Array, Array]:
-        """States and their variances; then by frame, as `Envelope.doubt` gives them."""
-        features, event, test = rectangular(screened.phasors), screened.event, self.test
-        states = self.network.predict(features, test.ordinary)
-        added = self._widenings[0].added_variance(screened.replaced & ~event[:, None])
-        variance, doubt, outside = self.ordinary_std**2 + added[:, : states.shape[1]], 1.0 * event, event
-        if event.any():
+        """States and their variances; then by frame, as `Envelope.judge` gives them."""
+        features, event, test = screened.phasors.view(np.float64), screened.event, self.test
+        states, has_event = self.network.predict(features, test.ordinary), True in event.tolist()
+        added = self._widenings[0].added_variance(
+            screened.replaced & ~event[:, None] if has_event else screened.replaced
+        )
+        variance = self._ordinary_variance + added[:, : states.shape[1]]
+        if has_event:
             # The network has seen ordinary operation only.
             states[event] = test.wide.predict(features[event])
         if envelope:
-            doubt, outside = envelope.doubt(features - test.ordinary.feature_mean, added[:, states.shape[1] :])
+            unseen = added[:, states.shape[1] :]
+            doubt, outside = envelope.judge(
+                states, screened.phasors, test.ordinary.feature_mean, screened.replaced, unseen
+            )
+        else:
+            doubt, outside = np.zeros(len(event)), event
+        if has_event:
             doubt[event] = 1
-            envelope.tie(states, screened.phasors, screened.replaced)
-        if (rows := doubt > 0).any():
+        if any(doubt.tolist()):
+            rows = doubt > 0
             in_event = self.event_std**2 + self._widenings[1].added_variance(screened.replaced[rows])
             growth = doubt[rows, None] * (in_event - variance[rows])
             variance[rows] += np.maximum(growth, 0) if envelope else growth

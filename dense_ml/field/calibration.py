@@ -71,9 +71,6 @@ class Calibration:
     moves: Moves | None = None  # of the model's own ensemble
     cautions: tuple[str, ...] = ()  # what the archive could not tell, each with its cure
 
-    def corrected(self, polar: Array) -> Array:
-        return _times(polar, self.gains)
-
     def uncorrected(self, polar: Array) -> Array:
         return _times(polar, 1 / self.gains)
 

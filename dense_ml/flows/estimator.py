@@ -7,7 +7,7 @@ import numpy as np
 
 from dense_ml.arrays import Array, by_blocks
 from dense_ml.bad_data.widening import Widening
-from dense_ml.estimation.estimates import UNRELIABLE, Estimates
+from dense_ml.estimation.estimates import OK, UNRELIABLE, Estimates
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.flows.blending import Blending
 from dense_ml.flows.errors import FlowErrors
@@ -35,8 +35,22 @@ class FlowEstimator:
 
     def run(self, estimates: Estimates, in_force: Topology) -> FlowEstimates:
         """`estimates` are this model's. If its topology is not the one `in_force`, it knows no branch that it lacks."""
-        flows = np.ascontiguousarray(self._blending.of(estimates, self._errors.weights))
+        flows = self._blending.of(estimates, self._errors.weights)
+        std = self._std(estimates, flows)
+        for row, followed in enumerate(() if estimates.followed is None else estimates.followed.tolist()):
+            if followed:
+                followed.weigh_in_flows(flows[row], std[row])
+        if in_force != self._model.placement.switching or estimates.unseen:
+            carrying = self._carrying(in_force, estimates.dead)
+            unknown = carrying & ~self._blending.grid.branches.in_service
+            unknown |= carrying & np.isin(self._case.branches.from_bus, estimates.unseen or ())
+            flows, std = (np.where(unknown, np.nan, np.where(carrying, each, 0)) for each in (flows, std))
+        return FlowEstimates(flows, std)
+
+    def _std(self, estimates: Estimates, flows: Array) -> Array:
         assert estimates.doubt is not None
+        if set(estimates.status.tolist()) == {OK} and not any(estimates.doubt.tolist()):
+            return self._errors.ordinary[None].repeat(len(flows), axis=0)
         doubt, out = estimates.doubt, estimates.flagged[:, 0::2] | estimates.flagged[:, 1::2]
         variance = np.zeros_like(flows)
         for shares, errors, widening in (
@@ -48,13 +62,7 @@ class FlowEstimator:
                 own = own + _of_all_kinds(getattr(self, widening).added_variance(out[rows]), flows[rows])
             variance[rows] += shares[rows, None, None] * own
         variance[estimates.status == UNRELIABLE] += self._errors.spread**2
-        std, carrying = np.where(np.isnan(flows), np.nan, np.sqrt(variance)), self._carrying(in_force, estimates.dead)
-        for row, followed in enumerate(() if estimates.followed is None else estimates.followed):
-            if followed:
-                followed.weigh_in_flows(flows[row], std[row])
-        unknown = carrying & ~self._blending.grid.branches.in_service
-        unknown |= carrying & np.isin(self._case.branches.from_bus, estimates.unseen or ())
-        return FlowEstimates(*(np.where(unknown, np.nan, np.where(carrying, each, 0)) for each in (flows, std)))
+        return np.where(np.isnan(flows), np.nan, np.sqrt(variance)) * self._blending.grid.branches.in_service
 
     def _carrying(self, topology: Topology, dead: tuple[int, ...] | None) -> Array:
         lines = self._case.branches

@@ -18,32 +18,45 @@ def flows_of(grid: Grid, phasors: Array) -> Array:
 
     `grid` is in its topology, and `phasors` are all that can be measured, in the order of `Equipment.phasors`.
     """
-    lines, nodes = grid.branches, grid.node_count
-    powers = grid.base_mva * phasors[:, np.r_[lines.from_node, lines.to_node]] * phasors[:, nodes:].conj()
-    at_from, at_to = np.hsplit(powers, 2)
-    first = np.where(lines.from_bus <= lines.to_bus, at_from, at_to)
-    flows = np.stack([first.real, first.imag, np.maximum(np.abs(at_from), np.abs(at_to))], axis=1)
-    return np.where(lines.in_service, flows, 0)
+    lines = grid.branches
+    return _flows_of(
+        phasors, lines.from_node, lines.to_node, lines.from_bus, lines.to_bus, lines.in_service, grid.base_mva
+    )
 
 
 def flows_at(grid: Grid, voltages: Array) -> Array:
     """As `flows_of`, from the voltages (frames, nodes) through the case's own impedances."""
-    lines = grid.branches
-    ends = lines.from_node, lines.to_node, lines.from_bus <= lines.to_bus
-    return _flows_at(voltages, *ends, grid.pi_sections, grid.base_mva)
+    return flows_of(grid, phasors_at(voltages, grid.branches.from_node, grid.branches.to_node, grid.pi_sections))
 
 
 @compiled
-def _flows_at(voltages: Array, starts: Array, ends: Array, is_first: Array, sections: Array, base_mva: float) -> Array:
-    flows = np.empty((len(voltages), 3, len(starts)))
+def phasors_at(voltages: Array, starts: Array, ends: Array, sections: Array) -> Array:
+    """All that could be measured, through the branches' pi `sections`."""
+    nodes, count = voltages.shape[1], len(starts)
+    phasors = np.zeros((len(voltages), nodes + 2 * count), np.complex128)
+    phasors[:, :nodes] = voltages
     for row in range(len(voltages)):
-        for k in range(len(starts)):
+        for k in range(count):
             start, end = voltages[row, starts[k]], voltages[row, ends[k]]
-            at_from = base_mva * start * (sections[0, k] * start + sections[1, k] * end).conjugate()
-            at_to = base_mva * end * (sections[2, k] * start + sections[3, k] * end).conjugate()
-            first = at_from if is_first[k] else at_to
-            larger = max(at_from.real**2 + at_from.imag**2, at_to.real**2 + at_to.imag**2)
-            flows[row, MW, k], flows[row, MVAR, k], flows[row, MVA, k] = first.real, first.imag, math.sqrt(larger)
+            phasors[row, nodes + k] = sections[0, k] * start + sections[1, k] * end
+            phasors[row, nodes + count + k] = sections[2, k] * start + sections[3, k] * end
+    return phasors
+
+
+@compiled
+def _flows_of(
+    phasors: Array, starts: Array, ends: Array, from_bus: Array, to_bus: Array, on: Array, base_mva: float
+) -> Array:
+    count = len(starts)
+    flows, nodes = np.zeros((len(phasors), 3, count)), phasors.shape[1] - 2 * count
+    for row in range(len(phasors)):
+        for k in range(count):
+            if on[k]:
+                at_from = base_mva * phasors[row, starts[k]] * phasors[row, nodes + k].conjugate()
+                at_to = base_mva * phasors[row, ends[k]] * phasors[row, nodes + count + k].conjugate()
+                first = at_from if from_bus[k] <= to_bus[k] else at_to
+                larger = max(at_from.real**2 + at_from.imag**2, at_to.real**2 + at_to.imag**2)
+                flows[row, MW, k], flows[row, MVAR, k], flows[row, MVA, k] = first.real, first.imag, math.sqrt(larger)
     return flows
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import expit
 
 from dense_ml.arrays import Array, compact, times
 from dense_ml.models.linear import LinearModel
@@ -15,7 +16,7 @@ _FIRST = "hidden.0.linear.weight"
 
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "relu": lambda x: np.maximum(x, 0),
-    "silu": lambda x: x * (1 + np.tanh(x / 2)) / 2,
+    "silu": lambda x: x * expit(x),
     "tanh": np.tanh,
 }
 
