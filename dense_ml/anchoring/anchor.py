@@ -19,6 +19,7 @@ from dense_ml.grid.topology import Topology, apply_topology
 
 # Of a change that the case computes, this share is taken to be wrong in ways that the PMUs will not show.
 _COMPUTED_SHARE = 0.02
+_MAGNITUDE_SHARE = 0.2  # or this in magnitudes, since a snapshot does not say which plants are near their limits
 _READING_SHARE = 0.04  # and this share of its change in a reading
 _AFTER_A_TRIP = 9.0
 
@@ -103,11 +104,12 @@ class Anchor:
         readings -= readings[-1]
         readings[:, channels.angles] = wrap(readings[:, channels.angles])
 
-        def mean_and_doubt(changes: Array) -> tuple[Array, Array]:
+        def mean_and_doubt(changes: Array, share: Array | float) -> tuple[Array, Array]:
             mean = np.tensordot(weights, changes, 1)
-            return mean, np.tensordot(weights, (changes - mean) ** 2 + (_COMPUTED_SHARE * changes) ** 2, 1)
+            return mean, np.tensordot(weights, (changes - mean) ** 2 + (share * changes) ** 2, 1)
 
-        (step, doubt), (flow_step, flow_doubt) = mean_and_doubt(states), mean_and_doubt(flows - flows[-1])
+        step, doubt = mean_and_doubt(states, np.repeat([_MAGNITUDE_SHARE, _COMPUTED_SHARE], grid.node_count))
+        flow_step, flow_doubt = mean_and_doubt(flows - flows[-1], _COMPUTED_SHARE)
         voltages = as_voltages(self.states + step) * ~grid.is_dead
         flow_offset = self.flow_offset + flows[-1] + flow_step - flows_at(grid, voltages[None])[0]
         # A channel that comes to life has a fixed error which no reading at the anchor could cancel.

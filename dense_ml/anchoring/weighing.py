@@ -11,7 +11,7 @@ from dense_ml.compiling import compiled
 _SURPRISE = 2.0
 _MOST_SHARED = 0.9
 # The errors of a snapshot's flows are only roughly known, branch by branch, so they get less say than is their due.
-_CAUTION = 2.5
+_CAUTION = 3.0
 
 
 @compiled

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.grid.topology import BASE, Topology
+from dense_ml.scoring.evidence import Hearing
 from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
 from pipelines.plumbing.project import Project
@@ -155,11 +155,11 @@ def test_reading_the_database_directly_gives_what_mlflow_gives(tiny, client):
 
 def test_the_gate_scores_a_model_once_on_the_same_frames(tiny, monkeypatch):
     dense("train", *C, "--set", "training.epochs=5")
-    staged, scored, evaluate = dense("promote", *C).out, [], HeldOut.evaluate
-    monkeypatch.setattr(HeldOut, "evaluate", lambda *args: scored.append(args) or evaluate(*args))
+    staged, scored, evidence = dense("promote", *C).out, [], Hearing.evidence
+    monkeypatch.setattr(Hearing, "evidence", lambda *args: scored.append(args) or evidence(*args))
     assert dense("promote", *C, "--to", "production").out == staged.replace("staging", "production") and not scored
     dense("promote", *C, "--to", "production", "--version", 1, "--set", "seed=1")
-    assert len(scored) == 2
+    assert len(scored) == 1
 
 
 def test_a_moved_workspace_of_format_1_opens(empty, monkeypatch):
