@@ -1,8 +1,10 @@
 """An anchored frame with its flows, beside power-grid-model's least squares; and the work off the frame path."""
 
+import tempfile
 import time
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,7 +15,9 @@ from dense_ml.anchoring.stage import warm_up
 from dense_ml.arrays import from_polar
 from dense_ml.baselines.least_squares import LeastSquares
 from dense_ml.dataset.world import WorldSizes
+from dense_ml.estimation.estimator import Estimator
 from dense_ml.estimation.serving import Served
+from dense_ml.estimation.storage import save_estimator
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.flows.measuring import measure_flow_errors
@@ -46,6 +50,9 @@ def compare(preset: str) -> bool:
     """A stream at its own pace: a snapshot after two seconds, and halfway a well-loaded branch trips."""
     data = Data(preset, (f"scenarios={_SIZES}", f"finetune={_SIZES}"))
     model = replace(Subject(data, DEFAULT, ("training.epochs=1",)).estimator(), ensemble=ensemble_of(data.project))
+    with tempfile.TemporaryDirectory() as folder:
+        save_estimator(model, Path(folder, "model"))
+        model = Estimator.load(Path(folder, "model"))
     world, served = replace(world_of(data.project), sizes=WorldSizes.exact()), Served.by(model, BASE)
     grid, channels = world.grid, model.placement.channels
     flows = FlowEstimator(model, grid, measure_flow_errors(model, model.ensemble, ALL_CORES))

@@ -100,7 +100,7 @@ class Anchor:
             [np.r_[np.abs(each) - np.abs(self.voltages), np.angle(each * self.voltages.conj())] for each in live]
         )
         flows = np.vstack([flows_at(case, each[None]) for case, each in cases])
-        readings = np.array([channels.local(channels.matrix(case) @ each) for case, each in cases])
+        readings = np.array([channels.computed(case, each) for case, each in cases])
         readings -= readings[-1]
         readings[:, channels.angles] = wrap(readings[:, channels.angles])
 

@@ -53,16 +53,15 @@ def shortlist(tracker: Tracker, anchor: Anchor, step: Array, fallen: Array) -> l
     point, channels, lines = anchor.point, anchor.setting.channels, anchor.grid.branches
     instants = [FirstInstant(point, reactance) for reactance in _REACTANCES_PU]
     weights = tracker.weights * ~np.isnan(step) * ~np.isin(channels.branches, fallen).repeat(2)
-    instant = instants[0].sensitivities(channels.slopes(anchor.grid, anchor.voltages)) * weights[:, None]
-    settled = tracker.sensitivities * (weights > 0)[:, None]
+    # The last axis is the free turn.
+    axes, settled = tracker.axes[:, :-1].T * weights, tracker.sensitivities[:-1]
+    instant = instants[0].sensitivities(axes @ channels.slopes(anchor.grid, anchor.voltages))
     plants = np.flatnonzero(point.gen_mw > 0)
     is_measured = np.isin(np.arange(len(lines.ratio)), [*channels.branches[weights[0::2] > 0], *fallen])
     branches = np.flatnonzero(lines.in_service & ~is_measured)
-    turn, whitened = np.zeros(len(step)), np.nan_to_num(step) * weights
-    turn[channels.angles] = weights[channels.angles]
     chosen = set()
     for sensitivities, holding in ((settled, tracker.anchor.point.holding), (instant, np.zeros_like(point.holding))):
-        misfits = _misfits(anchor, sensitivities, holding, plants, branches, whitened, turn)
+        misfits = _misfits(anchor, sensitivities, holding, plants, branches, axes @ np.nan_to_num(step))
         chosen |= set(np.argsort(misfits)[:_SHORTLISTED].tolist())
     found = [_plant(anchor, instants, plants[k]) for k in sorted(chosen) if k < len(plants)]
     opened = [*fallen.tolist(), *(branches[k - len(plants)] for k in sorted(chosen) if k >= len(plants))]
@@ -70,13 +69,11 @@ def shortlist(tracker: Tracker, anchor: Anchor, step: Array, fallen: Array) -> l
 
 
 def _misfits(
-    anchor: Anchor, sensitivities: Array, holding: Array, plants: Array, branches: Array, step: Array, turn: Array
+    anchor: Anchor, sensitivities: Array, holding: Array, plants: Array, branches: Array, step: Array
 ) -> Array:
     """Roughly, as if each were injections at its ends of about its own size. Plants come first."""
     point, grid, nodes = anchor.point, anchor.grid, anchor.grid.node_count
-    turn = turn / (np.linalg.norm(turn) + 1e-30)
-    step, table = step - turn * (turn @ step), (sensitivities - np.outer(turn, turn @ sensitivities)).T
-    table = table.astype(np.float32)
+    table = sensitivities.T.astype(np.float32)
     start, end = grid.branches.from_node[branches], grid.branches.to_node[branches]
     output = (point.gen_mw[plants] / grid.base_mva)[:, None]
     flow = _TRANSFER * flows_at(grid, anchor.voltages[None])[0, MVA, branches, None] / grid.base_mva
@@ -129,7 +126,5 @@ def _signatures(anchor: Anchor, grid: Grid, settled: Array, at_first: list[Array
 
 def _step(anchor: Anchor, grid: Grid, voltages: Array) -> Array:
     channels = anchor.setting.channels
-    after, before = (
-        channels.local(channels.matrix(g) @ v) for g, v in ((grid, voltages), (anchor.grid, anchor.voltages))
-    )
+    after, before = (channels.computed(g, v) for g, v in ((grid, voltages), (anchor.grid, anchor.voltages)))
     return difference(after, before, channels.voltages)[0]

@@ -18,6 +18,7 @@ from dense_ml.compiling import compiled
 from dense_ml.dataset.spec import Simulation
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.estimation.estimator import Estimator
+from dense_ml.grid.flows import phasors_at
 from dense_ml.grid.network import Grid
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import bus_of, currents_at
@@ -66,10 +67,13 @@ class Channels:
         polar = frames.select(model.placement.channels)
         return _read(polar, estimates.flagged, among, gains, self.own)
 
-    def local(self, phasors: Array) -> Array:
-        angles = np.angle(phasors[..., : self.voltages])
-        parts = rectangular(phasors * np.exp(-1j * angles[..., self.own]))
-        parts[..., self.angles] = angles
+    def computed(self, grid: Grid, voltages: Array) -> Array:
+        """The readings that the case gives for these voltages."""
+        lines = grid.branches
+        phasors = phasors_at(voltages[None], lines.from_node, lines.to_node, grid.pi_sections)[0, self.positions]
+        angles = np.angle(phasors[: self.voltages])
+        parts = rectangular(phasors * np.exp(-1j * angles[self.own]))
+        parts[self.angles] = angles
         return parts
 
     def sizes_of(self, change: Array) -> Array:
@@ -77,19 +81,16 @@ class Channels:
         currents = np.hypot(change[0::2], change[1::2]).repeat(2)
         return np.where(self.branches.repeat(2) < 0, np.abs(change), currents)
 
-    def matrix(self, grid: Grid) -> sparse.csr_array:
-        """(phasors, nodes): what the case has them read."""
-        return sparse.vstack([sparse.eye_array(grid.node_count), *grid.branch_admittances], format="csr")[
-            self.positions
-        ]
-
     def is_live(self, grid: Grid) -> Array:
         """By phasor, in this topology."""
         return ~grid.is_dead[self.positions[self.own]] & np.r_[grid.branches.in_service, True][self.branches]
 
     def slopes(self, grid: Grid, voltages: Array) -> sparse.csr_array:
         """(parts, 2 * nodes): how the readings follow every node's magnitude, and then its angle."""
-        matrix, own_nodes, count = self.matrix(grid), self.positions[self.own], len(self.names)
+        matrix = sparse.vstack([sparse.eye_array(grid.node_count), *grid.branch_admittances], format="csr")[
+            self.positions
+        ]
+        own_nodes, count = self.positions[self.own], len(self.names)
         turned = sparse.diags_array(np.exp(-1j * np.angle(voltages[own_nodes]))) @ matrix
         is_current = self.branches >= 0
         own = sparse.csr_array((-1j * (turned @ voltages) * is_current, (np.arange(count), own_nodes)), matrix.shape)

@@ -28,11 +28,11 @@ class FirstInstant:
         shunts = (given - injected).conj() / np.abs(voltages) ** 2 + self._machines + grid.is_dead
         self._grid, self._factors = grid, splu((grid.admittance + sparse.diags_array(shunts)).tocsc())
 
-    def sensitivities(self, slopes: sparse.csr_array) -> Array:
+    def sensitivities(self, slopes: Array) -> Array:
         """As an operating point's: to Mvar injected at each node, and then to MW."""
-        voltages, (by_magnitude, by_angle) = self._voltages, (slopes[:, part] for part in self._halves)
-        by_voltage = (by_magnitude.multiply(np.abs(voltages)) - 1j * by_angle).multiply(1 / voltages)
-        by_power = self._factors.solve(by_voltage.T.toarray(), "T").T / voltages.conj()
+        voltages, (by_magnitude, by_angle) = self._voltages, np.hsplit(slopes, 2)
+        by_voltage = (by_magnitude * np.abs(voltages) - 1j * by_angle) / voltages
+        by_power = self._factors.solve(by_voltage.T, "T").T / voltages.conj()
         return np.hstack([by_power.imag, by_power.real])
 
     def without_plant(self, node: int) -> Array:
@@ -43,10 +43,6 @@ class FirstInstant:
         ends = [lines.from_node[index], lines.to_node[index]]
         block = self._grid.pi_sections[:, index].reshape(2, 2)
         return self._without(ends, block, block @ self._voltages[ends])
-
-    @property
-    def _halves(self) -> list[Array]:
-        return np.split(np.arange(2 * len(self._voltages)), 2)
 
     def _without(self, nodes: list[int], admittance: Array, drawn: Array) -> Array:
         """The voltages without an element that has this admittance at these nodes, and drew these currents."""

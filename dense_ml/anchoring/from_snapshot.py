@@ -66,7 +66,7 @@ def _flow_variance(setting: Setting, grid: Grid, voltages: Array, readings: Arra
     """Snapshots come without their flows' errors. Where the PMUs show those larger than is assumed, all grow alike."""
     channels, mva = setting.channels, flows_at(grid, voltages[None])[0, MVA]
     assumed = np.hypot(_OWN_SHARE * mva, _MEAN_SHARE * mva[grid.branches.in_service].mean())
-    computed = channels.local(channels.matrix(grid) @ voltages)
+    computed = channels.computed(grid, voltages)
     misses = grid.base_mva * np.abs(computed - readings).reshape(-1, 2)[channels.voltages :]
     misses = (misses / assumed[channels.branches[channels.voltages :], None])[~np.isnan(misses).any(axis=1)]
     scales = np.full(2, 2.0)

@@ -64,7 +64,7 @@ class _Fit:
         self._tracker, self._weights, self._channels = tracker, weights, tracker.anchor.setting.channels
         self._step, self._count = self._whitened(change), int(np.count_nonzero(weights)) - 1
         # The last axis is the free turn, which is taken out already.
-        self._axes = tracker.axes[:, :-1]
+        self._axes = tracker.axes[:, :-1].astype(np.float64)
         self._spreads = _NOISES[:, None, None] + _DRIFTS[:, None] * tracker.strengths[:-1]
         left = max(self._count - self._axes.shape[1], 0)
         unread = max(self._axes.shape[1] - self._count, 0)

@@ -80,9 +80,9 @@ class OperatingPoint:
         active = active - np.outer(self.shares, active.sum(axis=0))
         return np.vstack([first, active * ~self.is_held[len(active) :, None]])
 
-    def sensitivities(self, slopes: sparse.csr_array) -> Array:
+    def sensitivities(self, slopes: Array) -> Array:
         """How quantities with these slopes on the unknowns follow a change in each equation's term, once `balanced`."""
-        first, active = np.hsplit(self.jacobian.solve(slopes.T.toarray(), "T").T, 2)
+        first, active = np.hsplit(self.jacobian.solve(slopes.T, "T").T, 2)
         active *= ~self.is_held[active.shape[1] :]
         return np.hstack([first * ~self.grid.is_dead, active - (active @ self.shares)[:, None]])
 

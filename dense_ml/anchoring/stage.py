@@ -202,3 +202,4 @@ def warm_up(model: Estimator) -> None:
     estimates = model.run(frames.polar)
     anchoring.offer(Snapshots(frames.times_ns[:1], estimates.of_every_bus()[0][:1]))
     anchoring.apply(frames, estimates, model, model.placement.switching)
+    model.run(frames.polar[:1])

@@ -8,9 +8,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from dense_ml.anchoring.anchor import Anchor, as_voltages
+from dense_ml.anchoring.anchor import Anchor
 from dense_ml.anchoring.drift import hours_drift
 from dense_ml.arrays import Array, compact, random_stream
 from dense_ml.compiling import compiled
@@ -18,10 +18,10 @@ from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.grid.flows import flows_at
 
 # Multiples of an hour's drift, in variance.
-LEVELS = 2.0 ** np.arange(-9, 11)
+LEVELS = 2.0 ** np.arange(-9, 12)
 _CASE_SHARE = 0.05  # by which a reading's change differs from what the case computes
 _FREE_TURN_RAD = 10.0
-_MOST_AXES, _DRAWS, _NUDGE = 400, 96, 1e-4
+_MOST_AXES, _DRAWS, _TRIED_EVERY, _NUDGE = 256, 96, 4, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Tracker:
     anchor: Anchor
     noise: Array  # the standard deviation of each part of one reading
     weights: Array  # whiten a difference of readings; zero where the anchor has none
-    sensitivities: Array  # (parts, terms): whitened, to a change in each term of the power flow's equations
+    sensitivities: Array  # (axes, terms): to a change in each term of the power flow's equations
     axes: Array  # (parts, axes)
     strengths: Array  # an hour's drift along each, in variance over the noise's
     gain: Array  # (axes, states)
@@ -40,34 +40,37 @@ class Tracker:
     def of(cls, anchor: Anchor, noise: Array) -> "Tracker":
         point, channels = anchor.point, anchor.setting.channels
         weights = ~np.isnan(anchor.readings) / np.sqrt(2 * noise**2 + anchor.reading_variance)
-        sensitivities = compact(point.sensitivities(channels.slopes(anchor.grid, anchor.voltages)) * weights[:, None])
+        slopes = sparse.diags_array(weights) @ channels.slopes(anchor.grid, anchor.voltages)
         causes, misreading = hours_drift(anchor)
+        misreading, random = sparse.diags_array(weights) @ misreading, random_stream(0, "drift")
         turn = np.zeros(len(weights))
         turn[channels.angles] = _FREE_TURN_RAD * weights[channels.angles]
-        seen = sensitivities @ causes + misreading.toarray() * weights[:, None]
-        off = _CASE_SHARE * np.linalg.norm(seen, axis=1)
-        strengths, axes = linalg.eigh(seen @ seen.T + np.diag(off**2) + np.outer(turn, turn), driver="evd")
-        strengths, axes = np.maximum(strengths[-_MOST_AXES:], 0), axes[:, -_MOST_AXES:]
 
         def states_of(draws: Array) -> Array:
-            return point.jacobian.solve(point.balanced(causes @ draws)).T
+            return point.jacobian.solve(point.balanced(causes @ draws))
 
-        gain, nodes = states_of(seen.T @ axes), anchor.grid.node_count
-        gain[:, nodes:] += _FREE_TURN_RAD * (turn @ axes)[:, None]
+        draws = random.standard_normal((causes.shape[1], _MOST_AXES))
+        drifts = states_of(draws)
+        seen = slopes @ drifts + misreading @ draws
+        off = _CASE_SHARE * np.sqrt(np.mean(seen**2, axis=1))
+        # Of many readings, only the ways in which they drift most are used.
+        basis = (
+            np.eye(len(turn)) if len(turn) <= _MOST_AXES else linalg.qr(np.c_[turn, seen[:, 1:]], mode="economic")[0]
+        )
+        sensitivities = point.sensitivities(basis.T @ slopes)
+        along = sensitivities @ causes + basis.T @ misreading
+        others = basis.T * off, (basis.T @ turn)[:, None]
+        strengths, rotation = linalg.eigh(sum(each @ each.T for each in (along, *others)), driver="evd")
+        strengths, axes = np.maximum(strengths, 0), basis @ rotation
+        gain = states_of(along.T @ rotation).T
+        gain[:, anchor.grid.node_count :] += _FREE_TURN_RAD * (turn @ axes)[:, None]
+        gain = compact(gain)
 
-        random = random_stream(0, "drift")
-        draws, misread = (random.standard_normal((count, _DRAWS)) for count in (seen.shape[1], len(weights)))
-        drifts, along = states_of(draws), (seen @ draws + off[:, None] * misread).T @ axes
-        noises = random.standard_normal(along.shape)
-        outputs = [compact(np.hstack([each, _flow_changes(anchor, each)])) for each in (drifts, gain)]
-        variances = np.empty((len(LEVELS), outputs[0].shape[1]), np.float32)
-        for row, level in enumerate(LEVELS):
-            pulls = (np.sqrt(level) * along + noises) * level / (1 + level * strengths)
-            errors = np.sqrt(level) * outputs[0] - pulls.astype(outputs[1].dtype) @ outputs[1]
-            variances[row] = np.einsum("ij,ij->j", errors, errors) / _DRAWS
-        of_states, of_flows = np.hsplit(variances, [2 * nodes])
-        parts = np.ascontiguousarray(axes), strengths, compact(gain), of_states, of_flows.reshape(len(LEVELS), 3, -1)
-        return cls(anchor, noise, weights, sensitivities, *parts)
+        read = (seen[:, :_DRAWS] + off[:, None] * random.standard_normal((len(off), _DRAWS))).T @ axes
+        variances = _unseen(anchor, drifts.T[:_DRAWS], read, random.standard_normal(read.shape), strengths, gain)
+        return cls(
+            anchor, noise, weights, rotation.T @ sensitivities, axes.astype(gain.dtype), strengths, gain, *variances
+        )
 
     def follow(self, time_ns: int, readings: Array) -> tuple[Array, int]:
         """The states by node, in the frame's own reference; and which of the `LEVELS` that took."""
@@ -77,11 +80,33 @@ class Tracker:
         return _follow(readings, anchor.readings, anchor.states, *arguments, LEVELS, least)
 
 
-def _flow_changes(anchor: Anchor, changes: Array) -> Array:
-    """To first order, (rows, 3 * branches)."""
-    scale = _NUDGE / (np.abs(changes).max(axis=1, keepdims=True) + 1e-30)
-    flows = flows_at(anchor.grid, as_voltages(np.vstack([anchor.states, anchor.states + scale * changes])))
-    return (flows[1:] - flows[0]).reshape(len(changes), -1) / scale
+def _unseen(
+    anchor: Anchor, drifts: Array, read: Array, noises: Array, strengths: Array, gain: Array
+) -> tuple[Array, Array]:
+    """The variances of states and of flows at each level, from random `drifts` that are `read` along the axes."""
+    variances = []
+    for level in LEVELS[::_TRIED_EVERY]:
+        pulls = (np.sqrt(level) * read + noises) * level / (1 + level * strengths)
+        errors = np.sqrt(level) * drifts - pulls.astype(gain.dtype) @ gain
+        # Flows are taken to first order.
+        scale = _NUDGE / (np.abs(errors).max() + 1e-30)
+        flows = flows_at(
+            anchor.grid, anchor.voltages * (1 + scale * _as_shares(np.vstack([0 * errors[0], errors]), anchor))
+        )
+        changes = (flows[1:] - flows[0]).reshape(len(errors), -1)
+        variances.append(
+            np.r_[np.mean(errors**2, axis=0), np.einsum("ij,ij->j", changes, changes) / len(errors) / scale**2]
+        )
+    # The levels between are interpolated.
+    shares = np.maximum(1 - np.abs(np.arange(len(LEVELS))[:, None] / _TRIED_EVERY - np.arange(len(variances))), 0)
+    of_states, of_flows = np.hsplit(np.exp(shares @ np.log(np.array(variances) + 1e-30)), [len(anchor.states)])
+    return np.ascontiguousarray(of_states), np.ascontiguousarray(of_flows).reshape(len(LEVELS), 3, -1)
+
+
+def _as_shares(changes: Array, anchor: Anchor) -> Array:
+    """Of the complex voltages."""
+    magnitudes, angles = np.hsplit(changes, 2)
+    return magnitudes / np.abs(anchor.voltages).clip(0.05) + 1j * angles
 
 
 @compiled
@@ -115,12 +140,12 @@ def _follow(
     change *= weights
     lost = np.flatnonzero(np.isnan(change) & (weights > 0))
     change[np.isnan(change)] = 0
-    seen, lowest = change @ axes, int(np.sum(levels[:-1] * 1.4 < least))
+    seen, lowest = (change.astype(axes.dtype) @ axes).astype(np.float64), int(np.sum(levels[:-1] * 1.4 < least))
     along, level = seen, lowest
     for _ in range(2 if len(lost) else 1):
         if len(lost):
             # They get what the others predict for them.
-            rows = axes[lost]
+            rows = axes[lost].astype(np.float64)
             pulled = rows * (levels[level] * strengths / (1 + levels[level] * strengths))
             along = seen + np.linalg.solve((1 + 1e-9) * np.eye(len(lost)) - pulled @ rows.T, pulled @ seen) @ rows
         level, best = lowest, math.inf

@@ -87,8 +87,11 @@ def load_parts(folder: str | PathLike[str]) -> Parts:
             for key in file.keys():  # noqa: SIM118 - the handle is no mapping
                 group, name = key.split("/")
                 groups.setdefault(group, {})[name] = file.get_tensor(key)
+        steps: list[Any] = [groups["ordinary"].get(f"gain.{piece}") for piece in ("steps", "by_row", "by_column")]
         groups = {group: unpacked(arrays) for group, arrays in groups.items()}
         placement, ordinary = Placement(**about["placement"]), LinearModel(**groups["ordinary"])
+        if steps[0] is not None:
+            ordinary.keep_steps(*steps)
         calibration = corrections = None
         if about.get("calibration"):
             calibration, corrections = unpack_calibration(

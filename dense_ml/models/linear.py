@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from dense_ml.arrays import Array, blocks, compact, rectangular, times
+from dense_ml.compiling import compiled
 from dense_ml.dataset.data import Split
 from dense_ml.models.reference import AngleReference
 from dense_ml.pmu.noise import noise_moments
@@ -113,7 +114,13 @@ class LinearModel:
     def compact_precision(self) -> Array:
         return compact(self.precision)
 
+    def keep_steps(self, steps: Array, by_row: Array, by_column: Array) -> None:
+        """Its gain as it was stored, in sixteen bits. One frame's time is that of reading it from memory."""
+        vars(self)["_steps"] = steps, by_row, by_column
+
     def predict(self, features: Array) -> Array:
+        if features.shape[:-1] == (1,) and (stored := vars(self).get("_steps")):
+            return self.state_mean + _through_steps((features - self.feature_mean).ravel(), *stored)
         return self.state_mean + times(features - self.feature_mean, self.compact_gain)
 
     def mean_misses(self, features: Array, states: Array) -> Array:
@@ -134,3 +141,13 @@ class LinearModel:
     def typical_size(self) -> Array:
         """Each phasor's root mean square in pu."""
         return np.sqrt(np.abs(self.feature_mean.view(np.complex128)) ** 2 + 2 * self.phasor_variance)
+
+
+@compiled
+def _through_steps(deviations: Array, steps: Array, by_row: Array, by_column: Array) -> Array:
+    total = np.zeros((1, steps.shape[1]), np.float32)
+    for row in range(0, len(steps), 2):
+        x, y = np.float32(deviations[row] * by_row[row]), np.float32(deviations[row + 1] * by_row[row + 1])
+        for column in range(steps.shape[1]):
+            total[0, column] += x * np.float32(steps[row, column]) + y * np.float32(steps[row + 1, column])
+    return total * by_column
