@@ -29,7 +29,8 @@ test: $(INSTALLED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "$(MARKERS)"
 
 tune: $(INSTALLED)
-	@$(DENSE) tune $(config) $(if $(TRIALS),--trials $(TRIALS)) $(if $(JOBS),--jobs $(JOBS))
+	@$(DENSE) tune $(config) $(if $(TRIALS),--trials $(TRIALS)) $(if $(JOBS),--jobs $(JOBS)) \
+		$(if $(ARCHIVE),--archive "$(ARCHIVE)") $(if $(SNAPSHOTS),--snapshots "$(SNAPSHOTS)")
 
 ui: $(INSTALLED)
 	@$(DENSE) ui $(config) $(if $(PORT),--port $(PORT))

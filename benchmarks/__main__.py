@@ -19,6 +19,7 @@ ON_REQUEST = (
     "placing",
     "flows",
     "deriving",
+    "tuning",
 )
 
 if __name__ == "__main__":

@@ -66,7 +66,7 @@ def compare(preset: str) -> bool:
     )
     voltages = np.zeros(grid.node_count, dtype=complex)
     voltages[grid.bus_nodes] = as_voltages(before.snapshots.states[0])
-    peer = LeastSquares(grid, np.array(phasor_positions(grid, world.pmus, BASE)[2]), voltages, doubt=1)
+    peer = LeastSquares(grid, np.array(phasor_positions(grid, world.pmus, BASE)[2]), voltages)
     warm_up(model)
     anchor, late_s = _TimedAnchor(), []
 

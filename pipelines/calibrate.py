@@ -2,24 +2,23 @@
 
 import logging
 from dataclasses import dataclass
-from pathlib import Path
 
 from dense_ml.errors import InputError
-from dense_ml.estimation.estimator import Estimator
 from dense_ml.executor import Executor
 from dense_ml.field.archive import Archive
 from dense_ml.field.calibration import Fault
 from dense_ml.field.learning import Learned
 from dense_ml.grid.topology import BASE, Topology
-from dense_ml.records.snapshots import Snapshots
-from dense_ml.scoring.plots import plot_field_errors
+from dense_ml.scoring.plots import errors_by_bus, plot_field_errors
 from dense_ml.scoring.trials import Score, Trial
 from pipelines.generate import generate
-from pipelines.plumbing.archives import measurements_of, open_archive, open_snapshots
+from pipelines.plumbing.archives import FieldFiles, measurements_of
 from pipelines.plumbing.fitting import fit_to_archive
 from pipelines.plumbing.project import Project
 from pipelines.train import Registered, log_inputs, register, score
+from registry.field_record import field_tags
 from registry.reporting import field_metrics
+from registry.tracking import Run
 from registry.versions import PRODUCTION, Version
 
 log = logging.getLogger(__name__)
@@ -41,31 +40,23 @@ class Calibrated:
 
 
 def calibrate(
-    project: Project,
-    path: Path,
-    topology: Topology,
-    executor: Executor,
-    *,
-    channels: Path | None = None,
-    snapshots: Path | None = None,
-    number: int | None = None,
+    project: Project, files: FieldFiles, topology: Topology, executor: Executor, number: int | None = None
 ) -> Calibrated:
-    """`snapshots` stand in for the history's states, and version `number` for the production one."""
+    """Version `number` stands in for the production one."""
     registry = project.registry
     parent = registry.version(topology, number) if number else registry.holder(topology, PRODUCTION)
     before = registry.load(parent)
     if before.placement.every_bus != tuple(project.grid.node_of):
         raise _of_another_grid(parent, "buses")
     project = project.with_config(model=before.network.settings)
-    states = open_snapshots(project, snapshots, before) if snapshots else _past_states(project, before)
-    archive = open_archive(project, path, before, channels, states, must_meet=snapshots is not None)
+    archive, path = files.open(project, before, project.history.snapshots)[0], files.archive
     prepared = generate(project, project.dataset_spec(topology), executor)
     if before.placement.phasors != prepared.dataset.placement.phasors:
         raise _of_another_grid(parent, "channels")
 
     with project.tracker.run(f"calibrate {topology.name}: {path.name}"[:250], "calibrate") as run:
         log_inputs(run, project, prepared)
-        run.params({"parent": f"models:/{parent.model}/{parent.number}", "file": path.resolve()})
+        run.params({"parent": f"models:/{parent.model}/{parent.number}"} | files.params)
         run.record.measurements(archive, path, "calibration")
         log.info("Learning from %s.", path.name)
         # A network that has learned from any other measurements may have seen this archive's held-out time.
@@ -73,21 +64,22 @@ def calibrate(
         fitted = fit_to_archive(project, prepared.problem, archive, before if is_unspoilt else None)
         scored, after, archive = score(run, fitted), fitted.estimator, fitted.archive or archive
         test, scores = measurements_of(project).best_trial(archive.held_out, [after, before]), {}
+        tags = {"calibrated_from": str(parent.number)}
         if test:
             scores = {"constant": test.constant(after), "before": test.score(before), "calibrated": test.score(after)}
-            run.metrics(field_metrics(scores))
-            run.figure("field_error_by_bus", plot_field_errors(test, scores))
-        origin = f"Calibrated from [{parent}](#/models/{parent.model}/versions/{parent.number})"
-        version = register(run, project, scored, origin, {"calibrated_from": str(parent.number)})
+            log_field_scores(run, test, scores, "calibrated")
+            tags |= field_tags(scores["calibrated"], test, archive)
+        version = register(run, project, scored, f"Calibrated from {parent.link}", tags)
     released = [model.topology for model in registry.models() if PRODUCTION in model.aliases]
     outdated = [other.name for other in released if other != BASE and topology == BASE]
     assert fitted.learned
     return Calibrated(Registered(version, scored), parent, archive, fitted.learned, test, scores, outdated)
 
 
-def _past_states(project: Project, estimator: Estimator) -> Snapshots | None:
-    snapshots = project.history.snapshots
-    return None if snapshots is None else snapshots.of_states(estimator.placement.live_states)
+def log_field_scores(run: Run, test: Trial, scores: dict[str, Score], main: str) -> None:
+    run.metrics(field_metrics(scores, main))
+    run.text("errors_by_bus.csv", errors_by_bus(test, scores).to_csv())
+    run.figure("field_error_by_bus", plot_field_errors(test, scores))
 
 
 def _of_another_grid(parent: Version, parts: str) -> InputError:

@@ -58,5 +58,5 @@ def finetune(
             "stale_va_mae_rad": f"{stale.va_mae_rad:.4g}",
             **({"sweep": sweep_run_id} if sweep_run_id else {}),
         }
-        origin = f"Fine-tuned from [{parent}](#/models/{parent.model}/versions/{parent.number})"
+        origin = f"Fine-tuned from {parent.link}"
         return Registered(register(run, project, scored, origin, tags), scored)

@@ -136,14 +136,16 @@ def generate(project: Project, spec: DatasetSpec, executor: Executor, *, always_
         run.record.describe(f"{prepared}\n{prepared.dataset.warning}")
         failed = sum(count for split, count in prepared.dataset.failed_flows.items() if split != "events")
         run.metrics({"failed_flows": failed})
-        log_data_docs(run, {"scenarios": prepared.validation or validate_dataset(prepared.dataset)})
+        log_data_docs(run, {"scenarios": prepared.validation or validate_dataset(prepared.dataset)}, prepared.name)
     return prepared
 
 
-def log_data_docs(run: Run, results: dict[str, Any], folder: Path | None = None, verdict: str = "") -> list[Path]:
+def log_data_docs(
+    run: Run, results: dict[str, Any], subject: str, folder: Path | None = None, verdict: str = ""
+) -> list[Path]:
     """Attach Great Expectations' pages to a run, and keep them in `folder` if one is given."""
     with tempfile.TemporaryDirectory() as scratch:
-        pages = write_data_docs(results, folder or Path(scratch), verdict)
+        pages = write_data_docs(results, folder or Path(scratch), subject, verdict)
         for path in sorted(pages[0].parent.iterdir()):
             run.file(path, "data_docs")
     return pages

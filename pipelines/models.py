@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 from typing import Any
 
-from registry.versions import CALIBRATION_TAG, PRODUCTION, STAGING, Registry
+from registry.versions import CALIBRATION_TAG, DRIFT_TAG, FIELD_TAG, GATE_TAG, PRODUCTION, STAGING, Registry, Version
 
 
 def list_models(registry: Registry) -> list[dict[str, Any]]:
@@ -42,8 +42,18 @@ def list_models(registry: Registry) -> list[dict[str, Any]]:
                 **{name: version.figure(name) for name in ("vm_mape_pct", "va_mae_rad")},
                 "dataset": tags.get("dataset"),
                 "calibration": tags.get(CALIBRATION_TAG),
+                "field": _field(version),
+                **{name: tags.get(name) for name in (GATE_TAG, DRIFT_TAG)},
                 "run_id": version.run_id,
                 "parent": parent,
             }
         )
     return [entry for entry in entries.values() if entry["versions"]]
+
+
+def _field(version: Version) -> dict[str, Any] | None:
+    """Its latest figures on measurements."""
+    figures = "vm_mape_pct", "va_mae_rad", "vm_coverage_95_pct", "va_coverage_95_pct"
+    found = {name: version.figure(FIELD_TAG + name) for name in figures}
+    about = {name: version.tags.get(FIELD_TAG + name) for name in ("against", "data")}
+    return found | about if any(found.values()) else None

@@ -36,8 +36,8 @@ def promote(
     promotion.check_reason(reason, force=force)
     registry = project.registry
     version = promotion.candidate_for(registry, topology, stage, number)
-    if registry.model(topology).aliases.get(stage) == version.number:
-        return Promotion(version, stage, None)
+    if there := promotion.is_there(registry, version, stage):
+        return there
     prepared = prepare(project, project.dataset_spec(topology), ThreadExecutor(usable_cores()))
     bench = bench_of(project, HeldOut(prepared.problem))
     return promotion.promote(registry, version, stage, bench, project.config.gate, force=force, reason=reason)

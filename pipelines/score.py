@@ -1,22 +1,24 @@
 """`dense score`: the production and staged versions on field data, and whether production has drifted."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from dense_ml.estimation.estimator import Estimator
+from dense_ml.field.archive import Archive
 from dense_ml.grid.topology import Topology
 from dense_ml.records.snapshot_file import refuse_radians
 from dense_ml.records.snapshots import Snapshots, in_radians_by_mistake
 from dense_ml.scoring.drift import Drift, find_drift
-from dense_ml.scoring.plots import errors_by_bus, plot_field_errors
 from dense_ml.scoring.trials import Score, Trial
-from pipelines.plumbing.archives import measurements_of, open_archive, open_snapshots
+from pipelines.calibrate import log_field_scores
+from pipelines.plumbing.archives import FieldFiles, measurements_of
 from pipelines.plumbing.project import Project
 from pipelines.plumbing.tally import Tally
-from registry.reporting import field_metrics
-from registry.versions import PRODUCTION, STAGING, Version
+from registry.field_record import field_tags
+from registry.releases import plain
+from registry.tracking import Run
+from registry.versions import DRIFT_TAG, PRODUCTION, STAGING, Registry, Version
 
 
 @dataclass(frozen=True)
@@ -26,13 +28,23 @@ class FieldScores:
     scores: dict[str, Score]  # by stage, or by baseline
     tallies: dict[str, Tally]
     held_age_s: float | None
-    drift: Drift
-    run_id: str
+    drifts: dict[str, Drift]
+    archive: Archive
+
+    @property
+    def drift(self) -> Drift:
+        return self.drifts[PRODUCTION]
 
 
-def score_on_field(
-    project: Project, path: Path, topology: Topology, snapshots_path: Path | None = None, channels: Path | None = None
-) -> FieldScores:
+def score_on_field(project: Project, files: FieldFiles, topology: Topology) -> tuple[FieldScores, str]:
+    """With the id of its run."""
+    scores = measure(project, files, topology)
+    with project.tracker.run(f"score {topology.name}: {files.archive.name}"[:250], "score") as run:
+        log_scores(run, project.registry, files, scores)
+    return scores, run.id
+
+
+def measure(project: Project, files: FieldFiles, topology: Topology) -> FieldScores:
     registry, config = project.registry, project.config
     versions = {PRODUCTION: registry.holder(topology, PRODUCTION)}
     if registry.model(topology).aliases.get(STAGING) not in (None, versions[PRODUCTION].number):
@@ -40,8 +52,7 @@ def score_on_field(
     models = {stage: registry.load(version) for stage, version in versions.items()}
     production = models[PRODUCTION]
     models = {stage: model for stage, model in models.items() if _reads_alike(model, production)}
-    snapshots = open_snapshots(project, snapshots_path, production) if snapshots_path else None
-    archive = open_archive(project, path, production, channels, snapshots, must_meet=True)
+    archive, snapshots = files.open(project, production)
     if snapshots is not None:
         estimated = production.run(archive.paired.polar).states
         refuse_radians(snapshots, in_radians_by_mistake(archive.snapshots.states, estimated))
@@ -55,34 +66,36 @@ def score_on_field(
         scores |= {stage: test.score(model) for stage, model in models.items()}
     estimates = {stage: model.run(archive.frames.polar) for stage, model in models.items()}
     tallies = {stage: Tally.of(each) for stage, each in estimates.items()}
-    at_release = None
-    if test and (released_on := registry.archive(versions[PRODUCTION])):
-        at_release = (
-            measurements.against_pmus(released_on.held_out, judges)
-            if test.against == "PMUs"
-            else measurements.against_snapshots(released_on.held_out, production)
-        )
-    drift = find_drift(
-        scores.get(PRODUCTION),
-        at_release.score(production) if at_release else None,
-        estimates[PRODUCTION],
-        production.readings(archive.frames.polar),
-        config.score.drift_margin,
-    )
+    drifts = {}
+    for stage, model in models.items():
+        at_release = None
+        if test and (released_on := registry.archive(versions[stage])):
+            at_release = (
+                measurements.against_pmus(released_on.held_out, judges)
+                if test.against == "PMUs"
+                else measurements.against_snapshots(released_on.held_out, model)
+            )
+        then, readings = at_release.score(model) if at_release else None, model.readings(archive.frames.polar)
+        drifts[stage] = find_drift(scores.get(stage), then, estimates[stage], readings, config.score.drift_margin)
+    return FieldScores(versions, test, scores, tallies, held_age_s, drifts, archive)
 
-    with project.tracker.run(f"score {topology.name}: {path.name}"[:250], "score") as run:
-        files = {"file": path.resolve(), "snapshots": snapshots_path and snapshots_path.resolve()}
-        run.params(files | {stage: f"models:/{v.model}/{v.number}" for stage, v in versions.items()})
-        run.record.measurements(archive, path, "evaluation")
-        shares = {
-            f"{stage}/{name}_pct": 100 * part for stage in tallies for name, part in tallies[stage].shares.items()
-        }
-        run.metrics(field_metrics(scores) | shares | {"drifted": bool(drift.signs)})
-        run.record.describe(f"{test.description if test else 'Statuses only'}. {drift}")
-        if test:
-            run.text("errors_by_bus.csv", errors_by_bus(test, scores).to_csv())
-            run.figure("field_error_by_bus", plot_field_errors(test, scores))
-    return FieldScores(versions, test, scores, tallies, held_age_s, drift, run.id)
+
+def log_scores(run: Run, registry: Registry, files: FieldFiles, found: FieldScores) -> None:
+    """In the run, and on the versions."""
+    test, tallies, archive = found.test, found.tallies, found.archive
+    run.params(files.params | {stage: f"models:/{v.model}/{v.number}" for stage, v in found.versions.items()})
+    run.record.measurements(archive, files.archive, "evaluation")
+    shares = {f"{stage}/{name}_pct": 100 * part for stage in tallies for name, part in tallies[stage].shares.items()}
+    run.metrics(shares | {"drifted": bool(found.drift.signs)})
+    run.record.describe(f"{test.description if test else 'Statuses only'}. {plain(str(found.drift))}")
+    run.record.tag("outcome", "drifted" if found.drift.signs else "no drift")
+    if test:
+        log_field_scores(run, test, found.scores, PRODUCTION)
+    until = archive.frames[-1:].timestamps()[0]
+    for stage, drift in found.drifts.items():
+        verdict = f"drifted, to {until}: {'; '.join(drift.signs)}" if drift.signs else f"none, to {until}"
+        figures = field_tags(found.scores[stage], test, archive) if test else {}
+        registry.tag(found.versions[stage], {DRIFT_TAG: verdict} | figures)
 
 
 def _reads_alike(model: Estimator, other: Estimator) -> bool:

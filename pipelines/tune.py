@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from optuna.trial import FrozenTrial
 
 from dense_ml.errors import InputError
 from dense_ml.estimation.evaluation import HeldOut
@@ -30,16 +29,24 @@ from tuning.trial import StudySpec
 
 
 @dataclass(frozen=True)
-class Tuned:
-    registered: Registered
+class Staged:
+    """A search's best version, which is in staging unless the gate refused it or it is past that."""
+
+    version: Version
     is_new: bool  # or else the best was a version already
-    best: FrozenTrial
-    gain: Gain
-    best_config_path: Path
+    best: str  # its trial
+    config_path: Path
     refusal: GateRefusal | None
 
 
-class _ProblemLoader:
+@dataclass(frozen=True)
+class Tuned:
+    registered: Registered
+    gain: Gain
+    staged: Staged
+
+
+class ProblemLoader:
     """Gives a trial its dataset. A worker reads it from its cache or generates it, once."""
 
     def __init__(self, project: Project, problem: Problem | None) -> None:
@@ -53,33 +60,49 @@ class _ProblemLoader:
 
 def tune(project: Project, trials: int | None = None, jobs: int = 1, scheduler: str | None = None) -> Tuned:
     config = project.config
-    require_server(project, scheduler)
-    if scheduler and not config.tuning.storage:
-        raise InputError("A cluster's workers share no disk, so the study needs a database. Set DENSE_STUDY_STORAGE.")
+    check_cluster(project, scheduler)
     with open_workers(project, jobs, scheduler) as workers:
         prepared = generate(project, project.dataset_spec(), workers.shards)
-        loader = _ProblemLoader(workers.project, prepared.problem if workers.project is project else None)
+        loader = ProblemLoader(workers.project, prepared.problem if workers.project is project else None)
         spec = StudySpec(
             project.tracker, prepared.dataset.digest, config.model, config.training, config.tuning, config.seed
         )
         with search(spec, workers.project.tracker, loader, trials, workers.tasks) as outcome:
+            gain = Gain.measured(spec, loader, workers.tasks)
+            outcome.run.metrics({"gain_pct": 100 * gain.share, "seeds_spread_pct": 100 * gain.by_chance})
             model, training = with_params(outcome.best.params, config.training)
             best = project.with_config(model=model, training=training)
-            path = project.workspace.home / "studies" / f"{spec.name}-best.yaml"
-            write_text(path, dump_config(best.config))
-            outcome.run.text("best.yaml", dump_config(best.config))
             prepared.log_to(outcome.run)
             digest = trained_digest(best, prepared, outcome.trained)
             held_out = HeldOut(prepared.problem)
             twin = _twin(project, digest, outcome.trained, held_out)
             registered = twin or _register(best, prepared, outcome, digest, spec.name)
-    version, refusal = registered.version, None
-    if not twin or _awaits_staging(project, version):
+            staged = conclude(best, outcome, registered.version, held_out, str(gain), is_new=twin is None)
+    return Tuned(registered, gain, staged)
+
+
+def check_cluster(project: Project, scheduler: str | None) -> None:
+    require_server(project, scheduler)
+    if scheduler and not project.config.tuning.storage:
+        raise InputError("A cluster's workers share no disk, so the study needs a database. Set DENSE_STUDY_STORAGE.")
+
+
+def conclude(
+    best: Project, outcome: Outcome, version: Version, held_out: HeldOut, findings: str, *, is_new: bool
+) -> Staged:
+    """Save the best config, link the search to its version, and put that through the gate."""
+    run, path, refusal = outcome.run, best.workspace.home / "studies" / f"{outcome.study}-best.yaml", None
+    write_text(path, dump_config(best.config))
+    run.text("best.yaml", dump_config(best.config))
+    run.record.tag("version", f"models:/{version.model}/{version.number}")
+    run.record.describe(f"The best is {version.link}: {outcome.description}, on validation. {findings}")
+    if is_new or _awaits_staging(best, version):
         try:
-            promote_up_to(project, version, STAGING, held_out)
+            promote_up_to(best, version, STAGING, held_out)
         except GateRefusal as error:
             refusal = error
-    return Tuned(registered, twin is None, outcome.best, outcome.gain, path, refusal)
+    run.record.tag("outcome", f"v{version.number}{', refused' * bool(refusal)}")
+    return Staged(version, is_new, outcome.description, path, refusal)
 
 
 def _register(best: Project, prepared: Prepared, outcome: Outcome, digest: str, study: str) -> Registered:

@@ -12,6 +12,7 @@ import psutil
 
 from dense_ml.errors import CheckError
 from dense_ml.stream.sockets import LOOPBACK, listen
+from registry.view import publish_view
 from registry.workspace import Workspace, without_password
 
 log = logging.getLogger(__name__)
@@ -22,9 +23,7 @@ _LOG_LINES_SHOWN = 8
 
 def run_ui(workspace: Workspace, experiment: str, port: int) -> None:
     """Serve until Ctrl-C or SIGTERM. The address is printed once it answers."""
-    found = workspace.client.get_experiment_by_name(experiment)
-    # MLflow's front page is about language models, so the address goes straight to the runs.
-    page = f"/#/experiments{f'/{found.experiment_id}/runs' if found else ''}?workflowType=machine_learning"
+    page = publish_view(workspace.client, workspace.experiment_id(experiment))
     if workspace.is_server:
         print(f"Runs and models are on the MLflow server: open {without_password(workspace.tracking_uri)}{page}")
         return

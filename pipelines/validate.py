@@ -34,5 +34,5 @@ def validate(
         run.metrics({"problems": len(verdict.findings), **statuses})
         text = f"{verdict}\nWald test: {tally}"
         run.text("verdict.txt", text)
-        pages = log_data_docs(run, verdict.results, project.workspace.home / "data_docs" / run.id, text)
+        pages = log_data_docs(run, verdict.results, path.name, project.workspace.home / "data_docs" / run.id, text)
     return Validated(verdict, tally, pages)

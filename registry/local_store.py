@@ -41,6 +41,7 @@ class VersionRow:
     source: str
     creation_timestamp: int
     description: str | None
+    current_stage: str | None
     tags: dict[str, str]
 
 
@@ -56,8 +57,8 @@ def versions_like(database: Path, pattern: str) -> list[VersionRow]:
     with closing(_open(database)) as db:
         tags = _grouped(db, "SELECT name, version, key, value FROM model_version_tags WHERE name LIKE ?", pattern)
         rows = db.execute(
-            "SELECT name, version, run_id, COALESCE(storage_location, source), creation_time, description "
-            "FROM model_versions WHERE name LIKE ? AND current_stage IS NOT 'Deleted_Internal'",
+            "SELECT name, version, run_id, COALESCE(storage_location, source), creation_time, description, "
+            "current_stage FROM model_versions WHERE name LIKE ? AND current_stage IS NOT 'Deleted_Internal'",
             [pattern],
         )
         return [VersionRow(*row, tags=tags[row[:2]]) for row in rows]  # type: ignore[misc]

@@ -1,6 +1,7 @@
 """Recording a run in MLflow. It uses the client, not MLflow's global active run, so threads cannot mix runs up."""
 
 import json
+import math
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,12 +10,14 @@ from typing import Any
 from mlflow import entities
 
 from dense_ml.dataset.data import Dataset
+from dense_ml.dataset.storage import columns_of
 from dense_ml.field.archive import Archive
 from registry.paging import every_page
 from registry.provenance import git_commit, has_ended, process_name, user_name
 
 MODEL_FOLDER = "model"
 _OF_THE_MODEL = ("test/", "bad_data/", "pmu_loss/", "field/calibrated/")
+_MOST_COLUMNS = 12_000  # MLflow keeps a megabyte of a schema
 _PROCESS_TAG = "dense.process"
 _PARENT_TAG = "mlflow.parentRunId"
 
@@ -72,6 +75,11 @@ class MlflowRecorder:
             self.run_id, [entities.Metric(k, float(v), now_ms, step or 0) for k, v in values.items()]
         )
 
+    def points(self, values: Mapping[str, float], time_ms: int) -> None:
+        """On curves over the grid's own time, which no mirror gets."""
+        points = [entities.Metric(k, v, time_ms, time_ms // 1000) for k, v in values.items() if math.isfinite(v)]
+        self._client.log_batch(self.run_id, points)
+
     def file(self, path: Path, folder: str | None) -> None:
         self._client.log_artifact(self.run_id, str(path), folder)
 
@@ -81,14 +89,20 @@ class MlflowRecorder:
             "rows": {split: len(frames) for split, frames in dataset.splits.items()},
             "failed_flows": dataset.failed_flows,
         }
-        self._input(name, dataset.digest, path, profile, "training")
+        columns = {"split": "string"} | dict.fromkeys(columns_of(dataset.placement), "float")
+        self._input(name, dataset.digest, path, columns, profile, "training")
 
     def measurements(self, archive: Archive, path: Path, context: str) -> None:
         profile = {"num_rows": archive.frame_count, "span_s": archive.span_s, "pairs": len(archive.paired)}
-        self._input(archive.name, archive.digest, path.resolve(), profile, context)
+        columns = {"timestamp": "datetime"} | dict.fromkeys(archive.frames.channels, "double")
+        self._input(archive.name, archive.digest, path.resolve(), columns, profile, context)
 
-    def _input(self, name: str, digest: str, path: Path, profile: Mapping[str, object], context: str) -> None:
-        entity = entities.Dataset(name, digest, "local", json.dumps({"uri": str(path)}), profile=json.dumps(profile))
+    def _input(
+        self, name: str, digest: str, path: Path, columns: dict[str, str], profile: dict[str, Any], context: str
+    ) -> None:
+        specs = [{"type": kind, "name": column, "required": True} for column, kind in columns.items()]
+        schema, profile = {"mlflow_colspec": specs[:_MOST_COLUMNS]}, profile | {"num_columns": len(columns)}
+        entity = entities.Dataset(name, digest, "local", *map(json.dumps, ({"uri": str(path)}, schema, profile)))
         self._inputs[context] = name, digest
         tag = entities.InputTag("mlflow.data.context", context)
         self._client.log_inputs(self.run_id, [entities.DatasetInput(entity, [tag])])

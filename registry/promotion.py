@@ -1,14 +1,8 @@
-"""Moving aliases: promotion through the gate, rollback, and the record of both.
+"""Promotion: moving an alias through the gate."""
 
-The aliases are the truth. A tag on the registered model lists the releases that rollback can return to, and is
-brought into line with the production alias whenever it is read, so a move by hand or a killed command does no harm.
-"""
-
-import json
-import re
+import logging
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
 
 from mlflow.exceptions import MlflowException
 
@@ -18,17 +12,18 @@ from dense_ml.grid.topology import Topology
 from dense_ml.scoring.evidence import CANDIDATE, Bench
 from registry.gate import run_gate
 from registry.gate_report import GateReport
-from registry.provenance import user_name
+from registry.releases import record, releases_of, save_releases
 from registry.remembered import Remembered
 from registry.settings import GateSettings
-from registry.versions import PRODUCTION, STAGING, RegisteredModel, Registry, Version
+from registry.versions import GATE_TAG, PRODUCTION, STAGING, Registry, Version
+
+log = logging.getLogger(__name__)
 
 MAX_REASON_CHARACTERS = 500
 WITHDRAWN_TAG = "withdrawn"
-GATE_TAG = "gate"
-_RELEASES_TAG = "releases"
-_RELEASES_KEPT = 500
-_LONGEST_DESCRIPTION, _LONGEST_TAG = 4800, 50_000
+# On the registered model: the staged version and the production one, when DeNSE last staged one.
+_STAGED_TAG = "staged_beside"
+_LONGEST_TAG = 50_000
 
 
 class GateRefusal(CheckError):
@@ -60,8 +55,22 @@ def candidate_for(registry: Registry, topology: Topology, stage: str, number: in
     """The version asked for; by default the newest for staging, and the staged one for production."""
     if number is not None or stage == STAGING:
         return registry.version(topology, number)
-    aliases = registry.model(topology).aliases
-    return registry.holder(topology, PRODUCTION if PRODUCTION in aliases and STAGING not in aliases else STAGING)
+    model = registry.model(topology)
+    staged, released = model.aliases.get(STAGING), model.aliases.get(PRODUCTION)
+    if staged and released and staged < released and model.tags.get(_STAGED_TAG) != f"{staged} {released}":
+        again = registry.command(f"promote --to production --version {staged}", topology)
+        log.warning("v%d in staging is older than v%d in production. To release it anyway: %s", staged, released, again)
+        staged = None
+    return registry.holder(topology, PRODUCTION if released and not staged else STAGING)
+
+
+def is_there(registry: Registry, version: Version, stage: str) -> Promotion | None:
+    """If it needs no promotion. A released version is past staging."""
+    aliases = registry.model(version.topology).aliases
+    if not (reached := [alias for alias in (PRODUCTION, stage) if aliases.get(alias) == version.number]):
+        return None
+    registry.load(version)  # an alias that was set by hand may be on anything
+    return Promotion(version, reached[0], None)
 
 
 def promote(
@@ -77,10 +86,10 @@ def promote(
     """The incumbents are the production version and, for staging, the staged one too."""
     check_reason(reason, force=force)
     topology = version.topology
-    with registry.exclusive(topology):
+    with registry.exclusive(topology) as confirm:
+        if there := is_there(registry, version, stage):
+            return there
         model = registry.model(topology)
-        if model.aliases.get(stage) == version.number:
-            return Promotion(version, stage, None)
         holders = {model.aliases[alias]: alias for alias in (stage, PRODUCTION) if alias in model.aliases}
         rivals = {f"{alias} v{n}": registry.version(topology, n) for n, alias in holders.items() if n != version.number}
         report = _gate(registry, version, rivals, bench, settings)
@@ -91,45 +100,22 @@ def promote(
                 f"{version} may not go to {stage}.\n\n{report}\nTo overrule the gate: {override} --force --reason WHY",
                 report.objections[0],
             )
-        releases = _releases(registry, model)
+        confirm()
+        if registry.model(topology).aliases != model.aliases:
+            raise CheckError(f"An alias of {model.name} was moved by hand while the gate ran. Run this again.")
+        releases = releases_of(registry, model)
         registry.client.set_registered_model_alias(model.name, stage, str(version.number))
-        if stage == PRODUCTION:
-            _save_releases(registry, model, [*releases, version.number])
-            if model.aliases.get(STAGING, version.number) < version.number:
-                # Otherwise the next routine promotion would go back to it.
+        if stage == STAGING:
+            beside = f"{version.number} {model.aliases.get(PRODUCTION, 'none')}"
+            registry.client.set_registered_model_tag(model.name, _STAGED_TAG, beside)
+        else:
+            save_releases(registry, model, [*releases, version.number])
+            # A newer one that is staged goes on waiting.
+            if STAGING in model.aliases and model.aliases[STAGING] <= version.number:
                 registry.client.delete_registered_model_alias(model.name, STAGING)
         action = f"{'forced' if report.objections else 'promoted'} to {stage}"
-        _record(registry, topology, version.number, action, reason or "passed the gate", report.summary())
+        record(registry, topology, version.number, action, reason or "passed the gate", report.summary())
     return Promotion(version, stage, report)
-
-
-def rollback(registry: Registry, topology: Topology, reason: str | None = None) -> tuple[Version, Version]:
-    """Return production to the release before. Gives the version that left and the one that came back."""
-    check_reason(reason)
-    with registry.exclusive(topology):
-        current, model = registry.holder(topology, PRODUCTION), registry.model(topology)
-        existing = {version.number: version for version in registry.versions(topology)}
-        releases = [number for number in _releases(registry, model) if number in existing]
-        while releases and releases[-1] == current.number:
-            releases.pop()
-        if not releases:
-            raise CheckError(f"{current} is the first release, so there is none to return to. Promote another version.")
-        previous = existing[releases[-1]]
-        registry.load(previous)  # a damaged model must not become production
-        registry.client.set_registered_model_alias(model.name, PRODUCTION, str(previous.number))
-        _save_releases(registry, model, releases)
-        registry.client.set_model_version_tag(model.name, str(current.number), WITHDRAWN_TAG, "rolled back")
-        if model.aliases.get(STAGING) == current.number:
-            # Otherwise the next routine promotion would release it again.
-            registry.client.delete_registered_model_alias(model.name, STAGING)
-        figures = "Test errors: " + "; ".join(
-            f"v{v.number} {v.figure('vm_mape_pct') or '?'} %, {v.figure('va_mae_rad') or '?'} rad"
-            for v in (current, previous)
-        )
-        why = reason or "no reason given"
-        _record(registry, topology, current.number, f"rolled back to v{previous.number}", why, figures)
-        _record(registry, topology, previous.number, f"back in production after v{current.number}", why, figures)
-    return current, previous
 
 
 def _gate(
@@ -159,41 +145,6 @@ def _gate(
 def _log_report(registry: Registry, version: Version, stage: str, report: GateReport) -> None:
     """On the version, whatever the verdict; and as a file of its run, where the UI keeps the columns in line."""
     verdict = f"{'refused for' if report.objections else 'passed for'} {stage}"
-    for key, text in ((GATE_TAG, verdict), (f"{GATE_TAG}.report", str(report)[:_LONGEST_TAG])):
-        registry.client.set_model_version_tag(version.model, str(version.number), key, text)
+    registry.tag(version, {GATE_TAG: verdict, f"{GATE_TAG}.report": str(report)[:_LONGEST_TAG]})
     with suppress(MlflowException, OSError):  # its run may have been deleted
         registry.client.log_text(version.run_id, f"{version}: {verdict}\n\n{report}\n", f"gate/{stage}.txt")
-
-
-def _releases(registry: Registry, model: RegisteredModel) -> list[int]:
-    releases = [int(number) for number in re.findall(r"\d{1,9}", model.tags.get(_RELEASES_TAG) or "")]
-    current = model.aliases.get(PRODUCTION)
-    if current is not None and releases[-1:] != [current]:
-        releases.append(current)
-        _save_releases(registry, model, releases)
-        _record(registry, model.topology, current, "found in production", "the alias was moved outside DeNSE", "")
-    return releases
-
-
-def _save_releases(registry: Registry, model: RegisteredModel, releases: list[int]) -> None:
-    registry.client.set_registered_model_tag(model.name, _RELEASES_TAG, json.dumps(releases[-_RELEASES_KEPT:]))
-
-
-def _record(registry: Registry, topology: Topology, number: int, action: str, reason: str, figures: str) -> None:
-    """A tag keeps every event. The description, which the UI shows first, keeps as many as fit."""
-    version = registry.version(topology, number)
-    when, who, reason = f"{datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC", user_name(), " ".join(reason.split())
-    taken = [int(found[1]) for tag in version.tags if (found := re.fullmatch(r"history\.(\d{1,9})", tag))]
-    key = f"history.{1 + max(taken, default=0):03}"
-    registry.client.set_model_version_tag(
-        version.model, str(number), key, f"{when}, {who}: {action}: {reason}. {figures}"
-    )
-    lines = [*version.description.split("\n"), f"- {when}, {_plain(who)}: **{action}**: {_plain(reason)}. {figures}"]
-    while len("\n".join(lines)) > _LONGEST_DESCRIPTION and len(lines) > 1:
-        lines.pop(next((i for i, line in enumerate(lines) if line.startswith("- ")), 0))
-    registry.client.update_model_version(version.model, str(number), "\n".join(lines)[:_LONGEST_DESCRIPTION])
-
-
-def _plain(text: str) -> str:
-    """Text that Markdown shows as it is."""
-    return re.sub(r"[^\w\s.,;:'-]|_", lambda mark: f"&#{ord(mark[0])};", text)

@@ -31,17 +31,19 @@ def evaluation_metrics(evaluation: Evaluation, baselines: Mapping[str, Errors]) 
     return metrics
 
 
-def field_metrics(scores: Mapping[str, Score]) -> dict[str, float]:
-    """What was not measured is left out."""
-    metrics: dict[str, float] = {}
-    for name, score in scores.items():
-        prefix = f"field/{name.replace(' ', '_')}"
-        metrics |= error_metrics(prefix, score.errors)
-        if score.coverage:
-            metrics |= {
-                f"{prefix}/{part}_coverage_95_pct": 100 * score.coverage[i] for i, part in enumerate(("vm", "va"))
-            }
-    return {name: value for name, value in metrics.items() if math.isfinite(value)}
+def score_figures(score: Score) -> dict[str, float]:
+    """NaN for what was not measured."""
+    coverage = zip(("vm", "va"), score.coverage or (), strict=False)
+    return vars(score.errors) | {f"{part}_coverage_95_pct": 100 * share for part, share in coverage}
+
+
+def field_metrics(scores: Mapping[str, Score], main: str) -> dict[str, float]:
+    """The `main` one's come without its name too, so that runs of every kind share those columns."""
+    prefixes = [("field", main), *((f"field/{name.replace(' ', '_')}", name) for name in scores)]
+    figures = {
+        f"{prefix}/{key}": value for prefix, name in prefixes for key, value in score_figures(scores[name]).items()
+    }
+    return {name: value for name, value in figures.items() if math.isfinite(value)}
 
 
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, object]:

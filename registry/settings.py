@@ -28,3 +28,4 @@ class WandbSettings(Section):
     mode: Literal["auto", "offline"] = Field("auto", description="auto uploads if there is an API key")
     project: str | None = Field(None, description="W&B project; the config's name by default")
     entity: str | None = Field(None, description="W&B user or team")
+    wait_s: float = Field(60, gt=0, description="How long a run's end waits for its upload; its start, a third of it")

@@ -4,7 +4,7 @@ import logging
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -76,6 +76,16 @@ class Tracker:
     workspace: Workspace
     experiment: str
     wandb: WandbSettings
+
+    @property
+    def without_mirror(self) -> "Tracker":
+        return replace(self, wandb=WandbSettings())
+
+    def latest(self, tags: Mapping[str, str], *, finished: bool = False) -> Any:
+        """MLflow's newest run with these tags, whose values hold no quote. None if there is none."""
+        terms = [f"tags.`{key}` = '{value}'" for key, value in tags.items()] + ["status = 'FINISHED'"] * finished
+        experiment_id = self.workspace.experiment_id(self.experiment)
+        return next(iter(self.workspace.client.search_runs([experiment_id], " AND ".join(terms), max_results=1)), None)
 
     @contextmanager
     def run(self, name: str, kind: str, *, parent: str | None = None, resume: str | None = None) -> Iterator[Run]:

@@ -10,7 +10,7 @@ import math
 import shutil
 import sqlite3
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -35,7 +35,8 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 STAGING, PRODUCTION = "staging", "production"
-CALIBRATION_TAG, ARCHIVE_TAG = "calibration", "archive"
+CALIBRATION_TAG, ARCHIVE_TAG, GATE_TAG, DRIFT_TAG = "calibration", "archive", "gate", "drift"
+FIELD_TAG = "field."  # before its latest figures on measurements
 # In the folder of a model that learned from an archive itself.
 ARCHIVE_FILE = "archive.safetensors"
 
@@ -64,9 +65,15 @@ class Version:
     created_ms: int
     tags: dict[str, str] = field(compare=False)
     description: str = field(compare=False)
+    old_stage: str = field(default="", compare=False)  # of those that MLflow had before aliases
 
     def __str__(self) -> str:
         return f"{self.model} v{self.number}"
+
+    @property
+    def link(self) -> str:
+        """Markdown, for a page of the MLflow UI."""
+        return f"[{self}](#/models/{self.model}/versions/{self.number})"
 
     def figure(self, tag: str) -> float | None:
         """None if the tag is gone, or is no number any more."""
@@ -117,7 +124,11 @@ class Registry:
     def versions(self, topology: Topology | None = None) -> list[Version]:
         """One topology's versions or everyone's, oldest first."""
         found = self._search(local_store.versions_like, "search_model_versions", topology)
-        return sorted((_as_version(entry, own) for entry, own in found), key=lambda version: version.number)
+        versions = sorted((_as_version(entry, own) for entry, own in found), key=lambda version: version.number)
+        for version in versions:
+            if version.old_stage in (STAGING, PRODUCTION):
+                self._warn_of_old_stage(version)
+        return versions
 
     def version(self, topology: Topology, number: int | None = None) -> Version:
         """A version by its number, or the newest."""
@@ -208,9 +219,19 @@ class Registry:
         from dense_ml.estimation.estimator import Estimator
 
         try:
-            return replace(Estimator.load(self.folder(version)), origin=str(version))
+            model = replace(Estimator.load(self.folder(version)), origin=str(version))
         except InputError as error:
             raise InputError(f"{version} cannot be loaded. {error}") from error
+        if (own := model.placement.switching) != version.topology:
+            raise InputError(
+                f"{version} is a copy of a model of another topology, {own.name}. Delete it in MLflow, and run "
+                f"`{self.command('train' if version.topology == BASE else 'finetune', version.topology)}`."
+            )
+        return model
+
+    def tag(self, version: Version, tags: Mapping[str, str]) -> None:
+        for key, value in tags.items():
+            self.client.set_model_version_tag(version.model, str(version.number), key, value)
 
     def archive(self, version: Version) -> "Archive | None":
         from dense_ml.field.archive import Archive
@@ -219,16 +240,28 @@ class Registry:
         return Archive.load(path) if path.exists() else None
 
     @contextmanager
-    def exclusive(self, topology: Topology) -> Iterator[None]:
-        """Keep other commands, on any machine, from changing this topology's versions and aliases."""
+    def exclusive(self, topology: Topology) -> Iterator[Callable[[], None]]:
+        """Keep other commands, on any machine, from changing this topology's versions and aliases.
+
+        Yields a check that fails if that no longer holds, for just before a change that follows long work.
+        """
         from registry.leases import lease
 
-        name, is_local = self.model_name(topology), self.workspace.tracking_uri.startswith("sqlite:")
+        name = self.model_name(topology)
         with (
             self.workspace.lock(name, f"another command that is changing {name}"),
-            nullcontext() if is_local else lease(self.client, f"{name[:250]}.lock"),
+            nullcontext(lambda: None) if self.workspace.database else lease(self.client, f"{name[:250]}.lock") as check,
         ):
-            yield
+            yield check
+
+    def _warn_of_old_stage(self, version: Version) -> None:
+        stage, aliases = version.old_stage, self.model(version.topology).aliases
+        if version.number not in (aliases.get(stage), aliases.get(PRODUCTION)):
+            move = self.command(f"promote --to {stage} --version {version.number}", version.topology)
+            _warn_once(
+                f"{version} is in MLflow's old stage {stage.title()}, which is not followed: only aliases are. "
+                f"Run `{move}`, or set its stage to None."
+            )
 
     def _is_short(self, topology: Topology) -> bool:
         return self.model_name(topology).endswith(topology.short_name)
@@ -263,7 +296,10 @@ class Registry:
         spelled = entry.tags.get(_BRANCHES_TAG) or ""
         if SPELLED_NAME.fullmatch(spelled) and Topology.named(spelled).short_name == name:
             return Topology.named(spelled)
-        _warn_of_lost_branches(entry.name)
+        _warn_once(
+            f"{entry.name} has lost its `{_BRANCHES_TAG}` tag, so it is found only by --open and --close. Its next "
+            "version restores the tag."
+        )
         return None
 
     def _download(self, location: str, target: Path) -> str:
@@ -282,11 +318,8 @@ class Registry:
 
 
 @cache
-def _warn_of_lost_branches(model: str) -> None:
-    log.warning(
-        "%s has lost its `%s` tag, so it is found only by --open and --close. Its next version restores the tag.",
-        *(model, _BRANCHES_TAG),
-    )
+def _warn_once(text: str) -> None:
+    log.warning("%s", text)
 
 
 def _as_version(entry: Any, topology: Topology) -> Version:
@@ -299,4 +332,5 @@ def _as_version(entry: Any, topology: Topology) -> Version:
         created_ms=entry.creation_timestamp,
         tags={key: value or "" for key, value in entry.tags.items()},
         description=entry.description or "",
+        old_stage=(entry.current_stage or "").lower(),
     )

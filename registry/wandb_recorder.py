@@ -7,7 +7,7 @@ import shlex
 import shutil
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -16,6 +16,9 @@ from dense_ml.dataset.data import Dataset
 from registry.settings import WandbSettings
 
 log = logging.getLogger(__name__)
+
+# Workspaces whose later runs do not wait for W&B again.
+_UNANSWERED: set[Path] = set()
 
 
 def is_offline(settings: WandbSettings) -> bool:
@@ -64,11 +67,9 @@ class WandbRecorder:
         os.environ.setdefault("WANDB_CACHE_DIR", str(home / "wandb" / "cache"))
         import wandb
 
-        offline = is_offline(settings)
-        key = None if offline or os.environ.get("WANDB_API_KEY") else _stored_key()
-        quiet: dict[str, Any] = {"console": "off", "x_disable_stats": True, "x_disable_meta": True}
-        self._wandb = wandb
-        self._run: Any = wandb.init(
+        self._wandb, self._home = wandb, home
+        start = partial(
+            wandb.init,
             project=settings.project or experiment,
             entity=settings.entity,
             name=name,
@@ -76,11 +77,21 @@ class WandbRecorder:
             group=parent or run_id,
             config={"mlflow_run_id": run_id},
             dir=home,
-            mode="offline" if offline else "online",
             reinit="create_new",
-            settings=wandb.Settings(init_timeout=20, **quiet, **({"api_key": key} if key else {})),
         )
-        if offline:
+        options: dict[str, Any] = {"console": "off", "x_disable_stats": True, "x_disable_meta": True}
+        self._run: Any = None
+        if not (is_offline(settings) or home in _UNANSWERED):
+            waits = {"init_timeout": settings.wait_s / 3, "finish_timeout": settings.wait_s}
+            key = {} if os.environ.get("WANDB_API_KEY") else {"api_key": _stored_key()}
+            online = wandb.Settings(**options, **waits, **key, finish_timeout_raises=True)
+            try:
+                self._run = start(mode="online", settings=online)
+            except (wandb.errors.CommError, TimeoutError):
+                _UNANSWERED.add(home)
+                log.warning("W&B does not answer, so nothing of '%s' or of later runs is sent now.", name)
+        if self._run is None:
+            self._run = start(mode="offline", settings=wandb.Settings(**options))
             _say_how_to_sync(home)
 
     def params(self, values: Mapping[str, object]) -> None:
@@ -111,4 +122,9 @@ class WandbRecorder:
         self._run.log_artifact(artifact)
 
     def finish(self, status: str) -> None:
-        self._run.finish(exit_code=int(status != "FINISHED"))
+        name, folder = self._run.name, shlex.quote(self._run.settings.sync_dir)
+        try:
+            self._run.finish(exit_code=int(status != "FINISHED"))
+        except TimeoutError:
+            _UNANSWERED.add(self._home)
+            log.warning("W&B did not take all of '%s' in time. To send the rest: wandb sync %s", name, folder)

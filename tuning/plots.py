@@ -7,22 +7,24 @@ import matplotlib
 import optuna
 from optuna.trial import TrialState, create_trial
 
+from tuning.judge import Judge
 
-def study_figures(study: optuna.Study) -> dict[str, Any]:
-    """History, importance and parallel coordinates. Importance needs two trials that differ."""
+
+def study_figures(study: optuna.Study, judge: Judge) -> dict[str, Any]:
+    """History, parallel coordinates, and importance, which needs a scored trial for each setting to mean anything."""
     matplotlib.use("Agg")
     from matplotlib import pyplot
     from optuna.visualization import matplotlib as plots
 
-    scored = _with_pruned_trials(study)
-    label: dict[str, Any] = {"target_name": "Validation error / linear"}
+    scored = _with_pruned_trials(study) if judge.scores_pruned_trials else study
+    label: dict[str, Any] = {"target_name": f"Validation: {judge.unit}"}
     with warnings.catch_warnings(), matplotlib.rc_context({"figure.figsize": (11, 5)}):
         warnings.simplefilter("ignore")
         axes: dict[str, Any] = {
             "history": plots.plot_optimization_history(scored, **label),
             "parallel_coordinates": plots.plot_parallel_coordinate(scored, **label),
         }
-        if len({trial.value for trial in scored.trials if trial.value is not None}) > 1:
+        if len({trial.value for trial in scored.get_trials(states=[TrialState.COMPLETE])}) >= len(study.best_params):
             axes["importance"] = plots.plot_param_importances(scored, **label)
         for panel in axes.values():
             panel.figure.tight_layout()

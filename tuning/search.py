@@ -13,7 +13,7 @@ import optuna
 from mlflow.exceptions import MlflowException
 from optuna.trial import FrozenTrial, TrialState
 
-from dense_ml.errors import CheckError, DivergedError, InputError
+from dense_ml.errors import CheckError, InputError
 from dense_ml.executor import Executor
 from dense_ml.files.digests import digest_of
 from dense_ml.files.versions import check_format
@@ -22,7 +22,6 @@ from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
 from registry.reporting import flattened
 from registry.tracking import Run, Tracker
-from tuning.gain import OTHER_SEEDS, Gain
 from tuning.plots import study_figures
 from tuning.proposing import is_done
 from tuning.space import with_params
@@ -36,8 +35,9 @@ FORMAT_VERSION = 2
 @dataclass(frozen=True)
 class Outcome:
     run: Run
+    study: str
     best: FrozenTrial
-    gain: Gain
+    description: str  # of the best
     trained: Trained
 
 
@@ -76,10 +76,7 @@ def search(
             if not study.get_trials(states=[TrialState.COMPLETE]):
                 study.set_user_attr(key, None)
                 raise CheckError("Every trial diverged. Lower training.learning_rate and tuning.space.learning_rate.")
-            gain = _measure_gain(
-                spec, study, partial(_score_of_config, replace(spec, tracker=workers_tracker), load_problem), executor
-            )
-            yield _conclude(spec, study, run, gain, load_problem)
+            yield _conclude(spec, study, run, load_problem)
             study.set_user_attr(key, None)
 
 
@@ -124,51 +121,25 @@ def _run_trials(
                 exhausted = True
                 continue
             done += 1
-            log.info("%s (%d of %d)", describe(study.trials[number]), done, max(wanted, done))
+            log.info("%s (%d of %d)", describe(study.trials[number], spec.judge.unit), done, max(wanted, done))
         _close_interrupted(study, run, run.id)
     if exhausted:
         log.warning("Every setting in tuning.space has been tried, so the search stops. Widen it to go on.")
 
 
-def describe(trial: FrozenTrial) -> str:
+def describe(trial: FrozenTrial, unit: str) -> str:
     shape = "{family} {depth}x{width} {activation}, {epochs} epochs".format(**trial.params)
     states = {
         TrialState.PRUNED: f"pruned after epoch {trial.user_attrs.get('last_epoch')}",
         TrialState.FAIL: "diverged",
     }
-    return f"Trial {trial.number}, {shape}: {states.get(trial.state) or f'{trial.value:.4f} times the linear error'}"
+    return f"Trial {trial.number}, {shape}: {states.get(trial.state) or f'{trial.value:.4f} {unit}'}"
 
 
-def _score_of_config(spec: StudySpec, load_problem: Callable[[], Problem], seed: int) -> float:
-    return train_network(load_problem(), spec.model, spec.training, seed=seed).best.score
-
-
-def _measure_gain(spec: StudySpec, study: optuna.Study, score_with: Callable[[int], float], executor: Executor) -> Gain:
-    """The config is trained with other seeds once for each study."""
-    own = next(
-        (t.value for t in study.get_trials(states=[TrialState.COMPLETE]) if "current_config" in t.user_attrs), None
-    )
-    if own is not None and "other_seeds" not in study.user_attrs:
-        log.info("Training your config with %d other seeds, to see what chance alone gives.", OTHER_SEEDS)
-        scores = []
-        for _, result in executor.map(score_with, [(spec.seed + 1 + n) % 2**32 for n in range(OTHER_SEEDS)]):
-            if not isinstance(result, Exception):
-                scores.append(result)
-            elif not isinstance(result, DivergedError):
-                raise result
-        study.set_user_attr("other_seeds", sorted(scores))
-    return Gain(float(study.best_value), own, study.user_attrs.get("other_seeds", []))
-
-
-def _conclude(
-    spec: StudySpec, study: optuna.Study, run: Run, gain: Gain, load_problem: Callable[[], Problem]
-) -> Outcome:
+def _conclude(spec: StudySpec, study: optuna.Study, run: Run, load_problem: Callable[[], Problem]) -> Outcome:
     best = study.best_trial
-    run.metrics(
-        {"best/ratio_to_linear": gain.best, "gain_pct": 100 * gain.share, "seeds_spread_pct": 100 * gain.by_chance}
-    )
-    run.record.describe(f"Best of study {spec.name}: {describe(best)}, on the validation split. {gain}")
-    for name, figure in study_figures(study).items():
+    run.metrics({spec.judge.metric: study.best_value})
+    for name, figure in study_figures(study, spec.judge).items():
         run.figure(name, figure)
     try:
         with tempfile.TemporaryDirectory() as scratch:
@@ -177,4 +148,4 @@ def _conclude(
     except (MlflowException, OSError, InputError):
         log.info("MLflow no longer has the network of trial %d, so it is trained again.", best.number)
         trained = train_network(load_problem(), *with_params(best.params, spec.training), seed=spec.seed)
-    return Outcome(run, best, gain, trained)
+    return Outcome(run, spec.name, best, describe(best, spec.judge.unit), trained)

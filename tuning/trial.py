@@ -1,7 +1,7 @@
 """One trial, which may run in another process or on another machine."""
 
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,13 @@ from optuna.trial import TrialState
 
 from dense_ml.errors import DivergedError
 from dense_ml.files.digests import digest_of
-from dense_ml.models.curves import Epoch
+from dense_ml.models.curves import Epoch, Trained
 from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
 from dense_ml.settings import ModelSettings, TrainingSettings
 from registry.reporting import epoch_metrics, flattened
 from registry.tracking import Run, Tracker
+from tuning.judge import Judge
 from tuning.proposing import propose
 from tuning.pruning import pruner, step_reached
 from tuning.settings import TuningSettings
@@ -35,16 +36,17 @@ class StudySpec:
     training: TrainingSettings
     tuning: TuningSettings
     seed: int
+    judge: Judge = field(default_factory=Judge)
 
     @property
     def name(self) -> str:
         training = self.training.model_dump(exclude={"device", "threads"})
         facts = [self.dataset_digest, self.model.model_dump(), training, self.tuning.space.model_dump(), self.seed]
-        return f"{self.tracker.experiment}-{digest_of(facts, 10)}"
+        return f"{self.tracker.experiment}-{digest_of(facts + self.judge.facts, 10)}"
 
     @property
     def current_params(self) -> dict[str, Any]:
-        return params_of(self.model, self.training)
+        return params_of(self.model, self.training) | self.judge.current
 
     def open(self) -> optuna.Study:
         storage = open_storage(self.tuning.storage, self.tracker.workspace, self.name)
@@ -58,7 +60,7 @@ def run_trial(spec: StudySpec, problem: Problem, search_run_id: str, ticket: int
 
     One that diverges is marked as failed, and that is all. `ticket` differs between trials that run at once.
     """
-    study, space = spec.open(), distributions(spec.tuning.space, spec.current_params)
+    study, space = spec.open(), distributions(spec.tuning.space, spec.current_params) | spec.judge.space
     with spec.tracker.workspace.lock(f"{spec.name}-asking", "another trial that is choosing its settings"):
         if not study.get_trials(states=[TrialState.WAITING]):
             if (params := propose(study, space, int(digest_of([spec.seed, len(study.trials), ticket], 8), 16))) is None:
@@ -72,8 +74,10 @@ def run_trial(spec: StudySpec, problem: Problem, search_run_id: str, ticket: int
         with spec.tracker.run(name, "trial", parent=search_run_id) as run:
             trial.set_user_attr("run_id", run.id)
             run.params(flattened({"model": model.model_dump(), "training": training.model_dump()}))
+            run.params({name: trial.params[name] for name in spec.judge.space})
             try:
-                score = _train(trial, run, problem, model, training, spec.seed)
+                score = spec.judge.score(_train(trial, run, problem, model, training, spec.seed), trial.params)
+                run.metrics({spec.judge.metric: score})
             except optuna.TrialPruned:
                 run.record.rename(f"{name} (pruned)")
                 score = None
@@ -87,7 +91,7 @@ def run_trial(spec: StudySpec, problem: Problem, search_run_id: str, ticket: int
 
 def _train(
     trial: optuna.Trial, run: Run, problem: Problem, model: ModelSettings, training: TrainingSettings, seed: int
-) -> float:
+) -> Trained:
     scores: list[float] = []
 
     def on_epoch(epoch: Epoch) -> None:
@@ -108,4 +112,4 @@ def _train(
     with tempfile.TemporaryDirectory() as scratch:
         trained.save(Path(scratch, NETWORK_FILE))
         run.file(Path(scratch, NETWORK_FILE))
-    return trained.best.score
+    return trained

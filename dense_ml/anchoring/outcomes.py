@@ -3,7 +3,10 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
+from cachetools import LRUCache
+
 from dense_ml.errors import listing
+from dense_ml.files.digests import digest_of_arrays
 from dense_ml.records.snapshots import Snapshots
 
 # A snapshot is compared with a frame that is no further from it than this.
@@ -14,7 +17,7 @@ USED, WAITING = "used", "waiting"
 NO_FRAME, OUTDATED = f"over {REACH_S} s from any frame", "older than the anchor or the model in force"
 WRONG_UNIT = "not in per unit"
 
-_NAMED = 4
+_NAMED, _REMEMBERED = 4, 2000
 
 
 @dataclass
@@ -24,8 +27,19 @@ class Outcomes:
     counts: Counter[str] = field(default_factory=Counter)
     first_stamps: dict[str, list[str]] = field(default_factory=dict)
     last: tuple[str, str] | None = None  # the outcome, and the snapshot's time
+    _latest: LRUCache[str, str] = field(default_factory=lambda: LRUCache(_REMEMBERED))
+
+    def of(self, snapshot: Snapshots) -> str | None:
+        """What became of this very snapshot, if it was offered lately."""
+        return self._latest.get(_digest(snapshot))
 
     def add(self, outcome: str, snapshot: Snapshots) -> None:
+        self._latest[_digest(snapshot)] = outcome
+        if outcome != WAITING:
+            self.count(outcome, snapshot)
+
+    def count(self, outcome: str, snapshot: Snapshots) -> None:
+        """Without holding it against the same snapshot later."""
         self.counts[outcome] += 1
         self.last = outcome, snapshot.stamps()[0]
         self.first_stamps[outcome] = [*self.first_stamps.get(outcome, []), self.last[1]][:_NAMED]
@@ -43,3 +57,7 @@ class Outcomes:
     def __str__(self) -> str:
         others = [f"{self.counts[outcome]:,} {outcome}" for outcome in (NO_FRAME, OUTDATED) if self.counts[outcome]]
         return ", ".join([f"{self.counts[USED]:,} used", f"{sum(self.refused.values()):,} refused", *others])
+
+
+def _digest(snapshot: Snapshots) -> str:
+    return f"{snapshot.times_ns[0]} {digest_of_arrays(snapshot.states)}"

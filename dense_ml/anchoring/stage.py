@@ -76,6 +76,7 @@ class Anchoring:
         if self._is_due(time_ns):
             return self._judge(time_ns, snapshot)
         bisect.insort(self._waiting, (time_ns, snapshot), key=lambda entry: entry[0])
+        self.outcomes.add(WAITING, snapshot)
         return WAITING
 
     def apply(self, frames: Frames, estimates: Estimates, model: Estimator, topology: Topology) -> Estimates:

@@ -17,10 +17,10 @@ _VOLTAGE_PU, _INJECTION_SHARE = 0.002, 0.05
 
 
 class LeastSquares:
-    def __init__(self, grid: Grid, positions: Array, snapshot: Array, doubt: float) -> None:
+    def __init__(self, grid: Grid, positions: Array, snapshot: Array, doubt: tuple[float, float] = (1, 1)) -> None:
         """`positions` are the PMUs' phasors' in `Equipment.phasors`, and `snapshot` has every node's voltage.
 
-        `doubt` multiplies the standard deviations of the pseudo-measurements.
+        `doubt` multiplies the standard deviations of the pseudo-measurements: the voltages', and the injections'.
         """
         self._grid, self._snapshot, self._last_id = grid, snapshot, 0
         nodes, lines, watts = grid.node_count, grid.branches, grid.base_mva * 1e6
@@ -53,9 +53,9 @@ class LeastSquares:
             nodes,
             **{"measured_object": every, "measured_terminal_type": MeasuredTerminalType.node},
             **{"p_measured": injected.real, "q_measured": injected.imag},
-            power_sigma=doubt * _INJECTION_SHARE * np.hypot(np.abs(injected), np.abs(injected).mean()),
+            power_sigma=doubt[1] * _INJECTION_SHARE * np.hypot(np.abs(injected), np.abs(injected).mean()),
         )
-        errors = np.r_[np.full(len(self._pmu_nodes), _PMU_ERRORS[0]), np.full(nodes, doubt * _VOLTAGE_PU)]
+        errors = np.r_[np.full(len(self._pmu_nodes), _PMU_ERRORS[0]), np.full(nodes, doubt[0] * _VOLTAGE_PU)]
         data["sym_voltage_sensor"] = self._table(
             "sym_voltage_sensor",
             len(errors),

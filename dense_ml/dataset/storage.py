@@ -21,7 +21,7 @@ FORMAT_VERSION = 3
 _ROWS_IN_A_GROUP = 4000
 
 
-def _columns(placement: Placement) -> list[str]:
+def columns_of(placement: Placement) -> list[str]:
     phasors = [f"{name}_{part}" for name in placement.phasors for part in ("mag_pu", "ang_rad")]
     states = [f"{part}_{bus}" for part in ("vm_pu", "va_rad") for bus in placement.buses]
     return [*phasors, *(f"true_{name}" for name in phasors), *states]
@@ -37,7 +37,10 @@ def save_dataset(dataset: Dataset, path: Path) -> None:
         "error_spread": None if dataset.error_spread is None else dataset.error_spread.tolist(),
         "warning": dataset.warning,
     }
-    columns = [pa.field("split", pa.string()), *(pa.field(name, pa.float32()) for name in _columns(dataset.placement))]
+    columns = [
+        pa.field("split", pa.string()),
+        *(pa.field(name, pa.float32()) for name in columns_of(dataset.placement)),
+    ]
     schema = pa.schema(columns, metadata={"dense": json.dumps(about)})
     with (
         replacing(path) as scratch,
@@ -77,7 +80,7 @@ def _read_splits(file: pq.ParquetFile, placement: Placement) -> dict[str, Any]:
     polar = np.empty((len(labels), 2 * width), np.float32)
     states, start = np.empty((len(labels), 2 * len(placement.buses)), table_precision(len(placement.buses))), 0
     for group in range(file.num_row_groups):
-        table = file.read_row_group(group).select(_columns(placement))
+        table = file.read_row_group(group).select(columns_of(placement))
         values, rows = np.array([column.to_numpy() for column in table.columns]).T, slice(start, start + len(table))
         polar[rows], states[rows], start = values[:, : 2 * width], values[:, 2 * width :], rows.stop
     splits = {}

@@ -52,10 +52,12 @@ class Archive:
     def split(self) -> TimeSplit:
         return self.time_split or TimeSplit.in_blocks(self._deciding_times).without_validation()
 
-    def split_beside(self, history: History) -> tuple["Archive", History]:
+    def split_beside(self, history: History, *, always_choose: bool = False) -> tuple["Archive", History]:
         """With its time split as the history's is, if that can be; and the history without what this holds out."""
         split = TimeSplit.beside(history, self._deciding_times, self.frames.from_zero)
-        if len(self.paired) < FEWEST_TO_CHOOSE:
+        if always_choose:
+            split = split.with_validation(self._deciding_times)
+        elif len(self.paired) < FEWEST_TO_CHOOSE:
             split = split.without_validation()
         if history.from_zero == self.frames.from_zero:
             every_ns = np.r_[self.frames.times_ns, self.snapshots.times_ns]

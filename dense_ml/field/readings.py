@@ -31,7 +31,7 @@ class Readings:
         rows = np.arange(len(phasors))[:, None]
         repeats = (phasors == np.roll(phasors, 1, axis=0)) & (phasors != 0) & ~dead
         frozen = rows - np.maximum.accumulate(np.where(repeats, 0, rows)) >= _FROZEN_FRAMES
-        mostly = (np.flatnonzero(each.mean(axis=0) > 0.5).tolist() for each in (dead, frozen))
+        mostly = (np.flatnonzero(each.sum(axis=0) > len(each) / 2).tolist() for each in (dead, frozen))
         return cls(np.where(dead | frozen, np.nan, phasors), *mostly)
 
 

@@ -57,6 +57,16 @@ class TimeSplit:
         shares = np.bincount(split.of(times_ns), minlength=3) / len(times_ns)
         return split if _TEST_SHARES[0] <= shares[TEST] <= _TEST_SHARES[1] <= shares[TRAIN] else blocks
 
+    def with_validation(self, times_ns: Array) -> "TimeSplit":
+        """If it has too little of these times, every fifth block of those for training. The test's stay the same."""
+        if np.mean(self.of(times_ns) == VALIDATION) >= _TEST_SHARES[0]:
+            return self
+        blocks = TimeSplit.in_blocks(times_ns[self.of(times_ns) == TRAIN])
+        edges = np.union1d(self.edges_ns, blocks.edges_ns)
+        starts = np.r_[edges[0] - 1, edges]
+        own = self.of(starts)
+        return TimeSplit(edges, np.where((own == TRAIN) & (blocks.of(starts) == VALIDATION), VALIDATION, own))
+
     def without_validation(self) -> "TimeSplit":
         return replace(self, sides=np.where(self.sides == VALIDATION, TRAIN, self.sides))
 

@@ -24,8 +24,8 @@ pre { white-space: pre-wrap } .fa-check-circle::before { content: "✓"; color: 
 </style>"""
 
 
-def write_data_docs(results: dict[str, Any], folder: Path, verdict: str = "") -> list[Path]:
-    """One page, and the result as JSON, for each validated table. Returns the pages.
+def write_data_docs(results: dict[str, Any], folder: Path, subject: str, verdict: str = "") -> list[Path]:
+    """One page, and the result as JSON, for each validated table of the file `subject`. Returns the pages.
 
     The stock page counts failures without naming their channels, so each begins with the `verdict`.
     """
@@ -33,12 +33,16 @@ def write_data_docs(results: dict[str, Any], folder: Path, verdict: str = "") ->
     from great_expectations.render.view import DefaultJinjaPageView
 
     pages = []
-    for name, result in results.items():
+    for table, result in results.items():
+        name = re.sub(r"[^\w.-]+", "_", subject)[:150].lstrip(".") + f"-{table}"
         result.meta.setdefault("run_id", {"run_name": "dense", "run_time": None})
-        result.meta.setdefault("expectation_suite_name", name)
+        result.meta.setdefault("expectation_suite_name", table)
         page = DefaultJinjaPageView().render(ValidationResultsPageRenderer().render(result))
         pages.append(folder / f"{name}.html")
         page = _OUTSIDE.sub("", page).replace("<head>", _HEAD, 1)
-        write_text(pages[-1], page.replace("<body>", f"<body><pre>{html.escape(verdict)}</pre>", 1))
+        title = html.escape(f"{subject}: {table}")
+        page = re.sub("<title>.*?</title>", "", page, count=1, flags=re.DOTALL)
+        page = page.replace("</head>", f"<title>{title}</title></head>", 1)
+        write_text(pages[-1], page.replace("<body>", f"<body><h1>{title}</h1><pre>{html.escape(verdict)}</pre>", 1))
         write_text(folder / f"{name}.json", result.describe())
     return pages

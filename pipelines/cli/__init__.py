@@ -7,7 +7,7 @@ import sys
 import typer
 
 from dense_ml.errors import DenseError
-from pipelines.cli import building, measuring, planning, releasing, streaming, using
+from pipelines.cli import building, measuring, planning, releasing, searching, streaming, using
 
 app = typer.Typer(
     help="Estimate every bus voltage of a power grid from the few that PMUs measure. Start with `dense demo`.",
@@ -18,9 +18,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 for _command in (
-    *(building.demo, building.init, building.generate, building.train, building.tune, building.finetune),
+    *(building.demo, building.init, building.generate, building.train, searching.tune, building.finetune),
     *(releasing.promote, releasing.rollback, releasing.models, releasing.ui),
-    *(using.validate, using.estimate, measuring.calibrate, measuring.score, planning.place),
+    *(using.validate, using.estimate, measuring.calibrate, measuring.score, measuring.refresh, planning.place),
     *(streaming.serve, streaming.replay, streaming.live, building.reproduce),
 ):
     app.command()(_command)

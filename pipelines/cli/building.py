@@ -102,32 +102,6 @@ def train(
     print(f"Registered {registered.version}. Next: {project.registry.command('promote --to staging', topology)}")
 
 
-def tune(
-    trials: Annotated[int | None, Option(min=1, help="Trials in this search; by default tuning.trials.")] = None,
-    jobs: Annotated[int, Option(min=1, max=256, help="Trials to run at once on this machine.")] = 1,
-    scheduler: Scheduler = None,
-    config: ConfigName = DEFAULT,
-    overrides: Overrides = None,
-) -> None:
-    """Search for the best model, register it, and stage it if it passes the gate."""
-    from pipelines.tune import tune
-    from tuning.search import describe
-
-    project = open_project(config, overrides)
-    result = tune(project, trials, jobs, scheduler)
-    print_errors(error_rows(result.registered))
-    print(f"Best: {describe(result.best)} on validation.\n{result.gain}")
-    print(f"The best config is in {short(result.best_config_path)}")
-    version = result.registered.version
-    if not result.is_new:
-        print(f"The best is {version} already, so nothing is registered.")
-    if result.refusal:
-        raise result.refusal
-    aliases = project.registry.model(version.topology).aliases
-    if aliases.get(Stage.staging) == version.number != aliases.get(Stage.production):
-        print(f"{version} is in staging. Next: {project.registry.command('promote --to production')}")
-
-
 def finetune(
     opened: Opened = None,
     closed: Closed = None,

@@ -1,8 +1,7 @@
 """Subcommands that bring measurements to a model."""
 
-import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
@@ -16,9 +15,13 @@ from pipelines.cli.options import (
     Named,
     Opened,
     Overrides,
+    SwitchingLog,
     open_project,
 )
 from pipelines.plumbing.output import duration, print_field_scores
+
+if TYPE_CHECKING:
+    from pipelines.score import FieldScores
 
 
 def calibrate(
@@ -31,12 +34,14 @@ def calibrate(
     closed: Closed = None,
     named: Named = None,
     channels: Channels = None,
+    switching: SwitchingLog = None,
     config: ConfigName = DEFAULT,
     overrides: Overrides = None,
 ) -> None:
     """Learn from a PMU archive, name its faulty channels, and register a version."""
     from dense_ml.executor import ThreadExecutor, usable_cores
     from pipelines.calibrate import calibrate
+    from pipelines.plumbing.archives import FieldFiles
 
     project = open_project(config, overrides)
     topology, executor, command = (
@@ -44,7 +49,7 @@ def calibrate(
         ThreadExecutor(usable_cores()),
         project.registry.command,
     )
-    result = calibrate(project, file, topology, executor, channels=channels, snapshots=snapshots, number=version)
+    result = calibrate(project, FieldFiles(file, snapshots, channels, switching), topology, executor, version)
     archive, made = result.archive, result.registered.version
     print(
         f"{file.name}: {archive.frame_count:,} frames over {duration(archive.span_s)}. Sampled: "
@@ -76,15 +81,58 @@ def score(
     closed: Closed = None,
     named: Named = None,
     channels: Channels = None,
+    switching: SwitchingLog = None,
     config: ConfigName = DEFAULT,
     overrides: Overrides = None,
 ) -> None:
     """Score the production and staged versions on field data. Exits with 1 if production has drifted."""
+    from pipelines.plumbing.archives import FieldFiles
     from pipelines.score import score_on_field
 
-    project = open_project(config, overrides)
-    topology, command = project.topology(opened, closed, named), project.registry.command
-    result = score_on_field(project, file, topology, snapshots, channels)
+    project, files = open_project(config, overrides), FieldFiles(file, snapshots, channels, switching)
+    topology = project.topology(opened, closed, named)
+    result, run_id = score_on_field(project, files, topology)
+    _print_scores(result)
+    print(f"Errors by bus are in the MLflow run {run_id}.")
+    if result.drift.signs:
+        command = project.registry.command(f"calibrate {files.words}", topology)
+        print(f"If no branch is open unreported, run `{command}`, and promote what it registers.")
+        raise Exit(1)
+
+
+def refresh(
+    file: FramesFile,
+    snapshots: Annotated[
+        Path | None, Option(metavar="FILE", help="States to compare with; without them, PMUs are predicted.")
+    ] = None,
+    release: Annotated[bool, Option("--release", help="Take what passes the gate on to production.")] = False,
+    opened: Opened = None,
+    closed: Closed = None,
+    named: Named = None,
+    channels: Channels = None,
+    switching: SwitchingLog = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
+) -> None:
+    """For cron: score production on new data, and if it has drifted, calibrate, gate and stage a version.
+
+    Exits with 0 if there is no drift or the data was seen before, 1 if the gate refused, 2 for bad input, 3 if a
+    version was staged, 4 if one was released, and 5 if one that fits still waits in staging.
+    """
+    from dense_ml.executor import ThreadExecutor, usable_cores
+    from pipelines.plumbing.archives import FieldFiles
+    from pipelines.refresh import refresh
+
+    project, files = open_project(config, overrides), FieldFiles(file, snapshots, channels, switching)
+    topology = project.topology(opened, closed, named)
+    result = refresh(project, files, topology, ThreadExecutor(usable_cores()), release=release)
+    if result.scores:
+        _print_scores(result.scores)
+    print(result.message)
+    raise Exit(int(result.outcome))
+
+
+def _print_scores(result: "FieldScores") -> None:
     names = {stage: f"{stage} v{version.number}" for stage, version in result.versions.items()}
     if result.held_age_s is not None:
         names["held snapshot"] = f"held snapshot, {duration(result.held_age_s)} old"
@@ -94,9 +142,4 @@ def score(
         print("With one PMU and no --snapshots, nothing can check the estimates, so only statuses are judged.")
     for stage in result.versions:
         print(f"{names[stage]}: {result.tallies.get(stage) or 'not scored, since it has other channels or buses.'}")
-    print(f"{result.drift}\nErrors by bus are in the MLflow run {result.run_id}.")
-    if result.drift.signs:
-        words = shlex.join(["calibrate", str(file), *(["--snapshots", str(snapshots)] if snapshots else [])])
-        words += f" --channels {shlex.quote(str(channels))}" * bool(channels)
-        print(f"If no branch is open unreported, run `{command(words, topology)}`, and promote what it registers.")
-        raise Exit(1)
+    print(result.drift)

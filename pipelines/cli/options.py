@@ -33,6 +33,9 @@ Closed = Annotated[
 Named = Annotated[str | None, Option("--topology", metavar="NAME", help="A topology, as `dense models` names it.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")]
 Channels = Annotated[Path | None, Option(metavar="MAP", help="A channel map, in place of the config's.")]
+SwitchingLog = Annotated[
+    Path | None, Option(metavar="LOG", help="Rows of timestamp, branch, open or closed, in place of the config's.")
+]
 Bddc = Annotated[Method | None, Option(help="How to detect and correct bad data; by default as the model says.")]
 FramesFile = Annotated[Path, Argument(metavar="FILE", help="PMU frames: CSV, TSV, gzip, Parquet or xlsx.")]
 Reason = Annotated[str | None, Option(help="Why. It goes on the version's record.")]

@@ -55,16 +55,18 @@ def rollback(
     opened: Opened = None,
     closed: Closed = None,
     named: Named = None,
+    version: Annotated[
+        int | None, Option("--from", min=1, help="Only if this version is in production, and no teammate's.")
+    ] = None,
     reason: Reason = None,
     config: ConfigName = DEFAULT,
     overrides: Overrides = None,
 ) -> None:
     """Return production to the release before."""
     project = open_project(config, overrides)
-    from registry.promotion import rollback
+    from registry.rollback import rollback
 
-    left, returned = rollback(project.registry, project.topology(opened, closed, named), reason)
-    print(f"{returned} is back in production, in place of v{left.number}.")
+    print(rollback(project.registry, project.topology(opened, closed, named), reason, version))
 
 
 def models(

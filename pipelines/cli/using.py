@@ -15,6 +15,7 @@ from pipelines.cli.options import (
     Named,
     Opened,
     Overrides,
+    SwitchingLog,
     method_name,
     open_project,
 )
@@ -49,7 +50,7 @@ def estimate(
     closed: Closed = None,
     named: Named = None,
     channels: Channels = None,
-    switching: Annotated[Path | None, Option(metavar="LOG", help="Rows of timestamp, branch, open or closed.")] = None,
+    switching: SwitchingLog = None,
     anchor: Annotated[
         Path | None, Option(metavar="SNAPSHOTS", help="Follow each frame from the last snapshot at or before it.")
     ] = None,

@@ -12,6 +12,7 @@ from dense_ml.files.writing import table_writer
 from dense_ml.grid.topology import BASE
 from dense_ml.settings import ReadingSettings
 from pipelines.calibrate import Calibrated, calibrate
+from pipelines.plumbing.archives import FieldFiles
 from pipelines.plumbing.project import Project
 from pipelines.promote import promote_up_to
 from pipelines.score import FieldScores, score_on_field
@@ -60,9 +61,10 @@ def show_calibration(project: Project, folder: Path) -> WorldShown:
         _write(folder / f"{name}.csv", _miswired(seen))
         _write(folder / f"{name}-snapshots.csv", seen.snapshots.table(world.grid.buses))
     executor, snapshots = ThreadExecutor(usable_cores()), folder / "archive-snapshots.csv"
-    calibrated = calibrate(project, folder / "archive.csv", BASE, executor, snapshots=snapshots)
+    calibrated = calibrate(project, FieldFiles(folder / "archive.csv", snapshots), BASE, executor)
     promote_up_to(project, calibrated.registered.version, STAGING, calibrated.registered.scored.held_out)
-    return WorldShown(calibrated, score_on_field(project, folder / "later.csv", BASE, folder / "later-snapshots.csv"))
+    later = FieldFiles(folder / "later.csv", folder / "later-snapshots.csv")
+    return WorldShown(calibrated, score_on_field(project, later, BASE)[0])
 
 
 def _miswired(seen: Observed) -> pd.DataFrame:

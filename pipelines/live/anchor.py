@@ -15,7 +15,6 @@ from dense_ml.anchoring.stage import FADE_MINUTES, PAST_S, Anchoring
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.estimation.serving import Served
 from dense_ml.files.dates import NS_PER_SECOND
-from dense_ml.files.digests import digest_of_arrays
 from dense_ml.files.timestamps import format_times
 from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshots import Snapshots
@@ -26,7 +25,6 @@ log = logging.getLogger(__name__)
 MAX_WAITING, MOST_EVENTS = 200, 200
 REPEATED, AHEAD, CROWDED = "given before", "far ahead of the frames' clock", "one too many to wait for its frames"
 
-_REMEMBERED = 2000
 # The model's bands and the snapshots' errors explain a disagreement of one.
 _ALARMING_SURPRISE = 2.0
 
@@ -37,7 +35,6 @@ class LiveAnchor:
         self.active, self._fade_s = expected, (settings.fade_minutes or FADE_MINUTES["corrected"]) * 60
         self._worker, self._lock = ThreadPoolExecutor(1, "anchoring"), threading.Lock()
         self._anchoring = Anchoring(settings, lambda job: self._worker.submit(self._do, job), MOST_EVENTS)
-        self._seen: dict[tuple[int, str], None] = {}
         self.folder_problem: str | None = None
 
     def apply(self, frames: Frames, estimates: Estimates, served: Served) -> Estimates:
@@ -47,16 +44,15 @@ class LiveAnchor:
 
     def offer(self, snapshot: Snapshots) -> str:
         """One snapshot, and what became of it."""
-        key, anchoring = (int(snapshot.times_ns[0]), digest_of_arrays(snapshot.states)), self._anchoring
+        time_ns, anchoring = int(snapshot.times_ns[0]), self._anchoring
         with self._lock:
             self.active = True
-            if key in self._seen:
-                return REPEATED
-            is_ahead = anchoring.latest_ns is not None and key[0] > anchoring.latest_ns + PAST_S * NS_PER_SECOND
-            if is_ahead or (anchoring.waiting >= MAX_WAITING and key[0] > (anchoring.latest_ns or 0)):
-                anchoring.outcomes.add(outcome := AHEAD if is_ahead else CROWDED, snapshot)
+            if earlier := anchoring.outcomes.of(snapshot):
+                return REPEATED if earlier == USED else earlier
+            is_ahead = anchoring.latest_ns is not None and time_ns > anchoring.latest_ns + PAST_S * NS_PER_SECOND
+            if is_ahead or (anchoring.waiting >= MAX_WAITING and time_ns > (anchoring.latest_ns or 0)):
+                anchoring.outcomes.count(outcome := AHEAD if is_ahead else CROWDED, snapshot)
             else:
-                self._seen = dict.fromkeys([*self._seen, key][-_REMEMBERED:])
                 outcome = anchoring.offer(snapshot)
         if outcome not in (USED, WAITING):
             log.warning("The snapshot of %s is not used: it is %s.", snapshot.stamps()[0], outcome)

@@ -1,6 +1,9 @@
 """Opening a user's measurements for a model: a PMU archive, and the snapshots that go with it."""
 
+import hashlib
 import logging
+import shlex
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +13,7 @@ from dense_ml.estimation.estimator import Estimator
 from dense_ml.field.archive import Archive
 from dense_ml.field.archive_file import PAIRING_S, read_archive
 from dense_ml.field.switched_archive import carried
+from dense_ml.files.digests import digest_of
 from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.records.snapshot_file import read_snapshots, sound_snapshots
 from dense_ml.records.snapshots import Snapshots
@@ -27,46 +31,69 @@ def measurements_of(project: Project) -> Measurements:
     return Measurements(project.config.snapshots, project.config.uncertainty.instruments_pct)
 
 
-def open_snapshots(project: Project, path: Path, estimator: Estimator) -> Snapshots:
+@dataclass(frozen=True)
+class FieldFiles:
+    archive: Path
+    snapshots: Path | None = None
+    channels: Path | None = None  # these two stand in for the config's
+    switching: Path | None = None
+
+    @property
+    def params(self) -> dict[str, Path]:
+        return {"file" if name == "archive" else name: path.resolve() for name, path in vars(self).items() if path}
+
+    @property
+    def words(self) -> str:
+        """As a command takes them."""
+        options = [word for name, path in vars(self).items() if path for word in (f"--{name}", str(path))]
+        return shlex.join(options[1:])
+
+    @property
+    def digest(self) -> str:
+        """Of their contents, whatever their names."""
+        return digest_of([path and _file_digest(path) for path in vars(self).values()])
+
+    def open(
+        self, project: Project, model: Estimator, past: Snapshots | None = None
+    ) -> tuple[Archive, Snapshots | None]:
+        """The archive, carried to the model's topology; and all its snapshots, which failing a file are the `past`."""
+        file = FrameFile(self.archive, model.placement, project.channel_map(self.channels), project.config.reading)
+        past = None if past is None else past.of_states(model.placement.live_states)
+        snapshots = _read_snapshots(project, self.snapshots, model) if self.snapshots else past
+        comparable = snapshots is not None and snapshots.from_zero == file.from_zero
+        archive = read_archive(file, model.placement, snapshots if comparable else None)
+        _refuse_radians(archive, model, file)
+        if snapshots is not None and len(archive.paired) < FEWEST_SCORED_PAIRS:
+            self._report_few_pairs(archive, snapshots)
+        if self.switching or project.config.switching:
+            switching = project.switching(log=self.switching, from_zero=file.from_zero, date_order=file.date_order)
+            archive = archive.split_beside(project.history)[0]
+            archive = carried(archive, switching, model, model.ensemble or ensemble_of(project), project.history)
+        return archive, snapshots
+
+    def _report_few_pairs(self, archive: Archive, snapshots: Snapshots) -> None:
+        first, last = snapshots[[0, -1]].stamps()
+        start, end = archive.frames[np.array([0, -1])].timestamps()
+        problem = (
+            f"Only {len(archive.paired)} snapshots of {snapshots.source} ({first} to {last}) are within {PAIRING_S} s "
+            f"of a frame of {self.archive} ({start} to {end})."
+        )
+        if self.snapshots:
+            raise InputError(f"{problem} Export the same period in both, and check their time zones.")
+        log.warning("%s So the frames are used alone.", problem)
+
+
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _read_snapshots(project: Project, path: Path, estimator: Estimator) -> Snapshots:
     placement = estimator.placement
     snapshots = read_snapshots(path, placement.every_bus, project.config.reading).of_states(placement.live_states)
     if not len(sound := sound_snapshots(snapshots, placement.buses)):
         raise InputError(f"{path} has no sound snapshot. Export a time when the state estimator converged.")
     return sound
-
-
-def open_archive(
-    project: Project,
-    path: Path,
-    estimator: Estimator,
-    channels: Path | None,
-    snapshots: Snapshots | None,
-    *,
-    must_meet: bool,
-) -> Archive:
-    """Unless they `must_meet`, snapshots of another time are passed over with a warning.
-
-    Whatever the config's switching log puts in another topology is carried to the estimator's.
-    """
-    file = FrameFile(path, estimator.placement, project.channel_map(channels), project.config.reading)
-    comparable = snapshots is not None and snapshots.from_zero == file.from_zero
-    archive = read_archive(file, estimator.placement, snapshots if comparable else None)
-    _refuse_radians(archive, estimator, file)
-    if snapshots is not None and len(archive.paired) < FEWEST_SCORED_PAIRS:
-        first, last = snapshots[[0, -1]].stamps()
-        start, end = archive.frames[np.array([0, -1])].timestamps()
-        problem = (
-            f"Only {len(archive.paired)} snapshots of {snapshots.source} ({first} to {last}) are within {PAIRING_S} s "
-            f"of a frame of {path} ({start} to {end})."
-        )
-        if must_meet:
-            raise InputError(f"{problem} Export the same period in both, and check their time zones.")
-        log.warning("%s So the frames are used alone.", problem)
-    if not project.config.switching:
-        return archive
-    switching = project.switching(from_zero=file.from_zero, date_order=file.date_order)
-    archive = archive.split_beside(project.history)[0]
-    return carried(archive, switching, estimator, estimator.ensemble or ensemble_of(project), project.history)
 
 
 def _refuse_radians(archive: Archive, estimator: Estimator, file: FrameFile) -> None:

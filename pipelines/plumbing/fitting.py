@@ -89,6 +89,12 @@ def fit_to_archive(project: Project, problem: Problem, archive: Archive, start: 
     if start is None:
         network = train_network(problem, config.model, config.training, seed=config.seed).network
         start = assemble_estimator(problem, network, config.bad_data)
+    return learn_from(project, problem, archive, start)
+
+
+def learn_from(project: Project, problem: Problem, archive: Archive, start: Estimator) -> Fitted:
+    """With the archive's time split as it is, and the project's history already without what that holds out."""
+    config, placement, executor = project.config, problem.dataset.placement, ThreadExecutor(usable_cores())
     ensemble, tapped = ensemble_of(project, executor), has_taps(apply_topology(project.grid, placement.switching))
     further = config.training.model_copy(update={"learning_rate": config.finetune.learning_rate})
     learner = Learner(

@@ -28,7 +28,7 @@ class FlowTables:
         self._project, self._limits = project, Limits(project.grid)
         self._estimator = lru_cache(2)(self._new_estimator)
         self._likely: Counter[str] = Counter()
-        self._unjudged = 0
+        self._judged, self._unjudged = 0, 0
         for gap in self._limits.gaps:
             log.warning("%s Those columns are empty.", gap)
 
@@ -36,7 +36,7 @@ class FlowTables:
         estimated = self._estimator(in_force.version, in_force.estimator).run(estimates, in_force.topology)
         table = self._limits.table(estimates, estimated)
         holds = ~table["status"].isin((STALE, UNRELIABLE))
-        self._unjudged += int((~holds).sum())
+        self._judged, self._unjudged = self._judged + int(holds.sum()), self._unjudged + int((~holds).sum())
         for prefix, words in _VIOLATIONS.items():
             counts = (table.loc[holds, table.columns.str.startswith(prefix)] > 0.5).sum()
             self._likely.update(
@@ -47,9 +47,12 @@ class FlowTables:
     def __str__(self) -> str:
         named = listing((f"{what} ({count:,})" for what, count in self._likely.most_common()), 5)
         found = f"Likely violations, with their number of frames: {named}." if named else _NONE_LIKELY
-        if self._unjudged:
-            return f"{found} {self._unjudged:,} frames are stale or unreliable, and are not counted."
-        return found
+        if not self._unjudged:
+            return found
+        unfit = f"{self._unjudged:,} frames are stale or unreliable"
+        if not self._judged:
+            return f"Violations cannot be judged: all {unfit}."
+        return f"{unfit}, and are not judged. In the other {self._judged:,}: {found[0].lower()}{found[1:]}"
 
     def _new_estimator(self, version: Version, model: Estimator) -> FlowEstimator:
         project, executor = self._project, ThreadExecutor(usable_cores())

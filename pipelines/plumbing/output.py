@@ -133,10 +133,9 @@ def print_models(models: list[dict[str, Any]], *, everything: bool) -> None:
         )
 
     shown = sorted(sorted(range(len(pairs)), key=urgency)[: None if everything else _ROWS_SHOWN])
-    print_table(
-        ("Topology", "version", "stage", "family", "magnitude %", "angle rad", "created (UTC)", "parent"),
-        (_model_row(*pairs[index]) for index in shown),
-    )
+    rows = [_model_row(*pairs[index]) for index in shown]
+    headers = [header for header in rows[0] if header == "stage" or any(row[header] for row in rows)]
+    print_table(headers, ([row[header] for header in headers] for row in rows))
     released = sum(model["production"] is not None for model in models)
     staged = sum(model["staging"] not in (None, model["production"]) for model in models)
     hidden = sum(len(model["versions"]) for model in models) - len(shown)
@@ -156,10 +155,19 @@ def print_topology_use(uses: Sequence["Use"], registry: "Registry") -> None:
     print(f"To give the first one: {registry.command('finetune --to production', uses[0].topology)}")
 
 
-def _model_row(model: dict[str, Any], version: dict[str, Any]) -> list[object]:
-    parent = version["parent"]
-    lineage = f"{parent['name']} v{parent['version']}{' (replaced)' * parent['replaced']}" if parent else ""
-    facts = [version[key] or "" for key in ("family", "vm_mape_pct", "va_mae_rad")]
-    facts[0] += ", calibrated" * bool(version["calibration"])
-    created = version["created"][:16].replace("T", " ")
-    return [model["topology"], version["version"], ", ".join(version["aliases"]), *facts, created, lineage]
+def _model_row(model: dict[str, Any], version: dict[str, Any]) -> dict[str, object]:
+    parent, field = version["parent"], version["field"]
+    measured = field and "{} %, {} rad".format(*(field[key] or "–" for key in ("vm_mape_pct", "va_mae_rad")))
+    return {
+        "Topology": model["topology"],
+        "version": version["version"],
+        "stage": ", ".join(version["aliases"]),
+        "family": (version["family"] or "") + ", calibrated" * bool(version["calibration"]),
+        "magnitude %": version["vm_mape_pct"] or "",
+        "angle rad": version["va_mae_rad"] or "",
+        "on measurements": measured + " at PMUs" * (field["against"] == "PMUs") if field else "",
+        "gate": (version["gate"] or "").split(" ")[0],
+        "drift": (version["drift"] or "").split(",")[0],
+        "created (UTC)": version["created"][:16].replace("T", " "),
+        "parent": f"{parent['name']} v{parent['version']}{' (replaced)' * parent['replaced']}" if parent else "",
+    }

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from dense_ml.errors import InputError, listing
 from dense_ml.grid.topology import BASE, Topology, apply_topology, find_branch, find_topology
+from dense_ml.settings import UncertaintySettings
 from pipelines.plumbing.config import Config
 from pipelines.plumbing.config_file import load_config
 from registry.versions import Registry
@@ -173,6 +174,14 @@ class Project:
         """A project whose config differs in these keys; the grid and its operation must not depend on them."""
         other = replace(self, config=self.config.model_copy(update=changes))
         vars(other).update({name: vars(self)[name] for name in _FROM_FILES if name in vars(self)})
+        return other
+
+    def with_uncertainty(self, uncertainty: UncertaintySettings) -> "Project":
+        """What the grid can carry depends on it, so its operation is found again."""
+        if uncertainty == self.config.uncertainty:
+            return self
+        other = replace(self, config=self.config.model_copy(update={"uncertainty": uncertainty}))
+        vars(other)["grid"] = self.grid
         return other
 
     def with_history(self, history: "History") -> "Project":

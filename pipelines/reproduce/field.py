@@ -15,7 +15,7 @@ from dense_ml.estimation.evaluation import HeldOut, coverage
 from dense_ml.models.metrics import Errors
 from dense_ml.models.problem import Problem
 from dense_ml.records.snapshots import Snapshots
-from pipelines.plumbing.archives import open_archive
+from pipelines.plumbing.archives import FieldFiles
 from pipelines.plumbing.fitting import fit_to_archive
 from pipelines.reproduce.lab import DEFAULT, Data, Lab, Subject
 from pipelines.reproduce.results import Results
@@ -57,7 +57,7 @@ def _calibrated(subject: Subject, model: Estimator, past: Observed, snapshots: S
     project = replace(subject.data.project, config=subject.config)
     with tempfile.TemporaryDirectory() as folder:
         past.frames.table().to_parquet(path := Path(folder, "archive.parquet"))
-        archive = open_archive(project, path, model, None, snapshots, must_meet=True)
+        archive = FieldFiles(path).open(project, model, snapshots)[0]
     return fit_to_archive(project, subject.data.problem(), archive, model).estimator
 
 

@@ -1,5 +1,6 @@
 """On a grid as it is operated: following the last snapshot, beside holding it and beside weighted least squares."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -30,8 +31,8 @@ from pipelines.reproduce.lab import DEFAULT, Lab
 from pipelines.reproduce.results import ANGLE, MAGNITUDE, Results
 
 _EVERY_HOURS, _QUICKLY_EVERY_HOURS = 107, 1401
-# Of the snapshot, in least squares. Each figure is the best that any of these gives, which favours it.
-_DOUBTS = (0.1, 0.3, 1, 3, 10, 30)
+# Of the snapshot's voltages and injections, in least squares. Each figure is the best that any gives, which favours it.
+_DOUBTS = list(itertools.product((0.2, 1, 5, 25, 125), (0.3, 2, 12)))
 _LEAST_SQUARES, _COVERED = "least squares", "Anchored, in their 95 % bands (%)"
 _METRICS = MAGNITUDE, ANGLE, "Mean error of a branch's MW", "Mean error of a branch's Mvar"
 # Two frames, so that their noise shows.
@@ -72,7 +73,7 @@ def snapshot_age(lab: Lab) -> Results:
 
 def _since(
     world: World, hour: float, models: list[tuple[Served, FlowEstimator]]
-) -> Iterator[tuple[int, str, str, float, float]]:
+) -> Iterator[tuple[int, str, str, object, float]]:
     """Each figure by age, column, metric and the peer's doubt. The log's switching goes on, and all are told of it."""
     seen = [
         world.observe(hour + age / 60 + _FRAMES_APART_HOURS, each.topology)
@@ -92,7 +93,7 @@ def _since(
         if not age:
             continue
         polar, flows = now.frames.select(model.placement.channels), flow_estimator.run(anchored, served.topology)
-        rivals = {
+        rivals: dict[tuple[str, object], tuple[Array, Array]] = {
             ("held snapshot", 0.0): (
                 turned_to_pmus(snapshot[None], polar, model)[-1],
                 held_flows * grid.branches.in_service,
@@ -108,9 +109,9 @@ def _since(
                 )
             except PowerGridError:  # it did not converge, and is judged by the others
                 continue
-        for (column, doubt), estimate in rivals.items():
+        for (column, weights), estimate in rivals.items():
             for metric, value in zip(_METRICS, _errors(*estimate, now), strict=True):
-                yield age, column, metric, doubt, value
+                yield age, column, metric, weights, value
         within = np.split(np.abs(wrap(anchored.states - now.states)[-1]) <= 1.96 * anchored.std[-1], 2)
         within.append((np.abs(flows.flows - now.flows) <= 1.96 * flows.std)[-1, MW, grid.branches.in_service])
         for column, part in zip(("magnitudes", "angles", "MW"), within, strict=True):

@@ -17,7 +17,7 @@ from dense_ml.models.metrics import Errors
 from dense_ml.pmu.frames import Frames
 from pipelines.demo.world import world_of
 from pipelines.generate import prepare
-from pipelines.plumbing.archives import open_archive
+from pipelines.plumbing.archives import FieldFiles
 from pipelines.plumbing.fitting import fit_to_archive
 from pipelines.promote import bench_of
 from registry.gate import run_gate
@@ -40,7 +40,7 @@ class Utility:
     def calibrated(self, frames, snapshots, **settings):
         project = self.project.with_config(**settings)
         frames.table().to_parquet("archive.parquet")
-        archive = open_archive(project, Path("archive.parquet"), self.blind, None, snapshots, must_meet=True)
+        archive = FieldFiles(Path("archive.parquet")).open(project, self.blind, snapshots)[0]
         return fit_to_archive(project, self.problem, archive, self.blind)
 
     def objections(self, model, archive):

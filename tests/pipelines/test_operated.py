@@ -21,7 +21,7 @@ from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.records.snapshots import Snapshots, misses
 from pipelines.live.following import ModelFollower
-from pipelines.plumbing.archives import open_archive
+from pipelines.plumbing.archives import FieldFiles
 from pipelines.plumbing.project import Project
 from registry.gate import run_gate
 from registry.settings import GateSettings
@@ -177,7 +177,7 @@ def test_an_archive_is_carried_to_the_models_topology_and_a_derived_estimator_ke
 
     snapshots = Snapshots(frames.times_ns, np.vstack([each.snapshots.states for each in seen]))
     archive, as_base = (
-        open_archive(project, Path("archive.csv"), blind, None, snapshots, must_meet=True),
+        FieldFiles(Path("archive.csv")).open(project, blind, snapshots)[0],
         world.observe(hours),
     )
     true = as_base.states[np.isin(as_base.frames.times_ns, archive.snapshots.times_ns)]
@@ -185,9 +185,7 @@ def test_an_archive_is_carried_to_the_models_topology_and_a_derived_estimator_ke
     after, before = (np.nanmean(np.abs(misses(states, true))[:, 118:]) for states in (archive.snapshots.states, raw))
     assert after < before / 5
     # With no history of that time, the frames themselves say what the loads were.
-    uncarried = open_archive(
-        project.with_config(switching=None), Path("archive.csv"), blind, None, snapshots, must_meet=True
-    )
+    uncarried = FieldFiles(Path("archive.csv")).open(project.with_config(switching=None), blind, snapshots)[0]
     guessed = carried(uncarried, project.switching(), blind, blind.ensemble, replace(project.history, times_ns=None))
     true = as_base.states[np.isin(as_base.frames.times_ns, guessed.snapshots.times_ns)]
     assert (

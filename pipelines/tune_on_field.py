@@ -1,0 +1,192 @@
+"""`dense tune --archive`: let measurements choose the uncertainty, and then the network and how it learns from them."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
+
+from dense_ml.arrays import Array
+from dense_ml.errors import CheckError, InputError
+from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.evaluation import HeldOut
+from dense_ml.estimation.fitting import assemble_estimator
+from dense_ml.executor import Executor
+from dense_ml.field.archive import Archive
+from dense_ml.field.uncertainty_fit import KINDS, UncertaintyFit, fit_uncertainty
+from dense_ml.grid.topology import BASE
+from dense_ml.models.curves import Trained
+from dense_ml.models.problem import Problem
+from dense_ml.models.training import train_network
+from dense_ml.scoring.proper import FieldGain, crps, score_ratio
+from dense_ml.scoring.trials import Score, Trial
+from pipelines.calibrate import log_field_scores
+from pipelines.generate import generate, prepare
+from pipelines.plumbing.archives import FieldFiles, measurements_of
+from pipelines.plumbing.executors import open_workers
+from pipelines.plumbing.fitting import Fitted, fit_to_archive, learn_from
+from pipelines.plumbing.project import Project
+from pipelines.train import TRAINED_TAG, log_inputs, register, score, trained_digest
+from pipelines.tune import ProblemLoader, Staged, check_cluster, conclude
+from registry.field_record import field_tags
+from registry.reporting import flattened
+from registry.versions import ARCHIVE_TAG, Version
+from tuning.judge import Judge
+from tuning.search import search
+from tuning.space import with_params
+from tuning.trial import StudySpec
+
+log = logging.getLogger(__name__)
+
+_RETREATS = 3
+
+
+@dataclass(frozen=True)
+class TunedOnField:
+    staged: Staged
+    uncertainty: UncertaintyFit
+    test: Trial
+    scores: dict[str, Score]
+    gain: FieldGain
+
+
+@dataclass(frozen=True, eq=False)
+class FieldJudge(Judge):
+    """A network is calibrated on the archive's training time, and scored as served on its validation time."""
+
+    project: Project
+    load_problem: Callable[[], Problem]
+    archive: Archive
+    validation: Trial
+    reference: Array  # the config's scores there, before any learning
+    reference_digest: str
+
+    unit, metric, scores_pruned_trials = "times the uncalibrated config's score", "best/field_score", False
+
+    @property
+    def facts(self) -> list[Any]:
+        config = self.project.config
+        settings = (config.finetune, config.snapshots, config.bad_data)
+        return [self.archive.digest, *(each.model_dump() for each in settings), self.reference_digest]
+
+    @property
+    def current(self) -> dict[str, Any]:
+        return flattened(self.project.config.finetune.model_dump(include={"epochs", "learning_rate"}), "finetune.")
+
+    @property
+    def space(self) -> dict[str, BaseDistribution]:
+        now = self.project.config.finetune
+        return {
+            "finetune.epochs": IntDistribution(max(now.epochs // 2, 1), 2 * now.epochs, log=True),
+            "finetune.learning_rate": FloatDistribution(now.learning_rate / 4, 4 * now.learning_rate, log=True),
+        }
+
+    def score(self, trained: Trained, params: dict[str, Any]) -> float:
+        project, problem = _with_params(self.project, params), self.load_problem()
+        start = assemble_estimator(problem, trained.network, project.config.bad_data)
+        estimator = learn_from(project, problem, self.archive, start).estimator
+        return score_ratio(self.validation, estimator, self.reference, project.config.training.angle_weight)
+
+
+def tune_on_field(
+    project: Project, files: FieldFiles, trials: int | None = None, jobs: int = 1, scheduler: str | None = None
+) -> TunedOnField:
+    check_cluster(project, scheduler)
+    with open_workers(project, jobs, scheduler) as workers:
+        problem = generate(project, project.dataset_spec(), workers.shards).problem
+        log.info("Training your config, to compare with.")
+        config = project.config
+        network = train_network(problem, config.model, config.training, seed=config.seed).network
+        untaught = assemble_estimator(problem, network, config.bad_data)
+        whole = files.open(project, untaught, project.history.snapshots)[0]
+        archive, history = whole.split_beside(project.history, always_choose=True)
+        uncertainty, tuned = _find_uncertainty(project, archive, workers.shards)
+        as_configured = fit_to_archive(project, problem, whole, untaught)
+        validation = _trial(project, archive.choosing, as_configured.estimator)
+
+        # Trials must not have seen the validation time as past states either.
+        searching = tuned if history is project.history else tuned.with_history(history)
+        prepared = generate(searching, searching.dataset_spec(), workers.shards)
+        is_here = workers.project is project
+        sent = searching if is_here else searching.for_workers(shared_disk=scheduler is None)
+        loader = ProblemLoader(sent, prepared.problem if is_here else None)
+        judge = FieldJudge(sent, loader, archive, validation, crps(validation, untaught), problem.dataset.digest)
+        spec = StudySpec(
+            project.tracker, prepared.dataset.digest, config.model, config.training, config.tuning, config.seed, judge
+        )
+        with search(spec, sent.tracker, loader, trials, workers.tasks) as outcome:
+            run, best = outcome.run, _with_params(tuned, outcome.best.params)
+            run.params(flattened(uncertainty.found.model_dump(), "uncertainty.") | files.params)
+            run.record.measurements(archive, files.archive, "tuning")
+            prepared = generate(best, best.dataset_spec(), workers.shards)
+            start = assemble_estimator(prepared.problem, outcome.trained.network, config.bad_data)
+            fitted = fit_to_archive(best, prepared.problem, whole, start if searching is tuned else None)
+            test = _trial(project, archive.held_out, fitted.estimator, as_configured.estimator)
+            scores = {"constant": test.constant(fitted.estimator), "config": test.score(as_configured.estimator)}
+            scores["calibrated"] = test.score(fitted.estimator)
+            gain = FieldGain.of(test, fitted.estimator, as_configured.estimator, config.training.angle_weight)
+            run.metrics(
+                {"gain_pct": 100 * gain.share, "gain_low_pct": 100 * gain.low, "gain_high_pct": 100 * gain.high}
+            )
+            tags = {TRAINED_TAG: trained_digest(best, prepared, fitted.trained), ARCHIVE_TAG: whole.digest}
+            twin = next((v for v in project.registry.versions(BASE) if tags.items() <= v.tags.items()), None)
+            version = twin or _register(best, fitted, files, test, scores, tags, outcome.best.number)
+            found = "".join(f"\n- {line}" for line in str(uncertainty).splitlines())
+            findings = f"On the test time, its gain over the config is {gain}.\n{found}"
+            staged = conclude(best, outcome, version, HeldOut(prepared.problem), findings, is_new=twin is None)
+    return TunedOnField(staged, uncertainty, test, scores, gain)
+
+
+def _find_uncertainty(project: Project, archive: Archive, executor: Executor) -> tuple[UncertaintyFit, Project]:
+    """With the project that has it. Sizes at which too many power flows fail go back towards the config's."""
+    rough = project.with_uncertainty(project.config.uncertainty.model_copy(update={"enabled": True}))
+    log.info("Finding how far the grid is from its case.")
+    spec = rough.small_spec(BASE)
+    fit = fit_uncertainty(spec, prepare(rough, spec, executor).problem, archive, project.config.bad_data, executor)
+    for retreats_left in range(_RETREATS, -1, -1):
+        try:
+            tuned = project.with_uncertainty(fit.found)
+            generate(tuned, tuned.dataset_spec(), executor)
+            break
+        except CheckError:
+            if not retreats_left:
+                raise
+            log.warning("Too many power flows fail with the sizes that were found, so smaller ones are used.")
+            pairs = {kind: (getattr(fit.before, kind), getattr(fit.found, kind)) for kind in KINDS}
+            halfway = {kind: float(f"{min(now, (was * now) ** 0.5):.2g}") for kind, (was, now) in pairs.items()}
+            fit = replace(fit, found=fit.found.model_copy(update=halfway))
+    return fit, tuned
+
+
+def _with_params(project: Project, params: dict[str, Any]) -> Project:
+    model, training = with_params(params, project.config.training)
+    learning = {name.removeprefix("finetune."): value for name, value in params.items() if name.startswith("finetune.")}
+    return project.with_config(
+        model=model, training=training, finetune=project.config.finetune.model_copy(update=learning)
+    )
+
+
+def _trial(project: Project, archive: Archive, *models: Estimator) -> Trial:
+    if trial := measurements_of(project).best_trial(archive, models):
+        return trial
+    raise InputError(f"With one PMU, nothing in {archive.name} can check an estimate. Give --snapshots too.")
+
+
+def _register(
+    best: Project,
+    fitted: Fitted,
+    files: FieldFiles,
+    test: Trial,
+    scores: dict[str, Score],
+    tags: dict[str, str],
+    trial: int,
+) -> Version:
+    assert fitted.archive
+    with best.tracker.run(f"calibrate base: best of tune (trial {trial})", "calibrate") as run:
+        log_inputs(run, best, prepare(best, best.dataset_spec()))
+        run.record.measurements(fitted.archive, files.archive, "calibration")
+        scored = score(run, fitted)
+        log_field_scores(run, test, scores, "calibrated")
+        tags = tags | field_tags(scores["calibrated"], test, fitted.archive)
+        return register(run, best, scored, f"Trial {trial} of a search on measurements", tags)

@@ -1,0 +1,14 @@
+"""A version's latest figures on measurements, as tags, which the registry's pages show."""
+
+import math
+
+from dense_ml.field.archive import Archive
+from dense_ml.scoring.trials import Score, Trial
+from registry.reporting import score_figures
+from registry.versions import FIELD_TAG
+
+
+def field_tags(score: Score, trial: Trial, archive: Archive) -> dict[str, str]:
+    figures = {name: f"{value:.4g}" if math.isfinite(value) else "" for name, value in score_figures(score).items()}
+    about = {"against": trial.against, "data": f"{archive.name}, to {archive.frames[-1:].timestamps()[0]}"}
+    return {FIELD_TAG + name: value for name, value in (figures | about).items()}
