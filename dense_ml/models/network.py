@@ -1,13 +1,16 @@
 """A trained network as plain arrays. Estimating needs no PyTorch, which is slow to load and slow on one frame."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
 from dense_ml.arrays import Array, compact, times
+from dense_ml.compiling import compiled
 from dense_ml.models.linear import LinearModel
 from dense_ml.settings import ModelSettings
 
@@ -30,8 +33,10 @@ class Network:
 
     def predict(self, features: Array, linear: LinearModel) -> Array:
         """States (frames, 2 * buses) from features (frames, 2 * phasors)."""
-        output_weight, output_bias = self._layers[-1]
         start = linear.predict(features) if self.settings.family == "residual" else linear.state_mean
+        if len(features) == 1 and self._as_stored:
+            return _of_one_frame(features[0], linear.feature_mean, start.ravel(), *self._as_stored)
+        output_weight, output_bias = self._layers[-1]
         return start + times(self.hidden(features, linear), output_weight) + output_bias
 
     def hidden(self, features: Array, linear: LinearModel) -> Array:
@@ -70,18 +75,68 @@ class Network:
     @cached_property
     def _layers(self) -> list[tuple[Array, Array]]:
         """Each layer's matrix and bias, with the scalers and batch normalisation folded in."""
-        weights = {name: array.astype(np.float64) for name, array in self.weights.items()}
-        layers = []
+        layers = [(weight.astype(np.float64), scale, bias) for weight, scale, bias in self._scaled_layers()]
+        layers[0][0][:] /= self.weights["input_scale"][:, None]
+        return [(compact(weight * scale), bias) for weight, scale, bias in layers]
+
+    @cached_property
+    def _as_stored(self) -> tuple[Any, ...]:
+        """For one frame, whose time goes in reading the weights: these have half the bytes. Empty if they are many."""
+        matrices, scales, biases = zip(*self._scaled_layers(), strict=True)
+        if any(compact(np.empty(matrix.shape)).dtype != np.float64 for matrix in matrices):
+            return ()
+        hidden = np.concatenate(matrices[:-1]), np.array(scales[:-1]), np.array(biases[:-1])
+        last = matrices[-1], scales[-1], biases[-1]
+        arrays = map(np.ascontiguousarray, (self.weights["input_scale"], *hidden, *last))
+        return *arrays, list(_ACTIVATIONS).index(self.settings.activation)
+
+    def _scaled_layers(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Each layer's matrix as it is stored, and the scale and the bias that follow it."""
+
+        def precise(name: str) -> Array:
+            return self.weights[name].astype(np.float64)
+
         for index in range(self.settings.depth):
-            weight, bias = weights[f"hidden.{index}.linear.weight"].T, weights[f"hidden.{index}.linear.bias"]
-            if index == 0:
-                weight = weight / weights["input_scale"][:, None]
+            bias = precise(f"hidden.{index}.linear.bias")
+            scale = np.ones(len(bias))
             if self.settings.batch_norm:
                 gain, shift, mean, variance = (
-                    weights[f"hidden.{index}.norm.{name}"] for name in ("weight", "bias", "running_mean", "running_var")
+                    precise(f"hidden.{index}.norm.{name}") for name in ("weight", "bias", "running_mean", "running_var")
                 )
                 scale = gain / np.sqrt(variance + BATCH_NORM_EPSILON)
-                weight, bias = weight * scale, (bias - mean) * scale + shift
-            layers.append((compact(weight), bias))
-        scale = weights["output_scale"]
-        return [*layers, (compact(weights["output.weight"].T * scale), weights["output.bias"] * scale)]
+                bias = (bias - mean) * scale + shift
+            yield self.weights[f"hidden.{index}.linear.weight"].T, scale, bias
+        yield self.weights["output.weight"].T, precise("output_scale"), precise("output.bias") * precise("output_scale")
+
+
+@compiled
+def _of_one_frame(
+    features: Array,
+    mean: Array,
+    start: Array,
+    input_scale: Array,
+    hidden: Array,  # the layers' matrices, one below another
+    scales: Array,
+    biases: Array,
+    output: Array,
+    output_scale: Array,
+    output_bias: Array,
+    activation: int,
+) -> Array:
+    signal, row = (features - mean) / input_scale, 0
+    for layer in range(len(scales)):
+        signal, row = _through(signal, hidden[row : row + len(signal)]), row + len(signal)
+        for k in range(len(signal)):
+            x = signal[k] * scales[layer, k] + biases[layer, k]
+            signal[k] = max(x, 0) if activation == 0 else x / (1 + math.exp(-x)) if activation == 1 else math.tanh(x)
+    return (start + _through(signal, output) * output_scale + output_bias).reshape(1, -1)
+
+
+@compiled
+def _through(signal: Array, matrix: Array) -> Array:
+    total = np.zeros(matrix.shape[1])
+    for row in range(0, len(signal) - 1, 2):
+        x, y, first, second = signal[row], signal[row + 1], matrix[row], matrix[row + 1]
+        for column in range(len(total)):
+            total[column] += x * first[column] + y * second[column]
+    return total + signal[-1] * matrix[-1] if len(signal) % 2 else total

@@ -57,8 +57,8 @@ EXPERIMENTS = {
         "A snapshot is taken at every 107th held-out hour, and the log's switching goes on after it. It is held, "
         "turned to each frame's angles at the PMUs; or it is [followed](anchoring.md); or it gives power-grid-model's "
         "weighted least squares each bus's voltage and injection, beside the PMUs' phasors. That peer is run with 15 "
-        "pairs of weights for the snapshot, and each of its figures is the best of those. Loads and plants glide from one "
-        "hour's to the next, so over a few minutes they move less than real ones, which flatters all three.",
+        "pairs of weights for the snapshot, and each of its figures is the best of those. Loads and plants glide "
+        "from one hour's to the next, so over a few minutes they move less than real ones, which flatters all three.",
     ),
     "field": Experiment(
         "A grid that differs from its case",

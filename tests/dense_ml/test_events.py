@@ -245,6 +245,6 @@ def test_the_linearised_flow_and_the_peer_agree_with_a_power_flow(world):
 
     positions = np.array(phasor_positions(grid, world.pmus, BASE)[2])
     phasors = Equipment.of_case(grid).phasors(voltages[None], positions)[0]
-    states, flows = LeastSquares(grid, positions, voltages, doubt=1).estimate(phasors)
+    states, flows = LeastSquares(grid, positions, voltages).estimate(phasors)
     np.testing.assert_allclose(states, np.r_[np.abs(voltages), np.angle(voltages)], atol=1e-4)
     np.testing.assert_allclose(flows, flows_at(grid, voltages[None])[0, :2], atol=0.2)

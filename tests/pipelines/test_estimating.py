@@ -68,7 +68,9 @@ def test_validate_prints_logs_and_writes_pages_that_load_nothing(quick, frames):
     client = quick.workspace.client
     run = client.search_runs([quick.workspace.experiment_id("ieee118")], "tags.kind = 'validate'")[0]
     assert (run.data.metrics["problems"], run.data.metrics["frames/corrected"]) == (1, 100)
-    assert "data_docs/channels.html" in [file.path for file in client.list_artifacts(run.info.run_id, "data_docs")]
+    assert "data_docs/frames.csv-channels.html" in [
+        file.path for file in client.list_artifacts(run.info.run_id, "data_docs")
+    ]
 
 
 def test_a_fine_tuned_model_records_its_lineage_and_ignores_the_open_branch(quick):

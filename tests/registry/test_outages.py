@@ -4,6 +4,7 @@ import logging
 import socket
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from subprocess import DEVNULL
@@ -13,7 +14,7 @@ import pytest
 
 from dense_ml.grid.topology import BASE
 from pipelines.plumbing.project import Project
-from registry.leases import lease
+from registry.rollback import rollback
 from tests.support import background, dense, free_port, is_listening, wait_for
 
 C = ("-c", "config.yaml")
@@ -83,15 +84,30 @@ def test_a_silent_server_is_given_up_on(empty, monkeypatch):
     assert "MLflow cannot be opened" in message and "Trying" not in message
 
 
-def test_waiting_for_another_machines_lease_is_said(empty, refusals, caplog):
+@pytest.mark.slow
+def test_a_rollback_knows_what_a_teammate_has_released_from_another_machine(empty, server, monkeypatch, caplog):
+    def as_user(name):
+        monkeypatch.setenv("MLFLOW_TRACKING_USERNAME", name)
+        monkeypatch.setenv("DENSE_HOME", name)
+        return Project.open("config.yaml", ["name=team"]).registry
+
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", server)
+    team = (*C, "--set", "name=team")
+    for number, user in enumerate(("first", "second", "second"), 1):
+        theirs = as_user(user)
+        dense("train", *team)
+        dense("promote", *team, "--to", "production", "--version", number)
+    ours = as_user("first")
+    refusal = dense("rollback", *team, "--from", 2, expect=1).err
+    assert "v2 is not in production: team-base v3 is" in refusal and "second: promoted to production" in refusal
+    said = dense("rollback", *team).out
+    assert "v2 is back in production, in place of v3" in said and "second: promoted to production" in said
+
     caplog.set_level(logging.INFO)
-    client = Project.open("config.yaml").registry.client
-    client.create_registered_model("a.lock", {"process": "elsewhere 1"})
-
-    def free_it_once_told():
-        wait_for(lambda: "for 'elsewhere 1'" in caplog.text)
-        client.delete_registered_model("a.lock")
-
-    threading.Thread(target=free_it_once_told).start()
-    with lease(client, "a.lock"):
-        assert "Waiting up to" in caplog.text
+    with ThreadPoolExecutor() as pool:
+        with theirs.exclusive(BASE):
+            waiting = pool.submit(rollback, ours, BASE)
+            wait_for(lambda: "which holds team-base.lock" in caplog.text)
+            theirs.client.set_registered_model_alias("team-base", "production", "3")
+        assert "v2 is not in production" in str(waiting.exception())
+    assert ours.model(BASE).aliases == {"production": 3}

@@ -32,7 +32,8 @@ def test_promotion_goes_by_stages_is_harmless_twice_and_is_recorded(tiny, monkey
     monkeypatch.setenv("MLFLOW_TRACKING_USERNAME", "operator")
     release(1)
     assert "already" in dense("promote", *C, "--to", "production").out
-    assert aliases(tiny) == {"staging": 2, "production": 2}
+    assert "v2 is in production already" in dense("promote", *C, "--to", "staging").out
+    assert aliases(tiny) == {"production": 2}
     staged, released = history(tiny, 2)
     assert "operator: promoted to staging" in staged
     assert "candidate 0." in released and "production v1 0." in released and "UTC" in released
@@ -76,6 +77,41 @@ def test_a_routine_promotion_never_goes_back_to_an_older_staged_version(tiny):
     dense("train", *C)
     dense("promote", *C, "--to", "production", "--version", 3)
     assert "v3 is in production already" in dense("promote", *C, "--to", "production").out
+
+
+def test_nor_to_one_that_was_staged_before_production_was_set_by_hand(tiny):
+    dense("train", *C)
+    dense("promote", *C)
+    dense("train", *C)
+    tiny.registry.client.set_registered_model_alias("tiny-base", "production", "3")
+    result = dense("promote", *C, "--to", "production")
+    assert "v3 is in production already" in result.out and "--to production --version 2" in result.err
+    assert aliases(tiny) == {"production": 3, "staging": 2}
+
+    dense("promote", *C, "--to", "staging", "--version", 1)
+    assert "v1 is now in production" in dense("promote", *C, "--to", "production").out
+
+
+def test_a_version_in_one_of_mlflows_old_stages_is_named(tiny):
+    dense("train", *C)
+    with pytest.warns(FutureWarning):
+        tiny.registry.client.transition_model_version_stage("tiny-base", "2", "Production")
+    said = dense("models", *C).err
+    assert "tiny-base v2 is in MLflow's old stage Production" in said and "--to production --version 2" in said
+    assert aliases(tiny) == {"production": 1}
+
+
+def test_a_copy_from_another_topology_is_never_served_or_released(tiny):
+    dense("finetune", *C, "--open", "5-6")
+    client, outage = tiny.registry.client, tiny.registry.version(tiny.topology(["5-6"]))
+    client.create_model_version("tiny-base", outage.source, outage.run_id, outage.tags)
+    force = ("--to", "production", "--version", 2, "--force", "--reason", "why not")
+    assert "a copy of a model of another topology, open-5-6" in dense("promote", *C, *force, expect=2).err
+    client.set_registered_model_alias("tiny-base", "production", "2")
+    Path("frames.csv").write_text("timestamp,V_4_mag,V_4_ang\n0,1,0\n")
+    for command in (["estimate", "frames.csv", "-o", "out.csv"], ["promote", "--to", "production"]):
+        assert "a copy of a model of another topology" in dense(*command, *C, expect=2).err
+    assert "v1 is back in production" in dense("rollback", *C).out
 
 
 def test_an_alias_moved_by_hand_is_honoured(tiny):

@@ -2,17 +2,20 @@ import json
 import os
 import subprocess
 import sys
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import httpx
 import mlflow
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 from dense_ml.grid.topology import BASE
 from registry.settings import WandbSettings
 from registry.wandb_recorder import is_offline
-from tests.support import background, dense, free_port, is_listening, wait_for
+from tests.support import DENSE, background, dense, free_port, is_listening, wait_for
 
 C = ("-c", "config.yaml")
 
@@ -24,6 +27,13 @@ def test_a_training_run_holds_its_whole_story(quick):
     assert run.data.params["model.width"] == "32"
     assert run.data.tags["mlflow.source.git.commit"]
     assert run.inputs.dataset_inputs[0].dataset.digest == version.tags["dataset"] == quick.dataset_spec().digest
+    schema = mlflow.types.Schema.from_json(
+        json.dumps(json.loads(run.inputs.dataset_inputs[0].dataset.schema)["mlflow_colspec"])
+    )
+    assert (
+        schema.input_names()
+        == pq.read_schema(quick.workspace.home / "datasets" / f"{version.tags['dataset']}.parquet").names
+    )
     errors = {
         name: run.data.metrics[f"{name}/va_mae_rad"] for name in ("test", "linear", "constant", "bad_data", "pmu_loss")
     }
@@ -140,6 +150,43 @@ def test_wandb_is_off_by_default(tiny):
 def test_a_failing_mirror_never_costs_a_run(tiny, monkeypatch, broken):
     monkeypatch.setattr(broken, lambda *args, **options: 1 / 0)
     assert dense("train", *C, "--set", "wandb.enabled=true").err.count("W&B failed") == 1
+    assert tiny.workspace.client.get_run(tiny.registry.version(BASE, 2).run_id).info.status == "FINISHED"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("lets_it_start", "said"), [(False, "W&B does not answer"), (True, "did not take all of")])
+def test_training_finishes_when_wandb_falls_silent_and_says_what_was_not_sent(tiny, lets_it_start, said):
+    done = threading.Event()
+
+    class Silent(BaseHTTPRequestHandler):
+        def do_POST(self):
+            asked = self.rfile.read(int(self.headers["content-length"]))
+            if not lets_it_start or self.path != "/graphql" or b"Artifact" in asked:
+                done.wait()
+                return
+            project = {"id": "1", "name": "tiny", "entity": {"id": "1", "name": "us"}}
+            bucket = {"id": "1", "name": "run", "displayName": "train", "project": project}
+            viewer = {"id": "1", "entity": "us", "username": "us", "flags": "{}", "teams": {"edges": []}}
+            answer = json.dumps({"data": {"viewer": viewer, "upsertBucket": {"bucket": bucket, "inserted": True}}})
+            self.send_response(200)
+            self.send_header("content-length", str(len(answer)))
+            self.end_headers()
+            self.wfile.write(answer.encode())
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Silent) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        settings = {"WANDB_BASE_URL": f"http://127.0.0.1:{server.server_port}", "WANDB_API_KEY": "k" * 40}
+        command = [*DENSE, "train", *C, "--set", "wandb={enabled: true, wait_s: 9}"]
+        with background(command, env=os.environ | settings) as process:
+            try:
+                output = process.communicate(timeout=150)[0]
+            finally:
+                done.set()
+                server.shutdown()
+    assert process.returncode == 0 and said in output and "wandb sync" in output, output
     assert tiny.workspace.client.get_run(tiny.registry.version(BASE, 2).run_id).info.status == "FINISHED"
 
 

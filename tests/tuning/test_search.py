@@ -25,7 +25,7 @@ def runs(project, kind):
 
 
 def test_a_search_starts_from_the_config_and_stages_a_best_model_that_its_yaml_reproduces(tiny):
-    out = dense("tune", *C, "--trials", 8).out
+    out = dense("tune", *C, "--trials", 10).out
     assert "Next: dense promote --to production -c config.yaml" in out
     study, client = study_of(tiny), tiny.workspace.client
     assert (study.trials[0].params["width"], study.trials[0].state) == (8, TrialState.COMPLETE)
@@ -33,10 +33,11 @@ def test_a_search_starts_from_the_config_and_stages_a_best_model_that_its_yaml_r
     assert study.get_trials(states=[TrialState.PRUNED])
 
     (parent,) = runs(tiny, "tune")
-    assert [run.data.tags["mlflow.parentRunId"] for run in runs(tiny, "trial")] == [parent.info.run_id] * 8
+    assert [run.data.tags["mlflow.parentRunId"] for run in runs(tiny, "trial")] == [parent.info.run_id] * 10
     plots = {Path(file.path).stem for file in client.list_artifacts(parent.info.run_id, "plots")}
     assert plots == {"history", "importance", "parallel_coordinates"}
     assert tiny.registry.model(BASE).aliases["staging"] == 2
+    assert "(#/models/tiny-base/versions/2)" in parent.data.tags["mlflow.note.content"]
 
     dense("train", "-c", next((tiny.workspace.home / "studies").glob("*-best.yaml")))
     first, tuned, again = (client.get_run(v.run_id).data.metrics for v in tiny.registry.versions(BASE))
@@ -52,6 +53,8 @@ def test_a_trial_that_diverges_fails_alone(tiny):
     assert "Trial 1, residual 1x8 silu, 4 epochs: diverged" in dense("tune", *C, "--trials", 2, *wild).err
     assert [trial.state for trial in study.trials] == [TrialState.COMPLETE, TrialState.FAIL]
     assert sorted(run.info.status for run in runs(tiny, "trial")) == ["FAILED", "FINISHED"]
+    plots = tiny.workspace.client.list_artifacts(runs(tiny, "tune")[0].info.run_id, "plots")
+    assert {Path(file.path).stem for file in plots} == {"history", "parallel_coordinates"}
 
 
 @pytest.mark.slow
