@@ -15,7 +15,7 @@ from pipelines.calibrate import log_field_scores
 from pipelines.plumbing.archives import FieldFiles, measurements_of
 from pipelines.plumbing.project import Project
 from pipelines.plumbing.tally import Tally
-from registry.field_record import field_tags
+from registry.field_record import field_tags, last_time
 from registry.releases import plain
 from registry.tracking import Run
 from registry.versions import DRIFT_TAG, PRODUCTION, STAGING, Registry, Version
@@ -91,7 +91,7 @@ def log_scores(run: Run, registry: Registry, files: FieldFiles, found: FieldScor
     run.record.tag("outcome", "drifted" if found.drift.signs else "no drift")
     if test:
         log_field_scores(run, test, found.scores, PRODUCTION)
-    until = archive.frames[-1:].timestamps()[0]
+    until = last_time(archive)
     for stage, drift in found.drifts.items():
         verdict = f"drifted, to {until}: {'; '.join(drift.signs)}" if drift.signs else f"none, to {until}"
         figures = field_tags(found.scores[stage], test, archive) if test else {}

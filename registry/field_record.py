@@ -10,5 +10,10 @@ from registry.versions import FIELD_TAG
 
 def field_tags(score: Score, trial: Trial, archive: Archive) -> dict[str, str]:
     figures = {name: f"{value:.4g}" if math.isfinite(value) else "" for name, value in score_figures(score).items()}
-    about = {"against": trial.against, "data": f"{archive.name}, to {archive.frames[-1:].timestamps()[0]}"}
+    about = {"against": trial.against, "data": f"{archive.name}, to {last_time(archive)}"}
     return {FIELD_TAG + name: value for name, value in (figures | about).items()}
+
+
+def last_time(archive: Archive) -> str:
+    last = archive.frames[-1:].timestamps()[0]
+    return f"{last:g} s" if archive.frames.from_zero else f"{last:%Y-%m-%d %H:%M} UTC"

@@ -6,15 +6,14 @@ from typing import Any
 KEY = "dense"
 MONITORED = "over_time/"  # before the metrics of the run that `dense refresh` adds to
 
-_COLUMNS = (
-    "attributes.`Models`",
-    "tags.`outcome`",
-    *(f"metrics.`{where}/{name}`" for where in ("test", "field") for name in ("vm_mape_pct", "va_mae_rad")),
-    "metrics.`field/vm_coverage_95_pct`",
-    "metrics.`gain_pct`",
-)
-_ERRORS = {"vm_mape_pct": "magnitude MAPE (%)", "va_mae_rad": "angle MAE (rad)"}
-_SECTIONS = {"On measurements": "field/", "On simulated frames": "test/", "Production, over time": MONITORED}
+_WIDTHS = {
+    "attributes.`Models`": 190,
+    "tags.`outcome`": 100,
+    **{f"metrics.`{where}/{name}`": 145 for where in ("field", "test") for name in ("vm_mape_pct", "va_mae_rad")},
+    "metrics.`field/vm_coverage_95_pct`": 190,
+    "metrics.`gain_pct`": 90,
+}
+_SECTIONS = {"Production, over time": MONITORED, "On measurements": "field/", "On simulated frames": "test/"}
 
 
 def publish_view(client: Any, experiment_id: str) -> str:
@@ -24,22 +23,23 @@ def publish_view(client: Any, experiment_id: str) -> str:
 
 
 def _state() -> dict[str, Any]:
-    sections = [
-        {"uuid": prefix, "name": name, "display": True, "isReordered": True} for name, prefix in _SECTIONS.items()
-    ]
+    section = {"display": True, "isReordered": True, "columns": 2}
     return {
         "searchFilter": "tags.kind != 'generate'",
-        "selectedColumns": _COLUMNS,
+        "selectedColumns": list(_WIDTHS),
+        "columnOrder": list(_WIDTHS),
+        "columnWidths": _WIDTHS,
         "runsHiddenMode": "SHOW_ALL",
         "isAccordionReordered": True,
-        "compareRunSections": sections,
-        "compareRunCharts": [_chart(prefix, *error) for prefix in _SECTIONS.values() for error in _ERRORS.items()],
+        "compareRunSections": [{"uuid": prefix, "name": name} | section for name, prefix in _SECTIONS.items()],
+        "compareRunCharts": [
+            _chart(each, name) for each in _SECTIONS.values() for name in ("vm_mape_pct", "va_mae_rad")
+        ],
     }
 
 
-def _chart(prefix: str, metric: str, title: str) -> dict[str, Any]:
-    chart = {"uuid": prefix + metric, "metricKey": prefix + metric, "metricSectionId": prefix, "displayName": title}
-    chart |= {"type": "BAR"}
+def _chart(prefix: str, metric: str) -> dict[str, Any]:
+    chart = {"uuid": prefix + metric, "metricKey": prefix + metric, "metricSectionId": prefix, "type": "BAR"}
     if prefix != MONITORED:
         return chart
     axes = {"xAxisKey": "time", "useGlobalXaxisKey": False, "xAxisScaleType": "linear", "scaleType": "linear"}

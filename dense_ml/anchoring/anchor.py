@@ -21,7 +21,6 @@ from dense_ml.grid.topology import Topology, apply_topology
 _COMPUTED_SHARE = 0.02
 _MAGNITUDE_SHARE = 0.2  # or this in magnitudes, since a snapshot does not say which plants are near their limits
 _READING_SHARE = 0.04  # and this share of its change in a reading
-_AFTER_A_TRIP = 9.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +72,9 @@ class Anchor:
     has_tripped: bool = False  # whether anything has since the snapshot
 
     @cached_property
-    def distrust(self) -> float:
-        """How many times its own variance the PMU-only estimate is taken to have. It knows of no unreported trip."""
-        return _AFTER_A_TRIP if self.has_tripped or self.topology != self.logged else 1.0
+    def is_disturbed(self) -> bool:
+        """By a trip that no log has reported."""
+        return self.has_tripped or self.topology != self.logged
 
     @cached_property
     def point(self) -> OperatingPoint:

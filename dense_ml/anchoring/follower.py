@@ -4,6 +4,7 @@ A frame needs only the tracker in force. All that makes a new one is a job, whic
 """
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,7 +15,7 @@ from dense_ml.anchoring.anchor import Anchor, Setting, as_voltages
 from dense_ml.anchoring.events import CONFIRMED, LOGGED, OPEN, WITHDRAWN, Event, Events
 from dense_ml.anchoring.naming import name_step
 from dense_ml.anchoring.steps import Step, Steps
-from dense_ml.anchoring.tracker import Tracker
+from dense_ml.anchoring.tracker import LEVELS, Tracker
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError
 from dense_ml.files.dates import NS_PER_SECOND
@@ -27,6 +28,10 @@ Runner = Callable[[Callable[[], None]], object]
 # A log's times are not the PMUs', so a step this soon after an entry is taken to be that entry's.
 _LOG_EARLY_NS = 5 * NS_PER_SECOND
 _OTHER_NOISE = 1.5  # times
+_DISTRUST = 9.0
+# A step has one cause, of which the PMUs may see far less than they do of a drift that is everywhere.
+_UNSEEN_LEVELS = 4
+_LASTING_NS = NS_PER_SECOND // 2
 
 
 class Follower:
@@ -37,6 +42,7 @@ class Follower:
         self._last: tuple[int, Array] | None = None
         self._standing: list[tuple[Event, Step]] = []  # those that the tracker has taken in
         self._learned, self._is_weighing = 0, False
+        self._stepped_ns, self._snapshot_before_step_ns = math.inf, -1
 
     def observe(self, time_ns: int, logged: Topology, readings: Array, believed: Array) -> None:
         if logged != self._logged:
@@ -59,6 +65,21 @@ class Follower:
         tracker = self.tracker
         is_current = tracker and tracker.anchor.logged == self._logged
         return tracker if tracker and is_current and 0 <= time_ns - tracker.anchor.snapshot_ns < self._fade_ns else None
+
+    def doubts(self, tracker: Tracker, time_ns: int, level: int) -> tuple[int, float]:
+        """The level that a frame's bands take, and how many times its own variance the PMU-only estimate has.
+
+        That estimate knows ordinary operation only. A step with no name is remembered until the next snapshot.
+        """
+        anchor = tracker.anchor
+        if anchor.is_disturbed:
+            return level, _DISTRUST
+        self._stepped_ns = min(self._stepped_ns, time_ns) if tracker.is_step(time_ns, level) else math.inf
+        if time_ns - self._stepped_ns >= _LASTING_NS:
+            self._snapshot_before_step_ns = anchor.snapshot_ns
+        if self._stepped_ns < math.inf or self._snapshot_before_step_ns == anchor.snapshot_ns:
+            return min(level + _UNSEEN_LEVELS, len(LEVELS) - 1), _DISTRUST
+        return level, 1.0
 
     def take(self, anchor_in: Callable[[Topology], Anchor], time_ns: int, logged: Topology) -> None:
         """As a job: a snapshot of this time, which `anchor_in` makes an anchor in any topology."""

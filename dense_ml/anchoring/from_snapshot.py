@@ -15,6 +15,7 @@ _MOST_BUSES = 0.8
 # The error of a snapshot's flow, as shares of that branch's MVA and of the mean branch's.
 _OWN_SHARE, _MEAN_SHARE = 0.02, 0.01
 _LEAST_SCALES = np.array([0.8, 0.4])  # of that, for MW and for Mvar
+_ANGLE_SHARE = 0.75  # of an angle's variance; the rest is shared with the PMUs' buses, and goes with the reference
 _READING_SHARE, _FEWEST_CHECKED = 0.01, 8
 
 
@@ -43,6 +44,7 @@ def anchor_on(
     voltages = from_buses_to_nodes(grid) @ as_voltages(states)[grid.live_bus_nodes]
     # The states take in what the model knows too. That goes bus by bus, so it would be false flows on short lines.
     offset, variance = model + by_node(correction.change) - states, by_node(correction.variance)
+    variance[grid.node_count :] *= _ANGLE_SHARE
     readings = np.where(setting.channels.is_live(grid).repeat(2), readings, np.nan)
     flow_variance = _flow_variance(setting, grid, voltages, readings) + (0 if is_whole else np.inf)
     times = correction.time_ns, correction.time_ns - apart_ns

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dense_ml.anchoring.anchor import Setting, node_voltages
+from dense_ml.anchoring.follower import Follower
 from dense_ml.anchoring.tracker import Tracker
 from dense_ml.anchoring.weighing import weigh_in_flows, weigh_in_states
 from dense_ml.arrays import Array
@@ -25,6 +26,7 @@ class Followed:
     tracker: Tracker
     states: Array  # by node
     level: int
+    distrust: float  # how many times its own variance the PMU-only estimate is taken to have
     share: float
 
     @property
@@ -37,7 +39,7 @@ class Followed:
         tracker, anchor = self.tracker, self.tracker.anchor
         followed, unseen = flows_at(anchor.grid, node_voltages(self.states))[0], tracker.flow_variance[self.level]
         weigh_in_flows(
-            flows, std, followed, anchor.flow_offset, anchor.flow_variance, unseen, anchor.distrust, self.share
+            flows, std, followed, anchor.flow_offset, anchor.flow_variance, unseen, self.distrust, self.share
         )
         if anchor.topology != anchor.logged:
             is_open = ~anchor.grid.branches.in_service
@@ -71,15 +73,23 @@ class Reader:
         return self.setting.channels.read(frames, estimates, self.model, self._among, self._gains)
 
     def follow(
-        self, tracker: Tracker, time_ns: int, believed: Array, states: Array, std: Array, share: float
+        self,
+        follower: Follower,
+        tracker: Tracker,
+        time_ns: int,
+        believed: Array,
+        states: Array,
+        std: Array,
+        share: float,
     ) -> Followed | None:
         """Weigh the followed state into one frame's `states` and `std`, in place. None if it has no voltage."""
         anchor, (followed, level) = tracker.anchor, tracker.follow(time_ns, believed)
         if math.isnan(followed[-1]):
             return None
-        doubts = anchor.variance, tracker.variance[level], anchor.distrust
+        level, distrust = follower.doubts(tracker, time_ns, level)
+        doubts = anchor.variance, tracker.variance[level], distrust
         weigh_in_states(states, std, self._states, followed, anchor.offset, *doubts, share)
-        return Followed(tracker, followed, level, share)
+        return Followed(tracker, followed, level, distrust, share)
 
     @cached_property
     def _gains(self) -> Array:

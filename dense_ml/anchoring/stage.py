@@ -96,7 +96,7 @@ class Anchoring:
             if reader and follower and (tracker := follower.tracker_at(time_ns)):
                 age_ns = time_ns - tracker.anchor.snapshot_ns
                 share = _faded(age_ns / self._fade_ns("followed"))
-                followed[row] = reader.follow(tracker, time_ns, believed[row], states[row], std[row], share)
+                followed[row] = reader.follow(follower, tracker, time_ns, believed[row], states[row], std[row], share)
                 ages_s[row] = age_ns / NS_PER_SECOND if followed[row] else np.nan
             elif (correction := self.correction) and self._corrected == self._in_force:
                 age_ns = time_ns - correction.time_ns

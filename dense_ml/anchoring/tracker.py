@@ -21,6 +21,7 @@ from dense_ml.grid.flows import flows_at
 LEVELS = 2.0 ** np.arange(-9, 12)
 _CASE_SHARE = 0.05  # by which a reading's change differs from what the case computes
 _FREE_TURN_RAD = 10.0
+_BEYOND_DRIFT, _LEAST_HOURS = 8, 0.1
 _MOST_AXES, _DRAWS, _TRIED_EVERY, _NUDGE = 256, 96, 4, 1e-4
 
 
@@ -78,6 +79,10 @@ class Tracker:
         least = (time_ns - anchor.since_ns) / NS_PER_HOUR
         arguments = anchor.setting.channels.voltages, self.weights, self.axes, self.strengths, self.gain
         return _follow(readings, anchor.readings, anchor.states, *arguments, LEVELS, least)
+
+    def is_step(self, time_ns: int, level: int) -> bool:
+        """Whether a change of this level is far beyond what the grid drifts in the time since the anchor."""
+        return bool(LEVELS[level] > _BEYOND_DRIFT * max((time_ns - self.anchor.since_ns) / NS_PER_HOUR, _LEAST_HOURS))
 
 
 def _unseen(

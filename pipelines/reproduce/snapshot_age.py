@@ -32,7 +32,7 @@ from pipelines.reproduce.results import ANGLE, MAGNITUDE, Results
 
 _EVERY_HOURS, _QUICKLY_EVERY_HOURS = 107, 1401
 # Of the snapshot's voltages and injections, in least squares. Each figure is the best that any gives, which favours it.
-_DOUBTS = list(itertools.product((0.2, 1, 5, 25, 125), (0.3, 2, 12)))
+_DOUBTS = list(itertools.product((0.1, 1, 5, 25, 125), (0.1, 1, 10)))
 _LEAST_SQUARES, _COVERED = "least squares", "Anchored, in their 95 % bands (%)"
 _METRICS = MAGNITUDE, ANGLE, "Mean error of a branch's MW", "Mean error of a branch's Mvar"
 # Two frames, so that their noise shows.

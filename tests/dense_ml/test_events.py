@@ -187,6 +187,13 @@ def test_after_a_step_that_nothing_explains_the_bands_widen_and_hold(model, worl
     assert min(coverage(estimates[np.arange(AT, 20)], after.states)) > 0.88
 
 
+def test_so_they_do_for_an_hour_after_a_loss_that_fell_between_two_frames_and_that_the_pmus_hardly_see(model, world):
+    hours = 4000 + np.array([0, 1, 2, 30, 60]) / 60
+    seen = world.observe(hours, tripped=hours > 4000)
+    estimates, events = follow(model, as_read(model, seen.frames), seen.snapshots[:1])
+    assert not events and min(coverage(estimates[np.arange(1, 5)], seen.states[1:])) > 0.88
+
+
 def test_logged_switching_carries_the_anchor_and_is_no_event(model, world, quiet):
     outage, known = Topology.of(["23-25"]), KnownSnapshots(quiet.snapshots[:1], SnapshotSettings())
     after, served = world.observe(HOURS[AT:], outage), model.derivations.serve(model, outage)

@@ -139,8 +139,8 @@ def test_a_late_snapshot_shows_in_health_and_metrics_and_a_large_disagreement_is
             ({"timestamp": third["timestamp"]}, "a state such as"),
             (third | {"vm_8": "high"}, "valid number"),
         ):
-            response = web.post("/snapshot", json=wrong)
-            assert response.status_code == 422 and reason in response.text
+            for response in (web.post("/snapshot", json=wrong) for _ in range(2)):
+                assert response.status_code == 422 and reason in response.text
         assert 'dense_snapshots_total{outcome="diverged"} 1.0' in web.get("/metrics").text
 
         web.post("/snapshot", json=third | {f"vm_{bus}": third[f"vm_{bus}"] - 0.02 for bus in range(100, 113)})

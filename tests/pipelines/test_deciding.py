@@ -110,6 +110,8 @@ def test_chances_of_violations_follow_the_truth_and_open_branches_carry_nothing(
     assert f"{flows['status'].isin(['stale', 'unreliable']).sum()} frames are stale or unreliable" in result.out
     assert (flows.filter(regex="_5-6$")[50:] == 0).all(axis=None) and (flows["p_mw_5-6"][:50] != 0).all()
     assert (flows["p_mw_3-6"][70:] == 0).all() and flows["vm_violation_chance_3"][70:].isna().all()
+    _, result = flows_of(frames.assign(**dict.fromkeys(frames.filter(regex="^V_"), np.nan)), "--no-validate")
+    assert "Violations cannot be judged: all 100 frames" in result.out and "limit" not in result.out
     assert (
         "both the estimates and" in dense("estimate", "frames.csv", "-o", "a.csv", "--flows", "a.csv", *C, expect=2).err
     )

@@ -3,15 +3,19 @@ import shutil
 import sys
 import threading
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from dense_ml.dataset.world import WorldSizes
 from dense_ml.grid.topology import BASE
 from dense_ml.pmu.frames import Frames, in_radians
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.stream.replay import Playlist, ReplayServer
+from pipelines.demo.world import world_of
 from pipelines.live.server import serving
 from pipelines.plumbing.project import Project
 from pipelines.replay import on_the_clock
@@ -36,7 +40,12 @@ def browser_page():
         browser.close()
 
 
-def test_make_ui_shows_the_trials_and_the_model_with_its_aliases(tiny):
+def test_make_ui_opens_on_the_view_and_a_version_shows_its_field_errors(tiny):
+    for week in (1, 2):
+        seen = replace(world_of(tiny), sizes=WorldSizes.exact()).observe(168 * week + np.arange(168.0))
+        seen.frames.table().to_csv("week.csv", index=False)
+        seen.snapshots.table(tiny.grid.buses).to_csv("states.csv", index=False)
+        dense("refresh", "week.csv", "--snapshots", "states.csv", "-c", "config.yaml", "--set", "score.drift_margin=9")
     dense("tune", "-c", "config.yaml", "--trials", 2, "--set", "training.epochs=5")
     port, experiment = free_port(), tiny.workspace.experiment_id("tiny")
     make = [
@@ -51,16 +60,26 @@ def test_make_ui_shows_the_trials_and_the_model_with_its_aliases(tiny):
     ]
     with background(make) as server, browser_page() as (page, _):
         page.goto(next(line.split()[-1] for line in server.stdout if line.startswith("MLflow UI:")))
+        expect(page.get_by_role("columnheader").filter(has_text="field/vm_mape_pct").first).to_be_visible()
+        expect(page.get_by_text("no drift", exact=True)).to_have_count(2)
+        expect(page.get_by_text("generate base")).to_have_count(0)
         page.get_by_role("row").filter(has=page.get_by_role("link", name="tune", exact=True)).get_by_role(
             "button"
         ).click()
         expect(page.get_by_text("trial 0: residual 1x8")).to_be_visible()
         expect(page.get_by_text("trial 1:")).to_be_visible()
+        page.goto(f"{page.url}&compareRunsMode=CHART")
+        expect(page.get_by_text("Production, over time")).to_be_visible()
+        expect(page.get_by_text("over_time/vm_mape_pct").first).to_be_visible()
         page.goto(f"http://127.0.0.1:{port}/#/experiments/{experiment}/models?workflowType=machine_learning")
         expect(page.get_by_role("link", name="tiny-base", exact=True).first).to_be_visible()
         page.goto(f"http://127.0.0.1:{port}/#/models/tiny-base")
         expect(page.get_by_role("row").filter(has_text="Version 2")).to_contain_text("staging")
         expect(page.get_by_role("row").filter(has_text="Version 1")).to_contain_text("production")
+        page.get_by_role("link", name="Version 1").click()
+        error = tiny.registry.version(BASE, 1).tags["field.vm_mape_pct"]
+        expect(page.get_by_text("field.vm_mape_pct").first).to_be_visible()
+        expect(page.get_by_text(error).first).to_be_visible()
 
 
 def test_the_live_page_shows_the_state_and_loads_nothing_from_outside(quick):

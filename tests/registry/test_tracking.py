@@ -156,16 +156,23 @@ def test_a_failing_mirror_never_costs_a_run(tiny, monkeypatch, broken):
 @pytest.mark.slow
 @pytest.mark.parametrize(("lets_it_start", "said"), [(False, "W&B does not answer"), (True, "did not take all of")])
 def test_training_finishes_when_wandb_falls_silent_and_says_what_was_not_sent(tiny, lets_it_start, said):
-    done = threading.Event()
+    done, started = threading.Event(), threading.Event()
 
     class Silent(BaseHTTPRequestHandler):
         def do_POST(self):
             asked = self.rfile.read(int(self.headers["content-length"]))
-            if not lets_it_start or self.path != "/graphql" or b"Artifact" in asked:
+            if started.is_set() or not lets_it_start:
                 done.wait()
                 return
+            if b"upsertBucket" in asked:
+                started.set()
             project = {"id": "1", "name": "tiny", "entity": {"id": "1", "name": "us"}}
-            bucket = {"id": "1", "name": "run", "displayName": "train", "project": project}
+            bucket = {
+                "id": "1",
+                "name": json.loads(asked).get("variables", {}).get("name"),
+                "displayName": "train",
+                "project": project,
+            }
             viewer = {"id": "1", "entity": "us", "username": "us", "flags": "{}", "teams": {"edges": []}}
             answer = json.dumps({"data": {"viewer": viewer, "upsertBucket": {"bucket": bucket, "inserted": True}}})
             self.send_response(200)
