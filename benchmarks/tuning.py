@@ -29,7 +29,9 @@ def sizes_of(uncertainty: UncertaintySettings) -> WorldSizes:
     """Nine tenths of the set-points' variance lasts, and the rest wanders."""
     set_points, fixed = uncertainty.set_points_pct, uncertainty.instruments_pct / 100
     lasting = uncertainty.model_copy(update={"set_points_pct": 0.95 * set_points})
-    return WorldSizes(lasting, 0.32 * set_points, fixed_magnitude=(fixed, 2 * fixed), fixed_rad=(fixed, 2 * fixed))
+    return WorldSizes(
+        lasting, 0.32 * set_points, None, fixed_magnitude=(fixed, 2 * fixed), fixed_rad=(fixed, 2 * fixed)
+    )
 
 
 def judged(model: Estimator, later: Observed) -> tuple[Errors, list[float]]:
@@ -43,7 +45,8 @@ def compare(times: float, with_snapshots: bool) -> bool:
         folder = Path(name)
         project = replace(Project.open("ieee118-field"), workspace=Workspace.at(folder))
         said = project.config.uncertainty
-        true = said.model_copy(update={kind: times * getattr(said, kind) for kind in KINDS if kind.endswith("_pct")})
+        sizes = {kind: times * getattr(said, kind) for kind in KINDS}
+        true = said.model_copy(update=sizes | {"capacitors_share": min(sizes["capacitors_share"], 0.5)})
         world = replace(world_of(project), sizes=sizes_of(true))
         seen, later = world.observe(np.arange(1.0, 4400, 4)), world.observe(np.arange(4403.0, 8700, 7))
         files = FieldFiles(folder / "archive.parquet", folder / "snapshots.parquet" if with_snapshots else None)

@@ -40,6 +40,7 @@ from tuning.trial import StudySpec
 log = logging.getLogger(__name__)
 
 _RETREATS = 3
+_FIXED_SHARE, _SHARES, _MOST_SHARE = "calibration.fixed_share", (0.12, 0.04), 0.8
 
 
 @dataclass(frozen=True)
@@ -67,20 +68,28 @@ class FieldJudge(Judge):
     @property
     def facts(self) -> list[Any]:
         config = self.project.config
-        settings = (config.finetune, config.snapshots, config.bad_data)
+        settings = (config.finetune, config.calibration, config.snapshots, config.bad_data)
         return [self.archive.digest, *(each.model_dump() for each in settings), self.reference_digest]
 
     @property
     def current(self) -> dict[str, Any]:
-        return flattened(self.project.config.finetune.model_dump(include={"epochs", "learning_rate"}), "finetune.")
+        settings = flattened(self.project.config.shareable())
+        return {name: settings[name] for name in self.space}
 
     @property
     def space(self) -> dict[str, BaseDistribution]:
-        now = self.project.config.finetune
-        return {
+        now, share = self.project.config.finetune, self.project.config.calibration.fixed_share
+        space = {
             "finetune.epochs": IntDistribution(max(now.epochs // 2, 1), 2 * now.epochs, log=True),
             "finetune.learning_rate": FloatDistribution(now.learning_rate / 4, 4 * now.learning_rate, log=True),
         }
+        # A hidden PMU has the same fixed errors that were learned, so only snapshots can show what is left of them.
+        shares = FloatDistribution(min(share, *_SHARES), max(share, _MOST_SHARE), log=True)
+        return space | ({_FIXED_SHARE: shares} if self.validation.against == "snapshots" else {})
+
+    @property
+    def hunches(self) -> list[dict[str, Any]]:
+        return [{_FIXED_SHARE: share} for share in _SHARES if _FIXED_SHARE in self.space]
 
     def score(self, trained: Trained, params: dict[str, Any]) -> float:
         project, problem = _with_params(self.project, params), self.load_problem()
@@ -161,10 +170,11 @@ def _find_uncertainty(project: Project, archive: Archive, executor: Executor) ->
 
 def _with_params(project: Project, params: dict[str, Any]) -> Project:
     model, training = with_params(params, project.config.training)
-    learning = {name.removeprefix("finetune."): value for name, value in params.items() if name.startswith("finetune.")}
-    return project.with_config(
-        model=model, training=training, finetune=project.config.finetune.model_copy(update=learning)
-    )
+    changes: dict[str, Any] = {"model": model, "training": training}
+    for section, _, key in (name.partition(".") for name in params if "." in name):
+        settings = changes.get(section, getattr(project.config, section))
+        changes[section] = settings.model_copy(update={key: params[f"{section}.{key}"]})
+    return project.with_config(**changes)
 
 
 def _trial(project: Project, archive: Archive, *models: Estimator) -> Trial:

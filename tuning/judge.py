@@ -26,5 +26,10 @@ class Judge:
     def space(self) -> dict[str, BaseDistribution]:
         return {}
 
+    @property
+    def hunches(self) -> list[dict[str, Any]]:
+        """Changes to the config that are tried next after it."""
+        return []
+
     def score(self, trained: Trained, params: dict[str, Any]) -> float:
         return trained.best.score

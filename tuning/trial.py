@@ -63,7 +63,9 @@ def run_trial(spec: StudySpec, problem: Problem, search_run_id: str, ticket: int
     study, space = spec.open(), distributions(spec.tuning.space, spec.current_params) | spec.judge.space
     with spec.tracker.workspace.lock(f"{spec.name}-asking", "another trial that is choosing its settings"):
         if not study.get_trials(states=[TrialState.WAITING]):
-            if (params := propose(study, space, int(digest_of([spec.seed, len(study.trials), ticket], 8), 16))) is None:
+            seed = int(digest_of([spec.seed, len(study.trials), ticket], 8), 16)
+            hunches = [spec.current_params | each for each in spec.judge.hunches]
+            if (params := propose(study, space, seed, hunches)) is None:
                 return None
             study.enqueue_trial(params)
         trial = study.ask(space)
@@ -76,7 +78,7 @@ def run_trial(spec: StudySpec, problem: Problem, search_run_id: str, ticket: int
             run.params(flattened({"model": model.model_dump(), "training": training.model_dump()}))
             run.params({name: trial.params[name] for name in spec.judge.space})
             try:
-                score = spec.judge.score(_train(trial, run, problem, model, training, spec.seed), trial.params)
+                score = spec.judge.score(_train(trial, run, problem, model, training, spec), trial.params)
                 run.metrics({spec.judge.metric: score})
             except optuna.TrialPruned:
                 run.record.rename(f"{name} (pruned)")
@@ -90,9 +92,10 @@ def run_trial(spec: StudySpec, problem: Problem, search_run_id: str, ticket: int
 
 
 def _train(
-    trial: optuna.Trial, run: Run, problem: Problem, model: ModelSettings, training: TrainingSettings, seed: int
+    trial: optuna.Trial, run: Run, problem: Problem, model: ModelSettings, training: TrainingSettings, spec: StudySpec
 ) -> Trained:
     scores: list[float] = []
+    is_configs_network = params_of(model, training) == params_of(spec.model, spec.training)
 
     def on_epoch(epoch: Epoch) -> None:
         run.metrics(epoch_metrics(epoch), epoch.number)
@@ -102,12 +105,12 @@ def _train(
             return
         trial.report(min(scores), step)
         # The current config always runs to its end, since it is what the search must not fall behind.
-        if trial.should_prune() and not trial.user_attrs.get("current_config") and epoch.number < training.epochs:
+        if trial.should_prune() and not is_configs_network and epoch.number < training.epochs:
             trial.set_user_attr("last_epoch", epoch.number)
             run.metrics({"best/ratio_to_linear": min(scores)})
             raise optuna.TrialPruned
 
-    trained = train_network(problem, model, training, seed=seed, on_epoch=on_epoch)
+    trained = train_network(problem, model, training, seed=spec.seed, on_epoch=on_epoch)
     run.metrics({"best/ratio_to_linear": trained.best.score})
     with tempfile.TemporaryDirectory() as scratch:
         trained.save(Path(scratch, NETWORK_FILE))

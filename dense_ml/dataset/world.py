@@ -36,7 +36,8 @@ class WorldSizes:
 
     lasting: UncertaintySettings = UncertaintySettings(set_points_pct=0.5, taps_pct=1.25, impedances_pct=4)  # noqa: RUF009
     wandering_set_points_pct: float = 0.3
-    # Each bank is in above a load of its own, in this range. With None they switch as the config says.
+    # Each bank is in above a load of its own, in this range. With None they switch as the config says, but
+    # for the `lasting` share.
     capacitor_levels: tuple[float, float] | None = (0.3, 0.9)
     fixed_magnitude: tuple[float, float] = (0.0025, 0.007)
     fixed_rad: tuple[float, float] = (0.0035, 0.008)
@@ -120,6 +121,7 @@ class World:
         moves = np.vstack([drawn(wander, 1, f"wander {knot}").set_point_pu for knot in _around(knots)])
         moves = _between_rows(moves / grid.voltage_pu, np.interp(knots, _around(knots), np.arange(len(moves))))
         shunts = expected_equipment(grid, injections, self.power_flow).shunt_pu
+        shunts = shunts + np.where(shunts == grid.shunt_pu, 1, -1) * (lasting.shunt_pu - self.grid.shunt_pu)
         if levels := self.sizes.capacitor_levels:
             thresholds = random_stream(self.seed, "world banks").uniform(*levels, grid.node_count)
             shunts = grid.shunt_pu - 1j * grid.capacitor_pu * (injections.level(grid)[:, None] < thresholds)

@@ -21,9 +21,8 @@ from dense_ml.models.problem import Problem, with_instruments
 from dense_ml.pmu.noise import noise_moments
 from dense_ml.settings import BadDataSettings
 
-# What is not learned of a fixed error shows only as a phasor moves from its mean: a little with the load, and wholly
-# in another topology.
-_FIXED_SHARES_LEFT = (0.35, 0.8)
+# What is not learned of a fixed error shows only as a phasor moves from its mean, as it does in another topology.
+_FIXED_SHARE_ELSEWHERE = 0.8
 # With the events' variance this many times over, little is left of a prior but the network's laws.
 _ANY_OPERATION = 30.0
 _FRAMES_TRIED = 200
@@ -48,9 +47,14 @@ class Instruments:
 
 
 def learn_instruments(
-    problem: Problem, archive: Archive, fixed: Array, transformers: frozenset[str], settings: BadDataSettings
+    problem: Problem,
+    archive: Archive,
+    fixed: Array,
+    transformers: frozenset[str],
+    settings: BadDataSettings,
+    left: float,
 ) -> Instruments:
-    """`fixed` (phasors, 2) is how large a sound instrument's fixed errors are."""
+    """`fixed` (phasors, 2) is how large a sound instrument's fixed errors are, and this share is `left` afterwards."""
     placement = problem.dataset.placement
     assumed = np.sqrt(noise_moments(problem.dataset.noise)[1]) * np.ones_like(fixed)
     blind = with_instruments(problem, np.hypot(assumed, fixed))
@@ -81,7 +85,7 @@ def learn_instruments(
     silent = unread | (doubts != 0)[:, None]
     spread, elsewhere, unlearned = (
         np.sqrt(noise**2 + (np.where(unread, 1, share) * fixed) ** 2 + distrust**2)
-        for share in (*_FIXED_SHARES_LEFT, 1)
+        for share in (left, max(left, _FIXED_SHARE_ELSEWHERE), 1)
     )
     if not little:
         judge = with_instruments(problem, np.where(silent, 1, spread)).linear.widened(ordinary.excess)

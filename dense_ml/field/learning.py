@@ -47,6 +47,7 @@ class Learner:
     kept: Dataset  # the model's ensemble, in the problem's topology
     network: Network  # of that problem. It must not have seen the archive's held-out time.
     fixed: Array  # (phasors, 2): how large a sound instrument's fixed errors are
+    fixed_share: float
     transformers: frozenset[str]
     bad_data: BadDataSettings
     snapshots: SnapshotSettings
@@ -54,7 +55,9 @@ class Learner:
     train_further: Callable[[Problem, Network], Trained]
 
     def learn(self, archive: Archive) -> Learned:
-        instruments = learn_instruments(self.problem, archive, self.fixed, self.transformers, self.bad_data)
+        instruments = learn_instruments(
+            self.problem, archive, self.fixed, self.transformers, self.bad_data, self.fixed_share
+        )
         corrected = with_instruments(self.problem, instruments.calibration.spread)
         start = transferred(self.network, self.kept.placement, corrected)
         # A network that gains next to nothing on the scenarios has learned their chance, which no trend can take out.

@@ -83,12 +83,15 @@ def fit_uncertainty(
     if not kinds:
         return UncertaintyFit(before, before, (), ())
     powers = np.array([2 if kind == _SHARE else 1 for kind in kinds])  # a share goes with the variance
+    # How well the rest is known says little of whether banks are in.
+    follows = np.array([0.25 if kind == _SHARE else 1 for kind in kinds])
     sizes = np.array([getattr(before, kind) for kind in kinds])
     largest = np.array([UncertaintySettings.model_json_schema()["properties"][kind]["maximum"] for kind in kinds])
     bounds = optimize.Bounds(-np.log(_MOST_TIMES), np.minimum(np.log(largest / sizes) / powers, np.log(_MOST_TIMES)))
 
     def cost(logs: Array) -> float:
-        return score(logs) + ((logs.mean() / _TOGETHER) ** 2 + np.sum(((logs - logs.mean()) / _APART) ** 2)) / 2
+        together = logs @ follows / follows.sum()
+        return score(logs) + ((together / _TOGETHER) ** 2 + np.sum(((logs - follows * together) / _APART) ** 2)) / 2
 
     best = optimize.minimize(cost, np.zeros(len(kinds)), bounds=bounds, options={"eps": 1e-4, "ftol": 1e-6}).x
     steps = np.log(2) * np.eye(len(kinds))
@@ -112,7 +115,13 @@ class _LogScore:
         placement = problem.dataset.placement
         fixed = fixed_error_spread(len(placement.pmus), len(placement.phasors), spec.uncertainty.instruments_pct)
         frames, paired, snapshots, noise, is_sound = _measured(problem, archive, fixed, bad_data)
-        (features, states), changes = _solved_apart(spec, problem, executor)
+        exact = _solved(spec, problem, executor, {})
+        sizes = spec.uncertainty.model_dump(include=KINDS.keys() - {_INSTRUMENTS})
+        changes = {kind: _solved(spec, problem, executor, {kind: size}) - exact for kind, size in sizes.items() if size}
+        changes = {kind: each for kind, each in changes.items() if np.nanmax(np.abs(each), initial=0) > 1e-6}
+        exact = exact[np.isfinite(exact[:, 0])]
+        features, states = np.hsplit(exact, [2 * len(is_sound)])
+        features = np.ascontiguousarray(features)
         parts, phasors = is_sound.repeat(2), features.view(np.complex128)
         given = np.flatnonzero(~np.isnan(snapshots).all(axis=0))
         self._given, self._weights = given[:: 1 + len(given) // _MOST_STATES], placement.reference_weights
@@ -123,20 +132,23 @@ class _LogScore:
         self._apart = misses(snapshots, usual[None], self._weights)[:, self._given]
         self._own_variance = snapshot_errors(spec.snapshots, usual)[self._given] ** 2
 
-        def moments(features: Array, states: Array) -> list[Array]:
-            x, y = features[:, parts], misses(states, 0 * states, self._weights)[:, self._given]
-            return [x.T @ x / len(x), x.T @ y / len(x), np.mean(y**2, axis=0)]
+        self._parts = parts
 
         def of_readings(spread: Array) -> Array:
             return linalg.block_diag(*noise_blocks(phasors, *(spread**2).T)[is_sound][:, [[0, 1], [1, 2]]])
 
         turn = TURN_RAD * rectangular(1j * phasors.mean(axis=0))[parts]
-        self._base = moments(features - features.mean(axis=0), states - usual)
+        self._base = self._moments_of(exact - exact.mean(axis=0))
         self._base[0] += of_readings(noise) + np.outer(turn, turn)
-        self._moments = {kind: moments(*change) for kind, change in changes.items()}
+        self._moments = {kind: self._moments_of(change) for kind, change in changes.items()}
         if fixed.any():
             self._moments[_INSTRUMENTS] = [of_readings(fixed), np.zeros(1), np.zeros(1)]
         self.kinds = list(self._moments)
+
+    def _moments_of(self, rows: Array) -> list[Array]:
+        features, states = np.hsplit(rows[np.isfinite(rows[:, 0])], [len(self._parts)])
+        x, y = features[:, self._parts], misses(states, 0 * states, self._weights)[:, self._given]
+        return [x.T @ x / max(len(x), 1), x.T @ y / max(len(x), 1), np.sum(y**2, axis=0) / max(len(x), 1)]
 
     def __call__(self, logs: Array) -> float:
         covariance, cross, variance = (
@@ -163,7 +175,7 @@ def _measured(problem: Problem, archive: Archive, fixed: Array, bad_data: BadDat
     Values that are bad now and then are replaced. Lasting errors stay, since they are what is to be measured.
     """
     placement = problem.dataset.placement
-    instruments = learn_instruments(problem, archive, _FAULT_TIMES * fixed, frozenset(), bad_data)
+    instruments = learn_instruments(problem, archive, _FAULT_TIMES * fixed, frozenset(), bad_data, left=0.2)
     calibration, choosing = instruments.calibration, archive.choosing
     if not instruments.is_telling:
         raise InputError(f"Nothing can be tuned on it. {calibration.cautions[0].replace('calibrate', 'tune')}")
@@ -186,25 +198,10 @@ def _measured(problem: Problem, archive: Archive, fixed: Array, bad_data: BadDat
     return frames, paired, choosing.snapshots.states[rows][kept[1]], calibration.noise, is_sound
 
 
-def _solved_apart(
-    spec: DatasetSpec, problem: Problem, executor: Executor | None
-) -> tuple[tuple[Array, Array], dict[str, tuple[Array, Array]]]:
-    """Features and states with no error at all, and what each kind of error changes in them, where it does."""
-    none, nodes = dict.fromkeys(KINDS, 0.0), apply_topology(spec.grid, spec.topology).live_bus_nodes
-
-    def solved(sizes: dict[str, float]) -> tuple[Array, Array]:
-        alone = replace(spec, uncertainty=spec.uncertainty.model_copy(update=none | sizes))
-        flows = solve_scenarios(alone, "train", draw_scenarios(alone, "train"), executor)
-        at_buses = flows.voltages[:, nodes]
-        with np.errstate(invalid="ignore"):
-            return problem.reference.pair(flows.phasors, np.hstack([np.abs(at_buses), np.angle(at_buses)]))
-
-    features, states = solved({})
-    changes = {}
-    for kind in (kind for kind in KINDS if kind != _INSTRUMENTS and getattr(spec.uncertainty, kind)):
-        other, others_states = solved({kind: getattr(spec.uncertainty, kind)})
-        both = np.isfinite(other[:, 0] + features[:, 0])
-        if np.abs(change := (other - features)[both]).max(initial=0) > 1e-6:
-            changes[kind] = change, (others_states - states)[both]
-    exact = np.isfinite(features[:, 0])
-    return (features[exact], states[exact]), changes
+def _solved(spec: DatasetSpec, problem: Problem, executor: Executor | None, sizes: dict[str, float]) -> Array:
+    """Each scenario's features and then its states, with errors of these sizes and no others. NaN where it fails."""
+    alone = replace(spec, uncertainty=spec.uncertainty.model_copy(update=dict.fromkeys(KINDS, 0.0) | sizes))
+    flows = solve_scenarios(alone, "train", draw_scenarios(alone, "train"), executor)
+    at_buses = flows.voltages[:, apply_topology(spec.grid, spec.topology).live_bus_nodes]
+    with np.errstate(invalid="ignore"):
+        return np.hstack(problem.reference.pair(flows.phasors, np.hstack([np.abs(at_buses), np.angle(at_buses)])))

@@ -34,6 +34,10 @@ class FinetuneSettings(Section):
         return self.model_dump(include={"train", "validation", "test", "events"})
 
 
+class CalibrationSettings(Section):
+    fixed_share: float = Field(0.35, gt=0, le=1, description="What a calibration is taken to leave of fixed errors")
+
+
 class ScoreSettings(Section):
     drift_margin: float = Field(0.5, ge=0, description="How much worse than at release an error may be in `score`")
 
@@ -69,6 +73,7 @@ class Config(Section):
     training: TrainingSettings = TrainingSettings()
     bad_data: BadDataSettings = BadDataSettings()
     finetune: FinetuneSettings = FinetuneSettings()
+    calibration: CalibrationSettings = CalibrationSettings()
     tuning: TuningSettings = TuningSettings()
     live: LiveSettings = LiveSettings()
     gate: GateSettings = GateSettings()

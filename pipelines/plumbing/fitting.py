@@ -102,6 +102,7 @@ def learn_from(project: Project, problem: Problem, archive: Archive, start: Esti
         kept=ensemble.dataset(placement.switching, executor),
         network=start.network,
         fixed=fixed_error_spread(len(placement.pmus), len(placement.phasors), config.uncertainty.instruments_pct),
+        fixed_share=config.calibration.fixed_share,
         transformers=frozenset(itertools.compress(project.grid.branches.names, tapped)),
         bad_data=config.bad_data,
         snapshots=config.snapshots,

@@ -51,7 +51,9 @@ def archive_of(frames, problem, snapshots=None):
 def learn(spec, problem, frames):
     transformers = frozenset(np.array(spec.grid.branches.names)[has_taps(spec.grid)])
     fixed = fixed_error_spread(11, 41, 0.5)
-    return learn_instruments(problem, archive_of(frames, problem), fixed, transformers, BadDataSettings()).calibration
+    return learn_instruments(
+        problem, archive_of(frames, problem), fixed, transformers, BadDataSettings(), 0.35
+    ).calibration
 
 
 def miswired(frames, factors):
