@@ -31,6 +31,7 @@ class ReadingSettings(Section):
     )
     time_base: int | None = Field(None, ge=1, le=2**24, description="How many of a FRACSEC column make a second")
     value_column: str | None = Field(None, description="The column of a long history that holds its values")
+    good_quality: list[int | str] | None = Field(None, description="The marks in a quality column that mean good")
     sheet: str | None = Field(None, description="Worksheet to read in a workbook that has several")
 
 

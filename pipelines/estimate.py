@@ -45,13 +45,14 @@ def estimate(
     anchor: Path | None = None,
     flows: Path | None = None,
     events: Path | None = None,
+    version: str | None = None,
 ) -> Tally:
     """With a `switching_log`, or one in the config, `topology` is the one in force before its first entry."""
     config, outputs = project.config, [output, *([flows] if flows else [])]
     if events and not anchor:
         raise InputError("--events needs --anchor, since a trip is named from the state before it. Give the snapshots.")
     _check_outputs([*outputs, *([events] if events else [])], [path, channels, switching_log, anchor, *config.files])
-    job = FileJob(project, path, topology, channels, switching_log, bddc)
+    job = FileJob(project, path, topology, channels, switching_log, bddc, version)
     known = _open_anchor(project, anchor, job.file, job.model) if anchor else None
     if events and job.model.ensemble is None:
         raise InputError(f"{job.version} was stored without its case, so it cannot name events. Train it again.")

@@ -37,7 +37,7 @@ def init(project: Project, source: str, folder: Path, export: Path | None) -> Dr
     # The map is what is being made, so it cannot say which currents there are.
     every_current = replace(project, config=config.model_copy(update={"currents": "all"})) if export else project
     grid = every_current.grid
-    rows = draft_map(export, _phasors_to_look_for(every_current), config.reading) if export else []
+    rows = draft_map(export, _phasors_to_look_for(every_current), config.reading, grid) if export else []
     mapped = {row.channel[:-4] for row in rows if row.channel}
     seen = sorted(bus_of(name) for name in mapped if name.startswith("V"))
     pmus = seen if seen and config.pmus is None else pmu_buses(grid, config.pmus)

@@ -32,12 +32,16 @@ class InForce:
 class Released:
     """Models are kept within bounds, so its memory does not grow with the topologies that it has seen."""
 
-    def __init__(self, registry: Registry, executor: Executor | None = None) -> None:
+    def __init__(self, registry: Registry, executor: Executor | None = None, pinned: Version | None = None) -> None:
+        """A `pinned` version answers for every topology, whatever is released."""
+        self._pinned = pinned
         self._registry, self._executor, self._derivations = registry, executor, Derivations()
         self.load = lru_cache(_VERSIONS_KEPT)(registry.load)
 
     def source(self, topology: Topology) -> Version:
         """The topology's own version, or else the nearest. The base's stands in for one that cannot derive."""
+        if self._pinned:
+            return self._pinned
         if own := self._registry.model(topology).aliases.get(PRODUCTION):
             return self._registry.version(topology, own)
         nearest = self._registry.nearest_production(topology)

@@ -7,6 +7,7 @@ name holds a hash of its branches, so a tag that spells them out is believed onl
 import json
 import logging
 import math
+import re
 import shutil
 import sqlite3
 import tempfile
@@ -149,6 +150,15 @@ class Registry:
             steps = "`, then `".join(self.command(f"promote --to {stage}", topology) for stage in stages)
             raise InputError(f"{version.model} has no version in {alias}. Run `{steps}`.")
         return version
+
+    def chosen(self, topology: Topology, choice: str) -> Version:
+        """By its number or its stage. A topology that has no versions takes the base's."""
+        topology = topology if self.model(topology).exists else BASE
+        if (word := choice.strip().lower()) in (STAGING, PRODUCTION):
+            return self.holder(topology, word)
+        if not re.fullmatch(r"v?[1-9]\d{0,8}", word):
+            raise InputError(f"'{choice}' is no version. Give its number, {STAGING} or {PRODUCTION}.")
+        return self.version(topology, int(word.removeprefix("v")))
 
     def nearest_production(self, topology: Topology, *, other: bool = False) -> Version:
         """The production version of the topology that differs in the fewest branches; with `other`, not its own."""

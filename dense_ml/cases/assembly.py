@@ -37,6 +37,11 @@ def assemble(case: mp.Case, source: str) -> Grid:
     regulating = np.isin(np.arange(len(bus)), gen_nodes) & (bus[:, mp.BUS_TYPE] != mp.PQ)
     set_points = np.ones(len(bus))
     set_points[gen_nodes] = gen[:, mp.VG]
+    for node in np.flatnonzero(regulating & (set_points <= 0)):
+        raise InputError(
+            f"{source}: the generator at bus {bus[node, mp.BUS_I]:.0f} has a set-point of {set_points[node]:g}. "
+            "Give it a voltage in per unit, or make that a load bus."
+        )
     is_infeed = (bus[:, mp.BUS_TYPE] == mp.SLACK) & regulating
     if not is_infeed.any():
         raise InputError(
@@ -80,7 +85,7 @@ def _generator_table(case: mp.Case, nodes: Array, regulating: Array, running_nod
     gen, holds = case.gen, regulating[nodes] | ~np.isin(nodes, running_nodes)
     table = pd.DataFrame(gen[:, [mp.PG, mp.QG, mp.QMIN, mp.QMAX]], columns=["p", "q", "q_min", "q_max"])
     table[["p_min", "p_max"]] = np.nan if case.p_limits_mw is None else case.p_limits_mw
-    vm = np.where(holds, gen[:, mp.VG], np.nan)
+    vm = np.where(holds & (gen[:, mp.VG] > 0), gen[:, mp.VG], np.nan)
     return table.assign(node=nodes, on=gen[:, mp.GEN_STATUS] > 0, vm=vm, fuel=case.fuels or "")
 
 

@@ -6,14 +6,15 @@ import logging
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from dense_ml.cases.matpower import MAX_CASE_BYTES
 from dense_ml.cases.psse import fields_of, mend_rawx, mended_raw
-from dense_ml.errors import InputError
+from dense_ml.cases.psse_mending import Facts
+from dense_ml.errors import InputError, listing
 from dense_ml.files.text import MB, check_file, read_text
 
 PSSE, CGMES, UCTE = "PSS/E", "CGMES", "UCTE"
@@ -26,6 +27,10 @@ _OPTIONS = {
     CGMES: {"iidm.import.cgmes.import-node-breaker-as-bus-breaker": "true"},
     UCTE: {},
 }
+_AS_ONE_NETWORK = {"iidm.import.cgmes.cgm-with-subnetworks": "false"}
+_CGMES_EQUIPMENT = re.compile(
+    rb"<\w+:(ACLineSegment|PowerTransformer|SynchronousMachine|EnergyConsumer|(?:Non)?ConformLoad) +rdf:ID=.([^\"']+)"
+)
 _RESAVE_RAW = "Save it from PSS/E or PowerWorld as RAW version 33 or 35, or convert it with MATPOWER's psse2mpc."
 _CURES = {
     PSSE: _RESAVE_RAW,
@@ -42,13 +47,15 @@ class Exchanged:
     base_mva: float = 100.0
     slacks: Sequence[int] = ()  # by number, where a file may have several
     vm_limits_pu: dict[int, tuple[float, float]] | None = None  # by number, where the network lacks the file's
+    dc_mva: Sequence[tuple[int, complex]] = ()  # by number: what converters inject that the network lacks
+    unconverted: Mapping[str, Sequence[int]] = field(default_factory=dict)  # with its buses' numbers, if known
 
 
 def open_raw(path: Path) -> Exchanged:
     text = read_text(path, max_bytes=MAX_CASE_BYTES).lstrip()
     lines = [line for line in text.split("\n") if not line.startswith("@!")]
     try:
-        is_change, base_mva, version = [*(float(field or 0) for field in fields_of(lines[0])[:3]), 0][:3]
+        is_change, base_mva, version = [*(float(text or 0) for text in fields_of(lines[0])[:3]), 0][:3]
     except (ValueError, IndexError):
         raise InputError(
             f"{path} does not begin as a PSS/E RAW file does, with `0, 100.0, 33`. {_RESAVE_RAW}"
@@ -67,7 +74,7 @@ def open_raw(path: Path) -> Exchanged:
         text, facts = mended_raw(lines, int(version))
     except (ValueError, KeyError, IndexError) as error:
         raise InputError(f"{path} has a record that cannot be read ({error}). {_RESAVE_RAW}") from error
-    return Exchanged(PSSE, _load(path, PSSE, {"case.raw": text.encode()}), base_mva or 100, *facts)
+    return _of_psse(_load(path, PSSE, {"case.raw": text.encode()}), base_mva or 100, facts)
 
 
 def open_rawx(path: Path) -> Exchanged:
@@ -78,12 +85,34 @@ def open_rawx(path: Path) -> Exchanged:
         base_mva = float(dict(zip(case["fields"], case["data"], strict=False))["sbase"])
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is no PSS/E RAWX file that can be read ({error!r}). {_RESAVE_RAW}") from error
-    return Exchanged(PSSE, _load(path, PSSE, {"case.rawx": text.encode()}), base_mva, *facts)
+    return _of_psse(_load(path, PSSE, {"case.rawx": text.encode()}), base_mva, facts)
+
+
+def _of_psse(network: Any, base_mva: float, facts: Facts) -> Exchanged:
+    tables = {"buses": ["bus_breaker_view_buses"], "loads": ["loads"], "generators": ["generators"]}
+    tables["branches"] = ["lines", "2_windings_transformers", "3_windings_transformers"]
+    unconverted = dict(facts.unconverted)
+    for kind, count in facts.counts.items():
+        if (lost := count - sum(len(getattr(network, f"get_{name}")()) for name in tables[kind])) > 0:
+            unconverted[f"{lost} of its {count} {kind}"] = []
+    return Exchanged(PSSE, network, base_mva, facts.slacks, facts.vm_limits_pu, facts.dc_mva, unconverted)
+
+
+def _lacking(network: Any, kinds_by_id: Mapping[str, str]) -> dict[str, Sequence[int]]:
+    """The file's elements that the network does not have."""
+    known = {*network.get_identifiables().index, *network.get_aliases()["alias"]}
+    lost = [f"{kind} {key}" for key, kind in kinds_by_id.items() if not {key, key.lstrip("_")} & known]
+    return {listing(lost, 4): []} if lost else {}
 
 
 def open_ucte(path: Path) -> Exchanged:
     text = read_text(path, max_bytes=MAX_CASE_BYTES).lstrip("\n")
-    return Exchanged(UCTE, _load(path, UCTE, {"case.uct": text.encode()}))
+    network, blocks = (
+        _load(path, UCTE, {"case.uct": text.encode()}),
+        re.findall(r"(?ms)^##[LT]\s*\n(.*?)(?=^##|\Z)", text),
+    )
+    branches = {line[:19]: "branch" for block in blocks for line in block.splitlines() if line.strip()}
+    return Exchanged(UCTE, network, unconverted=_lacking(network, branches))
 
 
 def open_cgmes(path: Path) -> Exchanged:
@@ -110,7 +139,9 @@ def open_cgmes(path: Path) -> Exchanged:
         raise InputError(f"{path} has no loads' values, which the SSH profile holds. {_CURES[CGMES]}")
     has_topology = any(b"Terminal.TopologicalNode" in content for content in profiles)
     files = {name: content for content, name in profiles.items()}
-    return Exchanged(CGMES, _load(path, CGMES, files, _OPTIONS[CGMES] if has_topology else {}))
+    network = _load(path, CGMES, files, _AS_ONE_NETWORK | (_OPTIONS[CGMES] if has_topology else {}))
+    equipment = {key.decode(): kind.decode() for each in profiles for kind, key in _CGMES_EQUIPMENT.findall(each)}
+    return Exchanged(CGMES, network, unconverted=_lacking(network, equipment))
 
 
 def _unpacked(name: str, content: bytes, depth: int, path: Path) -> Iterator[tuple[str, bytes]]:

@@ -38,6 +38,9 @@ def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Gri
     nodes = points.sort_values("number").drop_duplicates("node")
     row_of = points.node.map(pd.Series(np.arange(len(nodes)), nodes.node))
     elements = injection_table(case.network, points, keep_paired=case.kind == UCTE)
+    for number, mva in case.dc_mva:
+        converter = {"kind": "fixed", "bus": f"B{number}", "on": True, "fuel": "", "p": mva.real, "q": mva.imag}
+        elements = pd.concat([elements, pd.DataFrame([converter])], ignore_index=True)
     injections = elements[elements.on]
 
     bus, gen = _bus_and_gen(nodes, injections.assign(row=row_of[injections.bus].to_numpy()), case)
@@ -139,11 +142,14 @@ def _bus_and_gen(nodes: pd.DataFrame, injections: pd.DataFrame, case: Exchanged)
 
 def _choose_slacks(bus: Array, gen: Array, stated: list[int], source: str) -> None:
     rows = gen[:, mp.GEN_BUS].astype(int)
-    output = np.where(bus[:, mp.BUS_TYPE] == mp.PV, np.bincount(rows, gen[:, mp.PG], len(bus)), -np.inf)
     if not (slacks := [row for row in stated if row in rows and bus[row, mp.BUS_TYPE] != mp.ISOLATED]):
-        if not np.isfinite(output).any():
-            raise InputError(f"{source}: no generator holds a voltage, so there is no slack. Give one a set-point.")
-        slacks = [int(output.argmax())]
+        may_be = bus[:, mp.BUS_TYPE] == mp.PV
+        if not may_be.any():
+            may_be = np.isin(np.arange(len(bus)), rows) & (bus[:, mp.BUS_TYPE] != mp.ISOLATED)
+            log.warning("%s: no generator holds a voltage, so the slack holds its stored one, or else 1 pu.", source)
+        if not may_be.any():
+            raise InputError(f"{source} has no generator in service, so there is no slack. Add the infeed as one.")
+        slacks = [int(np.where(may_be, np.bincount(rows, gen[:, mp.PG], len(bus)), -np.inf).argmax())]
         log.info(
             "%s names no slack with a generator, so bus %d, the largest plant, is.", source, bus[slacks[0], mp.BUS_I]
         )

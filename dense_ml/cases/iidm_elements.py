@@ -108,7 +108,9 @@ def injection_table(network: Any, points: pd.DataFrame, *, keep_paired: bool) ->
     regulates = plants.voltage_regulator_on | (~plants.connected & (plants.target_v > 0))
     held = control(plants, regulates, plants.min_q_at_target_p, plants.max_q_at_target_p)
     # A solver that shares the slack stores other outputs than were asked for.
-    add("generator", plants, (-plants.p).fillna(plants.target_p), plants.target_q, **held, **sizes(plants))
+    # An exporter that has solved nothing stores zeros.
+    solved = (-plants.p).where((plants.p != 0) | (plants.q.fillna(0) != 0))
+    add("generator", plants, solved.fillna(plants.target_p), plants.target_q, **held, **sizes(plants))
     add("generator", batteries, batteries.target_p, batteries.target_q, **sizes(batteries))
     on, reach = compensators.regulating, compensators[["b_min", "b_max"]].mul(squares(compensators), axis=0)
     held = control(compensators, on & (compensators.regulation_mode == "VOLTAGE"), reach.b_min, reach.b_max)

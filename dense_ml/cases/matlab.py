@@ -1,12 +1,14 @@
-"""The literal matrices of a MATLAB case file. DeNSE runs no code, so a file whose code could change them is refused."""
+"""The literal matrices of a MATLAB case file. Beyond plain sums, code that could change them is refused."""
 
 import re
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from dense_ml.arrays import Array
+from dense_ml.cases.matlab_sums import FUNCTIONS, NoSum, Sums
 from dense_ml.errors import InputError
 
 RESAVE = "Load the case in MATPOWER and write it again with savecase."
@@ -18,11 +20,11 @@ _IN_CELLS = re.compile(r"""'(?:[^'\n]|'')*'|"(?:[^"\n]|"")*"|[%#].*|\}""")
 _OUTSIDE_BRACKETS = re.compile(r"\.\.\.\n|[\[\](){};,\n]")
 _INSIDE_BRACKETS = re.compile(r"[\[\](){}]")
 _ASSIGNMENT = re.compile(r"(?s)(?P<variable>\w+)(?:\s*\.\s*(?P<field>\w+))?(?P<index>[^=]*)=(?!=)(?P<value>.*)")
-_LITERAL = re.compile(r"(?:\s|\.\.\.)*(?:\[([^\[\]=]*)\]|([-+.\deE]+))\s*")
+_LITERAL = re.compile(r"(?:\s|\.\.\.)*\[([^\[\]=]*)\]\s*")
 _INDEX_NAMES = re.compile(r"define_constants|\[[A-Z_\d\s,.~]*\]\s*=\s*idx_\w+")
 _NAME = re.compile(r"(?<![\w.])[A-Za-z]\w*")
-_PURE_NAMES = {"Inf", "inf", "NaN", "nan", "pi", "true", "false", "end", "zeros", "ones", "size", "sqrt", "repmat"}
-_PRINTING = re.compile(r"(?s)(?:disp|fprintf|warning)\s*\((?P<value>.*)\)|clc")
+_PURE_NAMES = {"Inf", "inf", "NaN", "nan", "pi", "true", "false", "end", "zeros", "ones", "size", "repmat", *FUNCTIONS}
+_PRINTING = re.compile(r"(?s)(?:disp|fprintf|warning|save|savecase)\s*\((?P<value>.*)\)|clc|save( +[-\w./']+)*")
 
 
 def read_matrices(text: str, path: Path, fields: Collection[str]) -> dict[str, Array]:
@@ -33,16 +35,28 @@ def read_matrices(text: str, path: Path, fields: Collection[str]) -> dict[str, A
     while statements and statements[-1][1] in ("end", "endfunction", "return"):
         statements.pop()
     tables: dict[str, Array] = {}
-    known = {case, *_PURE_NAMES}
+    known, sums = {case, *_PURE_NAMES}, Sums(case, tables)
     for line, statement in statements[bool(header) :]:
         assignment = _ASSIGNMENT.fullmatch(statement)
         if assignment and assignment["variable"] == case and (field := assignment["field"]) in fields:
             literal = _LITERAL.fullmatch(assignment["value"])
-            if literal is None or assignment["index"].strip() or field in tables:
-                raise InputError(f"{path}, line {line}: MATLAB code sets mpc.{field}, and DeNSE runs no code. {RESAVE}")
-            tables[field] = _matrix(literal[1] or literal[2] or "", field, path, line)
+            try:
+                if literal and not assignment["index"].strip():
+                    tables[field] = _matrix(literal[1] or "", field, path, line, sums)
+                else:
+                    sums.set_field(field, assignment["index"], assignment["value"])
+            except NoSum:
+                raise InputError(
+                    f"{path}, line {line}: MATLAB code sets mpc.{field}, and DeNSE runs no code. {RESAVE}"
+                ) from None
+        elif _INDEX_NAMES.fullmatch(statement):
+            sums.name_columns(statement)
         elif _is_harmless(statement, assignment, case, known) or (not tables and statement.startswith("clear")):
-            known.update([assignment["variable"]] if assignment else [])
+            if assignment and (name := assignment["variable"]) != case:
+                known.add(name)
+                sums.set_variable(
+                    name, None if assignment["field"] or assignment["index"].strip() else assignment["value"]
+                )
         else:
             raise InputError(
                 f"{path}, line {line}: `{' '.join(statement[:200].split())[:50]}` could change the case's data, and "
@@ -66,7 +80,7 @@ def read_texts(text: str, field: str) -> list[str]:
 
 def _is_harmless(statement: str, assignment: re.Match[str] | None, case: str, known: set[str]) -> bool:
     """Whether it only prints, or sets something that is not read, and calls nothing unknown to do so."""
-    if _INDEX_NAMES.fullmatch(statement) or re.fullmatch(rf"{case}\s*=\s*struct\s*(\(\s*\))?", statement):
+    if re.fullmatch(rf"{case}\s*=\s*struct\s*(\(\s*\))?", statement):
         return True
     if assignment is None:
         printing = _PRINTING.fullmatch(statement)
@@ -94,7 +108,7 @@ def _statements(text: str, path: Path) -> Iterator[tuple[int, str]]:
         raise InputError(f"{path}, line {line}: {name} never ends. Close it with ]; or restore the file.")
 
 
-def _matrix(body: str, name: str, path: Path, first_line: int) -> Array:
+def _matrix(body: str, name: str, path: Path, first_line: int, sums: Sums) -> Array:
     rows: list[list[float]] = []
     carried = ""
     for line, text in enumerate(body.split("\n"), first_line):
@@ -104,9 +118,8 @@ def _matrix(body: str, name: str, path: Path, first_line: int) -> Array:
         for words in filter(None, (row.replace(",", " ").split() for row in (carried + text).split(";"))):
             try:
                 rows.append([float(word) for word in words])
-            except ValueError as error:
-                word = str(error).rpartition(": ")[2]
-                raise InputError(f"{path}, line {line}: {word} in mpc.{name} is not a number. Correct it.") from None
+            except ValueError:
+                rows.append([_cell(word, sums, f"{path}, line {line}: '{word[:40]}' in mpc.{name}") for word in words])
             if len(words) != len(rows[0]):
                 raise InputError(
                     f"{path}, line {line}: this row of mpc.{name} has {len(words)} values and the first has "
@@ -114,3 +127,12 @@ def _matrix(body: str, name: str, path: Path, first_line: int) -> Array:
                 )
         carried = ""
     return np.array(rows, ndmin=2)
+
+
+def _cell(word: str, sums: Sums, place: str) -> float:
+    """Such as 135/sqrt(3)."""
+    with suppress(ValueError):
+        return float(word)
+    with suppress(ValueError):
+        return float(np.asarray(sums.value(word)).item())
+    raise InputError(f"{place} is not a number. Correct it.")

@@ -49,9 +49,14 @@ def read_pandapower(path: Path) -> Grid:
     import pandapower
 
     try:
-        net = pandapower.from_json_string(text, convert=True)
+        net = pandapower.from_json_string(text, convert=False)
         if not isinstance(net, pandapower.pandapowerNet) or net.bus.empty:
             raise ValueError("it holds no buses")
+        # Their objects were left unread, and bringing an old file up to date would look into them.
+        unread = {name: net[name] for name in ("controller", "protection") if len(net.get(name, ()))}
+        net.update({name: table[:0] for name, table in unread.items()})
+        pandapower.convert_format(net)
+        net.update(unread)
     except Exception as error:  # pandapower raises many kinds for a damaged file
         raise InputError(f"{path} is not a pandapower network ({error}). Write it with pandapower.to_json.") from error
     return from_net(net, str(path))

@@ -1,36 +1,42 @@
-"""Rewriting a PSS/E case where pypowsybl would misread it.
-
-It has no version 34, and one slack. It passes over switching devices, loads' own generation, voltage limits, and
-branches to a bus that it cannot find. It moves a switched shunt to a whole step, and gives a constant-admittance load's
-Mvar the wrong sign.
-"""
+"""A PSS/E case as records by section, and written again once they are mended. pypowsybl has no RAW version 34."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
+
+from dense_ml.cases import psse_dc
+from dense_ml.cases.psse_mending import Facts, Record, Records, mend
 
 _FIELD = re.compile(r"""\s*('[^']*'|"[^"]*"|[^\s,/]*)\s*(,|/.*)?""")
-_RATES = [f"rate{number}" for number in range(1, 13)]
-# Fields go by RAWX's names, as far as the last one that is needed.
-_FIELDS = {
-    "bus": "ibus name baskv ide area zone owner vm va nvhi nvlo",
-    "load": "ibus loadid stat area zone pl ql ip iq yp yq owner scale intrpt dgenp dgenq dgenm",
-    "sysswd": f"ibus jbus ckt xpu {' '.join(_RATES)} stat",
-}
 _SECTIONS = (
     *("system", "bus", "load", "fixshunt", "generator", "acline", "sysswd", "transformer", "area", "twotermdc"),
-    *("vscdc", "impcor", "ntermdc", "msline", "zone", "iatrans", "owner", "facts", "swshunt"),
+    *("vscdc", "impcor", "ntermdc", "msline", "zone", "iatrans", "owner", "facts", "swshunt", "gne", "indmach"),
 )
 _SINCE_34 = ("system", "sysswd")
+# The buses of a case are what its substations' switches make, so those are not needed.
+_SUBSTATIONS = ("sub", "subnode", "subswd", "subterm")
+_LINES = "lines"  # in a record of a RAW file: its fields as they were read
 
-Record = dict[str, Any]
-
-
-class BusFacts(NamedTuple):
-    """What the bus records say that pypowsybl's network will not, by bus number."""
-
-    slacks: list[int]
-    vm_limits_pu: dict[int, tuple[float, float]]  # the normal ones, low and high; 0 for none
+# A section's fields, for each line of its records, as far as the last one that is needed. A number skips so many.
+_FIELDS = {
+    "bus": ["ibus 2 ide 3 vm va nvhi nvlo"],
+    "load": ["ibus loadid stat 2 pl ql ip iq yp yq 3 dgenp dgenq dgenm"],
+    "fixshunt": ["ibus shntid stat gl bl"],
+    "generator": ["ibus machid"],
+    "acline": ["ibus jbus ckt rpu xpu 8 stat"],
+    "sysswd": ["ibus jbus ckt xpu 12 stat"],
+    "transformer": ["ibus jbus kbus ckt", "1 x1_2 2 x2_3 2 x3_1", *(f"13 tab{winding}" for winding in "123")],
+    "twotermdc": [psse_dc.FIELDS, *(" ".join(n + side for n in psse_dc.CONVERTER_FIELDS.split()) for side in "ri")],
+    "facts": ["1 ibus jbus mode"],
+    "swshunt": ["ibus 2 stat 5 binit"],
+    "indmach": ["ibus 1 stat"],
+}
+_FIELDS_OF_35 = _FIELDS | {
+    "acline": ["ibus jbus ckt rpu xpu 18 stat"],
+    "transformer": [*_FIELDS["transformer"][:2], *(f"23 tab{winding}" for winding in "123")],
+    "swshunt": ["ibus 3 stat 6 binit"],
+}
 
 
 def fields_of(line: str) -> list[str]:
@@ -42,115 +48,83 @@ def fields_of(line: str) -> list[str]:
     return fields
 
 
-def mended_raw(lines: list[str], version: int) -> tuple[str, BusFacts]:
+def mended_raw(lines: list[str], version: int) -> tuple[str, Facts]:
     """`lines` begin with the case's own, and have no comments. 34 comes out as 33."""
-    sections = _split(lines[3:], version)
-    buses, loads = (_records(name, sections[name]) for name in ("bus", "load"))
-    fields = _FIELDS["load"].split()[:14]
-    sections["load"] = [
-        [str(load.get(name, "")) for name in fields[: max(len(load), 7)]] for load in _constant_loads(loads, buses)
-    ]
-    # A record that has its name gives its state four fields before that, however many ratings it has.
-    devices = [[*row[:4], *"0" * 12, row[-5]] if row[4:] and "'" in row[-1] else row for row in sections["sysswd"]]
-    for line in map(_as_line, _records("sysswd", devices)):
-        ends, impedance = [line["ibus"], line["jbus"], line["ckt"]], ["0", str(line["xpu"]), "0"]
-        sections["acline"].append([*ends, *impedance, "''", *"0" * 16, str(line["stat"])])
-    for row in sections["acline"]:
-        row[1] = row[1].removeprefix("-")  # which marks the metered end
-    _check_ends([row[:2] for row in sections["acline"]], buses)
-    state, initial = (4, 11) if version == 35 else (3, 9)
-    for number, row in enumerate(row + [""] * initial for row in sections["swshunt"]):
-        sections["fixshunt"].append([row[0], f"'S{number}'", row[state] or "1", "0", row[initial] or "0"])
-    sections["sysswd"] = sections["swshunt"] = []
-    if version == 34:
-        sections["acline"] = [row[:6] + row[7:10] + row[19:] for row in sections["acline"]]
-        sections["impcor"], version = [], 33
-    header = ["0", fields_of(lines[0])[1] or "100", str(version), *fields_of(lines[0])[3:]]
-    names = (name for name in _SECTIONS if version > 33 or name not in _SINCE_34)
-    rows = (",".join(row) for name in names for row in [*sections[name], ["0 / END"]])
-    return "\n".join([",".join(header), "", "", *rows, "Q", ""]), _bus_facts(buses)
-
-
-def mend_rawx(network: dict[str, Any]) -> BusFacts:
-    """In place."""
-
-    def records(name: str) -> list[Record]:
-        table = network.get(name) or {"fields": [], "data": []}
-        return [dict(zip(table["fields"], row, strict=False)) for row in table["data"]]
-
-    def write(name: str, rows: list[Record]) -> None:
-        if fields := list(dict.fromkeys(field for row in rows for field in row)):
-            network[name] = {"fields": fields, "data": [[row.get(field) for field in fields] for row in rows]}
-
-    write("load", _constant_loads(records("load"), records("bus")))
-    write("acline", records("acline") + list(map(_as_line, records("sysswd"))))
-    _check_ends([[line["ibus"], line["jbus"]] for line in records("acline")], records("bus"))
-    held = [
-        {
-            "ibus": shunt["ibus"],
-            "shntid": f"S{number}",
-            "stat": int(shunt.get("stat") != 0),
-            "bl": shunt.get("binit") or 0,
+    fields, case = _FIELDS_OF_35 if version == 35 else _FIELDS, defaultdict[str, list[Record]](list)
+    for name, rows in _split(lines[3:], version):
+        named = {
+            field: row[position]
+            for row, layout in zip(rows, fields.get(name, ()), strict=False)
+            for field, position in _positions(layout).items()
+            if position < len(row)
         }
-        for number, shunt in enumerate(records("swshunt"))
-    ]
-    write("fixshunt", records("fixshunt") + held)
-    for name in ("sysswd", "swshunt"):
+        case[name].append(named | {_LINES: rows})
+    facts = mend(case)
+    if version == 34:
+        case["impcor"], version = [], 33
+    for load in case["load"]:
+        load[_LINES][0][14:] = []
+        for field in ("dgenp", "dgenq", "dgenm"):
+            load.pop(field, None)
+    header = ["0", fields_of(lines[0])[1] or "100", str(version), *fields_of(lines[0])[3:]]
+    written = [",".join(header), "", ""]
+    for name in _SECTIONS[:-2]:
+        if version > 33 or name not in _SINCE_34:
+            records = case[name] if name != "system" else []
+            written += [line for record in records for line in _written(record, fields.get(name, []))] + ["0 / END"]
+    return "\n".join([*written, "Q", ""]), facts
+
+
+def mend_rawx(network: dict[str, Any]) -> Facts:
+    """In place."""
+    case: Records = defaultdict(list)
+    for name in network.keys() & set(_SECTIONS):
+        case[name] = [dict(zip(network[name]["fields"], row, strict=False)) for row in network[name]["data"]]
+    facts = mend(case)
+    for name in (*_SUBSTATIONS, "gne", "indmach", *_FIELDS.keys() - {"bus", "facts"}):
         network.pop(name, None)
-    return _bus_facts(records("bus"))
+        if name != "indmach" and name in _FIELDS and (rows := case[name]):
+            names = list(dict.fromkeys(field for row in rows for field in row))
+            network[name] = {"fields": names, "data": [[row.get(field) for field in names] for row in rows]}
+    return facts
 
 
-def _check_ends(branches: list[list[Any]], buses: list[Record]) -> None:
-    known = {int(bus["ibus"]) for bus in buses}
-    for ends in branches:
-        if not known.issuperset(map(int, ends)):
-            raise ValueError(f"branch {ends[0]}-{ends[1]} names a bus that the case lacks")
+def _positions(layout: str) -> dict[str, int]:
+    names = [name for word in layout.split() for name in ([""] * int(word) if word.isdigit() else [word])]
+    return {name: position for position, name in enumerate(names) if name}
 
 
-def _bus_facts(buses: list[Record]) -> BusFacts:
-    return BusFacts(
-        [int(bus["ibus"]) for bus in buses if str(bus.get("ide")) == "3"],
-        {int(bus["ibus"]): (float(bus.get("nvlo") or 0), float(bus.get("nvhi") or 0)) for bus in buses},
-    )
+def _written(record: Record, layouts: list[str]) -> Iterator[str]:
+    """Its lines as they were read, with its named fields as they now are. A new record is zero elsewhere."""
+    is_new = _LINES not in record
+    for number, row in enumerate(record.get(_LINES, [[]])):
+        for field, position in _positions(layouts[number] if number < len(layouts) else "").items():
+            if field in record:
+                value = str(record[field])
+                row += ["0" * is_new] * (position + 1 - len(row))
+                row[position] = f"'{value}'" if field.endswith(("id", "ckt")) and "'" not in value else value
+        yield ",".join(row)
 
 
-def _split(lines: list[str], version: int) -> dict[str, list[list[str]]]:
+def _split(lines: list[str], version: int) -> Iterator[tuple[str, list[list[str]]]]:
+    """Each record's section and its lines. Version 34's are laid out as 33's, which have nine ratings fewer."""
     rows: Iterator[list[str]] = (fields_of(line) for line in lines if line.strip())
     first = next((line for line in lines if line.strip()), "")
     has_system = version > 33 and not re.match(r"\s*[1-9]", first)
-    sections: dict[str, list[list[str]]] = {name: [] for name in _SECTIONS}
     for name in _SECTIONS[not has_system :]:
         while (name != "sysswd" or version > 33) and (row := next(rows, ["Q"]))[0] != "0":
             if row[0] in ("Q", "q"):
-                return sections | {"system": []}
-            sections[name].append(row)
+                return
             if name == "transformer":
-                # Its further lines may begin with a zero too. Version 34's windings lose nine ratings.
+                # Its further lines may begin with a zero too.
                 impedances, *windings = (next(rows, []) for _ in range(3 if row[2:3] in ([], ["0"], [""]) else 4))
-                sections[name] += [impedances, *(w[:6] + w[15:26] if version == 34 else w for w in windings)]
-    return sections | {"system": []}
-
-
-def _records(name: str, rows: list[list[str]]) -> list[Record]:
-    return [dict(zip(_FIELDS[name].split(), row, strict=False)) for row in rows]
-
-
-def _constant_loads(loads: list[Record], buses: list[Record]) -> list[Record]:
-    """Each as the power that it draws at the stored voltage, less its own generation."""
-    voltages = {str(bus["ibus"]): float(bus.get("vm") or 1) for bus in buses}
-    for load in loads:
-        part = {name: float(load.get(name) or 0) for name in _FIELDS["load"].split()[5:]}
-        volts, generating = voltages.get(str(load["ibus"]), 1), part["dgenm"] > 0
-        powers = {
-            "pl": part["pl"] + part["ip"] * volts + part["yp"] * volts**2 - part["dgenp"] * generating,
-            "ql": part["ql"] + part["iq"] * volts - part["yq"] * volts**2 - part["dgenq"] * generating,
-        } | dict.fromkeys(("ip", "iq", "yp", "yq", "dgenp", "dgenq"), 0.0)
-        load |= {name: value for name, value in powers.items() if name in load or name in ("pl", "ql")}
-    return loads
-
-
-def _as_line(device: Record) -> Record:
-    """A device that is stuck closed has the state 2."""
-    closed = int(str(device.get("stat")) != "0")
-    given = {"ckt": device.get("ckt") or "1", "rpu": 0.0, "xpu": device.get("xpu") or 0.0001, "stat": closed}
-    return {name: device[name] for name in ("ibus", "jbus")} | given
+                yield name, [row, impedances, *(w[:6] + w[15:26] if version == 34 else w for w in windings)]
+            elif name == "twotermdc":
+                yield name, [row, next(rows, []), next(rows, [])]
+            elif name == "sysswd" and row[4:] and "'" in row[-1]:
+                # A record that has its name gives its state four fields before that, however many ratings it has.
+                yield name, [[*row[:4], *"0" * 12, row[-5]]]
+            else:
+                yield name, [row[:6] + row[7:10] + row[19:] if (name, version) == ("acline", 34) else row]
+            if name == "gne":
+                return  # its further lines cannot be told from what follows

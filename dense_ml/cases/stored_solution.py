@@ -1,7 +1,7 @@
 """Checking an imported case against the solution stored in it, since converters go wrong and files go stale."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from scipy.sparse.linalg import splu
@@ -22,18 +22,18 @@ _NOTICED_MVA = 1.0
 _ROUNDING_PU = 1e-5
 
 
-def check_against_stored(grid: Grid, stored: Array, source: str) -> None:
+def check_against_stored(grid: Grid, stored: Array, source: str, unconverted: Mapping[str, Sequence[int]]) -> None:
     """`stored` is complex, by node, and NaN where the file has no voltage. It warns, and never refuses."""
-    solved = solve_power_flows(grid, Injections.of_case(grid), PowerFlowSettings(switch_shunts=False))[0]
+    if unconverted:
+        kinds = (f"{kind} at bus {listing(buses, _NAMED)}" if buses else kind for kind, buses in unconverted.items())
+        log.warning("%s: left out, since they cannot be converted: %s.", source, "; ".join(kinds))
+    solved = _solved(grid, reactive_limits=True)
     given = np.isin(np.arange(grid.node_count), grid.bus_nodes) & (np.abs(stored) > 0)
     if not given.any() or np.ptp(np.angle(stored[given])) == 0:
         outcome = "Its power flow solves" if np.isfinite(solved[0]) else "Its power flow has no solution"
         log.warning("%s stores no solution, so its conversion cannot be checked. %s.", source, outcome)
         return
-    turn = np.angle(np.sum((stored * solved.conj())[given]))
-    magnitudes = np.where(given, np.abs(solved) - np.abs(stored), 0)
-    degrees = np.where(given, np.rad2deg(wrap(np.angle(solved) + turn - np.angle(stored))), 0)
-    distance = np.maximum(np.abs(magnitudes) / AGREEING_PU, np.abs(degrees) / AGREEING_DEGREES)
+    magnitudes, degrees, distance = _apart(solved, stored, given)
     if distance.max() <= 1:
         worst = np.abs(magnitudes).max(), np.abs(degrees).max()
         log.info("%s: its power flow is within %.4f pu and %.2f° of the solution stored in it.", source, *worst)
@@ -42,7 +42,22 @@ def check_against_stored(grid: Grid, stored: Array, source: str) -> None:
     if np.isfinite(solved[0]):
         where = _worst(grid, distance, lambda node: f"{magnitudes[node]:+.4f} pu, {degrees[node]:+.2f}°")
         finding = f"its power flow differs from the solution stored in it, most at {where}"
-    log.warning("%s: %s. %s", source, finding, " ".join(_causes(grid, _completed(grid, stored, given))))
+    is_limits = _apart(_solved(grid, reactive_limits=False), stored, given)[2].max().item() <= 1
+    findings = _findings(grid, _completed(grid, stored, given), unconverted, is_limits)
+    log.warning("%s: %s. %s This is said once.", source, finding, " ".join(findings) or "The cause is not known.")
+
+
+def _solved(grid: Grid, *, reactive_limits: bool) -> Array:
+    settings = PowerFlowSettings(switch_shunts=False, reactive_limits=reactive_limits)
+    return solve_power_flows(grid, Injections.of_case(grid), settings)[0]
+
+
+def _apart(solved: Array, stored: Array, given: Array) -> tuple[Array, Array, Array]:
+    """In per unit, in degrees, and in multiples of what counts as agreeing."""
+    turn = np.angle(np.sum((stored * solved.conj())[given]))
+    magnitudes = np.where(given, np.abs(solved) - np.abs(stored), 0)
+    degrees = np.where(given, np.rad2deg(wrap(np.angle(solved) + turn - np.angle(stored))), 0)
+    return magnitudes, degrees, np.maximum(np.abs(magnitudes) / AGREEING_PU, np.abs(degrees) / AGREEING_DEGREES)
 
 
 def _scheduled_mva(grid: Grid) -> Array:
@@ -61,7 +76,7 @@ def _completed(grid: Grid, stored: Array, given: Array) -> Array:
     return voltages
 
 
-def _causes(grid: Grid, stored: Array) -> list[str]:
+def _findings(grid: Grid, stored: Array, unconverted: Mapping[str, Sequence[int]], is_limits: bool) -> list[str]:
     """What in the stored state breaks the rules of the grid as it was read."""
     extra = stored * (grid.admittance @ stored).conj() * grid.base_mva - _scheduled_mva(grid)
     noticed = _NOTICED_MVA + _ROUNDING_PU * grid.base_mva * np.abs(grid.admittance.diagonal())
@@ -70,26 +85,28 @@ def _causes(grid: Grid, stored: Array) -> list[str]:
     beyond = (extra.imag - np.clip(extra.imag, grid.q_min_mvar, grid.q_max_mvar)) * plants
     has_room = np.where(off_set_point < 0, grid.q_max_mvar - extra.imag, extra.imag - grid.q_min_mvar) > noticed
     astray = off_set_point * (grid.regulating & (has_room | grid.is_infeed))
+    there = [
+        kind
+        for kind, buses in unconverted.items()
+        if any((unbalanced > noticed)[grid.node_of[bus]] for bus in buses if bus in grid.node_of)
+    ]
     findings = (
         (
             _worst(grid, unbalanced / noticed, lambda node: f"{unbalanced[node]:,.1f} MVA"),
-            "The stored state does not balance at {}: the case was changed after it was solved, or something there "
-            "is not converted, such as series FACTS, a motor or an impedance correction. Solve and save it "
-            "again, or replace that with simpler elements.",
+            "The stored state does not balance at {}"
+            + (f", where {listing(there)} are left out. Replace them." if there else ". Check the records there."),
         ),
         (
             _worst(grid, np.abs(beyond) / noticed, lambda node: f"{beyond[node]:+,.1f} Mvar"),
-            "It has generators beyond their reactive limits at {}. Correct the limits, or set "
-            "power_flow.reactive_limits: false.",
+            "It has generators beyond their reactive limits at {}."
+            + " Without limits the two agree, so correct those, or set power_flow.reactive_limits: false." * is_limits,
         ),
         (
             _worst(grid, np.abs(astray) / (AGREEING_PU / 3), lambda node: f"{astray[node]:+.4f} pu"),
             "It has generators off their set-points, though not at a limit, at {}. The set-points are used.",
         ),
     )
-    return [text.format(where) for where, text in findings if where] or [
-        "No one bus explains that, so small differences add up. Solve and save the case again."
-    ]
+    return [text.format(where) for where, text in findings if where]
 
 
 def _worst(grid: Grid, sizes: Array, figure: Callable[[int], str]) -> str:

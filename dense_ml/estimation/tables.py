@@ -16,7 +16,7 @@ from dense_ml.grid.topology import SPELLED_NAME, Topology, find_topology
 from dense_ml.pmu.frames import Frames, in_radians
 from dense_ml.records.snapshot_file import as_states_of_buses, state_positions
 from dense_ml.records.snapshots import Snapshots
-from dense_ml.records.switching_log import from_entries
+from dense_ml.records.switching_log import Entry, from_entries
 from dense_ml.settings import BadDataMethod, SnapshotSettings
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def _switching_of(entries: pd.DataFrame, model: "Estimator", start: Topology, fr
     places = (f"switching, row {number}" for number in range(1, len(entries) + 1))
     texts = (entries[column].astype(str).str.strip() for column in ("branch", "state"))
     times_ns = _times_beside(frames, entries, "switching log's entries").tolist()
-    return from_entries(list(zip(times_ns, places, *texts, strict=True)), model.ensemble.grid, start)
+    return from_entries(list(map(Entry, times_ns, places, *texts)), model.ensemble.grid, start)
 
 
 def _snapshots_of(table: pd.DataFrame, model: "Estimator", frames: Frames) -> Snapshots:

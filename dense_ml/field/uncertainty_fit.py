@@ -135,7 +135,8 @@ class _LogScore:
         self._parts = parts
 
         def of_readings(spread: Array) -> Array:
-            return linalg.block_diag(*noise_blocks(phasors, *(spread**2).T)[is_sound][:, [[0, 1], [1, 2]]])
+            # They go with the real currents, which other set-points make larger than the case's.
+            return linalg.block_diag(*noise_blocks(frames, *(spread**2).T)[is_sound][:, [[0, 1], [1, 2]]])
 
         turn = TURN_RAD * rectangular(1j * phasors.mean(axis=0))[parts]
         self._base = self._moments_of(exact - exact.mean(axis=0))

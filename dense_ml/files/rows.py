@@ -28,6 +28,8 @@ HEAD_ROWS = 60
 
 _GZIP, _ZIP, _OLD_EXCEL = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _DELIMITERS = ",;\t|"
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan", re.IGNORECASE)
+_BETWEEN_BLANKS = re.compile(r"'([^']*)'|\"([^\"]*)\"|(\S+)")
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,11 @@ class RowSource:
         if head and (declared := re.match(r'"?sep=(.)', head[0], re.IGNORECASE)):
             return declared[1]
 
+        # Blanks separate only where a row of numbers has nothing else that could.
+        last = next((line.strip() for line in head[::-1] if line.strip()), "")
+        if " " in last and "\t" not in last and all(map(_NUMBER.fullmatch, last.split())):
+            return " "
+
         def merit(delimiter: str) -> tuple[int, int]:
             rows = [[cell.strip('"\n ') for cell in line.split(delimiter)] for line in head]
             known = max((sum(map(self._is_known, row[:200])) for row in rows), default=0)
@@ -96,6 +103,11 @@ class RowSource:
         return max(_DELIMITERS, key=merit)
 
     def _text_rows(self) -> Generator[Row]:
+        if self.delimiter == " ":
+            for line, (text, share) in enumerate(self._lines(), 1):
+                is_quoted = "'" in text or '"' in text
+                yield Row(line, list(map("".join, _BETWEEN_BLANKS.findall(text))) if is_quoted else text.split(), share)
+            return
         share_read = 0.0
 
         def lines() -> Generator[str]:

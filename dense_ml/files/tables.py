@@ -1,9 +1,10 @@
 """One way to read any table: find its header, then stream its rows."""
 
+import copy
 import itertools
 import logging
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.files.dates import is_stamp
 from dense_ml.files.names import clean, name_key
-from dense_ml.files.numbers import decimal_evidence, markless, parse_numbers
+from dense_ml.files.numbers import MISSING, decimal_evidence, markless, parse_numbers
 from dense_ml.files.rows import HEAD_ROWS, Row, RowSource
 from dense_ml.files.text import check_file
 from dense_ml.settings import ReadingSettings
@@ -23,6 +24,7 @@ from dense_ml.settings import ReadingSettings
 log = logging.getLogger(__name__)
 
 MAX_COLUMNS = 50_000
+HIDDEN = "\0"  # a key that no name has
 _CELLS_IN_A_CHUNK = 200_000
 # Each column has a cost in every chunk, so a wide table's chunks are larger.
 _FEWEST_ROWS, _MOST_CELLS = 500, 1_000_000
@@ -69,21 +71,23 @@ class Table:
         *,
         max_bytes: int,
         timed: bool = True,
+        source: RowSource | None = None,
     ) -> None:
         """In a `timed` table every data row has a number or a time, so rows without one are further headers."""
-        check_file(path, max_bytes=max_bytes)
         self.path, self.reading = path, reading
+        self.titles: list[str] = []  # the lines above its header
         self.extra_headers: list[list[str]] = []
         self._mark: str | None = reading.decimal
         self._told: set[int] = set()
-        self._source: RowSource | None = None
-        with path.open("rb") as file:
-            is_parquet = file.read(4) == b"PAR1"
-        if is_parquet:
-            self.names = [clean(name) for name in self._parquet().schema_arrow.names]
-        else:
-            self._source = RowSource(path, reading, is_known, max_bytes)
+        self._source, self._timed, self._filled = source, timed, -1
+        if source is None:
+            check_file(path, max_bytes=max_bytes)
+            with path.open("rb") as file:
+                self._source = None if file.read(4) == b"PAR1" else RowSource(path, reading, is_known, max_bytes)
+        if self._source:
             self._read_header(list(itertools.islice(self._source.rows(), HEAD_ROWS)), is_known, timed)
+        else:
+            self.names = [clean(name) for name in self._parquet().schema_arrow.names]
         if len(self.names) > MAX_COLUMNS:
             raise InputError(f"{path} has {len(self.names):,} columns, and the limit is {MAX_COLUMNS:,}. Export fewer.")
         self.keys = [name_key(name) for name in self.names]
@@ -105,6 +109,20 @@ class Table:
         if column is None:
             raise InputError(f"{self.path} has no column '{keys[0]}'. Add it; the header is {listing(self.names)}.")
         return column
+
+    def with_only(self, keys: Mapping[int, str], filled: int = -1) -> "Table":
+        """The same, with only these columns to be found, by these keys; and only the rows that have `filled` filled."""
+        other = copy.copy(self)
+        other.keys, other._filled = [keys.get(column, HIDDEN) for column in range(len(self.keys))], filled
+        return other
+
+    def report_unused(self, used: Iterable[int]) -> list[int]:
+        """Name the other columns, and return them."""
+        taken = set(used)
+        unused = [column for column, name in enumerate(self.names) if name not in ("", "EOF") and column not in taken]
+        if unused:
+            log.info("%s: not used: %s.", self.path, listing(self.names[column] for column in unused))
+        return unused
 
     def chunks(self) -> Iterator[Chunk]:
         """The data rows from the start. A table without any is an error."""
@@ -149,7 +167,13 @@ class Table:
 
     def _chunks(self) -> Iterator[Chunk]:
         size = max(_CELLS_IN_A_CHUNK // len(self.names), min(_MOST_CELLS // len(self.names), _FEWEST_ROWS), 64)
-        return self._text_chunks(self._source, size) if self._source else self._parquet_chunks(size)
+        for chunk in self._text_chunks(self._source, size) if self._source else self._parquet_chunks(size):
+            if self._filled >= 0:
+                chunk = chunk.take(
+                    np.array([clean(text).casefold() not in MISSING for text in chunk.text(self._filled)])
+                )
+            if len(chunk):
+                yield chunk
 
     def _find_mark(self, cells: Array, chunk: Chunk) -> str:
         self._mark, ambiguous = decimal_evidence(cells)
@@ -178,6 +202,7 @@ class Table:
         self.names = [clean(cell) for cell in header.cells]
         while not self.names[-1]:
             self.names.pop()
+        self.titles = [clean(" ".join(row.cells)) for row in head[: head.index(header)]]
         self._header_rows = [header.cells]
         self._header_end = header.line
         for row in itertools.takewhile(lambda row: timed and not is_data(row), head[head.index(header) + 1 :][:5]):
@@ -186,10 +211,29 @@ class Table:
             self.extra_headers.append([clean(cell) for cell in (row.cells + [""] * len(self.names))[: len(self.names)]])
 
     def _text_chunks(self, source: RowSource, size: int) -> Iterator[Chunk]:
-        rows = (row for row in source.rows() if row.line > self._header_end and not self._is_remark(row))
+        rows: Iterator[Row] = (row for row in source.rows() if row.line > self._header_end and not self._is_remark(row))
+        rows = self._without_footer(rows) if self._timed else rows
         while batch := list(itertools.islice(rows, size)):
             cells = np.array([self._fitted(row, source) for row in batch], dtype=object)
             yield Chunk(np.array([row.line for row in batch]), cells, batch[-1].share_read)
+
+    def _without_footer(self, rows: Iterator[Row]) -> Iterator[Row]:
+        """Rows at the very end that have no time. Anywhere else such a row is an error, which its reader reports."""
+        held, at = list[Row](), None
+        for row in rows:
+            cells = row.cells
+            if at is None:
+                is_time = (is_stamp(cell) for cell in cells[:20])
+                at = next(itertools.compress(itertools.count(), is_time), 0 if cells[0][:1].isdigit() else -1)
+            elif at >= 0 and len(held) < HEAD_ROWS and not _has_time(cells, at):
+                held.append(row)
+                continue
+            yield from held
+            yield row
+            held.clear()
+        if held and held[0].line not in self._told:
+            self._told.add(held[0].line)
+            log.info("%s: skipped what is below the table: %r.", self.place(held[0].line), held[0].cells[0][:40])
 
     def _is_remark(self, row: Row) -> bool:
         """A repeated header (in files joined end to end), a comment, or a row of totals."""
@@ -232,6 +276,13 @@ class Table:
 
 
 _TOO_MANY_CELLS = "Name every column, and put quotes around a cell that holds the separator, such as a decimal comma."
+
+
+def _has_time(cells: list[str], at: int) -> bool:
+    """Or might have had: a row that is cut short is no footer, and nor is one whose own first tag has ended."""
+    if len(cells) <= at or not any(cells[1:]):
+        return not re.search(r"[^\W\d]{3}", " ".join(cells)) or (len(cells) > 1 and is_stamp(cells[0]))
+    return cells[at].strip()[:1].isdigit() or any(map(is_stamp, cells[at : at + 200]))
 
 
 def _is_numeric(kind: pa.DataType) -> bool:

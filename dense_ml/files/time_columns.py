@@ -17,7 +17,7 @@ from dense_ml.files.dates import (
     split_stamp,
 )
 from dense_ml.files.names import name_key
-from dense_ml.files.tables import Chunk, Table
+from dense_ml.files.tables import HIDDEN, Chunk, Table
 from dense_ml.files.time_parts import (
     NS_PER_HOUR,
     NS_PER_MINUTE,
@@ -30,11 +30,13 @@ from dense_ml.files.time_parts import (
 
 NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d{1,2})?")
 LONGEST_RECORDING_S = 3e8
+_CLOCK, _HOURS = re.compile(r"\d\d?:\d\d"), re.compile(r"(\d\d?)h?\s*[-–]\s*(\d\d?)h?")
 
 _TIME_NAME = re.compile(
     r"((utc|local)_)?(time_?stamp|date[_/]?time|time|ts|t|hour_?ending|seconds|epoch|soc|mtu|hhmm(ss)?"
+    r"|zeit(stempel|punkt)?|uhrzeit|heures?|horodatage|hora|ora|tijd|tid"
     r"|interval_?(ending|start|end)(_?time)?|start(_?time)?|time_?interval)"
-    r"(_(beginning|ending))?(_?\(.*\)|_?\[.*\]|_(utc|gmt|local|ept|s|sec|ms|min|h|hr|hours))?"
+    r"(_(beginning|ending))?(_?\(.*\)|_?\[.*\]|_(utc|gmt|local|[ecmp][psd]?t|[cew]es?t|s|sec|ms|min|h|hr|hours))?"
 )
 
 
@@ -45,8 +47,8 @@ def _names(text: str) -> tuple[str, ...]:
 
 _YEAR, _MONTH, _DAY = _names("year yr yyyy"), _names("month mo mon"), _names("day dy dd")
 _DAY_OF_YEAR = _names("doy day_of_year jday julian_day")
-_DATE = _names("date oper_day opr_dt delivery_date settlement_date trade_date trading_date")
-_HOUR = _names("hour hr he hour_ending hr_end hh hours opr_hr delivery_hour hour_of_year")
+_DATE = _names("date oper_day opr_dt delivery_date settlement_date trade_date trading_date datum fecha")
+_HOUR = _names("hour hr he hour_ending hr_end hh hours opr_hr delivery_hour hour_of_year stunde")
 _MINUTE, _SECOND = _names("minute min minutes"), _names("second sec seconds")
 _PERIOD = _names("period settlement_period trading_period interval delivery_interval opr_interval")
 _STEP = _names("step time_step snapshot")
@@ -75,6 +77,19 @@ class TimeColumns:
         return list(map(self.join, *cells))
 
 
+def with_zone_column(layout: TimeColumns, column: int) -> TimeColumns:
+    """Each row's abbreviation or offset goes after its time."""
+
+    def join(*cells: str) -> str:
+        text, zone = layout.join(*cells[:-1]), re.sub(r"^(?=\d)", "+", cells[-1])
+        stamp = split_stamp(text)
+        if not (zone and stamp) or "/" in zone or stamp.utc_offset_ns is not None or stamp.zone_name:
+            return text
+        return f"{text}{' 00:00' * (':' not in text)} {zone}"
+
+    return replace(layout, text_columns=[*layout.text_columns, column], join=join)
+
+
 def is_time_name(cell: str) -> bool:
     key = name_key(cell)
     return key in _OTHER_NAMES or _TIME_NAME.fullmatch(key) is not None
@@ -87,7 +102,7 @@ def find_time_columns(table: Table, first: Chunk) -> TimeColumns:
     # pandas saves an unnamed index first in a CSV file, and last in Parquet.
     index = [column for column, key in enumerate(table.keys) if key in ("", "index", "index_level_0")]
     # Other columns may hold any time, such as that of publishing, so they come last.
-    rest = [column for column in (*range(len(table.keys))[:20], len(table.keys) - 1) if is_stamp(first.text(column)[0])]
+    rest = [column for column in _outer_columns(table) if is_stamp(first.text(column)[0])]
     rest.sort(key=lambda column: "utc" not in table.keys[column])
     for candidates in ([*named, *others, *(column for column in index if column in rest)], rest):
         for column in candidates:
@@ -99,6 +114,11 @@ def find_time_columns(table: Table, first: Chunk) -> TimeColumns:
         if column is not None:
             return _counter(table, first, column)
     raise InputError(f"{table.path} has no time column. Name one 'timestamp'; the header is {listing(table.names)}.")
+
+
+def _outer_columns(table: Table) -> list[int]:
+    shown = [column for column, key in enumerate(table.keys) if key != HIDDEN]
+    return [*shown[:20], *shown[-1:]]
 
 
 def _holds_whole_times(texts: list[str]) -> bool:
@@ -155,6 +175,14 @@ def _with_time_of_day(table: Table, first: Chunk, days: TimeColumns, named: list
     for column in (*named, hour, period):
         if column is not None and ":" in (sample := first.text(column)[0]) and not is_stamp(sample):
             return _with_fraction(table, first, _with_clock(days, _whole(first, column)))
+    for column in (*named, hour, period, *_outer_columns(table)):
+        if column is not None and _holds_ranges_of_hours(first.text(column), column in (*named, hour, period)):
+            return _with_clock(days, TimeColumns([column], lambda cell: re.split(r"\D", cell)[0] + ":00"))
+    if hour is None and period is None and not named:
+        # Whatever it is called, a column of times of day goes with the date.
+        for column in _outer_columns(table):
+            if _CLOCK.match(sample := first.text(column)[0].strip()) and split_stamp(sample):
+                return _with_fraction(table, first, _with_clock(days, _whole(first, column)))
     if hour is None and (bare := [column for column in named if table.keys[column] not in _SECOND]):
         hour = bare[0]
     if hour is not None and (digits := _clock_digits(first, hour)):
@@ -175,6 +203,14 @@ def _with_time_of_day(table: Table, first: Chunk, days: TimeColumns, named: list
         second = table.find(*_SECOND)
         parts = [] if second is None else [Part(second, NS_PER_SECOND, 86_401)]
     return _with_fraction(table, first, replace(days, parts=(*days.parts, *parts)))
+
+
+def _holds_ranges_of_hours(texts: list[str], is_named_so: bool) -> bool:
+    """Such as `00 - 01`. Under another name, a few of those could be branches."""
+    ranges = [_HOURS.fullmatch(text.strip()) for text in set(texts)]
+    return all(each and (int(each[2]) - int(each[1])) % 24 == 1 for each in ranges) and (
+        is_named_so or len(ranges) > 22
+    )
 
 
 def _refines(first: Chunk, columns: list[int], column: int) -> bool:
@@ -222,7 +258,9 @@ def _with_fraction(table: Table, first: Chunk, layout: TimeColumns) -> TimeColum
     if (column := table.find(*_FRACSEC)) is not None:
         return replace(layout, parts=(*layout.parts, fraction_of_second(table, first, column)))
     for unit_ns, names in _SUBSECONDS.items():
-        if (column := table.find(*names)) is not None and _refines(first, layout.columns, column):
+        if (column := table.find(*names)) is not None and (
+            column == max(layout.columns) + 1 or _refines(first, layout.columns, column)
+        ):
             return replace(layout, parts=(*layout.parts, Part(column, unit_ns, NS_PER_SECOND / unit_ns)))
     return layout
 

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import zoneinfo
 from typing import Literal
 
 import numpy as np
@@ -20,8 +19,9 @@ from dense_ml.files.dates import (
 )
 from dense_ml.files.names import clean
 from dense_ml.files.tables import Chunk, Table
-from dense_ml.files.time_columns import NUMBER, find_time_columns
+from dense_ml.files.time_columns import NUMBER, find_time_columns, with_zone_column
 from dense_ml.files.time_numbers import Evidence, Scale, find_scale
+from dense_ml.files.zones import ZONE_COLUMNS, stated_zone
 
 
 def format_times(times_ns: Array) -> Array:
@@ -47,9 +47,12 @@ class Clock:
         self._regular, self._repeated_hour = regular, repeated_hour
         self._table, first = table, next(table.chunks())
         self._layout = find_time_columns(table, first)
+        self._zone = stated_zone(table, self._layout.columns)
+        is_dated = not NUMBER.fullmatch(self._layout.texts(first)[0])
+        says_utc = re.search("utc|gmt", " ".join(table.names[i] for i in self._layout.columns), re.IGNORECASE)
+        if (column := table.find(*ZONE_COLUMNS)) is not None and is_dated and not says_utc:
+            self._layout = with_zone_column(self._layout, column)
         self.columns = self._layout.columns
-        says_utc = re.search(r"(utc|gmt)(?!_?[-+])", " ".join(table.keys[i] for i in self.columns))
-        self._zone = None if says_utc else time_zone(table.reading.timezone)
         self._latest_wall_ns, self._repeating_until_ns = np.iinfo(np.int64).min, np.iinfo(np.int64).min
         self._scale: Scale | None = None
         self.date_order: str | None = None
@@ -142,10 +145,3 @@ class Clock:
             if wall < self._repeating_until_ns:
                 first[row] = second[row]
         return first
-
-
-def time_zone(name: str | None) -> zoneinfo.ZoneInfo | None:
-    try:
-        return zoneinfo.ZoneInfo(name) if name else None
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(f"reading.timezone: '{name}' is unknown. Use a name such as America/Chicago.") from None

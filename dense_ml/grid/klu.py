@@ -1,12 +1,16 @@
 """SuiteSparse's KLU, as lightsim2grid ships it, for compiled code to call.
 
-The Python bindings of KLU hold the interpreter's lock, so threads would gain nothing from them.
+The Python bindings of KLU hold the interpreter's lock, so threads would gain nothing from them. Where that
+package has no wheel, or its library does not export KLU, SciPy stands in. So it does with DENSE_NO_KLU set.
 """
 
 import ctypes
+import logging
+import os
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import binding
@@ -14,25 +18,38 @@ from numba import types
 
 from dense_ml.arrays import Array
 from dense_ml.compiling import compiled
+from dense_ml.grid import scipy_lu
 
 # klu_common is only ever read by KLU itself. It takes about 160 bytes.
 _COMMON_WORDS = 128
 
 
-def _library() -> ctypes.CDLL:
-    package = find_spec("lightsim2grid")
-    assert package is not None and package.origin is not None
-    return ctypes.CDLL(str(next(Path(package.origin).parent.glob("*lightsim2grid_core*"))))
+def _library() -> ctypes.CDLL | None:
+    package = None if os.environ.get("DENSE_NO_KLU") else find_spec("lightsim2grid")
+    for path in Path(package.origin).parent.glob("*lightsim2grid_core*") if package and package.origin else ():
+        with suppress(OSError):
+            if hasattr(library := ctypes.CDLL(str(path)), "klu_refactor"):
+                return library
+    return None
 
 
 _LIBRARY, _POINTER, _INT = _library(), types.uintp, types.int32
+_C_TYPES = {_POINTER: ctypes.c_size_t, _INT: ctypes.c_int32}
+_STAND_INS: list[Any] = []  # kept, since compiled code holds only their addresses
 
 
-def _function(name: str, result: object, *arguments: object) -> types.ExternalFunction:
-    binding.add_symbol(f"dense_{name}", ctypes.cast(getattr(_LIBRARY, name), ctypes.c_void_p).value)
-    return types.ExternalFunction(f"dense_{name}", result(*arguments))  # type: ignore[operator]
+def _function(name: str, result: Any, *arguments: Any) -> types.ExternalFunction:
+    if _LIBRARY:
+        function = getattr(_LIBRARY, name)
+    else:
+        function = ctypes.CFUNCTYPE(*(_C_TYPES[each] for each in (result, *arguments)))(getattr(scipy_lu, name))
+        _STAND_INS.append(function)
+    binding.add_symbol(f"dense_{name}", ctypes.cast(function, ctypes.c_void_p).value)
+    return types.ExternalFunction(f"dense_{name}", result(*arguments))
 
 
+if not _LIBRARY:
+    logging.getLogger(__name__).info("KLU is not available here, so power flows use SciPy's solver, which is slower.")
 _defaults = _function("klu_defaults", _INT, _POINTER)
 _analyze = _function("klu_analyze", _POINTER, _INT, *[_POINTER] * 3)
 _factor = _function("klu_factor", _POINTER, *[_POINTER] * 5)

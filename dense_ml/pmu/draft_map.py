@@ -5,17 +5,28 @@ import io
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
+from dense_ml.arrays import quietly
+from dense_ml.errors import InputError
 from dense_ml.files.names import as_spreadsheet_text, clean
+from dense_ml.files.tables import Table
 from dense_ml.files.time_columns import is_time_name
+from dense_ml.grid.network import Grid
+from dense_ml.grid.topology import find_branch
 from dense_ml.pmu.channel_map import channel_name, unit_name, units_for
 from dense_ml.pmu.exports import JSIS_TYPES
 from dense_ml.pmu.frame_file import open_export
 from dense_ml.pmu.long_format import long_columns
 from dense_ml.pmu.phasor_names import OTHER_SEQUENCE, POSITIVE, PhasorName, read_name
+from dense_ml.pmu.quantity_files import COLUMN, QUANTITIES, quantity_files
 from dense_ml.settings import ReadingSettings
+
+_FEWEST_AMPERES = 30  # in a usual current; in per unit, none is so large
 
 
 @dataclass(frozen=True)
@@ -40,9 +51,13 @@ def own_names(channels: Iterable[str]) -> list[DraftRow]:
     return [DraftRow(channel, channel, units_for(channel)[0]) for channel in channels]
 
 
-def draft_map(path: Path, phasors: Collection[str], reading: ReadingSettings) -> list[DraftRow]:
+def draft_map(
+    path: Path, phasors: Collection[str], reading: ReadingSettings, grid: Grid | None = None
+) -> list[DraftRow]:
     """A row for each column, or each tag of a long table. Which of the `phasors` it is, is guessed from its name."""
     table = open_export(path, reading)
+    if quantity_files(path):
+        return _without_rivals(_of_quantities(table, phasors, grid))
     if columns := long_columns(table):
         tags = dict.fromkeys(clean(text) for chunk in table.chunks() for text in dict.fromkeys(chunk.text(columns[0])))
         sources: list[tuple[str, list[str]]] = [(tag, []) for tag in tags]
@@ -56,6 +71,36 @@ def draft_map(path: Path, phasors: Collection[str], reading: ReadingSettings) ->
         if name not in ("", "EOF") and not is_time_name(name)
     ]
     return _without_rivals(_with_phases_settled(rows))
+
+
+def _of_quantities(table: Table, phasors: Collection[str], grid: Grid | None) -> list[DraftRow]:
+    """Such files name no units, so those are judged by the values' sizes."""
+    columns = {column: found for column, name in enumerate(table.names) if (found := COLUMN.fullmatch(name))}
+    sizes = np.abs(table.numbers_or_text(next(table.chunks()), list(columns))[0])
+    of_kind = np.array([found[1] for found in columns.values()])
+    volts, amperes = (quietly(np.nanmedian, sizes[:, of_kind == kind]) for kind in ("BusVolMag", "LinCurMag"))
+    units = {"V": "pu" if volts < 2 else "", "I": "A" if amperes > _FEWEST_AMPERES else "pu"}
+    rows = []
+    for column, name in list(enumerate(table.names))[1:]:
+        if column not in columns:
+            rows.append(DraftRow(name, "", "", "no bus or branch, it seems"))
+            continue
+        quantity, bus, far, circuit = columns[column].groups()
+        (kind, part), phasor = QUANTITIES[quantity], _phasor(bus, far, circuit, grid)
+        unit = "deg" if part == "ang" else units[kind]
+        todo = ["check the unit" if unit else "unit: kV or kV-LL"] * (part == "mag")
+        todo += [f"{phasor} is not among the grid's PMUs' phasors"] * (phasor not in phasors)
+        rows.append(DraftRow(name, f"{phasor}_{part}" * (phasor in phasors), unit, "; ".join(todo)))
+    return rows
+
+
+def _phasor(bus: str, far: str | None, circuit: str | None, grid: Grid | None) -> str:
+    if far is None:
+        return f"V_{bus}"
+    number = circuit or "1"
+    with suppress(InputError):
+        number = [*find_branch(grid, f"{bus}-{far}-{number}").split("-"), "1"][2] if grid else number
+    return f"I_{bus}_{far}_{number}".removesuffix("_1")
 
 
 def _with_phases_settled(rows: list[DraftRow]) -> list[DraftRow]:

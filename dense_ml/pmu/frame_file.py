@@ -1,5 +1,6 @@
 """A file of PMU frames in any exporter's layout, read through a channel map."""
 
+import itertools
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ import numpy as np
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing, suggest
 from dense_ml.files.names import name_key
+from dense_ml.files.own_times import own_time_columns
+from dense_ml.files.quality import Quality
 from dense_ml.files.tables import Chunk, Table
 from dense_ml.files.text import MB
 from dense_ml.files.time_columns import is_time_name
@@ -23,6 +26,7 @@ from dense_ml.pmu.frames import Frames, TextCells, without_codes
 from dense_ml.pmu.inputs import Inputs
 from dense_ml.pmu.long_format import TAG_NAMES, LongTable, long_columns
 from dense_ml.pmu.placement import Placement, bus_of
+from dense_ml.pmu.quantity_files import JoinedRows, quantity_files
 from dense_ml.settings import ReadingSettings
 
 log = logging.getLogger(__name__)
@@ -42,7 +46,8 @@ def open_export(path: Path, reading: ReadingSettings, sources: frozenset[str] = 
         key = name_key(cell)
         return is_time_name(cell) or key in sources or key in ("value", *TAG_NAMES[:3]) or bool(channel_name(cell))
 
-    return Table(path, reading, is_known, max_bytes=MAX_FRAMES_BYTES)
+    source = JoinedRows(files, reading, is_known, MAX_FRAMES_BYTES) if (files := quantity_files(path)) else None
+    return Table(path, reading, is_known, max_bytes=MAX_FRAMES_BYTES, source=source)
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,10 @@ class FrameFile:
             present = np.array([column is not None for column in found])
             self._columns = [column for column in found if column is not None]
             self._status = self._status_columns(found)
-            used = {*self._columns, *clock.columns, *self._status}
+            statuses = [i for i, key in enumerate(self._table.keys) if exports.STATUS_NAME.fullmatch(key)]
+            self._quality = Quality.of(self._table, self._columns, but=[*self._status, *statuses])
+            self._own_times = list(own_time_columns(self._table, self._columns)) if self._columns else []
+            used = {*self._columns, *clock.columns, *self._status, *self._quality.marks, *self._own_times}
             unused = [name for i, name in enumerate(self._table.names) if i not in used and name not in ("", "EOF")]
         self._present = np.flatnonzero(present)
         lacking = [(self._inputs.channels[i], sources[i]) for i in np.flatnonzero(~present)]
@@ -167,14 +175,25 @@ class FrameFile:
     def _wide_parts(self) -> Iterator[Part]:
         clock = self._clock()
         for chunk in self._table.chunks():
+            self._refuse_own_times(chunk)
             times_ns = clock.read(chunk)
             yield Part(times_ns, chunk.share_read, partial(self._read_wide, chunk, times_ns))
+
+    def _refuse_own_times(self, chunk: Chunk) -> None:
+        for column, other in itertools.pairwise(self._own_times):
+            for row in np.flatnonzero(np.not_equal(chunk.text(column), chunk.text(other)))[:1]:
+                raise InputError(
+                    f"{self._table.place(chunk.lines[row])}: its columns {column + 1} and {other + 1} have different "
+                    "times, and a row must be one instant. Export it with one time column, or as time, tag and value."
+                )
 
     def _read_wide(self, chunk: Chunk, times_ns: Array, rows: Array | None) -> Frames:
         if rows is not None:
             chunk, times_ns = chunk.take(rows), times_ns[rows]
         table, values = self._table, np.full((len(chunk), len(self._keys)), np.nan)
         values[:, self._present], is_text = table.numbers_or_text(chunk, self._columns)
+        is_bad = self._quality.disowned(chunk, self._columns)
+        values[:, self._present] = np.where(is_bad, np.nan, values[:, self._present])
         text_cells = {}
         for position in np.flatnonzero(is_text.any(axis=0)):
             row = is_text[:, position].argmax()

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import partial
 
 POSITIVE, OTHER_SEQUENCE = "positive", "other"
 
@@ -32,6 +33,8 @@ def read_name(name: str, description: str, part_by_unit: str | None) -> PhasorNa
     # Point ids, Connection Tester's running numbers and voltage levels are not buses.
     name = re.sub(r"^\[.*?\]|(?<=Voltage)\d+|(?<=Current)\d+|(?<=-P[MA])\d+|\d+ ?kV", " ", name)
     name, description = (re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text).lower() for text in (name, description))
+    # As in UL1MAG. Micro-PMUs write L1MAG for a voltage, and C1MAG for a current.
+    name = re.sub(r"(?<![a-z\d])([viu]?l|c)([123])_?(mag|ang)", partial(_spelled_out, name=name), name)
     is_of_no_use = bool(_NOT_OF_USE.search(f"{name} {description}"))
     # The 1 of V1 is a sequence, unless it is the only number that could be the bus.
     if re.search(r"\d", _SEQUENCE_DIGIT.sub("", name)) and len(set(re.findall(r"\d+", name))) > 1:
@@ -66,6 +69,12 @@ def read_name(name: str, description: str, part_by_unit: str | None) -> PhasorNa
     if len(numbers) > 1 and numbers[0] == numbers[1]:
         numbers.pop(0)  # the station's number, repeated in the phasor's label
     return PhasorName(kinds.pop(), parts.pop(), phases.pop() if phases else "", numbers)
+
+
+def _spelled_out(match: re.Match[str], name: str) -> str:
+    says_kind = set(re.findall("[a-z]+", name)) & (_KINDS["V"] | _KINDS["I"])
+    letters = {"l": "l" if says_kind else "ul", "c": "il"}.get(match[1], match[1])
+    return f"{letters}{match[2]} {match[3]}"
 
 
 def _as_letter(match: re.Match[str]) -> str:

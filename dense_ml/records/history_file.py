@@ -12,14 +12,16 @@ from dense_ml.errors import InputError, listing
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.names import name_key
 from dense_ml.files.numbers import NO_DATA_CODES
+from dense_ml.files.time_numbers import Evidence
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
 from dense_ml.records.cleaning import clean_history
 from dense_ml.records.history import History, case_dispatch, following_dispatch, from_load_levels, modelled_variation
 from dense_ml.records.history_map import Mapped, read_history_map
-from dense_ml.records.series import read_series
-from dense_ml.records.snapshot_file import STATE_COLUMN, as_states_of_buses, known_states, sound_snapshots
+from dense_ml.records.series import Wanted, read_series
+from dense_ml.records.snapshot_file import as_states_of_buses, known_states, sound_snapshots
 from dense_ml.records.snapshots import Snapshots
+from dense_ml.records.units import STATE_COLUMN
 from dense_ml.records.zones import read_zone_map
 from dense_ml.settings import ReadingSettings
 
@@ -33,6 +35,8 @@ _OWN_COLUMN = re.compile(r"(load_p_mw|load_q_mvar|gen_p_mw)_(\d+)")
 _POWERWORLD_COLUMN = re.compile(r"(bus|load|gen)_(\d+)_#\w+_(mw|mvar)")
 _POWERWORLD_KINDS = {("bus", "mw"): "load_p_mw", ("bus", "mvar"): "load_q_mvar", ("gen", "mw"): "gen_p_mw"}
 _PLAUSIBLE_LOAD_LEVELS = (0.05, 5)
+# No history is kept more than once a second, so smaller steps are fractions of a day. Sixty could as well be minutes.
+_EVIDENCE = Evidence(of_days=lambda step: step <= 1, of_seconds=lambda step: step >= 300 and step % 300 == 0)
 
 
 def _quantity(key: str) -> tuple[str, int] | None:
@@ -64,7 +68,8 @@ def read_history(
 
     mapped = read_history_map(tags, grid, is_column, reading) if tags else {}
     advice = f"{zones} names {listing(nodes_by_zone, 4)}, which are not in its rows either." if zones else _NAMING
-    series = read_series(path, reading, lambda key: key in mapped or is_column(key), grid.node_count, advice)
+    wanted = Wanted(lambda key: key in mapped or is_column(key), _EVIDENCE, "load column", advice)
+    series = read_series(path, reading, wanted, grid.node_count)
     every, keys = _renamed(series.values, mapped, path)
     is_state = np.array([STATE_COLUMN.fullmatch(key) is not None for key in keys.values()])
     if lacking := [zone for zone in nodes_by_zone if zone not in keys.values()]:

@@ -12,13 +12,12 @@ from dense_ml.files.numbers import parse_number
 from dense_ml.files.tables import Table
 from dense_ml.files.text import MB
 from dense_ml.grid.network import Grid
-from dense_ml.records.snapshot_file import STATE_COLUMN
+from dense_ml.records.units import STATE_COLUMN, units_of
 from dense_ml.settings import ReadingSettings
 
 MAX_HISTORY_MAP_BYTES = 10 * MB
 
 _SOURCE, _COLUMN = ("source", "tag"), ("column", "channel")
-_ACTIVE, _REACTIVE = {"MW": 1, "kW": 1e-3, "W": 1e-6}, {"Mvar": 1, "kvar": 1e-3, "var": 1e-6}
 
 
 @dataclass(frozen=True)
@@ -56,9 +55,7 @@ def read_history_map(
 
 def _units(column: str, grid: Grid) -> dict[str, float]:
     """The default comes first."""
-    if not (state := STATE_COLUMN.fullmatch(column)):
-        return dict(_REACTIVE if column.startswith("load_q_mvar") else _ACTIVE)
-    if state[1] == "va":
-        return {"deg": 1, "rad": 180 / np.pi}
+    if not (state := STATE_COLUMN.fullmatch(column)) or state[1] == "va":
+        return units_of(column)
     base_kv = grid.base_kv[grid.node_of[int(state[2])]] if int(state[2]) in grid.node_of else 0
     return {"pu": 1} | ({"kV-LL": 1 / base_kv, "kV": np.sqrt(3) / base_kv} if base_kv else {})

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.names import clean, name_key
 from dense_ml.files.numbers import parse_number
 from dense_ml.files.tables import Chunk, Table
+from dense_ml.records.units import factor_of, without_unit
 
 log = logging.getLogger(__name__)
 
@@ -24,8 +24,8 @@ _BY_BUS = {
     "load_p_mw": ("load_p_mw", "p_mw", "mw", "p", "pd", "load", "load_mw", "demand", "value"),
     "load_q_mvar": ("load_q_mvar", "q_mvar", "mvar", "q", "qd", "load_mvar"),
     "gen_p_mw": ("gen_p_mw", "gen_mw", "pg", "generation"),
-    "vm": ("vm", "vm_pu"),
-    "va": ("va", "va_deg", "va_degree"),
+    "vm": ("vm", "v", "vmag", "v_mag", "voltage", "magnitude", "voltage_magnitude"),
+    "va": ("va", "vang", "v_ang", "angle", "theta", "voltage_angle"),
 }
 _STEPS_S = np.array([1, 2, 4, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14_400, 86_400])
 
@@ -33,20 +33,15 @@ _STEPS_S = np.array([1, 2, 4, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600,
 @dataclass(frozen=True)
 class LongLayout:
     name: int
-    values: dict[int, str]  # each column, with what it puts before a row's name
-    quality: int | None
+    values: dict[int, tuple[str, float]]  # each column, with what it puts before a row's name, and its unit's factor
 
     @property
     def columns(self) -> list[int]:
-        return [self.name, *self.values, *([] if self.quality is None else [self.quality])]
+        return [self.name, *self.values]
 
     @staticmethod
     def series_name(prefix: str, cell: str) -> str:
         return prefix + re.sub(r"^(\d+)\.0+$", r"\1", clean(cell))
-
-    def is_bad(self, chunk: Chunk) -> Array:
-        marks = [""] * len(chunk) if self.quality is None else chunk.text(self.quality)
-        return np.array([mark.strip().lower().startswith(("bad", "invalid")) for mark in marks])
 
 
 def is_long_name(cell: str) -> bool:
@@ -55,24 +50,40 @@ def is_long_name(cell: str) -> bool:
 
 def find_long_layout(table: Table, times: list[int], is_wanted: Callable[[str], bool]) -> LongLayout | None:
     """The names' column is the one that holds the most wanted names, whatever it is called."""
-    quality, others = table.find("quality", "status"), [i for i in range(len(table.keys)) if i not in times]
+    others = [column for column in range(len(table.keys)) if column not in times]
     for chunk in table.chunks():
         cells = {column: {LongLayout.series_name("", text) for text in set(chunk.text(column))} for column in others}
         wanted = {column: sum(is_wanted(name_key(cell)) for cell in cells[column]) for column in others}
         if any(wanted.values()):
             name = max(others, key=lambda column: (wanted[column], table.keys[column] in _SERIES))
-            rest = [column for column in others if column not in (name, quality)]
-            return LongLayout(name, {_value_column(table, chunk, name, rest): ""}, quality)
-        if (bus := table.find(*_BUS)) is not None and any(is_wanted(f"load_p_mw_{cell}") for cell in cells[bus]):
-            found = {table.find(*keys): f"{kind}_" for kind, keys in _BY_BUS.items()}
-            values = {column: prefix for column, prefix in found.items() if column is not None}
-            rest = [column for column in others if column not in (bus, quality, *values)]
-            if "load_p_mw_" not in values.values():
-                values[_value_column(table, chunk, bus, rest)] = "load_p_mw_"
-            return LongLayout(bus, values, quality)
+            column = _value_column(table, chunk, name, [column for column in others if column != name])
+            unit = without_unit(table.keys[column])[1]
+            return LongLayout(name, {column: ("", factor_of(table, column, "", unit) if unit in ("kw", "gw") else 1)})
+        if (bus := table.find(*_BUS)) is not None and (layout := _by_bus(table, chunk, bus, others, is_wanted)):
+            return layout
         if len(others) > len(_BY_BUS) + 20:
             break
     return None
+
+
+def _by_bus(
+    table: Table, chunk: Chunk, bus: int, others: list[int], is_wanted: Callable[[str], bool]
+) -> LongLayout | None:
+    cells, values = {LongLayout.series_name("", text) for text in set(chunk.text(bus))}, {}
+    wanted = [kind for kind in _BY_BUS if any(is_wanted(f"{kind}_{cell}") for cell in cells)]
+    for kind in wanted:
+        # A name that is whole goes before one that has a unit after it.
+        splits = [(column, (table.keys[column], "")) for column in others]
+        splits += [(column, without_unit(table.keys[column])) for column in others]
+        named = [(c, unit) for key in _BY_BUS[kind] for c, (name, unit) in splits if name == key and c not in values]
+        for column, unit in named[:1]:
+            if kind == "vm" and unit in ("kv", "v") and "load_p_mw" in wanted:
+                continue  # a history is whole without it, and it is named as not used
+            values[column] = f"{kind}_", factor_of(table, column, f"{kind}_", unit)
+    if "load_p_mw" in wanted and "load_p_mw_" not in dict(values.values()):
+        rest = [column for column in others if column not in (bus, *values)]
+        values[_value_column(table, chunk, bus, rest)] = "load_p_mw_", 1
+    return LongLayout(bus, values) if values else None
 
 
 def _value_column(table: Table, chunk: Chunk, name: int, columns: list[int]) -> int:
@@ -87,7 +98,7 @@ def _value_column(table: Table, chunk: Chunk, name: int, columns: list[int]) -> 
     def changes(column: int) -> bool:
         return len(set(zip(chunk.text(name), chunk.text(column), strict=True))) > len(set(chunk.text(name)))
 
-    numeric = list(filter(holds_numbers, columns))
+    numeric = [c for c in filter(holds_numbers, columns) if not re.search("quality|status", table.keys[c])]
     numeric = [column for column in numeric if changes(column) or _VALUE.fullmatch(table.keys[column])] or numeric
     named = [column for column in numeric if _VALUE.fullmatch(table.keys[column])]
     if len(likeliest := named or numeric) != 1:

@@ -1,7 +1,6 @@
 """Snapshots from a table with the columns `vm_<bus>` and `va_<bus>`: a file of their own, or part of a history."""
 
 import logging
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,23 +10,16 @@ from dense_ml.arrays import Array, quietly
 from dense_ml.errors import InputError, listing
 from dense_ml.files.names import name_key
 from dense_ml.files.numbers import NO_DATA_CODES
-from dense_ml.files.tables import Table
-from dense_ml.files.text import MB
-from dense_ml.files.time_columns import is_time_name
 from dense_ml.files.time_numbers import Evidence
-from dense_ml.files.timestamps import Clock
+from dense_ml.records.series import Wanted, read_series
 from dense_ml.records.snapshots import PLAUSIBLE_PU, Snapshots, find_faults
+from dense_ml.records.units import STATE_COLUMN
 from dense_ml.settings import ReadingSettings
 
 log = logging.getLogger(__name__)
 
-MAX_SNAPSHOT_BYTES = 2000 * MB
-MAX_SNAPSHOT_VALUES = 100_000_000  # rows times the grid's buses
-
 # No state estimator runs more than once a second. A count from zero is only of use beside frames that count seconds.
 _EVIDENCE = Evidence(of_days=lambda step: step <= 1, of_seconds=lambda _: True)
-
-STATE_COLUMN = re.compile(r"(vm|va)_(\d{1,18})")
 
 
 def state_positions(names: Sequence[str], buses: Sequence[int]) -> dict[str, int | None]:
@@ -57,40 +49,18 @@ def as_states_of_buses(values: Array, positions: Sequence[int], bus_count: int) 
 
 def read_snapshots(path: Path, buses: Sequence[int], reading: ReadingSettings) -> Snapshots:
     """Every row that holds a state, whether it is sound or not."""
-
-    def is_known(cell: str) -> bool:
-        return is_time_name(cell) or STATE_COLUMN.fullmatch(name_key(cell)) is not None
-
-    table = Table(path, reading, is_known, max_bytes=MAX_SNAPSHOT_BYTES)
-    if (snapshots := _snapshots_in(table, buses)) is None:
-        raise InputError(
-            f"{path} has no state of this grid: its header is {listing(table.names, 5)}. Give columns such as "
-            f"vm_{buses[0]} and va_{buses[0]}, in per unit and degrees."
-        )
+    what, advice = (
+        "state of this grid",
+        f"Give columns such as vm_{buses[0]} and va_{buses[0]}, in per unit and degrees.",
+    )
+    wanted = Wanted(lambda key: bool(STATE_COLUMN.fullmatch(key)), _EVIDENCE, what, advice, is_regular=False)
+    series = read_series(path, reading, wanted, len(buses))
+    values = series.values.rename(columns=name_key)
+    known = known_states(list(values.columns), buses, path)
+    states = as_states_of_buses(values[list(known)].to_numpy(), list(known.values()), len(buses))
+    if not (snapshots := Snapshots(values.index.to_numpy(), states, str(path), series.from_zero).in_order()):
+        raise InputError(f"{path} has no {what}: it has {listing(values.columns, 5)}. {advice}")
     return snapshots
-
-
-def _snapshots_in(table: Table, buses: Sequence[int]) -> Snapshots | None:
-    """None if the table holds no state of these buses."""
-    known = {table.require(key): position for key, position in known_states(table.keys, buses, table.path).items()}
-    if not known:
-        return None
-    clock, columns = Clock(table, _EVIDENCE), list(known)
-    times, parts, told, most_rows = [], [], False, MAX_SNAPSHOT_VALUES // len(buses)
-    for chunk in table.chunks():
-        times.append(clock.read(chunk))
-        rows = sum(map(len, times))
-        if rows > most_rows or (chunk.share_read > 0.001 and rows / chunk.share_read > 2 * most_rows):
-            raise InputError(f"{table.path} has more than {most_rows:,} rows, the limit for this grid. Split it.")
-        values, is_text = table.numbers_or_text(chunk, columns)
-        if is_text.any() and not told:
-            told, (row, column) = True, np.argwhere(is_text)[0]
-            where = f"{table.place(chunk.lines[row])}, column '{table.names[columns[column]]}'"
-            log.warning(
-                "%s: %r is no number. Such states count as missing.", where, chunk.text(columns[column])[row][:40]
-            )
-        parts.append(as_states_of_buses(values, list(known.values()), len(buses)))
-    return Snapshots(np.concatenate(times), np.vstack(parts), str(table.path), clock.from_zero).in_order() or None
 
 
 def sound_snapshots(snapshots: Snapshots, buses: Sequence[int]) -> Snapshots:

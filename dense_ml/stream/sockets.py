@@ -3,6 +3,7 @@
 import ipaddress
 import socket
 import struct
+import sys
 from typing import Any
 
 from dense_ml.errors import InputError
@@ -14,7 +15,8 @@ def listen(host: str, port: int, *, udp: bool = False) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     link = socket.socket(family, socket.SOCK_DGRAM if udp else socket.SOCK_STREAM)
     try:
-        link.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, not udp)
+        # On Windows this option would let a second server take the port, and a restart does not need it.
+        link.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, not udp and sys.platform != "win32")
         link.bind((host, port))
         if not udp:
             link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -29,7 +31,8 @@ def bind_or_join(link: socket.socket, target: tuple[Any, ...], interface: str) -
     """A multicast group is joined on `interface`: an IPv4 address, or for IPv6 a name. Others may listen to it too."""
     group = ipaddress.ip_address(target[0].partition("%")[0])
     link.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, group.is_multicast)
-    link.bind(target)
+    # Windows cannot bind a group's address.
+    link.bind(("", *target[1:]) if group.is_multicast and sys.platform == "win32" else target)
     if group.is_multicast and group.version == 4:
         request = group.packed + socket.inet_aton(interface or "0.0.0.0")
         link.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)

@@ -37,7 +37,9 @@ SwitchingLog = Annotated[
     Path | None, Option(metavar="LOG", help="Rows of timestamp, branch, open or closed, in place of the config's.")
 ]
 Bddc = Annotated[Method | None, Option(help="How to detect and correct bad data; by default as the model says.")]
-FramesFile = Annotated[Path, Argument(metavar="FILE", help="PMU frames: CSV, TSV, gzip, Parquet or xlsx.")]
+FramesFile = Annotated[
+    Path, Argument(metavar="FILE", help="PMU frames: CSV, TSV, gzip, Parquet, xlsx, or a folder of quantities.")
+]
 Reason = Annotated[str | None, Option(help="Why. It goes on the version's record.")]
 
 

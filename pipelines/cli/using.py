@@ -60,6 +60,9 @@ def estimate(
     events: Annotated[
         Path | None, Option(metavar="FILE", help="Also write the trips that no log reported. Needs --anchor.")
     ] = None,
+    version: Annotated[
+        str | None, Option("--version", "--stage", metavar="N|STAGE", help="Try this version, in place of production.")
+    ] = None,
     bddc: Bddc = None,
     validate: Annotated[bool, Option(help="Hold the file to the expectation suite.")] = True,
     config: ConfigName = DEFAULT,
@@ -82,6 +85,7 @@ def estimate(
         anchor=anchor,
         flows=flows,
         events=events,
+        version=version,
     )
     print(f"Wrote {output}. {tally}")
     if flows:

@@ -1,15 +1,16 @@
 """Keeping the right model at hand: the production version of the topology in force, or one derived for it."""
 
 import logging
-import os
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import psutil
 from cachetools import LRUCache
 
 from dense_ml.anchoring.stage import warm_up
@@ -34,8 +35,8 @@ _COUNTED_EVERY_S = 60
 
 def yield_the_processor() -> None:
     """For helper processes, which must not delay frames. The lowest priority would starve them on a busy machine."""
-    if hasattr(os, "nice"):
-        os.nice(5)
+    with suppress(psutil.AccessDenied):
+        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 5))
 
 
 def _finetune_and_release(project: Project, topology: Topology) -> None:

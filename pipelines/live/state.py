@@ -12,7 +12,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from dense_ml.errors import InputError, listing
 from dense_ml.estimation.estimates import Estimates
-from dense_ml.files.timestamps import format_times, time_zone
+from dense_ml.files.timestamps import format_times
+from dense_ml.files.zones import time_zone
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshot_file import as_states_of_buses, state_positions

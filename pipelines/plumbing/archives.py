@@ -15,6 +15,7 @@ from dense_ml.field.archive_file import PAIRING_S, read_archive
 from dense_ml.field.switched_archive import carried
 from dense_ml.files.digests import digest_of
 from dense_ml.pmu.frame_file import FrameFile
+from dense_ml.pmu.quantity_files import quantity_files
 from dense_ml.records.snapshot_file import read_snapshots, sound_snapshots
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.scoring.measurements import FEWEST_SCORED_PAIRS, Measurements
@@ -51,7 +52,9 @@ class FieldFiles:
     @property
     def digest(self) -> str:
         """Of their contents, whatever their names."""
-        return digest_of([path and _file_digest(path) for path in vars(self).values()])
+        return digest_of(
+            [path and [*map(_file_digest, quantity_files(path).values() or [path])] for path in vars(self).values()]
+        )
 
     def open(
         self, project: Project, model: Estimator, past: Snapshots | None = None

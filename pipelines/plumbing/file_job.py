@@ -39,10 +39,12 @@ class FileJob:
         channels: Path | None,
         switching_log: Path | None,
         bddc: BadDataMethod | None,
+        version: str | None = None,
     ) -> None:
         """`start` is in force until the first entry of the `switching_log`, or else of the config's."""
         self._project, self._bddc = project, bddc
-        self._released = Released(project.registry, ThreadExecutor(usable_cores()))
+        pinned = None if version is None else project.registry.chosen(start, version)
+        self._released = Released(project.registry, ThreadExecutor(usable_cores()), pinned)
         # Asked once, so that a release in the middle of a file does not change a topology's model.
         self._source = lru_cache(4096)(self._released.source)
         self._stale: set[Topology] = set()

@@ -8,6 +8,7 @@ import os
 import shlex
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -59,13 +60,23 @@ class Project:
         from dense_ml.cases.numbering import read_bus_numbers
 
         config = self.config
-        grid = load_grid(config.grid, read_bus_numbers(Path(config.buses), config.reading) if config.buses else None)
+        numbers = read_bus_numbers(Path(config.buses), config.reading) if config.buses else None
+        grid = load_grid(config.grid, numbers, self._is_news)
         if config.currents == "all":
             return grid
         from dense_ml.pmu.currents import mapped_currents, reading_only
 
         listed = config.currents if isinstance(config.currents, list) else mapped_currents(self.channel_map())
         return reading_only(grid, config.pmus, listed, strict=config.currents != "mapped")
+
+    def _is_news(self, grid: "Grid") -> bool:
+        """Once for each case in a workspace."""
+        path = self.workspace.home / "cache" / f"checked-{grid.digest}"
+        is_news = not path.exists()
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch()
+        return is_news
 
     @cached_property
     def operation(self) -> "Operation":

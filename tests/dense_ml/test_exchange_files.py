@@ -192,7 +192,7 @@ def test_rawx_with_a_switching_device():
 def test_a_stored_solution_that_differs_is_named_with_its_cause(caplog):
     load_grid(write_raw(load_at_30=150))
     assert re.search(r"differs from the solution stored in it, most at bus .*\(-0\.0", caplog.text)
-    assert "does not balance at bus 30 EAST (60.0 MVA):" in caplog.text and "reactive limits" not in caplog.text
+    assert "does not balance at bus 30 EAST (60.0 MVA)." in caplog.text and "reactive limits" not in caplog.text
 
     Path("case.raw").write_text(write_raw().read_text("cp1252").replace("80,-80", "1,-1"))
     load_grid("case.raw")

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from dense_ml.grid.topology import BASE, Topology
+from dense_ml.pmu.quantity_files import QUANTITIES
 from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
 from tests.support import dense
@@ -167,3 +168,46 @@ def test_a_sweep_reports_failures_resumes_and_notices_a_new_parent(tiny, monkeyp
     dense(*options, "--to", "production")
     dense("rollback", *C, "--open", "4-5")
     assert "open-4-5: refused: it was rolled back" in dense(*options, "--to", "production", expect=1).out
+
+
+def test_an_export_with_one_file_a_quantity_is_drafted_and_estimated(quick, frames):
+    Path("export").mkdir()
+    for name, (kind, part) in QUANTITIES.items():
+        table = frames.filter(regex=f"^{kind}_.*_{part}$")
+        ends = [column.split("_")[1:-1] for column in table]
+        heads = ["|".join(f"{bus}|PLACE {bus}   345." for bus in each[:2]) + "|1 " * (len(each) > 1) for each in ends]
+        amperes = 100_000 / 3**0.5 / 345 if name == "LinCurMag" else 1
+        header = "  ".join(f"'{head}'" for head in ["Time", *heads])
+        np.savetxt(
+            f"export/{name}.txt", np.c_[np.arange(100) / 30, table * amperes], "%14.7f", header=header, comments=""
+        )
+    assert "82 of 82 columns" in dense("init", "mine", "--from", "export", *C).out
+    frames.to_csv("frames.csv", index=False)
+    dense("estimate", "frames.csv", "-o", "expected.csv", *C)
+    for source in ("export", "export/LinCurAng.txt"):
+        dense("estimate", source, "-o", "out.csv", "--channels", "mine/channels.csv", *C)
+        ours, expected = (pd.read_csv(name).filter(regex=r"^v[ma]_\d") for name in ("out.csv", "expected.csv"))
+        assert np.abs(ours - expected).max(axis=None) < 1e-4
+
+    Path("export/BusVolAng.txt").write_text("".join(Path("export/BusVolAng.txt").read_text().splitlines(True)[:-1]))
+    assert (
+        "BusVolAng.txt ends early"
+        in dense("estimate", "export", "-o", "out.csv", "--channels", "mine/channels.csv", *C, expect=2).err
+    )
+
+
+def test_a_candidate_is_tried_on_a_file_before_it_is_released(tiny):
+    Path("frames.csv").write_text("timestamp,V_4_mag,V_4_ang\n0,1,0\n")
+    dense("train", *C)
+
+    def answered_by(*options):
+        dense("estimate", "frames.csv", "-o", "out.csv", "--no-validate", *options, *C)
+        return pd.read_csv("out.csv")["answered_by"][0]
+
+    assert [answered_by(), answered_by("--version", 2)] == ["tiny-base v1", "tiny-base v2"]
+    assert (
+        "no version in staging"
+        in dense("estimate", "frames.csv", "-o", "o.csv", "--stage", "staging", *C, expect=2).err
+    )
+    dense("promote", *C)
+    assert answered_by("--version", "staging", "--open", "5-6") == "tiny-base v2 (derived)"
