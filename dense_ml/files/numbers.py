@@ -64,6 +64,8 @@ def parse_number(text: str, mark: str) -> float | None:
     text = clean(text).casefold().replace("−", "-").replace("∞", "inf")
     if text in MISSING:
         return np.nan
+    # As accountants' tools write a negative number.
+    text = re.sub(r"^(?:\((\d[^()]*)\)|(\d[^-]*)-)$", r"-\1\2", text)
     if _GROUPED[mark].fullmatch(text):
         text = re.sub(rf"[{_OTHER_MARK[mark]} '’]", "", text)
     return float(text.replace(",", ".")) if _PLAIN[mark].fullmatch(text) else None

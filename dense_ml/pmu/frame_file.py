@@ -33,9 +33,12 @@ log = logging.getLogger(__name__)
 
 MAX_FRAMES_BYTES = 20_000 * MB
 
-# No PMU reports a thousand times a second, so smaller steps are fractions of a day. Nor does any report every 3 ms or
-# less, or every 60 ms, so such steps are no milliseconds.
-_EVIDENCE = Evidence(of_days=lambda step: step < 1e-3, of_seconds=lambda step: step < 4 or step % 60 == 0)
+# No PMU reports a thousand times a second, or as often as a day has hours or their parts, so such steps are fractions
+# of a day. Nor does any report every 3 ms or less, or every 60 ms, so such steps are no milliseconds.
+_EVIDENCE = Evidence(
+    of_days=lambda step: step < 1e-3 or round(1 / step, 1) in (24, 48, 96, 144, 288),
+    of_seconds=lambda step: step < 4 or step % 60 == 0,
+)
 
 
 def open_export(path: Path, reading: ReadingSettings, sources: frozenset[str] = frozenset()) -> Table:

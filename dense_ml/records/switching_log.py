@@ -166,7 +166,7 @@ def from_entries(entries: list[Entry], grid: Grid, start: Topology) -> Switching
     entries.sort(key=lambda entry: entry.time_ns)
     for _, place, text, state, device in entries:
         try:
-            word = name_key(state.replace("-", " "))
+            word = name_key(state.replace("-", " ").rstrip("."))
             if not ((is_open := _OPEN.fullmatch(word)) or _CLOSED.fullmatch(word)):
                 raise InputError(f"'{state}' is not a state. Write open or closed, or name the column in_service.")
             if text not in names:

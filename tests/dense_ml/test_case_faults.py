@@ -188,9 +188,15 @@ def test_a_merged_cgmes_3_model_of_two_areas_is_one_grid(caplog):
         network.create_boundary_lines(id=f"{area}_tie", p0=0, q0=0, r=1, x=20, g=0, b=0, pairing_key="border", **at)
         options = {"cim-version": "100", "modeling-authority-set": f"http://example.org/{area}", "base-name": area}
         exported = network.save_to_binary_buffer("CGMES", {f"iidm.export.cgmes.{k}": v for k, v in options.items()})
-        Path("merged", f"{area}.zip").write_bytes(exported.getvalue())
+        with zipfile.ZipFile(exported) as profiles:
+            for name in profiles.namelist():
+                # The border's node is the north's, and the south only refers to it.
+                text = re.sub(
+                    r'(?s)<cim:(\w+) rdf:ID="_south_tie_ACLS_[TC]N">.*?</cim:\1>', "", profiles.read(name).decode()
+                )
+                Path("merged", name).write_text(re.sub("south(_tie_ACLS_[TC]N)", r"north\1", text))
     grid = load_grid(Path("merged"))
-    assert grid.load_p_mw[grid.bus_nodes].tolist() == [50, 90] and len(grid.branches.names) == 2
+    assert grid.load_p_mw[grid.load_p_mw > 0].tolist() == [50, 90] and len(grid.branches.names) == 2
     assert np.isfinite(solved(grid)).all() and "cannot be converted" not in caplog.text
 
 

@@ -217,3 +217,9 @@ def test_frames_lose_values_that_are_marked_as_bad_and_are_refused_if_their_colu
     assert np.isnan(frames.polar[:, :2]).tolist() == [[False, False], [True, False]]
     with pytest.raises(InputError, match="line 3: its columns 1 and 3 have different times"):
         frames_of(f"Time,V_4_mag,Time,V_4_ang\n{DAY} 08:00,1,{DAY} 08:00,2\n{DAY} 08:01,1,{DAY} 08:02,2\n")
+
+
+def test_a_spreadsheets_days_and_its_negative_numbers_are_read_in_hourly_frames():
+    FILE.write_text("time,V_4_mag,V_4_ang\n46155,1,(2.5)\n46155.0416667,1,2.5-\n46155.0833333,1,-2.5\n")
+    frames = next(FrameFile(FILE, place_pmus(GRID, [4], BASE)[0], ChannelMap(), ReadingSettings()).chunks()).table()
+    assert frames["V_4_ang"].tolist() == [-2.5] * 3 and str(frames["timestamp"][1]) == "2026-05-13 01:00:00+00:00"
