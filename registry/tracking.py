@@ -22,11 +22,11 @@ log = logging.getLogger(__name__)
 
 
 class Run:
-    """Sends each record to MLflow and then to the mirror. A mirror that fails is dropped, and the run goes on."""
+    """Sends each record to MLflow and then to the mirror. A mirror that fails gets no more, and the run goes on."""
 
     def __init__(self, record: MlflowRecorder, mirror: Recorder | None) -> None:
         self.id, self.name = record.run_id, record.name
-        self.record, self._mirror = record, mirror
+        self.record, self._mirror, self._is_mirrored = record, mirror, mirror is not None
 
     def params(self, values: Mapping[str, object]) -> None:
         self._send("params", values)
@@ -54,13 +54,14 @@ class Run:
         self._send("model", name, folder)
 
     def finish(self, status: str) -> None:
+        # Even a mirror that failed, which then says what it has not sent.
+        self._is_mirrored = self._mirror is not None
         self._send("finish", status)
 
     def _send(self, method: str, *args: Any) -> None:
         getattr(self.record, method)(*args)
-        mirror = self._mirror
-        if mirror and not _mirror_works(lambda: getattr(mirror, method)(*args)):
-            self._mirror = None
+        if self._is_mirrored:
+            self._is_mirrored = bool(_mirror_works(lambda: getattr(self._mirror, method)(*args)))
 
 
 def _mirror_works(call: Any) -> Any:

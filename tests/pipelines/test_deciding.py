@@ -67,9 +67,8 @@ def test_bands_of_flows_cover_the_truth_of_an_inexact_world():
 
     for name, observed in (("archive", archive), ("later", seen)):
         observed.snapshots.table(world.grid.buses).to_csv(f"{name}-snapshots.csv", index=False)
-    pd.testing.assert_frame_equal(
-        check(frames, "--anchor", "later-snapshots.csv")[0].filter(like="p_mw"), flows.filter(like="p_mw")
-    )
+    anchored = check(frames, "--anchor", "later-snapshots.csv")[0]
+    assert np.abs(columns(anchored, "p_mw") - true_mw).mean() < np.abs(columns(flows, "p_mw") - true_mw).mean()
     archive.frames.table().to_csv("archive.csv", index=False)
     dense("calibrate", "archive.csv", "--snapshots", "archive-snapshots.csv", *C)
     dense("promote", *C, "--to", "production", "--version", 2)
@@ -113,7 +112,7 @@ def test_chances_of_violations_follow_the_truth_and_open_branches_carry_nothing(
     _, result = flows_of(frames.assign(**dict.fromkeys(frames.filter(regex="^V_"), np.nan)), "--no-validate")
     assert "Violations cannot be judged: all 100 frames" in result.out and "limit" not in result.out
     assert (
-        "both the estimates and" in dense("estimate", "frames.csv", "-o", "a.csv", "--flows", "a.csv", *C, expect=2).err
+        "two of the outputs" in dense("estimate", "frames.csv", "-o", "a.csv", "--flows", "a.csv", *C, expect=2).err
     )
     other = ("estimate", "frames.csv", "-o", "a.csv", "--flows", "b.csv", *C, "--set", "grid=case14")
     assert "other buses or branches" in dense(*other, expect=2).err and not Path("a.csv").exists()

@@ -57,4 +57,4 @@ def test_a_model_of_the_exact_case_is_fine_tuned_under_uncertainty_and_told_why_
     assert "now in staging" in dense("finetune", *rough, "--open", "26-30").out
     dense("train", *C)
     assert "trained with the case taken as exact" in dense("promote", *rough, expect=1).err
-    assert quick.registry.model(BASE).aliases == {"staging": 1, "production": 1}
+    assert quick.registry.model(BASE).aliases == {"production": 1}

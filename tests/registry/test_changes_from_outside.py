@@ -54,11 +54,11 @@ def test_a_version_registered_by_hand_belongs_to_its_registered_model(tiny, clie
     assert [version["vm_mape_pct"] is None for version in listed()["open-5-6"]["versions"]] == [False, True]
 
 
-def test_a_copy_from_another_topology_is_refused_and_forcing_it_moves_no_other_alias(tiny, client):
+def test_a_copy_from_another_topology_is_refused_even_by_force(tiny, client):
     client.copy_model_version("models:/tiny-base/1", "tiny-open-5-6")
-    assert "its topology is base, not open-5-6" in dense("promote", *C, "--open", "5-6", expect=1).err
-    dense("promote", *C, "--open", "5-6", "--force", "--reason", "to see")
-    assert (aliases(tiny), tiny.registry.model(OUTAGE).aliases) == ({"production": 1}, {"staging": 1})
+    for force in ((), ("--force", "--reason", "to see")):
+        assert "a model of another topology, base" in dense("promote", *C, "--open", "5-6", *force, expect=2).err
+    assert (aliases(tiny), tiny.registry.model(OUTAGE).aliases) == ({"production": 1}, {})
 
 
 def test_tags_may_be_deleted_or_changed(tiny, client):
