@@ -2,8 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 DENSE := $(BIN)/dense
-# Tests that need PostgreSQL, Chromium or tshark are left to .ci/run, which installs them. So are the slowest.
-MARKERS ?= not postgres and not chromium and not tshark and not slow
+# Tests that need other programs are left to .ci/run, which installs them. So are the slowest.
+MARKERS ?= not postgres and not chromium and not tshark and not deployment and not slow
 
 config = $(if $(CONFIG),--config "$(CONFIG)")
 switched = $(foreach branch,$(OPEN),--open $(branch)) $(foreach branch,$(CLOSE),--close $(branch))

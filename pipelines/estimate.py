@@ -1,6 +1,5 @@
 """`dense estimate`: states from a PMU file, each frame in the topology in force."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,26 +9,19 @@ import numpy as np
 import pandas as pd
 
 from dense_ml.anchoring.events import LOGGED, Event
-from dense_ml.anchoring.known_snapshots import KnownSnapshots
-from dense_ml.errors import CheckError, InputError
+from dense_ml.errors import InputError
 from dense_ml.estimation.estimates import with_columns_for
-from dense_ml.estimation.estimator import Estimator
 from dense_ml.files.writing import check_output_name, table_writer
 from dense_ml.grid.topology import Topology
-from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.pmu.frames import Frames
-from dense_ml.records.snapshot_file import read_snapshots
 from dense_ml.settings import BadDataMethod
-from dense_ml.validation.verdict import Verdict
-from pipelines.plumbing.file_job import FileJob
+from pipelines.plumbing.file_job import FileJob, check_outputs
 from pipelines.plumbing.project import Project
 from pipelines.plumbing.tally import Tally
 from registry.usage import count_frames
 
 if TYPE_CHECKING:
     from pipelines.plumbing.flows_file import FlowTables
-
-log = logging.getLogger(__name__)
 
 
 def estimate(
@@ -51,9 +43,12 @@ def estimate(
     config, outputs = project.config, [output, *([flows] if flows else [])]
     if events and not anchor:
         raise InputError("--events needs --anchor, since a trip is named from the state before it. Give the snapshots.")
-    _check_outputs([*outputs, *([events] if events else [])], [path, channels, switching_log, anchor, *config.files])
-    job = FileJob(project, path, topology, channels, switching_log, bddc, version)
-    known = _open_anchor(project, anchor, job.file, job.model) if anchor else None
+    written = [*outputs, *([events] if events else [])]
+    for each in written:
+        check_output_name(each)
+    check_outputs(written, [path, channels, switching_log, anchor, *config.files])
+    job = FileJob(project, path, topology, channels, switching_log, bddc, version, anchor)
+    known = job.snapshots
     if events and job.model.ensemble is None:
         raise InputError(f"{job.version} was stored without its case, so it cannot name events. Train it again.")
     flow_tables = _open_flows(project) if flows else None
@@ -61,7 +56,7 @@ def estimate(
 
     def tables(frames: Frames, topology: Topology) -> Iterator[pd.DataFrame]:
         """One for each output."""
-        in_force, estimates = job.estimate(frames, topology, known)
+        in_force, estimates = job.estimate(frames, topology)
         estimates = with_columns_for(estimates, *columns)
         yield estimates.table()
         if flow_tables:
@@ -76,7 +71,7 @@ def estimate(
                 table.insert(0, "timestamp", frames.timestamps())
                 append(table)
         if validate:
-            _report(job.verdict(needs_results=False), path)
+            job.check_file()
         if known:
             job.tally.events = [event for event in known.events if event.verdict != LOGGED]
         if events:
@@ -94,35 +89,8 @@ def _events_table(events: list[Event], from_zero: bool) -> pd.DataFrame:
     return table.assign(probability=table["probability"].astype(float).round(4), others=table["others"].map(" ".join))
 
 
-def _check_outputs(outputs: list[Path], inputs: list[Path | str | None]) -> None:
-    taken = dict.fromkeys((Path(source).resolve() for source in inputs if source), "one of the inputs")
-    for output in outputs:
-        check_output_name(output)
-        if output.resolve() in taken:
-            raise InputError(f"{output} is {taken[output.resolve()]}. Choose another name for the output.")
-        taken[output.resolve()] = "named for two of the outputs"
-
-
 def _open_flows(project: Project) -> "FlowTables":
     # Loaded here, so that estimates without flows start no slower.
     from pipelines.plumbing.flows_file import FlowTables
 
     return FlowTables(project)
-
-
-def _report(verdict: Verdict, path: Path) -> None:
-    if verdict.fatal:
-        problems = "\n".join(f"  {finding}" for finding in verdict.findings if finding.fatal)
-        raise CheckError(f"{path} is wrong as a whole, so nothing was estimated:\n{problems}")
-    for finding in verdict.findings:
-        log.warning("%s: %s", path, finding)
-
-
-def _open_anchor(project: Project, path: Path, file: FrameFile, estimator: Estimator) -> KnownSnapshots:
-    snapshots = read_snapshots(path, estimator.placement.every_bus, project.config.reading)
-    if snapshots.from_zero != file.from_zero:
-        raise InputError(
-            f"Of {file.path} and {path}, one has dates and the other counts seconds from zero, so their times cannot "
-            "meet. Give both the same kind of time."
-        )
-    return KnownSnapshots(snapshots, project.config.snapshots)

@@ -1,6 +1,6 @@
 """The promotion gate: a candidate beside the baselines and the incumbents, each as it would be served."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from dense_ml.errors import listing
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.field.archive import Archive
 from dense_ml.pmu.placement import Placement
-from dense_ml.scoring.evidence import CANDIDATE, Bench, Hearing
+from dense_ml.scoring.evidence import CANDIDATE, Bench, Evidence, Hearing
 from registry.gate_limits import limits_of
 from registry.gate_report import GateReport, Judged
 from registry.remembered import Remembered
@@ -24,6 +24,7 @@ def run_gate(
     settings: GateSettings,
     archive: Archive | None = None,
     remembered: Remembered = Remembered(),  # noqa: B008 - it is immutable
+    in_shadow: Sequence[Evidence] = (),
 ) -> GateReport:
     """`archive` is the one that the candidate was calibrated on."""
     dataset, report = bench.held_out.problem.dataset, GateReport()
@@ -39,7 +40,7 @@ def run_gate(
     hearing = Hearing(models, bench, lambda name: remembered.flow_errors(name, models[name], bench))
     # The paper's test flags most sound frames, by design. And no scenarios hold what an older calibration learned.
     own = {"own_alarms": candidate.bad_data.method == "conditional", "own_bands": not candidate.corrections}
-    for evidence in remembered.evidence(bench, archive, lambda: hearing.evidence(archive)):
+    for evidence in [*in_shadow, *remembered.evidence(bench, archive, lambda: hearing.evidence(archive))]:
         if evidence.problem:
             cure = "Check that the case is right, and train again with more `scenarios`"
             report.object(f"it cannot be {evidence.where}: {evidence.problem.rstrip('.')}", cure)

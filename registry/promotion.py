@@ -15,6 +15,7 @@ from registry.gate_report import GateReport
 from registry.releases import record, releases_of, save_releases
 from registry.remembered import Remembered
 from registry.settings import GateSettings
+from registry.shadow import shadow_evidence
 from registry.versions import GATE_TAG, PRODUCTION, STAGING, Registry, Version
 
 log = logging.getLogger(__name__)
@@ -136,7 +137,8 @@ def _gate(
     remembered = Remembered(
         registry.workspace.home / "cache", {n: fingerprint(registry.folder(v)) for n, v in loaded.items()}
     )
-    report = run_gate(candidate, incumbents, bench, settings, registry.archive(version), remembered)
+    in_shadow = shadow_evidence(version, rivals)
+    report = run_gate(candidate, incumbents, bench, settings, registry.archive(version), remembered, in_shadow)
     for objection in lost:
         report.object(objection, "Restore that version's files, or overrule the gate")
     return report

@@ -5,7 +5,7 @@ A frame needs only the tracker in force. All that makes a new one is a job, whic
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -40,7 +40,7 @@ class Follower:
         self._steps, self._logged = Steps(setting.channels.voltages, assumed_noise), Topology()
         self.tracker: Tracker | None = None
         self._last: tuple[int, Array] | None = None
-        self._standing: list[tuple[Event, Step]] = []  # those that the tracker has taken in
+        self._standing: list[tuple[Event, Step | None]] = []  # those that the tracker has taken in
         self._learned, self._is_weighing = 0, False
         self._stepped_ns, self._snapshot_before_step_ns = math.inf, -1
 
@@ -85,6 +85,16 @@ class Follower:
         """As a job: a snapshot of this time, which `anchor_in` makes an anchor in any topology."""
         self._do(partial(self._take, anchor_in, time_ns, logged, self._logged))
 
+    @property
+    def standing(self) -> tuple[Event, ...]:
+        return tuple(event for event, _ in self._standing)
+
+    def resume(self, anchor: Callable[[], Anchor], standing: Sequence[Event], logged: Topology) -> None:
+        """From an earlier run's anchor, and the events that it rested on."""
+        self._standing = [(event, None) for event in standing]
+        self._events.latest.extend(standing)
+        self._submit(lambda: anchor().switched(logged, self._with_trips(logged)))
+
     def _submit(self, job: Callable[..., Anchor | None], *arguments: object) -> None:
         self._run(partial(self._do, partial(job, *arguments)))
 
@@ -128,7 +138,7 @@ class Follower:
         anchor: Anchor | None = anchor_in(topology)
         # A snapshot that comes late has missed what happened since.
         for event, step in standing:
-            if anchor and event.time_ns > time_ns and event.verdict != LOGGED:
+            if anchor and step and event.time_ns > time_ns and event.verdict != LOGGED:
                 anchor = self._after(self._tracker_of(anchor), step, event)
         return anchor and anchor.switched(now, self._with_trips(now))
 

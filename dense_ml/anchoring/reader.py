@@ -8,6 +8,7 @@ import numpy as np
 
 from dense_ml.anchoring.anchor import Setting, node_voltages
 from dense_ml.anchoring.follower import Follower
+from dense_ml.anchoring.storage import Instruments
 from dense_ml.anchoring.tracker import Tracker
 from dense_ml.anchoring.weighing import weigh_in_flows, weigh_in_states
 from dense_ml.arrays import Array
@@ -61,6 +62,10 @@ class Reader:
         return cls(model, Setting(model.ensemble))
 
     @cached_property
+    def instruments(self) -> Instruments:
+        return Instruments.of(self.model)
+
+    @cached_property
     def noise(self) -> Array:
         """As shares, by part of the readings: what the model takes the random noise to be."""
         simulation, calibration = self.setting.ensemble.simulation, self.model.calibration
@@ -107,13 +112,5 @@ class Reader:
         return np.r_[nodes, nodes + grid.node_count]
 
     def _reads_as(self, model: Estimator) -> bool:
-        assert model.ensemble
-        own, other = self.setting.ensemble, model.ensemble
-        gains = dict(zip(self.model.placement.phasors, self.model.gains, strict=True))
-        return (
-            (own is other or (own.grid.digest, own.simulation.pmus) == (other.grid.digest, other.simulation.pmus))
-            and set(model.placement.phasors) <= set(self.setting.channels.names)
-            and all(
-                gains.get(name, gain) == gain for name, gain in zip(model.placement.phasors, model.gains, strict=True)
-            )
-        )
+        is_known = set(model.placement.phasors) <= set(self.setting.channels.names)
+        return is_known and Instruments.of(model).agree_with(self.instruments)

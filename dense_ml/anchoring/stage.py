@@ -19,6 +19,7 @@ from dense_ml.anchoring.follower import Follower, Runner
 from dense_ml.anchoring.from_snapshot import anchor_on
 from dense_ml.anchoring.outcomes import NO_FRAME, OUTDATED, REACH_S, USED, WAITING, WRONG_UNIT, Outcomes
 from dense_ml.anchoring.reader import Reader
+from dense_ml.anchoring.storage import Kept
 from dense_ml.arrays import Array
 from dense_ml.estimation.estimates import UNRELIABLE, Estimates
 from dense_ml.estimation.estimator import Estimator
@@ -33,7 +34,7 @@ PAST_S = 900
 # Unless the settings say otherwise. What is followed knows how old it is, and a correction does not.
 FADE_MINUTES = {"followed": 1440, "corrected": 120}
 
-_REMEMBERED_SNAPSHOTS = 6
+_REMEMBERED_SNAPSHOTS, _USED_KEPT = 6, 64
 _SAME_INSTANT_NS = 2 * NS_PER_SECOND
 
 
@@ -49,10 +50,19 @@ class _Past:
 
 class Anchoring:
     def __init__(
-        self, settings: SnapshotSettings, run: Runner = lambda job: job(), most_events: int | None = None
+        self,
+        settings: SnapshotSettings,
+        run: Runner = lambda job: job(),
+        most_events: int | None = None,
+        earlier: Kept | None = None,
     ) -> None:
-        """`run` is given all that takes longer than a frame may, and must do it in that order."""
-        self._settings, self._run = settings, run
+        """`run` is given all that takes longer than a frame may, and must do it in that order.
+
+        It goes on from an `earlier` run's anchor, if the first frame comes after that and before it has faded.
+        """
+        self._settings, self._run, self._earlier = settings, run, earlier
+        self.used = deque[Snapshots](maxlen=_USED_KEPT)  # the latest
+        self._resumed_ns: int | None = None
         self.outcomes, self.events = Outcomes(), Events(most_events)
         self.correction: Correction | None = None  # by the last snapshot that was used
         self.latest_ns: int | None = None  # of the frames
@@ -114,6 +124,28 @@ class Anchoring:
         }
         return Estimates(**vars(estimates) | changes)
 
+    def kept(self) -> Kept | None:
+        """None if there is no anchor."""
+        correction, reader, follower = self.correction, self._reader, self._follower
+        corrected = (self._corrected[0].origin, self._corrected[1]) if self._corrected else None
+        if correction and reader and follower and (tracker := follower.tracker):
+            return Kept(correction, corrected, reader.instruments, Kept.parts_of(tracker.anchor), follower.standing)
+        return Kept(correction, corrected, None, None, ()) if correction else None
+
+    def _resume(self, earlier: Kept, model: Estimator, topology: Topology, time_ns: int) -> None:
+        reader, follower, snapshot_ns = self._reader, self._follower, earlier.correction.time_ns
+        since_ns = max([snapshot_ns, *(event.time_ns for event in earlier.events)])
+        if not since_ns < time_ns < snapshot_ns + self._fade_ns("followed" if reader else "corrected"):
+            return
+        is_same = earlier.corrected == (model.origin, topology)
+        if reader and follower and earlier.instruments and earlier.instruments.agree_with(reader.instruments):
+            follower.resume(partial(earlier.anchor_in, reader.setting), earlier.events, topology)
+        elif not is_same:
+            return
+        # The correction serves only until the follower is ready, and only its own model.
+        self.correction, self._corrected = earlier.correction, self._in_force if is_same else None
+        self._since_ns = self._resumed_ns = snapshot_ns
+
     def _fade_ns(self, how: str) -> float:
         return (self._settings.fade_minutes or FADE_MINUTES[how]) * 60.0 * NS_PER_SECOND
 
@@ -126,6 +158,9 @@ class Anchoring:
         self._follower = Follower(reader.setting, reader.noise, fade_ns, self._run, self.events) if reader else None
         self._since_ns, self.correction = -math.inf if self.latest_ns is None else time_ns, None
         self._past.clear()
+        if earlier := self._earlier:
+            self._earlier = None
+            self._resume(earlier, model, topology, time_ns)
 
     def _remember(
         self, time_ns: int, model: Estimator, topology: Topology, estimates: Estimates, row: int, believed: Array
@@ -156,6 +191,7 @@ class Anchoring:
         outcome = self._fault(time_ns, snapshot, live) or self._try_as_anchor(time_ns, live[0], past)
         self._judged.append(snapshot)
         self.outcomes.add(outcome, snapshot)
+        self.used.extend([snapshot] * (outcome == USED))
         return outcome
 
     def _fault(self, time_ns: int, snapshot: Snapshots, live: Array) -> str | None:
@@ -168,6 +204,8 @@ class Anchoring:
     def _try_as_anchor(self, time_ns: int, snapshot: Array, past: _Past | None) -> str:
         if time_ns < self._since_ns:
             return OUTDATED
+        if time_ns == self._resumed_ns:
+            return USED
         if past is None or abs(past.time_ns - time_ns) > REACH_S * NS_PER_SECOND:
             return NO_FRAME
         comparison = Comparison(

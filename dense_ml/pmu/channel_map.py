@@ -31,6 +31,7 @@ _PHASE_NAMES = {"": "", "+": "", "pos": "", "positive": ""} | {
     name: phase for number, phase in enumerate(PHASES, 1) for name in (phase.lower(), f"l{number}")
 }
 _STATUS = re.compile(r"stat(?:us)?(?:_(\d+))?")
+_BREAKER = re.compile(r"breaker_(\d+)_(\d+)((?:_\d+)?)")
 _SIGNS = {"": False, "1": False, "+1": False, "+": False, "1.0": False, "-1": True, "-": True, "-1.0": True}
 
 
@@ -57,12 +58,24 @@ class Source:
     unit: str
 
 
+@dataclass(frozen=True)
+class Breaker:
+    """One bit of a stream's digital words."""
+
+    source: str
+    branch: str  # as the map spells it
+    bus: int  # at whose end of the branch it is
+    is_open_when_set: bool
+    place: str = field(default="", compare=False)  # for a message
+
+
 @dataclass
 class ChannelMap:
     sources: dict[str, Source] = field(default_factory=dict)  # by channel
     reversed_phasors: set[str] = field(default_factory=set)  # each followed by its phase, if it has one
     status: dict[int | None, Source] = field(default_factory=dict)  # by PMU bus; None is every PMU's
     phases: dict[str, dict[str, Source]] = field(default_factory=dict)  # by channel, then by phase
+    breakers: list[Breaker] = field(default_factory=list)
 
     def source_of(self, channel: str) -> Source:
         """A channel that the map does not list goes by its own name, in per unit or degrees."""
@@ -97,6 +110,9 @@ def read_channel_map(path: Path, reading: ReadingSettings) -> ChannelMap:
     places: dict[str, str] = {}
     for place, (source, text, unit_text, sign, phase_text) in table.records(columns):
         if not text:
+            continue
+        if name_key(text).startswith("breaker"):
+            result.breakers.append(_breaker(place, source, text, unit_text, sign))
             continue
         status, channel, unit = _STATUS.fullmatch(name_key(text)), channel_name(text), unit_name(unit_text)
         if not (status or channel):
@@ -136,6 +152,17 @@ def read_channel_map(path: Path, reading: ReadingSettings) -> ChannelMap:
                 f"{places[f'channel {channel} {min(phases)}']}: give {channel[:-4]} a magnitude and an angle for each "
                 "of its phases, or else its positive sequence alone."
             )
-    if not (result.sources or result.phases):
+    if not (result.sources or result.phases or result.breakers):
         log.warning("%s maps no channel. Fill in its channel column.", path)
     return result
+
+
+def _breaker(place: str, source: str, text: str, unit: str, sign: str) -> Breaker:
+    if not (named := _BREAKER.fullmatch(name_key(text).replace("-", "_"))):
+        raise InputError(f"{place}: '{text}' is not a breaker. Write breaker_26_30 for the one at bus 26 towards 30.")
+    if not source:
+        raise InputError(f"{place}: {text} has no source. Name its digital channel, or delete the row.")
+    if name_key(unit) not in ("open", "closed") or _SIGNS.get(sign, True):
+        raise InputError(f"{place}: a breaker's unit is what its 1 means. Write closed or open, and no sign.")
+    branch = f"{named[1]}-{named[2]}{named[3].replace('_', '-')}"
+    return Breaker(source, branch, int(named[1]), name_key(unit) == "open", place)

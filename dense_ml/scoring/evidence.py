@@ -1,5 +1,6 @@
 """All the trials of a candidate and its rivals, each model exactly as it would be served."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
@@ -105,7 +106,7 @@ class Hearing:
         if parts:
             frames = sum(count for count, _ in parts)
             name = f"held-out field time as it was recorded, {frames:,} frames in {len(parts)} other topologies"
-            yield Evidence("recorded", name, frames, _pooled(parts))
+            yield Evidence("recorded", name, frames, pooled(parts))
 
     def _on_simulation(self, *, spoilt: bool) -> Evidence:
         held_out, placement = self._bench.held_out, self._candidate.placement
@@ -168,13 +169,13 @@ class Hearing:
         return scores | {CONSTANT: figures_of(trial, trial.constant(models[CANDIDATE]))}
 
 
-def _pooled(parts: Sequence[tuple[int, dict[str, Figures]]]) -> dict[str, Figures]:
+def pooled(parts: Sequence[tuple[int, dict[str, Figures]]]) -> dict[str, Figures]:
     """Means over their frames. So few say nothing of a single bus."""
-    pooled: dict[str, Figures] = {}
+    means: dict[str, Figures] = {}
     for name in parts[0][1]:
-        keys = [key for key in parts[0][1][name] if "worst" not in key and "deviations" not in key]
-        pooled[name] = {}
+        keys = {key: None for _, scores in parts for key in scores[name] if not re.search("worst|deviations", key)}
+        means[name] = {}
         for key in keys:
             counts, values = zip(*((n, scores[name][key]) for n, scores in parts if key in scores[name]), strict=True)
-            pooled[name][key] = float(np.average(values, weights=counts))
-    return pooled
+            means[name][key] = float(np.average(values, weights=counts))
+    return means

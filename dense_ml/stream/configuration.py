@@ -34,6 +34,7 @@ class Station:
     digital_words: int = 0
     nominal_hz: int = 60
     change_count: int = 0
+    digital_names: tuple[str, ...] = ()  # from the first word's lowest bit, up to the last that has a name
 
     @classmethod
     def of(
@@ -43,13 +44,50 @@ class Station:
         phasors: tuple[PhasorChannel, ...],
         format_word: int,
         analogs: list[str],
-        digital_words: int,
+        digitals: list[str],
         nominal_word: int,
         change_count: int,
     ) -> "Station":
-        polar, float_phasors, float_analogs, float_frequency = (bool(format_word >> bit & 1) for bit in range(4))
-        formats, nominal_hz = (polar, float_phasors, float_analogs, float_frequency), 50 if nominal_word & 1 else 60
-        return cls(name, idcode, phasors, *formats, tuple(analogs), digital_words, nominal_hz, change_count)
+        named = digitals[: max((bit + 1 for bit, text in enumerate(digitals) if text), default=0)]
+        return cls(
+            name,
+            idcode,
+            phasors,
+            polar=bool(format_word & 1),
+            float_phasors=bool(format_word & 2),
+            float_analogs=bool(format_word & 4),
+            float_frequency=bool(format_word & 8),
+            analogs=tuple(analogs),
+            digital_words=len(digitals) // 16,
+            nominal_hz=50 if nominal_word & 1 else 60,
+            change_count=change_count,
+            digital_names=tuple(named),
+        )
+
+    @property
+    def format_word(self) -> int:
+        flags = self.polar, self.float_phasors, self.float_analogs, self.float_frequency
+        return sum(flag << bit for bit, flag in enumerate(flags))
+
+    @property
+    def counts(self) -> tuple[int, int, int]:
+        return len(self.phasors), len(self.analogs), self.digital_words
+
+    @property
+    def every_digital_name(self) -> list[str]:
+        return [*self.digital_names, *[""] * (16 * self.digital_words - len(self.digital_names))]
+
+    @property
+    def channel_names(self) -> list[str]:
+        return [*(phasor.name for phasor in self.phasors), *self.analogs, *self.every_digital_name]
+
+    def encode(self) -> bytes:
+        """Its part of CFG-2."""
+        units = [phasor.is_current << 24 | (phasor.scale or 1) for phasor in self.phasors]
+        units += [1] * len(self.analogs) + [0xFFFF] * self.digital_words
+        parts = [_padded(self.name), struct.pack(">5H", self.idcode, self.format_word, *self.counts)]
+        parts += map(_padded, self.channel_names)
+        return b"".join([*parts, struct.pack(f">{len(units)}I2H", *units, self.nominal_hz == 50, self.change_count)])
 
     @cached_property
     def is_adjusted(self) -> bool:
@@ -79,21 +117,9 @@ class Configuration:
     def data_bytes(self) -> int:
         return sum(station.block.size for station in self.stations)
 
-    def encode(self) -> bytes:
-        parts = [struct.pack(">IH", self.time_base, len(self.stations))]
-        for station in self.stations:
-            flags = station.polar, station.float_phasors, station.float_analogs, station.float_frequency
-            counts = len(station.phasors), len(station.analogs), station.digital_words
-            names = [*(phasor.name for phasor in station.phasors), *station.analogs, *[""] * 16 * station.digital_words]
-            units = [phasor.is_current << 24 | (phasor.scale or 1) for phasor in station.phasors]
-            units += [1] * len(station.analogs) + [0xFFFF] * station.digital_words
-            parts += [
-                _padded(station.name),
-                struct.pack(">5H", station.idcode, sum(flag << bit for bit, flag in enumerate(flags)), *counts),
-                *map(_padded, names),
-                struct.pack(f">{len(units)}I2H", *units, station.nominal_hz == 50, station.change_count),
-            ]
-        return b"".join([*parts, struct.pack(">h", self.rate)])
+    def encode(self, encode_station: Callable[[Station], bytes] = Station.encode) -> bytes:
+        stations = b"".join(map(encode_station, self.stations))
+        return struct.pack(">IH", self.time_base, len(self.stations)) + stations + struct.pack(">h", self.rate)
 
     @classmethod
     def decode(cls, body: bytes) -> "Configuration":
@@ -133,9 +159,8 @@ def _read_station(reader: Reader) -> Station:
     names = reader.names(phasors + analogs + 16 * digitals)
     *units, nominal, change_count = reader.take(f"{phasors + analogs + digitals}I2H")
     channels = tuple(PhasorChannel(names[i], units[i] >> 24 == 1, units[i] & 0xFFFFFF) for i in range(phasors))
-    return Station.of(
-        name, idcode, channels, flags, names[phasors : phasors + analogs], digitals, nominal, change_count
-    )
+    others = names[phasors : phasors + analogs], names[phasors + analogs :]
+    return Station.of(name, idcode, channels, flags, *others, nominal, change_count)
 
 
 def _padded(name: str) -> bytes:

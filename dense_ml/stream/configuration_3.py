@@ -1,12 +1,15 @@
 """CFG-3 frames (2011), which have longer names and a scale for each phasor, and may come in several pieces."""
 
+import math
+import struct
+
 from dense_ml.stream.configuration import Configuration, PhasorChannel, Reader, Station, decode_with
-from dense_ml.stream.framing import FrameError
+from dense_ml.stream.framing import MAX_BODY_BYTES, FrameError
 
 MAX_CONFIGURATION_BYTES = 4_000_000
 
 _WHOLE, _FIRST, _LAST = 0, 1, 0xFFFF
-_IS_CURRENT = 0x08
+_IS_CURRENT, _POSITIVE_SEQUENCE = 0x08, 0x01
 
 
 class Pieces:
@@ -30,6 +33,30 @@ class Pieces:
         return decode_with(whole, _read_station)
 
 
+def encode(configuration: Configuration) -> list[bytes]:
+    """The bodies of its frames."""
+    whole, size = configuration.encode(encode_station), MAX_BODY_BYTES - 2
+    pieces = [whole[start : start + size] for start in range(0, len(whole), size)]
+    indices = [*range(_FIRST, len(pieces)), _LAST] if len(pieces) > 1 else [_WHOLE]
+    return [index.to_bytes(2) + piece for index, piece in zip(indices, pieces, strict=True)]
+
+
+def encode_station(station: Station) -> bytes:
+    """Of one whose phasors are floats. Its place, its window and its delay are given as unknown."""
+    parts = [_name(station.name), struct.pack(">H16x4H", station.idcode, station.format_word, *station.counts)]
+    parts += map(_name, station.channel_names)
+    for phasor in station.phasors:
+        kind = _POSITIVE_SEQUENCE | _IS_CURRENT * phasor.is_current
+        parts.append(struct.pack(">2xBx2f", kind, phasor.gain, phasor.turn_rad))
+    parts += [struct.pack(">2f", 1, 0) * len(station.analogs), struct.pack(">I", 0xFFFF) * station.digital_words]
+    last = *[math.inf] * 3, b"M", 0, 0, station.nominal_hz == 50, station.change_count
+    return b"".join([*parts, struct.pack(">3fc2i2H", *last)])
+
+
+def _name(text: str) -> bytes:
+    return bytes([len(encoded := text.encode())]) + encoded
+
+
 def _read_station(reader: Reader) -> Station:
     name = _read_name(reader)
     idcode, _, flags, phasors, analogs, digitals = reader.take("H16s4H")
@@ -41,9 +68,8 @@ def _read_station(reader: Reader) -> Station:
         PhasorChannel(name, bool(kind & _IS_CURRENT), None, gain, turn_rad)
         for name, (kind, gain, turn_rad) in zip(names, scales, strict=False)
     )
-    return Station.of(
-        name, idcode, channels, flags, names[phasors : phasors + analogs], digitals, nominal, change_count
-    )
+    others = names[phasors : phasors + analogs], names[phasors + analogs :]
+    return Station.of(name, idcode, channels, flags, *others, nominal, change_count)
 
 
 def _read_name(reader: Reader) -> str:

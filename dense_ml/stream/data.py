@@ -9,6 +9,7 @@ from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.stream.configuration import Configuration, PhasorChannel, Station
 from dense_ml.stream.framing import Frame, FrameError, Kind
 
+MODIFIED = 0x0200
 CONFIGURATION_CHANGED = 0x0400
 INVALID = 0x8000
 

@@ -14,7 +14,7 @@ from dense_ml.pmu.placement import Placement, bus_of
 from dense_ml.stream.configuration import NAME_BYTES, Configuration
 from dense_ml.stream.data import Data
 
-# Stations of `dense replay`, whose frames have been through a channel map already.
+# Stations of `dense replay` and of `dense serve --publish`, whose frames have been through a channel map already.
 REPLAYED = "DENSE "
 
 

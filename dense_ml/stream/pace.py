@@ -22,15 +22,15 @@ class Rates:
 
     def is_common(self, source: int, time_ns: int, period_s: float, expected: set[int]) -> bool:
         """Whether every other source reports this instant too. One that is off its own beat is taken to."""
-        if not _is_on_beat(time_ns, period_s):
+        if not is_on_beat(time_ns, period_s):
             self._periods_s.pop(source, None)
             return True
         self._periods_s[source] = period_s
         others = (period for other, period in self._periods_s.items() if other in expected and period != period_s)
-        return all(_is_on_beat(time_ns, period) for period in others)
+        return all(is_on_beat(time_ns, period) for period in others)
 
 
-def _is_on_beat(time_ns: int, period_s: float) -> bool:
+def is_on_beat(time_ns: int, period_s: float) -> bool:
     period_ns = period_s * NS_PER_SECOND
     beyond = time_ns % (3600 * NS_PER_SECOND) % period_ns
     return min(beyond, period_ns - beyond) <= SAME_INSTANT_NS

@@ -19,12 +19,12 @@ from dense_ml.stream.configuration import Configuration, PhasorChannel, Station
 from dense_ml.stream.data import INVALID, Data, StationData, encode_data
 from dense_ml.stream.framing import MAX_FRAME_BYTES, Command, Frame, FrameError, Kind, Splitter
 from dense_ml.stream.mapping import REPLAYED, standard_scale
+from dense_ml.stream.replies import VERSION, Replies
 from dense_ml.stream.sockets import host_and_port, listen
 
 log = logging.getLogger(__name__)
 
 MAX_CLIENTS = 16
-_VERSION = 2
 
 
 class Playlist:
@@ -75,8 +75,7 @@ class ReplayServer:
         self._threads: list[threading.Thread] = []
         self.finished = threading.Event()  # a client has heard every frame
         try:
-            self._configuration = playlist.configuration.encode()
-            Frame(Kind.CONFIG_2, 0, self._configuration).encode()
+            self._replies = Replies(playlist.configuration, "DeNSE replay")
         except FrameError as error:
             raise InputError(f"These PMUs do not fit one stream: {error}. Play some of them, with --pmu.") from error
         self._socket = listen(host, port, udp=udp)
@@ -133,13 +132,10 @@ class ReplayServer:
 
     def _obey(self, frames: list[Frame], session: "_Session") -> None:
         for frame in (frame for frame in frames if frame.kind == Kind.COMMAND):
-            command, stamp = int.from_bytes(frame.body[:2]), {"second": int(time.time()), "version": _VERSION}
-            if command in (Command.SEND_CONFIG_1, Command.SEND_CONFIG_2):
-                kind = Kind.CONFIG_1 if command == Command.SEND_CONFIG_1 else Kind.CONFIG_2
-                session.send(Frame(kind, frame.idcode, self._configuration, **stamp))
-            elif command == Command.SEND_HEADER:
-                session.send(Frame(Kind.HEADER, frame.idcode, b"DeNSE replay", **stamp))
-            elif command == Command.DATA_OFF:
+            command = int.from_bytes(frame.body[:2])
+            for reply in self._replies.to(command, frame.idcode):
+                session.send(reply)
+            if command == Command.DATA_OFF:
                 session.off.set()
             elif command == Command.DATA_ON and session.off.is_set():
                 session.off = threading.Event()
@@ -149,13 +145,13 @@ class ReplayServer:
         configuration, started = self._playlist.configuration, time.monotonic()
         try:
             for number, data in enumerate(self._playlist):
-                frame = encode_data(data, configuration, idcode, _VERSION)
+                frame = encode_data(data, configuration, idcode, VERSION)
                 delay_s = started + number * configuration.period_s - time.monotonic()
                 if self._playlist.on_the_clock:
                     delay_s = data.time_ns / 1e9 - time.time()
                 if self._stop.wait(delay_s) or off.is_set():
                     return
-                session.send(frame)
+                session.send(frame.encode())
             self.finished.set()
         except (OSError, DenseError) as error:
             log.warning("Playing to a client stopped: %s", error)
@@ -171,6 +167,6 @@ class _Session:
         self.off = threading.Event()
         self.off.set()
 
-    def send(self, frame: Frame) -> None:
+    def send(self, frame: bytes) -> None:
         with self._lock:
-            self._send(frame.encode())
+            self._send(frame)

@@ -11,7 +11,7 @@ from dense_ml.errors import InputError
 LOOPBACK = "127.0.0.1"
 
 
-def listen(host: str, port: int, *, udp: bool = False) -> socket.socket:
+def listen(host: str, port: int, *, udp: bool = False, option: str = "--port") -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     link = socket.socket(family, socket.SOCK_DGRAM if udp else socket.SOCK_STREAM)
     try:
@@ -23,7 +23,7 @@ def listen(host: str, port: int, *, udp: bool = False) -> socket.socket:
             link.listen()
     except OSError as error:
         link.close()
-        raise InputError(f"Nothing can listen on {host}:{port} ({error.strerror}). Choose another --port.") from error
+        raise InputError(f"Nothing can listen on {host}:{port} ({error.strerror}). Choose another {option}.") from error
     return link
 
 

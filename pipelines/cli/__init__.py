@@ -20,8 +20,8 @@ app = typer.Typer(
 for _command in (
     *(building.demo, building.init, building.generate, building.train, searching.tune, building.finetune),
     *(releasing.promote, releasing.rollback, releasing.models, releasing.ui),
-    *(using.validate, using.estimate, measuring.calibrate, measuring.score, measuring.refresh, planning.place),
-    *(streaming.serve, streaming.replay, streaming.live, building.reproduce),
+    *(using.validate, using.estimate, using.case, measuring.calibrate, measuring.score, measuring.refresh),
+    *(planning.place, streaming.serve, streaming.replay, streaming.live, building.reproduce),
 ):
     app.command()(_command)
 

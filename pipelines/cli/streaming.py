@@ -36,6 +36,11 @@ def serve(
     channels: Channels = None,
     record: Annotated[Path | None, Option(metavar="DIR", help="Record frames and states to Parquet here.")] = None,
     anchor: Annotated[Path | None, Option(metavar="DIR", help="Anchor on the snapshots that appear here.")] = None,
+    publish: Annotated[bool, Option("--publish", help="Send the estimates on as a C37.118 stream.")] = False,
+    publish_host: Annotated[str, Option(help="Where that listens. C37.118 has no passwords.")] = "127.0.0.1",
+    publish_port: Port = 4713,
+    shadow: Annotated[bool, Option("--shadow", help="Score the staged version on each snapshot too.")] = False,
+    forget: Annotated[bool, Option("--forget", help="Start without the last run's topology and anchor.")] = False,
     bddc: Bddc = None,
     config: ConfigName = DEFAULT,
     overrides: Overrides = None,
@@ -56,9 +61,14 @@ def serve(
         record=record,
         bddc=method,
         anchor_folder=anchor,
+        publish=(publish_host, publish_port) if publish else None,
+        shadow=shadow,
+        restart="forget" if forget else "resume",
     ) as running:
         if not running.engine.clients:
             print("There is no --source, so only posted frames are estimated.")
+        if publishing := running.engine.publishing:
+            print(f"Publishing on {' '.join(f'{publishing.server.url}/{idcode}' for idcode in publishing.idcodes)}")
         wait_for_signal(f"Live estimator: {running.url} (API: {running.url}/docs)")
 
 
@@ -97,7 +107,7 @@ def live(port: Port = 8000, config: ConfigName = DEFAULT, overrides: Overrides =
     showcase = Showcase(project)
     with (
         ReplayServer(showcase.playlist, LOOPBACK, 0) as source,
-        serving(project, [source.url], port=port) as running,
+        serving(project, [source.url], port=port, restart=None) as running,
     ):
         engine = running.engine
         threading.Thread(target=showcase.send_snapshots, args=(engine.anchor.offer, engine.stop), daemon=True).start()

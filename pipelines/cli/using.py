@@ -21,6 +21,13 @@ from pipelines.cli.options import (
 )
 from pipelines.plumbing.output import short
 
+Anchor = Annotated[
+    Path | None, Option(metavar="SNAPSHOTS", help="Follow each frame from the last snapshot at or before it.")
+]
+Tried = Annotated[
+    str | None, Option("--version", "--stage", metavar="N|STAGE", help="Try this version, in place of production.")
+]
+
 
 def validate(
     file: FramesFile,
@@ -51,18 +58,14 @@ def estimate(
     named: Named = None,
     channels: Channels = None,
     switching: SwitchingLog = None,
-    anchor: Annotated[
-        Path | None, Option(metavar="SNAPSHOTS", help="Follow each frame from the last snapshot at or before it.")
-    ] = None,
+    anchor: Anchor = None,
     flows: Annotated[
         Path | None, Option(metavar="FILE", help="Also write each branch's flows, and the chances of violations.")
     ] = None,
     events: Annotated[
         Path | None, Option(metavar="FILE", help="Also write the trips that no log reported. Needs --anchor.")
     ] = None,
-    version: Annotated[
-        str | None, Option("--version", "--stage", metavar="N|STAGE", help="Try this version, in place of production.")
-    ] = None,
+    version: Tried = None,
     bddc: Bddc = None,
     validate: Annotated[bool, Option(help="Hold the file to the expectation suite.")] = True,
     config: ConfigName = DEFAULT,
@@ -92,3 +95,28 @@ def estimate(
         print(f"Wrote {flows}. {tally.violations}")
     if events:
         print(f"Wrote {events}. Events: {len(tally.events):,}.")
+
+
+def case(
+    file: FramesFile,
+    output: Annotated[Path, Option("-o", "--output", metavar="OUT", help="MATPOWER's .m, or pandapower's .json.")],
+    at: Annotated[str | None, Option(metavar="TIME", help="As 2026-03-02T14:00:05Z; by default the end.")] = None,
+    anchor: Anchor = None,
+    opened: Opened = None,
+    closed: Closed = None,
+    named: Named = None,
+    channels: Channels = None,
+    switching: SwitchingLog = None,
+    version: Tried = None,
+    config: ConfigName = DEFAULT,
+    overrides: Overrides = None,
+) -> None:
+    """Write one instant of a PMU file as a solved case, for contingency analysis."""
+    from pipelines.case import write_case
+
+    project = open_project(config, overrides)
+    topology = project.topology(opened, closed, named)
+    solved = write_case(
+        project, file, output, topology, at, channels=channels, switching_log=switching, anchor=anchor, version=version
+    )
+    print(f"Wrote {output}.", *solved.notes)

@@ -6,12 +6,15 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dense_ml.anchoring.outcomes import USED, WAITING
 from dense_ml.anchoring.stage import FADE_MINUTES, PAST_S, Anchoring
+from dense_ml.anchoring.storage import Kept
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.estimation.serving import Served
 from dense_ml.files.dates import NS_PER_SECOND
@@ -19,6 +22,7 @@ from dense_ml.files.timestamps import format_times
 from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.settings import SnapshotSettings
+from pipelines.live.memory import ANCHOR, Memory
 
 log = logging.getLogger(__name__)
 
@@ -30,16 +34,19 @@ _ALARMING_SURPRISE = 2.0
 
 
 class LiveAnchor:
-    def __init__(self, settings: SnapshotSettings, *, expected: bool) -> None:
+    def __init__(self, settings: SnapshotSettings, memory: Memory, *, expected: bool) -> None:
         """Until a snapshot comes, or is `expected`, estimates pass through in the form that they have without one."""
         self.active, self._fade_s = expected, (settings.fade_minutes or FADE_MINUTES["corrected"]) * 60
         self._worker, self._lock = ThreadPoolExecutor(1, "anchoring"), threading.Lock()
-        self._anchoring = Anchoring(settings, lambda job: self._worker.submit(self._do, job), MOST_EVENTS)
+        self._memory, earlier = memory, memory.recall(ANCHOR, Kept.load)
+        self._anchoring = Anchoring(settings, lambda job: self._worker.submit(self._do, job), MOST_EVENTS, earlier)
+        self.used = self._anchoring.used
         self.folder_problem: str | None = None
 
     def apply(self, frames: Frames, estimates: Estimates, served: Served) -> Estimates:
         with self._lock:
             anchored = self._anchoring.apply(frames, estimates, served.estimator, served.topology)
+            self.active |= self._anchoring.correction is not None
         return anchored if self.active else estimates
 
     def offer(self, snapshot: Snapshots) -> str:
@@ -78,6 +85,9 @@ class LiveAnchor:
     def _do(self, job: Callable[[], None]) -> None:
         try:
             job()
+            with self._lock:
+                kept = self._anchoring.kept()
+            self._memory.keep(ANCHOR, kept.save if kept else partial(Path.unlink, missing_ok=True))
         except Exception:  # whatever is wrong, frames must go on being answered
             log.exception("A snapshot or an event could not be taken in.")
 

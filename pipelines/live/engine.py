@@ -5,7 +5,7 @@ import queue
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -26,8 +26,10 @@ from dense_ml.stream.pace import Rates
 from pipelines.live.anchor import LiveAnchor
 from pipelines.live.following import ModelFollower
 from pipelines.live.metrics import Metrics
+from pipelines.live.publishing import Publishing
 from pipelines.live.settings import LiveSettings
 from pipelines.live.state import Answer
+from pipelines.live.switchgear import Switchgear
 from pipelines.live.wiring import Wiring
 from registry.released import InForce
 
@@ -47,14 +49,18 @@ class Engine:
         settings: LiveSettings,
         bddc: BadDataMethod | None,
         anchor: LiveAnchor,
+        switchgear: Switchgear,
+        publishing: Publishing | None,
     ) -> None:
         self.follower, self._bddc, self.anchor = follower, bddc, anchor
+        self.switchgear, self.publishing = switchgear, publishing
+        switchgear.on_change = follower.switch_to
         self.stop = threading.Event()
         self.placement = follower.placement
         self.channels = self.placement.every_channel
         self.wiring = Wiring(addresses, self.channels, self.placement, channel_map)
         self.clients = [Client(address, partial(self._receive, i), self.stop) for i, address in enumerate(addresses)]
-        self.metrics = Metrics(follower, self.clients, anchor)
+        self.metrics = Metrics(follower, self.clients, anchor, publishing.server if publishing else None)
         self.recent: deque[Answer] = deque(maxlen=RECENT_FRAMES)
         self.each_second: deque[Answer] = deque(maxlen=TREND_S)
         self.answered_at_s = -np.inf
@@ -67,7 +73,7 @@ class Engine:
         )
         self._rates, self._aligner = Rates(), Aligner(wait_ms / 1000, follows_lags=follows)
         self._cure = f"check its clock, or raise live.{'max_' * follows}wait_ms"
-        self._queue: queue.Queue[tuple[int, int, float, Array, float]] = queue.Queue(
+        self._queue: queue.Queue[tuple[int, Configuration, Data, Array, float]] = queue.Queue(
             QUEUED_FRAMES * max(len(addresses), 1)
         )
         self._consumers: tuple[tuple[str, deque[Answer]], ...] = ()
@@ -92,6 +98,13 @@ class Engine:
             with self._consumers_lock:
                 self._consumers = tuple(other for other in self._consumers if other is not entry)
 
+    def answer_near(self, time_ns: int, within_ns: int) -> Answer | None:
+        """The last that is kept at or before this time, or else the first after it."""
+        kept = (*self.each_second.copy(), *self.recent.copy())
+        apart = {answer: time_ns - int(answer.frames.times_ns[0]) for answer in kept}
+        near = [answer for answer, ns in apart.items() if abs(ns) <= within_ns]
+        return min(near, key=lambda answer: (apart[answer] < 0, abs(apart[answer])), default=None)
+
     def consumer_count(self, name: str) -> int:
         return sum(kind == name for kind, _ in self._consumers)
 
@@ -99,19 +112,14 @@ class Engine:
         while not (self.stop.is_set() and self._queue.empty()):
             wait_s = self._aligner.seconds_to_wait(time.monotonic())
             try:
-                source, time_ns, period_s, polar, now_s = self._queue.get(timeout=0.1 if wait_s is None else wait_s)
+                source, configuration, data, polar, now_s = self._queue.get(timeout=0.1 if wait_s is None else wait_s)
             except queue.Empty:
                 now_s = time.monotonic()
             else:
-                if self._rates.is_common(source, time_ns, period_s, sending := self._sending()):
-                    self._aligner.add(source, time_ns, polar, now_s, sending)
+                self._attempt(self._take, source, configuration, data, polar, now_s)
             # Time is the arrivals' own, so a backlog here does not make their sources seem late.
             for instant in self._aligner.ready(now_s, self._sending()):
-                try:
-                    self._answer(instant)
-                except Exception:
-                    self._drop("error", 1, "frames could not be estimated; see the server's log")
-                    log.exception("A frame could not be estimated.")
+                self._attempt(self._answer, instant)
             while self._aligner.missed:
                 source, count = self._aligner.missed.popitem()
                 self._drop("missed_alignment", count, f"{self.clients[source].address} is out of step: {self._cure}")
@@ -126,6 +134,13 @@ class Engine:
             estimates.mark_suspect()
         return estimates, in_force
 
+    def _attempt(self, step: Callable[..., None], *arguments: object) -> None:
+        try:
+            step(*arguments)
+        except Exception:
+            self._drop("error", 1, "frames could not be estimated; see the server's log")
+            log.exception("A frame could not be estimated.")
+
     def _drop(self, reason: str, count: int, explanation: str) -> None:
         self.metrics.dropped[reason] += count
         self.dropped_at_s[explanation] = time.monotonic()
@@ -137,17 +152,26 @@ class Engine:
         arrived_s = time.monotonic()
         polar = self.wiring.values(source, configuration, data)
         try:
-            self._queue.put_nowait((source, data.time_ns, configuration.period_s, polar, arrived_s))
+            self._queue.put_nowait((source, configuration, data, polar, arrived_s))
         except queue.Full:
             self._drop("queue_full", 1, "frames come faster than they are estimated, and some are dropped")
+
+    def _take(self, source: int, configuration: Configuration, data: Data, polar: Array, arrived_s: float) -> None:
+        self.switchgear.observe(source, configuration, data)
+        if self.publishing:
+            self.publishing.observe(source, configuration, data)
+        if self._rates.is_common(source, data.time_ns, configuration.period_s, sending := self._sending()):
+            self._aligner.add(source, data.time_ns, polar, arrived_s, sending)
 
     def _answer(self, instant: Instant) -> None:
         metrics = self.metrics
         frames = Frames(
             self.channels, np.array([instant.time_ns]), self.wiring.settled(instant.polar, instant.conflicts)[None]
         )
-        self.follower.follow_log(instant.time_ns)
+        self.switchgear.advance(instant.time_ns)
         estimates, in_force = self.estimate(frames, streamed=True)
+        if self.publishing:
+            self.publishing.send(instant.time_ns, estimates)
         self.answered_at_s = time.monotonic()
         answer = Answer(frames, estimates, in_force.version, in_force.topology, self.answered_at_s - instant.began_s)
         if not self.recent or self.recent[-1].frames.times_ns[0] // NS_PER_SECOND != instant.time_ns // NS_PER_SECOND:

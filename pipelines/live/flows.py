@@ -11,14 +11,13 @@ from dense_ml.executor import ThreadExecutor, in_order
 from dense_ml.flows.errors import FlowErrors
 from dense_ml.flows.estimator import FlowEstimates, FlowEstimator
 from dense_ml.flows.limits import Limits
-from pipelines.live.following import yield_the_processor
+from pipelines.live.helper import in_short, yield_the_processor
 from pipelines.live.state import Answer
 from pipelines.plumbing.executors import ProcessExecutor
 from pipelines.plumbing.flow_errors import flow_errors, flow_estimator
 from pipelines.plumbing.project import Project
 from registry.released import InForce
 from registry.versions import Version
-from registry.workspace import without_password
 
 log = logging.getLogger(__name__)
 
@@ -74,6 +73,6 @@ class LiveFlows:
             model = in_force.version, in_force.estimator
             future.set_result(flow_estimator(self._project, *model, self._measure_apart, ThreadExecutor()))
         except Exception as error:  # whatever is wrong, voltages must go on being served
-            cause = without_password(" ".join(str(error).split())[:400])
+            cause = in_short(error)
             log.warning("There are no flows: %s", cause)
             future.set_exception(NoFlows(f"There are no flows until the model changes or the server restarts: {cause}"))

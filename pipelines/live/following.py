@@ -4,39 +4,29 @@ import logging
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import psutil
 from cachetools import LRUCache
 
 from dense_ml.anchoring.stage import warm_up
 from dense_ml.errors import CheckError, InputError
 from dense_ml.estimation.estimates import DERIVED
 from dense_ml.estimation.serving import Served
-from dense_ml.grid.switching import switch
-from dense_ml.grid.topology import BASE, Topology, find_branch
+from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.placement import Placement, with_closable_phasors
+from pipelines.live.helper import in_short, yield_the_processor
 from pipelines.plumbing.executors import ProcessExecutor
 from pipelines.plumbing.project import Project
 from registry.released import InForce, Released
 from registry.usage import count_frames
 from registry.versions import PRODUCTION, Version
-from registry.workspace import without_password
 
 log = logging.getLogger(__name__)
 
 _MODELS_KEPT = 4
 _COUNTED_EVERY_S = 60
-
-
-def yield_the_processor() -> None:
-    """For helper processes, which must not delay frames. The lowest priority would starve them on a busy machine."""
-    with suppress(psutil.AccessDenied):
-        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 5))
 
 
 def _finetune_and_release(project: Project, topology: Topology) -> None:
@@ -49,16 +39,13 @@ def _finetune_and_release(project: Project, topology: Topology) -> None:
 
 
 class ModelFollower:
-    def __init__(self, project: Project, start: Topology) -> None:
-        """`start` is switched on top of what the config's switching log has in force now."""
+    def __init__(self, project: Project, topology: Topology) -> None:
         # It asks again soon anyway, and /health should say at once that the registry is away.
-        self._project, self._switching = project, project.switching()
+        self._project = project
         self._registry = replace(project.registry, workspace=replace(project.workspace, patience_s=0))
         self._released, self._lock, self._wake = Released(self._registry), threading.Lock(), threading.Event()
-        self._tried: set[Topology] = set()
+        self._tried, self._announced = set[Topology](), topology
         self._kept: LRUCache[Topology, InForce] = LRUCache(_MODELS_KEPT)
-        self._logged = logged = self._switching.at(time.time_ns())
-        topology = Topology.of(logged.opened + start.opened, logged.closed + start.closed)
         self._counted_at_s = time.monotonic()
         self.without_version: Counter[Topology] = Counter()  # frames that have not been recorded yet
         self.finetuning: Topology | None = None
@@ -66,22 +53,16 @@ class ModelFollower:
         self.in_force = self._kept[topology] = self._prepare(self._released.source(topology), topology, None)
         self.placement = self._with_every_channel(self.in_force.estimator.placement)
 
-    def set_breaker(self, branch: str, is_open: bool) -> InForce:
-        """The topology changes at once. Until its estimator is loaded or derived, estimates are stale."""
-        grid = self._project.grid
-        return self._change(lambda topology: switch(grid, topology, find_branch(grid, branch), is_open))
-
-    def follow_log(self, time_ns: int) -> None:
-        """Switch what the log has switched by a frame's time. What was posted for other branches stays."""
-        if not len(self._switching.times_ns) or (logged := self._switching.at(time_ns)) == self._logged:
-            return
-        changed, self._logged = logged.switched ^ self._logged.switched, logged
-        self._change(
-            lambda now: Topology.of(
-                {*now.opened} - changed | changed & {*logged.opened},
-                {*now.closed} - changed | changed & {*logged.closed},
+    def switch_to(self, topology: Topology) -> None:
+        """At once. Until its estimator is loaded or derived, estimates are stale."""
+        with self._lock:
+            now = self.in_force
+            self.in_force = self._kept.get(topology) or InForce(
+                now.version, Served.by(now.estimator, topology, self._project.grid)
             )
-        )
+            self._tried.discard(topology)
+            self.problems.pop("finetune", None)
+        self._wake.set()
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
@@ -99,18 +80,6 @@ class ModelFollower:
         frames, self.without_version, self._counted_at_s = self.without_version, Counter(), time.monotonic()
         count_frames(self._registry, frames)
 
-    def _change(self, switched: Callable[[Topology], Topology]) -> InForce:
-        with self._lock:
-            now = self.in_force
-            topology = switched(now.topology)
-            stand_in = InForce(now.version, Served.by(now.estimator, topology, self._project.grid))
-            self.in_force = self._kept.get(topology, stand_in)
-            self._tried.discard(topology)
-            self.problems.pop("finetune", None)
-        log.info("The topology is now %s.", topology.name)
-        self._wake.set()
-        return self.in_force
-
     def _with_every_channel(self, placement: Placement) -> Placement:
         """A model serves without its case file, until a breaker changes."""
         try:
@@ -121,6 +90,9 @@ class ModelFollower:
 
     def _follow(self) -> None:
         current = self.in_force
+        if current.topology != self._announced:
+            self._announced = current.topology
+            log.info("The topology is now %s.", current.topology.name)
         try:
             version = self._released.source(current.topology)
         except Exception:
@@ -185,7 +157,7 @@ class ModelFollower:
         self._wake.set()
 
     def _report(self, kind: str, text: str) -> None:
-        text = without_password(" ".join(text.split())[:400])
+        text = in_short(text)
         if kind not in self.problems:
             log.warning("%s", text)
         self.problems[kind] = text

@@ -8,6 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from dense_ml.anchoring.outcomes import WAITING
 from dense_ml.stream.client import Client
+from dense_ml.stream.publisher import Publisher
 from pipelines.live.anchor import LiveAnchor
 from pipelines.live.following import ModelFollower
 
@@ -15,7 +16,9 @@ _LATENCY_BUCKETS_S = (0.0005, 0.001, 0.002, 0.004, 1 / 120, 1 / 60, 1 / 30, 0.1,
 
 
 class Metrics:
-    def __init__(self, follower: ModelFollower, clients: Sequence[Client], anchor: LiveAnchor) -> None:
+    def __init__(
+        self, follower: ModelFollower, clients: Sequence[Client], anchor: LiveAnchor, publisher: Publisher | None
+    ) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         self.latency = Histogram(
@@ -32,6 +35,7 @@ class Metrics:
         )
         self.flags = Counter("dense_flags", "Frames in which a channel was replaced", ["channel"], registry=registry)
         self._follower, self._clients, self._anchor = follower, clients, anchor
+        self._publisher = publisher
         registry.register(self)
 
     def collect(self) -> Iterator[Metric]:
@@ -49,6 +53,14 @@ class Metrics:
             received.add_metric([str(client.address)], client.counts["received"])
             receiving.add_metric([str(client.address)], client.receiving)
         yield from (model, dropped, received, receiving, *self._of_anchor())
+        if publisher := self._publisher:
+            yield GaugeMetricFamily(
+                "dense_published_clients", "Clients of the published streams", len(publisher.clients)
+            )
+            let_go = CounterMetricFamily("dense_dropped_clients", "Those that were dropped", labels=["reason"])
+            for reason, count in publisher.dropped.items():
+                let_go.add_metric([reason], count)
+            yield let_go
 
     def _of_anchor(self) -> Iterator[Metric]:
         figures = self._anchor.figures()

@@ -1,8 +1,7 @@
 """Great Expectations and the watch for unreported outages, on the latest frames, in a process of their own."""
 
 import logging
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
+import threading
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
@@ -14,12 +13,10 @@ from dense_ml.pmu.frames import Frames
 from dense_ml.validation.profile import Profile
 from dense_ml.validation.verdict import Finding, judge
 from pipelines.live.engine import Engine
-from pipelines.live.following import yield_the_processor
-from pipelines.plumbing.executors import end_with_parent
+from pipelines.live.helper import Helper, in_short
 from registry.neighbours import other_models
 from registry.released import Released
 from registry.versions import Registry, Version
-from registry.workspace import without_password
 
 log = logging.getLogger(__name__)
 
@@ -43,11 +40,6 @@ class WindowReport:
             "unreported_outage": str(self.suspicion) if self.suspicion else None,
             "error": self.error,
         }
-
-
-def _start_process() -> None:
-    end_with_parent()
-    yield_the_processor()
 
 
 def _check(
@@ -82,17 +74,15 @@ class Monitor:
         self._engine, self._registry, self._every_s = engine, registry, every_s
         self.report = WindowReport()
 
-    def run(self) -> None:
-        stop = self._engine.stop
-        while not stop.is_set():
+    def run(self, stop: threading.Event) -> None:
+        helper = Helper()
+        while not stop.wait(self._every_s):
             try:
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_process) as pool:
-                    while not stop.wait(self._every_s):
-                        self._check_latest(pool)
+                self._check_latest(helper)
             except Exception as error:  # the checks may fail; the estimator may not
-                self.report = replace(self.report, error=without_password(" ".join(str(error).split())[:400]))
+                self.report = replace(self.report, error=in_short(error))
 
-    def _check_latest(self, pool: ProcessPoolExecutor) -> None:
+    def _check_latest(self, helper: Helper) -> None:
         engine, in_force = self._engine, self._engine.follower.in_force
         window = [
             answer.frames for answer in engine.recent.copy() if answer.estimates.topology == in_force.topology.name
@@ -103,7 +93,7 @@ class Monitor:
         absent = [channel for channel, found in zip(engine.channels, provided, strict=True) if not found]
         serving = in_force.version, in_force.topology, in_force.estimator.placement.switching
         frames, cut_off = Frames.joined(window), in_force.served.cut_off
-        report = pool.submit(_check, self._registry, *serving, frames, absent, cut_off).result()
+        report = helper.call(_check, self._registry, *serving, frames, absent, cut_off)
         if report.suspicion and not self.report.suspicion:
             log.warning("Estimates are marked stale: %s. If so, post the breaker's change.", report.suspicion)
         self.report, engine.doubted = report, in_force.topology if report.suspicion else None

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import uvicorn
 from threadpoolctl import threadpool_limits
@@ -21,13 +21,17 @@ from dense_ml.stream.client import Address
 from dense_ml.stream.sockets import LOOPBACK, host_and_port, listen
 from pipelines.live.anchor import LiveAnchor
 from pipelines.live.engine import Engine
-from pipelines.live.flows import LiveFlows
 from pipelines.live.folder import SnapshotFolder
 from pipelines.live.following import ModelFollower
+from pipelines.live.memory import Memory, memory_in
 from pipelines.live.monitor import Monitor
+from pipelines.live.publishing import Publishing
 from pipelines.live.recording import BACKLOG, Recorder
+from pipelines.live.shadow import Shadow
+from pipelines.live.switchgear import Switchgear
 from pipelines.live.web.app import build_app
 from pipelines.live.web.guard import MIN_TOKEN_CHARACTERS, is_loopback
+from pipelines.live.web.health import Parts
 from pipelines.plumbing.project import Project
 
 _MAX_CONNECTIONS = 128
@@ -53,8 +57,14 @@ def serving(
     record: Path | None = None,
     bddc: BadDataMethod | None = None,
     anchor_folder: Path | None = None,
+    publish: tuple[str, int] | None = None,
+    shadow: bool = False,
+    restart: Literal["resume", "forget"] | None = "resume",
 ) -> Iterator[Live]:
-    """Serve while the block runs. At its end every frame received has been answered and recorded."""
+    """Serve while the block runs. At its end every frame received has been answered and recorded.
+
+    `publish` is a host and a port. With `restart` None, the workspace's memory is neither read nor written.
+    """
     token, settings = os.environ.get("DENSE_TOKEN"), project.config.live
     if (token or not is_loopback(host)) and len(token or "") < MIN_TOKEN_CHARACTERS:
         raise InputError(
@@ -64,14 +74,21 @@ def serving(
     addresses = list(dict.fromkeys(Address.parse(source) for source in sources or settings.sources))
     with ExitStack() as stack:
         listener = stack.enter_context(listen(host, port))
-        follower = ModelFollower(project, topology)
-        anchor = LiveAnchor(project.config.snapshots, expected=anchor_folder is not None)
-        engine = Engine(follower, addresses, project.channel_map(channels), settings, bddc, anchor)
+        outlet = stack.enter_context(listen(*publish, option="--publish-port")) if publish else None
+        place, channel_map = project.workspace.home / "live" / project.config.name, project.channel_map(channels)
+        memory = stack.enter_context(memory_in(place, forget=restart == "forget")) if restart else Memory()
+        switchgear = Switchgear(project, topology, channel_map.breakers, memory)
+        follower = ModelFollower(project, switchgear.topology)
+        anchor = LiveAnchor(project.config.snapshots, memory, expected=anchor_folder is not None)
+        publishing = Publishing(project, follower.in_force.estimator, follower.placement, outlet) if outlet else None
+        engine = Engine(follower, addresses, channel_map, settings, bddc, anchor, switchgear, publishing)
         reading, buses = project.config.reading, engine.placement.every_bus
         folder = SnapshotFolder(anchor_folder, anchor, buses, reading) if anchor_folder else None
-        monitor, recorder = (
+        parts = Parts(
             Monitor(engine, project.registry, settings.validate_every_s),
-            Recorder(record) if record else None,
+            memory,
+            recorder := Recorder(record) if record else None,
+            Shadow(engine, project.registry, project.tracker, project.config.snapshots) if shadow else None,
         )
         _favour_the_frame_path(stack)
 
@@ -83,7 +100,7 @@ def serving(
         # The stack unwinds from the bottom: sources, then the estimator, then the recording.
         stack.callback(_kill_helpers, set(multiprocessing.active_children()))
         options: dict[str, Any] = {"limit_concurrency": _MAX_CONNECTIONS, "timeout_graceful_shutdown": 1, "ws": "none"}
-        app = build_app(engine, LiveFlows(project), monitor, recorder, token, reading.timezone)
+        app = build_app(project, engine, parts, token)
         web = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False, lifespan="off", **options))
         stack.callback(start(web.run, [listener]).join)
         stack.callback(setattr, web, "should_exit", True)
@@ -93,12 +110,16 @@ def serving(
                 start(recorder.run, stack.enter_context(engine.subscribe("recording", BACKLOG)), answered).join
             )
             stack.callback(answered.set)
-        stack.callback(follower.record_usage)
+        if publishing:
+            sent = threading.Event()
+            stack.callback(start(publishing.server.run, sent).join)
+            stack.callback(sent.set)
+        for finish in (follower.record_usage, switchgear.save, anchor.settle):
+            stack.callback(finish)
         stack.callback(start(engine.run).join)
-        start(follower.run, engine.stop)
-        start(monitor.run)
-        if folder:
-            start(folder.run, engine.stop)
+        for part in (follower, switchgear, folder, parts.monitor, parts.shadow):
+            if part:
+                start(part.run, engine.stop)
         for client in engine.clients:
             stack.callback(start(client.run).join, 1)
         stack.callback(engine.stop.set)

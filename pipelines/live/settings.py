@@ -1,5 +1,7 @@
 """Typed settings of the live estimator."""
 
+from typing import Annotated
+
 from pydantic import Field
 
 from dense_ml.settings import Section
@@ -14,3 +16,8 @@ class LiveSettings(Section):
     poll_s: float = Field(2, gt=0, description="How often the registry is asked for the production alias")
     validate_every_s: float = Field(10, gt=0, description="How often Great Expectations checks the latest frames")
     finetune: bool = Field(True, description="Fine-tune and release a model for each topology that is derived or stale")
+    breaker_hold_ms: float = Field(100, ge=0, le=60_000, description="How long a breaker's bit must rest to count")
+    publish_buses: list[Annotated[int | str, Field(union_mode="left_to_right")]] = Field(
+        [], description="The buses that `--publish` sends, by number or name; by default all"
+    )
+    publish_idcode: int = Field(1, ge=1, le=65534, description="The first published stream's; others count on from it")

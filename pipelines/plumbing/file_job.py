@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dense_ml.anchoring.known_snapshots import KnownSnapshots
 from dense_ml.arrays import Array
-from dense_ml.errors import listing
+from dense_ml.errors import CheckError, InputError, listing
 from dense_ml.estimation.estimates import STALE, Estimates
 from dense_ml.estimation.outage_watch import OutageWatch, Suspicion
 from dense_ml.executor import ThreadExecutor, usable_cores
@@ -17,6 +17,7 @@ from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import with_closable_phasors
 from dense_ml.progress import progress
+from dense_ml.records.snapshot_file import read_snapshots
 from dense_ml.settings import BadDataMethod
 from dense_ml.validation.profile import Profile
 from dense_ml.validation.verdict import Verdict, judge
@@ -30,6 +31,14 @@ log = logging.getLogger(__name__)
 _MOST_WARNINGS = 5
 
 
+def check_outputs(outputs: list[Path], inputs: list[Path | str | None]) -> None:
+    taken = dict.fromkeys((Path(source).resolve() for source in inputs if source), "one of the inputs")
+    for output in outputs:
+        if output.resolve() in taken:
+            raise InputError(f"{output} is {taken[output.resolve()]}. Choose another name for the output.")
+        taken[output.resolve()] = "named for two of the outputs"
+
+
 class FileJob:
     def __init__(
         self,
@@ -40,6 +49,7 @@ class FileJob:
         switching_log: Path | None,
         bddc: BadDataMethod | None,
         version: str | None = None,
+        anchor: Path | None = None,
     ) -> None:
         """`start` is in force until the first entry of the `switching_log`, or else of the config's."""
         self._project, self._bddc = project, bddc
@@ -67,6 +77,7 @@ class FileJob:
                 listing(sorted(undone)),
             )
         self._profile = Profile(self.model.placement, self.model.suite, self.model.test, file.absent, self.model.gains)
+        self.snapshots = self._open_snapshots(anchor) if anchor else None
 
     def chunks(
         self, label: str, *, profiled: bool = True, in_order: bool = False
@@ -101,14 +112,12 @@ class FileJob:
         self._excused |= topology.switched ^ self.version.topology.switched
         return in_force
 
-    def estimate(
-        self, frames: Frames, topology: Topology, known: KnownSnapshots | None = None
-    ) -> tuple[InForce, Estimates]:
+    def estimate(self, frames: Frames, topology: Topology) -> tuple[InForce, Estimates]:
         """With the watch for unreported outages. The frames are counted."""
         in_force = self.in_force(topology)
         estimates = in_force.served.run(frames, self._bddc)
-        if known:
-            estimates = known.apply(frames, estimates, in_force.served)
+        if self.snapshots:
+            estimates = self.snapshots.apply(frames, estimates, in_force.served)
         if not in_force.served.is_stale:
             if not self._watch or self._watch[0] != topology:
                 others = remembered_others(self._project.registry, topology)
@@ -133,6 +142,25 @@ class FileJob:
         """Branches and buses that were open or cut off at times are not judged."""
         suite, fewest_good = self.model.suite, self.model.test.fewest_good
         return judge(self._profile, suite, fewest_good, self.file.absent, self._excused, needs_results=needs_results)
+
+    def check_file(self) -> None:
+        """Once it has been read."""
+        verdict, path = self.verdict(needs_results=False), self.file.path
+        if verdict.fatal:
+            problems = "\n".join(f"  {finding}" for finding in verdict.findings if finding.fatal)
+            raise CheckError(f"{path} is wrong as a whole, so nothing was estimated:\n{problems}")
+        for finding in verdict.findings:
+            log.warning("%s: %s", path, finding)
+
+    def _open_snapshots(self, path: Path) -> KnownSnapshots:
+        config = self._project.config
+        snapshots = read_snapshots(path, self.model.placement.every_bus, config.reading)
+        if snapshots.from_zero != self.file.from_zero:
+            raise InputError(
+                f"Of {self.file.path} and {path}, one has dates and the other counts seconds from zero, so their times "
+                "cannot meet. Give both the same kind of time."
+            )
+        return KnownSnapshots(snapshots, config.snapshots)
 
     def _tell_of_stale(self, in_force: InForce) -> None:
         if len(self._stale) <= _MOST_WARNINGS:

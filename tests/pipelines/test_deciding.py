@@ -111,9 +111,7 @@ def test_chances_of_violations_follow_the_truth_and_open_branches_carry_nothing(
     assert (flows["p_mw_3-6"][70:] == 0).all() and flows["vm_violation_chance_3"][70:].isna().all()
     _, result = flows_of(frames.assign(**dict.fromkeys(frames.filter(regex="^V_"), np.nan)), "--no-validate")
     assert "Violations cannot be judged: all 100 frames" in result.out and "limit" not in result.out
-    assert (
-        "two of the outputs" in dense("estimate", "frames.csv", "-o", "a.csv", "--flows", "a.csv", *C, expect=2).err
-    )
+    assert "two of the outputs" in dense("estimate", "frames.csv", "-o", "a.csv", "--flows", "a.csv", *C, expect=2).err
     other = ("estimate", "frames.csv", "-o", "a.csv", "--flows", "b.csv", *C, "--set", "grid=case14")
     assert "other buses or branches" in dense(*other, expect=2).err and not Path("a.csv").exists()
 

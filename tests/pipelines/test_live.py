@@ -39,14 +39,14 @@ def replaying(project, *, rate=None, pmus=(), loop=False, udp=False):
 
 
 @contextmanager
-def live(*settings, playing=True):
+def live(*settings, playing=True, **options):
     """The nine-bus grid's server, with frames from held-out hours coming for ever."""
     project = Project.open("config.yaml", ["live.poll_s=0.1", *settings])
     if not FILE.exists():
         sample_frames(prepare(project, project.dataset_spec()).dataset, 100).table().to_csv(FILE, index=False)
     with (
         replaying(project, rate=120, loop=True) as source,
-        serving(project, [source.url] * playing) as running,
+        serving(project, [source.url] * playing, **options) as running,
         httpx.Client(base_url=running.url, trust_env=False) as web,
     ):
         wait_for(lambda: web.get("/ready").status_code == 200)

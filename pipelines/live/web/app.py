@@ -20,12 +20,12 @@ from dense_ml.pmu.frames import Frames, in_radians
 from pipelines.live.anchor import REPEATED
 from pipelines.live.engine import Engine
 from pipelines.live.flows import LiveFlows
-from pipelines.live.monitor import Monitor
-from pipelines.live.recording import Recorder
 from pipelines.live.state import BreakerChange, PostedFrames, PostedSnapshot, State, Trip, as_states
+from pipelines.live.web.case_route import case_route
 from pipelines.live.web.grid_routes import grid_routes
 from pipelines.live.web.guard import Guard
-from pipelines.live.web.health import health, is_ready
+from pipelines.live.web.health import Parts, health, is_ready
+from pipelines.plumbing.project import Project
 
 MAX_STREAMS = 32
 STREAM_BACKLOG = 256
@@ -35,16 +35,14 @@ _PAGE_POLICY = "default-src 'none'; style-src 'self'; script-src 'self'; connect
 _MEDIA_TYPES = {".js": "text/javascript", ".css": "text/css"}
 
 
-def build_app(
-    engine: Engine, flows: LiveFlows, monitor: Monitor, recorder: Recorder | None, token: str | None, zone: str | None
-) -> FastAPI:
+def build_app(project: Project, engine: Engine, parts: Parts, token: str | None) -> FastAPI:
     # The dependency only puts a box for the token in the docs; the guard is what checks it.
     security = [Depends(HTTPBearer(auto_error=False))] if token else []
     app: FastAPI = FastAPIOffline(
         title="DeNSE", version="1", redoc_url=None, dependencies=security, swagger_ui_parameters={"validatorUrl": None}
     )
     app.add_middleware(Guard, token=token)
-    one_at_a_time = threading.Lock()
+    one_at_a_time, zone = threading.Lock(), project.config.reading.timezone
 
     @app.exception_handler(InputError)
     def refuse(request: Request, error: InputError) -> Response:
@@ -112,14 +110,15 @@ def build_app(
     @app.post("/breakers")
     def change_breaker(change: BreakerChange) -> dict[str, Any]:
         """Open or close a branch. Estimates are stale until the new topology's estimator is loaded or derived."""
-        served = engine.follower.set_breaker(change.branch, change.state == "open").served
+        engine.switchgear.post(change.branch, change.state == "open")
+        served = engine.follower.in_force.served
         cut_off = {name: buses for name, buses in served.cut_off._asdict().items() if buses}
         return {"topology": served.topology.name, "stale": served.is_stale} | cut_off
 
     @app.get("/health")
     def get_health() -> dict[str, Any]:
         """Sources, model, latency, PMUs, anchor and validation. It answers 200 while the server lives."""
-        return health(engine, monitor, recorder)
+        return health(engine, parts)
 
     @app.get("/ready", responses={503: {"description": "No frames are coming"}})
     async def get_ready() -> Response:
@@ -132,7 +131,8 @@ def build_app(
         """For Prometheus."""
         return Response(generate_latest(engine.metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
-    app.include_router(grid_routes(engine, flows))
+    app.include_router(grid_routes(engine, LiveFlows(project)))
+    app.include_router(case_route(engine, project))
     return app
 
 

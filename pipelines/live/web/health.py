@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from dense_ml.estimation.estimates import UNRELIABLE
 from dense_ml.estimation.serving import Served
 from dense_ml.pmu.placement import bus_of
 from pipelines.live.engine import Engine
+from pipelines.live.memory import Memory
 from pipelines.live.monitor import Monitor
 from pipelines.live.recording import Recorder
+from pipelines.live.shadow import Shadow
 
 _QUIET_S = 2.0
 _REMEMBERED_S = 10.0
@@ -28,7 +31,18 @@ def _why_stale(served: Served) -> str:
     return f"{served.topology.name} has no production model, so estimates are stale. {why.rstrip('.')}"
 
 
-def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Parts:
+    """Those that work beside the engine."""
+
+    monitor: Monitor
+    memory: Memory
+    recorder: Recorder | None
+    shadow: Shadow | None
+
+
+def health(engine: Engine, parts: Parts) -> dict[str, Any]:
+    monitor, recorder, shadow, publishing = parts.monitor, parts.recorder, parts.shadow, engine.publishing
     follower, report, recent = engine.follower, monitor.report, list(engine.recent.copy())
     in_force, finetuning = follower.in_force, follower.finetuning
     served = in_force.served
@@ -41,10 +55,13 @@ def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[
         *(f"{client.address}: {client.problem}" for client in engine.clients if not client.receiving),
         *([_why_stale(served)] if served.is_stale else []),
         *engine.wiring.problems(),
+        *engine.switchgear.problems(),
+        *parts.memory.problems.values(),
         *follower.problems.values(),
         *engine.anchor.problems(anchor),
         *map(str, report.findings),
         *filter(None, (report.suspicion and str(report.suspicion), report.error, recorder and recorder.problem)),
+        *filter(None, [shadow and shadow.problem]),
     ]
     latencies_ms = [1000 * answer.latency_s for answer in recent]
     median, slowest = np.percentile(latencies_ms, [50, 99]).round(3).tolist() if recent else (None, None)
@@ -79,4 +96,7 @@ def health(engine: Engine, monitor: Monitor, recorder: Recorder | None) -> dict[
         "pmus": [{"bus": bus, "flagged_share": flagged} for bus, flagged in shares.items()],
         "anchor": anchor,
         "validation": report.as_json(),
+        "shadow": shadow and shadow.figures,
+        "published": publishing
+        and {"address": publishing.server.url, "idcodes": publishing.idcodes, "clients": publishing.server.clients},
     }

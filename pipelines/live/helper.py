@@ -1,0 +1,49 @@
+"""Other processes, for work that would hold up frames in this one."""
+
+import multiprocessing
+import threading
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import psutil
+
+from pipelines.plumbing.executors import end_with_parent
+from registry.workspace import without_password
+
+Result = TypeVar("Result")
+
+
+def yield_the_processor() -> None:
+    """The lowest priority would starve a helper on a busy machine."""
+    with suppress(psutil.AccessDenied):
+        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 5))
+
+
+def in_short(error: object) -> str:
+    """Fit for /health."""
+    return without_password(" ".join(str(error).split())[:400])
+
+
+def _start() -> None:
+    end_with_parent()
+    yield_the_processor()
+
+
+class Helper:
+    """One process, which starts at the first call, and again after it has died."""
+
+    def __init__(self) -> None:
+        self._pool: ProcessPoolExecutor | None = None
+        self._lock = threading.Lock()
+
+    def call(self, task: Callable[..., Result], *arguments: Any) -> Result:
+        with self._lock:
+            self._pool = self._pool or ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start)
+            try:
+                return self._pool.submit(task, *arguments).result()
+            except BrokenProcessPool:
+                self._pool = None
+                raise

@@ -1,0 +1,83 @@
+"""Sending each estimate on as a C37.118 stream."""
+
+import logging
+import math
+import socket
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from dense_ml.arrays import Array
+from dense_ml.errors import InputError, listing
+from dense_ml.estimation.estimates import STALE, UNRELIABLE, Estimates
+from dense_ml.estimation.estimator import Estimator
+from dense_ml.pmu.exports import UNUSABLE_STATUS
+from dense_ml.pmu.placement import Placement, pmu_buses
+from dense_ml.stream.configuration import Configuration
+from dense_ml.stream.data import Data
+from dense_ml.stream.pace import is_on_beat
+from dense_ml.stream.publisher import Publisher
+from dense_ml.stream.virtual_pmus import MAX_IDCODE, Estimate, Pace, VirtualPmus
+from pipelines.plumbing.project import Project
+
+log = logging.getLogger(__name__)
+
+_HEADER = (
+    "DeNSE: estimated voltages, not measured ones. Each station is a bus. MAG_BAND and ANG_BAND are half the widths "
+    "of its 95 % bands, in the phasor's units. FREQ is one source PMU's. The streams' IDCODEs are {}."
+)
+
+
+class Publishing:
+    """The streams are laid out once a source has said how fast it sends."""
+
+    def __init__(self, project: Project, model: Estimator, placement: Placement, listener: socket.socket) -> None:
+        settings, grid = project.config.live, model.ensemble.grid if model.ensemble else project.grid
+        chosen = settings.publish_buses
+        buses = pmu_buses(grid, chosen, "live.publish_buses") if chosen else placement.every_bus
+        if lacking := sorted(set(buses) - (set(placement.every_bus) & set(grid.node_of))):
+            raise InputError(f"The model and the case differ in bus {listing(lacking)}. Use the case that it knows.")
+        base_kv = {bus: float(grid.base_kv[grid.node_of[bus]]) for bus in buses}
+        self._pmus, self.server = VirtualPmus(placement, base_kv, buses, settings.publish_idcode), Publisher(listener)
+        if self.idcodes[-1] > MAX_IDCODE:
+            raise InputError(f"The last stream's IDCODE would be over {MAX_IDCODE}. Lower live.publish_idcode.")
+        self._rates: dict[int, int] = {}
+        self._pace: Pace | None = None
+        self._frequency, self._frequency_ns = (math.nan, math.nan), 0
+        self._currents_among = lru_cache(4)(self._positions_of_currents)
+
+    @property
+    def idcodes(self) -> list[int]:
+        return self._pmus.idcodes
+
+    def observe(self, source: int, configuration: Configuration, data: Data) -> None:
+        """Each frame of each source, before its instant is estimated."""
+        if self._rates.get(source) != configuration.rate and configuration.stations:
+            self._rates[source] = configuration.rate
+            pace = Pace.common_to(list(self._rates.values()), configuration.stations[0].nominal_hz)
+            if not self._pace or pace.rate != self._pace.rate:
+                self._pace = pace
+                self.server.configure(self._pmus.configurations(pace), _HEADER.format(listing(self.idcodes, 99)))
+        if data.time_ns != self._frequency_ns or math.isnan(self._frequency[0]):
+            usable = ((s.frequency_hz, s.rocof_hz_per_s) for s in data.stations if not s.status & UNUSABLE_STATUS)
+            self._frequency, self._frequency_ns = next(usable, (math.nan, math.nan)), data.time_ns
+
+    def send(self, time_ns: int, estimates: Estimates) -> None:
+        # While the slowest source is away there are more instants than the configuration promises.
+        is_extra = self._pace and len(set(self._rates.values())) > 1 and not is_on_beat(time_ns, self._pace.period_s)
+        if is_extra or not (wanted := self.server.wanted):
+            return
+        assert estimates.phasors is not None and estimates.reference_rad is not None
+        (states,), (std,) = estimates.of_every_bus()
+        phasors = np.append(estimates.phasors[0] * np.exp(1j * estimates.reference_rad[0]), np.nan)
+        currents = phasors[self._currents_among(estimates.placement.phasors)]
+        is_usable = estimates.status[0] not in (STALE, UNRELIABLE)
+        self.server.send(
+            self._pmus.encode(Estimate(time_ns, states, std, currents, is_usable, self._frequency), wanted)
+        )
+
+    def _positions_of_currents(self, phasors: Sequence[str]) -> Array:
+        """-1 for one that this topology lacks."""
+        position = {name: index for index, name in enumerate(phasors)}
+        return np.array([position.get(name, -1) for name in self._pmus.currents], dtype=int)

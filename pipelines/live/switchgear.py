@@ -1,0 +1,146 @@
+"""The topology in force: the switching log's, then what was posted, then what the breakers themselves say."""
+
+import json
+import logging
+import threading
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+from pydantic import BaseModel
+
+from dense_ml.errors import InputError
+from dense_ml.files.atomic import write_text
+from dense_ml.files.versions import check_format
+from dense_ml.grid.switching import switch
+from dense_ml.grid.topology import BASE, Topology, find_branch, find_topology
+from dense_ml.pmu.channel_map import Breaker
+from dense_ml.stream.configuration import Configuration
+from dense_ml.stream.data import Data
+from pipelines.live.breakers import Breakers
+from pipelines.live.growing_log import GrowingLog
+from pipelines.live.memory import TOPOLOGY, Memory
+from pipelines.plumbing.project import Project
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+POLL_S = 0.25
+
+
+class _Saved(BaseModel):
+    format_version: int = FORMAT_VERSION
+    options: Topology = BASE  # that the server was started with
+    posted: dict[str, bool] = {}  # whether each branch is open
+    breakers: dict[str, bool] = {}
+    logged: Topology = BASE
+    changed_ns: int | None = None  # when any of those last did
+    log_first_ns: int | None = None
+    log_start: Topology = BASE
+
+
+class Switchgear:
+    """A post stands until the log or the breakers next switch its branch."""
+
+    def __init__(self, project: Project, start: Topology, breakers: Sequence[Breaker], memory: Memory) -> None:
+        """`start` counts as posted, where it differs from what the last server was started with."""
+        self._project, self._memory, self._options = project, memory, start
+        self._lock, self._saving = threading.Lock(), threading.Lock()
+        self.on_change: Callable[[Topology], object] = lambda _: None  # is told of each new topology, in order
+        self._saved = saved = memory.recall(TOPOLOGY, self._load) or _Saved()
+        self._log = GrowingLog(project, saved.log_first_ns, saved.log_start, saved.logged)
+        hold_s = project.config.live.breaker_hold_ms / 1000
+        self._breakers = Breakers(breakers, project.grid if breakers else None, hold_s, saved.breakers)
+        self._read = self._breakers.states()  # whether each branch is open, by its breakers
+        self._now_ns, self._changed_ns = time.time_ns(), saved.changed_ns
+        self._logged = self._log.switching.at(self._now_ns)
+        outdated = self._logged_since(saved) | (start.switched ^ saved.options.switched)
+        self._posted = {branch: is_open for branch, is_open in saved.posted.items() if branch not in outdated}
+        self._posted |= {branch: branch in start.opened for branch in start.switched - saved.options.switched}
+        self.topology = self._combined()
+        if self.topology != Topology.of(self._logged.opened + start.opened, self._logged.closed + start.closed):
+            log.info("Resuming in %s. To start from the case and the log alone, add --forget.", self.topology.name)
+
+    def post(self, branch: str, is_open: bool) -> None:
+        grid = self._project.grid
+        switch(grid, BASE, branch := find_branch(grid, branch), is_open)  # one that cannot close is refused here
+        with self._lock:
+            if self._read.get(branch) and not is_open:
+                raise InputError(f"A breaker of {branch} reads open. If that is wrong, take it out of the channel map.")
+            self._posted[branch] = is_open
+            self._update()
+        self.save()
+
+    def observe(self, source: int, configuration: Configuration, data: Data) -> None:
+        if self._breakers.observe(source, configuration, data):
+            with self._lock:
+                before, self._read = self._read, self._breakers.states()
+                for branch in before:
+                    if before[branch] and not self._read.get(branch):
+                        self._posted.pop(branch, None)
+                self._update()
+
+    def advance(self, time_ns: int) -> None:
+        """To a frame's time."""
+        self._now_ns, logged = time_ns, self._log.switching.at(time_ns)
+        if logged != self._logged:
+            with self._lock:
+                changed, self._logged = logged.switched ^ self._logged.switched, logged
+                self._posted = {branch: is_open for branch, is_open in self._posted.items() if branch not in changed}
+                self._update()
+
+    def run(self, stop: threading.Event) -> None:
+        while not stop.wait(POLL_S):
+            self._log.poll(self._logged)
+            self.save()
+
+    def save(self) -> None:
+        with self._saving:
+            with self._lock:
+                now = _Saved(
+                    options=self._options,
+                    posted=self._posted,
+                    breakers=self._breakers.positions,
+                    logged=self._logged,
+                    changed_ns=self._changed_ns,
+                    log_first_ns=self._log.first_ns,
+                    log_start=self._log.start,
+                )
+            if now != self._saved and self._memory.keep(TOPOLOGY, lambda at: write_text(at, now.model_dump_json())):
+                self._saved = now
+
+    def problems(self) -> list[str]:
+        return [*filter(None, [self._log.problem]), *self._breakers.problems()]
+
+    def _update(self) -> None:
+        self._changed_ns = self._now_ns
+        if (topology := self._combined()) != self.topology:
+            self.topology = topology
+            self.on_change(topology)
+
+    def _combined(self) -> Topology:
+        """Closed breakers do not close a branch that is reported open, since its disconnectors may be."""
+        topology = self._logged
+        read = {branch: is_open for branch, is_open in self._read.items() if is_open or branch not in topology.opened}
+        for branch, is_open in [*read.items(), *self._posted.items(), *((b, True) for b in read if read[b])]:
+            topology = switch(self._project.grid, topology, branch, is_open)
+        return topology
+
+    def _logged_since(self, saved: _Saved) -> set[str]:
+        """The branches that the log has switched, even back and forth, while no server ran."""
+        switching = self._log.switching
+        first, last = np.searchsorted(switching.times_ns, [saved.changed_ns or self._now_ns, self._now_ns], "right")
+        topologies = [saved.logged, *switching.topologies[first : last + 1]]
+        return {branch for topology in topologies for branch in topology.switched ^ saved.logged.switched}
+
+    def _load(self, path: Path) -> _Saved:
+        content = json.loads(path.read_text(encoding="utf-8"))
+        check_format(content["format_version"], FORMAT_VERSION, str(path))
+        saved = _Saved(**content)
+        # The case may have changed since.
+        for topology in {saved.logged, saved.log_start} - {BASE}:
+            find_topology(self._project.grid, topology)
+        for branch, is_open in saved.posted.items():
+            switch(self._project.grid, BASE, branch, is_open)
+        return saved
