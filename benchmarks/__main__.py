@@ -15,6 +15,7 @@ ON_REQUEST = (
     "pruning",
     "texas_outage",
     "texas_faults",
+    "texas_streaming",
     "large_grid",
     "placing",
     "flows",

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
+from benchmarks.baseline import HERE, texas_workspace
 from benchmarks.common import ALL_CORES, measured, report, scratch_project
-from benchmarks.release import HERE, texas_workspace
 from dense_ml.grid.topology import BASE
 from pipelines.place import place
 from pipelines.plumbing.project import Project

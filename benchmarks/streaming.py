@@ -1,96 +1,172 @@
-"""Five minutes at 120 frames a second, through a promotion, a topology change and a restart of the source.
+"""120 frames a second through a promotion, a topology change and a restart of the source, beside an earlier commit.
 
-The server and the source are the real commands, each in its own process. The recording says what was answered.
+The server and the source are the real commands, each in its own process. Snapshots come, flows are asked for as the
+page asks, and a client reads the published stream. The recording says what was answered.
 """
 
-import os
 import re
+import socket
 import subprocess
 import sys
+import tempfile
+import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import httpx
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import ALL_CORES, release_base, report, scratch_project
-from dense_ml.files.writing import table_writer
+from benchmarks.baseline import HERE, commit_or, environment_of, python_in, tree_of
+from benchmarks.common import report
+from dense_ml.dataset.world import WorldSizes
 from dense_ml.grid.topology import BASE, Topology
-from pipelines.demo.tour import sample_frames
-from pipelines.generate import prepare
-from pipelines.promote import promote_up_to
-from pipelines.train import train
+from dense_ml.pmu.frames import Frames
+from dense_ml.stream.framing import MAX_FRAME_BYTES, Command, command_frame
+from pipelines.demo.world import world_of
+from pipelines.plumbing.project import Project
 
-RATE, DURATION_S = 120, 300
+RATE, DURATION_S, SNAPSHOT_EVERY_S, FLOWS_EVERY_S = 120, 150, 10, 0.25
 OUTAGE = Topology(("75-77",))
 
 
-@contextmanager
-def _command(home: Path, *words: object) -> Iterator[str]:
-    """Yields the address that the command prints."""
-    environment = {
-        name: value for name, value in os.environ.items() if name not in ("MLFLOW_TRACKING_URI", "DENSE_TOKEN")
-    }
-    command = [sys.executable, "-m", "pipelines", *map(str, words)]
-    with subprocess.Popen(
-        command, env=environment | {"DENSE_HOME": str(home)}, stdout=subprocess.PIPE, text=True
-    ) as process:
-        try:
-            yield next(found[0] for line in process.stdout if (found := re.findall(r"\w+://127.0.0.1:\d+(?=\s)", line)))
-        finally:
-            process.terminate()
+@dataclass(frozen=True)
+class Scene:
+    """A grid at rest in one topology."""
+
+    frames: Path
+    snapshots: list[dict[str, float]]
+
+    @classmethod
+    def of(cls, project: Project, topology: Topology, path: Path, count: int = 1200) -> "Scene":
+        world = replace(world_of(project), sizes=WorldSizes.exact())
+        seen = world.observe(100 + np.arange(count) / RATE / 3600, topology)
+        Frames.evenly_spaced(seen.frames.channels, seen.frames.polar).table().to_parquet(path)
+        return cls(path, seen.snapshots[:50].table(world.grid.buses).drop(columns="timestamp").to_dict("records"))
+
+
+@dataclass
+class Session:
+    """A server under its usual load."""
+
+    tree: Path
+    home: Path
+    config: str
+    rate: int = RATE
+    published_bytes: int = 0
+
+    @contextmanager
+    def running(self, scene: Scene) -> Iterator[httpx.Client]:
+        self._source, stop = ExitStack(), threading.Event()
+        self._address = "0"
+        self.play(scene)
+        options = ["--source", self._address, "--port", 0, "--record", self.home / f"recording-{self.rate}"]
+        options += ["--publish", "--publish-port", 0, "--forget"] * (self.tree == HERE)
+        with self._source, self._command("serve", *options) as url, httpx.Client(base_url=url, trust_env=False) as web:
+            loads = [(self._ask_for_flows, FLOWS_EVERY_S), (self._post_snapshot, SNAPSHOT_EVERY_S)]
+            for load, every_s in [*loads, *[(self._read_published, 1)] * (self.tree == HERE)]:
+                threading.Thread(target=_repeat, args=(partial(load, web), every_s, stop), daemon=True).start()
+            yield web
+            stop.set()
+            self._source.close()
+            time.sleep(2)
+            self.received = metric(web, "dense_received_frames_total")
+
+    def play(self, scene: Scene) -> None:
+        self._source.close()
+        self._scene, options = scene, ("--rate", self.rate, "--loop", "--port", self._address.rpartition(":")[2])
+        self._address = self._source.enter_context(self._command("replay", scene.frames, *options))
+
+    def recorded(self) -> pd.DataFrame:
+        table = pd.read_parquet(self.home / f"recording-{self.rate}", columns=["model", "version", "latency_ms"])
+        return table.assign(model=table["model"] + " v" + table["version"].astype(str))
+
+    def latencies(self) -> tuple[float, str]:
+        """The 99th percentile in periods, and all the figures in words."""
+        latency_ms, period_ms = self.recorded()["latency_ms"], 1000 / self.rate
+        median, slow = np.percentile(latency_ms, [50, 99])
+        return slow / period_ms, (
+            f"{self.received:,.0f} frames received, {len(latency_ms):,} answered; latency median {median:.2f} ms, 99th "
+            f"percentile {slow:.2f} ms, of a {period_ms:.2f} ms period; {(latency_ms > period_ms).mean():.2%} late"
+        )
+
+    @contextmanager
+    def _command(self, *words: object) -> Iterator[str]:
+        """Yields the address that the command prints."""
+        command = [sys.executable, "-m", "pipelines", *map(str, words), "-c", self.config]
+        environment = environment_of(self.tree, self.home)
+        with subprocess.Popen(command, cwd=self.tree, env=environment, stdout=subprocess.PIPE, text=True) as process:
+            try:
+                yield next(at[0] for line in process.stdout if (at := re.findall(r"\w+://127.0.0.1:\d+(?=\s)", line)))
+            finally:
+                process.terminate()
+
+    def _ask_for_flows(self, web: httpx.Client) -> None:
+        web.get("/flows", params={"wait_s": 0})
+
+    def _post_snapshot(self, web: httpx.Client) -> None:
+        snapshots, time_s = self._scene.snapshots, int(time.time()) - 1
+        stamp = {"timestamp": pd.Timestamp(time_s, unit="s", tz="UTC").isoformat()}
+        web.post("/snapshot", json=stamp | snapshots[time_s % len(snapshots)])
+
+    def _read_published(self, web: httpx.Client) -> None:
+        published = web.get("/health").json()["published"]
+        with socket.create_connection(("127.0.0.1", int(published["address"].rpartition(":")[2]))) as link:
+            link.sendall(b"".join(command_frame(each, Command.DATA_ON, 0).encode() for each in published["idcodes"]))
+            while data := link.recv(MAX_FRAME_BYTES):
+                self.published_bytes += len(data)
+
+
+def _repeat(load: Callable[[], None], every_s: float, stop: threading.Event) -> None:
+    while not stop.wait(every_s):
+        with suppress(httpx.HTTPError, OSError, RuntimeError):
+            load()
+
+
+def metric(web: httpx.Client, name: str) -> float:
+    return sum(map(float, re.findall(rf"(?m)^{name}(?:{{.*}})? (\S+)", web.get("/metrics").text)))
+
+
+def eventful(tree: Path, home: Path, scenes: list[Scene]) -> tuple[bool, float, str]:
+    """Whether it all went as it should, and the latencies."""
+    session, dense = Session(tree, home, "ieee118"), partial(python_in, tree, home, "-m", "pipelines")
+    for words in (["train"], ["promote", "--to", "production", "--version", 1], ["train"]):
+        dense(*words)
+    with session.running(scenes[0]) as web:
+        start = time.monotonic()
+
+        def memory_mb_at(share: float) -> float:
+            time.sleep(max(start + share * DURATION_S - time.monotonic(), 0))
+            return metric(web, "process_resident_memory_bytes") / 1e6
+
+        memory_mb_at(0.2)
+        dense("promote", "--to", "production", "--version", 2)
+        memory_mb_at(0.4)
+        web.post("/breakers", json={"branch": OUTAGE.opened[0], "state": "open"}).raise_for_status()
+        early_mb = memory_mb_at(0.6)
+        session.play(scenes[1])
+        late_mb, used = memory_mb_at(1), metric(web, 'dense_snapshots_total{outcome="used"}')
+    models, (periods, text) = session.recorded()["model"], session.latencies()
+    is_sound = session.received == len(models) and models.nunique() == 3 and late_mb <= 1.1 * early_mb and used > 0
+    text += f"; {used:.0f} snapshots used; {session.published_bytes / 1e6:.0f} MB published"
+    return (
+        is_sound,
+        periods,
+        f"{text}; memory {early_mb:.0f} MB, then {late_mb:.0f} MB; by {', '.join(models.unique())}",
+    )
 
 
 def run() -> bool:
-    with scratch_project() as project:
-        home = project.workspace.home
-        release_base(project)
-        successor = train(project, BASE, ALL_CORES)
-        for topology in (BASE, OUTAGE):
-            # Sized differently from the fine-tuning's, so that the server must solve its own power flows.
-            dataset = prepare(project, project.dataset_spec(topology, full_size=True), ALL_CORES).dataset
-            with table_writer(home / f"{topology.name}.csv") as append:
-                append(sample_frames(dataset, 2000).table())
-
-        with ExitStack() as source:
-
-            def play(topology: Topology, port: object) -> str:
-                source.close()
-                options = "--rate", RATE, "--loop", "--port", port
-                return source.enter_context(_command(home, "replay", home / f"{topology.name}.csv", *options))
-
-            address = play(BASE, 0)
-            with (
-                _command(home, "serve", "--source", address, "--port", 0, "--record", home / "recording") as url,
-                httpx.Client(base_url=url, trust_env=False) as web,
-            ):
-                start = time.monotonic()
-
-                def metric_at(seconds: float, name: str) -> float:
-                    time.sleep(max(start + seconds - time.monotonic(), 0))
-                    return sum(map(float, re.findall(rf"(?m)^{name}(?:{{.*}})? (\S+)", web.get("/metrics").text)))
-
-                metric_at(0.2 * DURATION_S, "dense_model_version")
-                promote_up_to(project, successor.version, "production", successor.scored.held_out)
-                early_mb = metric_at(0.4 * DURATION_S, "process_resident_memory_bytes") / 1e6
-                web.post("/breakers", json={"branch": OUTAGE.opened[0], "state": "open"}).raise_for_status()
-                metric_at(0.6 * DURATION_S, "dense_model_version")
-                play(OUTAGE, address.rpartition(":")[2])
-                late_mb = metric_at(DURATION_S, "process_resident_memory_bytes") / 1e6
-                source.close()
-                received = metric_at(DURATION_S + 2, "dense_received_frames_total")
-        recorded = pd.read_parquet(home / "recording", columns=["model", "version", "status", "latency_ms"])
-
-    models = (recorded["model"] + " v" + recorded["version"].astype(str)).unique()
-    (median, slow), period_ms = np.percentile(recorded["latency_ms"], [50, 99]), 1000 / RATE
+    commit = commit_or("496f0d4")
+    with tree_of(commit) as earlier, tempfile.TemporaryDirectory() as folder:
+        scenes = [Scene.of(Project.open(), each, Path(folder, f"{each.name}.parquet")) for each in (BASE, OUTAGE)]
+        _, then, theirs = eventful(earlier, Path(folder, "then"), scenes)
+        is_sound, now, ours = eventful(HERE, Path(folder, "now"), scenes)
+    report(f"streaming at {commit}", theirs)
     return report(
-        "streaming",
-        f"{received:,.0f} frames received, {len(recorded):,} answered, by {', '.join(models)}; "
-        f"{(recorded['status'] == 'stale').sum() / RATE:.0f} s stale; latency median {median:.2f} ms, 99th percentile "
-        f"{slow:.2f} ms, of a {period_ms:.2f} ms period; {(recorded['latency_ms'] > period_ms).mean():.2%} late; "
-        f"memory {early_mb:.0f} MB at two minutes, {late_mb:.0f} MB at five",
-        met=received == len(recorded) and len(models) == 3 and late_mb <= 1.1 * early_mb and slow < period_ms,
+        "streaming", f"{ours}. The 99th percentile is {now / then:.2f} of {commit}'s", met=is_sound and now < 1
     )

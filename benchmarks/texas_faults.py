@@ -1,4 +1,4 @@
-"""A Texas frame with lasting and with scattered faults, on one core, against the last release on the same frames."""
+"""A Texas frame with lasting and with scattered faults, on one core, against an earlier commit on the same frames."""
 
 import json
 import tempfile
@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.baseline import HERE, commit_or, python_in, texas_model, texas_workspace, tree_of
 from benchmarks.common import report
-from benchmarks.release import HERE, RELEASE, python_in, release_tree, texas_model, texas_workspace
 from dense_ml.arrays import Array, from_polar, random_stream, to_polar
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.pmu.placement import bus_of
@@ -16,6 +16,7 @@ from pipelines.generate import prepare
 from pipelines.plumbing.project import Project
 from registry.workspace import Workspace
 
+BASELINE = commit_or("86571ff")
 FRAMES, SHARE, PERIOD_MS, FASTER = 400, 0.1, 1000 / 60, 3
 SCATTERED = "10 % of values bad at random"
 SCRIPT = """
@@ -56,8 +57,8 @@ def _frames(home: Path) -> dict[str, Array]:
 
 
 def run() -> bool:
-    with release_tree() as release, tempfile.TemporaryDirectory() as folder:
-        homes = {tree: texas_workspace(tree) for tree in (release, HERE)}
+    with tree_of(BASELINE) as earlier, tempfile.TemporaryDirectory() as folder:
+        homes = {tree: texas_workspace(tree) for tree in (earlier, HERE)}
         np.savez(path := Path(folder, "frames.npz"), **_frames(homes[HERE]))
         theirs, ours = (
             json.loads(python_in(tree, home, "-c", SCRIPT, path, texas_model(home))) for tree, home in homes.items()
@@ -68,7 +69,7 @@ def run() -> bool:
         met &= report(
             f"a Texas frame, {name}",
             f"median {median:.1f} ms, 99th percentile {slow:.1f} ms, against {theirs[name][0]:.1f} and "
-            f"{theirs[name][1]:.1f} ms at {RELEASE}: {ratio:.1f} times (target {target})",
+            f"{theirs[name][1]:.1f} ms at {BASELINE}: {ratio:.1f} times (target {target})",
             met=ratio >= FASTER if name == SCATTERED else slow < PERIOD_MS,
         )
     return met

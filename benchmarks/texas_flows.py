@@ -1,8 +1,9 @@
-"""Texas's power flows against the last release's, on the same held-out hours and every core."""
+"""Texas's power flows against an earlier commit's, on the same held-out hours and every core."""
 
+from benchmarks.baseline import commit_or, in_both
 from benchmarks.common import report
-from benchmarks.release import RELEASE, in_both
 
+BASELINE = commit_or("86571ff")
 FLOWS, TARGET = 1200, 3
 # As many flows as the preset's smallest split, since flows that are closer in load solve sooner.
 SCRIPT = f"""
@@ -33,10 +34,10 @@ print(json.dumps([time.perf_counter() - start, failed]))
 
 
 def run() -> bool:
-    (their_s, their_failed), (our_s, our_failed) = in_both(SCRIPT)
+    (their_s, their_failed), (our_s, our_failed) = in_both(BASELINE, SCRIPT)
     return report(
         "Texas's flows",
         f"{FLOWS / our_s:.0f} a second, {our_failed} failed, against {FLOWS / their_s:.0f} and {their_failed} at "
-        f"{RELEASE}: {their_s / our_s:.1f} times (target {TARGET})",
+        f"{BASELINE}: {their_s / our_s:.1f} times (target {TARGET})",
         met=their_s >= TARGET * our_s,
     )
