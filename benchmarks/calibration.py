@@ -11,8 +11,8 @@ from benchmarks.common import measured, report, scratch_project
 from dense_ml.arrays import from_polar, to_polar
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.pmu.frames import Frames
+from pipelines.common.project import Project
 from pipelines.demo.world import in_modelled_world, release_if_none, world_of
-from pipelines.plumbing.project import Project
 
 RATE, MOST_SECONDS, MOST_GROWTH = 30, 300, 1.1
 

@@ -13,7 +13,7 @@ import psutil
 
 from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.grid.topology import BASE
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 from pipelines.promote import promote_up_to
 from pipelines.train import Registered, train
 from registry.workspace import Workspace

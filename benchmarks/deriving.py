@@ -22,7 +22,7 @@ from dense_ml.grid.topology import BASE, Topology, cut_off, single_outages
 from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
 from dense_ml.pmu.frames import Frames
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 from registry.released import Released
 from registry.workspace import Workspace
 

@@ -8,8 +8,8 @@ from dense_ml.estimation.fitting import assemble_estimator
 from dense_ml.grid.topology import Topology
 from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
+from pipelines.common.fitting import adapt
 from pipelines.generate import solved_cache
-from pipelines.plumbing.fitting import adapt
 from pipelines.reproduce.lab import DEFAULT, Data, Subject
 
 PAPERS_OUTAGES = ("75-77", "37-38", "26-30")

@@ -8,9 +8,9 @@ from benchmarks.common import ALL_CORES, release_base, report, scratch_project
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.grid.flows import MVAR, MW
 from dense_ml.grid.topology import BASE
+from pipelines.common.flow_errors import flow_errors
+from pipelines.common.project import Project
 from pipelines.demo.world import world_of
-from pipelines.plumbing.flow_errors import flow_errors
-from pipelines.plumbing.project import Project
 
 WORLDS, COVERAGE = 5, (0.9, 0.99)
 

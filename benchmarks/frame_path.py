@@ -8,7 +8,7 @@ from benchmarks.common import report, timed
 from dense_ml.arrays import Array, from_polar, rectangular, to_polar
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.models.families import PaperModel
-from pipelines.plumbing.config_file import load_config
+from pipelines.common.config_file import load_config
 from pipelines.reproduce.lab import DEFAULT, Data, Subject
 
 WALD_LIMIT = 1.96

@@ -6,7 +6,7 @@ from dense_ml.cases.loading import matpower_data
 from dense_ml.cases.matpower import read_matpower
 from dense_ml.dataset.generation import draw_scenarios, generate_dataset
 from dense_ml.grid.powerflow import Injections, solve_power_flows
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 
 LOOPED, TARGET = 200, 100
 

@@ -18,9 +18,9 @@ from benchmarks.common import ALL_CORES, report, timed
 from dense_ml.cases.loading import load_grid, matpower_data
 from dense_ml.errors import DenseError, InputError
 from dense_ml.grid.network import Grid
+from pipelines.common.config import Config
+from pipelines.common.project import Project
 from pipelines.generate import prepare
-from pipelines.plumbing.config import Config
-from pipelines.plumbing.project import Project
 from registry.workspace import Workspace
 
 MOST_BUSES, MOST_PMUS, TARGET = 3500, 20, 0.9

@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import measured, report, scratch_project, timed
 from dense_ml.arrays import to_polar
 from dense_ml.grid.topology import BASE
+from pipelines.common.project import Project
 from pipelines.generate import prepare
-from pipelines.plumbing.project import Project
 
 MOST_MINUTES, MOST_GB, RATE, FRAMES = 45, 12, 30, 600
 

@@ -14,8 +14,8 @@ from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.noise import add_noise
 from dense_ml.progress import progress
+from pipelines.common.project import Project
 from pipelines.generate import prepare
-from pipelines.plumbing.project import Project
 from registry.neighbours import other_models
 
 HOURS, BASE_HOURS = 5, 500

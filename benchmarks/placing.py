@@ -5,8 +5,8 @@ from dataclasses import replace
 from benchmarks.baseline import HERE, texas_workspace
 from benchmarks.common import ALL_CORES, measured, report, scratch_project
 from dense_ml.grid.topology import BASE
+from pipelines.common.project import Project
 from pipelines.place import place
-from pipelines.plumbing.project import Project
 from pipelines.train import train
 from registry.workspace import Workspace
 

@@ -7,7 +7,7 @@ import optuna
 
 from benchmarks.common import report
 from dense_ml.models.training import train_network
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 from pipelines.reproduce.lab import Data
 from tuning.pruning import pruner, step_reached
 from tuning.space import distributions, params_of, with_params

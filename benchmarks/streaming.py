@@ -27,8 +27,8 @@ from dense_ml.dataset.world import WorldSizes
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.stream.framing import MAX_FRAME_BYTES, Command, command_frame
+from pipelines.common.project import Project
 from pipelines.demo.world import world_of
-from pipelines.plumbing.project import Project
 
 RATE, DURATION_S, SNAPSHOT_EVERY_S, FLOWS_EVERY_S = 120, 150, 10, 0.25
 OUTAGE = Topology(("75-77",))

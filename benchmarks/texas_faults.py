@@ -12,8 +12,8 @@ from benchmarks.common import report
 from dense_ml.arrays import Array, from_polar, random_stream, to_polar
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.pmu.placement import bus_of
+from pipelines.common.project import Project
 from pipelines.generate import prepare
-from pipelines.plumbing.project import Project
 from registry.workspace import Workspace
 
 BASELINE = commit_or("86571ff")

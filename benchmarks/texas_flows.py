@@ -11,9 +11,9 @@ import json, os, time
 import numpy as np
 from dense_ml.dataset import generation
 from dense_ml.executor import ThreadExecutor
-if os.path.isdir("pipelines/plumbing"):
+if os.path.isdir("pipelines/common"):
     from dense_ml.executor import usable_cores
-    from pipelines.plumbing.project import Project
+    from pipelines.common.project import Project
 else:
     from pipelines.executors import usable_cores
     from pipelines.project import Project

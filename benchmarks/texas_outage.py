@@ -10,7 +10,7 @@ from dense_ml.dataset.generation import draw_scenarios, measure
 from dense_ml.dataset.solving import solve_scenarios
 from dense_ml.grid.topology import Topology
 from dense_ml.models.metrics import Errors
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 from registry.versions import STAGING, Registry
 from registry.workspace import Workspace
 

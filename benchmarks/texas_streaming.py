@@ -8,7 +8,7 @@ from benchmarks.baseline import HERE, texas_workspace
 from benchmarks.common import report
 from benchmarks.streaming import Scene, Session
 from dense_ml.grid.topology import BASE
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 
 RATES, DURATION_S, MUST_KEEP_UP_AT = (30, 60, 120), 60, 30
 

@@ -15,9 +15,9 @@ from dense_ml.grid.topology import BASE
 from dense_ml.models.metrics import Errors
 from dense_ml.settings import UncertaintySettings
 from pipelines.calibrate import calibrate
+from pipelines.common.archives import FieldFiles
+from pipelines.common.project import Project
 from pipelines.demo.world import world_of
-from pipelines.plumbing.archives import FieldFiles
-from pipelines.plumbing.project import Project
 from pipelines.train import train
 from pipelines.tune_on_field import tune_on_field
 from registry.workspace import Workspace

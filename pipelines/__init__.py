@@ -1,1 +1,1 @@
-"""One module or package for each user job, their `plumbing`, and a thin command line."""
+"""One module or package for each user job, their `common`, and a thin command line."""

@@ -11,10 +11,10 @@ from dense_ml.field.learning import Learned
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.scoring.plots import errors_by_bus, plot_field_errors
 from dense_ml.scoring.trials import Score, Trial
+from pipelines.common.archives import FieldFiles, measurements_of
+from pipelines.common.fitting import fit_to_archive
+from pipelines.common.project import Project
 from pipelines.generate import generate
-from pipelines.plumbing.archives import FieldFiles, measurements_of
-from pipelines.plumbing.fitting import fit_to_archive
-from pipelines.plumbing.project import Project
 from pipelines.train import Registered, log_inputs, register, score
 from registry.field_record import field_tags
 from registry.reporting import field_metrics

@@ -15,8 +15,8 @@ from dense_ml.files.timestamps import format_times
 from dense_ml.files.zones import time_zone
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
-from pipelines.plumbing.file_job import FileJob, check_outputs
-from pipelines.plumbing.project import Project
+from pipelines.common.file_job import FileJob, check_outputs
+from pipelines.common.project import Project
 
 # A frame stands for this long after its time.
 REACH_S = 120

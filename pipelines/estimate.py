@@ -15,13 +15,13 @@ from dense_ml.files.writing import check_output_name, table_writer
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.settings import BadDataMethod
-from pipelines.plumbing.file_job import FileJob, check_outputs
-from pipelines.plumbing.project import Project
-from pipelines.plumbing.tally import Tally
+from pipelines.common.file_job import FileJob, check_outputs
+from pipelines.common.frame_counts import FrameCounts
+from pipelines.common.project import Project
 from registry.usage import count_frames
 
 if TYPE_CHECKING:
-    from pipelines.plumbing.flows_file import FlowTables
+    from pipelines.common.flows_file import FlowTables
 
 
 def estimate(
@@ -38,7 +38,7 @@ def estimate(
     flows: Path | None = None,
     events: Path | None = None,
     version: str | None = None,
-) -> Tally:
+) -> FrameCounts:
     """With a `switching_log`, or one in the config, `topology` is the one in force before its first entry."""
     config, outputs = project.config, [output, *([flows] if flows else [])]
     if events and not anchor:
@@ -73,12 +73,12 @@ def estimate(
         if validate:
             job.check_file()
         if known:
-            job.tally.events = [event for event in known.events if event.verdict != LOGGED]
+            job.counted.events = [event for event in known.events if event.verdict != LOGGED]
         if events:
-            stack.enter_context(table_writer(events))(_events_table(job.tally.events, job.file.from_zero))
+            stack.enter_context(table_writer(events))(_events_table(job.counted.events, job.file.from_zero))
     count_frames(project.registry, job.without_version)
-    job.tally.snapshots, job.tally.violations = known.report() if known else None, str(flow_tables or "")
-    return job.tally
+    job.counted.snapshots, job.counted.violations = known.report() if known else None, str(flow_tables or "")
+    return job.counted
 
 
 def _events_table(events: list[Event], from_zero: bool) -> pd.DataFrame:
@@ -91,6 +91,6 @@ def _events_table(events: list[Event], from_zero: bool) -> pd.DataFrame:
 
 def _open_flows(project: Project) -> "FlowTables":
     # Loaded here, so that estimates without flows start no slower.
-    from pipelines.plumbing.flows_file import FlowTables
+    from pipelines.common.flows_file import FlowTables
 
     return FlowTables(project)

@@ -5,9 +5,9 @@ from dataclasses import replace
 from dense_ml.executor import Executor
 from dense_ml.files.digests import digest_of
 from dense_ml.grid.topology import Topology
+from pipelines.common.fitting import fit_as_taught, fit_from, taught_in
+from pipelines.common.project import Project
 from pipelines.generate import prepare, stored
-from pipelines.plumbing.fitting import fit_as_taught, fit_from, taught_in
-from pipelines.plumbing.project import Project
 from pipelines.train import Registered, log_inputs, register, score
 from registry.reporting import epoch_metrics, error_metrics
 from registry.versions import Version

@@ -14,9 +14,9 @@ from dense_ml.dataset import ensemble_file
 from dense_ml.dataset.data import Dataset
 from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.dataset.generation import generate_dataset
-from dense_ml.dataset.origin import SolvedCache
 from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.dataset.storage import load_dataset, save_dataset
+from dense_ml.dataset.warm_start import SolvedCache
 from dense_ml.errors import listing
 from dense_ml.executor import Executor, ThreadExecutor, usable_cores
 from dense_ml.field.past_states import mending
@@ -26,7 +26,7 @@ from dense_ml.grid.topology import BASE
 from dense_ml.models.problem import Problem
 from dense_ml.validation.data_docs import write_data_docs
 from dense_ml.validation.datasets import validate_dataset
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 from registry.reporting import flattened
 from registry.tracking import Run
 

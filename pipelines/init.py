@@ -14,8 +14,8 @@ from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import BASE
 from dense_ml.pmu.draft_map import DraftRow, as_csv, draft_map, own_names
 from dense_ml.pmu.placement import bus_of, currents_at, place_pmus, pmu_buses
-from pipelines.plumbing.config_file import PRESETS, known_keys, load_config
-from pipelines.plumbing.project import Project
+from pipelines.common.config_file import PRESETS, known_keys, load_config
+from pipelines.common.project import Project
 from registry.reporting import flattened
 
 log = logging.getLogger(__name__)

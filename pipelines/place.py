@@ -17,10 +17,10 @@ from dense_ml.grid.topology import Topology, cut_off
 from dense_ml.models.metrics import Errors
 from dense_ml.pmu.placement import MAX_PHASORS, phasor_positions, pmu_buses
 from dense_ml.siting.advice import Advice, advise
+from dense_ml.siting.candidate_pmus import CandidatePmus
 from dense_ml.siting.plots import plot_advice
-from dense_ml.siting.survey import Survey
+from pipelines.common.project import Project
 from pipelines.generate import generate, solved_cache
-from pipelines.plumbing.project import Project
 from registry.reporting import error_metrics
 
 log = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ def place(
         run.params(given | {"topology": topology.name, "training.angle_weight": weight, "pmus": list(spec.pmus)})
         prepared.log_to(run)
         del prepared
-        advice = advise(Survey.of(spec, buses, executor, solved_cache(project)), count, weight)
+        advice = advise(CandidatePmus.of(spec, buses, executor, solved_cache(project)), count, weight)
         for number, errors in enumerate([advice.present, *advice.added.values()]):
             run.metrics(error_metrics("linear", errors), len(advice.losses) + number)
         report = _report(project, topology, advice) | {"run_id": run.id}

@@ -10,10 +10,10 @@ from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.grid.topology import BASE, Topology, apply_topology, single_outages
 from dense_ml.progress import progress
 from dense_ml.scoring.evidence import Bench
+from pipelines.common.archives import measurements_of
+from pipelines.common.project import Project
+from pipelines.common.topology_use import most_used
 from pipelines.generate import ensemble_of, prepare
-from pipelines.plumbing.archives import measurements_of
-from pipelines.plumbing.project import Project
-from pipelines.plumbing.topology_use import most_used
 from registry import promotion
 from registry.promotion import Promotion
 from registry.versions import PRODUCTION, STAGING, Version

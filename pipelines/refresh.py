@@ -8,9 +8,9 @@ from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.executor import Executor
 from dense_ml.grid.topology import Topology
 from pipelines.calibrate import calibrate
+from pipelines.common.archives import FieldFiles
+from pipelines.common.project import Project
 from pipelines.generate import prepare
-from pipelines.plumbing.archives import FieldFiles
-from pipelines.plumbing.project import Project
 from pipelines.promote import promote_up_to
 from pipelines.score import FieldScores, log_scores, measure
 from registry.promotion import WITHDRAWN_TAG, GateRefusal

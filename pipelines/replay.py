@@ -16,7 +16,7 @@ from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.stream.replay import Playlist
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 
 MAX_RATE = 240
 

@@ -12,9 +12,9 @@ from dense_ml.records.snapshots import Snapshots, in_radians_by_mistake
 from dense_ml.scoring.drift import Drift, find_drift
 from dense_ml.scoring.trials import Score, Trial
 from pipelines.calibrate import log_field_scores
-from pipelines.plumbing.archives import FieldFiles, measurements_of
-from pipelines.plumbing.project import Project
-from pipelines.plumbing.tally import Tally
+from pipelines.common.archives import FieldFiles, measurements_of
+from pipelines.common.frame_counts import FrameCounts
+from pipelines.common.project import Project
 from registry.field_record import field_tags, last_time
 from registry.releases import plain
 from registry.tracking import Run
@@ -26,7 +26,7 @@ class FieldScores:
     versions: dict[str, Version]  # by stage
     test: Trial | None
     scores: dict[str, Score]  # by stage, or by baseline
-    tallies: dict[str, Tally]
+    tallies: dict[str, FrameCounts]
     held_age_s: float | None
     drifts: dict[str, Drift]
     archive: Archive
@@ -65,7 +65,7 @@ def measure(project: Project, files: FieldFiles, topology: Topology) -> FieldSco
             scores["held snapshot"], held_age_s = _held(test, archive.snapshots, snapshots)
         scores |= {stage: test.score(model) for stage, model in models.items()}
     estimates = {stage: model.run(archive.frames.polar) for stage, model in models.items()}
-    tallies = {stage: Tally.of(each) for stage, each in estimates.items()}
+    tallies = {stage: FrameCounts.of(each) for stage, each in estimates.items()}
     drifts = {}
     for stage, model in models.items():
         at_release = None

@@ -14,10 +14,10 @@ from dense_ml.estimation.plots import error_panels
 from dense_ml.files.atomic import replacing, write_text
 from dense_ml.files.names import as_spreadsheet_text
 from dense_ml.grid.topology import BASE, Topology, single_closings, single_outages
+from pipelines.common.executors import open_workers, require_server
+from pipelines.common.project import Project
 from pipelines.finetune import finetune, recipe
 from pipelines.generate import prepare
-from pipelines.plumbing.executors import open_workers, require_server
-from pipelines.plumbing.project import Project
 from pipelines.promote import promote_up_to
 from registry.promotion import WITHDRAWN_TAG, GateRefusal
 from registry.versions import PRODUCTION, Version

@@ -19,10 +19,10 @@ from dense_ml.models.curves import Trained
 from dense_ml.models.metrics import bus_errors
 from dense_ml.models.training import train_network
 from dense_ml.pmu.frames import Frames
+from pipelines.common.config_file import dump_config
+from pipelines.common.fitting import Fitted, keeping_calibration
+from pipelines.common.project import Project
 from pipelines.generate import Prepared, ensemble_of, generate
-from pipelines.plumbing.config_file import dump_config
-from pipelines.plumbing.fitting import Fitted, keeping_calibration
-from pipelines.plumbing.project import Project
 from registry.packaging import package_model
 from registry.reporting import epoch_metrics, evaluation_metrics, flattened
 from registry.tracking import Run

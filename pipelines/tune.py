@@ -12,11 +12,11 @@ from dense_ml.files.atomic import write_text
 from dense_ml.grid.topology import BASE
 from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
+from pipelines.common.config_file import dump_config
+from pipelines.common.executors import open_workers, require_server
+from pipelines.common.fitting import keeping_calibration
+from pipelines.common.project import Project
 from pipelines.generate import Prepared, generate, prepare
-from pipelines.plumbing.config_file import dump_config
-from pipelines.plumbing.executors import open_workers, require_server
-from pipelines.plumbing.fitting import keeping_calibration
-from pipelines.plumbing.project import Project
 from pipelines.promote import promote_up_to
 from pipelines.train import TRAINED_TAG, Registered, Scored, log_inputs, register, score, trained_digest
 from registry.promotion import WITHDRAWN_TAG, GateRefusal

@@ -19,20 +19,20 @@ from dense_ml.grid.topology import BASE
 from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
-from dense_ml.scoring.proper import FieldGain, crps, score_ratio
+from dense_ml.scoring.crps import FieldGain, crps, score_ratio
 from dense_ml.scoring.trials import Score, Trial
 from pipelines.calibrate import log_field_scores
+from pipelines.common.archives import FieldFiles, measurements_of
+from pipelines.common.executors import open_workers
+from pipelines.common.fitting import Fitted, fit_to_archive, learn_from
+from pipelines.common.project import Project
 from pipelines.generate import generate, prepare
-from pipelines.plumbing.archives import FieldFiles, measurements_of
-from pipelines.plumbing.executors import open_workers
-from pipelines.plumbing.fitting import Fitted, fit_to_archive, learn_from
-from pipelines.plumbing.project import Project
 from pipelines.train import TRAINED_TAG, log_inputs, register, score, trained_digest
 from pipelines.tune import ProblemLoader, Staged, check_cluster, conclude
 from registry.field_record import field_tags
 from registry.reporting import flattened
 from registry.versions import ARCHIVE_TAG, Version
-from tuning.judge import Judge
+from tuning.objective import Judge
 from tuning.search import search
 from tuning.space import with_params
 from tuning.trial import StudySpec

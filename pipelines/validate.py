@@ -7,16 +7,16 @@ from dense_ml.estimation.estimates import STATUSES
 from dense_ml.grid.topology import Topology
 from dense_ml.settings import BadDataMethod
 from dense_ml.validation.verdict import Verdict
+from pipelines.common.file_job import FileJob
+from pipelines.common.frame_counts import FrameCounts
+from pipelines.common.project import Project
 from pipelines.generate import log_data_docs
-from pipelines.plumbing.file_job import FileJob
-from pipelines.plumbing.project import Project
-from pipelines.plumbing.tally import Tally
 
 
 @dataclass(frozen=True)
 class Validated:
     verdict: Verdict
-    tally: Tally
+    counted: FrameCounts
     pages: list[Path]
 
 
@@ -26,13 +26,13 @@ def validate(
     job = FileJob(project, path, topology, channels, None, bddc)
     for frames, runs in job.chunks(f"Validating {path.name}"):
         for in_force, rows in runs:
-            job.tally.add(job.in_force(in_force).served.run(frames[rows], bddc))
-    version, verdict, tally = job.version, job.verdict(needs_results=True), job.tally
+            job.counted.add(job.in_force(in_force).served.run(frames[rows], bddc))
+    version, verdict, counted = job.version, job.verdict(needs_results=True), job.counted
     with project.tracker.run(f"validate {path.name}"[:250], "validate") as run:
         run.params({"file": path.resolve(), "model": f"models:/{version.model}/{version.number}"})
-        statuses = {f"frames/{status}": tally.statuses[status] for status in STATUSES if tally.statuses[status]}
+        statuses = {f"frames/{status}": counted.statuses[status] for status in STATUSES if counted.statuses[status]}
         run.metrics({"problems": len(verdict.findings), **statuses})
-        text = f"{verdict}\nWald test: {tally}"
+        text = f"{verdict}\nWald test: {counted}"
         run.text("verdict.txt", text)
         pages = log_data_docs(run, verdict.results, path.name, project.workspace.home / "data_docs" / run.id, text)
-    return Validated(verdict, tally, pages)
+    return Validated(verdict, counted, pages)

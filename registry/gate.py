@@ -9,9 +9,9 @@ from dense_ml.estimation.estimator import Estimator
 from dense_ml.field.archive import Archive
 from dense_ml.pmu.placement import Placement
 from dense_ml.scoring.evidence import CANDIDATE, Bench, Evidence, Hearing
+from registry.gate_cache import GateCache
 from registry.gate_limits import limits_of
 from registry.gate_report import GateReport, Judged
-from registry.remembered import Remembered
 from registry.settings import GateSettings
 
 _ON_PURPOSE = "Promote with the config that it was trained with. If the change is meant, overrule the gate"
@@ -23,7 +23,7 @@ def run_gate(
     bench: Bench,
     settings: GateSettings,
     archive: Archive | None = None,
-    remembered: Remembered = Remembered(),  # noqa: B008 - it is immutable
+    remembered: GateCache = GateCache(),  # noqa: B008 - it is immutable
     in_shadow: Sequence[Evidence] = (),
 ) -> GateReport:
     """`archive` is the one that the candidate was calibrated on."""

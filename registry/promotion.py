@@ -11,9 +11,9 @@ from dense_ml.estimation.storage import fingerprint
 from dense_ml.grid.topology import Topology
 from dense_ml.scoring.evidence import CANDIDATE, Bench
 from registry.gate import run_gate
+from registry.gate_cache import GateCache
 from registry.gate_report import GateReport
 from registry.releases import record, releases_of, save_releases
-from registry.remembered import Remembered
 from registry.settings import GateSettings
 from registry.shadow import shadow_evidence
 from registry.versions import GATE_TAG, PRODUCTION, STAGING, Registry, Version
@@ -134,7 +134,7 @@ def _gate(
         except InputError as error:
             lost.append(f"it cannot be compared with {name}: {str(error).rstrip('.')}")
     loaded = {CANDIDATE: version} | {name: rivals[name] for name in incumbents}
-    remembered = Remembered(
+    remembered = GateCache(
         registry.workspace.home / "cache", {n: fingerprint(registry.folder(v)) for n, v in loaded.items()}
     )
     in_shadow = shadow_evidence(version, rivals)

@@ -17,7 +17,7 @@ from filelock import FileLock, Timeout
 
 from dense_ml.errors import InputError
 from registry.local_store import follow_move
-from registry.patience import PATIENCE_S, Patient
+from registry.retry import PATIENCE_S, RetryingClient
 
 log = logging.getLogger(__name__)
 
@@ -127,7 +127,7 @@ def _connect(workspace: Workspace) -> Any:
     with workspace.lock("mlflow", "another command that is opening MLflow"):
         try:
             client = MlflowClient(workspace.tracking_uri, workspace.tracking_uri)
-            client = Patient(client, workspace.patience_s) if workspace.is_server else client
+            client = RetryingClient(client, workspace.patience_s) if workspace.is_server else client
             client.search_registered_models(max_results=1)
         except Exception as error:  # each kind of store fails in its own way
             cause = " ".join(str(error).split())[:300]

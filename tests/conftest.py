@@ -8,9 +8,9 @@ import registry  # noqa: F401 - turns telemetry off before any test imports MLfl
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.grid.topology import BASE
 from dense_ml.scoring.evidence import Bench
+from pipelines.common.project import Project
 from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
-from pipelines.plumbing.project import Project
 from tests.support import QUICK, ROUGH, TINY, copy_of, template
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)

@@ -22,7 +22,7 @@ from dense_ml.dataset.world import World, WorldSizes
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
 from pipelines import cli
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 
 ROOT = Path(__file__).parent.parent
 DENSE = [sys.executable, "-m", "pipelines"]

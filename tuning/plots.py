@@ -7,7 +7,7 @@ import matplotlib
 import optuna
 from optuna.trial import TrialState, create_trial
 
-from tuning.judge import Judge
+from tuning.objective import Judge
 
 
 def study_figures(study: optuna.Study, judge: Judge) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from dense_ml.models.training import train_network
 from registry.reporting import flattened
 from registry.tracking import Run, Tracker
 from tuning.plots import study_figures
-from tuning.proposing import is_done
+from tuning.sampler import is_done
 from tuning.space import with_params
 from tuning.trial import NETWORK_FILE, StudySpec, run_trial
 

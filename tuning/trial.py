@@ -16,9 +16,9 @@ from dense_ml.models.training import train_network
 from dense_ml.settings import ModelSettings, TrainingSettings
 from registry.reporting import epoch_metrics, flattened
 from registry.tracking import Run, Tracker
-from tuning.judge import Judge
-from tuning.proposing import propose
+from tuning.objective import Judge
 from tuning.pruning import pruner, step_reached
+from tuning.sampler import propose
 from tuning.settings import TuningSettings
 from tuning.space import distributions, params_of, with_params
 from tuning.storage import open_storage

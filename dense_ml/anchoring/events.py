@@ -8,8 +8,8 @@ import numpy as np
 
 from dense_ml.anchoring.anchor import Anchor
 from dense_ml.anchoring.candidates import Kind
-from dense_ml.anchoring.naming import Named
 from dense_ml.anchoring.operating_point import net_injections
+from dense_ml.anchoring.trip_identification import Named
 from dense_ml.arrays import Array
 from dense_ml.grid.flows import MW, flows_at
 

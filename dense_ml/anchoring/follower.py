@@ -13,9 +13,9 @@ import numpy as np
 
 from dense_ml.anchoring.anchor import Anchor, Setting, as_voltages
 from dense_ml.anchoring.events import CONFIRMED, LOGGED, OPEN, WITHDRAWN, Event, Events
-from dense_ml.anchoring.naming import name_step
 from dense_ml.anchoring.steps import Step, Steps
 from dense_ml.anchoring.tracker import LEVELS, Tracker
+from dense_ml.anchoring.trip_identification import name_step
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError
 from dense_ml.files.dates import NS_PER_SECOND

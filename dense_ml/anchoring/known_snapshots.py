@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from dense_ml.anchoring.events import Event
-from dense_ml.anchoring.outcomes import USED, Outcomes
+from dense_ml.anchoring.snapshot_outcomes import USED, Outcomes
 from dense_ml.anchoring.stage import Anchoring
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.estimation.serving import Served

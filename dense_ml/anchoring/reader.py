@@ -8,9 +8,9 @@ import numpy as np
 
 from dense_ml.anchoring.anchor import Setting, node_voltages
 from dense_ml.anchoring.follower import Follower
+from dense_ml.anchoring.fusion import weigh_in_flows, weigh_in_states
 from dense_ml.anchoring.storage import Instruments
 from dense_ml.anchoring.tracker import Tracker
-from dense_ml.anchoring.weighing import weigh_in_flows, weigh_in_states
 from dense_ml.arrays import Array
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.estimation.estimator import Estimator

@@ -17,8 +17,8 @@ from dense_ml.anchoring.comparison import Comparison, Correction
 from dense_ml.anchoring.events import Events
 from dense_ml.anchoring.follower import Follower, Runner
 from dense_ml.anchoring.from_snapshot import anchor_on
-from dense_ml.anchoring.outcomes import NO_FRAME, OUTDATED, REACH_S, USED, WAITING, WRONG_UNIT, Outcomes
 from dense_ml.anchoring.reader import Reader
+from dense_ml.anchoring.snapshot_outcomes import NO_FRAME, OUTDATED, REACH_S, USED, WAITING, WRONG_UNIT, Outcomes
 from dense_ml.anchoring.storage import Kept
 from dense_ml.arrays import Array
 from dense_ml.estimation.estimates import UNRELIABLE, Estimates

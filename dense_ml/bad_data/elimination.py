@@ -24,7 +24,7 @@ Four = tuple[float, float, float, float]
 
 
 class Elimination(NamedTuple):
-    rows: Array  # (2 * phasors, at least as many), as are the roots. Memory is taken only as they fill.
+    rows: Array  # (2 * phasors, at least as many), as are the roots. RestartState is taken only as they fill.
     roots: Array
     parts: Array  # the rectangular parts that are out, in order
     blocks: Array  # (3, phasors): the xx, xy and yy of each phasor's precision, given those

@@ -10,9 +10,9 @@ from dense_ml.arrays import Array, random_stream, wrap
 from dense_ml.dataset.data import SPLITS, Dataset
 from dense_ml.dataset.generation import Mend, Splits, instrument_errors, measure
 from dense_ml.dataset.local_frame import LocalFrame
-from dense_ml.dataset.origin import SolvedCache
 from dense_ml.dataset.solving import Flows, Setting, Shard, order_of_load, solve_shards
 from dense_ml.dataset.spec import DatasetSpec, Simulation
+from dense_ml.dataset.warm_start import SolvedCache
 from dense_ml.errors import CheckError
 from dense_ml.executor import Executor
 from dense_ml.grid.equipment import Equipment

@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 from dense_ml.arrays import LARGE_GRID, Array, by_blocks, from_polar, random_stream, table_precision, to_polar
 from dense_ml.dataset.data import SPLITS, Dataset, Split
 from dense_ml.dataset.failures import explain_failures
-from dense_ml.dataset.origin import Solved, SolvedCache, solve_again
 from dense_ml.dataset.solving import Flows, solve_scenarios
 from dense_ml.dataset.spec import DatasetSpec, Simulation
+from dense_ml.dataset.warm_start import Solved, SolvedCache, solve_again
 from dense_ml.errors import CheckError
 from dense_ml.executor import Executor
 from dense_ml.grid.powerflow import Injections

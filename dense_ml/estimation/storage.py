@@ -18,7 +18,7 @@ from dense_ml.bad_data.envelope import Envelope
 from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.dataset.ensemble_file import load_ensemble, save_ensemble
 from dense_ml.errors import InputError
-from dense_ml.estimation.packing import packed, unpacked
+from dense_ml.estimation.compression import packed, unpacked
 from dense_ml.estimation.parts import Parts
 from dense_ml.field.calibration_file import pack_calibration, unpack_calibration
 from dense_ml.files.digests import digest_of

@@ -5,7 +5,7 @@ from scipy import linalg
 
 from dense_ml.arrays import Array, rectangular, robust_spread
 from dense_ml.field.checks import Checks
-from dense_ml.field.ordinary import Ordinary
+from dense_ml.field.operating_range import Ordinary
 from dense_ml.models.linear import LinearModel, diagonal_blocks
 
 # An export's rounding can make successive values equal.

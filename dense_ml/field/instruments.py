@@ -13,7 +13,7 @@ from dense_ml.field.calibration import Calibration
 from dense_ml.field.checks import Checks
 from dense_ml.field.faults import describe_faults
 from dense_ml.field.instrument_errors import learn_fixed_errors, learn_noise
-from dense_ml.field.ordinary import learn_ordinary
+from dense_ml.field.operating_range import learn_ordinary
 from dense_ml.field.readings import Readings, refuse_if_short, why_it_tells_little
 from dense_ml.field.wiring import Wiring, find_wiring
 from dense_ml.models.linear import LinearModel

@@ -15,7 +15,7 @@ from dense_ml.field.calibration import Calibration, Moves
 from dense_ml.field.checks import Checks
 from dense_ml.field.instruments import MOSTLY, Instruments, learn_instruments
 from dense_ml.field.measured_training import trained_on_pairs
-from dense_ml.field.ordinary import learn_ordinary
+from dense_ml.field.operating_range import learn_ordinary
 from dense_ml.field.pairs import Pairing, Pairs
 from dense_ml.field.prior import Prior
 from dense_ml.field.snapshot_update import FEWEST_PAIRS, SnapshotUpdate

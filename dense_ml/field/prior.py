@@ -14,7 +14,7 @@ from scipy import linalg
 from dense_ml.arrays import Array, random_stream, rectangular, wrap
 from dense_ml.bad_data.conditional import ConditionalTest
 from dense_ml.dataset.data import Split
-from dense_ml.field.ordinary import Ordinary
+from dense_ml.field.operating_range import Ordinary
 from dense_ml.field.snapshot_update import SnapshotUpdate
 from dense_ml.field.update import either_way, main_patterns
 from dense_ml.models.problem import Problem

@@ -21,7 +21,7 @@ from dense_ml.errors import InputError
 from dense_ml.executor import Executor
 from dense_ml.field.archive import Archive
 from dense_ml.field.instruments import learn_instruments
-from dense_ml.field.ordinary import learn_ordinary
+from dense_ml.field.operating_range import learn_ordinary
 from dense_ml.grid.topology import apply_topology
 from dense_ml.models.linear import TURN_RAD, noise_blocks
 from dense_ml.models.problem import Problem, with_instruments

@@ -6,8 +6,8 @@ import numpy as np
 
 from dense_ml.models.metrics import Errors
 from dense_ml.progress import progress
+from dense_ml.siting.candidate_pmus import CandidatePmus
 from dense_ml.siting.residuals import TEST, VALIDATION, Residuals
-from dense_ml.siting.survey import Survey
 
 # After the first choice, only the candidates that last gained most are tried again, since gains mostly shrink.
 _TRIED_AGAIN = 200
@@ -24,7 +24,7 @@ class Advice:
     losses: dict[int, Errors | None]  # worst first: without each present PMU; None if it is the only one
 
 
-def advise(survey: Survey, count: int, angle_weight: float) -> Advice:
+def advise(survey: CandidatePmus, count: int, angle_weight: float) -> Advice:
     candidates = [bus for bus in survey.columns if bus not in survey.present]
     widths = sorted(survey.columns[bus].stop - survey.columns[bus].start for bus in candidates)
     with progress("Placing PMUs", len(candidates) + (count - 1) * min(len(candidates), _TRIED_AGAIN)) as report:

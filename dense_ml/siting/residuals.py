@@ -11,13 +11,13 @@ from scipy import linalg
 from dense_ml.arrays import Array, blocks, rectangular
 from dense_ml.models.linear import TURN_RAD
 from dense_ml.models.metrics import Errors
-from dense_ml.siting.survey import Survey
+from dense_ml.siting.candidate_pmus import CandidatePmus
 
 VALIDATION, TEST = 0, 1
 
 
 class Residuals:
-    def __init__(self, survey: Survey, room: int) -> None:
+    def __init__(self, survey: CandidatePmus, room: int) -> None:
         """`room` is for the parts of the PMUs that will be added."""
         self._survey, count, mean = survey, survey.state_count, survey.train.mean(axis=0)
         self._measured = measured = slice(count, survey.columns[survey.present[-1]].stop)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dense_ml.arrays import Array, wrap
-from dense_ml.stream.pace import SAME_INSTANT_NS, Wait
+from dense_ml.stream.timing import SAME_INSTANT_NS, Wait
 
 # Two copies of one reading, in per unit or radians, may differ by their formats' rounding.
 _SAME_VALUE = 0.002

@@ -7,7 +7,7 @@ import sys
 import typer
 
 from dense_ml.errors import DenseError
-from pipelines.cli import building, measuring, planning, releasing, searching, streaming, using
+from pipelines.cli import calibration, estimation, placement, promotion, search, streaming, training
 
 app = typer.Typer(
     help="Estimate every bus voltage of a power grid from the few that PMUs measure. Start with `dense demo`.",
@@ -18,10 +18,17 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 for _command in (
-    *(building.demo, building.init, building.generate, building.train, searching.tune, building.finetune),
-    *(releasing.promote, releasing.rollback, releasing.models, releasing.ui),
-    *(using.validate, using.estimate, using.case, measuring.calibrate, measuring.score, measuring.refresh),
-    *(planning.place, streaming.serve, streaming.replay, streaming.live, building.reproduce),
+    *(training.demo, training.init, training.generate, training.train, search.tune, training.finetune),
+    *(promotion.promote, promotion.rollback, promotion.models, promotion.ui),
+    *(
+        estimation.validate,
+        estimation.estimate,
+        estimation.case,
+        calibration.calibrate,
+        calibration.score,
+        calibration.refresh,
+    ),
+    *(placement.place, streaming.serve, streaming.replay, streaming.live, training.reproduce),
 ):
     app.command()(_command)
 

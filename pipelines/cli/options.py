@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 if TYPE_CHECKING:
-    from pipelines.plumbing.project import Project
+    from pipelines.common.project import Project
 
 
 class Stage(StrEnum):
@@ -48,6 +48,6 @@ def method_name(choice: Method | None) -> Any:
 
 
 def open_project(config: str, overrides: list[str] | None) -> "Project":
-    from pipelines.plumbing.project import Project
+    from pipelines.common.project import Project
 
     return Project.open(config, overrides or [])

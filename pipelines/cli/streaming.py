@@ -46,8 +46,8 @@ def serve(
     overrides: Overrides = None,
 ) -> None:
     """Estimate live from C37.118 streams, following the registry."""
+    from pipelines.common.signals import wait_for_signal
     from pipelines.live.server import serving
-    from pipelines.plumbing.signals import wait_for_signal
 
     project = open_project(config, overrides)
     topology, method = project.topology(opened, closed, named), method_name(bddc)
@@ -86,7 +86,7 @@ def replay(
 ) -> None:
     """Play a frames file as a C37.118 source, until a client has heard it all."""
     from dense_ml.stream.replay import ReplayServer
-    from pipelines.plumbing.signals import wait_for_signal
+    from pipelines.common.signals import wait_for_signal
     from pipelines.replay import file_playlist
 
     playlist = file_playlist(open_project(config, overrides), file, channels, rate, pmus or [], loop=loop)
@@ -99,16 +99,16 @@ def live(port: Port = 8000, config: ConfigName = DEFAULT, overrides: Overrides =
     """Start a simulated stream, its snapshots and the live estimator together."""
     from dense_ml.stream.replay import ReplayServer
     from dense_ml.stream.sockets import LOOPBACK
+    from pipelines.common.signals import wait_for_signal
     from pipelines.live.server import serving
-    from pipelines.live.showcase import Showcase
-    from pipelines.plumbing.signals import wait_for_signal
+    from pipelines.live.simulated_stream import SimulatedStream
 
     project = open_project(config, overrides)
-    showcase = Showcase(project)
+    simulated = SimulatedStream(project)
     with (
-        ReplayServer(showcase.playlist, LOOPBACK, 0) as source,
+        ReplayServer(simulated.playlist, LOOPBACK, 0) as source,
         serving(project, [source.url], port=port, restart=None) as running,
     ):
         engine = running.engine
-        threading.Thread(target=showcase.send_snapshots, args=(engine.anchor.offer, engine.stop), daemon=True).start()
+        threading.Thread(target=simulated.send_snapshots, args=(engine.anchor.offer, engine.stop), daemon=True).start()
         wait_for_signal(f"Live estimator, on a simulated stream from {source.url}: open {running.url}")

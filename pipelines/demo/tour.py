@@ -11,11 +11,11 @@ from dense_ml.files.writing import table_writer
 from dense_ml.grid.topology import BASE, Topology, single_outages
 from dense_ml.pmu.frames import Frames
 from dense_ml.settings import ReadingSettings
+from pipelines.common.frame_counts import FrameCounts
+from pipelines.common.project import Project
 from pipelines.demo.world import WorldShown, show_calibration
 from pipelines.estimate import estimate
 from pipelines.finetune import finetune
-from pipelines.plumbing.project import Project
-from pipelines.plumbing.tally import Tally
 from pipelines.promote import promote_up_to
 from pipelines.train import Registered
 from pipelines.tune import tune
@@ -35,7 +35,7 @@ class Demonstrated:
     outage: Registered | None  # None on a radial grid
     frames_path: Path
     estimates_path: Path
-    tally: Tally
+    counted: FrameCounts
     world: WorldShown
 
 
@@ -54,7 +54,7 @@ def demo(project: Project) -> Demonstrated:
     with table_writer(folder / "frames.csv") as append:
         append(sample_frames(base.scored.held_out.problem.dataset, _FRAMES).table())
     own_names = project.with_config(channels=None, reading=ReadingSettings())
-    tally = estimate(own_names, folder / "frames.csv", folder / "estimates.csv", BASE)
+    counted = estimate(own_names, folder / "frames.csv", folder / "estimates.csv", BASE)
 
     outages, outage = single_outages(project.grid), None
     if outages:
@@ -65,7 +65,7 @@ def demo(project: Project) -> Demonstrated:
 
     log.info("4/4 A modelled world that differs from its case: training, calibrating and scoring")
     world = show_calibration(project, folder)
-    return Demonstrated(base, outage, folder / "frames.csv", folder / "estimates.csv", tally, world)
+    return Demonstrated(base, outage, folder / "frames.csv", folder / "estimates.csv", counted, world)
 
 
 def _release(project: Project, registered: Registered) -> None:

@@ -12,8 +12,8 @@ from dense_ml.files.writing import table_writer
 from dense_ml.grid.topology import BASE
 from dense_ml.settings import ReadingSettings
 from pipelines.calibrate import Calibrated, calibrate
-from pipelines.plumbing.archives import FieldFiles
-from pipelines.plumbing.project import Project
+from pipelines.common.archives import FieldFiles
+from pipelines.common.project import Project
 from pipelines.promote import promote_up_to
 from pipelines.score import FieldScores, score_on_field
 from pipelines.train import train

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dense_ml.anchoring.outcomes import USED, WAITING
+from dense_ml.anchoring.snapshot_outcomes import USED, WAITING
 from dense_ml.anchoring.stage import FADE_MINUTES, PAST_S, Anchoring
 from dense_ml.anchoring.storage import Kept
 from dense_ml.estimation.estimates import Estimates
@@ -22,7 +22,7 @@ from dense_ml.files.timestamps import format_times
 from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.settings import SnapshotSettings
-from pipelines.live.memory import ANCHOR, Memory
+from pipelines.live.restart_state import ANCHOR, RestartState
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ _ALARMING_SURPRISE = 2.0
 
 
 class LiveAnchor:
-    def __init__(self, settings: SnapshotSettings, memory: Memory, *, expected: bool) -> None:
+    def __init__(self, settings: SnapshotSettings, memory: RestartState, *, expected: bool) -> None:
         """Until a snapshot comes, or is `expected`, estimates pass through in the form that they have without one."""
         self.active, self._fade_s = expected, (settings.fade_minutes or FADE_MINUTES["corrected"]) * 60
         self._worker, self._lock = ThreadPoolExecutor(1, "anchoring"), threading.Lock()

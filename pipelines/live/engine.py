@@ -22,15 +22,15 @@ from dense_ml.stream.alignment import Aligner, Instant
 from dense_ml.stream.client import Address, Client
 from dense_ml.stream.configuration import Configuration
 from dense_ml.stream.data import Data
-from dense_ml.stream.pace import Rates
+from dense_ml.stream.timing import Rates
 from pipelines.live.anchor import LiveAnchor
-from pipelines.live.following import ModelFollower
 from pipelines.live.metrics import Metrics
+from pipelines.live.model_reload import ModelFollower
 from pipelines.live.publishing import Publishing
 from pipelines.live.settings import LiveSettings
+from pipelines.live.source_mapping import Wiring
 from pipelines.live.state import Answer
 from pipelines.live.switchgear import Switchgear
-from pipelines.live.wiring import Wiring
 from registry.released import InForce
 
 log = logging.getLogger(__name__)

@@ -11,11 +11,11 @@ from dense_ml.executor import ThreadExecutor, in_order
 from dense_ml.flows.errors import FlowErrors
 from dense_ml.flows.estimator import FlowEstimates, FlowEstimator
 from dense_ml.flows.limits import Limits
-from pipelines.live.helper import in_short, yield_the_processor
+from pipelines.common.executors import ProcessExecutor
+from pipelines.common.flow_errors import flow_errors, flow_estimator
+from pipelines.common.project import Project
+from pipelines.live.helper_process import in_short, yield_the_processor
 from pipelines.live.state import Answer
-from pipelines.plumbing.executors import ProcessExecutor
-from pipelines.plumbing.flow_errors import flow_errors, flow_estimator
-from pipelines.plumbing.project import Project
 from registry.released import InForce
 from registry.versions import Version
 

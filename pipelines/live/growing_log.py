@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from dense_ml.grid.topology import BASE, Topology
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 
 log = logging.getLogger(__name__)
 

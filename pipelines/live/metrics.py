@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from dense_ml.anchoring.outcomes import WAITING
+from dense_ml.anchoring.snapshot_outcomes import WAITING
 from dense_ml.stream.client import Client
 from dense_ml.stream.publisher import Publisher
 from pipelines.live.anchor import LiveAnchor
-from pipelines.live.following import ModelFollower
+from pipelines.live.model_reload import ModelFollower
 
 _LATENCY_BUCKETS_S = (0.0005, 0.001, 0.002, 0.004, 1 / 120, 1 / 60, 1 / 30, 0.1, 0.5, 2)
 

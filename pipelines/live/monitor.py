@@ -13,7 +13,7 @@ from dense_ml.pmu.frames import Frames
 from dense_ml.validation.profile import Profile
 from dense_ml.validation.verdict import Finding, judge
 from pipelines.live.engine import Engine
-from pipelines.live.helper import Helper, in_short
+from pipelines.live.helper_process import Helper, in_short
 from registry.neighbours import other_models
 from registry.released import Released
 from registry.versions import Registry, Version

@@ -16,10 +16,10 @@ from dense_ml.pmu.exports import UNUSABLE_STATUS
 from dense_ml.pmu.placement import Placement, pmu_buses
 from dense_ml.stream.configuration import Configuration
 from dense_ml.stream.data import Data
-from dense_ml.stream.pace import is_on_beat
 from dense_ml.stream.publisher import Publisher
+from dense_ml.stream.timing import is_on_beat
 from dense_ml.stream.virtual_pmus import MAX_IDCODE, Estimate, Pace, VirtualPmus
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 
 log = logging.getLogger(__name__)
 

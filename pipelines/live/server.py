@@ -19,20 +19,20 @@ from dense_ml.grid.topology import BASE, Topology
 from dense_ml.settings import BadDataMethod
 from dense_ml.stream.client import Address
 from dense_ml.stream.sockets import LOOPBACK, host_and_port, listen
+from pipelines.common.project import Project
 from pipelines.live.anchor import LiveAnchor
 from pipelines.live.engine import Engine
-from pipelines.live.folder import SnapshotFolder
-from pipelines.live.following import ModelFollower
-from pipelines.live.memory import Memory, memory_in
+from pipelines.live.model_reload import ModelFollower
 from pipelines.live.monitor import Monitor
 from pipelines.live.publishing import Publishing
 from pipelines.live.recording import BACKLOG, Recorder
+from pipelines.live.restart_state import RestartState, restart_state_in
 from pipelines.live.shadow import Shadow
+from pipelines.live.snapshot_folder import SnapshotFolder
 from pipelines.live.switchgear import Switchgear
 from pipelines.live.web.app import build_app
 from pipelines.live.web.guard import MIN_TOKEN_CHARACTERS, is_loopback
 from pipelines.live.web.health import Parts
-from pipelines.plumbing.project import Project
 
 _MAX_CONNECTIONS = 128
 # Python hands its lock on every 5 ms by default, and a frame waits for it several times.
@@ -76,7 +76,7 @@ def serving(
         listener = stack.enter_context(listen(host, port))
         outlet = stack.enter_context(listen(*publish, option="--publish-port")) if publish else None
         place, channel_map = project.workspace.home / "live" / project.config.name, project.channel_map(channels)
-        memory = stack.enter_context(memory_in(place, forget=restart == "forget")) if restart else Memory()
+        memory = stack.enter_context(restart_state_in(place, forget=restart == "forget")) if restart else RestartState()
         switchgear = Switchgear(project, topology, channel_map.breakers, memory)
         follower = ModelFollower(project, switchgear.topology)
         anchor = LiveAnchor(project.config.snapshots, memory, expected=anchor_folder is not None)

@@ -13,7 +13,7 @@ from dense_ml.scoring.figures import figures_of
 from dense_ml.scoring.trials import Trial
 from dense_ml.settings import SnapshotSettings
 from pipelines.live.engine import Engine
-from pipelines.live.helper import Helper, in_short
+from pipelines.live.helper_process import Helper, in_short
 from registry.released import Released
 from registry.reporting import score_figures
 from registry.shadow import ShadowRecord

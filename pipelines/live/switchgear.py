@@ -18,10 +18,10 @@ from dense_ml.grid.topology import BASE, Topology, find_branch, find_topology
 from dense_ml.pmu.channel_map import Breaker
 from dense_ml.stream.configuration import Configuration
 from dense_ml.stream.data import Data
+from pipelines.common.project import Project
 from pipelines.live.breakers import Breakers
 from pipelines.live.growing_log import GrowingLog
-from pipelines.live.memory import TOPOLOGY, Memory
-from pipelines.plumbing.project import Project
+from pipelines.live.restart_state import TOPOLOGY, RestartState
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class _Saved(BaseModel):
 class Switchgear:
     """A post stands until the log or the breakers next switch its branch."""
 
-    def __init__(self, project: Project, start: Topology, breakers: Sequence[Breaker], memory: Memory) -> None:
+    def __init__(self, project: Project, start: Topology, breakers: Sequence[Breaker], memory: RestartState) -> None:
         """`start` counts as posted, where it differs from what the last server was started with."""
         self._project, self._memory, self._options = project, memory, start
         self._lock, self._saving = threading.Lock(), threading.Lock()

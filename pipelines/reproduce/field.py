@@ -15,8 +15,8 @@ from dense_ml.estimation.evaluation import HeldOut, coverage
 from dense_ml.models.metrics import Errors
 from dense_ml.models.problem import Problem
 from dense_ml.records.snapshots import Snapshots
-from pipelines.plumbing.archives import FieldFiles
-from pipelines.plumbing.fitting import fit_to_archive
+from pipelines.common.archives import FieldFiles
+from pipelines.common.fitting import fit_to_archive
 from pipelines.reproduce.lab import DEFAULT, Data, Lab, Subject
 from pipelines.reproduce.results import Results
 

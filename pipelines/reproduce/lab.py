@@ -18,12 +18,12 @@ from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
 from dense_ml.settings import NoiseSettings
+from pipelines.common.config import Config
+from pipelines.common.config_file import load_config
+from pipelines.common.executors import ProcessExecutor
+from pipelines.common.fitting import adapt
+from pipelines.common.project import Project
 from pipelines.generate import prepare
-from pipelines.plumbing.config import Config
-from pipelines.plumbing.config_file import load_config
-from pipelines.plumbing.executors import ProcessExecutor
-from pipelines.plumbing.fitting import adapt
-from pipelines.plumbing.project import Project
 from registry.workspace import Workspace
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from pathlib import Path
 from dense_ml.errors import InputError, listing, suggest
 from dense_ml.files.atomic import replacing, write_text
 from dense_ml.files.versions import check_format
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 from pipelines.reproduce.catalogue import EXPERIMENTS, PREAMBLE
 from pipelines.reproduce.lab import Lab
 from pipelines.reproduce.results import Results

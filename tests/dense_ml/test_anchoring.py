@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from dense_ml import Estimator, InputError
 from dense_ml.anchoring.known_snapshots import KnownSnapshots
-from dense_ml.anchoring.outcomes import NO_FRAME, OUTDATED, USED, WAITING
+from dense_ml.anchoring.snapshot_outcomes import NO_FRAME, OUTDATED, USED, WAITING
 from dense_ml.anchoring.stage import PAST_S, Anchoring
 from dense_ml.arrays import wrap
 from dense_ml.bad_data.injection import inject_gross_errors
@@ -24,8 +24,8 @@ from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
 from dense_ml.records.snapshots import misses
 from dense_ml.settings import BadDataSettings, ModelSettings, SnapshotSettings, TrainingSettings
+from pipelines.common.project import Project
 from pipelines.generate import ensemble_of
-from pipelines.plumbing.project import Project
 from tests.support import ROOT
 
 # A frame a minute, for half an hour on each of eight days.

@@ -19,7 +19,7 @@ from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.noise import fixed_error_spread
 from dense_ml.scenarios.uncertainty import has_taps
 from dense_ml.settings import BadDataSettings, ReadingSettings
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 from tests.support import otherwise_dispatched
 
 HOURS = np.arange(3.0, 8700, 11)

@@ -22,7 +22,7 @@ from dense_ml.scenarios.operated import maintenance, operated_history
 from dense_ml.scenarios.sampling import Sampler
 from dense_ml.scenarios.uncertainty import has_taps
 from dense_ml.settings import PowerFlowSettings, ScenarioSettings, UncertaintySettings
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 from tests.physics import pypower, small_case
 
 COMMITTED = PowerFlowSettings(commitment=True, switch_shunts=False)

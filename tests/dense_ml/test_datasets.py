@@ -16,7 +16,7 @@ from dense_ml.pmu.noise import add_noise, noise_moments
 from dense_ml.records.history import History
 from dense_ml.settings import NoiseSettings, PowerFlowSettings, ScenarioSettings, UncertaintySettings
 from dense_ml.validation.datasets import validate_dataset
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 
 
 @pytest.fixture(scope="module")

@@ -20,7 +20,7 @@ from dense_ml.grid.topology import BASE, find_branch
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.scenarios.uncertainty import has_taps
 from dense_ml.settings import PowerFlowSettings
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 from tests.physics import pypower
 from tests.support import dense
 

@@ -9,8 +9,8 @@ from dense_ml.dataset.generation import generate_dataset
 from dense_ml.field.past_states import mending
 from dense_ml.models.problem import Problem
 from dense_ml.settings import BadDataSettings
+from pipelines.common.project import Project
 from pipelines.demo.world import world_of
-from pipelines.plumbing.project import Project
 
 SIZES = "scenarios={train: 1500, validation: 100, test: 50, events: 200}"
 

@@ -15,7 +15,7 @@ from dense_ml.bad_data import conditional, elimination, kernel, widening
 from dense_ml.cases.loading import load_grid
 from dense_ml.dataset.generation import generate_dataset
 from dense_ml.dataset.storage import load_dataset, save_dataset
-from dense_ml.estimation import packing
+from dense_ml.estimation import compression
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.estimation.storage import save_estimator
 from dense_ml.grid import powerflow
@@ -113,7 +113,7 @@ def test_widening_is_the_gaussian_conditional(outputs, lost, differing):
 
 @pytest.mark.parametrize("method", ["conditional", "paper"])
 def test_a_packed_model_is_half_the_size_and_well_within_its_bands(estimator, faulty, monkeypatch, tmp_path, method):
-    monkeypatch.setattr(packing, "LARGE_MATRIX", 0)
+    monkeypatch.setattr(compression, "LARGE_MATRIX", 0)
     save_estimator(estimator, tmp_path / "model")
     before, after = estimator.run(faulty, method), Estimator.load(tmp_path / "model").run(faulty, method)
     assert 0 < np.max(np.abs(after.states - before.states) / before.std) < 0.2

@@ -16,7 +16,7 @@ from dense_ml.stream.configuration import Configuration, PhasorChannel, Station
 from dense_ml.stream.data import CONFIGURATION_CHANGED, Data, StationData, encode_data
 from dense_ml.stream.framing import Command, Frame, Kind, Splitter
 from dense_ml.stream.mapping import StreamMapping
-from dense_ml.stream.pace import Rates
+from dense_ml.stream.timing import Rates
 from tests.dense_ml.test_stream_codec import config_3
 from tests.support import free_port, wait_for
 

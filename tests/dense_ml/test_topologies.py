@@ -12,14 +12,14 @@ from dense_ml.cases import matpower as mp
 from dense_ml.cases.assembly import assemble
 from dense_ml.cases.loading import load_grid
 from dense_ml.dataset.generation import draw_scenarios, generate_dataset
-from dense_ml.dataset.origin import Solved, SolvedCache, solve_again
 from dense_ml.dataset.solving import solve_scenarios
+from dense_ml.dataset.warm_start import Solved, SolvedCache, solve_again
 from dense_ml.grid.powerflow import Injections, solve_power_flows
 from dense_ml.grid.topology import BASE, SHORT_NAME, Topology, apply_topology, single_closings, single_outages
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.scenarios.sampling import redispatched
 from dense_ml.settings import PowerFlowSettings
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 from tests.dense_ml.test_exchange_files import as_matpower, write_raw
 from tests.dense_ml.test_grid_files import mixed_network
 from tests.physics import pypower

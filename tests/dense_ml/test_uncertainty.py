@@ -17,7 +17,7 @@ from dense_ml.scenarios.benchmark import Demand
 from dense_ml.scenarios.loadability import Carrier
 from dense_ml.scenarios.uncertainty import draw_equipment, has_taps
 from dense_ml.settings import EXACT, ModelSettings, PowerFlowSettings, TrainingSettings, UncertaintySettings
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 
 SMALL = "scenarios={train: 300, validation: 50, test: 50, events: 200}"
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from dense_ml import InputError
-from pipelines.plumbing.config_file import PRESETS, dump_config, known_keys, load_config
+from pipelines.common.config_file import PRESETS, dump_config, known_keys, load_config
 from tests.support import ROOT, dense
 
 

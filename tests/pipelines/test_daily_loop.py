@@ -11,13 +11,13 @@ from scipy import stats
 from dense_ml.dataset.world import WorldSizes
 from dense_ml.field.uncertainty_fit import fit_uncertainty
 from dense_ml.grid.topology import BASE
-from dense_ml.scoring.proper import FieldGain, crps
+from dense_ml.scoring.crps import FieldGain, crps
 from dense_ml.scoring.trials import Trial
 from dense_ml.settings import UncertaintySettings
+from pipelines.common.archives import FieldFiles
+from pipelines.common.project import Project
 from pipelines.demo.world import world_of
 from pipelines.generate import prepare
-from pipelines.plumbing.archives import FieldFiles
-from pipelines.plumbing.project import Project
 from tests.support import copy_of, dense
 
 C = ("-c", "config.yaml", "--set", "gate.topologies=0")

@@ -17,10 +17,10 @@ from dense_ml.grid.flows import MVAR, MW
 from dense_ml.grid.topology import BASE
 from dense_ml.models.metrics import Errors
 from dense_ml.models.problem import Problem
+from pipelines.common.project import Project
 from pipelines.demo.tour import sample_frames
 from pipelines.demo.world import world_of
 from pipelines.generate import prepare
-from pipelines.plumbing.project import Project
 from tests.pipelines.test_live import live
 from tests.support import QUICK, TINY, case_named, dense, wait_for, write_case
 

@@ -15,10 +15,10 @@ from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.grid.topology import BASE, Topology, single_outages
 from dense_ml.models.metrics import Errors
 from dense_ml.pmu.frames import Frames
+from pipelines.common.archives import FieldFiles
+from pipelines.common.fitting import fit_to_archive
 from pipelines.demo.world import world_of
 from pipelines.generate import prepare
-from pipelines.plumbing.archives import FieldFiles
-from pipelines.plumbing.fitting import fit_to_archive
 from pipelines.promote import bench_of
 from registry.gate import run_gate
 from registry.settings import GateSettings

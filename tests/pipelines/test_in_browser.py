@@ -15,9 +15,9 @@ from dense_ml.grid.topology import BASE
 from dense_ml.pmu.frames import Frames, in_radians
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.stream.replay import Playlist, ReplayServer
+from pipelines.common.project import Project
 from pipelines.demo.world import world_of
 from pipelines.live.server import serving
-from pipelines.plumbing.project import Project
 from pipelines.replay import on_the_clock
 from tests.pipelines.test_deciding import with_tight_limits
 from tests.pipelines.test_live import FILE, command, replaying

@@ -7,9 +7,9 @@ import pytest
 from dense_ml.arrays import to_polar
 from dense_ml.grid.topology import BASE
 from dense_ml.pmu.frames import Frames
+from pipelines.common.config_file import load_config
+from pipelines.common.project import Project
 from pipelines.generate import prepare
-from pipelines.plumbing.config_file import load_config
-from pipelines.plumbing.project import Project
 from tests.physics import feeder_case
 from tests.support import dense, write_case
 

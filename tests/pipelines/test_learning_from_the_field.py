@@ -14,9 +14,9 @@ from dense_ml.cases import matpower as mp
 from dense_ml.dataset.world import WorldSizes
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.metrics import Errors
+from pipelines.common.project import Project
 from pipelines.demo.world import world_of
 from pipelines.live.server import serving
-from pipelines.plumbing.project import Project
 from tests.physics import feeder_case, pypower
 from tests.support import TINY, copy_of, dense, otherwise_dispatched, write_case
 

@@ -21,10 +21,10 @@ from dense_ml.stream.configuration import Configuration, PhasorChannel, Station
 from dense_ml.stream.data import Data, StationData, encode_data
 from dense_ml.stream.framing import Command, Frame, Kind, Splitter, command_frame
 from dense_ml.stream.replay import ReplayServer
+from pipelines.common.project import Project
 from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
 from pipelines.live.server import serving
-from pipelines.plumbing.project import Project
 from pipelines.replay import file_playlist
 from registry.usage import frames_answered
 from tests.dense_ml.test_stream_codec import tshark, tsharks_phasors

@@ -20,10 +20,10 @@ from dense_ml.models.metrics import Errors
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.records.snapshots import Snapshots, misses
-from pipelines.live.memory import Memory
+from pipelines.common.archives import FieldFiles
+from pipelines.common.project import Project
+from pipelines.live.restart_state import RestartState
 from pipelines.live.switchgear import Switchgear
-from pipelines.plumbing.archives import FieldFiles
-from pipelines.plumbing.project import Project
 from registry.gate import run_gate
 from registry.settings import GateSettings
 from tests.support import QUICK, TINY, copy_of, dense, template
@@ -108,7 +108,7 @@ def test_a_log_in_the_config_says_where_it_counts_over_an_option(tiny):
     err = dense("estimate", "frames.csv", "-o", "out.csv", "--open", "4-5", "--set", "switching=log.csv", *C).err
     assert "has entries for 4-5" in err and set(pd.read_csv("out.csv")["topology"]) == {"base"}
     project = Project.open("config.yaml", ["switching=log.csv"])
-    assert Switchgear(project, Topology.of(["4-5"]), [], Memory()).topology.opened == ("4-5",)
+    assert Switchgear(project, Topology.of(["4-5"]), [], RestartState()).topology.opened == ("4-5",)
 
 
 def test_a_branch_that_the_models_own_case_lacks_leaves_it_stale_and_not_blank(estimator):

@@ -14,11 +14,11 @@ from dense_ml.grid.topology import BASE, Topology
 from dense_ml.stream.configuration import Configuration, Station
 from dense_ml.stream.data import Data, StationData, encode_data
 from dense_ml.stream.framing import Frame, Kind
+from pipelines.common.project import Project
 from pipelines.live import growing_log
-from pipelines.live.memory import Memory, memory_in
+from pipelines.live.restart_state import RestartState, restart_state_in
 from pipelines.live.server import serving
 from pipelines.live.switchgear import Switchgear
-from pipelines.plumbing.project import Project
 from tests.pipelines.test_live import FILE, C, live, replaying
 from tests.support import case_named, dense, tripping, wait_for, write_case
 
@@ -98,7 +98,7 @@ def test_closed_breakers_close_a_spare_branch_only_from_both_ends_and_never_agai
     project = Project.open("config.yaml", ["grid=grid.m", "channels=map.csv", "live.breaker_hold_ms=0"])
     breakers = project.channel_map().breakers
     for mapped, expected in ((breakers[:2], "base"), (breakers, "close-5-6")):
-        switchgear = Switchgear(project, BASE, mapped, Memory())
+        switchgear = Switchgear(project, BASE, mapped, RestartState())
         switchgear.observe(0, YARD, position(CLOSED, 0))
         assert switchgear.topology.name == expected
     switchgear.post("5-6", True)
@@ -138,7 +138,7 @@ def test_a_log_that_grows_is_followed_through_a_bad_row_and_a_rotation(tiny, mon
 
 def test_posts_outlast_a_restart_until_the_log_or_an_option_says_otherwise(empty, caplog):
     def started(*opened, forget=False, post=None):
-        with memory_in(Path("memory"), forget=forget) as memory:
+        with restart_state_in(Path("memory"), forget=forget) as memory:
             project = Project.open("config.yaml", ["switching=log.csv"])
             switchgear = Switchgear(project, Topology.of(opened), [], memory)
             switchgear.advance(1_700_000_000 * 10**9 if post else time.time_ns())
@@ -159,7 +159,7 @@ def test_posts_outlast_a_restart_until_the_log_or_an_option_says_otherwise(empty
         Path("memory/topology.json").write_text(content)
         assert started() == "base" and Path("memory/topology.json.unread").read_text() == content
     assert caplog.text.count("cannot be read") == 3 and "Upgrade DeNSE" in caplog.text
-    with memory_in(Path("memory"), forget=False):
+    with restart_state_in(Path("memory"), forget=False):
         assert (started(post=("4-5", True)), started()) == ("open-4-5", "base") and "Another server" in caplog.text
 
 

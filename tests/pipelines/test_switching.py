@@ -14,8 +14,8 @@ from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import channels_of, place_pmus
 from dense_ml.stream.replay import Playlist, ReplayServer
+from pipelines.common.project import Project
 from pipelines.live.server import serving
-from pipelines.plumbing.project import Project
 from tests.support import QUICK, TINY, case_named, dense, wait_for, write_case
 
 C = ("-c", "config.yaml")

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 from dense_ml.grid.topology import BASE, single_outages
+from pipelines.common.fitting import adapt
+from pipelines.common.project import Project
 from pipelines.generate import prepare
-from pipelines.plumbing.fitting import adapt
-from pipelines.plumbing.project import Project
 from tests.registry.test_promotion import assert_two_promotions_leave_one_state
 from tests.support import DENSE, background, dense, free_port, is_listening, wait_for
 from tests.tuning.test_search import runs, study_of

@@ -11,9 +11,9 @@ import pytest
 
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.scoring.evidence import Hearing
+from pipelines.common.project import Project
 from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
-from pipelines.plumbing.project import Project
 from registry import local_store
 from registry.paging import every_page
 from tests.registry.test_promotion import aliases, history, release

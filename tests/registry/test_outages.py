@@ -13,7 +13,7 @@ import httpx
 import pytest
 
 from dense_ml.grid.topology import BASE
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 from registry.rollback import rollback
 from tests.support import background, dense, free_port, is_listening, wait_for
 
@@ -57,7 +57,7 @@ def refusals(server, monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
         threading.Thread(target=proxy.serve_forever, daemon=True).start()
         monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{proxy.server_port}")
-        monkeypatch.setattr("registry.patience._LONGEST_PAUSE_S", 0.01)
+        monkeypatch.setattr("registry.retry._LONGEST_PAUSE_S", 0.01)
         yield left
         proxy.shutdown()
 

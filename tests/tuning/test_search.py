@@ -6,7 +6,7 @@ import pytest
 from optuna.trial import TrialState
 
 from dense_ml.grid.topology import BASE
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 from tests.support import DENSE, background, dense, finish_together, wait_for
 from tuning.gain import Gain
 from tuning.trial import StudySpec

@@ -14,9 +14,10 @@ from fastapi.security import HTTPBearer
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from dense_ml.anchoring.outcomes import USED, WAITING
+from dense_ml.anchoring.snapshot_outcomes import USED, WAITING
 from dense_ml.errors import InputError, listing
 from dense_ml.pmu.frames import Frames, in_radians
+from pipelines.common.project import Project
 from pipelines.live.anchor import REPEATED
 from pipelines.live.engine import Engine
 from pipelines.live.flows import LiveFlows
@@ -25,7 +26,6 @@ from pipelines.live.web.case_route import case_route
 from pipelines.live.web.grid_routes import grid_routes
 from pipelines.live.web.guard import Guard
 from pipelines.live.web.health import Parts, health, is_ready
-from pipelines.plumbing.project import Project
 
 MAX_STREAMS = 32
 STREAM_BACKLOG = 256

@@ -13,9 +13,9 @@ from dense_ml.errors import CheckError
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.timestamps import format_times
 from dense_ml.files.zones import time_zone
+from pipelines.common.project import Project
 from pipelines.live.engine import Engine
-from pipelines.live.helper import Helper
-from pipelines.plumbing.project import Project
+from pipelines.live.helper_process import Helper
 
 _REFUSALS: dict[int | str, dict[str, str]] = {
     404: {"description": "No frame is kept of that time"},

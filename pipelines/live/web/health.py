@@ -11,9 +11,9 @@ from dense_ml.estimation.estimates import UNRELIABLE
 from dense_ml.estimation.serving import Served
 from dense_ml.pmu.placement import bus_of
 from pipelines.live.engine import Engine
-from pipelines.live.memory import Memory
 from pipelines.live.monitor import Monitor
 from pipelines.live.recording import Recorder
+from pipelines.live.restart_state import RestartState
 from pipelines.live.shadow import Shadow
 
 _QUIET_S = 2.0
@@ -36,7 +36,7 @@ class Parts:
     """Those that work beside the engine."""
 
     monitor: Monitor
-    memory: Memory
+    memory: RestartState
     recorder: Recorder | None
     shadow: Shadow | None
 

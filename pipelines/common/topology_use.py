@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dense_ml.grid.topology import BASE, Topology
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 from registry.usage import frames_answered
 from registry.versions import PRODUCTION
 

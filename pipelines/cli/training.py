@@ -7,7 +7,7 @@ from typer import Argument, Exit, Option
 
 from dense_ml.errors import InputError, listing
 from pipelines.cli.options import DEFAULT, Closed, ConfigName, Named, Opened, Overrides, Scheduler, Stage, open_project
-from pipelines.plumbing.output import error_rows, print_errors, print_field_scores, print_sweep, short
+from pipelines.common.output import error_rows, print_errors, print_field_scores, print_sweep, short
 
 
 def demo(config: ConfigName = DEFAULT, overrides: Overrides = None) -> None:
@@ -23,7 +23,7 @@ def demo(config: ConfigName = DEFAULT, overrides: Overrides = None) -> None:
     scores = {name: score for name, score in result.world.scores.scores.items() if name != "held snapshot"}
     names = {"production": "before calibration", "staging": "calibrated"}
     print_field_scores("Errors on other weeks, against that world's snapshots:", scores, names)
-    print(f"From the simulated phasors in {short(result.frames_path)}, {result.tally}")
+    print(f"From the simulated phasors in {short(result.frames_path)}, {result.counted}")
     print(f"Estimates: {short(result.estimates_path)}")
     print("Next: `make ui` (or `dense ui`) to browse the runs, and `dense init my-grid` to bring your own grid.")
 
@@ -72,8 +72,8 @@ def generate(
     overrides: Overrides = None,
 ) -> None:
     """Turn the history into power flows and log the dataset."""
+    from pipelines.common.executors import open_workers
     from pipelines.generate import generate
-    from pipelines.plumbing.executors import open_workers
 
     project = open_project(config, overrides)
     spec = project.dataset_spec(project.topology(opened, closed, named))
@@ -91,7 +91,7 @@ def train(
     overrides: Overrides = None,
 ) -> None:
     """Train from scratch, evaluate, and register a new version."""
-    from pipelines.plumbing.executors import open_workers
+    from pipelines.common.executors import open_workers
     from pipelines.train import train
 
     project = open_project(config, overrides)
@@ -124,8 +124,8 @@ def finetune(
             "Name the branches, as in --open 26-30 or --close 12-13, or ask for every single outage with --all."
         )
     from dense_ml.executor import usable_cores
+    from pipelines.common.executors import open_workers
     from pipelines.finetune import finetune
-    from pipelines.plumbing.executors import open_workers
     from pipelines.promote import promote_up_to
     from pipelines.sweep import sweep
 

@@ -12,8 +12,8 @@ from dense_ml.estimation.estimator import Estimator
 from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.flows.limits import Limits
-from pipelines.plumbing.flow_errors import flow_errors, flow_estimator
-from pipelines.plumbing.project import Project
+from pipelines.common.flow_errors import flow_errors, flow_estimator
+from pipelines.common.project import Project
 from registry.released import InForce
 from registry.versions import Version
 

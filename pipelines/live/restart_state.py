@@ -16,7 +16,7 @@ Value = TypeVar("Value")
 TOPOLOGY, ANCHOR = "topology.json", "anchor.npz"
 
 
-class Memory:
+class RestartState:
     """With no `folder`, nothing is kept. Frames go on being answered whatever is wrong with it."""
 
     def __init__(self, folder: Path | None = None) -> None:
@@ -45,7 +45,7 @@ class Memory:
 
 
 @contextmanager
-def memory_in(folder: Path, *, forget: bool) -> Iterator[Memory]:
+def restart_state_in(folder: Path, *, forget: bool) -> Iterator[RestartState]:
     """Only one server at a time has it."""
     lock = FileLock(folder / "lock", thread_local=False)
     try:
@@ -56,6 +56,6 @@ def memory_in(folder: Path, *, forget: bool) -> Iterator[Memory]:
     try:
         for name in (TOPOLOGY, ANCHOR) * (forget and lock.is_locked):
             (folder / name).unlink(missing_ok=True)
-        yield Memory(folder if lock.is_locked else None)
+        yield RestartState(folder if lock.is_locked else None)
     finally:
         lock.release()

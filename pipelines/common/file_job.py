@@ -21,8 +21,8 @@ from dense_ml.records.snapshot_file import read_snapshots
 from dense_ml.settings import BadDataMethod
 from dense_ml.validation.profile import Profile
 from dense_ml.validation.verdict import Verdict, judge
-from pipelines.plumbing.project import Project
-from pipelines.plumbing.tally import Tally
+from pipelines.common.frame_counts import FrameCounts
+from pipelines.common.project import Project
 from registry.neighbours import remembered_others
 from registry.released import InForce, Released
 
@@ -61,7 +61,7 @@ class FileJob:
         self._suspected: set[Topology] = set()
         self._watch: tuple[Topology, OutageWatch] | None = None
         self._excused: set[str | int] = set()
-        self.tally, self.without_version = Tally(), Counter[Topology]()
+        self.counted, self.without_version = FrameCounts(), Counter[Topology]()
 
         has_log, self.version = bool(switching_log or project.config.switching), self._source(start)
         # The one whose channels are read, and whose suite judges the file.
@@ -128,7 +128,7 @@ class FileJob:
                     self._tell_of(suspicion, frames[rows])
         if in_force.version.topology != topology:
             self.without_version[topology] += len(frames)
-        self.tally.add(estimates)
+        self.counted.add(estimates)
         return in_force, estimates
 
     def cuts_off(self) -> tuple[bool, bool]:

@@ -8,10 +8,10 @@ from typer import Option
 
 from dense_ml.errors import InputError
 from pipelines.cli.options import DEFAULT, Channels, ConfigName, Overrides, Scheduler, Stage, SwitchingLog, open_project
-from pipelines.plumbing.output import error_rows, print_errors, print_field_scores, short
+from pipelines.common.output import error_rows, print_errors, print_field_scores, short
 
 if TYPE_CHECKING:
-    from pipelines.plumbing.project import Project
+    from pipelines.common.project import Project
     from pipelines.tune import Staged
 
 
@@ -33,7 +33,7 @@ def tune(
     """Search for the best model, register it, and stage it if it passes the gate."""
     if not archive and (snapshots or channels or switching):
         raise InputError("--snapshots, --channels and --switching go with an archive. Give --archive FILE too.")
-    from pipelines.plumbing.archives import FieldFiles
+    from pipelines.common.archives import FieldFiles
     from pipelines.tune import tune
     from pipelines.tune_on_field import tune_on_field
 

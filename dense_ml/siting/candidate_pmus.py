@@ -8,8 +8,8 @@ import numpy as np
 from dense_ml.arrays import Array, random_stream, rectangular
 from dense_ml.dataset.data import Split
 from dense_ml.dataset.generation import instrument_errors, solve_everywhere
-from dense_ml.dataset.origin import SolvedCache
 from dense_ml.dataset.spec import DatasetSpec
+from dense_ml.dataset.warm_start import SolvedCache
 from dense_ml.executor import Executor
 from dense_ml.field.past_states import mending
 from dense_ml.grid.topology import apply_topology
@@ -20,7 +20,7 @@ from dense_ml.pmu.placement import bus_of, phasor_positions
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class CandidatePmus:
     """A table's columns are the states, and then the rectangular phasors, PMU by PMU, the present ones first."""
 
     train: Array  # without noise
@@ -32,7 +32,9 @@ class Survey:
     columns: dict[int, slice]  # by bus
 
     @classmethod
-    def of(cls, spec: DatasetSpec, candidates: Sequence[int], executor: Executor, cache: SolvedCache) -> "Survey":
+    def of(
+        cls, spec: DatasetSpec, candidates: Sequence[int], executor: Executor, cache: SolvedCache
+    ) -> "CandidatePmus":
         grid = apply_topology(spec.grid, spec.topology)
         present, others = ([bus for bus in each if bus not in grid.dead_buses] for each in (spec.pmus, candidates))
         names, _, positions = phasor_positions(spec.grid, present + others, spec.topology)

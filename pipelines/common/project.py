@@ -17,8 +17,8 @@ from typing import TYPE_CHECKING, Any
 from dense_ml.errors import InputError, listing
 from dense_ml.grid.topology import BASE, Topology, apply_topology, find_branch, find_topology
 from dense_ml.settings import UncertaintySettings
-from pipelines.plumbing.config import Config
-from pipelines.plumbing.config_file import load_config
+from pipelines.common.config import Config
+from pipelines.common.config_file import load_config
 from registry.versions import Registry
 from registry.workspace import Workspace
 
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from dense_ml.grid.switching import Switching
     from dense_ml.pmu.channel_map import ChannelMap
     from dense_ml.records.history import History
-    from pipelines.plumbing.operation import Operation
+    from pipelines.common.operation import Operation
     from registry.tracking import Tracker
 
 DEFAULT_PRESET = "ieee118"
@@ -80,7 +80,7 @@ class Project:
 
     @cached_property
     def operation(self) -> "Operation":
-        from pipelines.plumbing.operation import find_operation
+        from pipelines.common.operation import find_operation
 
         return find_operation(self.config, self.grid, self.workspace.home / "cache")
 
@@ -202,7 +202,7 @@ class Project:
 
     def for_workers(self, *, shared_disk: bool) -> "Project":
         """A copy to send to other processes, with whatever came from the user's files inside it."""
-        from pipelines.plumbing.operation import BUILT_IN
+        from pipelines.common.operation import BUILT_IN
 
         other = replace(self, workspace=self.workspace if shared_disk else replace(self.workspace, folder=None))
         vars(other).update(grid=self.grid, hours_in_force=self.hours_in_force)

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from dense_ml.errors import InputError, listing, suggest
 from dense_ml.files.text import MB, read_text
-from pipelines.plumbing.config import Config
+from pipelines.common.config import Config
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.yaml"))}
 MAX_CONFIG_BYTES = 1 * MB

@@ -17,7 +17,7 @@ from registry.provenance import git_commit
 
 
 @dataclass(frozen=True)
-class Remembered:
+class GateCache:
     """With no `folder`, nothing is."""
 
     folder: Path | None = None

@@ -19,7 +19,7 @@ from pipelines.cli.options import (
     method_name,
     open_project,
 )
-from pipelines.plumbing.output import short
+from pipelines.common.output import short
 
 Anchor = Annotated[
     Path | None, Option(metavar="SNAPSHOTS", help="Follow each frame from the last snapshot at or before it.")
@@ -44,7 +44,7 @@ def validate(
 
     project = open_project(config, overrides)
     result = validate(project, file, project.topology(opened, closed, named), channels, method_name(bddc))
-    print(f"{result.verdict}\nWald test: {result.tally}")
+    print(f"{result.verdict}\nWald test: {result.counted}")
     print("Data Docs:", *map(short, result.pages))
     if result.verdict.findings:
         raise Exit(1)
@@ -76,7 +76,7 @@ def estimate(
 
     project = open_project(config, overrides)
     topology = project.topology(opened, closed, named)
-    tally = estimate(
+    counted = estimate(
         project,
         file,
         output,
@@ -90,11 +90,11 @@ def estimate(
         events=events,
         version=version,
     )
-    print(f"Wrote {output}. {tally}")
+    print(f"Wrote {output}. {counted}")
     if flows:
-        print(f"Wrote {flows}. {tally.violations}")
+        print(f"Wrote {flows}. {counted.violations}")
     if events:
-        print(f"Wrote {events}. Events: {len(tally.events):,}.")
+        print(f"Wrote {events}. Events: {len(counted.events):,}.")
 
 
 def case(

@@ -18,8 +18,8 @@ from dense_ml.pmu.noise import add_noise
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.stream.replay import Playlist
+from pipelines.common.project import Project
 from pipelines.demo.world import release_if_none, world_of
-from pipelines.plumbing.project import Project
 from registry.versions import PRODUCTION
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ _HOURS = 48
 _SECONDS_AN_HOUR, _SNAPSHOT_EVERY_S, _SNAPSHOT_DELAY_S = 120, 10, 3
 
 
-class Showcase:
+class SimulatedStream:
     """The world glides from hour to hour and back, by the clock. It differs from its case unless that is exact."""
 
     def __init__(self, project: Project) -> None:

@@ -18,7 +18,7 @@ from pipelines.cli.options import (
     SwitchingLog,
     open_project,
 )
-from pipelines.plumbing.output import duration, print_field_scores
+from pipelines.common.output import duration, print_field_scores
 
 if TYPE_CHECKING:
     from pipelines.score import FieldScores
@@ -41,7 +41,7 @@ def calibrate(
     """Learn from a PMU archive, name its faulty channels, and register a version."""
     from dense_ml.executor import ThreadExecutor, usable_cores
     from pipelines.calibrate import calibrate
-    from pipelines.plumbing.archives import FieldFiles
+    from pipelines.common.archives import FieldFiles
 
     project = open_project(config, overrides)
     topology, executor, command = (
@@ -86,7 +86,7 @@ def score(
     overrides: Overrides = None,
 ) -> None:
     """Score the production and staged versions on field data. Exits with 1 if production has drifted."""
-    from pipelines.plumbing.archives import FieldFiles
+    from pipelines.common.archives import FieldFiles
     from pipelines.score import score_on_field
 
     project, files = open_project(config, overrides), FieldFiles(file, snapshots, channels, switching)
@@ -120,7 +120,7 @@ def refresh(
     version was staged, 4 if one was released, and 5 if one that fits still waits in staging.
     """
     from dense_ml.executor import ThreadExecutor, usable_cores
-    from pipelines.plumbing.archives import FieldFiles
+    from pipelines.common.archives import FieldFiles
     from pipelines.refresh import refresh
 
     project, files = open_project(config, overrides), FieldFiles(file, snapshots, channels, switching)

@@ -20,7 +20,7 @@ from dense_ml.scenarios.commitment import ready_to_commit, with_modelled_commitm
 from dense_ml.scenarios.loadability import Carrier
 from dense_ml.scenarios.operated import operated_history
 from dense_ml.settings import PowerFlowSettings, UncertaintySettings
-from pipelines.plumbing.config import Config
+from pipelines.common.config import Config
 
 log = logging.getLogger(__name__)
 

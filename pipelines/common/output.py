@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from dense_ml.models.metrics import Errors
     from dense_ml.scoring.trials import Score
-    from pipelines.plumbing.topology_use import Use
+    from pipelines.common.topology_use import Use
     from pipelines.train import Registered
     from registry.versions import Registry
 

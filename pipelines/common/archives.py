@@ -20,8 +20,8 @@ from dense_ml.records.snapshot_file import read_snapshots, sound_snapshots
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.scoring.measurements import FEWEST_SCORED_PAIRS, Measurements
 from dense_ml.validation.profile import Profile
+from pipelines.common.project import Project
 from pipelines.generate import ensemble_of
-from pipelines.plumbing.project import Project
 
 log = logging.getLogger(__name__)
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dense_ml.anchoring.events import Event
-from dense_ml.anchoring.outcomes import Outcomes
+from dense_ml.anchoring.snapshot_outcomes import Outcomes
 from dense_ml.errors import listing
 from dense_ml.estimation.estimates import DERIVED, STATUSES, Estimates
 
 
 @dataclass
-class Tally:
+class FrameCounts:
     """What the per-frame test made of some frames."""
 
     statuses: Counter[str] = field(default_factory=Counter)
@@ -23,10 +23,10 @@ class Tally:
     events: list[Event] = field(default_factory=list)
 
     @classmethod
-    def of(cls, estimates: Estimates) -> "Tally":
-        tally = cls()
-        tally.add(estimates)
-        return tally
+    def of(cls, estimates: Estimates) -> "FrameCounts":
+        counted = cls()
+        counted.add(estimates)
+        return counted
 
     @property
     def shares(self) -> dict[str, float]:

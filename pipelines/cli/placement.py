@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from pipelines.cli.options import DEFAULT, Closed, ConfigName, Named, Opened, Overrides, open_project
-from pipelines.plumbing.output import print_advice, short
+from pipelines.common.output import print_advice, short
 
 
 def place(

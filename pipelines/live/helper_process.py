@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import psutil
 
-from pipelines.plumbing.executors import end_with_parent
+from pipelines.common.executors import end_with_parent
 from registry.workspace import without_password
 
 Result = TypeVar("Result")

@@ -22,9 +22,9 @@ from dense_ml.models.transfer import rescaled, transferred
 from dense_ml.pmu.noise import fixed_error_spread
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.scenarios.uncertainty import has_taps
+from pipelines.common.config import Config
+from pipelines.common.project import Project
 from pipelines.generate import ensemble_of, prepare
-from pipelines.plumbing.config import Config
-from pipelines.plumbing.project import Project
 from registry.versions import PRODUCTION, STAGING, Version
 
 log = logging.getLogger(__name__)

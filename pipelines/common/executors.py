@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from dense_ml.errors import CheckError, InputError
 from dense_ml.executor import Executor, Item, Result, ThreadExecutor, attempt, usable_cores
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 
 log = logging.getLogger(__name__)
 

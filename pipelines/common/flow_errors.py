@@ -12,7 +12,7 @@ from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import BASE
 from dense_ml.pmu.placement import phasor_positions
-from pipelines.plumbing.project import Project
+from pipelines.common.project import Project
 from registry.versions import Version
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ from typer import Exit, Option
 
 from dense_ml.errors import DenseError, InputError
 from pipelines.cli.options import DEFAULT, Closed, ConfigName, Named, Opened, Overrides, Reason, Stage, open_project
-from pipelines.plumbing.output import print_models, print_topology_use
+from pipelines.common.output import print_models, print_topology_use
 
 
 def promote(
@@ -79,8 +79,8 @@ def models(
     overrides: Overrides = None,
 ) -> None:
     """List topologies, versions, stages and errors."""
+    from pipelines.common.topology_use import most_used
     from pipelines.models import list_models
-    from pipelines.plumbing.topology_use import most_used
 
     project = open_project(config, overrides)
     topology = project.topology(opened, closed, named)

@@ -16,9 +16,9 @@ from dense_ml.estimation.estimates import DERIVED
 from dense_ml.estimation.serving import Served
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.placement import Placement, with_closable_phasors
-from pipelines.live.helper import in_short, yield_the_processor
-from pipelines.plumbing.executors import ProcessExecutor
-from pipelines.plumbing.project import Project
+from pipelines.common.executors import ProcessExecutor
+from pipelines.common.project import Project
+from pipelines.live.helper_process import in_short, yield_the_processor
 from registry.released import InForce, Released
 from registry.usage import count_frames
 from registry.versions import PRODUCTION, Version

@@ -21,7 +21,7 @@ _BUSY = re.compile(r"too many (408|429|50[234]) error|error code (408|429|50[234
 _UNREACHABLE = re.compile(r"timed out|Connection (refused|aborted|reset|broken)|NewConnectionError|NameResolution")
 
 
-class Patient:
+class RetryingClient:
     """Stands in for an MLflow client, and tries each call again while the server is away."""
 
     def __init__(self, client: Any, patience_s: float) -> None:
