@@ -5,17 +5,17 @@ from collections.abc import Iterable
 
 
 class DenseError(Exception):
-    """Base of every error that the command line prints without a traceback."""
+    """Base of every error that a user can act on. The command line prints its message, and ends with `exit_code`."""
 
     exit_code = 2
 
 
 class InputError(DenseError):
-    """Bad usage, or a file that cannot be read as what it should be."""
+    """Bad usage, or input that cannot be read as what it should be. The message names the place and the cure."""
 
 
 class CheckError(DenseError):
-    """A check or a gate said no."""
+    """The input could be read, but a check said no: the gate, the expectation suite, or too many failed flows."""
 
     exit_code = 1
 

@@ -12,11 +12,17 @@ Result = TypeVar("Result")
 
 
 class Executor(Protocol):
-    def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[tuple[int, Result | Exception]]:
-        """Yield each item's index with its result, or with the error that it raised, in any order.
+    """A place to run independent tasks: shards of power flows, trials, or fine-tunings."""
 
-        A task may run more than once if its worker dies. It runs with one BLAS thread, so that its result does not
-        depend on where it ran.
+    def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[tuple[int, Result | Exception]]:
+        """Run `task` on each item, with one BLAS thread, so that its result does not depend on where it ran.
+
+        Args:
+            task: It may be pickled, and may run more than once on an item if a worker dies.
+
+        Yields:
+            Each item's index, with its result or the error that it raised, in any order. Closing the iterator
+            cancels what has not begun.
         """
 
 

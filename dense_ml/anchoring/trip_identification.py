@@ -42,12 +42,16 @@ def name_step(tracker: Tracker, anchor: Anchor, step: Step) -> list[Named]:
     prior = 2 * math.log(len(anchor.grid.branches.ratio))
     found = []
     for candidate in shortlist(tracker, anchor, change, fallen):
-        (cost, size), signature = min(
-            ((fit.cost(each), each) for each in candidate.signatures), key=lambda pair: pair[0]
-        )
         has_fallen = candidate.kind == "branch" and candidate.index in fallen
-        cost += -_MARGIN if has_fallen else prior + _CUTS_OFF * candidate.cuts_off + _MARGIN * len(fallen)
-        if has_fallen or (_SIZES[0] < size < _SIZES[1] and fit.explained(signature) > _LEAST_EXPLAINED):
+        # A signature that fits best at a size that it cannot have must not cost the candidate its others.
+        possible = [
+            (cost, each)
+            for each, (cost, size) in ((each, fit.cost(each)) for each in candidate.signatures)
+            if has_fallen or (_SIZES[0] < size < _SIZES[1] and fit.explained(each) > _LEAST_EXPLAINED)
+        ]
+        if possible:
+            cost, signature = min(possible, key=lambda pair: pair[0])
+            cost += -_MARGIN if has_fallen else prior + _CUTS_OFF * candidate.cuts_off + _MARGIN * len(fallen)
             found.append((cost, candidate, signature))
     found.sort(key=lambda each: each[0])
     if not found or found[0][0] + _MARGIN > otherwise + 1:

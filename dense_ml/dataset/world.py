@@ -44,6 +44,7 @@ class WorldSizes:
     noise: tuple[float, float] = (0.0003, 0.002)
     snapshot_fixed: tuple[float, float] = (0.0008, 0.002)
     snapshot_noise: tuple[float, float] = (0.0005, 0.001)
+    tripped_share: float = 0.5  # of the largest plant's output
 
     @classmethod
     def exact(cls) -> "WorldSizes":
@@ -71,8 +72,13 @@ class World:
     seed: int = 0
     sizes: WorldSizes = WorldSizes()
 
+    @property
+    def largest_plant(self) -> int:
+        """Its node."""
+        return int(np.where(self.grid.is_infeed, 0, self.grid.gen_p_mw).argmax())
+
     def observe(self, hours: Array, topology: Topology = BASE, tripped: Array | None = None) -> Observed:
-        """The world at these hours of its history. Where `tripped`, half of the largest plant is lost."""
+        """The world at these hours of its history. Where `tripped`, the largest plant loses output."""
         grid = apply_topology(self.grid, topology)
         injections = redispatched(grid, self._injections(hours, tripped))
         equipment = self._equipment(grid, hours, injections)
@@ -104,9 +110,8 @@ class World:
         injections = Injections(*parts)
         if tripped is None:
             return injections
-        plant = np.where(self.grid.is_infeed, 0, self.grid.gen_p_mw).argmax()
-        lost = injections.gen_p_mw[:, plant] / 2 * tripped
-        injections.gen_p_mw[:, plant] -= lost
+        lost = injections.gen_p_mw[:, self.largest_plant] * self.sizes.tripped_share * tripped
+        injections.gen_p_mw[:, self.largest_plant] -= lost
         return rebalanced(injections, lost)
 
     def _equipment(self, grid: Grid, hours: Array, injections: Injections) -> Equipment:

@@ -31,11 +31,23 @@ _METHODS = get_args(BadDataMethod)
 
 @dataclass(frozen=True, eq=False)
 class Estimator(Parts):
-    """One topology's model, with everything that it needs to estimate and to judge its input."""
+    """One topology's model, with everything that it needs to estimate, to judge its input, and to serve others.
+
+    Example:
+        >>> states = Estimator.load("model").estimate(pandas.read_csv("frames.csv"))
+
+    Attributes:
+        placement: Its `buses`, `pmus` and `channels`, in the order of every array.
+        origin: The registered version that it is or was derived from, if it was loaded from a registry.
+    """
 
     @staticmethod
     def load(folder: str | PathLike[str]) -> "Estimator":
-        """Read a saved estimator, or the folder of a downloaded MLflow model."""
+        """Read a saved estimator, or the folder of a downloaded MLflow model. No code in it is run.
+
+        Raises:
+            InputError: The folder holds no estimator, a damaged one, or one of a later release.
+        """
         return Estimator(**vars(load_parts(folder)))
 
     def estimate(
@@ -47,20 +59,25 @@ class Estimator(Parts):
         topology: str | None = None,
         switching: pd.DataFrame | None = None,
     ) -> pd.DataFrame:
-        """States for frames with columns such as `V_8_mag` and `V_8_ang`, in per unit and degrees.
+        """Every bus's voltage, for each frame.
 
-        The result has a row for each frame, with its index, and its `timestamp` if it has one. A channel with no
-        column counts as missing and is flagged. `bddc` overrides the model's bad-data method.
+        Args:
+            frames: Columns such as `V_8_mag` and `V_8_ang`, in per unit and degrees. A channel with no column counts
+                as missing, and is flagged. With `anchor` or `switching`, it needs a `timestamp` or an index of times.
+            bddc: The method of bad-data detection and correction, in place of the model's own.
+            anchor: Snapshots, as `timestamp`, `vm_<bus>` and `va_<bus>`. Each frame is followed from the last one at
+                or before it. Those that are refused are logged as warnings.
+            topology: A name such as `open-26-30_75-77`; by default the model's own. An estimator for it is derived on
+                first use. Where none can be, the rows are `stale` and a warning is logged.
+            switching: A log with the columns `timestamp`, `branch` and `state`, which changes the topology from there.
 
-        `topology` is a name such as `open-26-30_75-77`; by default it is the model's own. `switching` is a log with
-        the columns `timestamp`, `branch` and `state`, which changes it from there. An estimator for each topology is
-        derived on first use. Where none can be, the rows are `stale` and a warning is logged.
+        Returns:
+            A row for each frame, with its index and any `timestamp`: `topology`, `status`, `flagged`, and by bus `vm`
+            (per unit), `va` (degrees), `vm_std` and `va_std`. With `anchor` it gains `anchor_age_s`, and its
+            `attrs["snapshots"]` counts what became of them.
 
-        `anchor` holds snapshots, as `vm_<bus>` and `va_<bus>`. Each frame is then corrected by the last one at or
-        before it. The result gains `anchor_age_s`, and its `attrs["snapshots"]` counts what became of them. Those that
-        are refused are logged as warnings.
-
-        With either table, the frames need a `timestamp` or an index of times. Raises InputError for unusable input.
+        Raises:
+            InputError: A table or a name cannot be used. Bad values raise nothing: they show in `status`.
         """
         return estimate_table(self, frames, bddc, anchor, topology, switching)
 
@@ -117,15 +134,27 @@ class Estimator(Parts):
         """The frames as the calibration corrects them, with NaN for every value that is no measurement."""
         return corrected(polar, *self._limits_and_gains)[0]
 
+    def without_missing(self, polar: Array) -> Array:
+        """The frames (frames, channels) as they are, but with NaN for every value that is no measurement."""
+        return np.where(np.isnan(self.readings(polar)), np.nan, polar)
+
+    def as_simulated(self) -> "Estimator":
+        """For frames that have none of the instruments' errors which a calibration corrects."""
+        if not self.calibration:
+            return self
+        return replace(self, calibration=None, corrections=None, test=replace(self.test, shift=0.0))
+
     def as_read(self, polar: Array) -> Array:
         """Frames as this model's instruments would give them, with the faults that it corrects."""
         return self.calibration.uncorrected(polar) if self.calibration else polar
 
     def screen(self, polar: Array) -> Screened:
+        """The bad-data test alone: the repaired phasors, those that were replaced, and each frame's reference."""
         return self.test.screen(corrected(polar, *self._limits_and_gains)[1])
 
     @property
     def gains(self) -> Array:
+        """By phasor, the complex factor with which a calibration corrects its readings."""
         return self.calibration.gains if self.calibration else np.ones(len(self.placement.phasors))
 
     @property
@@ -135,6 +164,7 @@ class Estimator(Parts):
 
     @property
     def usual_states(self) -> Array:
+        """The mean state of its scenarios: every magnitude in per unit, then every angle in radians."""
         return self.test.ordinary.state_mean if not self.corrections else self.run(self.usual_frame, "off").states[0]
 
     @cached_property

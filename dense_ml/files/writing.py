@@ -55,3 +55,8 @@ def _as_arrow(rows: pd.DataFrame, metadata: dict[str, str] | None) -> pa.Table:
     numbers = iter(np.ascontiguousarray(rows.loc[:, is_number].to_numpy().T))
     columns = (next(numbers) if plain else rows.iloc[:, index] for index, plain in enumerate(is_number))
     return pa.table([pa.array(values, from_pandas=True) for values in columns], list(rows.columns), metadata=metadata)
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    with table_writer(path) as append:
+        append(table)

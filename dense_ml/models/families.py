@@ -16,7 +16,12 @@ _ACTIVATIONS = {"relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}
 
 
 class StateModel(nn.Module, ABC):
-    """Maps features to states, each given as its difference from the training mean."""
+    """Maps features (frames, 2 * phasors) to states (frames, 2 * buses), each less its training mean.
+
+    Features are the phasors' real and imaginary parts in per unit, in the frame's own angle reference. States are every
+    magnitude in per unit, then every angle in radians. A family gives its `loss`, and may extend `forward`. Estimating
+    runs without PyTorch, so `models.network.Network` must then do the same with the arrays that `export` gives it.
+    """
 
     input_scale: Tensor
     output_scale: Tensor

@@ -7,7 +7,7 @@ import sys
 import typer
 
 from dense_ml.errors import DenseError
-from pipelines.cli import calibration, estimation, placement, promotion, search, streaming, training
+from pipelines.cli import calibration, demo, estimation, placement, promotion, search, streaming, training
 
 app = typer.Typer(
     help="Estimate every bus voltage of a power grid from the few that PMUs measure. Start with `dense demo`.",
@@ -18,7 +18,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 for _command in (
-    *(training.demo, training.init, training.generate, training.train, search.tune, training.finetune),
+    *(demo.demo, demo.example, training.init, training.generate, training.train, search.tune, training.finetune),
     *(promotion.promote, promotion.rollback, promotion.models, promotion.ui),
     *(
         estimation.validate,

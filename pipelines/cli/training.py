@@ -7,25 +7,7 @@ from typer import Argument, Exit, Option
 
 from dense_ml.errors import InputError, listing
 from pipelines.cli.options import DEFAULT, Closed, ConfigName, Named, Opened, Overrides, Scheduler, Stage, open_project
-from pipelines.common.output import error_rows, print_errors, print_field_scores, print_sweep, short
-
-
-def demo(config: ConfigName = DEFAULT, overrides: Overrides = None) -> None:
-    """Do the main job: generate, tune, promote, estimate, fine-tune, calibrate."""
-    from pipelines.demo.tour import demo
-
-    project = open_project(config, overrides)
-    result = demo(project)
-    print("Where the grid is as the config says:", end="")
-    print_errors(error_rows(result.base) | (error_rows(result.outage, baselines=False) if result.outage else {}))
-    print("Where it is a modelled world, with other set-points, taps, impedances and instruments, `calibrate` found:")
-    print(*(f"  {fault}" for fault in result.world.calibrated.faults or ["no fault"]), sep="\n")
-    scores = {name: score for name, score in result.world.scores.scores.items() if name != "held snapshot"}
-    names = {"production": "before calibration", "staging": "calibrated"}
-    print_field_scores("Errors on other weeks, against that world's snapshots:", scores, names)
-    print(f"From the simulated phasors in {short(result.frames_path)}, {result.counted}")
-    print(f"Estimates: {short(result.estimates_path)}")
-    print("Next: `make ui` (or `dense ui`) to browse the runs, and `dense init my-grid` to bring your own grid.")
+from pipelines.common.output import error_rows, print_errors, print_sweep, short
 
 
 def init(

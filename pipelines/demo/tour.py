@@ -1,4 +1,4 @@
-"""`dense demo`: the main job, from a grid and its history to a production model and estimated states."""
+"""`dense demo -c CONFIG`: from any grid and its history to a search, a release, an outage and a calibration."""
 
 import logging
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from pathlib import Path
 from dense_ml.arrays import to_polar
 from dense_ml.dataset.data import Dataset
 from dense_ml.executor import ThreadExecutor, usable_cores
-from dense_ml.files.writing import table_writer
+from dense_ml.files.writing import write_table
 from dense_ml.grid.topology import BASE, Topology, single_outages
 from dense_ml.pmu.frames import Frames
 from dense_ml.settings import ReadingSettings
@@ -51,8 +51,7 @@ def demo(project: Project) -> Demonstrated:
 
     log.info("2/4 States from a file of phasors")
     folder = project.workspace.home / "demo"
-    with table_writer(folder / "frames.csv") as append:
-        append(sample_frames(base.scored.held_out.problem.dataset, _FRAMES).table())
+    write_table(folder / "frames.csv", sample_frames(base.scored.held_out.problem.dataset, _FRAMES).table())
     own_names = project.with_config(channels=None, reading=ReadingSettings())
     counted = estimate(own_names, folder / "frames.csv", folder / "estimates.csv", BASE)
 

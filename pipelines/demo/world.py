@@ -1,4 +1,4 @@
-"""The demo's last step: a modelled world that differs from its case, and what calibrating on its archive gains."""
+"""A config's modelled world, which differs from its case, and what calibrating on its archive gains."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,7 +8,7 @@ import pandas as pd
 
 from dense_ml.dataset.world import Observed, World
 from dense_ml.executor import ThreadExecutor, usable_cores
-from dense_ml.files.writing import table_writer
+from dense_ml.files.writing import write_table
 from dense_ml.grid.topology import BASE
 from dense_ml.settings import ReadingSettings
 from pipelines.calibrate import Calibrated, calibrate
@@ -58,8 +58,8 @@ def show_calibration(project: Project, folder: Path) -> WorldShown:
     for name, split, count in (("archive", "train", _ARCHIVE_HOURS), ("later", "test", _LATER_HOURS)):
         hours = np.unique(world.history.hours[world.history.rows_of(split)])
         seen = world.observe(hours[:: 1 + len(hours) // count])
-        _write(folder / f"{name}.csv", _miswired(seen))
-        _write(folder / f"{name}-snapshots.csv", seen.snapshots.table(world.grid.buses))
+        write_table(folder / f"{name}.csv", _miswired(seen))
+        write_table(folder / f"{name}-snapshots.csv", seen.snapshots.table(world.grid.buses))
     executor, snapshots = ThreadExecutor(usable_cores()), folder / "archive-snapshots.csv"
     calibrated = calibrate(project, FieldFiles(folder / "archive.csv", snapshots), BASE, executor)
     promote_up_to(project, calibrated.registered.version, STAGING, calibrated.registered.scored.held_out)
@@ -72,8 +72,3 @@ def _miswired(seen: Observed) -> pd.DataFrame:
     table = seen.frames.table()
     column = table.filter(regex="^I_.*_ang$").columns[0]
     return table.assign(**{column: (table[column] % 360 - 180).round(7)})
-
-
-def _write(path: Path, table: pd.DataFrame) -> None:
-    with table_writer(path) as append:
-        append(table)

@@ -6,6 +6,8 @@ from concurrent.futures import Future
 from functools import cached_property, partial
 from weakref import WeakKeyDictionary
 
+from cachetools import LRUCache
+
 from dense_ml.errors import DenseError
 from dense_ml.executor import ThreadExecutor, in_order
 from dense_ml.flows.errors import FlowErrors
@@ -36,7 +38,8 @@ def _measure(project: Project, version: Version) -> FlowErrors:
 class LiveFlows:
     def __init__(self, project: Project) -> None:
         self._project, self._lock = project, threading.Lock()
-        self._estimators: dict[tuple[str, str], Future[FlowEstimator]] = {}  # by version and estimator's topology
+        # By version and estimator's topology.
+        self._estimators: LRUCache[tuple[str, str], Future[FlowEstimator]] = LRUCache(_MODELS_KEPT)
         self._worked_out: WeakKeyDictionary[Answer, FlowEstimates] = WeakKeyDictionary()
 
     @cached_property
@@ -47,7 +50,7 @@ class LiveFlows:
         """The first call for the model in force starts measuring its flows' errors, which takes some seconds."""
         with self._lock:
             if (source := (in_force.version.source, in_force.estimator.placement.topology)) not in self._estimators:
-                self._estimators = dict([*self._estimators.items(), (source, Future())][-_MODELS_KEPT:])
+                self._estimators[source] = Future()
                 threading.Thread(target=self._prepare, args=(in_force, self._estimators[source]), daemon=True).start()
             future = self._estimators.get((answer.version.source, answer.estimates.placement.topology))
         if future is None:

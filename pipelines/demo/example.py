@@ -1,0 +1,73 @@
+"""`dense example`: a modelled utility's files, on which the manual's commands can be tried."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dense_ml.cases.loading import matpower_data
+from dense_ml.dataset.world import World
+from dense_ml.errors import InputError
+from dense_ml.files.atomic import write_text
+from dense_ml.files.timestamps import format_times
+from dense_ml.files.writing import write_table
+from dense_ml.grid.topology import Topology
+from dense_ml.pmu.frames import Frames
+from pipelines.common.project import Project
+from pipelines.demo.world import world_of
+
+FILES = {
+    "grid.m": "the IEEE 118-bus case, from MATPOWER",
+    "history.csv": "a year of loads and plants' outputs, every four hours",
+    "archive.csv": "eleven PMUs' frames through ten months of it",
+    "archive-states.csv": "the state estimator's snapshots at those times",
+    "week.csv": "frames from a later week, in which an instrument has drifted",
+    "week-states.csv": "that week's snapshots",
+    "frames.csv": "twenty seconds at 30 frames a second, halfway through which line 23-25 trips",
+    "snapshots.csv": "the last snapshot before them",
+    "log.csv": "a switching log that reports that trip",
+}
+_TRIP = "23-25"
+_DRIFTED, _DRIFT = "V_30_mag", 1.04
+
+
+def write_example(project: Project, folder: Path) -> None:
+    """From the project's modelled world. It overwrites nothing."""
+    if project.config.grid != "case118":
+        raise InputError("The example is of the 118-bus grid. Leave out -c.")
+    if taken := [path for name in FILES if (path := folder / name).exists()]:
+        raise InputError(f"{taken[0]} exists. Name another folder.")
+    world = world_of(project)
+    for name, table in ({"history.csv": _history(world)} | _archives(world) | _trip(world)).items():
+        write_table(folder / name, table)
+    write_text(folder / "grid.m", (matpower_data() / "case118.m").read_text(encoding="utf-8"))
+
+
+def _history(world: World) -> pd.DataFrame:
+    seen = world.observe(np.arange(0.0, 8760, 4))
+    table = pd.DataFrame({"timestamp": seen.frames.timestamps()})
+    for name, values in vars(seen.injections).items():
+        columns = pd.DataFrame(values.round(2), columns=[f"{name}_{bus}" for bus in world.grid.buses])
+        table = table.join(columns.loc[:, values.any(axis=0)])
+    return table
+
+
+def _archives(world: World) -> dict[str, pd.DataFrame]:
+    tables: dict[str, pd.DataFrame] = {}
+    for name, hours in (("archive", np.arange(1.0, 7300, 7)), ("week", np.arange(8000, 8168, 0.5))):
+        seen = world.observe(hours)
+        tables |= {f"{name}.csv": seen.frames.table(), f"{name}-states.csv": seen.snapshots.table(world.grid.buses)}
+    tables["week.csv"][_DRIFTED] *= _DRIFT
+    return tables
+
+
+def _trip(world: World) -> dict[str, pd.DataFrame]:
+    hours = 7500 + np.arange(600) / 30 / 3600
+    before, after = world.observe(hours[:300]), world.observe(hours[300:], Topology.of([_TRIP]))
+    return {
+        "frames.csv": Frames.joined([before.frames, after.frames]).table(),
+        "snapshots.csv": before.snapshots[:1].table(world.grid.buses),
+        "log.csv": pd.DataFrame(
+            {"timestamp": format_times(after.frames.times_ns[:1]), "branch": _TRIP, "state": "open"}
+        ),
+    }
