@@ -103,6 +103,10 @@ def _commented_config(project: Project, source: str, folder: Path, files: dict[s
     parent = source if source in PRESETS else str(Path(source).resolve())
     inherited = flattened(load_config(source).shareable())
     values = flattened(project.config.shareable()) | files
+    for key, value in values.items():
+        # So that the folder can be moved.
+        if isinstance(value, str) and Path(value).is_relative_to(folder.resolve()):
+            values[key] = Path(value).relative_to(folder.resolve()).as_posix()
     values["name"] = name if values["name"] == inherited["name"] else values["name"]
     lines = [
         "# Paths are relative to this file. A commented line shows the inherited value: uncomment it to change it.",

@@ -19,13 +19,14 @@ from dense_ml.stream.replay import Playlist
 from pipelines.common.project import Project
 
 MAX_RATE = 240
+_LEAD_S = 0.3  # in which the first frames are read
 
 
 def on_the_clock(load: Callable[[], Iterable[Frames]], rate: int, cycle: int | None) -> Iterator[Frames]:
     """The frames, stamped evenly from now. With the number of frames in their `cycle` they repeat, and the clock
     chooses the first, so that sources which start at different times still play the same frame together.
     """
-    tick = math.ceil(time.time() * rate)
+    tick = math.ceil((time.time() + _LEAD_S) * rate)
     skip = tick % cycle if cycle else 0
     for frames in itertools.chain.from_iterable(load() for _ in (itertools.count() if cycle else [0])):
         frames, skip = frames[skip:], max(skip - len(frames), 0)

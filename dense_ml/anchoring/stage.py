@@ -24,6 +24,7 @@ from dense_ml.arrays import Array
 from dense_ml.estimation.estimates import UNRELIABLE, Estimates
 from dense_ml.estimation.estimator import Estimator
 from dense_ml.files.dates import NS_PER_SECOND
+from dense_ml.grid.powerflow import Injections, solve_power_flows
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshots import DIVERGED, FROZEN, Snapshots, is_frozen, is_impossible
@@ -242,3 +243,6 @@ def warm_up(model: Estimator) -> None:
     anchoring.offer(Snapshots(frames.times_ns[:1], estimates.of_every_bus()[0][:1]))
     anchoring.apply(frames, estimates, model, model.placement.switching)
     model.run(frames.polar[:1])
+    if model.ensemble:  # and the solver is loaded, which the first switching needs
+        grid = model.ensemble.grid
+        solve_power_flows(grid, Injections.of_case(grid), model.ensemble.simulation.power_flow)

@@ -6,6 +6,7 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, Self
 
@@ -53,13 +54,22 @@ class Playlist:
         self._splits = np.cumsum([2 * len(names) for names in by_station.values()])[:-1]
 
     def __iter__(self) -> Iterator[Data]:
-        for frames in self._load():
+        for frames in _read_ahead(iter(self._load())):
             with np.errstate(over="ignore", invalid="ignore"):
                 polar = frames.select(self._channels) / self._scale
                 polar[:, 1::2] = wrap(polar[:, 1::2])
                 polar = polar.astype(np.float32)
             for time_ns, row in zip(frames.times_ns.tolist(), polar, strict=True):
                 yield Data(time_ns, [_station_data(part) for part in np.split(row, self._splits)])
+
+
+def _read_ahead(chunks: Iterator[Frames]) -> Iterator[Frames]:
+    """Reading one in its turn would stop the stream, and the frames that fell due would then go in a burst."""
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next, chunks, None)
+        while (frames := coming.result()) is not None:
+            coming = reader.submit(next, chunks, None)
+            yield frames
 
 
 def _station_data(polar: Array) -> StationData:
@@ -142,10 +152,11 @@ class ReplayServer:
                 self._start(self._play, session, session.off, frame.idcode)
 
     def _play(self, session: "_Session", off: threading.Event, idcode: int) -> None:
-        configuration, started = self._playlist.configuration, time.monotonic()
+        configuration, started = self._playlist.configuration, 0.0
         try:
             for number, data in enumerate(self._playlist):
                 frame = encode_data(data, configuration, idcode, VERSION)
+                started = started or time.monotonic()
                 delay_s = started + number * configuration.period_s - time.monotonic()
                 if self._playlist.on_the_clock:
                     delay_s = data.time_ns / 1e9 - time.time()

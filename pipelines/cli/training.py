@@ -23,7 +23,7 @@ def init(
         config = str(folder / "config.yaml")
     # A user's own grid is never exactly its case, whatever preset the config starts from.
     overrides = ["uncertainty.enabled=true", *(overrides or [])]
-    drafted = init(open_project(config, overrides), config, folder, export)
+    drafted = init(project := open_project(config, overrides), config, folder, export)
     rows = drafted.rows
     print("Wrote", ", ".join(map(str, drafted.written)) + ".")
     if export:
@@ -42,7 +42,8 @@ def init(
     if drafted.found:
         lines = "".join(f"\n  {key}: {value}" for key, value in drafted.found.items())
         print(f"The config is as it was. To go with this export, it needs:{lines}")
-    print(f"Check them, set `grid` and `history`, then run `dense train -c {folder / 'config.yaml'}`.")
+    unset = " set `grid` and `history`," * (project.config.history == "benchmark")
+    print(f"Check them,{unset} then run `dense train -c {folder / 'config.yaml'}`.")
 
 
 def generate(

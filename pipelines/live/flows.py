@@ -16,7 +16,8 @@ from dense_ml.flows.limits import Limits
 from pipelines.common.executors import ProcessExecutor
 from pipelines.common.flow_errors import flow_errors, flow_estimator
 from pipelines.common.project import Project
-from pipelines.live.helper_process import in_short, yield_the_processor
+from pipelines.live.helper_process import in_short
+from pipelines.live.scheduling import yield_the_processor
 from pipelines.live.state import Answer
 from registry.released import InForce
 from registry.versions import Version

@@ -5,21 +5,13 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import suppress
 from typing import Any, TypeVar
 
-import psutil
-
 from pipelines.common.executors import end_with_parent
+from pipelines.live.scheduling import yield_the_processor
 from registry.workspace import without_password
 
 Result = TypeVar("Result")
-
-
-def yield_the_processor() -> None:
-    """The lowest priority would starve a helper on a busy machine."""
-    with suppress(psutil.AccessDenied):
-        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 5))
 
 
 def in_short(error: object) -> str:

@@ -18,7 +18,8 @@ from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.placement import Placement, with_closable_phasors
 from pipelines.common.executors import ProcessExecutor
 from pipelines.common.project import Project
-from pipelines.live.helper_process import in_short, yield_the_processor
+from pipelines.live.helper_process import in_short
+from pipelines.live.scheduling import yield_the_processor
 from registry.released import InForce, Released
 from registry.usage import count_frames
 from registry.versions import PRODUCTION, Version

@@ -6,9 +6,11 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from dense_ml.errors import DenseError
@@ -17,12 +19,15 @@ from dense_ml.files.atomic import replacing
 from dense_ml.files.writing import table_writer
 from dense_ml.pmu.frames import Frames
 from pipelines.live.state import Answer
+from registry.versions import Version
 
 log = logging.getLogger(__name__)
 
 BACKLOG = 2400
 _FILE_S = 60
-_FLUSH_S = 2
+_TAKE_EVERY_S, _RETRY_S = 0.25, 2
+# Making a table holds up frames for as long with few rows as with many, so rows are saved up, to this many values.
+_MOST_WAITING = 2_000_000
 _FORMAT = {"dense": '{"format_version": 4}'}
 
 
@@ -51,25 +56,44 @@ class Recorder:
                 if not self.problem:
                     log.warning("Recording failed: %s", error)
                 self.problem = f"recording failed: {error}"
-                if stop.wait(_FLUSH_S):
+                if stop.wait(_RETRY_S):
                     return
 
     @staticmethod
     def _fill(append: Callable[[pd.DataFrame], None], answers: deque[Answer], stop: threading.Event) -> None:
         closes_at, stopping, columns = time.monotonic() + _FILE_S, False, _optional_columns(answers[0])
-        while not stopping and time.monotonic() < closes_at:
-            stopping, batch = stop.wait(_FLUSH_S), []
+        waiting: list[_Rows] = []
+        while not stopping:
+            stopping, batch = stop.wait(_TAKE_EVERY_S) or time.monotonic() > closes_at, []
             for _ in range(len(answers)):
                 # The first snapshot or dead bus brings a column, and so a new file.
                 if _optional_columns(answers[0]) != columns:
                     stopping = True
                     break
                 batch.append(answers.popleft())
-            for _, group in itertools.groupby(batch, _source):
-                append(_table(list(group)))
+            waiting += [_Rows.of(list(group)) for _, group in itertools.groupby(batch, _source)]
+            if stopping or sum(2 * rows.estimates.states.size for rows in waiting) > _MOST_WAITING:
+                for _, parts in itertools.groupby(waiting, _source):
+                    append(_table(list(parts)))
+                waiting = []
 
 
-def _source(answer: Answer) -> tuple[str, str, str]:
+@dataclass(frozen=True)
+class _Rows:
+    frames: Frames
+    estimates: Estimates
+    version: Version
+    latencies_s: list[float]
+
+    @classmethod
+    def of(cls, answers: list[Answer]) -> "_Rows":
+        frames, estimates = [answer.frames for answer in answers], [answer.estimates for answer in answers]
+        return cls(
+            Frames.joined(frames), Estimates.joined(estimates), answers[0].version, [a.latency_s for a in answers]
+        )
+
+
+def _source(answer: Answer | _Rows) -> tuple[str, str, str]:
     return answer.version.source, answer.estimates.topology, answer.estimates.placement.topology
 
 
@@ -78,10 +102,11 @@ def _optional_columns(answer: Answer) -> tuple[bool, ...]:
     return tuple(part is not None for part in (estimates.anchor_age_s, estimates.dead, estimates.unseen))
 
 
-def _table(answers: list[Answer]) -> pd.DataFrame:
+def _table(parts: list[_Rows]) -> pd.DataFrame:
     """An estimates file's columns, then the model and the phasors; so a recording is a frames file too."""
-    frames, version = Frames.joined([answer.frames for answer in answers]).table(), answers[0].version
-    about = {"model": version.model, "version": version.number, "latency_ms": [1000 * a.latency_s for a in answers]}
-    states = Estimates.joined([answer.estimates for answer in answers]).table()
+    frames, version = Frames.joined([part.frames for part in parts]).table(), parts[0].version
+    latency_ms = 1000 * np.concatenate([part.latencies_s for part in parts])
+    about = {"model": version.model, "version": version.number, "latency_ms": latency_ms}
+    states = Estimates.joined([part.estimates for part in parts]).table()
     source = states.pop("answered_by")
     return pd.concat([frames.iloc[:, :1], states, pd.DataFrame(about), frames.iloc[:, 1:], source], axis=1)

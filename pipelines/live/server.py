@@ -1,9 +1,7 @@
 """Starting and stopping the live estimator's parts."""
 
-import gc
 import multiprocessing
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -12,7 +10,6 @@ from pathlib import Path
 from typing import Any, Literal
 
 import uvicorn
-from threadpoolctl import threadpool_limits
 
 from dense_ml.errors import InputError
 from dense_ml.grid.topology import BASE, Topology
@@ -27,6 +24,7 @@ from pipelines.live.monitor import Monitor
 from pipelines.live.publishing import Publishing
 from pipelines.live.recording import BACKLOG, Recorder
 from pipelines.live.restart_state import RestartState, restart_state_in
+from pipelines.live.scheduling import favouring_frames
 from pipelines.live.shadow import Shadow
 from pipelines.live.snapshot_folder import SnapshotFolder
 from pipelines.live.switchgear import Switchgear
@@ -35,8 +33,6 @@ from pipelines.live.web.guard import MIN_TOKEN_CHARACTERS, is_loopback
 from pipelines.live.web.health import Parts
 
 _MAX_CONNECTIONS = 128
-# Python hands its lock on every 5 ms by default, and a frame waits for it several times.
-_SWITCH_INTERVAL_S = 0.0002
 
 
 @dataclass(frozen=True)
@@ -90,7 +86,7 @@ def serving(
             recorder := Recorder(record) if record else None,
             Shadow(engine, project.registry, project.tracker, project.config.snapshots) if shadow else None,
         )
-        _favour_the_frame_path(stack)
+        stack.enter_context(favouring_frames())
 
         def start(target: Callable[..., Any], *args: Any) -> threading.Thread:
             thread = threading.Thread(target=target, args=args, daemon=True)
@@ -124,15 +120,6 @@ def serving(
             stack.callback(start(client.run).join, 1)
         stack.callback(engine.stop.set)
         yield Live(f"http://{host_and_port(listener)}", engine)
-
-
-def _favour_the_frame_path(stack: ExitStack) -> None:
-    stack.enter_context(threadpool_limits(1, user_api="blas"))
-    stack.callback(sys.setswitchinterval, sys.getswitchinterval())
-    sys.setswitchinterval(_SWITCH_INTERVAL_S)
-    # A full collection would otherwise walk every object of every library, which takes many frame periods.
-    gc.freeze()
-    stack.callback(gc.unfreeze)
 
 
 def _kill_helpers(others: set[multiprocessing.process.BaseProcess]) -> None:

@@ -1,0 +1,35 @@
+"""Keeping other work out of a frame's way."""
+
+import gc
+import importlib
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import psutil
+from threadpoolctl import threadpool_limits
+
+# Python hands its lock on every 5 ms by default, and a frame waits for it several times.
+_SWITCH_INTERVAL_S = 0.0002
+
+
+@contextmanager
+def favouring_frames() -> Iterator[None]:
+    # Importing it at the first switching would hold the interpreter for a second.
+    importlib.import_module("dense_ml.estimation.derivation")
+    interval_s = sys.getswitchinterval()
+    sys.setswitchinterval(_SWITCH_INTERVAL_S)
+    # A full collection would otherwise walk every object of every library, which takes many frame periods.
+    gc.freeze()
+    try:
+        with threadpool_limits(1, user_api="blas"):
+            yield
+    finally:
+        gc.unfreeze()
+        sys.setswitchinterval(interval_s)
+
+
+def yield_the_processor() -> None:
+    """For a helper process. The lowest priority would starve it on a busy machine."""
+    with suppress(psutil.AccessDenied):
+        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 5))
