@@ -6,7 +6,7 @@ import pytest
 
 from dense_ml import InputError
 from pipelines.common.config_file import PRESETS, dump_config, known_keys, load_config
-from tests.support import ROOT, dense
+from tests.support import ROOT, case_named, dense, write_case
 
 
 def test_help_loads_no_heavy_library():
@@ -73,6 +73,14 @@ def test_init_writes_a_config_that_loads_and_overwrites_nothing(tmp_path):
     assert (config.name, config.pmus, config.tuning.space.depth) == ("north-grid", [8], (1, 2))
     assert Path(config.channels).read_text().splitlines()[1] == "V_8_mag,V_8_mag,pu,,"
     assert "exists" in dense("init", "north grid", expect=2).err
+
+
+def test_a_folder_that_init_wrote_can_be_moved_with_the_files_in_it():
+    Path("mine").mkdir()
+    write_case(Path("mine/grid.m"), case_named("case9"))
+    dense("init", "mine", "--set", "grid=mine/grid.m", "--set", "pmus=[4]")
+    Path("mine").rename("moved")
+    assert Path(load_config("moved/config.yaml").grid) == Path("moved/grid.m").resolve()
 
 
 def test_the_reference_lists_every_key():

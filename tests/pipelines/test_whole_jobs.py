@@ -69,6 +69,19 @@ def test_the_demo_and_the_ui_run_from_nothing_and_attempt_no_connection_beyond_l
 
 
 @pytest.mark.slow
+def test_the_demo_names_the_largest_plant_when_all_of_it_trips_and_repeats_no_line():
+    done = dense("demo")
+    assert "the plant at bus 89 loses" in done.out and "DeNSE names: plant 89," in done.out
+    assert [line[:3] for line in done.err.splitlines()] == ["1/3", "2/3", "3/3"]
+    after = {
+        name: np.array(re.findall(rf"{name}.* ([\d.]+) %, ([\d.]+) rad", done.out)[0], float)
+        for name in ("held", "PMUs alone", "from the snapshot")
+    }
+    assert (after["from the snapshot"] < 0.5 * np.minimum(after["held"], after["PMUs alone"])).all()
+    assert len(pd.read_csv("workspace/demo/estimates.csv")) == len(pd.read_csv("workspace/demo/frames.csv")) == 900
+
+
+@pytest.mark.slow
 def test_the_own_grid_pages_commands_work(quick_template):
     grid, world = quick_template.grid, world_of(quick_template)
     past, later = world.observe(np.arange(0.0, 8700, 8)), world.observe(np.arange(3.0, 8700, 88))

@@ -1,0 +1,57 @@
+"""The manual's commands run as they are written, and print what it shows."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support import ROOT, background
+
+DOCS = ROOT / "docs"
+# In the order in which a reader could take them, in the tutorial's folder.
+PAGES = "tutorial", "promoting", "anchoring", "flows", "topologies", "bad-data", "control-centre", "placing"
+
+
+def blocks(page, kind):
+    return re.findall(rf"```{kind}\n(.*?)```", (DOCS / f"{page}.md").read_text(), re.DOTALL)
+
+
+def without_figures(line):
+    return re.sub(r"-?\d(?:[\d.,]*\d)?", "0", " ".join(line.split()))
+
+
+def follow(page):
+    lines = "".join(blocks(page, "console")).splitlines()
+    commands = [line[2:] for line in lines if line.startswith("$ ")]
+    assert commands
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    environment |= {"COLUMNS": "200", "PYTHONUNBUFFERED": "1", "no_proxy": "127.0.0.1"}
+    with open("printed", "w") as printed, background(
+        ["bash", "-ec", "\n".join([*commands, "wait"])], env=environment, stdout=printed
+    ) as shell:
+        assert shell.wait(900) == 0, Path("printed").read_text()
+    text = "\n".join(map(without_figures, Path("printed").read_text().splitlines()))
+    for shown in (line for line in lines if not line.startswith("$ ")):
+        assert re.search(".*".join(map(re.escape, without_figures(shown).split("…"))), text), (page, shown, text)
+
+
+@pytest.mark.slow
+def test_the_tutorial_and_the_pages_that_follow_from_it():
+    for page in PAGES:
+        follow(page)
+    checks = "assert len(states) == 600 and set(states['topology']) == {'open-23-25'} and best.number > 2"
+    Path("page.py").write_text("\n".join([*blocks("python", "python"), checks]))
+    done = subprocess.run([sys.executable, "page.py"], capture_output=True, text=True)
+    assert done.returncode == 0 and "my-grid-base 3 None" in done.stdout, done.stderr
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    for page in (ROOT / "README.md", *DOCS.glob("*.md")):
+        for path, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            assert (target := page.parent / path if path else page).exists(), (page, path)
+            if heading:
+                titles = re.findall(r"(?m)^#+ (.*)", target.read_text())
+                assert heading in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles], (page, heading)
