@@ -29,9 +29,10 @@ def follow(page):
     assert commands
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     environment |= {"COLUMNS": "200", "PYTHONUNBUFFERED": "1", "no_proxy": "127.0.0.1"}
-    with open("printed", "w") as printed, background(
-        ["bash", "-ec", "\n".join([*commands, "wait"])], env=environment, stdout=printed
-    ) as shell:
+    with (
+        open("printed", "w") as printed,
+        background(["bash", "-ec", "\n".join([*commands, "wait"])], env=environment, stdout=printed) as shell,
+    ):
         assert shell.wait(900) == 0, Path("printed").read_text()
     text = "\n".join(map(without_figures, Path("printed").read_text().splitlines()))
     for shown in (line for line in lines if not line.startswith("$ ")):

@@ -77,8 +77,16 @@ class Tracker:
         """The states by node, in the frame's own reference; and which of the `LEVELS` that took."""
         anchor = self.anchor
         least = (time_ns - anchor.since_ns) / NS_PER_HOUR
-        arguments = anchor.setting.channels.voltages, self.weights, self.axes, self.strengths, self.gain
-        return _follow(readings, anchor.readings, anchor.states, *arguments, LEVELS, least)
+        change, turn, lost = _whitened(readings, anchor.readings, anchor.setting.channels.voltages, self.weights)
+        along = seen = (change.astype(self.axes.dtype, copy=False) @ self.axes).astype(np.float64, copy=False)
+        level = _level_of(seen, self.strengths, LEVELS, least, bool(len(lost)))
+        for _ in range(2 if len(lost) else 0):
+            # They get what the others predict for them.
+            rows, drift = self.axes[lost].astype(np.float64), LEVELS[level] * self.strengths
+            pulled = rows * (drift / (1 + drift))
+            along = seen + np.linalg.solve((1 + 1e-9) * np.eye(len(lost)) - pulled @ rows.T, pulled @ seen) @ rows
+            level = _level_of(along, self.strengths, LEVELS, least, False)
+        return _states(along, LEVELS[level], self.strengths, self.gain, turn, anchor.states), level
 
     def is_step(self, time_ns: int, level: int) -> bool:
         """Whether a change of this level is far beyond what the grid drifts in the time since the anchor."""
@@ -129,40 +137,41 @@ def difference(after: Array, before: Array, voltages: int) -> tuple[Array, float
 
 
 @compiled
-def _follow(
-    readings: Array,
-    at_anchor: Array,
-    anchors_states: Array,
-    voltages: int,
-    weights: Array,
-    axes: Array,
-    strengths: Array,
-    gain: Array,
-    levels: Array,
-    least: float,
-) -> tuple[Array, int]:
+def _whitened(readings: Array, at_anchor: Array, voltages: int, weights: Array) -> tuple[Array, float, Array]:
+    """The change since the anchor, its turn, and the parts that the anchor has and this frame lacks."""
     change, turn = difference(readings, at_anchor, voltages)
-    change *= weights
-    lost = np.flatnonzero(np.isnan(change) & (weights > 0))
-    change[np.isnan(change)] = 0
-    seen, lowest = (change.astype(axes.dtype) @ axes).astype(np.float64), int(np.sum(levels[:-1] * 1.4 < least))
-    along, level = seen, lowest
-    for _ in range(2 if len(lost) else 1):
-        if len(lost):
-            # They get what the others predict for them.
-            rows = axes[lost].astype(np.float64)
-            pulled = rows * (levels[level] * strengths / (1 + levels[level] * strengths))
-            along = seen + np.linalg.solve((1 + 1e-9) * np.eye(len(lost)) - pulled @ rows.T, pulled @ seen) @ rows
-        level, best = lowest, math.inf
-        for index in range(lowest, len(levels)):
-            cost = 0.0
-            # The last axis is the free turn.
-            for k in range(len(strengths) - 1):
-                spread = 1 + levels[index] * strengths[k]
-                cost += along[k] ** 2 / spread + math.log(spread)
-            if cost > best:
-                break
-            level, best = index, cost
-    states = ((along * levels[level] / (1 + levels[level] * strengths)).astype(gain.dtype) @ gain).astype(np.float64)
-    states[len(states) // 2 :] += turn
-    return states + anchors_states, level
+    lost, count = np.empty(len(change), np.int64), 0
+    for k in range(len(change)):
+        if math.isnan(change[k]):
+            change[k], lost[count], count = 0, k, count + (weights[k] > 0)
+        change[k] *= weights[k]
+    return change, turn, lost[:count]
+
+
+@compiled
+def _level_of(along: Array, strengths: Array, levels: Array, least: float, lowest_only: bool) -> int:
+    """The likeliest size of drift that is not under `least`."""
+    level, best = 0, math.inf
+    while level < len(levels) - 1 and levels[level] * 1.4 < least:
+        level += 1
+    for index in range(level, 0 if lowest_only else len(levels)):
+        cost = 0.0
+        # The last axis is the free turn.
+        for k in range(len(strengths) - 1):
+            spread = 1 + levels[index] * strengths[k]
+            cost += along[k] ** 2 / spread + math.log(spread)
+        if cost > best:
+            break
+        level, best = index, cost
+    return level
+
+
+@compiled
+def _states(along: Array, size: float, strengths: Array, gain: Array, turn: float, at_anchor: Array) -> Array:
+    pulls, states = np.empty(len(along), gain.dtype), at_anchor.copy()
+    for k in range(len(along)):
+        pulls[k] = along[k] * size / (1 + size * strengths[k])
+    moves = pulls @ gain
+    for k in range(len(states)):
+        states[k] += moves[k] + (turn if 2 * k >= len(states) else 0.0)
+    return states

@@ -34,8 +34,9 @@ def phasors_at(voltages: Array, starts: Array, ends: Array, sections: Array) -> 
     """All that could be measured, through the branches' pi `sections`."""
     nodes, count = voltages.shape[1], len(starts)
     phasors = np.zeros((len(voltages), nodes + 2 * count), np.complex128)
-    phasors[:, :nodes] = voltages
     for row in range(len(voltages)):
+        for node in range(nodes):  # assigning a slice takes seconds to compile
+            phasors[row, node] = voltages[row, node]
         for k in range(count):
             start, end = voltages[row, starts[k]], voltages[row, ends[k]]
             phasors[row, nodes + k] = sections[0, k] * start + sections[1, k] * end

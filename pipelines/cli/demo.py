@@ -11,6 +11,9 @@ from pipelines.common.output import error_rows, print_errors, print_field_scores
 if TYPE_CHECKING:
     from pipelines.common.project import Project
 
+_PRESET = "ieee118-operated"
+_QUICKER = "scenarios={train: 5000, validation: 1000, test: 1000, events: 1000}", "gate.topologies=1"
+
 
 def demo(
     config: Annotated[
@@ -25,9 +28,9 @@ def demo(
     if config:
         _tour(open_project(config, overrides))
         return
-    from pipelines.demo.plant_trip import PRESET, TRIP_S, show_trip
+    from pipelines.demo.plant_trip import TRIP_S, show_trip
 
-    shown = show_trip(open_project(PRESET, overrides))
+    shown = show_trip(open_project(_PRESET, [*_QUICKER, *(overrides or [])]))
     print(f"\nThe IEEE 118-bus grid, seen by 11 PMUs, with {shown.topology.description or 'no line open'}.")
     print(
         f"{TRIP_S} s after the snapshot, the plant at bus {shown.plant} loses {shown.lost_mw:.0f} MW. No log says so."
@@ -39,7 +42,7 @@ def demo(
     rows = ([name, *errors] for name, errors in shown.errors.items())
     print_table(("Mean errors in magnitude and angle (modelled)", "before the trip", "after it"), rows)
     print(f"Open next:\n  {short(shown.folder / 'estimates.csv')}, and events.csv beside it")
-    print(f"  make ui CONFIG={PRESET}    the run and the gate's report, in MLflow")
+    print(f"  make ui CONFIG={_PRESET}    the run and the gate's report, in MLflow")
     print("  make live                          a stream, on a map\n  docs/tutorial.md                   your own grid")
 
 

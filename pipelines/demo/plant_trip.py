@@ -26,7 +26,6 @@ from registry.versions import PRODUCTION
 
 log = logging.getLogger(__name__)
 
-PRESET = "ieee118-operated"
 RATE, SECONDS, TRIP_S = 30, 30, 20
 
 
