@@ -30,7 +30,7 @@ def follow(page):
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     environment |= {"COLUMNS": "200", "PYTHONUNBUFFERED": "1", "no_proxy": "127.0.0.1"}
     with (
-        open("printed", "w") as printed,
+        Path("printed").open("w") as printed,
         background(["bash", "-ec", "\n".join([*commands, "wait"])], env=environment, stdout=printed) as shell,
     ):
         assert shell.wait(900) == 0, Path("printed").read_text()
@@ -52,7 +52,8 @@ def test_the_tutorial_and_the_pages_that_follow_from_it():
 def test_every_link_leads_to_a_file_and_a_heading():
     for page in (ROOT / "README.md", *DOCS.glob("*.md")):
         for path, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-            assert (target := page.parent / path if path else page).exists(), (page, path)
+            target = page.parent / path if path else page
+            assert target.exists(), (page, path)
             if heading:
                 titles = re.findall(r"(?m)^#+ (.*)", target.read_text())
                 assert heading in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles], (page, heading)

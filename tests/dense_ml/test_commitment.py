@@ -205,6 +205,7 @@ def test_maintenance_keeps_lines_out_and_the_grid_whole():
     ("preset", "digest"),
     [("ieee118", "161faec41ef61356"), ("texas2000", "7c0e9aab73323fdd"), ("ieee118-paper", "bdfa2c1a1c9efe50")],
 )
+@pytest.mark.slow
 def test_the_exact_presets_keep_their_datasets(preset, digest):
     spec = Project.open(preset).dataset_spec()
     assert (spec.digest, spec.power_flow.commitment) == (digest, False)

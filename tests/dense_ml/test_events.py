@@ -110,7 +110,7 @@ def test_a_branch_is_named_once_at_its_first_frame_and_taken_out(model, world, q
         )
 
 
-@pytest.mark.parametrize(("bus", "share"), [(25, 1), (59, 1), (80, 0.5)])
+@pytest.mark.parametrize(("bus", "share"), [(25, 1), (59, 1), (59, 0.5)])
 def test_a_plant_is_named_whether_all_of_it_trips_or_a_unit(model, world, quiet, bus, share):
     after = with_injections(world, losing(bus, share))
     if share == 1:
@@ -125,6 +125,13 @@ def test_a_plant_is_named_whether_all_of_it_trips_or_a_unit(model, world, quiet,
         Errors.of(estimates.states[-1:], after.states[-1:]).va_mae_rad
         < Errors.of(model.run(after.frames.polar).states, after.states).va_mae_rad
     )
+
+
+def test_half_of_a_far_plant_is_listed_with_the_neighbour_whose_whole_output_is_as_large(model, world, quiet):
+    after = with_injections(world, losing(80, 0.5)).observe(HOURS[AT:])
+    estimates, (event,) = follow(model, as_read(model, quiet.frames[:AT], after.frames), quiet.snapshots[:1])
+    assert event.kind == "plant" and {"80", "100"} <= {event.element, *event.others} and event.probability < 0.9
+    assert min(coverage(estimates[np.arange(AT + 3, 20)], after.states[3:])) > 0.85
 
 
 def test_the_first_instant_is_named_and_the_swings_after_it_are_no_more_events(model, world, quiet):

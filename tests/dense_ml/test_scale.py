@@ -136,6 +136,7 @@ def test_smoothing_finds_the_solutions_that_switching_in_rounds_finds(monkeypatc
     np.testing.assert_allclose(smoothed, in_rounds, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_largest_grids_flows_solve_under_the_default_uncertainty():
     grid, settings = load_grid("case_ACTIVSg10k"), PowerFlowSettings(switch_shunts=False)
     scenarios = benchmark_history(grid, Demand((0.95, 0.95), 0.1), np.arange(40) * 199).injections

@@ -55,6 +55,7 @@ def test_in_a_world_unlike_its_case_only_the_uncertain_model_is_right_and_calm(e
         assert Errors.of(ours.states, seen.states).score(Errors.of(trusting.states, seen.states)) < 0.8
 
 
+@pytest.mark.slow
 def test_a_modelled_demand_is_narrowed_only_for_a_grid_that_cannot_carry_it():
     def chosen(name, **settings):
         return Carrier(load_grid(name), PowerFlowSettings(**settings), UncertaintySettings()).demand()

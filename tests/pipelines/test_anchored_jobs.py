@@ -76,6 +76,7 @@ def test_a_trip_is_written_as_an_event_and_its_branch_carries_nothing(quick):
     assert "--events needs --anchor" in dense("estimate", FILE, "-o", "o.csv", "--events", "e.csv", *C, expect=2).err
 
 
+@pytest.mark.slow
 def test_a_live_trip_is_listed_and_counted_and_no_frame_is_lost(quick):
     frames, snapshot = tripping(quick, "23-25")
     frames.table().to_csv(FILE, index=False)
@@ -100,6 +101,7 @@ def test_snapshots_of_another_time_or_kind_are_never_used_in_silence(snapshots):
     assert "no state of this grid" in run(snapshots[["timestamp"]].assign(vm_999=1.0), expect=2)
 
 
+@pytest.mark.slow
 def test_streamed_and_file_estimates_agree(quick, snapshots):
     snapshots.to_csv("snapshots.csv", index=False)
     source = replaying(quick)
@@ -120,6 +122,7 @@ def test_streamed_and_file_estimates_agree(quick, snapshots):
     pd.testing.assert_frame_equal(streamed[expected.columns][:16], expected[:16], atol=3e-5, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_late_snapshot_shows_in_health_and_metrics_and_a_large_disagreement_is_an_alarm(quick, snapshots):
     first, second, third = snapshots.to_dict("records")
     with played(quick) as web:
@@ -148,6 +151,7 @@ def test_a_late_snapshot_shows_in_health_and_metrics_and_a_large_disagreement_is
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.slow
 def test_a_watched_folder_is_not_misled_by_half_written_files(quick, snapshots, monkeypatch, encoding):
     def anchor():
         return web.get("/health").json()["anchor"]

@@ -135,6 +135,7 @@ def test_a_files_instant_after_a_trip_is_a_case_that_solves_back_to_its_estimate
     assert "is unreliable" in dense("case", *options, "-o", "x.m", expect=1).err and not Path("x.m").exists()
 
 
+@pytest.mark.slow
 def test_the_route_gives_the_case_of_any_recent_instant(tiny):
     with live("live.finetune=false") as (web, engine):
         before = web.get("/state").json()

@@ -74,6 +74,7 @@ def test_validate_prints_logs_and_writes_pages_that_load_nothing(quick, frames):
     ]
 
 
+@pytest.mark.slow
 def test_a_fine_tuned_model_records_its_lineage_and_ignores_the_open_branch(quick):
     assert "now in staging" in dense("finetune", *C, "--open", "30-26").out
     version = quick.registry.holder(OUTAGE, "staging")
@@ -143,6 +144,7 @@ def test_the_papers_network_fine_tunes_too(tiny):
     assert tiny.registry.version(Topology.of(["4-5"])).tags["family"] == "paper"
 
 
+@pytest.mark.slow
 def test_a_sweep_reports_failures_resumes_and_notices_a_new_parent(tiny, monkeypatch):
     from pipelines import sweep
 

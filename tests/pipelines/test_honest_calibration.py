@@ -53,6 +53,7 @@ def utility(rough_template):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
+@pytest.mark.slow
 def test_one_day_is_released_and_its_bands_hold_all_year(utility, seed):
     world = utility.world(seed)
     seen, later = world.observe(DAY + 2000 * seed), world.observe(LATER)

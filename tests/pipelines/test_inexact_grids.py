@@ -27,6 +27,7 @@ def test_uncertainty_is_on_except_under_the_three_exact_presets():
 
 
 @pytest.mark.parametrize("uncertain", [True, False])
+@pytest.mark.slow
 def test_a_feeder_with_one_pmu_passes_the_gate_and_its_relative_angles_are_taken_as_degrees(uncertain):
     write_case(Path("feeder.m"), feeder_case())
     Path("config.yaml").write_text(
@@ -52,6 +53,7 @@ def test_a_feeder_with_one_pmu_passes_the_gate_and_its_relative_angles_are_taken
     assert pd.read_csv("out.csv")["va_2"].abs().max() < 1
 
 
+@pytest.mark.slow
 def test_a_model_of_the_exact_case_is_fine_tuned_under_uncertainty_and_told_why_it_fails_the_gate(quick):
     rough = (*C, "--set", "uncertainty.enabled=true")
     assert "now in staging" in dense("finetune", *rough, "--open", "26-30").out

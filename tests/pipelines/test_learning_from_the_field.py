@@ -61,6 +61,7 @@ def world(calibrated_template, tmp_path):
     return calibrated_template[1]
 
 
+@pytest.mark.slow
 def test_a_calibration_is_printed_logged_gated_on_field_time_and_used(calibrated_template, world):
     printed, registry = calibrated_template[2], Project.open("config.yaml").registry
     faults = [line.partition(":")[0] for line in printed.splitlines() if "Check" in line]
@@ -99,6 +100,7 @@ def write_history(seen):
 
 
 @pytest.mark.parametrize("past_states", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_an_outage_model_from_a_calibrated_one_is_corrected_once_and_right_on_miswired_frames(world, past_states):
     """Past states that reach the config later would teach it again what the archive has taught."""
     write_history(world.observe(np.arange(1.0, 8700, 24)))
@@ -146,6 +148,7 @@ def test_nothing_of_the_held_out_time_is_learned_as_a_frame_a_pair_or_a_past_sta
     assert not np.array_equal(calibrated()[0].states, before.states)
 
 
+@pytest.mark.slow
 def test_a_lone_pmu_that_reads_zero_is_named_and_not_learned(empty):
     Path("config.yaml").write_text(TINY.replace("[4, 8]", "[4, 6, 8]"))
     dense("train", *C)
@@ -167,6 +170,7 @@ def test_a_lone_pmu_that_reads_zero_is_named_and_not_learned(empty):
     assert np.abs(out["vm_8"] - seen.states[:, 7]).max() < 0.02
 
 
+@pytest.mark.slow
 def test_ninety_seconds_at_a_strange_operating_point_name_no_fault_and_are_not_released(rough_template, tmp_path):
     world = otherwise_dispatched(world_of(copy_of(rough_template, tmp_path)))
     world.observe(2000 + np.arange(0, 90, 0.2) / 3600).frames.table().to_csv("short.csv", index=False)
@@ -208,6 +212,7 @@ def test_retraining_keeps_the_calibration_or_says_that_it_must_be_done_again(wor
     assert [version["calibration"] for version in versions] == [None, "archive.csv", "archive.csv", None]
 
 
+@pytest.mark.slow
 def test_files_that_do_not_belong_together_are_refused(world):
     snapshots, frames = (pd.read_csv(f"archive{name}.csv", parse_dates=["timestamp"]) for name in ("-snapshots", ""))
 
@@ -252,6 +257,7 @@ def feeder_day(wrong):
 
 
 @pytest.mark.parametrize("wrong", ["tap", "impedances"])
+@pytest.mark.slow
 def test_a_feeder_whose_case_is_off_is_estimated_as_well_as_by_a_regression(wrong):
     day = feeder_day(wrong)
     past, later = day[:144], day[144:]

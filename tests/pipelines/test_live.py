@@ -71,6 +71,7 @@ def assert_recording_equals_the_files_estimates(count):
     assert {"ok", "corrected"} <= set(streamed["status"])
 
 
+@pytest.mark.slow
 def test_the_commands_stream_what_the_file_gives(quick, frames):
     frames.loc[3, "I_8_9_mag"], frames.loc[5, frames.filter(regex="^._30_").columns] = 9, np.nan
     frames[:45].to_csv(FILE, index=False)
@@ -139,6 +140,7 @@ def test_it_follows_production_and_keeps_its_model_when_the_new_one_or_the_regis
         wait_for(lambda: "keeping" not in problems())
 
 
+@pytest.mark.slow
 def test_the_live_service_follows_the_log_and_derives_off_the_frame_path(tiny):
     topology = Topology.of(["6-7"])
     sample_frames(prepare(tiny, tiny.dataset_spec(topology)).dataset, 100).table().to_csv(FILE, index=False)
@@ -182,6 +184,7 @@ def test_a_breaker_change_is_derived_until_its_model_has_been_fine_tuned(tiny):
         assert "no branch 1-9" in web.post("/breakers", json={"branch": "1-9", "state": "open"}).json()["detail"]
 
 
+@pytest.mark.slow
 def test_great_expectations_findings_show_in_the_health_route(tiny):
     table = sample_frames(prepare(tiny, tiny.dataset_spec()).dataset, 100).table()
     table.assign(V_8_mag=1.02).to_csv(FILE, index=False)

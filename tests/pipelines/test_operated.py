@@ -61,6 +61,7 @@ def observed(world, hours, topologies):
     return Frames.joined(parts), seen, "timestamp,branch,state\n" + "".join(log)
 
 
+@pytest.mark.slow
 def test_frames_in_the_logs_topologies_are_ok_and_their_flows_hold_their_bands(operated):
     world, log = world_of(operated), operated.switching()
     hours = world.history.hours[world.history.rows_of("test")][::700]

@@ -163,6 +163,7 @@ def test_posts_outlast_a_restart_until_the_log_or_an_option_says_otherwise(empty
         assert (started(post=("4-5", True)), started()) == ("open-4-5", "base") and "Another server" in caplog.text
 
 
+@pytest.mark.slow
 def test_the_anchor_and_a_named_trip_outlast_a_restart(quick):
     frames, snapshot = tripping(quick, "23-25")
 

@@ -115,6 +115,7 @@ def test_a_log_that_closes_one_branch_and_opens_two_is_followed_in_files_and_liv
     assert (last["answered_by"], last["dead"], last["vm_117"]) == ("ieee118-base v1 (derived)", "117", 0)
 
 
+@pytest.mark.slow
 def test_what_an_open_branch_reads_does_not_blind_the_watch_for_outages():
     project = released(case_named("case118"), [(64, 65)], QUICK + "grid: grid.m\n")
     dense("finetune", *C, "--open", "23-25")
@@ -132,6 +133,7 @@ def ring():
     return released(case, [], TINY.replace("case9", "grid.m"))
 
 
+@pytest.mark.slow
 def test_a_topology_far_from_the_case_has_a_short_name_that_commands_take(ring):
     closed = [name for name, on in zip(ring.grid.branches.names, ring.grid.branches.in_service, strict=True) if not on]
     topology = Topology.of(["4-5"], closed)

@@ -41,6 +41,7 @@ def estimates(project):
 
 
 @pytest.mark.parametrize("source", ["runs:/{run}/model", "models:/tiny-open-5-6/1", "{folder}"])
+@pytest.mark.slow
 def test_a_version_registered_by_hand_belongs_to_its_registered_model(tiny, client, source):
     release(1)
     dense("rollback", *C)
@@ -61,6 +62,7 @@ def test_a_copy_from_another_topology_is_refused_even_by_force(tiny, client):
     assert (aliases(tiny), tiny.registry.model(OUTAGE).aliases) == ({"production": 1}, {})
 
 
+@pytest.mark.slow
 def test_tags_may_be_deleted_or_changed(tiny, client):
     release(1)
     for key in tiny.registry.model(BASE).tags:
@@ -77,6 +79,7 @@ def test_tags_may_be_deleted_or_changed(tiny, client):
     assert [line.split(": ")[1] for line in history(tiny, 2)][:2] == ["promoted to production", "found in production"]
 
 
+@pytest.mark.slow
 def test_models_and_versions_may_be_renamed_made_empty_or_deleted(tiny, client):
     release(2)
     client.delete_model_version("tiny-base", "2")
@@ -140,6 +143,7 @@ def test_a_workspace_that_was_moved_or_copied_uses_its_own_files(tiny, how, monk
     assert mlflow.pyfunc.load_model("models:/tiny-base@production").metadata.signature
 
 
+@pytest.mark.slow
 def test_reading_the_database_directly_gives_what_mlflow_gives(tiny, client):
     release(2)
     client.delete_model_version("tiny-base", "2")

@@ -61,6 +61,7 @@ def test_other_channels_are_refused(tiny):
     assert "does not match production v1" in dense("promote", *C, "--set", "pmus=[4, 6]", expect=1).err
 
 
+@pytest.mark.slow
 def test_rollback_twice_walks_back_two_releases(tiny):
     release(2)
     dense("rollback", *C, "--reason", "alarms")
@@ -71,6 +72,7 @@ def test_rollback_twice_walks_back_two_releases(tiny):
     assert "rolled back to v2: alarms" in history(tiny, 3)[-1]
 
 
+@pytest.mark.slow
 def test_a_routine_promotion_never_goes_back_to_an_older_staged_version(tiny):
     dense("train", *C)
     dense("promote", *C)
@@ -79,6 +81,7 @@ def test_a_routine_promotion_never_goes_back_to_an_older_staged_version(tiny):
     assert "v3 is in production already" in dense("promote", *C, "--to", "production").out
 
 
+@pytest.mark.slow
 def test_nor_to_one_that_was_staged_before_production_was_set_by_hand(tiny):
     dense("train", *C)
     dense("promote", *C)

@@ -53,6 +53,7 @@ def test_a_training_run_holds_its_whole_story(quick):
     assert (metric.value, metric.dataset_digest) == (errors["test"], version.tags["dataset"])
 
 
+@pytest.mark.slow
 def test_mlflows_own_server_answers_csv_and_json_and_the_pyfunc_takes_integers(quick, frames):
     frames, source, port = frames[:2].assign(V_8_ang=[7, 8]), quick.registry.version(BASE).source, free_port()
     expected = quick.registry.load(quick.registry.version(BASE)).estimate(frames)["va_20"].tolist()
@@ -75,6 +76,7 @@ def test_mlflows_own_server_answers_csv_and_json_and_the_pyfunc_takes_integers(q
             assert [row["va_20"] for row in response.json()["predictions"]] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_pyfunc_in_a_new_process_gives_the_command_lines_numbers(quick, frames):
     frames.loc[3, "I_8_9_mag"], frames.loc[4, "V_30_ang"] = 20, None
     frames.drop(columns="I_8_5_ang").to_csv("frames.csv", index=False)
@@ -113,6 +115,7 @@ def offline_records(folder):
             pending = b""
 
 
+@pytest.mark.slow
 def test_wandb_mirrors_a_run_offline(tiny):
     assert "wandb sync" in dense("train", *C, "--set", "wandb.enabled=true").err
     (folder,) = (tiny.workspace.home / "wandb").glob("offline-run-*")

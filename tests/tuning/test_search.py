@@ -24,6 +24,7 @@ def runs(project, kind):
     return project.workspace.client.search_runs([project.workspace.experiment_id("tiny")], f"tags.kind = '{kind}'")
 
 
+@pytest.mark.slow
 def test_a_search_starts_from_the_config_and_stages_a_best_model_that_its_yaml_reproduces(tiny):
     out = dense("tune", *C, "--trials", 10).out
     assert "Next: dense promote --to production -c config.yaml" in out
@@ -89,6 +90,7 @@ def test_two_first_commands_at_once_both_succeed(empty):
     assert len(runs(empty, "generate")) == 1
 
 
+@pytest.mark.slow
 def test_no_trial_is_repeated_and_a_best_that_is_a_version_is_not_registered_again(tiny):
     fixed = "family: [residual], depth: [1, 1], width: [8, 8], dropout: [0, 0], batch_norm: [false], epochs: [4, 4]"
     rest = "learning_rate: [0.004, 0.004], batch_size: [128, 128], weight_decay: [0.01, 0.01]"
