@@ -12,6 +12,7 @@ DEFAULT = (
 ON_REQUEST = (
     "outages",
     "grids",
+    "solvers",
     "pruning",
     "texas_outage",
     "texas_faults",

@@ -33,7 +33,7 @@ PANDAPOWER_NETWORKS = (
 PANDAPOWER_TOO_LARGE = ("case6470rte", "case6495rte", "case6515rte", "case9241pegase")
 
 
-def _sources(folder: Path, names: list[str]) -> Iterator[tuple[str, str]]:
+def public_cases(folder: Path, names: list[str]) -> Iterator[tuple[str, str]]:
     import pandapower
     from pandapower import networks
 
@@ -60,7 +60,7 @@ def run(names: list[str] | None = None) -> bool:
     logging.getLogger("pandapower").setLevel(logging.ERROR)
     tried, failed, crashed, unread = 0, [], [], []
     with tempfile.TemporaryDirectory() as scratch:
-        for name, source in _sources(Path(scratch), names or []):
+        for name, source in public_cases(Path(scratch), names or []):
             try:
                 try:
                     grid = load_grid(source)

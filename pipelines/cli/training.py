@@ -31,9 +31,8 @@ def init(
             sum(bool(row.channel) for row in rows),
             sum(bool(row.channel and not row.unit) for row in rows),
         )
-        print(
-            f"The map is a draft: {guessed} of {len(rows)} columns have a guessed channel, {unitless} of them no unit."
-        )
+        counts = f"{guessed} of {len(rows)} columns have a guessed channel, and {unitless} of those lack a unit"
+        print(f"The map is a draft: {counts}.")
     if drafted.unread:
         print(
             f"It has no channel for {len(drafted.unread)} of the currents at the {len(drafted.pmus)} PMUs: "
