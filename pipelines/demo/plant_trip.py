@@ -87,6 +87,7 @@ def _steps_only() -> Iterator[None]:
     """And warnings; and on a terminal, progress bars."""
     levels = {logging.getLogger(name): logging.WARNING for name in ("dense_ml", "registry", "pipelines")}
     levels |= {log: logging.INFO, progress.log: logging.INFO if progress.console.is_terminal else logging.WARNING}
+    levels[logging.getLogger("dense_ml.grid.klu")] = logging.INFO  # which says if the slower solver stands in
     before = {logger: logger.level for logger in levels}
     for logger, level in levels.items():
         logger.setLevel(level)
