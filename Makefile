@@ -8,7 +8,7 @@ MARKERS ?= not postgres and not chromium and not tshark and not deployment and n
 config = $(if $(CONFIG),--config "$(CONFIG)")
 switched = $(foreach branch,$(OPEN),--open $(branch)) $(foreach branch,$(CLOSE),--close $(branch))
 
-.PHONY: demo install test tune ui promote live reproduce bench
+.PHONY: demo install test lint pytest tune ui promote live reproduce bench
 
 demo: $(INSTALLED)
 	@$(DENSE) demo $(config)
@@ -22,10 +22,15 @@ $(INSTALLED): pyproject.toml constraints.txt
 	@touch $@
 
 test: $(INSTALLED)
+	@$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+pytest: $(INSTALLED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "$(MARKERS)"
 
 tune: $(INSTALLED)

@@ -80,8 +80,13 @@ def test_each_alert_fires_when_it_should_and_only_then():
 
 def test_the_server_gives_every_metric_that_an_alert_reads(tiny):
     with live(publish=("127.0.0.1", 0)) as (web, engine):
-        answer = engine.recent[-1]
-        engine.anchor.offer(Snapshots(answer.frames.times_ns, answer.estimates.states))
+
+        def is_anchored():
+            # Each frame is of another hour, so a snapshot is refused if the next frame has come before it.
+            answer = engine.recent[-1]
+            return engine.anchor.offer(Snapshots(answer.frames.times_ns, answer.estimates.states)) == "used"
+
+        wait_for(is_anchored)
         text = wait_for(lambda: "dense_anchor_age" in (text := web.get("/metrics").text) and text)
     read = {name for rule in RULES for name in re.findall(r"dense_\w+", rule["expr"])}
     assert len(read) == 9 and read <= set(re.findall(r"(?m)^dense_\w+", text)) and '"times_expected"' in text

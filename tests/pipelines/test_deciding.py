@@ -116,6 +116,7 @@ def test_chances_of_violations_follow_the_truth_and_open_branches_carry_nothing(
     assert "other buses or branches" in dense(*other, expect=2).err and not Path("a.csv").exists()
 
 
+@pytest.mark.slow
 def test_live_flows_violations_and_trends_are_those_of_the_states(tiny):
     frames, loading, _ = with_tight_limits(tiny)
     heavy = frames.iloc[[loading.argmax()] * 30].assign(timestamp=frames["timestamp"][:30].to_numpy())
@@ -137,6 +138,7 @@ def test_live_flows_violations_and_trends_are_those_of_the_states(tiny):
         assert [web.get(f"/page/{name}").status_code for name in ("main.js", "..%2Fapp.py")] == [200, 404]
 
 
+@pytest.mark.slow
 def test_a_server_that_cannot_measure_flows_says_why_and_keeps_no_frames_for_it(tiny):
     sample_frames(prepare(tiny, tiny.dataset_spec()).dataset, 100).table().to_csv("frames.csv", index=False)
     Path("history.csv").write_text("timestamp\n")

@@ -98,6 +98,7 @@ def test_a_fine_tuned_model_records_its_lineage_and_ignores_the_open_branch(quic
     assert quick.registry.version(Topology.of(["75-77", "26-30"])).tags["parent_model"] == "ieee118-open-26-30"
 
 
+@pytest.mark.slow
 def test_switching_uses_each_frames_model_and_derives_where_there_is_none(quick, frames):
     dense("finetune", *C, "--open", "26-30", "--to", "production")
     mixed = pd.concat([frames[:30], outage_frames(quick)[30:60], frames[60:]])
@@ -120,6 +121,7 @@ def test_switching_uses_each_frames_model_and_derives_where_there_is_none(quick,
 
 
 @pytest.mark.parametrize(("branch", "registered"), [("26-30", False), ("26-30", True), ("23-25", True)])
+@pytest.mark.slow
 def test_an_unreported_outage_is_named(quick, frames, branch, registered):
     if registered:
         dense("finetune", *C, "--open", branch)
@@ -136,6 +138,7 @@ def test_a_dead_channel_does_not_blind_the_watch_for_outages(quick, frames):
     assert list(stale) == [False] * 270 + [True] * 30 + [False] * 30
 
 
+@pytest.mark.slow
 def test_the_papers_network_fine_tunes_too(tiny):
     paper = ["--set", "model={family: paper, batch_norm: true, width: 32}", "--set", "training.epochs=40"]
     dense("train", *C, *paper)

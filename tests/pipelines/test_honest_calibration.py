@@ -63,6 +63,7 @@ def test_one_day_is_released_and_its_bands_hold_all_year(utility, seed):
     assert Errors.of(estimates.states, later.states).vm_mape_pct < Errors.of(blind.states, later.states).vm_mape_pct
 
 
+@pytest.mark.slow
 def test_the_gate_does_not_take_a_candidates_word_for_its_gains(utility):
     fitted = utility.calibrated(utility.world(0).observe(YEAR).frames, None)
     calibration = fitted.estimator.calibration

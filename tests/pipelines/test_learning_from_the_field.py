@@ -183,6 +183,7 @@ def test_ninety_seconds_at_a_strange_operating_point_name_no_fault_and_are_not_r
 
 
 @pytest.mark.parametrize("snapshots", [("--snapshots", "later-snapshots.csv"), ()])
+@pytest.mark.slow
 def test_score_tells_a_drifted_world_from_an_unchanged_one(world, snapshots):
     write_miswired(world.observe(LATER), "later")
     printed = dense("score", "later.csv", *snapshots, *C).out

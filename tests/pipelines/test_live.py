@@ -117,6 +117,7 @@ def test_tshark_decodes_what_replay_sends(quick, frames):
     np.testing.assert_allclose(decoded[:, :, 1], frames[:3][[f"{name}_ang" for name in names]], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_it_follows_production_and_keeps_its_model_when_the_new_one_or_the_registry_fails(tiny):
     def problems():
         return " ".join(web.get("/health").json()["problems"])

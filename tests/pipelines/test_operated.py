@@ -142,6 +142,7 @@ def test_the_gate_refuses_a_version_that_is_sound_only_in_its_own_topology(estim
     assert found and all("derived for 26-30, 75-77 open" in objection for objection in found)
 
 
+@pytest.mark.slow
 def test_a_promotion_is_tried_in_the_logs_most_used_topology(operated):
     most_used = operated.switching().hours_in_force().most_common(2)
     wanted = next(topology for topology, _ in most_used if topology != BASE)

@@ -108,6 +108,7 @@ def test_closed_breakers_close_a_spare_branch_only_from_both_ends_and_never_agai
     assert switchgear.topology.name == "close-5-6"
 
 
+@pytest.mark.slow
 def test_a_log_that_grows_is_followed_through_a_bad_row_and_a_rotation(tiny, monkeypatch):
     def add(text):
         with Path("log.csv").open("a") as file:

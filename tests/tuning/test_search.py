@@ -46,6 +46,7 @@ def test_a_search_starts_from_the_config_and_stages_a_best_model_that_its_yaml_r
     assert again["test/va_mae_rad"] == pytest.approx(tuned["test/va_mae_rad"], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_trial_that_diverges_fails_alone(tiny):
     wild = ["--set", "training.learning_rate=1e30", "--set", "gate.incumbent_margin=9"]
     project = Project.open("config.yaml", wild[1::2])
