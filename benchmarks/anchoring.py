@@ -31,6 +31,7 @@ from pipelines.demo.world import world_of
 from pipelines.generate import ensemble_of
 from pipelines.live.anchor import LiveAnchor
 from pipelines.live.engine import QUEUED_FRAMES
+from pipelines.live.restart_state import RestartState
 from pipelines.reproduce.lab import DEFAULT, Data, Subject
 
 RATE, SECONDS, TARGET, MOST_S = 30, 10, 3, 2.0
@@ -40,7 +41,7 @@ _SIZES = "{train: 2000, validation: 300, test: 100, events: 400}"
 
 class _TimedAnchor(LiveAnchor):
     def __init__(self) -> None:
-        super().__init__(SnapshotSettings(), expected=True)
+        super().__init__(SnapshotSettings(), RestartState(), expected=True)
         self.jobs_s: list[float] = []
 
     def _do(self, job) -> None:
