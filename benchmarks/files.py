@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.common import measured, release_base, report, scratch_project
 from dense_ml.arrays import to_polar
-from dense_ml.files.writing import table_writer
+from dense_ml.files.writing import write_table
 from dense_ml.pmu.frames import Frames
 
 SIX_MINUTES = 6 * 60 * 30
@@ -15,8 +15,7 @@ def run() -> bool:
         dataset, home = release_base(project).scored.held_out.problem.dataset, project.workspace.home
         for count in (SIX_MINUTES, 10 * SIX_MINUTES):
             polar = to_polar(dataset.test.measured[np.arange(count) % len(dataset.test)])
-            with table_writer(home / f"{count}.csv") as append:
-                append(Frames.evenly_spaced(dataset.placement.channels, polar).table())
+            write_table(home / f"{count}.csv", Frames.evenly_spaced(dataset.placement.channels, polar).table())
         results = []
         for ending in ("csv", "parquet"):
             (short_s, short_mb), (long_s, long_mb) = (

@@ -4,6 +4,7 @@ The power flow is linearised at the anchor. The grid's drift has a prior of one 
 at least what the time since calls for. In the prior's own axes, that takes two products for any size.
 """
 
+import bisect
 import math
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ from dense_ml.grid.flows import flows_at
 
 # Multiples of an hour's drift, in variance.
 LEVELS = 2.0 ** np.arange(-9, 12)
+_LEVELS_SERVE_TO_HOURS = (1.4 * LEVELS[:-1]).tolist()  # at a greater age, the next is the least
 _CASE_SHARE = 0.05  # by which a reading's change differs from what the case computes
 _FREE_TURN_RAD = 10.0
 _BEYOND_DRIFT, _LEAST_HOURS = 8, 0.1
@@ -76,16 +78,16 @@ class Tracker:
     def follow(self, time_ns: int, readings: Array) -> tuple[Array, int]:
         """The states by node, in the frame's own reference; and which of the `LEVELS` that took."""
         anchor = self.anchor
-        least = (time_ns - anchor.since_ns) / NS_PER_HOUR
+        lowest = bisect.bisect_left(_LEVELS_SERVE_TO_HOURS, (time_ns - anchor.since_ns) / NS_PER_HOUR)
         change, turn, lost = _whitened(readings, anchor.readings, anchor.setting.channels.voltages, self.weights)
         along = seen = (change.astype(self.axes.dtype, copy=False) @ self.axes).astype(np.float64, copy=False)
-        level = _level_of(seen, self.strengths, LEVELS, least, bool(len(lost)))
+        level = lowest if len(lost) else _level_of(seen, self.strengths, LEVELS, lowest)
         for _ in range(2 if len(lost) else 0):
             # They get what the others predict for them.
             rows, drift = self.axes[lost].astype(np.float64), LEVELS[level] * self.strengths
             pulled = rows * (drift / (1 + drift))
             along = seen + np.linalg.solve((1 + 1e-9) * np.eye(len(lost)) - pulled @ rows.T, pulled @ seen) @ rows
-            level = _level_of(along, self.strengths, LEVELS, least, False)
+            level = _level_of(along, self.strengths, LEVELS, lowest)
         return _states(along, LEVELS[level], self.strengths, self.gain, turn, anchor.states), level
 
     def is_step(self, time_ns: int, level: int) -> bool:
@@ -149,12 +151,10 @@ def _whitened(readings: Array, at_anchor: Array, voltages: int, weights: Array) 
 
 
 @compiled
-def _level_of(along: Array, strengths: Array, levels: Array, least: float, lowest_only: bool) -> int:
-    """The likeliest size of drift that is not under `least`."""
-    level, best = 0, math.inf
-    while level < len(levels) - 1 and levels[level] * 1.4 < least:
-        level += 1
-    for index in range(level, 0 if lowest_only else len(levels)):
+def _level_of(along: Array, strengths: Array, levels: Array, lowest: int) -> int:
+    """The likeliest size of drift, from `lowest` up."""
+    level, best = lowest, math.inf
+    for index in range(lowest, len(levels)):
         cost = 0.0
         # The last axis is the free turn.
         for k in range(len(strengths) - 1):

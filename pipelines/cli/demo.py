@@ -31,7 +31,8 @@ def demo(
     from pipelines.demo.plant_trip import TRIP_S, show_trip
 
     shown = show_trip(open_project(_PRESET, [*_QUICKER, *(overrides or [])]))
-    print(f"\nThe IEEE 118-bus grid, seen by 11 PMUs, with {shown.topology.description or 'no line open'}.")
+    switched = shown.topology.description or "no line open"
+    print(f"\nThe IEEE 118-bus grid, seen by {shown.pmu_count} PMUs, with {switched}.")
     print(
         f"{TRIP_S} s after the snapshot, the plant at bus {shown.plant} loses {shown.lost_mw:.0f} MW. No log says so."
     )

@@ -33,6 +33,7 @@ RATE, SECONDS, TRIP_S = 30, 30, 20
 class Followed:
     folder: Path
     topology: Topology
+    pmu_count: int
     plant: int  # its bus
     lost_mw: float
     counted: FrameCounts
@@ -75,7 +76,7 @@ def show_trip(project: Project) -> Followed:
     output_mw = seen.injections.gen_p_mw[:, world.largest_plant]
     plant = int(world.grid.buses[world.grid.bus_nodes == world.largest_plant][0])
     by_name = {name: (errors(states, ~tripped), errors(states, tripped)) for name, states in estimated.items()}
-    return Followed(folder, topology, plant, float(output_mw[0] - output_mw[-1]), counted, by_name)
+    return Followed(folder, topology, len(world.pmus), plant, float(output_mw[0] - output_mw[-1]), counted, by_name)
 
 
 def _states(table: pd.DataFrame) -> Array:
