@@ -44,7 +44,7 @@ promote: $(INSTALLED)
 	@$(DENSE) promote $(config) $(if $(TO),--to $(TO)) $(switched) $(if $(VERSION),--version $(VERSION))
 
 live: $(INSTALLED)
-	@$(DENSE) live --config "$(or $(CONFIG),ieee118-field)" $(if $(PORT),--port $(PORT))
+	@$(DENSE) live --config "$(or $(CONFIG),ieee118-operated)" $(if $(PORT),--port $(PORT))
 
 reproduce: $(INSTALLED)
 	@$(DENSE) reproduce $(ONLY) $(if $(QUICK),--quick)

@@ -29,7 +29,13 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "Frames get no estimate: {{ $labels.reason }}."}
       - alert: DenseAnchorOld
-        expr: dense_anchor_age_seconds > 1800
+        # The gauge is absent while there is no anchor, so the second part looks for a server that has run without one.
+        expr: >
+          dense_anchor_age_seconds > 1800
+          or (
+            up{job="dense"} == 1 and up{job="dense"} offset 30m
+            unless on (job, instance) min_over_time(dense_anchor_age_seconds[30m]) <= 1800
+          )
         labels: {severity: warning}
         annotations: {summary: No snapshot has been used for half an hour. Check the state estimator's export.}
       - alert: DenseFarFromSnapshots

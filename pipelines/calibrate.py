@@ -45,6 +45,7 @@ def calibrate(
     """Version `number` stands in for the production one."""
     registry = project.registry
     parent = registry.version(topology, number) if number else registry.holder(topology, PRODUCTION)
+    project.check_may_write(topology)
     before = registry.load(parent)
     if before.placement.every_bus != tuple(project.grid.node_of):
         raise _of_another_grid(parent, "buses")
@@ -63,12 +64,13 @@ def calibrate(
         is_unspoilt = not before.calibration and parent.tags.get("dataset") == prepared.dataset.digest
         fitted = fit_to_archive(project, prepared.problem, archive, before if is_unspoilt else None)
         scored, after, archive = score(run, fitted), fitted.estimator, fitted.archive or archive
-        test, scores = measurements_of(project).best_trial(archive.held_out, [after, before]), {}
+        test = measurements_of(project).best_trial(archive.held_out, [after, before], archive.learning)
+        scores = {}
         tags = {"calibrated_from": str(parent.number)}
         if test:
             scores = {"constant": test.constant(after), "before": test.score(before), "calibrated": test.score(after)}
             log_field_scores(run, test, scores, "calibrated")
-            tags |= field_tags(scores["calibrated"], test, archive)
+            tags |= field_tags(scores["calibrated"], test, archive, is_held_out=True)
         version = register(run, project, scored, f"Calibrated from {parent.link}", tags)
     released = [model.topology for model in registry.models() if PRODUCTION in model.aliases]
     outdated = [other.name for other in released if other != BASE and topology == BASE]

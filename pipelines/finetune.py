@@ -29,14 +29,17 @@ def finetune(
     parent: Version | None = None,
     sweep_run_id: str | None = None,
 ) -> Registered:
-    parent = parent or project.registry.nearest_production(topology, other=True)
+    parent = parent or project.registry.nearest_production(topology)
+    project.check_may_write(topology)
     parent_model = project.registry.load(parent)
     project = project.with_config(model=parent_model.network.settings)
     with project.tracker.run(f"finetune {topology.name}", "finetune", parent=sweep_run_id) as run:
-        config, taught = project.config, taught_in(project, topology, parent_model)
-        prepared = (
-            stored(project, taught.problem) if taught else prepare(project, project.dataset_spec(topology), executor)
-        )
+        config = project.config
+        taught = taught_in(project, topology, parent_model)
+        if taught:
+            prepared = stored(project, taught.problem, taught.ensemble.simulation)
+        else:
+            prepared = prepare(project, project.dataset_spec(topology), executor)
         prepared.warn()
         log_inputs(run, project, prepared)
         run.params({"parent": f"models:/{parent.model}/{parent.number}"})

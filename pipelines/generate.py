@@ -14,7 +14,7 @@ from dense_ml.dataset import ensemble_file
 from dense_ml.dataset.data import Dataset
 from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.dataset.generation import generate_dataset
-from dense_ml.dataset.spec import DatasetSpec
+from dense_ml.dataset.spec import DatasetSpec, Simulation
 from dense_ml.dataset.storage import load_dataset, save_dataset
 from dense_ml.dataset.warm_start import SolvedCache
 from dense_ml.errors import listing
@@ -24,6 +24,7 @@ from dense_ml.files.atomic import replacing
 from dense_ml.files.digests import digest_of, digest_of_arrays
 from dense_ml.grid.topology import BASE
 from dense_ml.models.problem import Problem
+from dense_ml.settings import Section
 from dense_ml.validation.data_docs import write_data_docs
 from dense_ml.validation.datasets import validate_dataset
 from pipelines.common.project import Project
@@ -32,7 +33,7 @@ from registry.tracking import Run
 
 log = logging.getLogger(__name__)
 
-_DATA_KEYS = ("grid", "pmus", "history", "zones", "seed", "uncertainty", "noise")
+_DATA_KEYS = ("grid", "pmus", "history", "zones", "seed")
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,17 @@ class Prepared:
     problem: Problem
     path: Path
     operation: str
+    simulation: Simulation  # what its scenarios were made with, which may not be what the config says
     validation: Any  # Great Expectations' result, or None if the dataset came from the cache
 
     @property
     def dataset(self) -> Dataset:
         return self.problem.dataset
+
+    @property
+    def settings(self) -> dict[str, Section]:
+        """The config's sections as they were used."""
+        return {name: getattr(self.simulation, name) for name in ("uncertainty", "noise", "power_flow")}
 
     def warn(self) -> None:
         if dead := self.dataset.placement.dead_buses:
@@ -105,10 +112,10 @@ def prepare(project: Project, spec: DatasetSpec, executor: Executor | None = Non
             dataset = generate_dataset(spec, executor, solved_cache(project), mending(spec, executor))
             validation = validate_dataset(dataset)
             save_dataset(dataset, path)
-    return Prepared(name, Problem(dataset), path, project.operation.description, validation)
+    return Prepared(name, Problem(dataset), path, project.operation.description, spec.simulation, validation)
 
 
-def stored(project: Project, problem: Problem) -> Prepared:
+def stored(project: Project, problem: Problem, simulation: Simulation) -> Prepared:
     """Scenarios that come from a model, as a dataset that is named for its contents."""
     dataset = replace(
         problem.dataset,
@@ -117,11 +124,12 @@ def stored(project: Project, problem: Problem) -> Prepared:
     path = project.workspace.home / "datasets" / f"{dataset.digest}.parquet"
     save_dataset(dataset, path)
     name = project.registry.model_name(dataset.placement.switching)
-    return Prepared(name, Problem(dataset), path, project.operation.description, None)
+    return Prepared(name, Problem(dataset), path, project.operation.description, simulation, None)
 
 
 def generate(project: Project, spec: DatasetSpec, executor: Executor, *, always_log: bool = False) -> Prepared:
     """As `prepare`, with a run of its own for a dataset that is new."""
+    project.check_may_write()
     prepared = prepare(project, spec, executor)
     prepared.warn()
     if prepared.validation is None and not always_log:
@@ -130,7 +138,9 @@ def generate(project: Project, spec: DatasetSpec, executor: Executor, *, always_
         log.info("%s", prepared)
     with project.tracker.run(f"generate {spec.topology.name}", "generate") as run:
         config = project.config.shareable()
-        used = {"scenarios": spec.scenarios.model_dump(), "power_flow": spec.power_flow.model_dump()}
+        used = {
+            name: section.model_dump() for name, section in (prepared.settings | {"scenarios": spec.scenarios}).items()
+        }
         run.params(flattened({key: config[key] for key in _DATA_KEYS} | used))
         prepared.log_to(run)
         run.record.describe(f"{prepared}\n{prepared.dataset.warning}")

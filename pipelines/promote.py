@@ -38,6 +38,7 @@ def promote(
     version = promotion.candidate_for(registry, topology, stage, number)
     if there := promotion.is_there(registry, version, stage):
         return there
+    promotion.check_may_promote(registry, version, stage)
     prepared = prepare(project, project.dataset_spec(topology), ThreadExecutor(usable_cores()))
     bench = bench_of(project, HeldOut(prepared.problem))
     return promotion.promote(registry, version, stage, bench, project.config.gate, force=force, reason=reason)
@@ -55,7 +56,7 @@ def promote_all(project: Project, stage: str, reason: str | None) -> Iterator[tu
     """Each topology's default candidate. One refusal does not stop the others."""
     models = project.registry.models()
     if not models:
-        raise InputError(f"The registry has no model yet. Run `{project.registry.command('train')}`.")
+        raise InputError(f"{project.config.name} has no model yet. {project.registry.how_to_make()}")
     with progress("Promoting", len(models)) as report:
         for done, model in enumerate(models, 1):
             try:

@@ -13,9 +13,10 @@ from pipelines.common.project import Project
 from pipelines.generate import prepare
 from pipelines.promote import promote_up_to
 from pipelines.score import FieldScores, log_scores, measure
-from registry.promotion import WITHDRAWN_TAG, GateRefusal
-from registry.releases import plain
+from registry.promotion import GateRefusal
+from registry.releases import WITHDRAWN_TAG
 from registry.reporting import score_figures
+from registry.version_record import plain
 from registry.versions import PRODUCTION, STAGING, Version
 from registry.view import MONITORED
 
@@ -45,6 +46,7 @@ class Refreshed:
 
 def refresh(project: Project, files: FieldFiles, topology: Topology, executor: Executor, *, release: bool) -> Refreshed:
     registry, data = project.registry, f"{topology.short_name} {files.digest}"
+    registry.holder(topology, PRODUCTION)  # with none, this stops before it makes a workspace
     with project.workspace.lock(f"refresh-{project.config.name}", "another refresh"):
         if earlier := project.tracker.latest({"kind": "refresh", _DATA_TAG: data}, finished=True):
             outcome = earlier.data.tags.get("outcome", "?")

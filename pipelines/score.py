@@ -16,8 +16,8 @@ from pipelines.common.archives import FieldFiles, measurements_of
 from pipelines.common.frame_counts import FrameCounts
 from pipelines.common.project import Project
 from registry.field_record import field_tags, last_time
-from registry.releases import plain
 from registry.tracking import Run
+from registry.version_record import plain
 from registry.versions import DRIFT_TAG, PRODUCTION, STAGING, Registry, Version
 
 
@@ -49,6 +49,7 @@ def measure(project: Project, files: FieldFiles, topology: Topology) -> FieldSco
     versions = {PRODUCTION: registry.holder(topology, PRODUCTION)}
     if registry.model(topology).aliases.get(STAGING) not in (None, versions[PRODUCTION].number):
         versions[STAGING] = registry.holder(topology, STAGING)
+    project.check_may_write(topology)
     models = {stage: registry.load(version) for stage, version in versions.items()}
     production = models[PRODUCTION]
     models = {stage: model for stage, model in models.items() if _reads_alike(model, production)}
@@ -94,7 +95,7 @@ def log_scores(run: Run, registry: Registry, files: FieldFiles, found: FieldScor
     until = last_time(archive)
     for stage, drift in found.drifts.items():
         verdict = f"drifted, to {until}: {'; '.join(drift.signs)}" if drift.signs else f"none, to {until}"
-        figures = field_tags(found.scores[stage], test, archive) if test else {}
+        figures = field_tags(found.scores[stage], test, archive, is_held_out=False) if test else {}
         registry.tag(found.versions[stage], {DRIFT_TAG: verdict} | figures)
 
 

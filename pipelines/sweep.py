@@ -19,7 +19,8 @@ from pipelines.common.project import Project
 from pipelines.finetune import finetune, recipe
 from pipelines.generate import prepare
 from pipelines.promote import promote_up_to
-from registry.promotion import WITHDRAWN_TAG, GateRefusal
+from registry.promotion import GateRefusal
+from registry.releases import is_withdrawn
 from registry.versions import PRODUCTION, Version
 
 log = logging.getLogger(__name__)
@@ -62,9 +63,9 @@ def sweep(project: Project, stage: str, jobs: int, scheduler: str | None, *, isl
         version = by_recipe.get((topology, recipe(project, topology, parent)))
         if version and version.number in (aliases.get(topology, {}).get(alias) for alias in (stage, PRODUCTION)):
             outcomes[topology] = Outcome(topology.name, CURRENT, version)
-        elif version and WITHDRAWN_TAG in version.tags:
+        elif version and is_withdrawn(project.registry, version):
             outcomes[topology] = Outcome(
-                topology.name, REFUSED, version, "it was rolled back; only `dense promote` releases it"
+                topology.name, REFUSED, version, "it was rolled back; only `dense promote --version` releases it"
             )
     due = [topology for topology in topologies if topology not in outcomes]
     log.info("%d topologies, of which %d are done. The parent is %s.", len(topologies), len(outcomes), parent)

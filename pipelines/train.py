@@ -14,11 +14,12 @@ from dense_ml.executor import Executor
 from dense_ml.field.archive import Archive
 from dense_ml.field.plots import instrument_table, plot_instruments
 from dense_ml.files.digests import digest_of, digest_of_arrays
-from dense_ml.grid.topology import Topology
+from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.curves import Trained
 from dense_ml.models.metrics import bus_errors
 from dense_ml.models.training import train_network
 from dense_ml.pmu.frames import Frames
+from pipelines.common.config_choice import remember_choice
 from pipelines.common.config_file import dump_config
 from pipelines.common.fitting import Fitted, keeping_calibration
 from pipelines.common.project import Project
@@ -49,7 +50,9 @@ class Registered:
 
 def train(project: Project, topology: Topology, executor: Executor) -> Registered:
     config = project.config
-    prepared = generate(project, project.dataset_spec(topology, full_size=True), executor)
+    spec = project.dataset_spec(topology, full_size=True)
+    project.check_may_write(topology)
+    prepared = generate(project, spec, executor)
     with project.tracker.run(f"train {topology.name}: {config.model.family}", "train") as run:
         log_inputs(run, project, prepared)
         log.info("Training the %s model.", config.model.family)
@@ -72,11 +75,11 @@ def trained_digest(project: Project, prepared: Prepared, trained: Trained) -> st
 
 
 def log_inputs(run: Run, project: Project, prepared: Prepared) -> None:
-    settings = {
-        key: value for key, value in project.config.shareable().items() if key not in ("tuning", "wandb", "live")
-    }
+    """Log the dataset and the config. The run's parameters have the settings that really made the scenarios."""
+    used = project.config.model_copy(update=prepared.settings)
+    settings = {key: value for key, value in used.shareable().items() if key not in ("tuning", "wandb", "live")}
     run.params(flattened(settings) | {"topology": prepared.dataset.placement.topology_name})
-    run.text("config.yaml", dump_config(project.config))
+    run.text("config.yaml", dump_config(used))
     prepared.log_to(run)
 
 
@@ -133,11 +136,13 @@ def register(run: Run, project: Project, scored: Scored, origin: str, tags: dict
         run.model(registry.model_name(topology), Path(scratch, "model"))
     description = (
         f"{origin}: {shape.family} model, {shape.depth}x{shape.width}, on dataset {dataset.digest}. "
-        f"Test errors (magnitude, angle): {errors}; linear baseline {scored.held_out.baselines['linear']}.\n"
+        f"Simulated errors (magnitude, angle): {errors}; linear baseline {scored.held_out.baselines['linear']}.\n"
     )
     with registry.exclusive(topology):
         twins = [v for v in registry.versions(topology) if "sweep" in tags and v.tags.get("sweep") == tags["sweep"]]
         version = twins[0] if twins else registry.register(topology, run.id, model_id, tags, description)
+    if topology == BASE:
+        remember_choice(project.workspace, project.choice, project.config)
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, VERSION_FILE).write_text(str(version), encoding="utf-8")
         run.record.model_file(Path(scratch, VERSION_FILE))

@@ -19,7 +19,8 @@ from pipelines.common.project import Project
 from pipelines.generate import Prepared, generate, prepare
 from pipelines.promote import promote_up_to
 from pipelines.train import TRAINED_TAG, Registered, Scored, log_inputs, register, score, trained_digest
-from registry.promotion import WITHDRAWN_TAG, GateRefusal
+from registry.promotion import GateRefusal
+from registry.releases import is_withdrawn
 from registry.reporting import epoch_metrics
 from registry.versions import STAGING, Version
 from tuning.gain import Gain
@@ -60,7 +61,7 @@ class ProblemLoader:
 
 def tune(project: Project, trials: int | None = None, jobs: int = 1, scheduler: str | None = None) -> Tuned:
     config = project.config
-    check_cluster(project, scheduler)
+    check_search(project, scheduler)
     with open_workers(project, jobs, scheduler) as workers:
         prepared = generate(project, project.dataset_spec(), workers.shards)
         loader = ProblemLoader(workers.project, prepared.problem if workers.project is project else None)
@@ -81,10 +82,12 @@ def tune(project: Project, trials: int | None = None, jobs: int = 1, scheduler: 
     return Tuned(registered, gain, staged)
 
 
-def check_cluster(project: Project, scheduler: str | None) -> None:
+def check_search(project: Project, scheduler: str | None) -> None:
+    """Raise InputError if a search could not store its trials or its result."""
     require_server(project, scheduler)
     if scheduler and not project.config.tuning.storage:
         raise InputError("A cluster's workers share no disk, so the study needs a database. Set DENSE_STUDY_STORAGE.")
+    project.check_may_write(BASE)
 
 
 def conclude(
@@ -134,4 +137,4 @@ def _twin(project: Project, digest: str, trained: Trained, held_out: HeldOut) ->
 def _awaits_staging(project: Project, version: Version) -> bool:
     """It is newer than all that hold an alias, and was never rolled back."""
     holders = project.registry.model(BASE).aliases.values()
-    return WITHDRAWN_TAG not in version.tags and all(number < version.number for number in holders)
+    return not is_withdrawn(project.registry, version) and all(number < version.number for number in holders)

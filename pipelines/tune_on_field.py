@@ -28,7 +28,7 @@ from pipelines.common.fitting import Fitted, fit_to_archive, learn_from
 from pipelines.common.project import Project
 from pipelines.generate import generate, prepare
 from pipelines.train import TRAINED_TAG, log_inputs, register, score, trained_digest
-from pipelines.tune import ProblemLoader, Staged, check_cluster, conclude
+from pipelines.tune import ProblemLoader, Staged, check_search, conclude
 from registry.field_record import field_tags
 from registry.reporting import flattened
 from registry.versions import ARCHIVE_TAG, Version
@@ -101,7 +101,7 @@ class FieldJudge(Judge):
 def tune_on_field(
     project: Project, files: FieldFiles, trials: int | None = None, jobs: int = 1, scheduler: str | None = None
 ) -> TunedOnField:
-    check_cluster(project, scheduler)
+    check_search(project, scheduler)
     with open_workers(project, jobs, scheduler) as workers:
         problem = generate(project, project.dataset_spec(), workers.shards).problem
         log.info("Training your config, to compare with.")
@@ -112,7 +112,7 @@ def tune_on_field(
         archive, history = whole.split_beside(project.history, always_choose=True)
         uncertainty, tuned = _find_uncertainty(project, archive, workers.shards)
         as_configured = fit_to_archive(project, problem, whole, untaught)
-        validation = _trial(project, archive.choosing, as_configured.estimator)
+        validation = _trial(project, archive.choosing, [as_configured.estimator])
 
         # Trials must not have seen the validation time as past states either.
         searching = tuned if history is project.history else tuned.with_history(history)
@@ -131,7 +131,7 @@ def tune_on_field(
             prepared = generate(best, best.dataset_spec(), workers.shards)
             start = assemble_estimator(prepared.problem, outcome.trained.network, config.bad_data)
             fitted = fit_to_archive(best, prepared.problem, whole, start if searching is tuned else None)
-            test = _trial(project, archive.held_out, fitted.estimator, as_configured.estimator)
+            test = _trial(project, archive.held_out, [as_configured.estimator, fitted.estimator], fitted.archive)
             scores = {"constant": test.constant(fitted.estimator), "config": test.score(as_configured.estimator)}
             scores["calibrated"] = test.score(fitted.estimator)
             gain = FieldGain.of(test, fitted.estimator, as_configured.estimator, config.training.angle_weight)
@@ -177,8 +177,9 @@ def _with_params(project: Project, params: dict[str, Any]) -> Project:
     return project.with_config(**changes)
 
 
-def _trial(project: Project, archive: Archive, *models: Estimator) -> Trial:
-    if trial := measurements_of(project).best_trial(archive, models):
+def _trial(project: Project, archive: Archive, models: list[Estimator], whole: Archive | None = None) -> Trial:
+    """Return the trial on this part of an archive. The training time of the `whole` gives the constant."""
+    if trial := measurements_of(project).best_trial(archive, models, whole.learning if whole else None):
         return trial
     raise InputError(f"With one PMU, nothing in {archive.name} can check an estimate. Give --snapshots too.")
 
@@ -198,5 +199,5 @@ def _register(
         run.record.measurements(fitted.archive, files.archive, "calibration")
         scored = score(run, fitted)
         log_field_scores(run, test, scores, "calibrated")
-        tags = tags | field_tags(scores["calibrated"], test, fitted.archive)
+        tags = tags | field_tags(scores["calibrated"], test, fitted.archive, is_held_out=True)
         return register(run, best, scored, f"Trial {trial} of a search on measurements", tags)

@@ -11,6 +11,7 @@ from pipelines.common.file_job import FileJob
 from pipelines.common.frame_counts import FrameCounts
 from pipelines.common.project import Project
 from pipelines.generate import log_data_docs
+from registry.version_record import plain
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ def validate(
     project: Project, path: Path, topology: Topology, channels: Path | None, bddc: BadDataMethod | None
 ) -> Validated:
     job = FileJob(project, path, topology, channels, None, bddc)
+    project.check_may_write()
     for frames, runs in job.chunks(f"Validating {path.name}"):
         for in_force, rows in runs:
             job.counted.add(job.in_force(in_force).served.run(frames[rows], bddc))
@@ -34,5 +36,9 @@ def validate(
         run.metrics({"problems": len(verdict.findings), **statuses})
         text = f"{verdict}\nWald test: {counted}"
         run.text("verdict.txt", text)
+        run.has_failed = bool(verdict.findings)
+        problems = ", ".join(finding.problem for finding in verdict.findings)
+        run.record.tag("outcome", f"failed: {problems}" if run.has_failed else "passed")
+        run.record.describe("\n".join(f"- {plain(str(line))}" for line in [*verdict.findings, f"Wald test: {counted}"]))
         pages = log_data_docs(run, verdict.results, path.name, project.workspace.home / "data_docs" / run.id, text)
     return Validated(verdict, counted, pages)

@@ -6,6 +6,7 @@ import numpy as np
 
 from dense_ml.errors import listing
 from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.serving import Derivations
 from dense_ml.field.archive import Archive
 from dense_ml.pmu.placement import Placement
 from dense_ml.scoring.evidence import CANDIDATE, Bench, Evidence, Hearing
@@ -26,18 +27,31 @@ def run_gate(
     remembered: GateCache = GateCache(),  # noqa: B008 - it is immutable
     in_shadow: Sequence[Evidence] = (),
 ) -> GateReport:
-    """`archive` is the one that the candidate was calibrated on."""
-    dataset, report = bench.held_out.problem.dataset, GateReport()
-    others = {"the config": dataset.placement} | {name: model.placement for name, model in incumbents.items()}
-    for name, placement in others.items():
-        if difference := _difference(candidate.placement, placement):
-            report.object(f"it does not match {name}: {difference}", _ON_PURPOSE)
-    if _difference(candidate.placement, dataset.placement):
+    """Try the candidate beside the baselines and the incumbents, and return every objection to it.
+
+    Args:
+        incumbents: One of another topology takes part through the estimator that is derived from it. If none can be,
+            it is left out, since any sound candidate is better than stale estimates.
+        archive: The one that the candidate was calibrated on.
+    """
+    dataset = bench.held_out.problem.dataset
+    report = GateReport()
+    if difference := _difference(candidate.placement, dataset.placement):
+        report.object(f"it does not match the config: {difference}", _ON_PURPOSE)
         return report
 
-    rivals = {name: model for name, model in incumbents.items() if not _difference(model.placement, dataset.placement)}
+    rivals = {}
+    for name, incumbent in incumbents.items():
+        served = Derivations().serve(incumbent, candidate.placement.switching, bench.executor)
+        if served.is_stale:
+            continue
+        if difference := _difference(candidate.placement, served.estimator.placement):
+            report.object(f"it does not match {name}: {difference}", _ON_PURPOSE)
+        else:
+            rivals[name] = served.estimator
     models = {CANDIDATE: candidate, **rivals}
-    hearing = Hearing(models, bench, lambda name: remembered.flow_errors(name, models[name], bench))
+    stored = {CANDIDATE: candidate, **incumbents}
+    hearing = Hearing(models, stored, bench, lambda name: remembered.flow_errors(name, models[name], bench))
     # The paper's test flags most sound frames, by design. And no scenarios hold what an older calibration learned.
     own = {"own_alarms": candidate.bad_data.method == "conditional", "own_bands": not candidate.corrections}
     for evidence in [*in_shadow, *remembered.evidence(bench, archive, lambda: hearing.evidence(archive))]:

@@ -36,12 +36,12 @@ class GateCache:
         return evidence
 
     def flow_errors(self, name: str, model: Estimator, bench: Bench) -> FlowErrors:
-        """They are kept where `estimate` and `serve` will look for them."""
+        """Return a model's flow errors. A stored model's are kept where `estimate` and `serve` will look for them."""
 
         def measure() -> FlowErrors:
             return measure_flow_errors(model, model.ensemble or bench.ensemble, bench.executor)
 
-        if self.folder is None:
+        if self.folder is None or model.is_derived:
             return measure()
         return cached_errors(
             self.folder, self.fingerprints[name], "" if model.ensemble else bench.ensemble_digest, measure

@@ -71,7 +71,13 @@ def _against_rivals(evidence: Evidence, settings: GateSettings) -> Iterator[Limi
                 yield Limit(figure, (1 + margin) * theirs + _lasting_error(evidence, figure), reason, cure)
 
     for rival, margin in errors.items():
-        yield from within(margin, rival, "vm_error", "va_error")
+        for limit in within(margin, rival, "vm_error", "va_error"):
+            # A short archive's own mean is hard to beat. Refusing for that must not keep a version that is worse still.
+            is_waived = (kind, rival) == ("snapshots", CONSTANT) and any(
+                limit.is_broken_by(scores[name].get(limit.figure, 0)) for name in incumbents
+            )
+            if not is_waived:
+                yield limit
     for rival in incumbents:
         spoilt = (f"{each}_{how}" for how in ("bad_data", "pmu_loss") for each in KINDS)
         yield from within(settings.spoilt_margin, rival, *spoilt, "mw_error", "mvar_error")

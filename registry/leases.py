@@ -14,8 +14,9 @@ from typing import Any
 
 from mlflow.exceptions import MlflowException
 
-from dense_ml.errors import CheckError
-from registry.provenance import has_ended, process_name
+from dense_ml.errors import CheckError, InputError
+from registry.permissions import is_denial
+from registry.provenance import has_ended, process_name, user_name
 
 log = logging.getLogger(__name__)
 
@@ -74,19 +75,34 @@ def _take(client: Any, name: str, token: str) -> None:
 
 
 def _break(client: Any, name: str, held: dict[str, str], attempt: int, token: str) -> None:
-    """One at a time, or a second breaker would delete the lease that the first has just taken."""
+    """Delete an abandoned lease. Clients do so one at a time, or a second would delete what the first has just taken.
+
+    Raises:
+        InputError: The server does not let this user delete it, so waiting would never end.
+    """
     right = f"breaking-{uuid.uuid5(uuid.NAMESPACE_URL, repr([name, sorted(held.items())])).hex}-{attempt}.lock"
-    if _create(client, right, token):
-        with suppress(MlflowException):
-            if _tags(client, name) == held:
-                client.delete_registered_model(name)
+    if not _create(client, right, token):
+        return
+    try:
+        if _tags(client, name) == held:
+            client.delete_registered_model(name)
+    except MlflowException as error:
+        if is_denial(error):
+            owner = held.get("user") or "another user"
+            raise InputError(
+                f"A command of {owner} ({held.get('process')}) has ended, and left the lock {name} behind. The MLflow "
+                f"server does not let {user_name()} delete it. Ask {owner} or an administrator to delete that "
+                "registered model, or for the permission MANAGE on all registered models."
+            ) from error
+        # After any other failure the lease is still there, and the next attempt breaks it.
+    finally:
         with suppress(MlflowException):
             client.delete_registered_model(right)
 
 
 def _create(client: Any, name: str, token: str) -> bool:
     try:
-        tags = {"process": process_name(), "machine": str(uuid.getnode()), "token": token}
+        tags = {"process": process_name(), "machine": str(uuid.getnode()), "token": token, "user": user_name()}
         client.create_registered_model(name, tags, _ABOUT)
     except MlflowException as error:
         if error.error_code != "RESOURCE_ALREADY_EXISTS":

@@ -1,6 +1,7 @@
 """An estimator as an MLflow model, with a signature and an input example."""
 
 import tempfile
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
@@ -15,9 +16,20 @@ from registry import pyfunc
 
 # DeNSE itself is installed from its repository. Naming it here would fetch a stranger's package from the index.
 _REQUIREMENTS = (
-    *("cachetools", "lightsim2grid", "mlflow", "networkx", "numba", "numpy", "pandas", "pyarrow", "pydantic", "rich"),
+    *("cachetools", "mlflow", "networkx", "numba", "numpy", "pandas", "pyarrow", "pydantic", "rich"),
     *("safetensors", "scikit-learn", "scipy", "threadpoolctl"),
 )
+# It brings KLU, for which SciPy stands in. It has no wheel for Linux on ARM.
+_OPTIONAL = {"lightsim2grid": "sys_platform != 'linux' or platform_machine == 'x86_64'"}
+
+
+def pip_requirements() -> list[str]:
+    """Return what a logged model needs, at the versions that are installed here."""
+    pinned = [f"{name}=={metadata.version(name)}" for name in _REQUIREMENTS]
+    for name, marker in _OPTIONAL.items():
+        with suppress(metadata.PackageNotFoundError):
+            pinned.append(f"{name}=={metadata.version(name)}; {marker}")
+    return pinned
 
 
 def package_model(estimator: Estimator, example: pd.DataFrame, folder: Path, run_id: str, model_id: str) -> None:
@@ -47,5 +59,5 @@ def package_model(estimator: Estimator, example: pd.DataFrame, folder: Path, run
             mlflow_model=Model(run_id=run_id, model_id=model_id),
             signature=signature,
             input_example=example,
-            pip_requirements=[f"{name}=={metadata.version(name)}" for name in _REQUIREMENTS],
+            pip_requirements=pip_requirements(),
         )

@@ -1,36 +1,35 @@
 """Promotion: moving an alias through the gate."""
 
 import logging
-from contextlib import suppress
 from dataclasses import dataclass
 
-from mlflow.exceptions import MlflowException
-
 from dense_ml.errors import CheckError, InputError
-from dense_ml.estimation.storage import fingerprint
 from dense_ml.grid.topology import Topology
-from dense_ml.scoring.evidence import CANDIDATE, Bench
-from registry.gate import run_gate
-from registry.gate_cache import GateCache
+from dense_ml.scoring.evidence import Bench
+from registry.gate_record import record_verdict
 from registry.gate_report import GateReport
-from registry.releases import record, releases_of, save_releases
+from registry.incumbents import gate_beside_incumbents
+from registry.permissions import check_may_edit, check_may_manage
+from registry.releases import WITHDRAWN_TAG, clear_withdrawal, is_withdrawn, reconcile_releases, save_releases
 from registry.settings import GateSettings
-from registry.shadow import shadow_evidence
-from registry.versions import GATE_TAG, PRODUCTION, STAGING, Registry, Version
+from registry.version_record import record_move
+from registry.versions import PRODUCTION, STAGING, RegisteredModel, Registry, Version
 
 log = logging.getLogger(__name__)
 
 MAX_REASON_CHARACTERS = 500
-WITHDRAWN_TAG = "withdrawn"
 # On the registered model: the staged version and the production one, when DeNSE last staged one.
 _STAGED_TAG = "staged_beside"
-_LONGEST_TAG = 50_000
 
 
 class GateRefusal(CheckError):
     def __init__(self, message: str, objection: str = "") -> None:
         super().__init__(message)
         self.objection = objection
+
+
+class WithdrawnError(CheckError):
+    """A topology's only candidate was rolled back, and was not named."""
 
 
 @dataclass(frozen=True)
@@ -53,25 +52,49 @@ def check_reason(reason: str | None, *, force: bool = False) -> None:
 
 
 def candidate_for(registry: Registry, topology: Topology, stage: str, number: int | None) -> Version:
-    """The version asked for; by default the newest for staging, and the staged one for production."""
-    if number is not None or stage == STAGING:
+    """Return the version with this number, or else the newest for staging and the staged one for production.
+
+    A version that was withdrawn, or that a release has overtaken in staging, must be named. In its place comes the
+    version that holds the stage already, so that nothing moves.
+    """
+    if number is not None:
         return registry.version(topology, number)
     model = registry.model(topology)
-    staged, released = model.aliases.get(STAGING), model.aliases.get(PRODUCTION)
-    if staged and released and staged < released and model.tags.get(_STAGED_TAG) != f"{staged} {released}":
-        again = registry.command(f"promote --to production --version {staged}", topology)
-        log.warning("v%d in staging is older than v%d in production. To release it anyway: %s", staged, released, again)
-        staged = None
-    return registry.holder(topology, PRODUCTION if released and not staged else STAGING)
+    is_staged_one = stage == PRODUCTION and STAGING in model.aliases
+    version = registry.version(topology, model.aliases[STAGING] if is_staged_one else None)
+    # If DeNSE staged it beside the present release, then somebody has named it since.
+    was_named = is_staged_one and model.tags.get(_STAGED_TAG) == _staged_beside(version, model)
+    again = registry.command(f"promote --to {stage} --version {version.number}", topology)
+    if not was_named and is_withdrawn(registry, version):
+        problem = f"{version} was withdrawn, so it moves only if it is named: {again}"
+    elif not was_named and is_staged_one and version.number < model.aliases.get(PRODUCTION, 0):
+        released = model.aliases[PRODUCTION]
+        problem = f"v{version.number} in staging is older than v{released} in production. To release it anyway: {again}"
+    else:
+        return version if is_staged_one or stage == STAGING else _released_already(registry, model)
+    holder = model.aliases.get(stage) or model.aliases.get(PRODUCTION)
+    if holder is None:
+        raise WithdrawnError(problem)
+    log.warning("%s", problem)
+    return registry.version(topology, holder)
 
 
 def is_there(registry: Registry, version: Version, stage: str) -> Promotion | None:
-    """If it needs no promotion. A released version is past staging."""
+    """Return the outcome if the version needs no promotion. A released version is past staging."""
     aliases = registry.model(version.topology).aliases
-    if not (reached := [alias for alias in (PRODUCTION, stage) if aliases.get(alias) == version.number]):
+    reached = [alias for alias in (PRODUCTION, stage) if aliases.get(alias) == version.number]
+    if not reached:
         return None
     registry.load(version)  # an alias that was set by hand may be on anything
     return Promotion(version, reached[0], None)
+
+
+def check_may_promote(registry: Registry, version: Version, stage: str) -> None:
+    """Raise InputError if the server would refuse any step, so that no promotion is left half done."""
+    model = registry.model(version.topology)
+    check_may_edit(registry, model)
+    if stage == PRODUCTION and (_ends_staging(version, model) or WITHDRAWN_TAG in version.tags):
+        check_may_manage(registry, model)
 
 
 def promote(
@@ -84,18 +107,21 @@ def promote(
     force: bool = False,
     reason: str | None = None,
 ) -> Promotion:
-    """The incumbents are the production version and, for staging, the staged one too."""
+    """Put the version through the gate, record the verdict, and move the stage's alias to it.
+
+    Raises:
+        GateRefusal: The gate objects, and `force` is not set.
+    """
     check_reason(reason, force=force)
     topology = version.topology
     with registry.exclusive(topology) as confirm:
         if there := is_there(registry, version, stage):
             return there
+        check_may_promote(registry, version, stage)
         model = registry.model(topology)
-        holders = {model.aliases[alias]: alias for alias in (stage, PRODUCTION) if alias in model.aliases}
-        rivals = {f"{alias} v{n}": registry.version(topology, n) for n, alias in holders.items() if n != version.number}
-        report = _gate(registry, version, rivals, bench, settings)
-        _log_report(registry, version, stage, report)
+        report = gate_beside_incumbents(registry, version, stage, bench, settings)
         if report.objections and not force:
+            record_verdict(registry, version, stage, report, None)
             override = registry.command(f"promote --to {stage} --version {version.number}", topology)
             raise GateRefusal(
                 f"{version} may not go to {stage}.\n\n{report}\nTo overrule the gate: {override} --force --reason WHY",
@@ -104,49 +130,30 @@ def promote(
         confirm()
         if registry.model(topology).aliases != model.aliases:
             raise CheckError(f"An alias of {model.name} was moved by hand while the gate ran. Run this again.")
-        releases = releases_of(registry, model)
+        releases = reconcile_releases(registry, model)
+        link = record_verdict(registry, version, stage, report, reason)
         registry.client.set_registered_model_alias(model.name, stage, str(version.number))
         if stage == STAGING:
-            beside = f"{version.number} {model.aliases.get(PRODUCTION, 'none')}"
-            registry.client.set_registered_model_tag(model.name, _STAGED_TAG, beside)
+            registry.client.set_registered_model_tag(model.name, _STAGED_TAG, _staged_beside(version, model))
         else:
             save_releases(registry, model, [*releases, version.number])
-            # A newer one that is staged goes on waiting.
-            if STAGING in model.aliases and model.aliases[STAGING] <= version.number:
+            clear_withdrawal(registry, registry.version(topology, version.number))
+            if _ends_staging(version, model):
                 registry.client.delete_registered_model_alias(model.name, STAGING)
         action = f"{'forced' if report.objections else 'promoted'} to {stage}"
-        record(registry, topology, version.number, action, reason or "passed the gate", report.summary())
+        record_move(registry, version, action, reason or "passed the gate", report.summary(), link)
     return Promotion(version, stage, report)
 
 
-def _gate(
-    registry: Registry,
-    version: Version,
-    rivals: dict[str, Version],
-    bench: Bench,
-    settings: GateSettings,
-) -> GateReport:
-    """An incumbent that cannot be loaded is an objection, so that it can be replaced by force."""
-    candidate, incumbents, lost = registry.load(version), {}, []
-    for name, rival in rivals.items():
-        try:
-            incumbents[name] = registry.load(rival)
-        except InputError as error:
-            lost.append(f"it cannot be compared with {name}: {str(error).rstrip('.')}")
-    loaded = {CANDIDATE: version} | {name: rivals[name] for name in incumbents}
-    remembered = GateCache(
-        registry.workspace.home / "cache", {n: fingerprint(registry.folder(v)) for n, v in loaded.items()}
-    )
-    in_shadow = shadow_evidence(version, rivals)
-    report = run_gate(candidate, incumbents, bench, settings, registry.archive(version), remembered, in_shadow)
-    for objection in lost:
-        report.object(objection, "Restore that version's files, or overrule the gate")
-    return report
+def _released_already(registry: Registry, model: RegisteredModel) -> Version:
+    """Return the production version. Without one, the error says how to stage a version."""
+    return registry.holder(model.topology, PRODUCTION if PRODUCTION in model.aliases else STAGING)
 
 
-def _log_report(registry: Registry, version: Version, stage: str, report: GateReport) -> None:
-    """On the version, whatever the verdict; and as a file of its run, where the UI keeps the columns in line."""
-    verdict = f"{'refused for' if report.objections else 'passed for'} {stage}"
-    registry.tag(version, {GATE_TAG: verdict, f"{GATE_TAG}.report": str(report)[:_LONGEST_TAG]})
-    with suppress(MlflowException, OSError):  # its run may have been deleted
-        registry.client.log_text(version.run_id, f"{version}: {verdict}\n\n{report}\n", f"gate/{stage}.txt")
+def _staged_beside(version: Version, model: RegisteredModel) -> str:
+    return f"{version.number} {model.aliases.get(PRODUCTION, 'none')}"
+
+
+def _ends_staging(released: Version, model: RegisteredModel) -> bool:
+    """Say whether a release empties staging. A newer version that is staged goes on waiting."""
+    return STAGING in model.aliases and model.aliases[STAGING] <= released.number

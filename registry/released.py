@@ -39,16 +39,31 @@ class Released:
         self.load = lru_cache(_VERSIONS_KEPT)(registry.load)
 
     def source(self, topology: Topology) -> Version:
-        """The topology's own version, or else the nearest. The base's stands in for one that cannot derive."""
+        """Return the version that answers for a topology: its own release, or else its `stand_in`."""
         if self._pinned:
             return self._pinned
         if own := self._registry.model(topology).aliases.get(PRODUCTION):
             return self._registry.version(topology, own)
-        nearest = self._registry.nearest_production(topology)
-        if nearest.topology == BASE or self.load(nearest).ensemble:
+        # With no release at all, `holder` raises the error that says how to make one.
+        return self.stand_in(topology) or self._registry.holder(BASE, PRODUCTION)
+
+    def stand_in(self, topology: Topology) -> Version | None:
+        """Return the release of another topology from which this one's estimator is derived, if there is any.
+
+        It is the one that differs in the fewest branches. If that is too old to derive from, and the base topology's is
+        not, it is the base topology's.
+        """
+        registry = self._registry
+        others = [
+            each.topology for each in registry.models() if PRODUCTION in each.aliases and each.topology != topology
+        ]
+        if not others:
+            return None
+        nearest = registry.nearest_production(topology)
+        if nearest.topology == BASE or BASE not in others or self.load(nearest).ensemble:
             return nearest
-        base = self._registry.model(BASE).aliases.get(PRODUCTION)
-        return version if base and self.load(version := self._registry.version(BASE, base)).ensemble else nearest
+        base = registry.holder(BASE, PRODUCTION)
+        return base if self.load(base).ensemble else nearest
 
     def derived(self, version: Version, topology: Topology, case: Grid | None = None) -> InForce:
         return InForce(version, self._derivations.serve(self.load(version), topology, self._executor, case))

@@ -18,6 +18,9 @@ class GateSettings(Section):
     band_margin: float = Field(0.5, ge=0, description="The same, for the width of its bands and for its worst bus")
     min_coverage: float = Field(0.85, ge=0, le=1, description="The least share of true values in their 95 % bands")
     max_false_alarms: float = Field(0.2, ge=0, le=1, description="The largest share of sound frames with an alarm")
+    derived: bool = Field(
+        True, description="Compare an outage's first release with the estimator that is derived for it"
+    )
     topologies: int = Field(
         2, ge=0, le=50, description="Other topologies that a base version is tried in; others in one"
     )

@@ -25,8 +25,12 @@ class Run:
     """Sends each record to MLflow and then to the mirror. A mirror that fails gets no more, and the run goes on."""
 
     def __init__(self, record: MlflowRecorder, mirror: Recorder | None) -> None:
-        self.id, self.name = record.run_id, record.name
-        self.record, self._mirror, self._is_mirrored = record, mirror, mirror is not None
+        self.id = record.run_id
+        self.name = record.name
+        self.record = record
+        self.has_failed = False  # a job sets this when it ran to its end, and its check said no
+        self._mirror = mirror
+        self._is_mirrored = mirror is not None
 
     def params(self, values: Mapping[str, object]) -> None:
         self._send("params", values)
@@ -108,4 +112,4 @@ class Tracker:
         except BaseException as error:
             run.finish("FAILED" if isinstance(error, Exception) else "KILLED")
             raise
-        run.finish("FINISHED")
+        run.finish("FAILED" if run.has_failed else "FINISHED")

@@ -45,6 +45,7 @@ ARCHIVE_FILE = "archive.safetensors"
 _BRANCHES_TAG = "branches"
 # MLflow's limit, and a file name's.
 _LONGEST_MODEL_NAME = 255
+_MODEL_NAME = re.compile(rf"(?P<config>[A-Za-z0-9][A-Za-z0-9._-]*?)-(?:{SPELLED_NAME.pattern}|{SHORT_NAME.pattern})")
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,14 @@ class Registry:
         by_name = self._is_short(topology) and self.model(topology).exists
         return f"dense {words}{f' --topology {topology.short_name}' if by_name else topology.flags}{self.config_flag}"
 
+    def how_to_make(self, topology: Topology = BASE) -> str:
+        """Say which command makes a first version. If the config has no model at all, name the configs that do."""
+        advice = f"Run `{self.command('train' if topology == BASE else 'finetune', topology)}`."
+        names = config_names(self.workspace)
+        if not names or self.name in names:
+            return advice
+        return f"{advice} Or give -c the config of one that this workspace has: {listing(names, 20)}."
+
     def model(self, topology: Topology) -> RegisteredModel:
         return next(self._models(topology), RegisteredModel(self.model_name(topology), topology))
 
@@ -135,8 +144,7 @@ class Registry:
         """A version by its number, or the newest."""
         versions = {version.number: version for version in self.versions(topology)}
         if not versions:
-            make = self.command("finetune", topology) if topology != BASE else self.command("train")
-            raise InputError(f"{self.model_name(topology)} has no version yet. Run `{make}`.")
+            raise InputError(f"{self.model_name(topology)} has no version yet. {self.how_to_make(topology)}")
         if number is not None and number not in versions:
             raise InputError(f"{self.model_name(topology)} has no version {number}. It has {listing(versions, 20)}.")
         return versions[number or max(versions)]
@@ -160,12 +168,12 @@ class Registry:
             raise InputError(f"'{choice}' is no version. Give its number, {STAGING} or {PRODUCTION}.")
         return self.version(topology, int(word.removeprefix("v")))
 
-    def nearest_production(self, topology: Topology, *, other: bool = False) -> Version:
-        """The production version of the topology that differs in the fewest branches; with `other`, not its own."""
-        released = [
-            m.topology for m in self.models() if PRODUCTION in m.aliases and not (other and m.topology == topology)
+    def nearest_production(self, topology: Topology) -> Version:
+        """Return the production version of the other topology that differs from this one in the fewest branches."""
+        others = [
+            model.topology for model in self.models() if PRODUCTION in model.aliases and model.topology != topology
         ]
-        return self.holder(min(released, key=topology.distance, default=BASE), PRODUCTION)
+        return self.holder(min(others, key=topology.distance, default=BASE), PRODUCTION)
 
     def register(
         self, topology: Topology, run_id: str, model_id: str, tags: dict[str, str], description: str
@@ -287,15 +295,8 @@ class Registry:
     def _search(
         self, locally: Callable[[Path, str], list[Any]], method: str, wanted: Topology | None
     ) -> list[tuple[Any, Topology]]:
-        """This config's entries, or one topology's, each with its topology."""
-        entries, pattern = None, self.model_name(wanted) if wanted else f"{self.name}-%"
-        if database := self.workspace.database:
-            self.workspace.follow_move()
-            # MLflow then says what is wrong, or waits while another command makes the tables.
-            with suppress(sqlite3.Error):
-                entries = locally(database, pattern)
-        if entries is None:
-            entries = list(every_page(getattr(self.client, method), f"name LIKE '{pattern}'", max_results=1000))
+        """Return this config's entries, or one topology's, each with its topology."""
+        entries = _entries(self.workspace, locally, method, self.model_name(wanted) if wanted else f"{self.name}-%")
         found = ((entry, wanted or self._topology_of(entry)) for entry in entries)
         return [(entry, topology) for entry, topology in found if topology and self.model_name(topology) == entry.name]
 
@@ -325,6 +326,24 @@ class Registry:
             raise InputError(
                 f"Its files cannot be fetched ({cause}). Restore them, or release another version."
             ) from error
+
+
+def config_names(workspace: Workspace) -> list[str]:
+    """Return the `name` of every config that has a registered model in the workspace."""
+    models = _entries(workspace, local_store.models_like, "search_registered_models", "%")
+    return sorted({found["config"] for model in models if (found := _MODEL_NAME.fullmatch(model.name))})
+
+
+def _entries(workspace: Workspace, locally: Callable[[Path, str], list[Any]], method: str, pattern: str) -> list[Any]:
+    """Search by name, in the workspace's own database if it has one, and otherwise with the client's `method`."""
+    if workspace.is_unmade:
+        return []
+    if database := workspace.database:
+        workspace.follow_move()
+        # MLflow then says what is wrong, or waits while another command makes the tables.
+        with suppress(sqlite3.Error):
+            return locally(database, pattern)
+    return list(every_page(getattr(workspace.client, method), f"name LIKE '{pattern}'", max_results=1000))
 
 
 @cache

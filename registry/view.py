@@ -3,12 +3,15 @@
 import json
 from typing import Any
 
+from registry.permissions import is_denial
+from registry.workspace import Workspace
+
 KEY = "dense"
 MONITORED = "over_time/"  # before the metrics of the run that `dense refresh` adds to
 
 _WIDTHS = {
     "attributes.`Models`": 190,
-    "tags.`outcome`": 100,
+    "tags.`outcome`": 140,
     **{f"metrics.`{where}/{name}`": 145 for where in ("field", "test") for name in ("vm_mape_pct", "va_mae_rad")},
     "metrics.`field/vm_coverage_95_pct`": 190,
     "metrics.`gain_pct`": 90,
@@ -16,10 +19,24 @@ _WIDTHS = {
 _SECTIONS = {"Production, over time": MONITORED, "On measurements": "field/", "On simulated frames": "test/"}
 
 
-def publish_view(client: Any, experiment_id: str) -> str:
-    """Store it with the experiment. Returns the part of the UI's address that opens it."""
-    client.set_experiment_tag(experiment_id, f"mlflow.sharedViewState.{KEY}", json.dumps(_state()))
-    return f"/#/experiments/{experiment_id}/runs?workflowType=machine_learning&viewStateShareKey={KEY}"
+def opening_page(workspace: Workspace, experiment_name: str) -> str:
+    """Store the view with the experiment, and return the part of the UI's address that opens it.
+
+    A user who may only read gets the view that a teammate has stored, or else MLflow's own.
+    """
+    experiment = None if workspace.is_unmade else workspace.client.get_experiment_by_name(experiment_name)
+    if experiment is None or experiment.lifecycle_stage == "deleted":
+        return "/#/experiments"
+    page = f"/#/experiments/{experiment.experiment_id}/runs?workflowType=machine_learning"
+    tag = f"mlflow.sharedViewState.{KEY}"
+    try:
+        workspace.client.set_experiment_tag(experiment.experiment_id, tag, json.dumps(_state()))
+    except Exception as error:
+        if not is_denial(error):
+            raise
+        if tag not in experiment.tags:
+            return page
+    return f"{page}&viewStateShareKey={KEY}"
 
 
 def _state() -> dict[str, Any]:

@@ -1,22 +1,22 @@
 """Mirroring a run in Weights & Biases."""
 
 import logging
-import netrc
 import os
 import shlex
 import shutil
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 from dense_ml.dataset.data import Dataset
+from dense_ml.files.digests import digest_of
 from registry.settings import WandbSettings
 
 log = logging.getLogger(__name__)
 
+_LONGEST_ARTIFACT_NAME = 128
 # Workspaces whose later runs do not wait for W&B again.
 _UNANSWERED: set[Path] = set()
 
@@ -30,19 +30,25 @@ def is_offline(settings: WandbSettings) -> bool:
 
 
 def _stored_key() -> str | None:
-    """From .netrc, for the host that the environment names, or that `wandb login --host` left in W&B's settings."""
+    """Ask W&B's client for the key that `wandb login` stored for the host in use. It sends nothing."""
     import wandb
+    from wandb.sdk.lib.wbauth import read_netrc_auth
 
     folder = Path(os.environ.get("WANDB_CONFIG_DIR") or "~/.config/wandb").expanduser()
     settings = wandb.Settings(settings_system=str(folder / "settings"))
     settings.update_from_system_settings()
     address = urlsplit(os.environ.get("WANDB_BASE_URL") or settings.base_url)
-    for path in [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]:
-        with suppress(OSError, netrc.NetrcParseError):
-            hosts = netrc.netrc(str(Path(path).expanduser())).hosts
-            # Older releases of W&B left the port out.
-            return next((hosts[name][2] for name in (address.netloc, address.hostname) if name in hosts), None)
-    return None
+    # Older releases of W&B stored a private host without its port.
+    without_port = f"{address.scheme}://{address.hostname}"
+    return read_netrc_auth(host=address.geturl()) or read_netrc_auth(host=without_port) or settings.api_key
+
+
+def artifact_name(name: str) -> str:
+    """Return a model's or a dataset's name, with a hash in place of its end if it is too long for W&B."""
+    if len(name) <= _LONGEST_ARTIFACT_NAME:
+        return name
+    ending = f"-{digest_of(name)}"
+    return name[: _LONGEST_ARTIFACT_NAME - len(ending)] + ending
 
 
 @cache
@@ -111,13 +117,13 @@ class WandbRecorder:
             self._run.save(kept, base_path=self._run.dir, policy="end")
 
     def dataset(self, name: str, dataset: Dataset, path: Path) -> None:
-        artifact = self._wandb.Artifact(name, type="dataset", metadata={"digest": dataset.digest})
+        artifact = self._wandb.Artifact(artifact_name(name), type="dataset", metadata={"digest": dataset.digest})
         # The file is named by its content and never changes, so W&B need not keep a copy for every run.
         artifact.add_file(str(path), policy="immutable", skip_cache=True)
         self._run.log_artifact(artifact)
 
     def model(self, name: str, folder: Path) -> None:
-        artifact = self._wandb.Artifact(name, type="model")
+        artifact = self._wandb.Artifact(artifact_name(name), type="model", metadata={"registered_model": name})
         artifact.add_dir(str(folder))
         self._run.log_artifact(artifact)
 

@@ -6,7 +6,7 @@ import re
 import sqlite3
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -20,6 +20,11 @@ from registry.local_store import follow_move
 from registry.retry import PATIENCE_S, RetryingClient
 
 log = logging.getLogger(__name__)
+
+# An experiment's tag, without which the UI asks what kind of experiment it is.
+EXPERIMENT_KIND = ("mlflow.experimentKind", "custom_model_development")
+_LOG_IN = "Set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD to your login on that server."
+_CHECK_STORE = "Check MLFLOW_TRACKING_URI and the server, or DENSE_HOME."
 
 
 def without_password(text: str) -> str:
@@ -55,12 +60,20 @@ class Workspace:
 
     @property
     def database(self) -> Path | None:
-        """MLflow's, if it is in this folder and has been made."""
+        """MLflow's database, if it is in this folder and has been made."""
         path = self.home / "mlflow.db"
-        named = Path(unquote(self.tracking_uri.removeprefix("sqlite:///")))
-        return (
-            path if self.tracking_uri.startswith("sqlite:///") and path.is_file() and named.resolve() == path else None
-        )
+        return path if path.is_file() and self._sqlite_file == path else None
+
+    @property
+    def is_unmade(self) -> bool:
+        """Whether the store is a file that does not exist yet. Opening `client` would make it, so readers do not."""
+        return self._sqlite_file is not None and not self._sqlite_file.exists()
+
+    @property
+    def _sqlite_file(self) -> Path | None:
+        if not self.tracking_uri.startswith("sqlite:///"):
+            return None
+        return Path(unquote(self.tracking_uri.removeprefix("sqlite:///").partition("?")[0])).resolve()
 
     def follow_move(self) -> None:
         if database := self.database:
@@ -73,12 +86,7 @@ class Workspace:
         if experiment is None:
             artifacts = None if self.is_server else (self.home / "artifacts" / name).as_uri()
             try:
-                # Without the tag, the UI asks what kind of experiment this is.
-                return str(
-                    self.client.create_experiment(
-                        name, artifacts, {"mlflow.experimentKind": "custom_model_development"}
-                    )
-                )
+                return str(self.client.create_experiment(name, artifacts, dict([EXPERIMENT_KIND])))
             except MlflowException:
                 # Another command may have made it a moment ago.
                 if (experiment := self.client.get_experiment_by_name(name)) is None:
@@ -124,7 +132,8 @@ def _connect(workspace: Workspace) -> Any:
     from mlflow import MlflowClient
 
     # Both stores make their tables on first use, and two processes doing that at once would collide.
-    with workspace.lock("mlflow", "another command that is opening MLflow"):
+    opening = workspace.lock("mlflow", "another command that is opening MLflow")
+    with nullcontext() if workspace.is_server else opening:
         try:
             client = MlflowClient(workspace.tracking_uri, workspace.tracking_uri)
             client = RetryingClient(client, workspace.patience_s) if workspace.is_server else client
@@ -133,7 +142,7 @@ def _connect(workspace: Workspace) -> Any:
             cause = " ".join(str(error).split())[:300]
             raise InputError(
                 without_password(f"MLflow cannot be opened at {workspace.tracking_uri} ({cause}). ")
-                + "Check MLFLOW_TRACKING_URI and the server, or DENSE_HOME."
+                + (_LOG_IN if getattr(error, "error_code", None) == "UNAUTHENTICATED" else _CHECK_STORE)
             ) from error
     workspace.follow_move()
     return client

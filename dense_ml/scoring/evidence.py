@@ -60,11 +60,27 @@ class Bench:
 
 
 class Hearing:
-    """`models` has the candidate first, and all are of the bench's topology, channels and buses."""
+    """The trials of one candidate and its rivals.
 
-    def __init__(self, models: Mapping[str, Estimator], bench: Bench, flow_errors: Callable[[str], FlowErrors]) -> None:
-        self._models, self._bench, self._flow_errors = models, bench, flow_errors
-        self._candidate, self._derivations = models[CANDIDATE], Derivations()
+    Args:
+        models: The candidate first, and all of the bench's topology, channels and buses.
+        stored: By the same names, the models as they are stored. Other topologies' estimators are derived from these.
+        flow_errors: It gives the flows' errors of the model with this name.
+    """
+
+    def __init__(
+        self,
+        models: Mapping[str, Estimator],
+        stored: Mapping[str, Estimator],
+        bench: Bench,
+        flow_errors: Callable[[str], FlowErrors],
+    ) -> None:
+        self._models = models
+        self._stored = stored
+        self._bench = bench
+        self._flow_errors = flow_errors
+        self._candidate = models[CANDIDATE]
+        self._derivations = Derivations()
         # Frames are simulated as the instruments were last found to read, since no model is changed for its trial.
         taught = next((model for model in models.values() if model.calibration), None)
         self._calibration = taught.calibration if taught else None
@@ -78,8 +94,13 @@ class Hearing:
         ]
 
     def _on_field(self, archive: Archive) -> Iterator[Evidence]:
-        measurements, held_out, models = self._bench.measurements, archive.held_out, list(self._models.values())
-        trials = [measurements.against_snapshots(held_out, models[0]), measurements.against_pmus(held_out, models)]
+        measurements = self._bench.measurements
+        held_out = archive.held_out
+        models = list(self._models.values())
+        trials = [
+            measurements.against_snapshots(held_out, models[0], past=archive.learning),
+            measurements.against_pmus(held_out, models, archive.learning),
+        ]
         for number, trial in enumerate(list(filter(None, trials)) or [unchecked(held_out, models[0])]):
             scores, is_pmus = self._scores(trial, self._models, spoilt=not number), trial.against == "PMUs"
             for figures in scores.values() if len(archive.carried_ns) else ():
@@ -159,7 +180,7 @@ class Hearing:
         return simulate(self._ensemble, placement, calibration, "test", self._bench.executor)
 
     def _serve(self, name: str, topology: Topology) -> Served:
-        return self._derivations.serve(self._models[name], topology, self._bench.executor, self._bench.ensemble.grid)
+        return self._derivations.serve(self._stored[name], topology, self._bench.executor, self._bench.ensemble.grid)
 
     @staticmethod
     def _scores(trial: Trial, models: Mapping[str, Estimator], *, spoilt: bool) -> dict[str, Figures]:

@@ -53,6 +53,8 @@ class Trial:
     polar: Array
     truth: Array  # states, with NaN where there is none. A snapshot's angles are turned to agree at the PMUs' buses.
     own_error: Array | float = 0.0  # the standard deviation of the truth's error, by state
+    # What the mean of earlier measurements predicts for each frame, if there are any. No model has a part in it.
+    past_mean: Array | None = None
 
     def estimates(self, estimator: Estimator) -> Estimates:
         """One of another topology answers as it would when served: stale."""
@@ -92,10 +94,14 @@ class Trial:
             "bad_data": inject_gross_errors(self.polar[rows], BAD_SHARE, random_stream(0, "bad values")),
             "pmu_loss": lose_pmus(self.polar[rows], self.placement, lost, random_stream(0, "lost PMUs")),
         }
-        return {name: replace(self, polar=polar, truth=self.truth[rows]) for name, polar in spoilt.items()}
+        return {
+            name: replace(self, polar=polar, truth=self.truth[rows], past_mean=None) for name, polar in spoilt.items()
+        }
 
     def constant(self, estimator: Estimator) -> Score:
-        """The estimator's usual states, turned by each frame's common angle."""
+        """Score the past measurements' mean. Without them, score the estimator's usual state, turned to each frame."""
+        if self.past_mean is not None:
+            return self.score_of(self.past_mean)
         return self._turned(estimator.usual_states, estimator.screen(self.polar).reference_rad)
 
     def linear(self, estimator: Estimator) -> Score:

@@ -27,6 +27,12 @@ class BreakerBits:
                         places[name_key(f"{owner} {text}")].add((index, *divmod(bit, 16)))
         found = {breaker: places.get(name_key(breaker.source), set()) for breaker in breakers}
         self._places = {breaker: each.copy().pop() for breaker, each in found.items() if len(each) == 1}
+        # These are never read, since their station says that nothing is wired to their inputs.
+        self.invalid = {
+            breaker
+            for breaker, (index, word, bit) in self._places.items()
+            if 16 * word + bit in configuration.stations[index].invalid_digitals
+        }
         # By breaker: the stations that it could be in.
         self.claims = {
             breaker: sorted(configuration.stations[index].idcode for index, *_ in each)
@@ -34,9 +40,10 @@ class BreakerBits:
         }
 
     def positions(self, data: Data) -> Iterator[tuple[Breaker, bool]]:
-        """Whether each is open, unless its station disowns its data."""
+        """Yield each breaker and whether it is open, unless its station marks its data or its input as invalid."""
         for breaker, (index, word, bit) in self._places.items():
-            if not (station := data.stations[index]).status & _DATA_ERROR:
+            station = data.stations[index]
+            if not station.status & _DATA_ERROR and breaker not in self.invalid:
                 yield breaker, bool(station.digitals[word] >> bit & 1) == breaker.is_open_when_set
 
 

@@ -1,7 +1,7 @@
 """CFG-2 frames, which say how to read a stream's data frames."""
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,7 @@ class PhasorChannel:
     # CFG-3's, for integers and floats alike. The angle is subtracted.
     gain: float = 1.0
     turn_rad: float = 0.0
+    modifications: int = 0  # CFG-3's flags for what was done to the phasor since it was measured
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Station:
     nominal_hz: int = 60
     change_count: int = 0
     digital_names: tuple[str, ...] = ()  # from the first word's lowest bit, up to the last that has a name
+    invalid_digitals: frozenset[int] = frozenset()  # the bits, counted alike, that the mask of valid inputs leaves out
 
     @classmethod
     def of(
@@ -47,7 +49,13 @@ class Station:
         digitals: list[str],
         nominal_word: int,
         change_count: int,
+        digital_units: Sequence[int] = (),
     ) -> "Station":
+        """Make a station of the fields of its configuration frame.
+
+        Args:
+            digital_units: DIGUNIT for each digital word. Its lower half is the mask of valid inputs.
+        """
         named = digitals[: max((bit + 1 for bit, text in enumerate(digitals) if text), default=0)]
         return cls(
             name,
@@ -62,6 +70,9 @@ class Station:
             nominal_hz=50 if nominal_word & 1 else 60,
             change_count=change_count,
             digital_names=tuple(named),
+            invalid_digitals=frozenset(
+                16 * word + bit for word, unit in enumerate(digital_units) for bit in range(16) if not unit >> bit & 1
+            ),
         )
 
     @property
@@ -78,13 +89,21 @@ class Station:
         return [*self.digital_names, *[""] * (16 * self.digital_words - len(self.digital_names))]
 
     @property
+    def digital_units(self) -> list[int]:
+        """DIGUNIT for each digital word: every input is normally 0, and all but the `invalid_digitals` are valid."""
+        return [
+            sum(1 << bit for bit in range(16) if 16 * word + bit not in self.invalid_digitals)
+            for word in range(self.digital_words)
+        ]
+
+    @property
     def channel_names(self) -> list[str]:
         return [*(phasor.name for phasor in self.phasors), *self.analogs, *self.every_digital_name]
 
     def encode(self) -> bytes:
         """Its part of CFG-2."""
         units = [phasor.is_current << 24 | (phasor.scale or 1) for phasor in self.phasors]
-        units += [1] * len(self.analogs) + [0xFFFF] * self.digital_words
+        units += [1] * len(self.analogs) + self.digital_units
         parts = [_padded(self.name), struct.pack(">5H", self.idcode, self.format_word, *self.counts)]
         parts += map(_padded, self.channel_names)
         return b"".join([*parts, struct.pack(f">{len(units)}I2H", *units, self.nominal_hz == 50, self.change_count)])
@@ -160,7 +179,7 @@ def _read_station(reader: Reader) -> Station:
     *units, nominal, change_count = reader.take(f"{phasors + analogs + digitals}I2H")
     channels = tuple(PhasorChannel(names[i], units[i] >> 24 == 1, units[i] & 0xFFFFFF) for i in range(phasors))
     others = names[phasors : phasors + analogs], names[phasors + analogs :]
-    return Station.of(name, idcode, channels, flags, *others, nominal, change_count)
+    return Station.of(name, idcode, channels, flags, *others, nominal, change_count, units[phasors + analogs :])
 
 
 def _padded(name: str) -> bytes:

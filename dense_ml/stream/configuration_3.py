@@ -7,6 +7,8 @@ from dense_ml.stream.configuration import Configuration, PhasorChannel, Reader, 
 from dense_ml.stream.framing import MAX_BODY_BYTES, FrameError
 
 MAX_CONFIGURATION_BYTES = 4_000_000
+# The flag for a modification of a kind that the standard does not list, such as estimating.
+OTHERWISE_MODIFIED = 0x8000
 
 _WHOLE, _FIRST, _LAST = 0, 1, 0xFFFF
 _IS_CURRENT, _POSITIVE_SEQUENCE = 0x08, 0x01
@@ -47,8 +49,9 @@ def encode_station(station: Station) -> bytes:
     parts += map(_name, station.channel_names)
     for phasor in station.phasors:
         kind = _POSITIVE_SEQUENCE | _IS_CURRENT * phasor.is_current
-        parts.append(struct.pack(">2xBx2f", kind, phasor.gain, phasor.turn_rad))
-    parts += [struct.pack(">2f", 1, 0) * len(station.analogs), struct.pack(">I", 0xFFFF) * station.digital_words]
+        parts.append(struct.pack(">HBx2f", phasor.modifications, kind, phasor.gain, phasor.turn_rad))
+    parts += [struct.pack(">2f", 1, 0) * len(station.analogs)]
+    parts += [struct.pack(">I", unit) for unit in station.digital_units]
     last = *[math.inf] * 3, b"M", 0, 0, station.nominal_hz == 50, station.change_count
     return b"".join([*parts, struct.pack(">3fc2i2H", *last)])
 
@@ -61,15 +64,15 @@ def _read_station(reader: Reader) -> Station:
     name = _read_name(reader)
     idcode, _, flags, phasors, analogs, digitals = reader.take("H16s4H")
     names = [_read_name(reader) for _ in range(phasors + analogs + 16 * digitals)]
-    scales = [reader.take("2xBx2f") for _ in range(phasors)]
-    # Past analogs' scales, digitals' masks, the position, the class, the window and the group delay.
-    nominal, change_count = reader.take(f"{8 * analogs + 4 * digitals + 21}x2H")
+    scales = [reader.take("HBx2f") for _ in range(phasors)]
+    # Analogs' scales come before the digital units. The position, class, window and group delay come after them.
+    *digital_units, nominal, change_count = reader.take(f"{8 * analogs}x{digitals}I21x2H")
     channels = tuple(
-        PhasorChannel(name, bool(kind & _IS_CURRENT), None, gain, turn_rad)
-        for name, (kind, gain, turn_rad) in zip(names, scales, strict=False)
+        PhasorChannel(name, bool(kind & _IS_CURRENT), None, gain, turn_rad, modifications)
+        for name, (modifications, kind, gain, turn_rad) in zip(names, scales, strict=False)
     )
     others = names[phasors : phasors + analogs], names[phasors + analogs :]
-    return Station.of(name, idcode, channels, flags, *others, nominal, change_count)
+    return Station.of(name, idcode, channels, flags, *others, nominal, change_count, digital_units)
 
 
 def _read_name(reader: Reader) -> str:

@@ -71,7 +71,10 @@ class VirtualPmus:
             own[bus_of(name)].append(index)
         stations, sources, count = [], [], len(buses)
         for row, bus in enumerate(buses):
-            phasors = PhasorChannel(f"V_{bus}"), *(PhasorChannel(self.currents[index], True) for index in own[bus])
+            phasors = tuple(
+                PhasorChannel(name, is_current=name[0] == "I", modifications=configuration_3.OTHERWISE_MODIFIED)
+                for name in (f"V_{bus}", *(self.currents[index] for index in own[bus]))
+            )
             idcode = bus if 0 < min(every_bus) <= max(every_bus) <= MAX_IDCODE else position[bus] + 1
             stations.append(Station(f"{REPLAYED}{bus}", idcode, phasors, analogs=BANDS))
             # Where its floats are among those that `_values` gives.

@@ -8,6 +8,7 @@ import typer
 
 from dense_ml.errors import DenseError
 from pipelines.cli import calibration, demo, estimation, placement, promotion, search, streaming, training
+from pipelines.common.signals import unwinding_on_termination
 
 app = typer.Typer(
     help="Estimate every bus voltage of a power grid from the few that PMUs measure. Start with `dense demo`.",
@@ -55,7 +56,8 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     show_messages()
     try:
-        app(prog_name="dense")
+        with unwinding_on_termination():
+            app(prog_name="dense")
     except Exception as error:
         message = _explain(error)
         if message is None or os.environ.get("DENSE_DEBUG"):
@@ -70,6 +72,8 @@ def _explain(error: Exception) -> str | None:
         return str(error)
     if isinstance(error, OSError):
         return f"{error}. Check the path, its permissions and the free space."
+    if getattr(error, "error_code", None) == "PERMISSION_DENIED":
+        return f"The MLflow server refused: {' '.join(str(error).split())[:400]}. docs/teams.md lists the permissions."
     if type(error).__module__.startswith(("mlflow.", "sqlalchemy.")):
         return f"MLflow or its database failed: {' '.join(str(error).split())[:400]}. Check it, and run this again."
     return None

@@ -7,15 +7,14 @@ from typer import Exit, Option
 
 from dense_ml.errors import listing
 from pipelines.cli.options import (
-    DEFAULT,
     Channels,
     Closed,
-    ConfigName,
     FramesFile,
     Named,
     Opened,
     Overrides,
     SwitchingLog,
+    WorkspaceConfig,
     open_project,
 )
 from pipelines.common.output import duration, print_field_scores
@@ -35,7 +34,7 @@ def calibrate(
     named: Named = None,
     channels: Channels = None,
     switching: SwitchingLog = None,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """Learn from a PMU archive, name its faulty channels, and register a version."""
@@ -82,7 +81,7 @@ def score(
     named: Named = None,
     channels: Channels = None,
     switching: SwitchingLog = None,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """Score the production and staged versions on field data. Exits with 1 if production has drifted."""
@@ -111,7 +110,7 @@ def refresh(
     named: Named = None,
     channels: Channels = None,
     switching: SwitchingLog = None,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """For cron: score production on new data, and if it has drifted, calibrate, gate and stage a version.

@@ -43,8 +43,10 @@ def demo(
     rows = ([name, *errors] for name, errors in shown.errors.items())
     print_table(("Mean errors in magnitude and angle (modelled)", "before the trip", "after it"), rows)
     print(f"Open next:\n  {short(shown.folder / 'estimates.csv')}, and events.csv beside it")
-    print(f"  make ui CONFIG={_PRESET}    the run and the gate's report, in MLflow")
-    print("  make live                          a stream, on a map\n  docs/tutorial.md                   your own grid")
+    print("  make ui             the run and the gate's report, in MLflow")
+    print("  make tune           a search for a better model of this grid")
+    print("  make live           a stream, on a map")
+    print("  docs/tutorial.md    your own grid")
 
 
 def _tour(project: "Project") -> None:

@@ -6,16 +6,15 @@ from typing import Annotated
 from typer import Exit, Option
 
 from pipelines.cli.options import (
-    DEFAULT,
     Bddc,
     Channels,
     Closed,
-    ConfigName,
     FramesFile,
     Named,
     Opened,
     Overrides,
     SwitchingLog,
+    WorkspaceConfig,
     method_name,
     open_project,
 )
@@ -36,7 +35,7 @@ def validate(
     named: Named = None,
     channels: Channels = None,
     bddc: Bddc = None,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """Check a PMU file with Great Expectations and the Wald test."""
@@ -68,7 +67,7 @@ def estimate(
     version: Tried = None,
     bddc: Bddc = None,
     validate: Annotated[bool, Option(help="Hold the file to the expectation suite.")] = True,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """Estimate every bus voltage from a PMU file, with the production model."""
@@ -108,7 +107,7 @@ def case(
     channels: Channels = None,
     switching: SwitchingLog = None,
     version: Tried = None,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """Write one instant of a PMU file as a solved case, for contingency analysis."""

@@ -25,6 +25,15 @@ class Method(StrEnum):
 
 DEFAULT = "ieee118"
 ConfigName = Annotated[str, Option("-c", "--config", metavar="CONFIG", help="A preset's name or a YAML file.")]
+WorkspaceConfig = Annotated[
+    str | None,
+    Option(
+        "-c",
+        "--config",
+        metavar="CONFIG",
+        help=f"A preset's name or a YAML file. By default the workspace's only config, or else {DEFAULT}.",
+    ),
+]
 Overrides = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting. Repeatable.")]
 Opened = Annotated[list[str] | None, Option("--open", metavar="BRANCH", help="An open branch, as 26-30. Repeatable.")]
 Closed = Annotated[
@@ -47,7 +56,9 @@ def method_name(choice: Method | None) -> Any:
     return choice and choice.value
 
 
-def open_project(config: str, overrides: list[str] | None) -> "Project":
+def open_project(config: str | None, overrides: list[str] | None) -> "Project":
     from pipelines.common.project import Project
 
+    if config is None:
+        return Project.by_default(overrides or [])
     return Project.open(config, overrides or [])

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from pipelines.cli.options import DEFAULT, Closed, ConfigName, Named, Opened, Overrides, open_project
+from pipelines.cli.options import Closed, Named, Opened, Overrides, WorkspaceConfig, open_project
 from pipelines.common.output import print_advice, short
 
 
@@ -22,7 +22,7 @@ def place(
     opened: Opened = None,
     closed: Closed = None,
     named: Named = None,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """Say where the next PMUs help most, and what losing each present one costs."""

@@ -7,8 +7,8 @@ from typing import Annotated
 from typer import Exit, Option
 
 from dense_ml.errors import DenseError, InputError
-from pipelines.cli.options import DEFAULT, Closed, ConfigName, Named, Opened, Overrides, Reason, Stage, open_project
-from pipelines.common.output import print_models, print_topology_use
+from pipelines.cli.options import Closed, Named, Opened, Overrides, Reason, Stage, WorkspaceConfig, open_project
+from pipelines.common.models_table import print_models, print_topology_use
 
 
 def promote(
@@ -22,7 +22,7 @@ def promote(
     every: Annotated[bool, Option("--all", help="Every topology's candidate that passes.")] = False,
     force: Annotated[bool, Option("--force", help="Overrule the gate. Needs --reason.")] = False,
     reason: Reason = None,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """Move a version to staging or production, if it passes the gate."""
@@ -31,6 +31,7 @@ def promote(
             "--all takes each topology's own candidate, so it goes without a topology, --version or --force."
         )
     from pipelines.promote import promote, promote_all
+    from registry.promotion import WithdrawnError
 
     project = open_project(config, overrides)
     if not every:
@@ -43,9 +44,9 @@ def promote(
     for topology, outcome in promote_all(project, to.value, reason):
         if isinstance(outcome, DenseError):
             print(f"{topology.name}: {getattr(outcome, 'objection', outcome)}")
-        counts[
-            "not promoted" if isinstance(outcome, DenseError) else "promoted" if outcome.report else "there already"
-        ] += 1
+            counts["withdrawn" if isinstance(outcome, WithdrawnError) else "not promoted"] += 1
+        else:
+            counts["promoted" if outcome.report else "there already"] += 1
     print(f"To {to.value}: " + ", ".join(f"{count} {kind}" for kind, count in counts.items()) + ".")
     if counts["not promoted"]:
         raise Exit(1)
@@ -59,7 +60,7 @@ def rollback(
         int | None, Option("--from", min=1, help="Only if this version is in production, and no teammate's.")
     ] = None,
     reason: Reason = None,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """Return production to the release before."""
@@ -75,7 +76,7 @@ def models(
     opened: Opened = None,
     closed: Closed = None,
     named: Named = None,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """List topologies, versions, stages and errors."""
@@ -93,16 +94,13 @@ def models(
         if not chosen:
             print_topology_use(most_used(project), project.registry)
     else:
-        print(
-            f"No model yet. Run `{project.registry.command('finetune' if topology.switched else 'train', topology)}`."
-        )
+        print(f"No model yet. {project.registry.how_to_make(topology)}")
 
 
 def ui(
-    port: Annotated[int, Option(min=1, max=65535)] = 5000, config: ConfigName = DEFAULT, overrides: Overrides = None
+    port: Annotated[int, Option(min=1, max=65535)] = 5000, config: WorkspaceConfig = None, overrides: Overrides = None
 ) -> None:
     """Serve the MLflow UI for this workspace, on loopback."""
     from pipelines.ui import run_ui
 
-    project = open_project(config, overrides)
-    run_ui(project.workspace, project.config.name, port)
+    run_ui(open_project(config, overrides).registry, port)

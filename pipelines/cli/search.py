@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from dense_ml.errors import InputError
-from pipelines.cli.options import DEFAULT, Channels, ConfigName, Overrides, Scheduler, Stage, SwitchingLog, open_project
+from pipelines.cli.options import Channels, Overrides, Scheduler, Stage, SwitchingLog, WorkspaceConfig, open_project
 from pipelines.common.output import error_rows, print_errors, print_field_scores, short
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def tune(
     switching: SwitchingLog = None,
     jobs: Annotated[int, Option(min=1, max=256, help="Trials to run at once on this machine.")] = 1,
     scheduler: Scheduler = None,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """Search for the best model, register it, and stage it if it passes the gate."""

@@ -7,15 +7,14 @@ from typing import Annotated
 from typer import Option
 
 from pipelines.cli.options import (
-    DEFAULT,
     Bddc,
     Channels,
     Closed,
-    ConfigName,
     FramesFile,
     Named,
     Opened,
     Overrides,
+    WorkspaceConfig,
     method_name,
     open_project,
 )
@@ -42,7 +41,7 @@ def serve(
     shadow: Annotated[bool, Option("--shadow", help="Score the staged version on each snapshot too.")] = False,
     forget: Annotated[bool, Option("--forget", help="Start without the last run's topology and anchor.")] = False,
     bddc: Bddc = None,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """Estimate live from C37.118 streams, following the registry."""
@@ -81,7 +80,7 @@ def replay(
     loop: Annotated[bool, Option("--loop", help="Start again at the end.")] = False,
     pmus: Annotated[list[int] | None, Option("--pmu", metavar="BUS", help="Play only this PMU. Repeatable.")] = None,
     channels: Channels = None,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """Play a frames file as a C37.118 source, until a client has heard it all."""
@@ -95,7 +94,7 @@ def replay(
         wait_for_signal(f"Playing {rate} frames a second. Try: dense serve --source {server.url}", server.finished)
 
 
-def live(port: Port = 8000, config: ConfigName = DEFAULT, overrides: Overrides = None) -> None:
+def live(port: Port = 8000, config: WorkspaceConfig = None, overrides: Overrides = None) -> None:
     """Start a simulated stream, its snapshots and the live estimator together."""
     from dense_ml.stream.replay import ReplayServer
     from dense_ml.stream.sockets import LOOPBACK
@@ -105,6 +104,8 @@ def live(port: Port = 8000, config: ConfigName = DEFAULT, overrides: Overrides =
 
     project = open_project(config, overrides)
     simulated = SimulatedStream(project)
+    # The simulated grid stays as its case has it, whatever the real one's log says.
+    project = project.with_config(switching=None)
     with (
         ReplayServer(simulated.playlist, LOOPBACK, 0) as source,
         serving(project, [source.url], port=port, restart=None) as running,

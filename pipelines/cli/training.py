@@ -6,7 +6,18 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from dense_ml.errors import InputError, listing
-from pipelines.cli.options import DEFAULT, Closed, ConfigName, Named, Opened, Overrides, Scheduler, Stage, open_project
+from pipelines.cli.options import (
+    DEFAULT,
+    Closed,
+    ConfigName,
+    Named,
+    Opened,
+    Overrides,
+    Scheduler,
+    Stage,
+    WorkspaceConfig,
+    open_project,
+)
 from pipelines.common.output import error_rows, print_errors, print_sweep, short
 
 
@@ -50,7 +61,7 @@ def generate(
     closed: Closed = None,
     named: Named = None,
     scheduler: Scheduler = None,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """Turn the history into power flows and log the dataset."""
@@ -69,7 +80,7 @@ def train(
     closed: Closed = None,
     named: Named = None,
     scheduler: Scheduler = None,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """Train from scratch, evaluate, and register a new version."""
@@ -97,7 +108,7 @@ def finetune(
         int | None, Option(min=1, max=256, help="With --all: outages at once; by default one a core.")
     ] = None,
     scheduler: Scheduler = None,
-    config: ConfigName = DEFAULT,
+    config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """Adapt the nearest production model to a topology, and gate the result."""

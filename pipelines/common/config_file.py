@@ -16,7 +16,7 @@ PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets"
 MAX_CONFIG_BYTES = 1 * MB
 
 _NOTHING = ("", "~", "null")
-_PATH_KEYS = ("grid", "buses", "history", "history_map", "zones", "switching", "channels")
+PATH_KEYS = ("grid", "buses", "history", "history_map", "zones", "switching", "channels")
 
 
 def load_config(source: str, overrides: Sequence[str] = ()) -> Config:
@@ -100,7 +100,7 @@ def _parse(text: str, source: str, origins: dict[str, str], *, numbered: bool) -
 
 def _with_paths_from(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
     """File names made absolute. A name without an ending may be a built-in, unless such a file is there."""
-    paths = {key: folder / Path(values[key]).expanduser() for key in _PATH_KEYS if isinstance(values.get(key), str)}
+    paths = {key: folder / Path(values[key]).expanduser() for key in PATH_KEYS if isinstance(values.get(key), str)}
     return values | {key: str(path.resolve()) for key, path in paths.items() if path.suffix or _is_there(key, path)}
 
 

@@ -10,18 +10,14 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from dense_ml.errors import listing
-
 if TYPE_CHECKING:
     import pandas as pd
 
     from dense_ml.models.metrics import Errors
     from dense_ml.scoring.trials import Score
-    from pipelines.common.topology_use import Use
     from pipelines.train import Registered
-    from registry.versions import Registry
 
-_ROWS_SHOWN, _USES_SHOWN = 15, 5
+_ROWS_SHOWN = 15
 _MOST_BRANCHES_IN_A_ROW = 4
 
 
@@ -34,7 +30,7 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
     table = Table(*headers, box=box.SIMPLE_HEAD, pad_edge=False)
     for row in rows:
         table.add_row(*map(str, row))
-    Console(markup=False, highlight=False, emoji=False, width=200).print(table)
+    Console(markup=False, highlight=False, emoji=False, width=250).print(table)
 
 
 def print_errors(rows: Mapping[str, "Errors"]) -> None:
@@ -109,65 +105,3 @@ def print_advice(report: Mapping[str, Any]) -> None:
     print_table(("Bus", *about), map(cells, ranking[:5]))
     print(f"Losing a present PMU{f', the worst {_ROWS_SHOWN} of {len(losses)}' * (len(losses) > _ROWS_SHOWN)}:", end="")
     print_table(("Lose", *about), map(cells, losses[:_ROWS_SHOWN]))
-
-
-def print_models(models: list[dict[str, Any]], *, everything: bool) -> None:
-    """A row for each version that holds an alias or is the newest. A long list keeps the rows that need attention."""
-    pairs = [
-        (model, version)
-        for model in models
-        for version in reversed(model["versions"])
-        if everything or version["aliases"] or version in model["versions"][-5 if model["topology"] == "base" else -1 :]
-    ]
-
-    def is_orphaned(version: dict[str, Any]) -> bool:
-        return bool(version["parent"] and version["parent"]["replaced"])
-
-    def urgency(index: int) -> tuple[bool, ...]:
-        model, version = pairs[index]
-        return (
-            model["topology"] != "base",
-            not is_orphaned(version),
-            bool(version["aliases"]),
-            bool(model["production"]),
-        )
-
-    shown = sorted(sorted(range(len(pairs)), key=urgency)[: None if everything else _ROWS_SHOWN])
-    rows = [_model_row(*pairs[index]) for index in shown]
-    headers = [header for header in rows[0] if header == "stage" or any(row[header] for row in rows)]
-    print_table(headers, ([row[header] for header in headers] for row in rows))
-    released = sum(model["production"] is not None for model in models)
-    staged = sum(model["staging"] not in (None, model["production"]) for model in models)
-    hidden = sum(len(model["versions"]) for model in models) - len(shown)
-    print(f"Topologies: {len(models)}. In production: {released}. Waiting in staging: {staged}.")
-    if orphans := [model["topology"] for model in models if is_orphaned(model["versions"][-1])]:
-        print(f"Parent since replaced ({len(orphans)}): {listing(orphans, 4)}. Fine-tune them again.")
-    if hidden:
-        print(f"{hidden} more versions: see them with --all, or one topology's with --open.")
-
-
-def print_topology_use(uses: Sequence["Use"], registry: "Registry") -> None:
-    if not uses:
-        return
-    print(f"\nTopologies that have no version of their own ({len(uses):,}), the most used first:", end="")
-    rows = ((use.topology.description, f"{use.frames:,}", f"{use.hours:,.0f}") for use in uses[:_USES_SHOWN])
-    print_table(("Topology", "frames estimated", "hours in the log"), rows)
-    print(f"To give the first one: {registry.command('finetune --to production', uses[0].topology)}")
-
-
-def _model_row(model: dict[str, Any], version: dict[str, Any]) -> dict[str, object]:
-    parent, field = version["parent"], version["field"]
-    measured = field and "{} %, {} rad".format(*(field[key] or "–" for key in ("vm_mape_pct", "va_mae_rad")))
-    return {
-        "Topology": model["topology"],
-        "version": version["version"],
-        "stage": ", ".join(version["aliases"]),
-        "family": (version["family"] or "") + ", calibrated" * bool(version["calibration"]),
-        "magnitude %": version["vm_mape_pct"] or "",
-        "angle rad": version["va_mae_rad"] or "",
-        "on measurements": measured + " at PMUs" * (field["against"] == "PMUs") if field else "",
-        "gate": (version["gate"] or "").split(" ")[0],
-        "drift": (version["drift"] or "").split(",")[0],
-        "created (UTC)": version["created"][:16].replace("T", " "),
-        "parent": f"{parent['name']} v{parent['version']}{' (replaced)' * parent['replaced']}" if parent else "",
-    }

@@ -5,11 +5,10 @@ So is the code for each, since a command that only looks at the registry should 
 
 import json
 import os
-import shlex
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,7 +17,9 @@ from dense_ml.errors import InputError, listing
 from dense_ml.grid.topology import BASE, Topology, apply_topology, find_branch, find_topology
 from dense_ml.settings import UncertaintySettings
 from pipelines.common.config import Config
+from pipelines.common.config_choice import ConfigChoice, default_choice
 from pipelines.common.config_file import load_config
+from registry.permissions import check_may_edit, check_may_log_runs
 from registry.versions import Registry
 from registry.workspace import Workspace
 
@@ -39,20 +40,35 @@ _FROM_FILES = ("grid", "operation", "history", "hours_in_force")
 class Project:
     config: Config
     workspace: Workspace
-    config_flag: str = ""  # the options that select this config again
+    choice: ConfigChoice = field(default_factory=ConfigChoice)
 
     @classmethod
     def open(cls, source: str = DEFAULT_PRESET, overrides: Sequence[str] = ()) -> "Project":
-        words = ([] if source == DEFAULT_PRESET else ["-c", source]) + [
-            word
-            for override in overrides
-            if "storage" not in override.partition("=")[0]
-            for word in ("--set", override)
-        ]
+        """Open a preset or a YAML file, in the workspace that the environment names."""
+        return cls._of(ConfigChoice(source, tuple(overrides)))
+
+    @classmethod
+    def by_default(cls, overrides: Sequence[str] = ()) -> "Project":
+        """Open the config of a command that was given none: the default preset, or the only one that has models here."""
+        return cls._of(default_choice(Workspace.from_environment(), DEFAULT_PRESET, overrides))
+
+    @classmethod
+    def _of(cls, choice: ConfigChoice) -> "Project":
+        assert choice.source
+        overrides = list(choice.overrides)
         if storage := os.environ.get("DENSE_STUDY_STORAGE"):
-            overrides = [f"tuning.storage={json.dumps(storage)}", *overrides]
-        flag = "".join(f" {shlex.quote(word)}" for word in words)
-        return cls(load_config(source, overrides), Workspace.from_environment(), flag)
+            overrides.insert(0, f"tuning.storage={json.dumps(storage)}")
+        return cls(load_config(choice.source, overrides), Workspace.from_environment(), choice)
+
+    @property
+    def config_flag(self) -> str:
+        return self.choice.flag
+
+    def check_may_write(self, topology: Topology | None = None) -> None:
+        """Before long work, raise InputError unless the user may log its run, and change this topology's versions."""
+        check_may_log_runs(self.registry)
+        if topology is not None:
+            check_may_edit(self.registry, self.registry.model(topology))
 
     @cached_property
     def grid(self) -> "Grid":
@@ -70,11 +86,11 @@ class Project:
         return reading_only(grid, config.pmus, listed, strict=config.currents != "mapped")
 
     def _is_news(self, grid: "Grid") -> bool:
-        """Once for each case in a workspace."""
+        """Say whether the workspace sees this case for the first time. Remembering that never makes a workspace."""
         path = self.workspace.home / "cache" / f"checked-{grid.digest}"
         is_news = not path.exists()
         with suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True)
+            path.parent.mkdir(exist_ok=True)
             path.touch()
         return is_news
 

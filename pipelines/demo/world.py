@@ -13,6 +13,7 @@ from dense_ml.grid.topology import BASE
 from dense_ml.settings import ReadingSettings
 from pipelines.calibrate import Calibrated, calibrate
 from pipelines.common.archives import FieldFiles
+from pipelines.common.config_choice import world_name
 from pipelines.common.project import Project
 from pipelines.promote import promote_up_to
 from pipelines.score import FieldScores, score_on_field
@@ -30,12 +31,13 @@ class WorldShown:
 
 def in_modelled_world(project: Project) -> Project:
     """Under a name of its own, so that no real model ever inherits this world's calibration."""
-    config, name = project.config, f"{project.config.name[:54]}-world"
+    config = project.config
+    name = world_name(config.name)
     changes = {"name": name, "uncertainty": config.uncertainty.model_copy(update={"enabled": True})}
     return replace(
         project,
         config=config.model_copy(update=changes | {"channels": None}),
-        config_flag=f"{project.config_flag} --set name={name} --set uncertainty.enabled=true",
+        choice=project.choice.with_overrides(f"name={name}", "uncertainty.enabled=true"),
     )
 
 

@@ -53,7 +53,9 @@ class Breakers:
     def problems(self) -> list[str]:
         chattering = {breaker for (_, breaker), contact in self._contacts.items() if contact.chatters}
         lacking = {breaker for breaker, stations in self._stations.items() if not stations}
+        invalid = {breaker for _, bits in self._bits.values() for breaker in bits.invalid}
         found = {
+            "is not among its station's valid inputs, and not used. Set the device's mask of them": invalid,
             "chatters, and is believed only once it rests. Check its contact": chattering,
             "is in no source's digital words. Correct the channel map": lacking,
             "is ambiguous, and not used. In the channel map, begin it with its station's IDCODE": self._ambiguous,

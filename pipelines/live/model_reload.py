@@ -21,6 +21,7 @@ from pipelines.common.project import Project
 from pipelines.live.helper_process import in_short
 from pipelines.live.scheduling import yield_the_processor
 from registry.released import InForce, Released
+from registry.releases import is_withdrawn
 from registry.usage import count_frames
 from registry.versions import PRODUCTION, Version
 
@@ -135,15 +136,15 @@ class ModelFollower:
         return in_force
 
     def _start_finetuning(self, topology: Topology) -> None:
-        if (
-            self._project.config.live.finetune
-            and topology != BASE
-            and not self.finetuning
-            and topology not in self._tried
-        ):
-            self._tried.add(topology)
-            self.finetuning = topology
-            threading.Thread(target=self._finetune, args=(topology,), daemon=True).start()
+        if not self._project.config.live.finetune or topology == BASE or self.finetuning or topology in self._tried:
+            return
+        self._tried.add(topology)
+        # Fine-tuning again would release the twin of a version that somebody has rolled back.
+        versions = self._registry.versions(topology)
+        if versions and is_withdrawn(self._registry, versions[-1]):
+            return
+        self.finetuning = topology
+        threading.Thread(target=self._finetune, args=(topology,), daemon=True).start()
 
     def _finetune(self, topology: Topology) -> None:
         log.info("Fine-tuning for %s. It takes over once it passes the gate.", topology.name)

@@ -7,5 +7,5 @@ model: {family: paper, depth: 4, width: 500, activation: relu, dropout: 0.3, bat
 training: {learning_rate: 0.001, batch_size: 128, weight_decay: 0, epochs: 2000, patience: 10}
 finetune: {train: 2000, epochs: 90, learning_rate: 0.001}
 bad_data: {method: paper}
-# This network does not reach the linear baseline on angles.
-gate: {linear_margin: null}
+# This network does not reach the linear baseline on angles, nor a derived estimator, which starts from that.
+gate: {linear_margin: null, derived: false}
