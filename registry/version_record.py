@@ -20,7 +20,7 @@ _HEADLINE = re.compile(rf"\A\*\*(Refused|Passed|Forced|Withdrawn|Released) .*?{_
 
 def plain(text: str) -> str:
     """Return text that Markdown shows as it is."""
-    return re.sub(r"[^\w\s.,;:'-]|_", lambda mark: f"&#{ord(mark[0])};", text)
+    return re.sub(r"[^\w\s.,;:'()%±-]|_", lambda mark: f"&#{ord(mark[0])};", text)
 
 
 def set_headline(registry: Registry, version: Version, verdict: str, sentence: str, points: Sequence[str] = ()) -> None:

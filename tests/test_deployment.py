@@ -78,6 +78,39 @@ def test_each_alert_fires_when_it_should_and_only_then():
     assert "SUCCESS" in said_by("promtool", "test", "rules", "cases.yml")
 
 
+@pytest.mark.deployment
+@pytest.mark.parametrize(
+    ("up", "age", "fires"),
+    [("1x60", "_x60", True), ("_x30 1x30", "_x60", False), ("1x60", "300x30 stale", False), ("0x60", "_x60", False)],
+    ids=["never anchored", "just started", "just dropped", "down"],
+)
+def test_half_an_hour_with_no_anchor_at_all_is_an_old_anchor(up, age, fires):
+    labels = '{job="dense", instance="here"}'
+    series = [{"series": f"up{labels}", "values": up}, {"series": f"dense_anchor_age_seconds{labels}", "values": age}]
+    firing = 'count(ALERTS{alertname="DenseAnchorOld", alertstate="firing"})'
+    expected = {"expr": firing, "eval_time": "45m", "exp_samples": [{"labels": "{}", "value": 1}] * fires}
+    case = {"interval": "1m", "input_series": series, "promql_expr_test": [expected]}
+    Path("cases.yml").write_text(yaml.safe_dump({"rule_files": [str(DEPLOY / "alerts.yml")], "tests": [case]}))
+    assert "SUCCESS" in said_by("promtool", "test", "rules", "cases.yml")
+
+
+def words_of(unit, key):
+    return " ".join(re.findall(rf"(?m)^{key}=(.*)", unit.read_text())).split()
+
+
+@pytest.mark.parametrize("unit", sorted(DEPLOY.glob("*.service")), ids=lambda unit: unit.name)
+def test_each_unit_waits_for_the_network_and_leaves_the_folders_of_other_writers_alone(unit):
+    assert all("network-online.target" in words_of(unit, key) for key in ("Wants", "After"))
+    assert words_of(unit, "StateDirectory") == ["dense"]
+
+
+def test_the_manuals_command_runs_with_the_services_own_user_and_environment():
+    manual, unit = (ROOT / "docs/deployment.md").read_text(), DEPLOY / "dense-refresh.service"
+    words = shlex.split(re.search(r"(?m)^systemd-run .*", manual.replace("\\\n", ""))[0])
+    for key in ("User", "WorkingDirectory", "EnvironmentFile", "Environment"):
+        assert {f"{key}={value}" for value in words_of(unit, key)} <= set(words)
+
+
 def test_the_server_gives_every_metric_that_an_alert_reads(tiny):
     with live(publish=("127.0.0.1", 0)) as (web, engine):
 

@@ -49,7 +49,7 @@ class Project:
 
     @classmethod
     def by_default(cls, overrides: Sequence[str] = ()) -> "Project":
-        """Open the config of a command that was given none: the default preset, or the only one that has models here."""
+        """Open the config of a command that was given none: the only one with models here, or the default preset."""
         return cls._of(default_choice(Workspace.from_environment(), DEFAULT_PRESET, overrides))
 
     @classmethod

@@ -1,5 +1,6 @@
 import contextlib
 import random
+import re
 import socket
 import threading
 import time
@@ -177,6 +178,23 @@ def test_tshark_reads_the_largest_frames_and_the_third_configuration(texas):
         text = tshark([wire[start : start + 1400] for start in range(0, len(wire), 1400)])
         assert text.count("Checksum Status: Good") == 3 and "Malformed" not in text
         assert text.count('Station: "DENSE') == len(configuration.stations)
+    phasors = sum(len(station.phasors) for station in configuration.stations)
+    assert len(re.findall(r"1\.\.\. \.\.\.\. \.\.\.\. \.\.\.\. = Modification", text)) == phasors
+
+
+@pytest.mark.parametrize("third", [False, True])
+def test_a_breaker_on_an_input_that_the_mask_leaves_out_is_never_read(third):
+    station = Station("YARD", 7, (), digital_words=1, digital_names=("CB1", "CB2"))
+    whole = (
+        configuration_3.encode(Configuration((station,), 30))[0] if third else Configuration((station,), 30).encode()
+    )
+    # DIGUNIT is the normal state and then the valid inputs. Here only the first input is valid.
+    body = whole.replace(bytes.fromhex("0000ffff"), bytes.fromhex("00020001"))
+    configuration = configuration_3.Pieces().add(body) if third else Configuration.decode(body)
+    wired, spare = (Breaker(name, "1-2", 1, False) for name in ("CB1", "CB2"))
+    bits = BreakerBits(configuration, [wired, spare])
+    assert list(bits.positions(Data(0, [StationData(0, [], 60, digitals=[0])]))) == [(wired, True)]
+    assert bits.invalid == {spare}
 
 
 @given(st.lists(st.text("ABC 1", max_size=16).map(str.strip), max_size=32), st.integers(1, 900))

@@ -1,6 +1,7 @@
 """Tuning on measurements, and refreshing from cron, in modelled worlds."""
 
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -100,7 +101,13 @@ def test_a_search_on_measurements_stages_a_calibrated_version_and_never_looks_at
     assert found.set_points_pct == float(search.data.params["uncertainty.set_points_pct"]) < 0.4
     assert {"finetune.epochs", "finetune.learning_rate"} <= runs(rough, "trial")[0].data.params.keys()
     assert len(runs(rough, "generate")) == 2  # the config's flows, and those that all trials share
-    dense("promote", "-c", best, "--to", "production")
+    in_gate = dense("promote", "-c", best, "--to", "production").out
+    constant = re.search(r"constant +(\S+) +(\S+)", out).groups()
+    assert (
+        re.search(r"constant +(\S+) +(\S+)", dense("calibrate", file, *snapshots, *C, "--version", 1).out).groups()
+        == constant
+    )
+    assert all(figure in in_gate for figure in constant)
 
     model = rough.registry.load(version)
     held_out = rough.registry.archive(version).held_out.paired.times_ns

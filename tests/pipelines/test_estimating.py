@@ -1,5 +1,6 @@
 import json
 import re
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.quantity_files import QUANTITIES
 from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
-from tests.support import dense
+from tests.support import DENSE, background, dense, wait_for
 
 C = ("-c", "config.yaml")
 OUTAGE = Topology.of(["26-30"])
@@ -216,3 +217,26 @@ def test_a_candidate_is_tried_on_a_file_before_it_is_released(tiny):
     )
     dense("promote", *C)
     assert answered_by("--version", "staging", "--open", "5-6") == "tiny-base v2 (derived)"
+
+
+def test_a_failed_validation_shows_in_the_runs_table(quick, frames):
+    for name, scale, code in (("good.csv", 1, 0), ("bad.csv", 345, 1)):
+        frames.assign(V_8_mag=scale * frames["V_8_mag"]).to_csv(name, index=False)
+        dense("validate", name, *C, expect=code)
+    runs = quick.workspace.client.search_runs([quick.workspace.experiment_id("ieee118")], "tags.kind = 'validate'")
+    shown = {run.info.run_name: (run.info.status, run.data.tags["outcome"]) for run in runs}
+    assert shown == {"validate good.csv": ("FINISHED", "passed"), "validate bad.csv": ("FAILED", "failed: units")}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_leaves_no_temporary_file_and_keeps_the_earlier_output(quick, frames, number):
+    long = pd.concat([frames] * 1500, ignore_index=True)
+    long.assign(timestamp=np.arange(len(long)) / 30).to_parquet("long.parquet")
+    Path("out").mkdir()
+    Path("out/states.csv").write_text("earlier")
+    with background([*DENSE, "estimate", "long.parquet", "-o", "out/states.csv", *C]) as process:
+        wait_for(lambda: len(list(Path("out").iterdir())) > 1)
+        process.send_signal(number)
+        assert process.wait(60) == -number and "Traceback" not in process.stdout.read()
+    assert [path.read_text() for path in Path("out").iterdir()] == ["earlier"]

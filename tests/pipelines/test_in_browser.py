@@ -21,7 +21,7 @@ from pipelines.live.server import serving
 from pipelines.replay import on_the_clock
 from tests.pipelines.test_deciding import with_tight_limits
 from tests.pipelines.test_live import FILE, command, replaying
-from tests.support import ROOT, background, dense, free_port, tripping, wait_for
+from tests.support import DENSE, ROOT, background, dense, free_port, tripping, wait_for
 
 pytestmark = pytest.mark.chromium
 expect.set_options(timeout=60_000)
@@ -80,6 +80,21 @@ def test_make_ui_opens_on_the_view_and_a_version_shows_its_field_errors(tiny):
         error = tiny.registry.version(BASE, 1).tags["field.vm_mape_pct"]
         expect(page.get_by_text("field.vm_mape_pct").first).to_be_visible()
         expect(page.get_by_text(error).first).to_be_visible()
+
+
+def test_a_refused_versions_page_opens_on_its_objections_and_links_to_the_tables(tiny):
+    dense("train", "--set", "model.family=paper", "--set", "training.epochs=1")
+    objections = re.findall(r"(?m)^  - (.*beyond the margin.*)", dense("promote", expect=1).err)
+    port = free_port()
+    with background([*DENSE, "ui", "--port", port]) as server, browser_page() as (page, _):
+        next(line for line in server.stdout if line.startswith("MLflow UI:"))
+        page.set_viewport_size({"width": 1366, "height": 768})
+        page.goto(f"http://127.0.0.1:{port}/#/models/tiny-base/versions/2")
+        assert objections
+        for text in ("Refused for staging", *objections):
+            expect(page.get_by_text(text, exact=True).first).to_be_in_viewport()
+        page.goto(page.get_by_role("link", name="The gate's tables").evaluate("link => link.href"))
+        expect(page.get_by_text("FAILS").first).to_be_visible()
 
 
 def test_the_live_page_shows_the_state_and_loads_nothing_from_outside(quick):

@@ -14,6 +14,7 @@ from dense_ml.cases import matpower as mp
 from dense_ml.dataset.world import WorldSizes
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.metrics import Errors
+from pipelines.common.archives import measurements_of
 from pipelines.common.project import Project
 from pipelines.demo.world import world_of
 from pipelines.live.server import serving
@@ -70,11 +71,8 @@ def test_a_calibration_is_printed_logged_gated_on_field_time_and_used(calibrated
     assert "On held-out field time" in version.tags["history.002"] and "bad data" in printed and "PMU loss" in printed
     assert "simulated frames of the grid as archive.csv showed it" in printed and "flow error (Mvar)" in printed
     logged = Path(registry.client.download_artifacts(version.run_id, "gate/production.txt", ".")).read_text()
-    assert (
-        version.tags["gate"] == "passed for production"
-        and version.tags["gate.report"] in printed
-        and version.tags["gate.report"] in logged
-    )
+    assert version.tags["gate"] == "passed for production" and "gate/production.txt" in version.tags["gate.report"]
+    assert "FAILS" not in logged and logged.partition("\n\n")[2] in printed
     inputs = registry.client.get_run(version.run_id).inputs.dataset_inputs
     assert ("archive.csv", "calibration") in [(each.dataset.name, each.tags[0].value) for each in inputs]
     assert "plots/instruments.png" in [each.path for each in registry.client.list_artifacts(version.run_id, "plots")]
@@ -298,3 +296,29 @@ def test_the_live_server_uses_the_calibration(world):
     with serving(Project.open("config.yaml"), []) as running:
         states = httpx.post(f"{running.url}/estimate", json={"frames": frames}, trust_env=False).json()
     assert np.mean([state["status"] == "ok" for state in states]) > 0.9
+
+
+@pytest.mark.slow
+def test_a_fine_tuned_run_logs_the_uncertainty_that_made_its_scenarios(world):
+    dense("finetune", *C, "--open", "26-30", "--set", "uncertainty.taps_pct=3")
+    project = Project.open("config.yaml")
+    version = project.registry.version(Topology(("26-30",)))
+    used = project.registry.load(version).ensemble.simulation.uncertainty.taps_pct
+    assert float(project.workspace.client.get_run(version.run_id).data.params["uncertainty.taps_pct"]) == used == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("against", ["against_snapshots", "against_pmus"])
+def test_the_constant_is_the_same_beside_any_model(world, against):
+    project = Project.open("config.yaml")
+    before, after = (project.registry.load(version) for version in project.registry.versions(BASE))
+    archive = project.registry.archive(project.registry.version(BASE, 2))
+    judge = after if against == "against_snapshots" else [after]
+    trial = getattr(measurements_of(project), against)(archive.held_out, judge, past=archive.learning)
+    assert trial.constant(before).errors == trial.constant(after).errors
+    # A mean is the constant with the least squared error, so the case's own usual state should do no better.
+    assert trial.constant(after).errors.vm_mape_pct < replace(trial, past_mean=None).constant(before).errors.vm_mape_pct
+    assert (
+        trial.constant(after).errors.va_mae_rad
+        < 1.1 * replace(trial, past_mean=None).constant(before).errors.va_mae_rad
+    )

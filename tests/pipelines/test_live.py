@@ -290,3 +290,14 @@ def test_stations_go_by_idcode_at_their_common_rate_and_ambiguity_is_an_error(ti
         assert seen.isna().all(axis=None) and "V_4_mag could be '41 V mag' of udp" in problems
     with two_devices(frames, (1, 1), {4: "PMU"}) as (seen, problems):
         assert seen.isna().all(axis=None) and "an IDCODE of its own" in problems
+
+
+@pytest.mark.slow
+def test_a_server_goes_back_to_the_derived_estimator_after_a_rollback_and_releases_no_twin(tiny):
+    outage = Topology(("5-6",))
+    dense("finetune", *C, "--open", "5-6", "--to", "production")
+    with live("live.finetune=true", playing=False, topology=outage) as (web, _):
+        dense("rollback", *C, "--open", "5-6")
+        wait_for(lambda: "tiny-base" in web.get("/health").json()["model"])
+        time.sleep(0.5)  # several polls of the registry
+        assert not web.get("/health").json()["finetuning"]

@@ -80,6 +80,11 @@ def test_the_demo_names_the_largest_plant_when_all_of_it_trips_and_repeats_no_li
     assert (after["from the snapshot"] < 0.5 * np.minimum(after["held"], after["PMUs alone"])).all()
     assert len(pd.read_csv("workspace/demo/estimates.csv")) == len(pd.read_csv("workspace/demo/frames.csv")) == 900
 
+    assert "900 frames" in dense("estimate", "workspace/demo/frames.csv", "-o", "out.csv").out
+    assert "Using ieee118-operated" in dense("tune", "--trials", 1).err
+    assert "ieee118-operated-base" in dense("promote", "--to", "production").out
+    assert len(list(Path("workspace/artifacts").iterdir())) == 1
+
 
 @pytest.mark.slow
 def test_the_own_grid_pages_commands_work(quick_template):

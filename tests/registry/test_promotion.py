@@ -52,7 +52,8 @@ def test_a_worse_model_is_refused_with_its_numbers_until_forced_with_a_reason(ti
     dense("promote", *C, "--force", "--reason", "a trial <img src=x> [run](y)")
     assert aliases(tiny)["staging"] == 2
     assert "forced to staging: a trial <img src=x> [run](y)" in history(tiny, 2)[0]
-    assert not {"<", "["} & set(tiny.registry.version(BASE, 2).description)
+    description = tiny.registry.version(BASE, 2).description
+    assert "a trial" in description and not {"<", "["} & set(description.replace("[The gate's tables]", ""))
 
 
 def test_other_channels_are_refused(tiny):

@@ -14,7 +14,7 @@ import pytest
 
 from dense_ml.grid.topology import BASE
 from registry.settings import WandbSettings
-from registry.wandb_recorder import is_offline
+from registry.wandb_recorder import artifact_name, is_offline
 from tests.support import DENSE, background, dense, free_port, is_listening, wait_for
 
 C = ("-c", "config.yaml")
@@ -142,6 +142,22 @@ def test_wandb_finds_the_key_of_a_private_host(tmp_path, monkeypatch):
     assert not is_offline(WandbSettings())
     Path("netrc").write_text(Path("netrc").read_text().replace(":8443", ""))
     assert not is_offline(WandbSettings())
+
+
+def test_wandb_finds_a_key_that_was_stored_under_its_earlier_host(tmp_path, monkeypatch):
+    for name, value in {"NETRC": tmp_path / "netrc", "WANDB_CONFIG_DIR": tmp_path}.items():
+        monkeypatch.setenv(name, str(value))
+    assert is_offline(WandbSettings())
+    Path("netrc").write_text(f"machine api.wandb.ai\n  login user\n  password {'k' * 40}\n")
+    assert not is_offline(WandbSettings())
+
+
+def test_wandb_takes_the_longest_names_of_models_and_tells_them_apart():
+    import wandb
+
+    names = [artifact_name(name) for name in ("grid-base", "g" * 254 + "1", "g" * 254 + "2")]
+    assert [wandb.Artifact(name, "model").name for name in names] == names
+    assert names[0] == "grid-base" and names[1] != names[2]
 
 
 def test_wandb_is_off_by_default(tiny):
