@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from dense_ml.arrays import Array, rectangular
-from dense_ml.bad_data.conditional import LARGEST_PU
+from dense_ml.bad_data.kernel import LARGEST_PU
 from dense_ml.compiling import compiled
 from dense_ml.dataset.spec import Simulation
 from dense_ml.estimation.estimates import Estimates

@@ -22,8 +22,6 @@ _EVENT_MARGIN = 10.0
 # The wide prior is given up once it would lose even with a chi-square of zero. Its later passes might have taken more
 # phasors back, but with this many in a frame, that chi-square is worth far more than they are.
 _FEWEST_PHASORS_TO_GIVE_UP = 500
-# Beyond this a value is a historian's code for "no data", such as -9999 or 1e30, and not a measurement.
-LARGEST_PU = 9e3
 _ZERO_PU = 1e-6
 _SMALLEST_LIVE_PU = 1e-3
 _FAINT_SHARE = 0.002
@@ -78,7 +76,7 @@ class ConditionalTest:
 
     def find_missing(self, polar: Array) -> Array:
         """Channels (frames, 2 * phasors) that hold no measurement: empty, infinite, out of all range, or dead."""
-        missing = ~(np.abs(polar) < LARGEST_PU)
+        missing = ~(np.abs(polar) < kernel.LARGEST_PU)
         magnitudes = polar[:, 0::2]
         missing[:, 0::2] |= magnitudes < self.least_magnitudes
         return missing

@@ -17,6 +17,9 @@ from dense_ml.arrays import Array
 from dense_ml.bad_data.elimination import RANK, SMALLEST_PIVOT, Elimination, leave_out, restart, take_back
 from dense_ml.compiling import compiled
 
+# Beyond this a value is a historian's code for "no data", such as -9999 or 1e30, and not a measurement.
+LARGEST_PU = 9e3
+
 _PASSES = 6
 _SETTLED_RAD = 2e-4
 _WILD, _WILD_IN_SINGLE_PRECISION = 1e12, 1e7  # chi-squares

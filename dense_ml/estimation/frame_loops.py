@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dense_ml.arrays import Array
-from dense_ml.bad_data.conditional import LARGEST_PU
+from dense_ml.bad_data.kernel import LARGEST_PU
 from dense_ml.compiling import compiled
 
 # What is left of a frame must fit its prior: a chi-square this many times its degrees of freedom does not.

@@ -1,5 +1,6 @@
 """Options that several subcommands share."""
 
+from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -56,9 +57,12 @@ def method_name(choice: Method | None) -> Any:
     return choice and choice.value
 
 
-def open_project(config: str | None, overrides: list[str] | None) -> "Project":
+def open_project(config: str | None, overrides: list[str] | None, *, is_first_step: bool = False) -> "Project":
+    """Open the command's config. Only a command that can be a user's first step makes the workspace's folder."""
     from pipelines.common.project import Project
 
-    if config is None:
-        return Project.by_default(overrides or [])
-    return Project.open(config, overrides or [])
+    project = Project.by_default(overrides or []) if config is None else Project.open(config, overrides or [])
+    if is_first_step:
+        with suppress(OSError):  # whatever needs the folder says what is wrong with it
+            project.workspace.home.mkdir(parents=True, exist_ok=True)
+    return project

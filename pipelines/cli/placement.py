@@ -29,7 +29,7 @@ def place(
     from dense_ml.executor import ThreadExecutor, usable_cores
     from pipelines.place import place
 
-    project = open_project(config, overrides)
+    project = open_project(config, overrides, is_first_step=True)
     topology, executor = project.topology(opened, closed, named), ThreadExecutor(usable_cores())
     placed = place(
         project, topology, count, executor, candidates=candidates or (), excluded=excluded or (), min_kv=min_kv

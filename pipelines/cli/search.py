@@ -37,7 +37,7 @@ def tune(
     from pipelines.tune import tune
     from pipelines.tune_on_field import tune_on_field
 
-    project = open_project(config, overrides)
+    project = open_project(config, overrides, is_first_step=True)
     if not archive:
         result = tune(project, trials, jobs, scheduler)
         print_errors(error_rows(result.registered))

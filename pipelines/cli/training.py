@@ -34,7 +34,7 @@ def init(
         config = str(folder / "config.yaml")
     # A user's own grid is never exactly its case, whatever preset the config starts from.
     overrides = ["uncertainty.enabled=true", *(overrides or [])]
-    drafted = init(project := open_project(config, overrides), config, folder, export)
+    drafted = init(project := open_project(config, overrides, is_first_step=True), config, folder, export)
     rows = drafted.rows
     print("Wrote", ", ".join(map(str, drafted.written)) + ".")
     if export:
@@ -68,7 +68,7 @@ def generate(
     from pipelines.common.executors import open_workers
     from pipelines.generate import generate
 
-    project = open_project(config, overrides)
+    project = open_project(config, overrides, is_first_step=True)
     spec = project.dataset_spec(project.topology(opened, closed, named))
     with open_workers(project, scheduler=scheduler) as workers:
         prepared = generate(project, spec, workers.shards, always_log=True)
@@ -87,7 +87,7 @@ def train(
     from pipelines.common.executors import open_workers
     from pipelines.train import train
 
-    project = open_project(config, overrides)
+    project = open_project(config, overrides, is_first_step=True)
     topology = project.topology(opened, closed, named)
     with open_workers(project, scheduler=scheduler) as workers:
         registered = train(project, topology, workers.shards)

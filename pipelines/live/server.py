@@ -31,6 +31,7 @@ from pipelines.live.switchgear import Switchgear
 from pipelines.live.web.app import build_app
 from pipelines.live.web.guard import MIN_TOKEN_CHARACTERS, is_loopback
 from pipelines.live.web.health import Parts
+from registry.released import Released
 
 _MAX_CONNECTIONS = 128
 
@@ -68,6 +69,7 @@ def serving(
             "Any address but loopback needs one."
         )
     addresses = list(dict.fromkeys(Address.parse(source) for source in sources or settings.sources))
+    Released(project.registry).source(topology)  # with no release, this stops before anything is written
     with ExitStack() as stack:
         listener = stack.enter_context(listen(host, port))
         outlet = stack.enter_context(listen(*publish, option="--publish-port")) if publish else None

@@ -144,7 +144,8 @@ def test_the_papers_network_fine_tunes_too(tiny):
     paper = ["--set", "model={family: paper, batch_norm: true, width: 32}", "--set", "training.epochs=40"]
     dense("train", *C, *paper)
     dense("promote", *C, "--to", "production", "--version", 2, "--force", "--reason", "a test")
-    dense("finetune", *C, "--open", "4-5", "--set", "finetune.epochs=60", "--set", "gate.linear_margin=null")
+    as_its_preset = "--set", "gate={linear_margin: null, derived: false}"
+    dense("finetune", *C, "--open", "4-5", "--set", "finetune.epochs=60", *as_its_preset)
     assert tiny.registry.version(Topology.of(["4-5"])).tags["family"] == "paper"
 
 

@@ -316,9 +316,7 @@ def test_the_constant_is_the_same_beside_any_model(world, against):
     judge = after if against == "against_snapshots" else [after]
     trial = getattr(measurements_of(project), against)(archive.held_out, judge, past=archive.learning)
     assert trial.constant(before).errors == trial.constant(after).errors
-    # A mean is the constant with the least squared error, so the case's own usual state should do no better.
+    # The measured mean knows the world's lasting offsets, which the case's own usual state does not.
     assert trial.constant(after).errors.vm_mape_pct < replace(trial, past_mean=None).constant(before).errors.vm_mape_pct
-    assert (
-        trial.constant(after).errors.va_mae_rad
-        < 1.1 * replace(trial, past_mean=None).constant(before).errors.va_mae_rad
-    )
+    # Frames are turned at random, so a constant that did not turn with them would be off by π/2 on average.
+    assert trial.constant(after).errors.va_mae_rad < np.pi / 20

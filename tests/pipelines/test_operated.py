@@ -146,7 +146,7 @@ def test_the_gate_refuses_a_version_that_is_sound_only_in_its_own_topology(estim
 def test_a_promotion_is_tried_in_the_logs_most_used_topology(operated):
     most_used = operated.switching().hours_in_force().most_common(2)
     wanted = next(topology for topology, _ in most_used if topology != BASE)
-    assert f"derived for {wanted.description}" in operated.registry.version(BASE, 1).description
+    assert f"derived for {wanted.description}" in operated.registry.version(BASE, 1).tags["history.001"]
 
 
 def test_a_past_state_is_learned_from_in_the_topology_that_it_was_in(operated):
