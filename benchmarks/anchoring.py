@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,28 +11,29 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import ALL_CORES, report, timed
+from dense_ml import Estimator
 from dense_ml.anchoring.anchor import as_voltages
-from dense_ml.anchoring.stage import warm_up
 from dense_ml.arrays import from_polar
 from dense_ml.bad_data.injection import inject_gross_errors
 from dense_ml.baselines.least_squares import LeastSquares
 from dense_ml.dataset.world import WorldSizes
-from dense_ml.estimation.estimator import Estimator
-from dense_ml.estimation.serving import Served
+from dense_ml.engine.changes.change import Context
+from dense_ml.engine.engine import Engine
+from dense_ml.engine.models import OneModel
+from dense_ml.engine.serving import Derivations, Served
+from dense_ml.engine.warm_up import warm_up
 from dense_ml.estimation.storage import save_estimator
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.flows.measuring import measure_flow_errors
 from dense_ml.grid.flows import MW
-from dense_ml.grid.topology import BASE, single_outages
+from dense_ml.grid.topology import BASE, Topology, single_outages
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import phasor_positions
 from dense_ml.settings import SnapshotSettings
 from pipelines.demo.world import world_of
 from pipelines.generate import ensemble_of
-from pipelines.live.anchor import LiveAnchor
-from pipelines.live.engine import QUEUED_FRAMES
-from pipelines.live.restart_state import RestartState
+from pipelines.live.service import QUEUED_FRAMES
 from pipelines.reproduce.lab import DEFAULT, Data, Subject
 
 RATE, SECONDS, TARGET, MOST_S = 30, 10, 3, 2.0
@@ -39,13 +41,25 @@ RATE, SECONDS, TARGET, MOST_S = 30, 10, 3, 2.0
 _SIZES = "{train: 2000, validation: 300, test: 100, events: 400}"
 
 
-class _TimedAnchor(LiveAnchor):
+class _TimedJobs(ThreadPoolExecutor):
     def __init__(self) -> None:
-        super().__init__(SnapshotSettings(), RestartState(), expected=True)
-        self.jobs_s: list[float] = []
+        super().__init__(2)
+        self.times_s: list[float] = []
 
-    def _do(self, job) -> None:
-        self.jobs_s.append(timed(partial(super()._do, job))[0])
+    def submit(self, job, /, *arguments):
+        def run():
+            seconds, result = timed(partial(job, *arguments))
+            self.times_s.append(seconds)
+            return result
+
+        return super().submit(run)
+
+
+class _Underived(OneModel):
+    """As a server is just after a trip: the model in force answers, since deriving is timed elsewhere."""
+
+    def _derive(self, topology: Topology) -> Served:
+        return Served.by(self._model, topology)
 
 
 def compare(preset: str) -> bool:
@@ -55,7 +69,7 @@ def compare(preset: str) -> bool:
     with tempfile.TemporaryDirectory() as folder:
         save_estimator(model, Path(folder, "model"))
         model = Estimator.load(Path(folder, "model"))
-    world, served = replace(world_of(data.project), sizes=WorldSizes.exact()), Served.by(model, BASE)
+    world = replace(world_of(data.project), sizes=WorldSizes.exact())
     grid, channels = world.grid, model.placement.channels
     flows = FlowEstimator(model, grid, measure_flow_errors(model, model.ensemble, ALL_CORES))
     hours = 4000 + np.arange(RATE * SECONDS) / RATE / 3600
@@ -72,10 +86,13 @@ def compare(preset: str) -> bool:
     warm_up(model)
     # The flows' bands for flagged frames are prepared once, and a server does that apart from the frames.
     flows.run(model.run(inject_gross_errors(frames.polar, 0.01, np.random.default_rng(0))), BASE)
-    anchor, late_s = _TimedAnchor(), []
+    context = Context(_Underived(model, Derivations()), SnapshotSettings())
+    jobs = _TimedJobs()
+    engine = Engine(context, BASE, jobs=jobs)
+    late_s = []
 
     def answer(frame: Frames) -> None:
-        flows.run(anchor.apply(frame, served.run(frame), served), BASE)
+        engine.add_frames(frame)[0].flows(flows)
 
     with threadpool_limits(1):
         start = time.perf_counter()
@@ -83,18 +100,17 @@ def compare(preset: str) -> bool:
             due = start + (frames.times_ns[row] - frames.times_ns[0]) / NS_PER_SECOND
             time.sleep(max(due - time.perf_counter(), 0))
             if row == 2 * RATE:
-                anchor.offer(before.snapshots[row : row + 1])
+                engine.add_snapshot(before.snapshots[row : row + 1])
             answer(frames[row : row + 1])
             late_s.append(time.perf_counter() - due)
-        anchor.settle()
-        named = [event["element"] for event in anchor.events()]
+        engine.settle()
+        named = [event.element for event in engine.events.events]
 
-        anchor.jobs_s, jobs_s, quiet = [], anchor.jobs_s, frames[: len(hours) // 2]
-        anchor = _TimedAnchor()
-        anchor.offer(before.snapshots[:1])
+        quiet = frames[: len(hours) // 2]
+        engine = Engine(context, BASE)
+        engine.add_snapshot(before.snapshots[:1])
         for row in range(RATE):
             answer(quiet[row : row + 1])
-        anchor.settle()
         ours_ms = 1000 * np.median([timed(partial(answer, quiet[row : row + 1]))[0] for row in range(RATE, len(quiet))])
         theirs_ms = 1000 * np.median(
             [timed(partial(peer.estimate, each))[0] for each in from_polar(quiet.polar)[RATE:]]
@@ -103,10 +119,10 @@ def compare(preset: str) -> bool:
     return report(
         f"anchoring, {preset}, one core",
         f"a frame with its flows {ours_ms:.3f} ms, against {theirs_ms:.3f} ms: {theirs_ms / ours_ms:.1f} times (target "
-        f"{TARGET}); the snapshot {jobs_s[0]:.2f} s and the event {jobs_s[-1]:.2f} s (at most {MOST_S:g}), which named "
+        f"{TARGET}); the slowest job {max(jobs.times_s):.2f} s (at most {MOST_S:g}); it named "
         f"{' '.join(named) or 'nothing'} for {outage.opened[0]}; meanwhile a frame waited at most "
         f"{1000 * max(late_s):.0f} ms, so {backlog} were queued (the server holds {QUEUED_FRAMES})",
-        met=theirs_ms >= TARGET * ours_ms and max(jobs_s) < MOST_S and bool(named) and backlog < QUEUED_FRAMES,
+        met=theirs_ms >= TARGET * ours_ms and max(jobs.times_s) < MOST_S and bool(named) and backlog < QUEUED_FRAMES,
     )
 
 

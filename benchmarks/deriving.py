@@ -71,7 +71,7 @@ def memory(project: Project) -> bool:
     model = released.load(version)
     frame = Frames.evenly_spaced(model.placement.channels, model.usual_frame)
     for topology in outages(project.grid, TOPOLOGIES, 3):
-        released.derived(version, topology).served.run(frame)
+        released.derived(version, topology).run(frame)
         sizes_mb.append(psutil.Process().memory_info().rss / 1e6)
     early, late = max(sizes_mb[: TOPOLOGIES // 10]), max(sizes_mb)
     return report(

@@ -2,7 +2,7 @@
 
 from benchmarks.common import ALL_CORES, report, timed
 from dense_ml.dataset.generation import generate_dataset
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.estimation.fitting import assemble_estimator
 from dense_ml.grid.topology import Topology
@@ -21,7 +21,7 @@ def run() -> bool:
     cache = solved_cache(project)
     generate_dataset(project.dataset_spec(), ALL_CORES, cache)
 
-    def build(topology: Topology, *, from_scratch: bool) -> tuple[Problem, Estimator]:
+    def build(topology: Topology, *, from_scratch: bool) -> tuple[Problem, PmuEstimator]:
         problem = Problem(generate_dataset(project.dataset_spec(topology, full_size=from_scratch), ALL_CORES, cache))
         if from_scratch:
             trained = train_network(problem, config.model, config.training, seed=config.seed)

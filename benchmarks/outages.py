@@ -9,11 +9,14 @@ import numpy as np
 
 from benchmarks.common import report
 from dense_ml.arrays import random_stream, to_polar
-from dense_ml.estimation.outage_watch import WINDOW_FRAMES, OutageWatch
+from dense_ml.engine.changes.change import Context
+from dense_ml.engine.engine import Engine
+from dense_ml.events.fit_watch import WINDOW_FRAMES
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.noise import add_noise
 from dense_ml.progress import progress
+from pipelines.common.file_models import FileModels
 from pipelines.common.project import Project
 from pipelines.generate import prepare
 from registry.neighbours import other_models
@@ -25,6 +28,7 @@ def run() -> bool:
     project, random = Project.open(), random_stream(0, "outage trials")
     base = project.registry.load(project.registry.holder(BASE, "production"))
     others = list(other_models(project.registry, BASE))
+    context = Context(FileModels(project, None), project.config.snapshots)
 
     def verdicts(topology: Topology, hours: int) -> Counter[str]:
         dataset, counts = prepare(project, project.dataset_spec(topology)).dataset, Counter()
@@ -33,9 +37,12 @@ def run() -> bool:
             by_name = dict(zip(dataset.placement.phasors, true, strict=True)) | zeros
             still = np.tile([by_name[name] for name in base.placement.phasors], (WINDOW_FRAMES, 1))
             frames = Frames.evenly_spaced(base.placement.channels, to_polar(add_noise(still, dataset.noise, random)))
-            watch = OutageWatch(base, lambda: others)
-            watch.observe(frames, base.run(frames.polar))
-            named = watch.suspicion.topologies if watch.suspicion else ()
+            engine = Engine(context, BASE, can_anchor=False)
+            engine.add_frames(frames)
+            engine.settle()
+            belief = engine.belief
+            suspected = belief.suspicion.topologies if belief.suspicion else ()
+            named = (belief.topology,) if belief.tripped else suspected
             kinds = {
                 "unnoticed": not named,
                 "named alone": named == (topology,),

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.common import ALL_CORES, report, timed
 from dense_ml.arrays import wrap
 from dense_ml.dataset.world import Observed, WorldSizes
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.field.uncertainty_fit import KINDS
 from dense_ml.grid.topology import BASE
 from dense_ml.models.metrics import Errors
@@ -34,7 +34,7 @@ def sizes_of(uncertainty: UncertaintySettings) -> WorldSizes:
     )
 
 
-def judged(model: Estimator, later: Observed) -> tuple[Errors, list[float]]:
+def judged(model: PmuEstimator, later: Observed) -> tuple[Errors, list[float]]:
     estimates = model.run(later.frames.polar)
     within = np.abs(wrap(estimates.states - later.states)) <= 1.96 * estimates.std
     return Errors.of(estimates.states, later.states), [float(part.mean()) for part in np.hsplit(within, 2)]

@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Protocol, TypeVar
+from concurrent import futures
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Protocol, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -63,3 +64,15 @@ class ThreadExecutor:
                 yield from enumerate(pool.map(lambda item: attempt(task, item), items))
             finally:
                 pool.shutdown(cancel_futures=True)
+
+
+class InLine(futures.Executor):
+    """The standard library's kind of executor, for jobs that are to be finished before `submit` returns."""
+
+    def submit(self, job: Callable[..., Result], /, *arguments: Any, **options: Any) -> Future[Result]:
+        future = Future[Result]()
+        try:
+            future.set_result(job(*arguments, **options))
+        except Exception as error:  # it is raised again where the result is asked for
+            future.set_exception(error)
+        return future

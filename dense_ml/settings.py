@@ -107,6 +107,10 @@ class SnapshotSettings(Section):
         description="The age at which an anchor has faded to nothing; by default a day, or 120 for an older model",
     )
 
+    def fade_ns(self, *, is_followed: bool = True) -> float:
+        """Return the age at which an anchor has faded. One that is followed lasts longer, since its bands grow."""
+        return (self.fade_minutes or (1440 if is_followed else 120)) * 60e9
+
 
 class NoiseSettings(Section):
     kind: Literal["gaussian", "gmm", "laplacian"] = Field("gaussian", description="The paper's three noise models")

@@ -6,7 +6,7 @@ Each function takes a `config`, which is a preset's name or a YAML file's path, 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Literal
@@ -139,10 +139,10 @@ def load(
     wanted = project.topology(None, None, topology)
     pinned = None if version == PRODUCTION else project.registry.chosen(wanted, str(version))
     released = Released(project.registry, ThreadExecutor(usable_cores()), pinned)
-    served = released.derived(released.source(wanted), wanted).served
+    served = released.derived(released.source(wanted), wanted)
     if served.is_stale:
         raise CheckError(f"No estimator can be derived for {wanted.name}. {served.problem}")
-    return served.estimator
+    return replace(Estimator.of(served.estimator), snapshots=project.config.snapshots)
 
 
 def _open(config: File, overrides: Sequence[str]) -> Project:

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dense_ml.anchoring.solved_case import solved_case
 from dense_ml.cases.export import SUFFIXES, SolvedCase
+from dense_ml.engine.answer import Answer
+from dense_ml.engine.solved_case import solved_case
 from dense_ml.errors import InputError
 from dense_ml.files.atomic import write_text
 from dense_ml.files.dates import NS_PER_SECOND
@@ -38,24 +39,22 @@ def write_case(
     if output.suffix.lower() not in SUFFIXES:
         raise InputError(f"{output} must end in .m for MATPOWER, or in .json for pandapower.")
     check_outputs([output], [path, channels, switching_log, anchor, *project.config.files])
-    job = FileJob(project, path, topology, channels, switching_log, None, version, anchor)
-    until_ns, last = _time_ns(at, job.file.from_zero, project.config.reading.timezone), None
-    for frames, runs in job.chunks(f"Estimating {path.name}", in_order=True):
-        for in_force, rows in runs:
-            if len(rows := rows[frames.times_ns[rows] <= until_ns]):
-                served, estimates = job.estimate(frames[rows], in_force)
-                if not last or frames.times_ns[rows[-1]] >= last[0].times_ns[0]:
-                    last = frames[rows[-1:]], served, estimates[np.array([-1])]
-    job.check_file()
-    if job.snapshots:
-        job.snapshots.report()
-    if not last or (at and until_ns - last[0].times_ns[0] > REACH_S * NS_PER_SECOND):
-        nearest = f"The last one before it is at {_stamp(last[0])}" if last else "They all come later"
-        raise InputError(f"{path} has no frame in the {REACH_S} s up to {at}. {nearest}. Choose another --at.")
-    frame, served, estimate = last
-    case = solved_case(
-        estimate, _stamp(frame), served.topology, served.estimator, project.grid, project.config.power_flow
+    job = FileJob(
+        project, path, topology, channels=channels, switching_log=switching_log, version=version, anchor=anchor
     )
+    until_ns = _time_ns(at, job.file.from_zero, project.config.reading.timezone)
+    last: Answer | None = None
+    for _, answers in job.chunks(f"Estimating {path.name}", until_ns=until_ns):
+        for answer, _ in answers:
+            if not last or answer.frames.times_ns[-1] >= last.frames.times_ns[0]:
+                last = answer[-1:]
+    job.check_file()
+    if anchor:
+        job.playback.outcomes()
+    if not last or (at and until_ns - last.frames.times_ns[0] > REACH_S * NS_PER_SECOND):
+        nearest = f"The last one before it is at {_stamp(last.frames)}" if last else "They all come later"
+        raise InputError(f"{path} has no frame in the {REACH_S} s up to {at}. {nearest}. Choose another --at.")
+    case = solved_case(last, _stamp(last.frames), project.grid, project.config.power_flow)
     write_text(output, case.text(SUFFIXES[output.suffix.lower()]))
     return case
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.field.archive import Archive
 from dense_ml.grid.topology import Topology
 from dense_ml.records.snapshot_file import refuse_radians
@@ -99,7 +99,7 @@ def log_scores(run: Run, registry: Registry, files: FieldFiles, found: FieldScor
         registry.tag(found.versions[stage], {DRIFT_TAG: verdict} | figures)
 
 
-def _reads_alike(model: Estimator, other: Estimator) -> bool:
+def _reads_alike(model: PmuEstimator, other: PmuEstimator) -> bool:
     return (model.placement.phasors, model.placement.buses) == (other.placement.phasors, other.placement.buses)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dense_ml.arrays import to_polar
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.evaluation import Evaluation, HeldOut
 from dense_ml.estimation.plots import plot_error_by_bus, plot_error_by_hops
 from dense_ml.estimation.storage import VERSION_FILE
@@ -14,6 +14,7 @@ from dense_ml.executor import Executor
 from dense_ml.field.archive import Archive
 from dense_ml.field.plots import instrument_table, plot_instruments
 from dense_ml.files.digests import digest_of, digest_of_arrays
+from dense_ml.flows.measuring import measure_flow_errors
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.curves import Trained
 from dense_ml.models.metrics import bus_errors
@@ -36,7 +37,7 @@ TRAINED_TAG = "trained"
 
 @dataclass(frozen=True)
 class Scored:
-    estimator: Estimator
+    estimator: PmuEstimator
     evaluation: Evaluation
     held_out: HeldOut
     archive: Archive | None = None
@@ -107,12 +108,17 @@ def _log_calibration(run: Run, fitted: Fitted) -> None:
     run.figure("instruments", plot_instruments(table))
 
 
+def _completed(model: PmuEstimator, project: Project) -> PmuEstimator:
+    """Return the model with all that it needs away from the project: its scenarios, settings and flows' errors."""
+    ensemble = model.ensemble or ensemble_of(project)
+    flow_errors = measure_flow_errors(model, ensemble)
+    return replace(model, ensemble=ensemble, flow_errors=flow_errors, snapshots=project.config.snapshots)
+
+
 def register(run: Run, project: Project, scored: Scored, origin: str, tags: dict[str, str] | None = None) -> Version:
     """Log the model and make it a version. A `sweep` tag makes this happen once, however often a task is retried."""
-    estimator, registry = (
-        replace(scored.estimator, ensemble=scored.estimator.ensemble or ensemble_of(project)),
-        project.registry,
-    )
+    estimator = _completed(scored.estimator, project)
+    registry = project.registry
     placement, dataset = estimator.placement, scored.held_out.problem.dataset
     topology, errors, shape = placement.switching, scored.evaluation.clean, estimator.network.settings
     example = Frames.evenly_spaced(placement.channels, to_polar(dataset.test.measured[:3])).table()

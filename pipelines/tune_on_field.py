@@ -9,7 +9,7 @@ from optuna.distributions import BaseDistribution, FloatDistribution, IntDistrib
 
 from dense_ml.arrays import Array
 from dense_ml.errors import CheckError, InputError
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.estimation.fitting import assemble_estimator
 from dense_ml.executor import Executor
@@ -177,7 +177,7 @@ def _with_params(project: Project, params: dict[str, Any]) -> Project:
     return project.with_config(**changes)
 
 
-def _trial(project: Project, archive: Archive, models: list[Estimator], whole: Archive | None = None) -> Trial:
+def _trial(project: Project, archive: Archive, models: list[PmuEstimator], whole: Archive | None = None) -> Trial:
     """Return the trial on this part of an archive. The training time of the `whole` gives the constant."""
     if trial := measurements_of(project).best_trial(archive, models, whole.learning if whole else None):
         return trial

@@ -24,12 +24,15 @@ class Validated:
 def validate(
     project: Project, path: Path, topology: Topology, channels: Path | None, bddc: BadDataMethod | None
 ) -> Validated:
-    job = FileJob(project, path, topology, channels, None, bddc)
+    job = FileJob(project, path, topology, channels=channels, bddc=bddc)
     project.check_may_write()
-    for frames, runs in job.chunks(f"Validating {path.name}"):
-        for in_force, rows in runs:
-            job.counted.add(job.in_force(in_force).served.run(frames[rows], bddc))
-    version, verdict, counted = job.version, job.verdict(needs_results=True), job.counted
+    for _, answers in job.chunks(f"Validating {path.name}"):
+        for _ in answers:
+            pass  # the job counts them
+    version = job.version
+    verdict = job.verdict(needs_results=True)
+    counted = job.counted
+    counted.events = job.playback.events
     with project.tracker.run(f"validate {path.name}"[:250], "validate") as run:
         run.params({"file": path.resolve(), "model": f"models:/{version.model}/{version.number}"})
         statuses = {f"frames/{status}": counted.statuses[status] for status in STATUSES if counted.statuses[status]}

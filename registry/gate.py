@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from dense_ml.engine.serving import Derivations
 from dense_ml.errors import listing
-from dense_ml.estimation.estimator import Estimator
-from dense_ml.estimation.serving import Derivations
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.field.archive import Archive
 from dense_ml.pmu.placement import Placement
 from dense_ml.scoring.evidence import CANDIDATE, Bench, Evidence, Hearing
@@ -19,8 +19,8 @@ _ON_PURPOSE = "Promote with the config that it was trained with. If the change i
 
 
 def run_gate(
-    candidate: Estimator,
-    incumbents: Mapping[str, Estimator],
+    candidate: PmuEstimator,
+    incumbents: Mapping[str, PmuEstimator],
     bench: Bench,
     settings: GateSettings,
     archive: Archive | None = None,

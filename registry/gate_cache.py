@@ -6,11 +6,11 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
+from dense_ml.estimation.flow_errors import FlowErrors, cached_errors
 from dense_ml.field.archive import Archive
 from dense_ml.files.atomic import write_text
 from dense_ml.files.digests import digest_of
-from dense_ml.flows.errors import FlowErrors, cached_errors
 from dense_ml.flows.measuring import measure_flow_errors
 from dense_ml.scoring.evidence import Bench, Evidence
 from registry.provenance import git_commit
@@ -35,8 +35,10 @@ class GateCache:
         write_text(path, json.dumps(list(map(asdict, evidence))))
         return evidence
 
-    def flow_errors(self, name: str, model: Estimator, bench: Bench) -> FlowErrors:
-        """Return a model's flow errors. A stored model's are kept where `estimate` and `serve` will look for them."""
+    def flow_errors(self, name: str, model: PmuEstimator, bench: Bench) -> FlowErrors:
+        """Return a model's flow errors. An older model's are kept where `estimate` and `serve` will look for them."""
+        if model.flow_errors:
+            return model.flow_errors
 
         def measure() -> FlowErrors:
             return measure_flow_errors(model, model.ensemble or bench.ensemble, bench.executor)

@@ -1,7 +1,7 @@
 """Setting a candidate before the gate, beside whatever it would replace."""
 
 from dense_ml.errors import InputError
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.storage import fingerprint
 from dense_ml.grid.topology import BASE
 from dense_ml.scoring.evidence import CANDIDATE, Bench
@@ -20,7 +20,7 @@ def gate_beside_incumbents(
     """Run the gate. An incumbent that cannot be loaded is an objection, so that it can be replaced by force."""
     candidate = registry.load(version)
     rivals = _holders(registry, version, stage) | (_stand_in(registry, version) if settings.derived else {})
-    models: dict[str, Estimator] = {}
+    models: dict[str, PmuEstimator] = {}
     fingerprints = {CANDIDATE: fingerprint(registry.folder(version))}
     lost = []
     for name, rival in rivals.items():

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterable, Iterator
 
 from dense_ml.errors import InputError
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.grid.topology import Topology
 from registry.versions import PRODUCTION, Registry
 
@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 _MODELS_IN_MEMORY_BYTES = 500_000_000
 
 
-def other_models(registry: Registry, topology: Topology) -> Iterator[Estimator]:
+def other_models(registry: Registry, topology: Topology) -> Iterator[PmuEstimator]:
     """The released or staged model of each topology that is one branch away. A damaged one is passed over."""
     wanted = {
         model.name: model.aliases.get(PRODUCTION) or max(model.aliases.values(), default=None)
@@ -28,15 +28,15 @@ def other_models(registry: Registry, topology: Topology) -> Iterator[Estimator]:
                 log.warning("%s", error)
 
 
-def remembered_others(registry: Registry, topology: Topology) -> Callable[[], Iterable[Estimator]]:
+def remembered_others(registry: Registry, topology: Topology) -> Callable[[], Iterable[PmuEstimator]]:
     """As `other_models`, but kept in memory after the first call if they are small enough."""
-    kept: list[list[Estimator]] = []
+    kept: list[list[PmuEstimator]] = []
 
-    def load() -> Iterator[Estimator]:
+    def load() -> Iterator[PmuEstimator]:
         if kept:
             yield from kept[0]
             return
-        models: list[Estimator] = []
+        models: list[PmuEstimator] = []
         size = 0
         for model in other_models(registry, topology):
             size += model.training_frames.deviations.nbytes + 4 * model.test.ordinary.gain.nbytes

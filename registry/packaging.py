@@ -10,8 +10,9 @@ from mlflow.models import Model, ModelSignature
 from mlflow.pyfunc import save_model
 from mlflow.types.schema import ColSpec, ParamSchema, ParamSpec, Schema
 
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.storage import FOLDER_IN_MLFLOW_MODEL, save_estimator
+from dense_ml.estimator import Estimator
 from registry import pyfunc
 
 # DeNSE itself is installed from its repository. Naming it here would fetch a stranger's package from the index.
@@ -32,11 +33,11 @@ def pip_requirements() -> list[str]:
     return pinned
 
 
-def package_model(estimator: Estimator, example: pd.DataFrame, folder: Path, run_id: str, model_id: str) -> None:
+def package_model(estimator: PmuEstimator, example: pd.DataFrame, folder: Path, run_id: str, model_id: str) -> None:
     """Write into a new folder. `example` is a few frames, without timestamps."""
-    outputs = estimator.estimate(example)
+    outputs = Estimator.of(estimator).estimate(example)
     timestamp = ColSpec("string", "timestamp", required=False)
-    defaults = {"bddc": estimator.bad_data.method, "topology": estimator.placement.topology_name}
+    defaults = {"bddc": estimator.bad_data.method, "topology": estimator.placement.topology_name, "output": "states"}
     signature = ModelSignature(
         # MLflow has no input type that takes both a CSV file and a column of integers. The estimator checks its input
         # itself, and the example shows the channels.

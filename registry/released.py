@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
-from dense_ml.estimation.estimator import Estimator
-from dense_ml.estimation.serving import Derivations, Served
+from dense_ml.engine.serving import Derivations, Served
 from dense_ml.executor import Executor
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import BASE, Topology
@@ -13,20 +12,19 @@ from registry.versions import PRODUCTION, Registry, Version
 _VERSIONS_KEPT = 4
 
 
-@dataclass(frozen=True)
-class InForce:
-    """Replaced whole, never changed, so that a frame path needs no lock."""
-
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ServedVersion(Served):
     version: Version  # that answers, or that was derived from
-    served: Served
 
-    @property
-    def topology(self) -> Topology:
-        return self.served.topology
+    @classmethod
+    def of(cls, served: Served, version: Version) -> "ServedVersion":
+        return cls(served.topology, served.estimator, served.cut_off, served.problem, version=version)
 
-    @property
-    def estimator(self) -> Estimator:
-        return self.served.estimator
+
+def version_of(served: Served) -> Version:
+    """Return the version behind what an engine has answered with, if its models came from the registry."""
+    assert isinstance(served, ServedVersion)
+    return served.version
 
 
 class Released:
@@ -35,7 +33,9 @@ class Released:
     def __init__(self, registry: Registry, executor: Executor | None = None, pinned: Version | None = None) -> None:
         """A `pinned` version answers for every topology, whatever is released."""
         self._pinned = pinned
-        self._registry, self._executor, self._derivations = registry, executor, Derivations()
+        self._registry = registry
+        self._executor = executor
+        self._derivations = Derivations()
         self.load = lru_cache(_VERSIONS_KEPT)(registry.load)
 
     def source(self, topology: Topology) -> Version:
@@ -65,5 +65,12 @@ class Released:
         base = registry.holder(BASE, PRODUCTION)
         return base if self.load(base).ensemble else nearest
 
-    def derived(self, version: Version, topology: Topology, case: Grid | None = None) -> InForce:
-        return InForce(version, self._derivations.serve(self.load(version), topology, self._executor, case))
+    def derived(self, version: Version, topology: Topology, case: Grid | None = None) -> ServedVersion:
+        """Return the version at work in a topology. `case` is for a model that holds none."""
+        return ServedVersion.of(self._derivations.serve(self.load(version), topology, self._executor, case), version)
+
+
+@lru_cache(1)
+def released_in(registry: Registry) -> Released:
+    """Return the same `Released` from call to call, for a helper process that would otherwise load its models anew."""
+    return Released(registry)

@@ -29,7 +29,7 @@ from registry.paging import every_page
 from registry.workspace import Workspace, without_password
 
 if TYPE_CHECKING:
-    from dense_ml.estimation.estimator import Estimator
+    from dense_ml.estimator import Estimator
     from dense_ml.field.archive import Archive
 
 log = logging.getLogger(__name__)
@@ -234,7 +234,7 @@ class Registry:
         return folder
 
     def load(self, version: Version) -> "Estimator":
-        from dense_ml.estimation.estimator import Estimator
+        from dense_ml.estimator import Estimator
 
         try:
             model = replace(Estimator.load(self.folder(version)), origin=str(version))

@@ -10,8 +10,9 @@ from dense_ml.grid.topology import BASE
 from dense_ml.scoring.evidence import Bench
 from pipelines.common.project import Project
 from pipelines.demo.tour import sample_frames
+from pipelines.demo.world import world_of
 from pipelines.generate import prepare
-from tests.support import QUICK, ROUGH, TINY, copy_of, template
+from tests.fixtures.support import QUICK, ROUGH, TINY, copy_of, template
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -87,3 +88,14 @@ def estimator(quick_template):
 def frames(problem):
     """A hundred clean frames, as a file holds them."""
     return sample_frames(problem.dataset, 100).table()
+
+
+@pytest.fixture(scope="session")
+def rough_model(rough_template):
+    """A model whose case is only roughly that of `rough_world`."""
+    return rough_template.registry.load(rough_template.registry.version(BASE, 1))
+
+
+@pytest.fixture(scope="session")
+def rough_world(rough_template):
+    return world_of(rough_template)

@@ -13,8 +13,8 @@ import yaml
 
 from dense_ml.records.snapshots import Snapshots
 from pipelines import cli
-from tests.pipelines.test_live import live
-from tests.support import ROOT, wait_for
+from tests.fixtures.live import live
+from tests.fixtures.support import ROOT, wait_for
 
 DEPLOY = ROOT / "deploy"
 INSTALLED = "/opt/dense/.venv/bin/dense"
@@ -112,12 +112,12 @@ def test_the_manuals_command_runs_with_the_services_own_user_and_environment():
 
 
 def test_the_server_gives_every_metric_that_an_alert_reads(tiny):
-    with live(publish=("127.0.0.1", 0)) as (web, engine):
+    with live(publish=("127.0.0.1", 0)) as (web, service):
 
         def is_anchored():
             # Each frame is of another hour, so a snapshot is refused if the next frame has come before it.
-            answer = engine.recent[-1]
-            return engine.anchor.offer(Snapshots(answer.frames.times_ns, answer.estimates.states)) == "used"
+            answer = service.recent[-1]
+            return service.anchor.offer(Snapshots(answer.frames.times_ns, answer.estimates.states)) == "used"
 
         wait_for(is_anchored)
         text = wait_for(lambda: "dense_anchor_age" in (text := web.get("/metrics").text) and text)

@@ -15,7 +15,7 @@ from packaging.requirements import Requirement
 
 from dense_ml.compiling import compiled_modules
 from dense_ml.grid.topology import BASE
-from tests.support import ROOT
+from tests.fixtures.support import ROOT
 
 CALLEE = "from dense_ml.compiling import compiled\n\n@compiled\ndef answer():\n    return {}\n"
 CALLER = """from dense_ml.callee import answer

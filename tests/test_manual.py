@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, background
+from tests.fixtures.support import ROOT, background
 
 DOCS = ROOT / "docs"
 # In the order in which a reader could take them, in the tutorial's folder.

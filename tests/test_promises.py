@@ -5,22 +5,23 @@ from operator import attrgetter
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import typer
 import yaml
 
 import dense_ml
-from pipelines import cli
+from pipelines import api, cli
 from pipelines.common.config_file import PRESETS, known_keys
-from tests.pipelines.test_live import live
-from tests.support import ROOT
+from tests.fixtures.live import live
+from tests.fixtures.support import ROOT, dense, tripping
 
 RELEASES = [yaml.safe_load(path.read_text()) for path in sorted((ROOT / "tests/released").glob("*.yaml"))]
 
 
 def offered(kind):
-    assert len(RELEASES) >= 2
-    return [release[kind] for release in RELEASES]
+    assert len(RELEASES) >= 3
+    return [release[kind] for release in RELEASES if kind in release]
 
 
 def test_every_command_and_option_is_still_there():
@@ -44,16 +45,39 @@ def test_every_route_is_still_there(tiny):
     assert set().union(*offered("routes")) <= {"GET /", *routes}
 
 
-@pytest.mark.parametrize("listed", offered("python"))
-def test_every_python_name_still_takes_its_arguments_in_their_order(listed, estimator):
+def assert_still_callable(listed, module):
     """A star marks an argument that could be given only by name."""
-    api = SimpleNamespace(**{name: getattr(dense_ml, name) for name in dense_ml.__all__} | {"Estimator": estimator})
     for name, arguments in listed.items():
-        member = attrgetter(name)(api)
+        member = attrgetter(name)(module)
         if arguments is not None:
             ordered = [each for each in arguments if each[0] != "*"]
             bound = inspect.signature(member).bind(*ordered, **{a[1:]: a[1:] for a in arguments if a[0] == "*"})
             assert all(parameter == given for parameter, given in bound.arguments.items()), name
+
+
+@pytest.mark.parametrize("listed", offered("python"))
+def test_every_python_name_still_takes_its_arguments_in_their_order(listed, estimator):
+    names = {name: getattr(dense_ml, name) for name in dense_ml.__all__}
+    assert_still_callable(listed, SimpleNamespace(**names | {"Estimator": estimator}))
+
+
+@pytest.mark.parametrize("listed", offered("api"))
+def test_so_does_every_name_of_the_daily_loop(listed):
+    assert set(listed) <= set(api.__all__)
+    assert_still_callable(listed, api)
+
+
+@pytest.mark.parametrize("listed", offered("columns"))
+def test_every_file_still_has_its_columns_in_their_order(listed, quick):
+    frames, snapshot = tripping(quick, "23-25")
+    frames[:10].table().to_csv("frames.csv", index=False)
+    snapshot.table(range(1, 119)).to_csv("snapshots.csv", index=False)
+    outputs = "-o", "estimates.csv", "--flows", "flows.csv", "--events", "events.csv"
+    dense("estimate", "frames.csv", "--anchor", "snapshots.csv", *outputs, "-c", "config.yaml")
+    for name, expected in listed.items():
+        header = pd.read_csv(f"{name}.csv").columns
+        kinds = header.str.replace(r"_\d+$", "_<bus>", regex=True).str.replace(r"_\d+-[\d-]+$", "_<branch>", regex=True)
+        assert [kind for kind in kinds.unique() if kind in expected] == expected
 
 
 def test_without_missing_blanks_what_is_no_measurement_and_corrects_nothing(estimator):

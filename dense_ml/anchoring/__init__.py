@@ -1,1 +1,1 @@
-"""From the last snapshot to this frame, and what tripped on the way."""
+"""Judging a snapshot, and following the grid from it by a Kalman update."""

@@ -1,51 +1,30 @@
-"""A known state of the grid, with what the PMUs read in it."""
+"""An anchor: a known state of the grid, with what the PMUs read in it."""
 
-import cmath
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from dense_ml.anchoring.channels import Channels
+from dense_ml.anchoring.instruments import Instruments
+from dense_ml.anchoring.known_grid import KnownGrid
 from dense_ml.anchoring.operating_point import OperatingPoint
 from dense_ml.arrays import Array, wrap
-from dense_ml.compiling import compiled
-from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.grid.flows import flows_at
 from dense_ml.grid.network import Grid
-from dense_ml.grid.powerflow import Injections
-from dense_ml.grid.topology import Topology, apply_topology
+from dense_ml.grid.topology import Topology
 
-# Of a change that the case computes, this share is taken to be wrong in ways that the PMUs will not show.
-_COMPUTED_SHARE = 0.02
-_MAGNITUDE_SHARE = 0.2  # or this in magnitudes, since a snapshot does not say which plants are near their limits
-_READING_SHARE = 0.04  # and this share of its change in a reading
-
-
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """What a model knows of its grid, in any topology."""
-
-    ensemble: Ensemble
-
-    @cached_property
-    def channels(self) -> Channels:
-        return Channels.of(self.ensemble.simulation)
-
-    @cached_property
-    def usual(self) -> Injections:
-        return Injections(
-            *(part.mean(axis=0, keepdims=True) for part in vars(self.ensemble.injections("validation")).values())
-        )
-
-    def grid_in(self, topology: Topology) -> Grid:
-        return apply_topology(self.ensemble.grid, topology)
+# The error of a change that the case computes, as a share of that change.
+_COMPUTED_ERROR = 0.02
+_COMPUTED_MAGNITUDE_ERROR = 0.2  # larger, since a snapshot does not say which plants are near their limits
+_COMPUTED_READING_ERROR = 0.04
+# Nothing has measured a bus that is energised again. This is its error, in per unit and in radians.
+_REVIVED_STD = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """One way in which the grid may have changed."""
+class PossibleState:
+    """Where the grid would have settled after one possible change."""
 
     probability: float
     grid: Grid
@@ -56,84 +35,97 @@ class Outcome:
 class Anchor:
     """States are every node's magnitude, then its angle. Flows are (3, branches), as `flows_of` gives them."""
 
-    setting: Setting
+    instruments: Instruments  # later frames are read through the same ones, so that fixed errors cancel
     snapshot_ns: int
     since_ns: int  # from when the grid's drift is counted
-    logged: Topology  # as the log has it
-    topology: Topology  # with the trips that were named
-    grid: Grid
-    voltages: Array  # a solution of the case, or nearly
-    offset: Array  # what the states are known to be beyond that
+    topology: Topology
+    voltages: Array  # complex: a solution of the case, or nearly
+    offset: Array  # the best estimate of the states, less those of the voltages
     variance: Array
     flow_offset: Array
-    flow_variance: Array  # infinite if the snapshot lacked too much
+    flow_variance: Array  # infinite if the snapshot lacked too many buses
     readings: Array  # NaN where there is none
-    reading_variance: Array | float = 0.0  # of what the case has added to those
-    has_tripped: bool = False  # whether anything has since the snapshot
+    reading_variance: Array | float = 0.0  # of the changes that the case has computed for those
+
+    @property
+    def known(self) -> KnownGrid:
+        return self.instruments.known
 
     @cached_property
-    def is_disturbed(self) -> bool:
-        """By a trip that no log has reported."""
-        return self.has_tripped or self.topology != self.logged
+    def grid(self) -> Grid:
+        return self.known.grid_in(self.topology)
 
     @cached_property
     def point(self) -> OperatingPoint:
-        setting = self.setting
-        return OperatingPoint.of(self.grid, setting.ensemble.simulation.power_flow, self.voltages, setting.usual)
+        return OperatingPoint.of(self.grid, self.known.power_flow, self.voltages, self.known.usual)
 
     @cached_property
     def states(self) -> Array:
-        return np.r_[np.abs(self.voltages), np.angle(self.voltages)]
+        return as_states(self.voltages)
 
-    def after(self, outcomes: Sequence[Outcome], logged: Topology, topology: Topology) -> "Anchor":
-        """Moved by the mean of the outcomes, and the less sure for their spread. What they leave is no change."""
-        channels, grid, weights = (
-            self.setting.channels,
-            self.setting.grid_in(topology),
-            [o.probability for o in outcomes],
-        )
-        weights = np.r_[weights, max(1 - sum(weights), 0)]
-        cases = [*((each.grid, each.voltages) for each in outcomes), (self.grid, self.voltages)]
-        live = [np.where(each == 0, self.voltages, each) for _, each in cases]
-        states = np.array(
-            [np.r_[np.abs(each) - np.abs(self.voltages), np.angle(each * self.voltages.conj())] for each in live]
-        )
-        flows = np.vstack([flows_at(case, each[None]) for case, each in cases])
-        readings = np.array([channels.computed(case, each) for case, each in cases])
-        readings -= readings[-1]
-        readings[:, channels.angles] = wrap(readings[:, channels.angles])
+    @property
+    def gives_flows(self) -> bool:
+        return bool(np.isfinite(self.flow_variance).all())
 
-        def mean_and_doubt(changes: Array, share: Array | float) -> tuple[Array, Array]:
+    def switched(self, topology: Topology) -> "Anchor | None":
+        """Return the anchor after switching to this topology, by a power flow. None if that has no solution."""
+        if topology == self.topology:
+            return self
+        grid = self.known.grid_in(topology)
+        voltages = self.point.solved_in(grid)
+        return None if np.isnan(voltages).any() else self.after([PossibleState(1, grid, voltages)], topology)
+
+    def taken_in(self, topology: Topology) -> "Anchor":
+        """Return the same voltages and readings, for a grid that turns out to have been in this topology all along."""
+        grid = self.known.grid_in(topology)
+        readings = np.where(self.known.channels.is_live(grid).repeat(2), self.readings, np.nan)
+        return replace(self, topology=topology, voltages=self.voltages * ~grid.is_dead, readings=readings)
+
+    def after(self, possible: Sequence[PossibleState], topology: Topology) -> "Anchor":
+        """Return the anchor after a change whose cause may be uncertain.
+
+        The state moves by the probability-weighted mean of the possible changes, and its variance grows by their
+        spread. If the probabilities sum to less than 1, the remainder stands for "nothing changed".
+        """
+        channels = self.known.channels
+        grid = self.known.grid_in(topology)
+        unchanged = PossibleState(max(1 - sum(each.probability for each in possible), 0), self.grid, self.voltages)
+        cases = [*possible, unchanged]
+        weights = np.array([case.probability for case in cases])
+        is_revived = self.grid.is_dead & ~grid.is_dead
+        before = np.where(is_revived, possible[0].voltages, self.voltages) if possible else self.voltages
+
+        def mean_and_variance(changes: Array, error_share: Array | float) -> tuple[Array, Array]:
+            # μ = Σ pᵢ Δᵢ,  σ² = Σ pᵢ [(Δᵢ − μ)² + (ε Δᵢ)²]
             mean = np.tensordot(weights, changes, 1)
-            return mean, np.tensordot(weights, (changes - mean) ** 2 + (share * changes) ** 2, 1)
+            return mean, np.tensordot(weights, (changes - mean) ** 2 + (error_share * changes) ** 2, 1)
 
-        step, doubt = mean_and_doubt(states, np.repeat([_MAGNITUDE_SHARE, _COMPUTED_SHARE], grid.node_count))
-        flow_step, flow_doubt = mean_and_doubt(flows - flows[-1], _COMPUTED_SHARE)
-        voltages = as_voltages(self.states + step) * ~grid.is_dead
-        flow_offset = self.flow_offset + flows[-1] + flow_step - flows_at(grid, voltages[None])[0]
+        state_changes = np.array([_change(before, case.voltages) for case in cases])
+        error_shares = np.repeat([_COMPUTED_MAGNITUDE_ERROR, _COMPUTED_ERROR], grid.node_count)
+        state_change, state_variance = mean_and_variance(state_changes, error_shares)
+        voltages = as_voltages(as_states(before) + state_change) * ~grid.is_dead
+
+        flows = np.vstack([flows_at(case.grid, case.voltages[None]) for case in cases])
+        # The load that a revived bus takes up is a guess, so all that follows from it may be wrong.
+        flow_change, flow_variance = mean_and_variance(flows - flows[-1], 1 if is_revived.any() else _COMPUTED_ERROR)
+        flow_offset = self.flow_offset + flows[-1] + flow_change - flows_at(grid, voltages[None])[0]
+
+        reading_changes = np.array([channels.computed(case.grid, case.voltages) for case in cases])
+        reading_changes -= reading_changes[-1]
+        reading_changes[:, channels.angles] = wrap(reading_changes[:, channels.angles])
+        reading_change = weights @ reading_changes
         # A channel that comes to life has a fixed error which no reading at the anchor could cancel.
         is_read = (channels.is_live(grid) & channels.is_live(self.grid)).repeat(2)
         return replace(
             self,
-            logged=logged,
             topology=topology,
-            grid=grid,
             voltages=voltages,
-            variance=self.variance + doubt,
+            variance=self.variance + state_variance + np.tile(is_revived, 2) * _REVIVED_STD**2,
             flow_offset=flow_offset * grid.branches.in_service,
-            flow_variance=self.flow_variance + flow_doubt,
-            reading_variance=self.reading_variance + (_READING_SHARE * channels.sizes_of(weights @ readings)) ** 2,
-            readings=np.where(is_read, self.readings + weights @ readings, np.nan),
+            flow_variance=self.flow_variance + flow_variance,
+            readings=np.where(is_read, self.readings + reading_change, np.nan),
+            reading_variance=self.reading_variance + (_COMPUTED_READING_ERROR * channels.sizes_of(reading_change)) ** 2,
         )
-
-    def switched(self, logged: Topology, topology: Topology) -> "Anchor | None":
-        """None if there is no power flow there, or if it has buses alive whose load is not known."""
-        if topology == self.topology:
-            return replace(self, logged=logged)
-        grid = self.setting.grid_in(topology)
-        if (self.grid.is_dead & ~grid.is_dead).any() or np.isnan(voltages := self.point.solved_in(grid)).any():
-            return None
-        return self.after([Outcome(1, grid, voltages)], logged, topology)
 
 
 def as_voltages(states: Array) -> Array:
@@ -141,10 +133,11 @@ def as_voltages(states: Array) -> Array:
     return magnitudes * np.exp(1j * angles)
 
 
-@compiled
-def node_voltages(states: Array) -> Array:
-    """`as_voltages` of one frame, as a row, in less time."""
-    voltages = np.empty((1, len(states) // 2), np.complex128)
-    for node in range(voltages.shape[1]):
-        voltages[0, node] = cmath.rect(states[node], states[voltages.shape[1] + node])
-    return voltages
+def as_states(voltages: Array) -> Array:
+    return np.r_[np.abs(voltages), np.angle(voltages)]
+
+
+def _change(before: Array, after: Array) -> Array:
+    """Return the change in the states. A node that is dead afterwards counts as unchanged."""
+    after = np.where(after == 0, before, after)
+    return np.r_[np.abs(after) - np.abs(before), np.angle(after * before.conj())]

@@ -1,194 +1,157 @@
-"""Following the grid from snapshot to snapshot, through logged switching and unreported trips.
+"""Anchored estimates, frame by frame: the tracker's update, fused with the PMU-only estimate."""
 
-A frame needs only the tracker in force. All that makes a new one is a job, which a live stream runs on another thread.
-"""
-
-import logging
+import cmath
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dense_ml.anchoring.anchor import Anchor, Setting, as_voltages
-from dense_ml.anchoring.events import CONFIRMED, LOGGED, OPEN, WITHDRAWN, Event, Events
-from dense_ml.anchoring.steps import Step, Steps
+from dense_ml.anchoring.anchor import Anchor
+from dense_ml.anchoring.fusion import FollowedValues, fuse_flows, fuse_states
 from dense_ml.anchoring.tracker import LEVELS, Tracker
-from dense_ml.anchoring.trip_identification import name_step
 from dense_ml.arrays import Array
-from dense_ml.errors import InputError
+from dense_ml.compiling import compiled
+from dense_ml.estimation.estimates import Estimates
 from dense_ml.files.dates import NS_PER_SECOND
-from dense_ml.grid.topology import Topology
+from dense_ml.files.time_parts import NS_PER_HOUR
+from dense_ml.grid.flows import flows_at
+from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.placement import Placement
 
-log = logging.getLogger(__name__)
-
-Runner = Callable[[Callable[[], None]], object]
-
-# A log's times are not the PMUs', so a step this soon after an entry is taken to be that entry's.
-_LOG_EARLY_NS = 5 * NS_PER_SECOND
-_OTHER_NOISE = 1.5  # times
-_DISTRUST = 9.0
-# A step has one cause, of which the PMUs may see far less than they do of a drift that is everywhere.
-_UNSEEN_LEVELS = 4
+# The PMU-only estimate knows ordinary operation only. After a trip or a step, its variance counts this many times.
+_INFLATION_AFTER_A_STEP = 9.0
+# A step has one cause, of which the PMUs may see far less than they do of a drift that is everywhere. So its bands are
+# those of a level that is this much higher.
+_LEVELS_FOR_A_STEP = 4
 _LASTING_NS = NS_PER_SECOND // 2
 
 
+class FollowedFrame(NamedTuple):
+    """What is kept of one frame, so that its flows can be worked out later."""
+
+    anchor: Anchor
+    states: Array  # by node, before they were fused
+    unseen_flow_variance: Array
+    inflation: float  # infinite if the frame was held, and its PMU-only flows count for nothing
+    share: float
+
+    def fuse_flows(self, flows: Array, std: Array) -> None:
+        """Move this frame's PMU-only flows (3, branches) and their `std` towards the followed ones, in place."""
+        anchor = self.anchor
+        followed = flows_at(anchor.grid, _as_row_of_voltages(self.states))[0]
+        if self.inflation < math.inf:
+            parts = followed, anchor.flow_offset, anchor.flow_variance, self.unseen_flow_variance
+            values = FollowedValues(*(part.reshape(-1) for part in parts))
+            fuse_flows(flows.reshape(-1), std.reshape(-1), values, self.inflation, self.share)
+        elif anchor.gives_flows:
+            flows[:] = followed + anchor.flow_offset
+            std[:] = np.sqrt(anchor.flow_variance + self.unseen_flow_variance) * anchor.grid.branches.in_service
+
+
+class _LastFrame(NamedTuple):
+    time_ns: int
+    node_states: Array
+    level: int
+    states: Array
+    std: Array
+
+
+@dataclass
+class StepMemory:
+    """Whether the grid has made a step that no event explains. Once one has lasted, it is remembered."""
+
+    began_ns: float = math.inf
+    has_lasted: bool = False
+
+    def observe(self, time_ns: int, is_step: bool) -> bool:
+        self.began_ns = min(self.began_ns, time_ns) if is_step else math.inf
+        self.has_lasted |= time_ns - self.began_ns >= _LASTING_NS
+        return is_step or self.has_lasted
+
+
 class Follower:
-    def __init__(self, setting: Setting, assumed_noise: Array, fade_ns: float, run: Runner, events: Events) -> None:
-        self.setting, self._fade_ns, self._run, self._events = setting, fade_ns, run, events
-        self._steps, self._logged = Steps(setting.channels.voltages, assumed_noise), Topology()
-        self.tracker: Tracker | None = None
-        self._last: tuple[int, Array] | None = None
-        self._standing: list[tuple[Event, Step | None]] = []  # those that the tracker has taken in
-        self._learned, self._is_weighing = 0, False
-        self._stepped_ns, self._snapshot_before_step_ns = math.inf, -1
+    """Follows one model's frames from one anchor.
 
-    def observe(self, time_ns: int, logged: Topology, readings: Array, believed: Array) -> None:
-        if logged != self._logged:
-            self._logged = logged
-            if self._last:
-                self._steps.excuse(self._last[0] + _LOG_EARLY_NS)
-                self._submit(self._switch, logged, time_ns, *self._last)
-        if step := self._steps.add(time_ns, readings, believed):
-            self._submit(self._name, step)
-        self._last, tracker = (time_ns, believed), self.tracker
-        if tracker and self._steps.revision != self._learned and not self._is_weighing:
-            self._learned = self._steps.revision
-            ratios = self._steps.noise(tracker.anchor.readings) / tracker.noise
-            if np.sqrt(np.mean(np.log(ratios) ** 2)) > np.log(_OTHER_NOISE):
-                self._is_weighing = True
-                self._submit(self._weigh_again)
+    Args:
+        placement: That of the model whose estimates are given to `apply`.
+        steps: Its memory of unexplained steps. It is None while an event is unconfirmed or the model is stale, since
+            the PMU-only estimate is then distrusted anyway.
+    """
 
-    def tracker_at(self, time_ns: int) -> Tracker | None:
-        """For the frame that was last observed."""
-        tracker = self.tracker
-        is_current = tracker and tracker.anchor.logged == self._logged
-        return tracker if tracker and is_current and 0 <= time_ns - tracker.anchor.snapshot_ns < self._fade_ns else None
+    def __init__(self, tracker: Tracker, placement: Placement, fade_ns: float, steps: StepMemory | None) -> None:
+        self.snapshot_ns = tracker.anchor.snapshot_ns
+        self.fade_ns = fade_ns
+        self._tracker = tracker
+        self._steps = steps
+        case = tracker.anchor.known.case
+        nodes = np.array([case.node_of[bus] for bus in placement.buses])
+        self._positions = np.r_[nodes, nodes + case.node_count]
+        self._last: _LastFrame | None = None
 
-    def doubts(self, tracker: Tracker, time_ns: int, level: int) -> tuple[int, float]:
-        """The level that a frame's bands take, and how many times its own variance the PMU-only estimate has.
-
-        That estimate knows ordinary operation only. A step with no name is remembered until the next snapshot.
-        """
+    def apply(self, frames: Frames, estimates: Estimates) -> list[FollowedFrame | None]:
+        """Anchor the PMU-only `estimates` in place, and set their ages. None marks a frame that is not anchored."""
+        tracker = self._tracker
         anchor = tracker.anchor
-        if anchor.is_disturbed:
-            return level, _DISTRUST
-        self._stepped_ns = min(self._stepped_ns, time_ns) if tracker.is_step(time_ns, level) else math.inf
-        if time_ns - self._stepped_ns >= _LASTING_NS:
-            self._snapshot_before_step_ns = anchor.snapshot_ns
-        if self._stepped_ns < math.inf or self._snapshot_before_step_ns == anchor.snapshot_ns:
-            return min(level + _UNSEEN_LEVELS, len(LEVELS) - 1), _DISTRUST
+        readings = anchor.instruments.believed(frames, estimates)
+        assert estimates.anchor_age_s is not None
+        followed: list[FollowedFrame | None] = []
+        for row, time_ns in enumerate(frames.times_ns.tolist()):
+            age_ns = time_ns - self.snapshot_ns
+            if not 0 <= age_ns < self.fade_ns:
+                followed.append(None)
+                continue
+            estimates.anchor_age_s[row] = age_ns / NS_PER_SECOND
+            states = estimates.states[row]
+            std = estimates.std[row]
+            node_states, level = tracker.update(time_ns, readings[row])
+            if math.isnan(node_states[-1]):
+                followed.append(self._hold(time_ns, states, std))
+                continue
+            level, inflation = self._allowing_for_steps(time_ns, level)
+            share = faded(age_ns / self.fade_ns)
+            values = FollowedValues(node_states, anchor.offset, anchor.variance, tracker.unseen.states[level])
+            fuse_states(states, std, self._positions, values, inflation, share)
+            self._last = _LastFrame(time_ns, node_states, level, states, std)
+            followed.append(FollowedFrame(anchor, node_states, tracker.unseen.flows[level], inflation, share))
+        return followed
+
+    def _allowing_for_steps(self, time_ns: int, level: int) -> tuple[int, float]:
+        """Return the size of drift for a frame's bands, as an index in `LEVELS`, and its PMU-only inflation."""
+        if self._steps is None:
+            return level, _INFLATION_AFTER_A_STEP
+        if self._steps.observe(time_ns, self._tracker.is_step(time_ns, level)):
+            return min(level + _LEVELS_FOR_A_STEP, len(LEVELS) - 1), _INFLATION_AFTER_A_STEP
         return level, 1.0
 
-    def take(self, anchor_in: Callable[[Topology], Anchor], time_ns: int, logged: Topology) -> None:
-        """As a job: a snapshot of this time, which `anchor_in` makes an anchor in any topology."""
-        self._do(partial(self._take, anchor_in, time_ns, logged, self._logged))
-
-    @property
-    def standing(self) -> tuple[Event, ...]:
-        return tuple(event for event, _ in self._standing)
-
-    def resume(self, anchor: Callable[[], Anchor], standing: Sequence[Event], logged: Topology) -> None:
-        """From an earlier run's anchor, and the events that it rested on."""
-        self._standing = [(event, None) for event in standing]
-        self._events.latest.extend(standing)
-        self._submit(lambda: anchor().switched(logged, self._with_trips(logged)))
-
-    def _submit(self, job: Callable[..., Anchor | None], *arguments: object) -> None:
-        self._run(partial(self._do, partial(job, *arguments)))
-
-    def _do(self, job: Callable[[], Anchor | None]) -> None:
-        try:
-            anchor = job()
-            if not (self.tracker and anchor is self.tracker.anchor):
-                self.tracker = self._tracker_of(anchor) if anchor else None
-        except (RuntimeError, ValueError, InputError) as error:  # a state with no power flow around it
-            log.warning("The grid cannot be followed from its last snapshot (%s), so the next is awaited.", error)
-            self.tracker = None
-        finally:
-            self._is_weighing = False
-
-    def _tracker_of(self, anchor: Anchor) -> Tracker:
-        return Tracker.of(anchor, self._steps.noise(anchor.readings))
-
-    def _weigh_again(self) -> Anchor | None:
-        return replace(self.tracker.anchor) if self.tracker else None
-
-    def _take(
-        self, anchor_in: Callable[[Topology], Anchor], time_ns: int, logged: Topology, now: Topology
-    ) -> Anchor | None:
-        standing, self._standing, topology = self._standing, [], logged
-        for event, step in standing:
-            if event.time_ns > time_ns or event.verdict == LOGGED:
-                continue
-            event.stands = False
-            without = topology.opening([event.element]) if event.kind == "branch" else topology
-            if not event.is_borne_out_by(anchor_in(topology), anchor_in(without)):
-                # One that was confirmed has since been put back.
-                event.verdict = WITHDRAWN if event.verdict == OPEN else event.verdict
-                continue
-            event.verdict = CONFIRMED
-            if (
-                event.kind == "branch"
-                and self.setting.grid_in(without).dead_nodes == self.setting.grid_in(topology).dead_nodes
-            ):
-                event.opens, event.stands, topology = True, True, without
-                self._standing.append((event, step))
-        anchor: Anchor | None = anchor_in(topology)
-        # A snapshot that comes late has missed what happened since.
-        for event, step in standing:
-            if anchor and step and event.time_ns > time_ns and event.verdict != LOGGED:
-                anchor = self._after(self._tracker_of(anchor), step, event)
-        return anchor and anchor.switched(now, self._with_trips(now))
-
-    def _switch(self, logged: Topology, time_ns: int, last_ns: int, believed: Array) -> Anchor | None:
-        if not (tracker := self.tracker):
-            return None
-        changed = logged.switched ^ tracker.anchor.logged.switched
-        for event, _ in self._standing:
-            if event.kind == "branch" and changed & {event.element, *event.others}:
-                event.verdict, event.stands = LOGGED, False
-        if time_ns - tracker.anchor.snapshot_ns >= self._fade_ns:
-            return None
-        anchor = _advanced(tracker, last_ns, believed)
-        return anchor.switched(logged, self._with_trips(logged))
-
-    def _with_trips(self, logged: Topology) -> Topology:
-        return logged.opening(event.element for event, _ in self._standing if event.opens and event.verdict != LOGGED)
-
-    def _name(self, step: Step) -> Anchor | None:
-        tracker = self.tracker
-        if tracker and 0 < step.time_ns - tracker.anchor.snapshot_ns < self._fade_ns:
-            return self._after(tracker, step, None)
-        return tracker.anchor if tracker else None
-
-    def _after(self, tracker: Tracker, step: Step, known: Event | None) -> Anchor:
-        before = _advanced(tracker, step.last_ns, step.last)
-        if not (named := name_step(tracker, before, step)):
-            return tracker.anchor
-        event = Event.of(step.time_ns, named, before)
-        if known:
-            vars(known).update(vars(event))
-        else:
-            self._events.add(event)
-        self._standing.append((known or event, step))
-        outcomes = [each.outcome for each in named if each.outcome and each.probability > 1e-3]
-        return replace(before.after(outcomes, before.logged, self._with_trips(before.logged)), has_tripped=True)
+    def _hold(self, time_ns: int, states: Array, std: Array) -> FollowedFrame:
+        """Answer a frame that has no voltage with the last state, in its angle reference, and with wider bands."""
+        tracker = self._tracker
+        anchor = tracker.anchor
+        last = self._last or _LastFrame(
+            time_ns=anchor.since_ns,
+            node_states=anchor.states,
+            level=0,
+            states=(anchor.states + anchor.offset)[self._positions],
+            std=np.sqrt(anchor.variance[self._positions]),
+        )
+        # None of the drift since then has been seen, and a step would not have been either.
+        hours = 2**_LEVELS_FOR_A_STEP * max((time_ns - last.time_ns) / NS_PER_HOUR, LEVELS[0])
+        states[:] = last.states
+        std[:] = np.sqrt(last.std**2 + hours * tracker.hourly.states[self._positions])
+        flow_variance = tracker.unseen.flows[last.level] + hours * tracker.hourly.flows
+        return FollowedFrame(anchor, last.node_states, flow_variance, math.inf, 1.0)
 
 
-def _advanced(tracker: Tracker, time_ns: int, believed: Array) -> Anchor:
-    """The state at a later frame, as an anchor of its own."""
-    anchor, (states, level) = tracker.anchor, tracker.follow(time_ns, believed)
-    if np.isnan(states).any() or time_ns <= anchor.since_ns:
-        return anchor
-    variance = tracker.variance[level]
-    return replace(
-        anchor,
-        since_ns=time_ns,
-        reading_variance=0.0,
-        voltages=as_voltages(states) * ~anchor.grid.is_dead,
-        variance=anchor.variance + variance,
-        flow_variance=anchor.flow_variance + tracker.flow_variance[level],
-        readings=np.where(anchor.setting.channels.is_live(anchor.grid).repeat(2), believed, np.nan),
-    )
+def faded(share_of_the_way: float) -> float:
+    """Return what is left of an anchor's weight. It falls smoothly from 1 to 0."""
+    return math.cos(math.pi / 2 * share_of_the_way) ** 2
+
+
+@compiled
+def _as_row_of_voltages(states: Array) -> Array:
+    count = len(states) // 2
+    voltages = np.empty((1, count), np.complex128)
+    for node in range(count):
+        voltages[0, node] = cmath.rect(states[node], states[count + node])
+    return voltages

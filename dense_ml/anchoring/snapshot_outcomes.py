@@ -1,4 +1,4 @@
-"""What becomes of snapshots."""
+"""What can become of a snapshot, and a tally of what did."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -9,37 +9,51 @@ from dense_ml.errors import listing
 from dense_ml.files.digests import digest_of_arrays
 from dense_ml.records.snapshots import Snapshots
 
-# A snapshot is compared with a frame that is no further from it than this.
+# A snapshot is paired with a frame that is no further from it than this.
 REACH_S = 120
 
-USED, WAITING = "used", "waiting"
-# These are no fault of the snapshot's.
-NO_FRAME, OUTDATED = f"over {REACH_S} s from any frame", "older than the anchor or the model in force"
+USED = "used"
+WAITING = "waiting"  # for the frames to reach its time
+# These two are no fault of the snapshot's.
+NO_FRAME = f"over {REACH_S} s from any frame"
+OUTDATED = "older than the anchor or the model in force"
+FAILED = "lost to an error in DeNSE"
+# These are refusals, as are `DIVERGED` and `FROZEN` in `records.snapshots`.
 WRONG_UNIT = "not in per unit"
+RADIANS = "in radians"
+AT_ODDS = "at odds with the PMUs"
 
-_NAMED, _REMEMBERED = 4, 2000
+_NAMED = 4
+_REMEMBERED = 2000
 
 
 @dataclass
 class Outcomes:
-    """What became of the snapshots."""
-
     counts: Counter[str] = field(default_factory=Counter)
     first_stamps: dict[str, list[str]] = field(default_factory=dict)
     last: tuple[str, str] | None = None  # the outcome, and the snapshot's time
     _latest: LRUCache[str, str] = field(default_factory=lambda: LRUCache(_REMEMBERED))
 
     def of(self, snapshot: Snapshots) -> str | None:
-        """What became of this very snapshot, if it was offered lately."""
+        """Return what became of this very snapshot, if it was offered lately."""
         return self._latest.get(_digest(snapshot))
 
     def add(self, outcome: str, snapshot: Snapshots) -> None:
-        self._latest[_digest(snapshot)] = outcome
+        """Remember and count an outcome. It replaces any that the same snapshot has had before."""
+        key = _digest(snapshot)
+        earlier = self._latest.get(key)
+        self._latest[key] = outcome
+        if earlier == outcome:
+            return
+        if earlier is not None and earlier != WAITING:
+            self.counts = self.counts - Counter([earlier])
+            stamp = snapshot.stamps()[0]
+            self.first_stamps[earlier] = [each for each in self.first_stamps[earlier] if each != stamp]
         if outcome != WAITING:
             self.count(outcome, snapshot)
 
     def count(self, outcome: str, snapshot: Snapshots) -> None:
-        """Without holding it against the same snapshot later."""
+        """Count an outcome, without holding it against the same snapshot later."""
         self.counts[outcome] += 1
         self.last = outcome, snapshot.stamps()[0]
         self.first_stamps[outcome] = [*self.first_stamps.get(outcome, []), self.last[1]][:_NAMED]

@@ -1,177 +1,249 @@
-"""The change since an anchor, from the change in what the PMUs read. Their fixed errors cancel in that.
+"""The Kalman measurement update from an anchor: the change in the state, from the change in what the PMUs read.
 
-The power flow is linearised at the anchor. The grid's drift has a prior of one shape, and each frame chooses its size,
-at least what the time since calls for. In the prior's own axes, that takes two products for any size.
+The instruments' fixed errors cancel in that change. With the power flow linearised at the anchor,
+
+    Δx = √s G w         the grid's drift: w is standard normal, G is an hour's drift, and s is the level
+    y  = √s A w + v     the innovation: the change in the readings, divided by its noise, so that v is standard normal
+
+and the estimate is Δx̂ = s G Aᵀ (s A Aᵀ + I)⁻¹ y. In the eigenvectors U of A Aᵀ = U Λ Uᵀ that inverse is diagonal:
+
+    Δx̂ = (G Aᵀ U) diag(s / (1 + s λ)) Uᵀ y
+
+So a frame takes two products, whatever its level. Each frame chooses the likeliest level that its age allows.
 """
 
 import bisect
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
 
-from dense_ml.anchoring.anchor import Anchor
-from dense_ml.anchoring.drift import hours_drift
+from dense_ml.anchoring.anchor import Anchor, as_voltages
+from dense_ml.anchoring.channels import LEAST_VOLTAGE_PU, difference
+from dense_ml.anchoring.drift import assumed_drift
+from dense_ml.anchoring.linearisation import Linearisation
 from dense_ml.arrays import Array, compact, random_stream
 from dense_ml.compiling import compiled
 from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.grid.flows import flows_at
 
-# Multiples of an hour's drift, in variance.
+# The sizes of drift that a frame chooses from, as multiples of an hour's variance.
 LEVELS = 2.0 ** np.arange(-9, 12)
-_LEVELS_SERVE_TO_HOURS = (1.4 * LEVELS[:-1]).tolist()  # at a greater age, the next is the least
-_CASE_SHARE = 0.05  # by which a reading's change differs from what the case computes
-_FREE_TURN_RAD = 10.0
-_BEYOND_DRIFT, _LEAST_HOURS = 8, 0.1
-_MOST_AXES, _DRAWS, _TRIED_EVERY, _NUDGE = 256, 96, 4, 1e-4
+_OLDEST_AT_LEVEL_HOURS = (1.4 * LEVELS[:-1]).tolist()
+# A reading's change differs by this share from what the case computes, since the case's impedances are not exact.
+_CASE_ERROR = 0.05
+# All angles may have turned together by any amount. That is one more cause, and a very large one.
+_COMMON_TURN_RAD = 10.0
+# A change is a step if its variance is this many times the drift's, counted over no less than this time.
+_STEP_RATIO = 8
+_SHORTEST_HOURS = 0.1
+_MOST_AXES = 256
+# The errors that are left are measured on this many random drifts, at every so many levels.
+_DRAWS = 96
+_LEVELS_APART = 4
+_SMALL_CHANGE_PU = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Variances:
+    """Of the states (..., 2 * nodes), and of the flows (..., 3, branches)."""
+
+    states: Array
+    flows: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Tracker:
+    """All that is worked out once for an anchor, so that each frame is quick. The last axis is the common turn."""
+
     anchor: Anchor
-    noise: Array  # the standard deviation of each part of one reading
-    weights: Array  # whiten a difference of readings; zero where the anchor has none
-    sensitivities: Array  # (axes, terms): to a change in each term of the power flow's equations
-    axes: Array  # (parts, axes)
-    strengths: Array  # an hour's drift along each, in variance over the noise's
-    gain: Array  # (axes, states)
-    variance: Array  # (levels, states): of the change that the PMUs cannot see
-    flow_variance: Array  # (levels, 3, branches)
+    weights: Array  # (parts,): 1 over the noise of a change in each reading; 0 where the anchor has none
+    axes: Array  # U, (parts, axes)
+    eigenvalues: Array  # λ, (axes,)
+    gain: Array  # (G Aᵀ U)ᵀ, (axes, states)
+    sensitivities: Array  # (axes, terms): of the innovation along each axis, to each term of the power flow
+    unseen: Variances  # by level: of the part of the drift that the PMUs cannot see
+    hourly: Variances  # of an hour's whole drift
 
     @classmethod
-    def of(cls, anchor: Anchor, noise: Array) -> "Tracker":
-        point, channels = anchor.point, anchor.setting.channels
-        weights = ~np.isnan(anchor.readings) / np.sqrt(2 * noise**2 + anchor.reading_variance)
-        slopes = sparse.diags_array(weights) @ channels.slopes(anchor.grid, anchor.voltages)
-        causes, misreading = hours_drift(anchor)
-        misreading, random = sparse.diags_array(weights) @ misreading, random_stream(0, "drift")
-        turn = np.zeros(len(weights))
-        turn[channels.angles] = _FREE_TURN_RAD * weights[channels.angles]
+    def of(cls, anchor: Anchor, noise_std: Array) -> "Tracker":
+        """`noise_std` (parts,) is the random noise of one reading."""
+        channels = anchor.known.channels
+        power_flow = Linearisation(anchor.point)
+        drift = assumed_drift(anchor)
+        random = random_stream(0, "drift")
+        # A change is the difference of two readings, so it has the noise of both.
+        weights = ~np.isnan(anchor.readings) / np.sqrt(2 * noise_std**2 + anchor.reading_variance)
+        by_states = sparse.diags_array(weights) @ channels.jacobian(anchor.grid, anchor.voltages)
+        by_causes = sparse.diags_array(weights) @ drift.readings
+        by_turn = np.zeros(len(weights))
+        by_turn[channels.angles] = _COMMON_TURN_RAD * weights[channels.angles]
 
-        def states_of(draws: Array) -> Array:
-            return point.jacobian.solve(point.balanced(causes @ draws))
+        draws = random.standard_normal((drift.terms.shape[1], _MOST_AXES))
+        drawn_states = power_flow.state_changes(drift.terms @ draws)
+        drawn_innovations = by_states @ drawn_states + by_causes @ draws
+        case_error = _CASE_ERROR * np.sqrt(np.mean(drawn_innovations**2, axis=1))
+        if len(weights) <= _MOST_AXES:
+            basis = np.eye(len(weights))
+        else:
+            # Of many readings, only the directions in which they drift most are used.
+            basis = linalg.qr(np.c_[by_turn, drawn_innovations[:, 1:]], mode="economic")[0]
 
-        draws = random.standard_normal((causes.shape[1], _MOST_AXES))
-        drifts = states_of(draws)
-        seen = slopes @ drifts + misreading @ draws
-        off = _CASE_SHARE * np.sqrt(np.mean(seen**2, axis=1))
-        # Of many readings, only the ways in which they drift most are used.
-        basis = (
-            np.eye(len(turn)) if len(turn) <= _MOST_AXES else linalg.qr(np.c_[turn, seen[:, 1:]], mode="economic")[0]
-        )
-        sensitivities = point.sensitivities(basis.T @ slopes)
-        along = sensitivities @ causes + basis.T @ misreading
-        others = basis.T * off, (basis.T @ turn)[:, None]
-        strengths, rotation = linalg.eigh(sum(each @ each.T for each in (along, *others)), driver="evd")
-        strengths, axes = np.maximum(strengths, 0), basis @ rotation
-        gain = states_of(along.T @ rotation).T
-        gain[:, anchor.grid.node_count :] += _FREE_TURN_RAD * (turn @ axes)[:, None]
+        # A has a column for each cause of drift, for the case's error in each reading, and for the common turn.
+        sensitivities = power_flow.sensitivities(basis.T @ by_states)
+        of_drift = sensitivities @ drift.terms + basis.T @ by_causes
+        columns = of_drift, basis.T * case_error, (basis.T @ by_turn)[:, None]
+        # A Aᵀ = U Λ Uᵀ
+        eigenvalues, rotation = linalg.eigh(sum(each @ each.T for each in columns), driver="evd")
+        eigenvalues = np.maximum(eigenvalues, 0)
+        axes = basis @ rotation
+        # G Aᵀ U
+        gain = power_flow.state_changes(drift.terms @ (of_drift.T @ rotation)).T
+        gain[:, anchor.grid.node_count :] += _COMMON_TURN_RAD * (by_turn @ axes)[:, None]
         gain = compact(gain)
 
-        read = (seen[:, :_DRAWS] + off[:, None] * random.standard_normal((len(off), _DRAWS))).T @ axes
-        variances = _unseen(anchor, drifts.T[:_DRAWS], read, random.standard_normal(read.shape), strengths, gain)
+        drifts = drawn_states.T[:_DRAWS]
+        errors_of_case = case_error[:, None] * random.standard_normal((len(weights), _DRAWS))
+        signals = (drawn_innovations[:, :_DRAWS] + errors_of_case).T @ axes
+        noises = random.standard_normal(signals.shape)
+
+        def errors_at(level: float) -> Array:
+            """Return Δx − Δx̂ for each random drift."""
+            filtered = (np.sqrt(level) * signals + noises) * level / (1 + level * eigenvalues)
+            return np.sqrt(level) * drifts - filtered.astype(gain.dtype) @ gain
+
         return cls(
-            anchor, noise, weights, rotation.T @ sensitivities, axes.astype(gain.dtype), strengths, gain, *variances
+            anchor=anchor,
+            weights=weights,
+            axes=axes.astype(gain.dtype),
+            eigenvalues=eigenvalues,
+            gain=gain,
+            sensitivities=rotation.T @ sensitivities,
+            unseen=_at_every_level([_variances(anchor, errors_at(level)) for level in LEVELS[::_LEVELS_APART]]),
+            hourly=_variances(anchor, drifts),
         )
 
-    def follow(self, time_ns: int, readings: Array) -> tuple[Array, int]:
-        """The states by node, in the frame's own reference; and which of the `LEVELS` that took."""
+    def update(self, time_ns: int, readings: Array) -> tuple[Array, int]:
+        """Return the states by node in the frame's own reference, and the index of the level that was chosen.
+
+        The angles are NaN if the readings have no voltage that the anchor has too.
+        """
         anchor = self.anchor
-        lowest = bisect.bisect_left(_LEVELS_SERVE_TO_HOURS, (time_ns - anchor.since_ns) / NS_PER_HOUR)
-        change, turn, lost = _whitened(readings, anchor.readings, anchor.setting.channels.voltages, self.weights)
-        along = seen = (change.astype(self.axes.dtype, copy=False) @ self.axes).astype(np.float64, copy=False)
-        level = lowest if len(lost) else _level_of(seen, self.strengths, LEVELS, lowest)
-        for _ in range(2 if len(lost) else 0):
-            # They get what the others predict for them.
-            rows, drift = self.axes[lost].astype(np.float64), LEVELS[level] * self.strengths
-            pulled = rows * (drift / (1 + drift))
-            along = seen + np.linalg.solve((1 + 1e-9) * np.eye(len(lost)) - pulled @ rows.T, pulled @ seen) @ rows
-            level = _level_of(along, self.strengths, LEVELS, lowest)
-        return _states(along, LEVELS[level], self.strengths, self.gain, turn, anchor.states), level
+        lowest = bisect.bisect_left(_OLDEST_AT_LEVEL_HOURS, (time_ns - anchor.since_ns) / NS_PER_HOUR)
+        innovation, turn, lost = _innovation(
+            readings, anchor.readings, anchor.known.channels.voltage_count, self.weights
+        )
+        # Uᵀ y
+        projected = (innovation.astype(self.axes.dtype, copy=False) @ self.axes).astype(np.float64, copy=False)
+        if len(lost):
+            projected, level = self._with_lost_parts_predicted(projected, lost, lowest)
+        else:
+            level = _likeliest_level(projected, self.eigenvalues, LEVELS, lowest)
+        return _updated_states(projected, LEVELS[level], self.eigenvalues, self.gain, turn, anchor.states), level
 
     def is_step(self, time_ns: int, level: int) -> bool:
-        """Whether a change of this level is far beyond what the grid drifts in the time since the anchor."""
-        return bool(LEVELS[level] > _BEYOND_DRIFT * max((time_ns - self.anchor.since_ns) / NS_PER_HOUR, _LEAST_HOURS))
+        """Say whether a change of this level is far beyond what the grid drifts in the time since the anchor."""
+        hours = (time_ns - self.anchor.since_ns) / NS_PER_HOUR
+        return bool(LEVELS[level] > _STEP_RATIO * max(hours, _SHORTEST_HOURS))
 
-
-def _unseen(
-    anchor: Anchor, drifts: Array, read: Array, noises: Array, strengths: Array, gain: Array
-) -> tuple[Array, Array]:
-    """The variances of states and of flows at each level, from random `drifts` that are `read` along the axes."""
-    variances = []
-    for level in LEVELS[::_TRIED_EVERY]:
-        pulls = (np.sqrt(level) * read + noises) * level / (1 + level * strengths)
-        errors = np.sqrt(level) * drifts - pulls.astype(gain.dtype) @ gain
-        # Flows are taken to first order.
-        scale = _NUDGE / (np.abs(errors).max() + 1e-30)
-        flows = flows_at(
-            anchor.grid, anchor.voltages * (1 + scale * _as_shares(np.vstack([0 * errors[0], errors]), anchor))
+    def advanced(self, time_ns: int, readings: Array) -> Anchor:
+        """Return the state at a later frame as an anchor of its own, or the same anchor if that frame gives none."""
+        anchor = self.anchor
+        states, level = self.update(time_ns, readings)
+        if np.isnan(states).any() or time_ns <= anchor.since_ns:
+            return anchor
+        return replace(
+            anchor,
+            since_ns=time_ns,
+            voltages=as_voltages(states) * ~anchor.grid.is_dead,
+            variance=anchor.variance + self.unseen.states[level],
+            flow_variance=anchor.flow_variance + self.unseen.flows[level],
+            readings=np.where(anchor.known.channels.is_live(anchor.grid).repeat(2), readings, np.nan),
+            reading_variance=0.0,
         )
-        changes = (flows[1:] - flows[0]).reshape(len(errors), -1)
-        variances.append(
-            np.r_[np.mean(errors**2, axis=0), np.einsum("ij,ij->j", changes, changes) / len(errors) / scale**2]
-        )
-    # The levels between are interpolated.
-    shares = np.maximum(1 - np.abs(np.arange(len(LEVELS))[:, None] / _TRIED_EVERY - np.arange(len(variances))), 0)
-    of_states, of_flows = np.hsplit(np.exp(shares @ np.log(np.array(variances) + 1e-30)), [len(anchor.states)])
-    return np.ascontiguousarray(of_states), np.ascontiguousarray(of_flows).reshape(len(LEVELS), 3, -1)
+
+    def _with_lost_parts_predicted(self, projected: Array, lost: Array, lowest: int) -> tuple[Array, int]:
+        """Give each lost part of the innovation what the others predict for it, which is the same as leaving it out.
+
+        The prediction and the level depend on each other, so both are worked out twice.
+        """
+        rows = self.axes[lost].astype(np.float64)
+        level = lowest
+        for _ in range(2):
+            # y_lost = U_lost F (Uᵀ y_kept + U_lostᵀ y_lost), where F = diag(s λ / (1 + s λ)).
+            signal = LEVELS[level] * self.eigenvalues
+            filtered = rows * (signal / (1 + signal))
+            predicted = np.linalg.solve((1 + 1e-9) * np.eye(len(lost)) - filtered @ rows.T, filtered @ projected)
+            completed = projected + predicted @ rows
+            level = _likeliest_level(completed, self.eigenvalues, LEVELS, lowest)
+        return completed, level
 
 
-def _as_shares(changes: Array, anchor: Anchor) -> Array:
-    """Of the complex voltages."""
-    magnitudes, angles = np.hsplit(changes, 2)
-    return magnitudes / np.abs(anchor.voltages).clip(0.05) + 1j * angles
+def _variances(anchor: Anchor, changes: Array) -> Variances:
+    """Return the mean squares of these changes (draws, states), and to first order those of the flows."""
+    magnitudes, angles = np.hsplit(np.vstack([0 * changes[0], changes]), 2)
+    # ΔV / V = Δ|V| / |V| + j Δθ
+    relative = magnitudes / np.abs(anchor.voltages).clip(LEAST_VOLTAGE_PU) + 1j * angles
+    scale = _SMALL_CHANGE_PU / (np.abs(changes).max() + 1e-30)
+    flows = flows_at(anchor.grid, anchor.voltages * (1 + scale * relative))
+    flow_changes = flows[1:] - flows[0]
+    flow_variance = np.einsum("ijk,ijk->jk", flow_changes, flow_changes) / len(changes) / scale**2
+    return Variances(np.mean(changes**2, axis=0), flow_variance)
+
+
+def _at_every_level(measured: list[Variances]) -> Variances:
+    """Interpolate between the levels that were measured, in the logarithm."""
+    positions = np.arange(len(LEVELS))[:, None] / _LEVELS_APART
+    shares = np.maximum(1 - np.abs(positions - np.arange(len(measured))), 0)
+    states = np.exp(shares @ np.log(np.array([each.states for each in measured]) + 1e-30))
+    flows = np.exp(np.tensordot(shares, np.log(np.array([each.flows for each in measured]) + 1e-30), 1))
+    return Variances(states, flows)
 
 
 @compiled
-def difference(after: Array, before: Array, voltages: int) -> tuple[Array, float]:
-    """Without the turn that all angles share, which is given too."""
-    change, turns, count = after - before, np.empty(voltages), 0
-    for k in range(1, 2 * voltages, 2):
-        if not math.isnan(change[k]):
-            turns[count] = (change[k] - turns[0] + math.pi) % (2 * math.pi) - math.pi + turns[0] if count else change[k]
-            count += 1
-    turn = np.median(turns[:count]) if count else math.nan
-    for k in range(1, 2 * voltages, 2):
-        change[k] = (change[k] - turn + math.pi) % (2 * math.pi) - math.pi
-    return change, turn
-
-
-@compiled
-def _whitened(readings: Array, at_anchor: Array, voltages: int, weights: Array) -> tuple[Array, float, Array]:
-    """The change since the anchor, its turn, and the parts that the anchor has and this frame lacks."""
-    change, turn = difference(readings, at_anchor, voltages)
-    lost, count = np.empty(len(change), np.int64), 0
-    for k in range(len(change)):
-        if math.isnan(change[k]):
-            change[k], lost[count], count = 0, k, count + (weights[k] > 0)
-        change[k] *= weights[k]
+def _innovation(readings: Array, at_anchor: Array, voltage_count: int, weights: Array) -> tuple[Array, float, Array]:
+    """Return y with 0 for what is missing, the common turn, and the parts that the anchor has and this frame lacks."""
+    change, turn = difference(readings, at_anchor, voltage_count)
+    lost = np.empty(len(change), np.int64)
+    count = 0
+    for part in range(len(change)):
+        if math.isnan(change[part]):
+            change[part] = 0
+            lost[count] = part
+            count += weights[part] > 0
+        change[part] *= weights[part]
     return change, turn, lost[:count]
 
 
 @compiled
-def _level_of(along: Array, strengths: Array, levels: Array, lowest: int) -> int:
-    """The likeliest size of drift, from `lowest` up."""
-    level, best = lowest, math.inf
+def _likeliest_level(projected: Array, eigenvalues: Array, levels: Array, lowest: int) -> int:
+    """Return the first level, from `lowest` up, at which the likelihood of the innovation has a maximum."""
+    level = lowest
+    least_cost = math.inf
     for index in range(lowest, len(levels)):
+        # −2 log L = Σ [yₖ² / (1 + s λₖ) + log(1 + s λₖ)], over all axes but the common turn.
         cost = 0.0
-        # The last axis is the free turn.
-        for k in range(len(strengths) - 1):
-            spread = 1 + levels[index] * strengths[k]
-            cost += along[k] ** 2 / spread + math.log(spread)
-        if cost > best:
+        for axis in range(len(eigenvalues) - 1):
+            variance = 1 + levels[index] * eigenvalues[axis]
+            cost += projected[axis] ** 2 / variance + math.log(variance)
+        if cost > least_cost:
             break
-        level, best = index, cost
+        level = index
+        least_cost = cost
     return level
 
 
 @compiled
-def _states(along: Array, size: float, strengths: Array, gain: Array, turn: float, at_anchor: Array) -> Array:
-    pulls, states = np.empty(len(along), gain.dtype), at_anchor.copy()
-    for k in range(len(along)):
-        pulls[k] = along[k] * size / (1 + size * strengths[k])
-    moves = pulls @ gain
+def _updated_states(
+    projected: Array, level: float, eigenvalues: Array, gain: Array, turn: float, at_anchor: Array
+) -> Array:
+    filtered = np.empty(len(projected), gain.dtype)
+    for axis in range(len(projected)):
+        filtered[axis] = projected[axis] * level / (1 + level * eigenvalues[axis])
+    change = filtered @ gain
+    states = at_anchor.copy()
     for k in range(len(states)):
-        states[k] += moves[k] + (turn if 2 * k >= len(states) else 0.0)
+        is_angle = 2 * k >= len(states)
+        states[k] += change[k] + (turn if is_angle else 0.0)
     return states

@@ -8,7 +8,7 @@ from dense_ml.arrays import to_polar
 from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.errors import CheckError, InputError
 from dense_ml.estimation.estimates import OK
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.evaluation import HeldOut, coverage
 from dense_ml.estimation.fitting import assemble_estimator
 from dense_ml.executor import Executor
@@ -23,7 +23,7 @@ LEAST_COVERAGE, MOST_FALSE_ALARMS = 0.85, 0.25
 _CONSTANT_MARGIN = 1.1
 
 
-def derive(parent: Estimator, topology: Topology, executor: Executor | None = None) -> Estimator:
+def derive(parent: PmuEstimator, topology: Topology, executor: Executor | None = None) -> PmuEstimator:
     """The same parent always gives the same. Raises CheckError, with the reason, if there can be none."""
     if parent.ensemble is None:
         raise CheckError("It was stored without the scenarios to derive from. Train it again.")
@@ -48,7 +48,7 @@ def problem_in(
     return calibration.taught(dataset), calibration
 
 
-def _check(derived: Estimator, held_out: HeldOut) -> None:
+def _check(derived: PmuEstimator, held_out: HeldOut) -> None:
     """On power flows of held-out time, which had no part in the fit or in the bands."""
     test = held_out.test
     estimates = derived.run(derived.as_read(to_polar(test.measured)), "conditional")

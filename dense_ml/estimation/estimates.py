@@ -22,7 +22,7 @@ class Estimates:
     """Arrays run over frames. States are every magnitude in pu, then every angle in radians."""
 
     placement: Placement
-    topology: str  # the one in force, which for a stale estimate is not the model's
+    topology: str  # the one that is believed, which for a stale estimate is not the model's
     states: Array
     std: Array
     status: Array
@@ -35,7 +35,6 @@ class Estimates:
     doubt: Array | None = None  # how far each frame's bands have gone towards an event's, from 0 to 1
     # The states before an anchor or an older model's corrections moved them. Only these fit the case's impedances.
     unmoved: Array | None = None
-    followed: Array | None = None  # each frame's `anchoring.reader.Followed`, or None if it was not
     phasors: Array | None = None  # complex: those that the states come from, repaired, and turned back by the next
     reference_rad: Array | None = None
 
@@ -45,7 +44,7 @@ class Estimates:
         arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0]._arrays()}
         return replace(parts[0], **arrays)  # type: ignore[arg-type]
 
-    def __getitem__(self, rows: Array) -> "Estimates":
+    def __getitem__(self, rows: Array | slice) -> "Estimates":
         return replace(self, **{name: values[rows] for name, values in self._arrays().items()})
 
     def _arrays(self) -> dict[str, Any]:
@@ -53,19 +52,6 @@ class Estimates:
 
     def mark_stale(self, rows: slice = slice(None)) -> None:
         self.status[rows] = np.where(self.status[rows] == UNRELIABLE, UNRELIABLE, STALE)
-
-    def mark_suspect(self, rows: slice = slice(None)) -> None:
-        """Stale for an outage that is suspected, but for the frames that were followed through one already."""
-        before = self.status.copy()
-        self.mark_stale(rows)
-        if self.followed is not None:
-            is_known = np.array(self.topologies()) != self.topology
-            self.status[is_known] = before[is_known]
-
-    def topologies(self) -> list[str]:
-        """By frame: the log's, or that with the branches which were seen to trip."""
-        followed = [None] * len(self.status) if self.followed is None else self.followed
-        return [each.topology.name if each else self.topology for each in followed]
 
     def flagged_names(self) -> list[str]:
         names = np.array(self.placement.channels)
@@ -93,7 +79,7 @@ class Estimates:
     def table(self) -> pd.DataFrame:
         parts = self.in_user_units()
         columns = [f"{part}_{bus}" for part in parts for bus in self.placement.every_bus]
-        labels = {"topology": self.topologies(), "status": self.status, "flagged": self.flagged_names()}
+        labels = {"topology": self.topology, "status": self.status, "flagged": self.flagged_names()}
         for name, buses in {"dead": self.dead, "unseen": self.unseen}.items():
             if buses is not None:
                 labels[name] = " ".join(map(str, buses))

@@ -1,12 +1,10 @@
-"""From frames of phasors to states: test, repair, estimate."""
+"""The PMU-only estimator: test a frame's phasors, repair them, and estimate the states."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from os import PathLike
-from typing import get_args
+from typing import NamedTuple, Self, get_args
 
 import numpy as np
-import pandas as pd
 
 from dense_ml.arrays import Array, compact, from_polar, to_polar
 from dense_ml.bad_data.conditional import Screened
@@ -17,9 +15,6 @@ from dense_ml.errors import InputError, listing
 from dense_ml.estimation.estimates import CORRECTED, DERIVED, EXTREME, OK, UNRELIABLE, Estimates
 from dense_ml.estimation.frame_loops import corrected, judged
 from dense_ml.estimation.parts import Parts
-from dense_ml.estimation.serving import Derivations
-from dense_ml.estimation.storage import load_parts
-from dense_ml.estimation.tables import estimate_table
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import bus_of
@@ -29,93 +24,70 @@ _STATUS_BY_CODE = np.array([OK, CORRECTED, EXTREME, UNRELIABLE], dtype=object)
 _METHODS = get_args(BadDataMethod)
 
 
+class _Tested(NamedTuple):
+    """What the bad-data test made of some frames."""
+
+    screened: Screened
+    flagged: Array  # by frame and channel
+    is_extreme: Array  # by frame: whether it was taken for an event, and not for bad data
+
+
+class _Prediction(NamedTuple):
+    states: Array
+    variance: Array
+    doubt: Array  # by frame: how far its variance has gone towards an event's, from 0 to 1
+    is_outside: Array  # by frame: whether it is outside the range that the model was trained on
+
+
 @dataclass(frozen=True, eq=False)
-class Estimator(Parts):
-    """One topology's model, with everything that it needs to estimate, to judge its input, and to serve others.
-
-    Example:
-        >>> states = Estimator.load("model").estimate(pandas.read_csv("frames.csv"))
-
-    Attributes:
-        placement: Its `buses`, `pmus` and `channels`, in the order of every array.
-        origin: The registered version that it is or was derived from, if it was loaded from a registry.
-    """
-
-    @staticmethod
-    def load(folder: str | PathLike[str]) -> "Estimator":
-        """Read a saved estimator, or the folder of a downloaded MLflow model. No code in it is run.
-
-        Raises:
-            InputError: The folder holds no estimator, a damaged one, or one of a later release.
-        """
-        return Estimator(**vars(load_parts(folder)))
-
-    def estimate(
-        self,
-        frames: pd.DataFrame,
-        *,
-        bddc: BadDataMethod | None = None,
-        anchor: pd.DataFrame | None = None,
-        topology: str | None = None,
-        switching: pd.DataFrame | None = None,
-    ) -> pd.DataFrame:
-        """Every bus's voltage, for each frame.
-
-        Args:
-            frames: Columns such as `V_8_mag` and `V_8_ang`, in per unit and degrees. A channel with no column counts
-                as missing, and is flagged. With `anchor` or `switching`, it needs a `timestamp` or an index of times.
-            bddc: The method of bad-data detection and correction, in place of the model's own.
-            anchor: Snapshots, as `timestamp`, `vm_<bus>` and `va_<bus>`. Each frame is followed from the last one at
-                or before it. Those that are refused are logged as warnings.
-            topology: A name such as `open-26-30_75-77`; by default the model's own. An estimator for it is derived on
-                first use. Where none can be, the rows are `stale` and a warning is logged.
-            switching: A log with the columns `timestamp`, `branch` and `state`, which changes the topology from there.
-
-        Returns:
-            A row for each frame, with its index and any `timestamp`: `topology`, `status`, `flagged`, and by bus `vm`
-            (per unit), `va` (degrees), `vm_std` and `va_std`. With `anchor` it gains `anchor_age_s`, and its
-            `attrs["snapshots"]` counts what became of them.
-
-        Raises:
-            InputError: A table or a name cannot be used. Bad values raise nothing: they show in `status`.
-        """
-        return estimate_table(self, frames, bddc, anchor, topology, switching)
+class PmuEstimator(Parts):
+    """One topology's model. It estimates each frame by itself, and keeps no state between frames."""
 
     def run(self, polar: Array, bddc: BadDataMethod | None = None) -> Estimates:
-        """As `estimate`, on an array (frames, channels) in the placement's order, in per unit and radians."""
+        """Estimate frames from their phasors alone.
+
+        Args:
+            polar: (frames, channels) in the placement's order, in per unit and radians.
+            bddc: The method of bad-data detection and correction, in place of the model's own.
+        """
         method = bddc or self.bad_data.method
         if method not in _METHODS:
             raise InputError(f"bddc: '{method}' is no method. Choose one of {listing(_METHODS)}.")
-        (polar, phasors), test, is_tested = (
-            corrected(polar, *self._limits_and_gains),
-            self.test,
-            method == "conditional",
-        )
-        if method in ("paper", "nearest", "mean"):
-            screened, flagged, extreme = self._screen_as_paper(polar, method)
-        else:
-            screened = test.screen(phasors) if is_tested else test.fill(phasors)
-            flagged, extreme = screened.replaced.repeat(2, axis=1), screened.event
-        states, variance, doubt, outside = self._predict(screened, test.envelope if is_tested else None)
-        verdicts = screened.replaced, flagged, screened.chi_square, extreme, outside
-        codes, misfit, unreferenced = judged(phasors, *verdicts, len(self.placement.pmus), test.fewest_good, is_tested)
-        status = _STATUS_BY_CODE[codes]
-        if 3 in codes.tolist():
-            variance[status == UNRELIABLE] += test.wide.state_spread**2
-            # With no good voltage, nothing ties the angles to the input's reference.
-            angles = np.s_[unreferenced, len(self.placement.buses) :]
-            states[angles] = variance[angles] = np.nan
-        unmoved, states = (
-            (states, states + self.corrections.of(screened, self.test)) if self.corrections else (None, states)
-        )
         placement = self.placement
+        is_conditional = method == "conditional"
+
+        # 1. Take out the instruments' fixed errors, and blank what is no measurement.
+        polar, phasors = corrected(polar, *self._limits_and_gains)
+        # 2. Find the bad phasors, and replace them.
+        screened, flagged, is_extreme = self._test(polar, phasors, method)
+        # 3. Estimate the states from the repaired phasors.
+        states, variance, doubt, is_outside = self._predict(screened, self.test.envelope if is_conditional else None)
+        # 4. Give each frame its status.
+        findings = screened.replaced, flagged, screened.chi_square, is_extreme, is_outside
+        codes, misfit, has_no_voltage = judged(
+            phasors, *findings, len(placement.pmus), self.test.fewest_good, is_conditional
+        )
+        status = _STATUS_BY_CODE[codes]
+        if UNRELIABLE in status.tolist():
+            variance[status == UNRELIABLE] += self.test.wide.state_spread**2
+            # With no good voltage, nothing ties the angles to the input's reference.
+            angles = np.s_[has_no_voltage, len(placement.buses) :]
+            states[angles] = np.nan
+            variance[angles] = np.nan
+
         return Estimates(
-            *(placement, placement.topology_name, states, np.sqrt(variance), status, flagged, misfit),
+            placement=placement,
+            topology=placement.topology_name,
+            states=states + self.corrections.of(screened, self.test) if self.corrections else states,
+            std=np.sqrt(variance),
+            status=status,
+            flagged=flagged,
+            misfit=misfit,
             dead=placement.dead_buses or None,
             unseen=placement.unseen_buses or None,
             answered_by=self.origin + DERIVED * self.is_derived,
-            doubt=doubt if is_tested else 1.0 * extreme,
-            unmoved=unmoved,
+            doubt=doubt if is_conditional else 1.0 * is_extreme,
+            unmoved=states if self.corrections else None,
             phasors=screened.phasors,
             reference_rad=screened.reference_rad,
         )
@@ -138,7 +110,7 @@ class Estimator(Parts):
         """The frames (frames, channels) as they are, but with NaN for every value that is no measurement."""
         return np.where(np.isnan(self.readings(polar)), np.nan, polar)
 
-    def as_simulated(self) -> "Estimator":
+    def as_simulated(self) -> Self:
         """For frames that have none of the instruments' errors which a calibration corrects."""
         if not self.calibration:
             return self
@@ -168,10 +140,6 @@ class Estimator(Parts):
         return self.test.ordinary.state_mean if not self.corrections else self.run(self.usual_frame, "off").states[0]
 
     @cached_property
-    def derivations(self) -> Derivations:
-        return Derivations()
-
-    @cached_property
     def _limits_and_gains(self) -> tuple[Array, ...]:
         return self.test.least_magnitudes, np.abs(self.gains), np.angle(self.gains), self.test.faintest
 
@@ -182,40 +150,53 @@ class Estimator(Parts):
     @cached_property
     def _widenings(self) -> list[Widening]:
         owners = list(map(bus_of, self.placement.phasors))
-        ordinary, wide, envelope = self.test.ordinary, self.test.wide, self.test.envelope
+        ordinary = self.test.ordinary
+        wide = self.test.wide
+        envelope = self.test.envelope
         gain = compact(np.hstack([ordinary.gain, envelope.axes])) if envelope else ordinary.compact_gain
         return [Widening(ordinary.precision, gain, owners), Widening(wide.precision, wide.compact_gain, owners)]
 
-    def _predict(self, screened: Screened, envelope: Envelope | None) -> tuple[Array, Array, Array, Array]:
-        """States and their variances; then by frame, as `Envelope.judge` gives them."""
-        features, event, test = screened.phasors.view(np.float64), screened.event, self.test
-        states, has_event = self.network.predict(features, test.ordinary), True in event.tolist()
-        added = self._widenings[0].added_variance(
-            screened.replaced & ~event[:, None] if has_event else screened.replaced
-        )
-        variance = self._ordinary_variance + added[:, : states.shape[1]]
+    def _test(self, polar: Array, phasors: Array, method: str) -> _Tested:
+        if method in ("paper", "nearest", "mean"):
+            return self._test_as_paper(polar, method)
+        screened = self.test.screen(phasors) if method == "conditional" else self.test.fill(phasors)
+        return _Tested(screened, screened.replaced.repeat(2, axis=1), screened.event)
+
+    def _predict(self, screened: Screened, envelope: Envelope | None) -> _Prediction:
+        test = self.test
+        features = screened.phasors.view(np.float64)
+        is_event = screened.event
+        has_event = True in is_event.tolist()
+        ordinary_widening, event_widening = self._widenings
+
+        states = self.network.predict(features, test.ordinary)
         if has_event:
-            # The network has seen ordinary operation only.
-            states[event] = test.wide.predict(features[event])
+            # The network has seen ordinary operation only, so the wide prior's linear model answers these.
+            states[is_event] = test.wide.predict(features[is_event])
+        # Each phasor that was replaced adds variance: to the states, and then along the envelope's axes.
+        replaced = screened.replaced & ~is_event[:, None] if has_event else screened.replaced
+        added = ordinary_widening.added_variance(replaced)
+        variance = self._ordinary_variance + added[:, : states.shape[1]]
+
+        doubt = np.zeros(len(is_event))
+        is_outside = is_event
         if envelope:
             unseen = added[:, states.shape[1] :]
-            doubt, outside = envelope.judge(
-                states, screened.phasors, test.ordinary.feature_mean, screened.replaced, unseen
-            )
-        else:
-            doubt, outside = np.zeros(len(event)), event
+            usual = test.ordinary.feature_mean
+            doubt, is_outside = envelope.judge(states, screened.phasors, usual, screened.replaced, unseen)
         if has_event:
-            doubt[event] = 1
+            doubt[is_event] = 1
         if any(doubt.tolist()):
+            # σ² = σ²_ordinary + doubt (σ²_event − σ²_ordinary)
             rows = doubt > 0
-            in_event = self.event_std**2 + self._widenings[1].added_variance(screened.replaced[rows])
+            in_event = self.event_std**2 + event_widening.added_variance(screened.replaced[rows])
             growth = doubt[rows, None] * (in_event - variance[rows])
             variance[rows] += np.maximum(growth, 0) if envelope else growth
         states[:, len(self.placement.buses) :] += screened.reference_rad[:, None]
-        return states, variance, doubt, outside
+        return _Prediction(states, variance, doubt, is_outside)
 
-    def _screen_as_paper(self, polar: Array, method: str) -> tuple[Screened, Array, Array]:
-        """The repaired frames, the channels replaced, and the frames in which the extreme-scenario filter acted."""
+    def _test_as_paper(self, polar: Array, method: str) -> _Tested:
+        """Run the paper's Wald test. A frame is extreme if its extreme-scenario filter has excused any channel."""
         reference = self.test.first_references(from_polar(polar))
         turned = polar.copy()
         turned[:, 1::2] -= reference[:, None]
@@ -231,4 +212,4 @@ class Estimator(Parts):
         screened = self.test.fill(from_polar(turned))
         replaced = bad[:, 0::2] | bad[:, 1::2]
         screened = replace(screened, reference_rad=screened.reference_rad + reference, replaced=replaced)
-        return screened, bad, excused.sum(axis=1) > 0
+        return _Tested(screened, bad, excused.sum(axis=1) > 0)

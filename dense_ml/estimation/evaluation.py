@@ -10,7 +10,7 @@ from dense_ml.bad_data.injection import inject_bad_values, lose_pmus
 from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.dataset.data import Split
 from dense_ml.estimation.estimates import OK, Estimates
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.executor import ThreadExecutor, in_order
 from dense_ml.models.metrics import Errors, bus_errors
 from dense_ml.models.problem import Problem
@@ -74,10 +74,12 @@ class HeldOut:
         spoilt[:, 1::2] += reference
         return spoilt
 
-    def errors(self, estimator: Estimator, polar: Array, split: Split, method: BadDataMethod | None = None) -> Errors:
+    def errors(
+        self, estimator: PmuEstimator, polar: Array, split: Split, method: BadDataMethod | None = None
+    ) -> Errors:
         return Errors.of(estimator.run(estimator.as_read(polar), method).states, split.states)
 
-    def evaluate(self, estimator: Estimator) -> Evaluation:
+    def evaluate(self, estimator: PmuEstimator) -> Evaluation:
         test, placement = self.test, estimator.placement
         clean = estimator.run(estimator.as_read(to_polar(test.measured)))
         vm_coverage, va_coverage = coverage(clean, test.states)
@@ -98,7 +100,7 @@ class HeldOut:
             by_bus=bus_errors(clean.states, test.states),
         )
 
-    def stale_errors(self, estimator: Estimator, method: BadDataMethod | None = None) -> Errors:
+    def stale_errors(self, estimator: PmuEstimator, method: BadDataMethod | None = None) -> Errors:
         """Another topology's model at the buses that both have, on what it would be given: zero from an open branch."""
         placement, test = self.problem.dataset.placement, self.test[:1000]
         polar, column_of = (

@@ -7,7 +7,7 @@ from dense_ml.arrays import Array, quietly
 from dense_ml.bad_data.fitting import fit_test
 from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.dataset.data import Dataset
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.field.calibration import Calibration
 from dense_ml.models.network import Network
 from dense_ml.models.problem import Problem
@@ -22,7 +22,7 @@ _MOST_MODES = 128
 
 def assemble_estimator(
     problem: Problem, network: Network, settings: BadDataSettings, calibration: Calibration | None = None
-) -> Estimator:
+) -> PmuEstimator:
     """With a `calibration`, the problem must be one that it has taught."""
     dataset: Dataset = problem.dataset
     test = fit_test(problem, settings)
@@ -31,7 +31,7 @@ def assemble_estimator(
     event_features, event_states = problem.reference.pair(dataset.events.measured, dataset.events.states)
     count = min(_STORED_FRAMES, _STORED_PHASORS // len(dataset.placement.phasors))
     stored = problem.reference.features(dataset.train.measured[:count])[0].view(np.complex128)
-    return Estimator(
+    return PmuEstimator(
         placement=dataset.placement,
         network=network,
         test=test,

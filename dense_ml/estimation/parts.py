@@ -1,4 +1,4 @@
-"""What a model consists of. `storage` writes and reads this, and `Estimator` puts it to work."""
+"""What a model consists of. `storage` writes and reads this, and `PmuEstimator` puts it to work."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,11 +9,12 @@ from dense_ml.arrays import Array
 from dense_ml.bad_data.conditional import ConditionalTest
 from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.dataset.ensemble import Ensemble
+from dense_ml.estimation.flow_errors import FlowErrors
 from dense_ml.field.calibration import Calibration
 from dense_ml.field.older_corrections import Corrections
 from dense_ml.models.network import Network
 from dense_ml.pmu.placement import Placement
-from dense_ml.settings import BadDataSettings
+from dense_ml.settings import BadDataSettings, SnapshotSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,8 @@ class Parts:
     error_modes: Array = field(default_factory=lambda: np.empty((0, 0)))
     ensemble: Ensemble | None = None  # models before format 4 have none, so nothing can be derived from them
     corrections: Corrections | None = None  # only those calibrated before format 5 have these
+    flow_errors: FlowErrors | None = None  # models before format 6 have none, so theirs are measured when needed
+    snapshots: SnapshotSettings = field(default_factory=SnapshotSettings)  # of the config that it was trained with
     # These two are not stored.
     origin: str = "unnamed version"  # the version that it is, or was derived from
     is_derived: bool = False

@@ -19,6 +19,7 @@ from dense_ml.bad_data.paper import TrainingFrames
 from dense_ml.dataset.ensemble_file import load_ensemble, save_ensemble
 from dense_ml.errors import InputError
 from dense_ml.estimation.compression import packed, unpacked
+from dense_ml.estimation.flow_errors import FlowErrors
 from dense_ml.estimation.parts import Parts
 from dense_ml.field.calibration_file import pack_calibration, unpack_calibration
 from dense_ml.files.digests import digest_of
@@ -27,9 +28,9 @@ from dense_ml.models.linear import LinearModel
 from dense_ml.models.network import Network
 from dense_ml.models.reference import AngleReference
 from dense_ml.pmu.placement import Placement
-from dense_ml.settings import BadDataSettings, ModelSettings
+from dense_ml.settings import BadDataSettings, ModelSettings, SnapshotSettings
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 FOLDER_IN_MLFLOW_MODEL = Path("data", "estimator")
 
 # Beside MLflow's own file. It is added once the version has its number.
@@ -49,7 +50,10 @@ def save_estimator(estimator: Parts, folder: Path) -> None:
         "training_frames": _arrays_of(estimator.training_frames),
         "std": {"ordinary": estimator.ordinary_std, "event": estimator.event_std, "modes": estimator.error_modes},
     }
-    calibration, about_calibration = estimator.calibration, None
+    calibration = estimator.calibration
+    about_calibration = None
+    if estimator.flow_errors:
+        groups["flow_errors"] = _arrays_of(estimator.flow_errors)
     if test.envelope:
         groups["envelope"] = _arrays_of(test.envelope)
     if calibration:
@@ -59,6 +63,7 @@ def save_estimator(estimator: Parts, folder: Path) -> None:
         "placement": estimator.placement.model_dump(),
         "model": estimator.network.settings.model_dump(),
         "bad_data": estimator.bad_data.model_dump(),
+        "snapshots": estimator.snapshots.model_dump(),
         "test": {name: np.asarray(getattr(test, name)).tolist() for name in _TEST_FIGURES},
         "has_ensemble": estimator.ensemble is not None,
         "calibration": about_calibration,
@@ -118,6 +123,8 @@ def load_parts(folder: str | PathLike[str]) -> Parts:
             error_modes=groups["std"].get("modes", np.empty((0, 0))),
             ensemble=load_ensemble(path / _ENSEMBLE_FILE) if about.get("has_ensemble") else None,
             corrections=corrections,
+            flow_errors=FlowErrors(**groups["flow_errors"]) if "flow_errors" in groups else None,
+            snapshots=SnapshotSettings(**about.get("snapshots", {})),
             origin=_origin(path),
         )
     except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:

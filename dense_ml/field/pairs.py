@@ -9,7 +9,7 @@ from dense_ml.arrays import Array, quietly, rectangular, robust_spread
 from dense_ml.bad_data.conditional import ConditionalTest
 from dense_ml.errors import InputError
 from dense_ml.field.archive import Archive
-from dense_ml.field.instruments import Instruments
+from dense_ml.field.instruments import LearnedInstruments
 from dense_ml.pmu.placement import Placement
 from dense_ml.records.snapshot_file import refuse_radians, report_dropped
 from dense_ml.records.snapshots import in_radians_by_mistake, is_far_out, misses
@@ -32,7 +32,7 @@ class Pairs:
 @dataclass(frozen=True, eq=False)
 class Pairing:
     placement: Placement
-    instruments: Instruments
+    instruments: LearnedInstruments
     test: ConditionalTest
     predict: Callable[[Array], Array]  # states from features
     model_error: Array  # standard deviations by state, as is the next

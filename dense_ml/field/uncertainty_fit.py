@@ -176,9 +176,11 @@ def _measured(problem: Problem, archive: Archive, fixed: Array, bad_data: BadDat
     Values that are bad now and then are replaced. Lasting errors stay, since they are what is to be measured.
     """
     placement = problem.dataset.placement
-    instruments = learn_instruments(problem, archive, _FAULT_TIMES * fixed, frozenset(), bad_data, left=0.2)
+    instruments = learn_instruments(
+        problem, archive, fixed_std=_FAULT_TIMES * fixed, transformers=frozenset(), settings=bad_data, share_left=0.2
+    )
     calibration, choosing = instruments.calibration, archive.choosing
-    if not instruments.is_telling:
+    if not instruments.shows_operation:
         raise InputError(f"Nothing can be tuned on it. {calibration.cautions[0].replace('calibrate', 'tune')}")
     test = fit_test(with_instruments(problem, calibration.spread), bad_data)
     ordinary = learn_ordinary(test, instruments.corrected(archive.learning.frames.select(placement.channels), test))

@@ -8,9 +8,9 @@ import numpy as np
 from dense_ml.arrays import Array, by_blocks
 from dense_ml.bad_data.widening import Widening
 from dense_ml.estimation.estimates import OK, UNRELIABLE, Estimates
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
+from dense_ml.estimation.flow_errors import FlowErrors
 from dense_ml.flows.blending import Blending
-from dense_ml.flows.errors import FlowErrors
 from dense_ml.grid.flows import MVA, MVAR, MW
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import Topology
@@ -29,7 +29,7 @@ class FlowEstimates:
 
 
 class FlowEstimator:
-    def __init__(self, model: Estimator, case: Grid, errors: FlowErrors) -> None:
+    def __init__(self, model: PmuEstimator, case: Grid, errors: FlowErrors) -> None:
         self._model, self._case, self._errors = model, case, errors
         self._blending = Blending(case, model.placement)
 
@@ -37,9 +37,6 @@ class FlowEstimator:
         """`estimates` are this model's. If its topology is not the one `in_force`, it knows no branch that it lacks."""
         flows = self._blending.of(estimates, self._errors.weights)
         std = self._std(estimates, flows)
-        for row, followed in enumerate(() if estimates.followed is None else estimates.followed.tolist()):
-            if followed:
-                followed.weigh_in_flows(flows[row], std[row])
         if in_force != self._model.placement.switching or estimates.unseen:
             carrying = self._carrying(in_force, estimates.dead)
             unknown = carrying & ~self._blending.grid.branches.in_service

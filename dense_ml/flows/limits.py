@@ -68,6 +68,6 @@ class Limits:
         numbers = pd.DataFrame(
             np.hstack([*figures.values(), self.voltage_chances(estimates).round(6)]), columns=columns
         )
-        labels = pd.DataFrame({"topology": estimates.topologies(), "status": estimates.status}, dtype=object)
+        labels = pd.DataFrame({"topology": estimates.topology, "status": estimates.status}, dtype=object)
         source = pd.DataFrame({"answered_by": estimates.answered_by}, numbers.index, dtype=object)
         return pd.concat([labels, numbers, source], axis=1)

@@ -8,11 +8,11 @@ from dense_ml.arrays import Array
 from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.errors import CheckError
 from dense_ml.estimation.estimates import EXTREME, Estimates
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.fitting import calibrated_std
+from dense_ml.estimation.flow_errors import FlowErrors
 from dense_ml.executor import Executor
 from dense_ml.flows.blending import Blending
-from dense_ml.flows.errors import FlowErrors
 from dense_ml.flows.simulated import simulate
 from dense_ml.grid.flows import MVA
 from dense_ml.settings import BadDataMethod
@@ -20,7 +20,7 @@ from dense_ml.settings import BadDataMethod
 _FEWEST_EVENTS = 50
 
 
-def measure_flow_errors(model: Estimator, ensemble: Ensemble, executor: Executor | None = None) -> FlowErrors:
+def measure_flow_errors(model: PmuEstimator, ensemble: Ensemble, executor: Executor | None = None) -> FlowErrors:
     """On the ensemble's scenarios in the model's topology. The PMUs are the model's, whatever the ensemble's are."""
     placement, blending, calibration = model.placement, Blending(ensemble.grid, model.placement), model.calibration
     if calibration and model.corrections:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from dense_ml.arrays import Array
 from dense_ml.compiling import compiled
-from dense_ml.grid import klu
 
 _LARGEST_STEP_PU, _LARGEST_STEP_RAD = 0.25, 1.5
 
@@ -68,8 +67,9 @@ def mismatch(pattern: Pattern, scenario: Scenario, state: State, residual: Array
 
 
 @compiled
-def fill_jacobian(pattern: Pattern, scenario: Scenario, state: State, jacobian: klu.Matrix) -> None:
-    values, voltage = jacobian.values, state.voltage
+def fill_jacobian(pattern: Pattern, scenario: Scenario, state: State, values: Array) -> None:
+    """Fill the Jacobian's values at this state, in the order of `powerflow.jacobian_pattern`."""
+    voltage = state.voltage
     for column in range(len(voltage)):
         first, count = pattern.starts[column], pattern.starts[column + 1] - pattern.starts[column]
         for entry in range(first, first + count):

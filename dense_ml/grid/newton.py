@@ -56,7 +56,7 @@ def _balance(
         klu.solve(jacobian, step)
     for _ in range(_STEPS):
         if not factored:
-            fill_jacobian(pattern, scenario, state, jacobian)
+            fill_jacobian(pattern, scenario, state, jacobian.values)
             if not klu.factor(jacobian):
                 return False
             klu.solve(jacobian, step)

@@ -85,7 +85,7 @@ def solve_power_flows(
     from dense_ml.grid import equations, newton
 
     equipment = equipment or expected_equipment(grid, injections, settings)
-    starts, rows, admittance = _admittance_entries(equipment)
+    starts, rows, admittance = admittance_entries(equipment)
     # To the solver, a dead node is an infeed that is joined to nothing.
     held = grid.is_infeed | grid.is_dead
     order = np.argsort(injections.load_p_mw.sum(axis=1), kind="stable")
@@ -97,15 +97,12 @@ def solve_power_flows(
     power = (injections.gen_p_mw + grid.fixed_p_mw - injections.load_p_mw + 1j * reactive) / grid.base_mva
     parts = admittance, power, np.abs(equipment.set_point_pu), _unwrapped(grid, equipment.set_point_pu)
     scenarios = equations.Scenario(*(np.ascontiguousarray(part[order % len(part)][: len(part)]) for part in parts))
-    blocks = sparse.csc_array(sparse.kron(sparse.csc_array((np.ones(len(rows)), rows, starts)), np.ones((2, 2))))
-    blocks.sort_indices()
-    jacobian_pattern = blocks.indptr.astype(np.int32), blocks.indices.astype(np.int32)
     voltages = np.empty(power.shape, dtype=complex)
     near = voltages[:0] if near is None else near[order].astype(complex)
     sides = _sides(np.abs(near), *(part[: len(near)] for part in (scenarios.set_point_pu, q_min, q_max)))
     own, cold = _unknowns(_unwrapped(grid, near), np.abs(near)), _cold_starts(grid, power.mean(0))
     first = newton.Starts(own, sides, cold, grid.node_count > LARGE_GRID, settle_every)
-    voltages[order] = newton.solve_in_turn(pattern, scenarios, q_min, q_max, first, *jacobian_pattern)
+    voltages[order] = newton.solve_in_turn(pattern, scenarios, q_min, q_max, first, *jacobian_pattern(starts, rows))
     return voltages * ~grid.is_dead
 
 
@@ -143,7 +140,7 @@ def _unwrapped(grid: Grid, voltages: Array) -> Array:
     return np.angle(grid.voltage_pu) + np.angle(voltages / grid.voltage_pu)
 
 
-def _admittance_entries(equipment: Equipment) -> tuple[Array, Array, Array]:
+def admittance_entries(equipment: Equipment) -> tuple[Array, Array, Array]:
     """The admittance matrix in compressed columns: its starts, its rows, and values (scenarios or 1, entries)."""
     lines, count = equipment.grid.branches, equipment.grid.node_count
     on, nodes = np.flatnonzero(lines.in_service), np.arange(count)
@@ -155,6 +152,13 @@ def _admittance_entries(equipment: Equipment) -> tuple[Array, Array, Array]:
     of_branches = np.hstack([part[:, on] for part in equipment.branch_admittances]) @ gather[: 4 * len(on)]
     values = of_branches + equipment.shunt_pu @ gather[4 * len(on) :]
     return np.searchsorted(keys, np.arange(count + 1) * count), keys % count, values
+
+
+def jacobian_pattern(starts: Array, rows: Array) -> tuple[Array, Array]:
+    """Return the Jacobian's compressed columns, which have a 2 x 2 block for each entry of the admittance matrix."""
+    blocks = sparse.csc_array(sparse.kron(sparse.csc_array((np.ones(len(rows)), rows, starts)), np.ones((2, 2))))
+    blocks.sort_indices()
+    return blocks.indptr.astype(np.int32), blocks.indices.astype(np.int32)
 
 
 def _cold_starts(grid: Grid, power_pu: Array) -> Array:

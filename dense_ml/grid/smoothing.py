@@ -45,7 +45,7 @@ def _factor(pattern: Pattern, scenario: Scenario, state: State, held: Array, jac
     sides = state.side.copy()
     for node in range(len(held)):
         sides[node] |= held[node] > 0
-    fill_jacobian(pattern, scenario, State(state.unknowns, sides, state.voltage, state.injected), jacobian)
+    fill_jacobian(pattern, scenario, State(state.unknowns, sides, state.voltage, state.injected), jacobian.values)
     for column in range(len(jacobian.starts) - 1):
         for entry in range(jacobian.starts[column] + 1, jacobian.starts[column + 1], 2):
             share = held[jacobian.rows[entry] // 2]

@@ -18,6 +18,7 @@ class Switching:
 
     times_ns: Array
     topologies: list[Topology]
+    closings: tuple[str, ...] = ()  # by entry: the branch that it leaves closed, or an empty text
 
     @classmethod
     def never(cls, topology: Topology) -> "Switching":
@@ -26,6 +27,16 @@ class Switching:
     def at(self, time_ns: int) -> Topology:
         """A change applies from its own time."""
         return self.topologies[int(np.searchsorted(self.times_ns, time_ns, side="right"))]
+
+    def closed_between(self, after_ns: int, until_ns: int) -> frozenset[str]:
+        """Return the branches that entries in this span report as closed, whether or not the log had them open."""
+        first, end = np.searchsorted(self.times_ns, [after_ns, until_ns], side="right")
+        return frozenset(filter(None, self.closings[first:end]))
+
+    def times_between(self, after_ns: int, until_ns: int) -> list[int]:
+        """Return the times of the entries in this span."""
+        first, end = np.searchsorted(self.times_ns, [after_ns, until_ns], side="right")
+        return self.times_ns[first:end].tolist()
 
     def rows_by_topology(self, times_ns: Array) -> dict[Topology, Array]:
         parts = defaultdict(list)

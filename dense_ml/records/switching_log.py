@@ -159,7 +159,10 @@ def _joined(chunk: Chunk, columns: list[int], between: str) -> list[str]:
 
 
 def from_entries(entries: list[Entry], grid: Grid, start: Topology) -> Switching:
-    topologies, names, open_devices = [start], {}, defaultdict[str, set[str]](set)
+    topologies = [start]
+    closings = []
+    names = {}
+    open_devices = defaultdict[str, set[str]](set)
     # A trip and its reclosing can share a timestamp, so the rows' order counts, and some logs put the newest first.
     if entries and entries[0].time_ns > entries[-1].time_ns and not entries[0].device.startswith(_OUTAGE):
         entries.reverse()
@@ -176,6 +179,7 @@ def from_entries(entries: list[Entry], grid: Grid, start: Topology) -> Switching
             devices -= {device, ""} if device or is_open else set(devices)
             devices |= {device} if is_open else set()
             topologies.append(switch(grid, topologies[-1], names[text], bool(devices)))
+            closings.append("" if devices else names[text])
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
-    return Switching(np.array([entry.time_ns for entry in entries], np.int64), topologies)
+    return Switching(np.array([entry.time_ns for entry in entries], np.int64), topologies, tuple(closings))

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import stats
 
 from dense_ml.arrays import Array, quietly
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.scoring.trials import Trial
 
 _STRETCHES = 8  # of time, since neighbouring frames are nearly the same
 
 
-def crps(trial: Trial, estimator: Estimator) -> Array:
+def crps(trial: Trial, estimator: PmuEstimator) -> Array:
     """(frames, 2): of each frame's magnitudes, and of its angles. The band takes in the truth's own error."""
     estimates = trial.estimates(estimator)
     doubt = np.hypot(estimates.std, trial.own_error)
@@ -24,7 +24,7 @@ def crps(trial: Trial, estimator: Estimator) -> Array:
     return np.stack([quietly(np.nanmean, part, axis=1) for part in np.hsplit(scores, 2)], axis=1)
 
 
-def score_ratio(trial: Trial, estimator: Estimator, other: Array, angle_weight: float) -> float:
+def score_ratio(trial: Trial, estimator: PmuEstimator, other: Array, angle_weight: float) -> float:
     """Its score over an `other` estimator's `crps`: the weighted geometric mean for magnitudes and angles."""
     return float(np.exp(_log_ratio(crps(trial, estimator), other, angle_weight)))
 
@@ -38,7 +38,7 @@ class FieldGain:
     high: float
 
     @classmethod
-    def of(cls, trial: Trial, estimator: Estimator, other: Estimator, angle_weight: float) -> "FieldGain":
+    def of(cls, trial: Trial, estimator: PmuEstimator, other: PmuEstimator, angle_weight: float) -> "FieldGain":
         """The interval is the jackknife's, over stretches of the trial's time."""
         ours, theirs = crps(trial, estimator), crps(trial, other)
         stretches = np.array_split(np.arange(len(ours)), count := min(_STRETCHES, len(ours)))

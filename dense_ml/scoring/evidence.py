@@ -9,13 +9,13 @@ import numpy as np
 
 from dense_ml.arrays import to_polar
 from dense_ml.dataset.ensemble import Ensemble
+from dense_ml.engine.serving import Derivations, Served
 from dense_ml.errors import InputError
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.evaluation import HeldOut
-from dense_ml.estimation.serving import Derivations, Served
+from dense_ml.estimation.flow_errors import FlowErrors
 from dense_ml.executor import Executor
 from dense_ml.field.archive import Archive
-from dense_ml.flows.errors import FlowErrors
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.flows.simulated import Simulated, simulate
 from dense_ml.grid.topology import Topology
@@ -70,8 +70,8 @@ class Hearing:
 
     def __init__(
         self,
-        models: Mapping[str, Estimator],
-        stored: Mapping[str, Estimator],
+        models: Mapping[str, PmuEstimator],
+        stored: Mapping[str, PmuEstimator],
         bench: Bench,
         flow_errors: Callable[[str], FlowErrors],
     ) -> None:
@@ -183,7 +183,7 @@ class Hearing:
         return self._derivations.serve(self._stored[name], topology, self._bench.executor, self._bench.ensemble.grid)
 
     @staticmethod
-    def _scores(trial: Trial, models: Mapping[str, Estimator], *, spoilt: bool) -> dict[str, Figures]:
+    def _scores(trial: Trial, models: Mapping[str, PmuEstimator], *, spoilt: bool) -> dict[str, Figures]:
         scores = {name: figures_of(trial, trial.score(model)) for name, model in models.items()}
         for name, model in models.items() if spoilt else ():
             scores[name] |= spoilt_figures(trial, model, scores[name])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dense_ml.arrays import quietly
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.flows.simulated import Simulated
 from dense_ml.grid.flows import MVAR, MW
@@ -35,7 +35,7 @@ def figures_of(trial: Trial, score: Score) -> Figures:
     return figures
 
 
-def spoilt_figures(trial: Trial, estimator: Estimator, measured: Figures) -> Figures:
+def spoilt_figures(trial: Trial, estimator: PmuEstimator, measured: Figures) -> Figures:
     figures = Figures()
     for name, spoilt in trial.spoilt().items():
         errors = mean_errors(spoilt.score_of(spoilt.estimates(estimator).states).by_state)
@@ -44,7 +44,7 @@ def spoilt_figures(trial: Trial, estimator: Estimator, measured: Figures) -> Fig
     return figures
 
 
-def flow_figures(simulated: Simulated, estimator: Estimator, flows: FlowEstimator) -> Figures:
+def flow_figures(simulated: Simulated, estimator: PmuEstimator, flows: FlowEstimator) -> Figures:
     estimated = flows.run(estimator.run(simulated.polar), estimator.placement.switching)
     carrying = simulated.flows.any(axis=(0, 1))
     missed, std = (

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dense_ml.arrays import Array, quietly, robust_spread
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.field.archive import Archive
 from dense_ml.field.readings import Readings
 from dense_ml.pmu.placement import Placement, bus_of
@@ -27,7 +27,7 @@ class Measurements:
     snapshots: SnapshotSettings = SnapshotSettings()  # noqa: RUF009 - it is immutable
     instruments_pct: float = UncertaintySettings().instruments_pct
 
-    def best_trial(self, archive: Archive, models: Sequence[Estimator], past: Archive | None = None) -> Trial | None:
+    def best_trial(self, archive: Archive, models: Sequence[PmuEstimator], past: Archive | None = None) -> Trial | None:
         """Return a trial against snapshots if there are enough, or else against PMUs. None if neither can be had.
 
         Args:
@@ -36,7 +36,7 @@ class Measurements:
         return self.against_snapshots(archive, models[0], past=past) or self.against_pmus(archive, models, past)
 
     def against_snapshots(
-        self, archive: Archive, model: Estimator, fewest: int = FEWEST_SCORED_PAIRS, past: Archive | None = None
+        self, archive: Archive, model: PmuEstimator, fewest: int = FEWEST_SCORED_PAIRS, past: Archive | None = None
     ) -> Trial | None:
         """Compare estimates with the snapshots, whose own errors then count too. `model` gives the topology."""
         if len(archive.paired) < fewest:
@@ -57,7 +57,9 @@ class Measurements:
             past_mean=past_mean,
         )
 
-    def against_pmus(self, archive: Archive, models: Sequence[Estimator], past: Archive | None = None) -> Trial | None:
+    def against_pmus(
+        self, archive: Archive, models: Sequence[PmuEstimator], past: Archive | None = None
+    ) -> Trial | None:
         """Hide one PMU in each frame, and compare the estimate at its bus with its voltage as it was read.
 
         A voltage in which any of the models found a fault is no truth to compare with.
@@ -104,7 +106,7 @@ def _snapshot_states(archive: Archive, placement: Placement) -> Array:
     return np.where(states < 0, np.nan, archive.snapshots.states[:, states])
 
 
-def _pmu_states(polar: Array, model: Estimator) -> Array:
+def _pmu_states(polar: Array, model: PmuEstimator) -> Array:
     """Return states (frames, 2 * buses) that hold the PMUs' voltages as they were read, and NaN elsewhere."""
     placement = model.placement
     voltages = np.full((len(polar), len(placement.buses)), np.nan, dtype=complex)
@@ -126,7 +128,7 @@ def _turned_to(state: Array, seen: Array) -> Array:
     return state + np.outer(turn_rad, np.repeat([0, 1], apart.shape[1]))
 
 
-def unchecked(archive: Archive, model: Estimator) -> Trial:
+def unchecked(archive: Archive, model: PmuEstimator) -> Trial:
     """For what a model makes of the frames, where nothing can check its estimates."""
     placement, polar = model.placement, archive.frames.select(model.placement.channels)
     truth = np.full((len(polar), 2 * len(placement.buses)), np.nan)

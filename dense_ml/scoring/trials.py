@@ -8,7 +8,7 @@ import numpy as np
 from dense_ml.arrays import Array, quietly, random_stream, rectangular, wrap
 from dense_ml.bad_data.injection import inject_gross_errors, lose_pmus
 from dense_ml.estimation.estimates import EXTREME, UNRELIABLE, Estimates
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.evaluation import BAD_SHARE, SPOILT_VALUES, lost_pmu_count
 from dense_ml.models.metrics import Errors
 from dense_ml.pmu.frames import Frames
@@ -56,11 +56,11 @@ class Trial:
     # What the mean of earlier measurements predicts for each frame, if there are any. No model has a part in it.
     past_mean: Array | None = None
 
-    def estimates(self, estimator: Estimator) -> Estimates:
+    def estimates(self, estimator: PmuEstimator) -> Estimates:
         """One of another topology answers as it would when served: stale."""
         return estimator.run_for(Frames.evenly_spaced(self.placement.channels, self.polar), self.placement.switching)
 
-    def score(self, estimator: Estimator) -> Score:
+    def score(self, estimator: PmuEstimator) -> Score:
         estimates, shared = self.estimates(estimator), self.placement.states_among(estimator.placement.buses)
         states, std = (np.where(shared < 0, np.nan, each[:, shared]) for each in (estimates.states, estimates.std))
         if np.isnan(estimates.states[estimates.status != UNRELIABLE]).any():
@@ -98,13 +98,13 @@ class Trial:
             name: replace(self, polar=polar, truth=self.truth[rows], past_mean=None) for name, polar in spoilt.items()
         }
 
-    def constant(self, estimator: Estimator) -> Score:
+    def constant(self, estimator: PmuEstimator) -> Score:
         """Score the past measurements' mean. Without them, score the estimator's usual state, turned to each frame."""
         if self.past_mean is not None:
             return self.score_of(self.past_mean)
         return self._turned(estimator.usual_states, estimator.screen(self.polar).reference_rad)
 
-    def linear(self, estimator: Estimator) -> Score:
+    def linear(self, estimator: PmuEstimator) -> Score:
         """The estimator without its network."""
         screened = estimator.screen(self.polar)
         return self._turned(estimator.test.ordinary.predict(rectangular(screened.phasors)), screened.reference_rad)

@@ -1,6 +1,5 @@
 """Subcommands for C37.118 streams."""
 
-import threading
 from pathlib import Path
 from typing import Annotated
 
@@ -64,9 +63,9 @@ def serve(
         shadow=shadow,
         restart="forget" if forget else "resume",
     ) as running:
-        if not running.engine.clients:
+        if not running.service.clients:
             print("There is no --source, so only posted frames are estimated.")
-        if publishing := running.engine.publishing:
+        if publishing := running.service.publishing:
             print(f"Publishing on {' '.join(f'{publishing.server.url}/{idcode}' for idcode in publishing.idcodes)}")
         wait_for_signal(f"Live estimator: {running.url} (API: {running.url}/docs)")
 
@@ -110,6 +109,6 @@ def live(port: Port = 8000, config: WorkspaceConfig = None, overrides: Overrides
         ReplayServer(simulated.playlist, LOOPBACK, 0) as source,
         serving(project, [source.url], port=port, restart=None) as running,
     ):
-        engine = running.engine
-        threading.Thread(target=simulated.send_snapshots, args=(engine.anchor.offer, engine.stop), daemon=True).start()
+        service = running.service
+        running.supervisor.start("simulates snapshots", simulated.send_snapshots, service.anchor.offer, service.stop)
         wait_for_signal(f"Live estimator, on a simulated stream from {source.url}: open {running.url}")

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from dense_ml.errors import InputError
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.field.archive import Archive
 from dense_ml.field.archive_file import PAIRING_S, read_archive
 from dense_ml.field.switched_archive import carried
@@ -57,7 +57,7 @@ class FieldFiles:
         )
 
     def open(
-        self, project: Project, model: Estimator, past: Snapshots | None = None
+        self, project: Project, model: PmuEstimator, past: Snapshots | None = None
     ) -> tuple[Archive, Snapshots | None]:
         """The archive, carried to the model's topology; and all its snapshots, which failing a file are the `past`."""
         file = FrameFile(self.archive, model.placement, project.channel_map(self.channels), project.config.reading)
@@ -91,7 +91,7 @@ def _file_digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _read_snapshots(project: Project, path: Path, estimator: Estimator) -> Snapshots:
+def _read_snapshots(project: Project, path: Path, estimator: PmuEstimator) -> Snapshots:
     placement = estimator.placement
     snapshots = read_snapshots(path, placement.every_bus, project.config.reading).of_states(placement.live_states)
     if not len(sound := sound_snapshots(snapshots, placement.buses)):
@@ -99,7 +99,7 @@ def _read_snapshots(project: Project, path: Path, estimator: Estimator) -> Snaps
     return sound
 
 
-def _refuse_radians(archive: Archive, estimator: Estimator, file: FrameFile) -> None:
+def _refuse_radians(archive: Archive, estimator: PmuEstimator, file: FrameFile) -> None:
     """Of all that a suite would stop a file for, only this is no instrument's fault that calibrating could mend."""
     profile = Profile(estimator.placement, estimator.suite, estimator.test, file.absent, estimator.gains)
     profile.add(archive.frames[:: 1 + len(archive.frames) // _PROFILED_FRAMES])

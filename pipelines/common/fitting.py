@@ -8,7 +8,7 @@ from functools import partial
 from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.errors import InputError
 from dense_ml.estimation.derivation import problem_in
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.fitting import assemble_estimator
 from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.field.archive import Archive
@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Fitted:
-    estimator: Estimator
+    estimator: PmuEstimator
     problem: Problem  # read by the instruments that the estimator expects
     trained: Trained
     # Only for an estimator that learned from an archive itself.
@@ -49,7 +49,7 @@ class Taught:
     ensemble: Ensemble
 
 
-def adapt(problem: Problem, parent: Estimator, config: Config) -> Trained:
+def adapt(problem: Problem, parent: PmuEstimator, config: Config) -> Trained:
     """The parent's network, trained briefly. In another topology a residual one starts as the derived estimator's."""
     placement = problem.dataset.placement
     if parent.placement.every_bus != placement.every_bus:
@@ -65,18 +65,18 @@ def adapt(problem: Problem, parent: Estimator, config: Config) -> Trained:
     return trained
 
 
-def fit_from(parent: Estimator, problem: Problem, config: Config) -> Fitted:
+def fit_from(parent: PmuEstimator, problem: Problem, config: Config) -> Fitted:
     trained = adapt(problem, parent, config)
     return Fitted(assemble_estimator(problem, trained.network, config.bad_data), problem, trained)
 
 
-def fit_as_taught(parent: Estimator, taught: Taught, config: Config) -> Fitted:
+def fit_as_taught(parent: PmuEstimator, taught: Taught, config: Config) -> Fitted:
     problem, trained = taught.problem, adapt(taught.problem, parent, config)
     estimator = assemble_estimator(problem, trained.network, config.bad_data, taught.calibration)
     return Fitted(replace(estimator, ensemble=taught.ensemble), problem, trained)
 
 
-def fit_to_archive(project: Project, problem: Problem, archive: Archive, start: Estimator | None) -> Fitted:
+def fit_to_archive(project: Project, problem: Problem, archive: Archive, start: PmuEstimator | None) -> Fitted:
     """It learns from the raw readings. `start` must have learned from this problem, and from nothing else."""
     config, placement, executor = project.config, problem.dataset.placement, ThreadExecutor(usable_cores())
     archive, history = archive.split_beside(project.history)
@@ -92,7 +92,7 @@ def fit_to_archive(project: Project, problem: Problem, archive: Archive, start: 
     return learn_from(project, problem, archive, start)
 
 
-def learn_from(project: Project, problem: Problem, archive: Archive, start: Estimator) -> Fitted:
+def learn_from(project: Project, problem: Problem, archive: Archive, start: PmuEstimator) -> Fitted:
     """With the archive's time split as it is, and the project's history already without what that holds out."""
     config, placement, executor = project.config, problem.dataset.placement, ThreadExecutor(usable_cores())
     ensemble, tapped = ensemble_of(project, executor), has_taps(apply_topology(project.grid, placement.switching))
@@ -114,7 +114,7 @@ def learn_from(project: Project, problem: Problem, archive: Archive, start: Esti
     return Fitted(replace(estimator, ensemble=ensemble), learned.problem, learned.trained, archive, learned)
 
 
-def taught_in(project: Project, topology: Topology, parent: Estimator | None = None) -> Taught | None:
+def taught_in(project: Project, topology: Topology, parent: PmuEstimator | None = None) -> Taught | None:
     """What the base topology's production model has learned, or else the parent. None if neither is calibrated.
 
     The scenarios are that model's own, since its calibration corrects what those get wrong, and no others.

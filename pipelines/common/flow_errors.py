@@ -1,13 +1,13 @@
-"""A version's flow errors: measured when they are first asked for, and cached."""
+"""The errors of a model's flows. It stores them; those of a derived or an older one are measured when needed."""
 
 import logging
 from collections.abc import Callable
 
 from dense_ml.errors import InputError
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
+from dense_ml.estimation.flow_errors import FlowErrors, cached_errors
 from dense_ml.estimation.storage import fingerprint
 from dense_ml.executor import Executor
-from dense_ml.flows.errors import FlowErrors, cached_errors
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import BASE
@@ -19,10 +19,16 @@ log = logging.getLogger(__name__)
 
 
 def flow_estimator(
-    project: Project, version: Version, model: Estimator, measure: Callable[[Version], FlowErrors], executor: Executor
+    project: Project,
+    version: Version,
+    model: PmuEstimator,
+    measure: Callable[[Version], FlowErrors],
+    executor: Executor,
 ) -> FlowEstimator:
-    """`measure` gives a version's own errors. Those of an estimator that was derived from it are not kept."""
+    """`measure` gives the errors of a version before format 6. Those of a derived estimator are not kept."""
     case = _case_of(model, project.grid, version)
+    if model.flow_errors:
+        return FlowEstimator(model, case, model.flow_errors)
     if model.is_derived and model.ensemble:
         from dense_ml.flows.measuring import measure_flow_errors
 
@@ -31,8 +37,10 @@ def flow_estimator(
 
 
 def flow_errors(project: Project, version: Version, executor: Executor | None = None) -> FlowErrors:
-    """On the scenarios that it keeps. One from before format 4 keeps none, and gets the config's."""
+    """Return a version's errors. One before format 4 keeps no scenarios, and is measured on the config's."""
     model = project.registry.load(version)
+    if model.flow_errors:
+        return model.flow_errors
 
     def measure() -> FlowErrors:
         from dense_ml.flows.measuring import measure_flow_errors
@@ -47,7 +55,7 @@ def flow_errors(project: Project, version: Version, executor: Executor | None = 
     )
 
 
-def _case_of(model: Estimator, grid: Grid, version: Version) -> Grid:
+def _case_of(model: PmuEstimator, grid: Grid, version: Version) -> Grid:
     """The model's own, or else the config's `grid`. That gives the limits, so it must have the same branches."""
     placement, case = model.placement, model.ensemble.grid if model.ensemble else grid
     if (

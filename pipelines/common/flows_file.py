@@ -6,15 +6,16 @@ from functools import lru_cache, partial
 
 import pandas as pd
 
+from dense_ml.engine.answer import Answer
 from dense_ml.errors import listing
-from dense_ml.estimation.estimates import STALE, UNRELIABLE, Estimates
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimates import STALE, UNRELIABLE
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.flows.limits import Limits
 from pipelines.common.flow_errors import flow_errors, flow_estimator
 from pipelines.common.project import Project
-from registry.released import InForce
+from registry.released import version_of
 from registry.versions import Version
 
 log = logging.getLogger(__name__)
@@ -25,18 +26,21 @@ _VIOLATIONS = {"overload_chance_": "overload of ", "vm_violation_chance_": "volt
 
 class FlowTables:
     def __init__(self, project: Project) -> None:
-        self._project, self._limits = project, Limits(project.grid)
+        self._project = project
+        self._limits = Limits(project.grid)
         self._estimator = lru_cache(2)(self._new_estimator)
         self._likely: Counter[str] = Counter()
-        self._judged, self._unjudged = 0, 0
+        self._judged = 0
+        self._unjudged = 0
         for gap in self._limits.gaps:
             log.warning("%s Those columns are empty.", gap)
 
-    def table(self, in_force: InForce, estimates: Estimates) -> pd.DataFrame:
-        estimated = self._estimator(in_force.version, in_force.estimator).run(estimates, in_force.topology)
-        table = self._limits.table(estimates, estimated)
+    def table(self, answer: Answer) -> pd.DataFrame:
+        estimator = self._estimator(version_of(answer.served), answer.served.estimator)
+        table = self._limits.table(answer.estimates, answer.flows(estimator))
         holds = ~table["status"].isin((STALE, UNRELIABLE))
-        self._judged, self._unjudged = self._judged + int(holds.sum()), self._unjudged + int((~holds).sum())
+        self._judged += int(holds.sum())
+        self._unjudged += int((~holds).sum())
         for prefix, words in _VIOLATIONS.items():
             counts = (table.loc[holds, table.columns.str.startswith(prefix)] > 0.5).sum()
             self._likely.update(
@@ -54,6 +58,6 @@ class FlowTables:
             return f"Violations cannot be judged: all {unfit}."
         return f"{unfit}, and are not judged. In the other {self._judged:,}: {found[0].lower()}{found[1:]}"
 
-    def _new_estimator(self, version: Version, model: Estimator) -> FlowEstimator:
+    def _new_estimator(self, version: Version, model: PmuEstimator) -> FlowEstimator:
         project, executor = self._project, ThreadExecutor(usable_cores())
         return flow_estimator(project, version, model, partial(flow_errors, project, executor=executor), executor)

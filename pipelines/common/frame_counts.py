@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dense_ml.anchoring.events import Event
 from dense_ml.anchoring.snapshot_outcomes import Outcomes
 from dense_ml.errors import listing
 from dense_ml.estimation.estimates import DERIVED, STATUSES, Estimates
+from dense_ml.events.event import Event
 
 
 @dataclass

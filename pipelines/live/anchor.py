@@ -1,10 +1,8 @@
-"""Anchoring in the live estimator: snapshots come from other threads at any time, and disagreement is watched."""
+"""The engine's anchor, as the live service's other threads see it: they offer snapshots, watch it, and save it."""
 
 import logging
 import math
 import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -13,107 +11,110 @@ from typing import Any
 import numpy as np
 
 from dense_ml.anchoring.snapshot_outcomes import USED, WAITING
-from dense_ml.anchoring.stage import FADE_MINUTES, PAST_S, Anchoring
-from dense_ml.anchoring.storage import Kept
-from dense_ml.estimation.estimates import Estimates
-from dense_ml.estimation.serving import Served
+from dense_ml.engine.belief import Belief
+from dense_ml.engine.engine import Engine
+from dense_ml.engine.restart import Kept
+from dense_ml.engine.snapshot_queue import PAST_S
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.timestamps import format_times
-from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.settings import SnapshotSettings
+from pipelines.live.owner import Owner
 from pipelines.live.restart_state import ANCHOR, RestartState
 
 log = logging.getLogger(__name__)
 
-MAX_WAITING, MOST_EVENTS = 200, 200
-REPEATED, AHEAD, CROWDED = "given before", "far ahead of the frames' clock", "one too many to wait for its frames"
+MAX_WAITING = 200
+REPEATED = "given before"
+AHEAD = "far ahead of the frames' clock"
+CROWDED = "one too many to wait for its frames"
 
 # The model's bands and the snapshots' errors explain a disagreement of one.
 _ALARMING_SURPRISE = 2.0
+_SAVE_EVERY_S = 0.25
 
 
 class LiveAnchor:
-    def __init__(self, settings: SnapshotSettings, memory: RestartState, *, expected: bool) -> None:
-        """Until a snapshot comes, or is `expected`, estimates pass through in the form that they have without one."""
-        self.active, self._fade_s = expected, (settings.fade_minutes or FADE_MINUTES["corrected"]) * 60
-        self._worker, self._lock = ThreadPoolExecutor(1, "anchoring"), threading.Lock()
-        self._memory, earlier = memory, memory.recall(ANCHOR, Kept.load)
-        self._anchoring = Anchoring(settings, lambda job: self._worker.submit(self._do, job), MOST_EVENTS, earlier)
-        self.used = self._anchoring.used
+    def __init__(self, owner: Owner, settings: SnapshotSettings, memory: RestartState) -> None:
+        self._owner = owner
+        self._engine = owner.engine
+        self._old_s = settings.fade_ns(is_followed=False) / NS_PER_SECOND / 2
+        self._memory = memory
+        self._saved: Belief = self._engine.belief
+        self._saving = threading.Lock()
+        self._engine.earlier = memory.recall(ANCHOR, Kept.load)
         self.folder_problem: str | None = None
 
-    def apply(self, frames: Frames, estimates: Estimates, served: Served) -> Estimates:
-        with self._lock:
-            anchored = self._anchoring.apply(frames, estimates, served.estimator, served.topology)
-            self.active |= self._anchoring.correction is not None
-        return anchored if self.active else estimates
-
     def offer(self, snapshot: Snapshots) -> str:
-        """One snapshot, and what became of it."""
-        time_ns, anchoring = int(snapshot.times_ns[0]), self._anchoring
-        with self._lock:
-            self.active = True
-            if earlier := anchoring.outcomes.of(snapshot):
-                return REPEATED if earlier == USED else earlier
-            is_ahead = anchoring.latest_ns is not None and time_ns > anchoring.latest_ns + PAST_S * NS_PER_SECOND
-            if is_ahead or (anchoring.waiting >= MAX_WAITING and time_ns > (anchoring.latest_ns or 0)):
-                anchoring.outcomes.count(outcome := AHEAD if is_ahead else CROWDED, snapshot)
-            else:
-                outcome = anchoring.offer(snapshot)
-        if outcome not in (USED, WAITING):
+        """Give the engine one snapshot, wait until it has been judged, and return what became of it."""
+        outcome = self._owner.call(partial(_admit, snapshot))
+        if outcome is None:
+            self._owner.settle()
+            outcome = self._owner.call(lambda engine: engine.snapshots.outcomes.of(snapshot)) or WAITING
+        if outcome not in (USED, WAITING, REPEATED):
             log.warning("The snapshot of %s is not used: it is %s.", snapshot.stamps()[0], outcome)
         return outcome
 
-    def settle(self) -> None:
-        """Wait for the snapshots and the events that are being taken in."""
-        self._worker.submit(int).result()
+    def run(self, stop: threading.Event) -> None:
+        while not stop.wait(_SAVE_EVERY_S):
+            self.save()
+
+    def save(self) -> None:
+        """Write the belief for the next server, if it has changed. Until the first frame, the last server's stays."""
+        engine = self._engine
+        with self._saving:
+            belief = engine.belief
+            if belief is self._saved or engine.earlier or not engine.is_settled:
+                return
+            kept = Kept.of(belief, engine.served)
+            self._memory.keep(ANCHOR, kept.save if kept else partial(Path.unlink, missing_ok=True))
+            self._saved = belief
 
     def events(self) -> list[dict[str, Any]]:
-        """The newest first."""
-        shown = "kind", "element", "probability", "others", "verdict", "stands"
+        """Return the events, the newest first."""
+        standing = {(event.time_ns, event.element) for event in self._engine.belief.events}
         return [
-            {"timestamp": str(format_times(np.array([event.time_ns]))[0]), "flows": list(map(asdict, event.flows))}
-            | {name: getattr(event, name) for name in shown}
-            for event in reversed(self._anchoring.events.latest.copy())
+            {name: getattr(event, name) for name in ("kind", "element", "probability", "others", "verdict")}
+            | {"timestamp": _stamp(event.time_ns), "flows": list(map(asdict, event.flows))}
+            | {"stands": (event.time_ns, event.element) in standing}
+            for event in reversed(self._engine.events.events)
         ]
 
     @property
     def event_counts(self) -> dict[str, int]:
-        return {kind: self._anchoring.events.counts[kind] for kind in ("plant", "branch")}
-
-    def _do(self, job: Callable[[], None]) -> None:
-        try:
-            job()
-            with self._lock:
-                kept = self._anchoring.kept()
-            self._memory.keep(ANCHOR, kept.save if kept else partial(Path.unlink, missing_ok=True))
-        except Exception:  # whatever is wrong, frames must go on being answered
-            log.exception("A snapshot or an event could not be taken in.")
+        return {kind: self._engine.events.counts[kind] for kind in ("plant", "branch")}
 
     def figures(self) -> dict[str, Any]:
-        """For /health. The anchor's own figures are None while there is none."""
-        with self._lock:
-            anchoring, outcomes = self._anchoring, self._anchoring.outcomes
-            anchor, latest_ns, last = anchoring.correction, anchoring.latest_ns, outcomes.last
-            counts = dict(outcomes.counts) | {WAITING: anchoring.waiting}
+        """Return the figures for /health. The anchor's own are None while there is none."""
+        engine = self._engine
+        belief = engine.belief
+        latest_ns = engine.latest_ns
+        outcomes = engine.snapshots.outcomes
         figures: dict[str, Any] = dict.fromkeys(("timestamp", "age_s", "disagreement"))
-        if anchor and latest_ns is not None:
-            apart = vars(anchor.disagreement) | {"times_expected": anchor.surprise}
+        if (correction := belief.correction) and latest_ns is not None:
+            snapshot_ns = belief.anchor.snapshot_ns if belief.anchor else correction.time_ns
+            apart = vars(correction.disagreement) | {"times_expected": correction.surprise}
             figures = {
-                "timestamp": str(format_times(np.array([anchor.time_ns]))[0]),
-                "age_s": round((latest_ns - anchor.time_ns) / NS_PER_SECOND, 3),
+                "timestamp": _stamp(snapshot_ns),
+                "age_s": round((latest_ns - snapshot_ns) / NS_PER_SECOND, 3),
                 "disagreement": {name: None if math.isnan(value) else round(value, 6) for name, value in apart.items()},
             }
-        return figures | {"snapshots": counts, "last": last and {"outcome": last[0], "timestamp": last[1]}}
+        last = outcomes.last
+        return figures | {
+            "snapshots": dict(outcomes.counts) | {WAITING: len(engine.snapshots.waiting)},
+            "last": last and {"outcome": last[0], "timestamp": last[1]},
+        }
 
     def problems(self, figures: dict[str, Any]) -> list[str]:
-        found, last = [self.folder_problem] if self.folder_problem else [], figures["last"]
+        found = [self.folder_problem] if self.folder_problem else []
+        last = figures["last"]
         if last and last["outcome"] != USED:
             found.append(f"the snapshot of {last['timestamp']} was not used: it is {last['outcome']}")
+        if lack := self._engine.belief.lack:
+            found.append(f"the last snapshot {lack}")
         if figures["age_s"] is None:
             return found
-        if figures["age_s"] > self._fade_s / 2:
+        if figures["age_s"] > self._old_s:
             found.append(f"the anchor is {figures['age_s'] / 60:.0f} minutes old: check the state estimator's export")
         if (times := figures["disagreement"]["times_expected"]) > _ALARMING_SURPRISE:
             found.append(
@@ -121,3 +122,23 @@ class LiveAnchor:
                 "unreported outage, or calibrate"
             )
         return found
+
+
+def _admit(snapshot: Snapshots, engine: Engine) -> str | None:
+    """Add the snapshot to the engine, or return why it is turned away. This runs on the frames' thread."""
+    queue = engine.snapshots
+    engine.has_snapshots = True
+    if earlier := queue.outcomes.of(snapshot):
+        return REPEATED if earlier == USED else earlier
+    time_ns = int(snapshot.times_ns[0])
+    is_ahead = engine.latest_ns is not None and time_ns > engine.latest_ns + PAST_S * NS_PER_SECOND
+    if is_ahead or (len(queue.waiting) >= MAX_WAITING and time_ns > (engine.latest_ns or 0)):
+        outcome = AHEAD if is_ahead else CROWDED
+        queue.outcomes.count(outcome, snapshot)
+        return outcome
+    engine.add_snapshot(snapshot)
+    return None
+
+
+def _stamp(time_ns: int) -> str:
+    return str(format_times(np.array([time_ns]))[0])

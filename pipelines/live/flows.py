@@ -8,9 +8,11 @@ from weakref import WeakKeyDictionary
 
 from cachetools import LRUCache
 
+from dense_ml.engine.answer import Answer
+from dense_ml.engine.serving import Served
 from dense_ml.errors import DenseError
+from dense_ml.estimation.flow_errors import FlowErrors
 from dense_ml.executor import ThreadExecutor, in_order
-from dense_ml.flows.errors import FlowErrors
 from dense_ml.flows.estimator import FlowEstimates, FlowEstimator
 from dense_ml.flows.limits import Limits
 from pipelines.common.executors import ProcessExecutor
@@ -18,8 +20,7 @@ from pipelines.common.flow_errors import flow_errors, flow_estimator
 from pipelines.common.project import Project
 from pipelines.live.helper_process import in_short
 from pipelines.live.scheduling import yield_the_processor
-from pipelines.live.state import Answer
-from registry.released import InForce
+from registry.released import version_of
 from registry.versions import Version
 
 log = logging.getLogger(__name__)
@@ -38,7 +39,8 @@ def _measure(project: Project, version: Version) -> FlowErrors:
 
 class LiveFlows:
     def __init__(self, project: Project) -> None:
-        self._project, self._lock = project, threading.Lock()
+        self._project = project
+        self._lock = threading.Lock()
         # By version and estimator's topology.
         self._estimators: LRUCache[tuple[str, str], Future[FlowEstimator]] = LRUCache(_MODELS_KEPT)
         self._worked_out: WeakKeyDictionary[Answer, FlowEstimates] = WeakKeyDictionary()
@@ -47,23 +49,31 @@ class LiveFlows:
     def limits(self) -> Limits:
         return Limits(self._project.grid)
 
-    def of(self, answer: Answer, in_force: InForce, wait_s: float = 0) -> FlowEstimates:
-        """The first call for the model in force starts measuring its flows' errors, which takes some seconds."""
+    def of(self, answer: Answer, wait_s: float = 0, *, may_measure: bool = True) -> FlowEstimates:
+        """Return an answer's flows.
+
+        Args:
+            may_measure: For a derived or an older model, the first call starts to measure the flows' errors, which
+                takes some seconds. False is for past answers, whose models may be many.
+        """
+        served = answer.served
+        version = version_of(served)
         with self._lock:
-            if (source := (in_force.version.source, in_force.estimator.placement.topology)) not in self._estimators:
+            source = version.source, served.estimator.placement.topology
+            if source not in self._estimators and may_measure:
                 self._estimators[source] = Future()
-                threading.Thread(target=self._prepare, args=(in_force, self._estimators[source]), daemon=True).start()
-            future = self._estimators.get((answer.version.source, answer.estimates.placement.topology))
+                threading.Thread(target=self._prepare, args=(served, self._estimators[source]), daemon=True).start()
+            future = self._estimators.get(source)
         if future is None:
-            raise NoFlows(f"{answer.version} is no longer in force. Flows come with the next frame.")
+            raise NoFlows(f"{version} is no longer in force.")
         try:
             # Raising the same error again and again would keep every caller's frames alive in its traceback.
             if error := future.exception(wait_s):
                 raise NoFlows(str(error))
         except TimeoutError:
-            raise NoFlows(f"The errors of the flows of {answer.version} are being measured. Try again.") from None
+            raise NoFlows(f"The errors of the flows of {version} are being measured. Try again.") from None
         if answer not in self._worked_out:
-            self._worked_out[answer] = future.result().run(answer.estimates, answer.topology)
+            self._worked_out[answer] = answer.flows(future.result())
         return self._worked_out[answer]
 
     def _measure_apart(self, version: Version) -> FlowErrors:
@@ -72,9 +82,9 @@ class LiveFlows:
             0
         ]
 
-    def _prepare(self, in_force: InForce, future: Future[FlowEstimator]) -> None:
+    def _prepare(self, served: Served, future: Future[FlowEstimator]) -> None:
         try:
-            model = in_force.version, in_force.estimator
+            model = version_of(served), served.estimator
             future.set_result(flow_estimator(self._project, *model, self._measure_apart, ThreadExecutor()))
         except Exception as error:  # whatever is wrong, voltages must go on being served
             cause = in_short(error)

@@ -10,14 +10,14 @@ from dense_ml.anchoring.snapshot_outcomes import WAITING
 from dense_ml.stream.client import Client
 from dense_ml.stream.publisher import Publisher
 from pipelines.live.anchor import LiveAnchor
-from pipelines.live.model_reload import ModelFollower
+from pipelines.live.model_reload import LiveModels
 
 _LATENCY_BUCKETS_S = (0.0005, 0.001, 0.002, 0.004, 1 / 120, 1 / 60, 1 / 30, 0.1, 0.5, 2)
 
 
 class Metrics:
     def __init__(
-        self, follower: ModelFollower, clients: Sequence[Client], anchor: LiveAnchor, publisher: Publisher | None
+        self, models: LiveModels, clients: Sequence[Client], anchor: LiveAnchor, publisher: Publisher | None
     ) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
@@ -34,13 +34,15 @@ class Metrics:
             "dense_undelivered_states", "Estimates that a slow consumer missed", ["consumer"], registry=registry
         )
         self.flags = Counter("dense_flags", "Frames in which a channel was replaced", ["channel"], registry=registry)
-        self._follower, self._clients, self._anchor = follower, clients, anchor
+        self._models = models
+        self._clients = clients
+        self._anchor = anchor
         self._publisher = publisher
         registry.register(self)
 
     def collect(self) -> Iterator[Metric]:
         """The figures that are read when Prometheus asks, and not kept up to date."""
-        version = self._follower.in_force.version
+        version = self._models.in_force.version
         model = GaugeMetricFamily("dense_model_version", "The version in use", labels=["model"])
         model.add_metric([version.model], version.number)
         dropped = CounterMetricFamily("dense_dropped_frames", "Frames that got no estimate", labels=["reason"])

@@ -4,26 +4,30 @@ import logging
 import threading
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from cachetools import LRUCache
 
-from dense_ml.anchoring.stage import warm_up
+from dense_ml.engine.serving import Served
+from dense_ml.engine.warm_up import warm_up
 from dense_ml.errors import CheckError, InputError
 from dense_ml.estimation.estimates import DERIVED
-from dense_ml.estimation.serving import Served
+from dense_ml.events.fit_watch import Suspicion, diagnose
 from dense_ml.grid.topology import BASE, Topology
+from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import Placement, with_closable_phasors
 from pipelines.common.executors import ProcessExecutor
 from pipelines.common.project import Project
-from pipelines.live.helper_process import in_short
+from pipelines.live.helper_process import Helper, in_short
 from pipelines.live.scheduling import yield_the_processor
-from registry.released import InForce, Released
+from registry.neighbours import other_models
+from registry.released import Released, ServedVersion, released_in, version_of
 from registry.releases import is_withdrawn
 from registry.usage import count_frames
-from registry.versions import PRODUCTION, Version
+from registry.versions import PRODUCTION, Registry, Version
 
 log = logging.getLogger(__name__)
 
@@ -40,31 +44,76 @@ def _finetune_and_release(project: Project, topology: Topology) -> None:
     promote_up_to(project, registered.version, PRODUCTION, registered.scored.held_out)
 
 
-class ModelFollower:
-    def __init__(self, project: Project, topology: Topology) -> None:
-        # It asks again soon anyway, and /health should say at once that the registry is away.
+def _diagnose(registry: Registry, version: Version, topology: Topology, frames: Frames) -> Suspicion | None:
+    """This runs in a helper process, so a derived estimator is derived there again."""
+    return diagnose(
+        frames, released_in(registry).derived(version, topology).estimator, other_models(registry, topology)
+    )
+
+
+class LiveModels:
+    """The engine's models for a stream. `run` follows the registry, and loads or derives beside the frames.
+
+    Attributes:
+        in_force: What answers the frames. It is replaced whole.
+        on_ready: It is called when another model has come into force.
+        without_version: The frames in topologies with no version of their own that have not been recorded yet.
+    """
+
+    def __init__(self, project: Project, reported: Callable[[], Topology]) -> None:
+        topology = reported()
+        self._reported = reported
         self._project = project
+        # It asks again soon anyway, and /health should say at once that the registry is away.
         self._registry = replace(project.registry, workspace=replace(project.workspace, patience_s=0))
-        self._released, self._lock, self._wake = Released(self._registry), threading.Lock(), threading.Event()
-        self._tried, self._announced = set[Topology](), topology
-        self._kept: LRUCache[Topology, InForce] = LRUCache(_MODELS_KEPT)
+        self._released = Released(self._registry)
+        self._lock = threading.Lock()
+        self._preparing = threading.Lock()
+        self._wake = threading.Event()
+        self._helper = Helper()
+        self._tried: set[Topology] = set()
+        self._announced = topology
+        self._kept: LRUCache[Topology, ServedVersion] = LRUCache(_MODELS_KEPT)
         self._counted_at_s = time.monotonic()
-        self.without_version: Counter[Topology] = Counter()  # frames that have not been recorded yet
+        self.on_ready: Callable[[], None] = lambda: None
+        self.without_version: Counter[Topology] = Counter()
         self.finetuning: Topology | None = None
         self.problems: dict[str, str] = {}
         self.in_force = self._kept[topology] = self._prepare(self._released.source(topology), topology, None)
         self.placement = self._with_every_channel(self.in_force.estimator.placement)
 
-    def switch_to(self, topology: Topology) -> None:
-        """At once. Until its estimator is loaded or derived, estimates are stale."""
+    def at_once(self, topology: Topology) -> ServedVersion:
+        """Put this topology in force. Until its estimator is loaded or derived, the last one answers, and is stale."""
+        if topology != self.in_force.topology:
+            with self._lock:
+                self.in_force = self._kept.get(topology) or self._stale_in(topology)
+                self._tried.discard(topology)
+                self.problems.pop("finetune", None)
+            self._wake.set()
+        return self.in_force
+
+    def served(self, topology: Topology) -> ServedVersion:
         with self._lock:
-            now = self.in_force
-            self.in_force = self._kept.get(topology) or InForce(
-                now.version, Served.by(now.estimator, topology, self._project.grid)
-            )
-            self._tried.discard(topology)
-            self.problems.pop("finetune", None)
-        self._wake.set()
+            kept = self._kept.get(topology)
+        if kept:
+            return kept
+        try:
+            return self._bring_in(self._released.source(topology), topology)
+        except Exception:  # `run` reports what is wrong. The version in force is in memory, and needs no registry
+            return self._bring_in(self.in_force.version, topology)
+
+    def diagnose(self, served: Served, frames: Frames) -> Suspicion | None:
+        try:
+            suspicion = None
+            if any(
+                model.aliases and model.topology.distance(served.topology) == 1 for model in self._registry.models()
+            ):
+                suspicion = self._helper.call(_diagnose, self._registry, version_of(served), served.topology, frames)
+        except Exception as error:  # the diagnosis may fail; the estimator may not
+            self._report("diagnosis", f"the frames could not be set beside other topologies' models: {error}")
+            return None
+        self.problems.pop("diagnosis", None)
+        return suspicion
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
@@ -79,7 +128,9 @@ class ModelFollower:
             self._wake.wait(self._project.config.live.poll_s)
 
     def record_usage(self) -> None:
-        frames, self.without_version, self._counted_at_s = self.without_version, Counter(), time.monotonic()
+        frames = self.without_version
+        self.without_version = Counter()
+        self._counted_at_s = time.monotonic()
         count_frames(self._registry, frames)
 
     def _with_every_channel(self, placement: Placement) -> Placement:
@@ -90,50 +141,62 @@ class ModelFollower:
             log.warning("%s Until it can be read, no breaker can change.", error)
             return placement
 
+    def _stale_in(self, topology: Topology) -> ServedVersion:
+        now = self.in_force
+        case = None if now.estimator.ensemble else self._project.grid
+        return ServedVersion.of(Served.by(now.estimator, topology, case), now.version)
+
     def _follow(self) -> None:
-        current = self.in_force
-        if current.topology != self._announced:
-            self._announced = current.topology
-            log.info("The topology is now %s.", current.topology.name)
+        topology = self.in_force.topology
+        if topology != self._announced:
+            self._announced = topology
+            log.info("The topology is now %s.", topology.name)
         try:
-            version = self._released.source(current.topology)
+            version = self._released.source(topology)
         except Exception:
             # The version in force is in memory, and deriving from it needs no registry.
-            self._bring_in(current.version, current)
+            self._bring_in(self.in_force.version, topology)
             raise
-        self._bring_in(version, current)
-        if version.topology != current.topology == self.in_force.topology:
-            self._start_finetuning(current.topology)
+        self._bring_in(version, topology)
+        # A trip that nobody has reported may yet be withdrawn, so it gets no version in the registry.
+        if version.topology != topology == self._reported():
+            self._start_finetuning(topology)
 
-    def _bring_in(self, version: Version, current: InForce) -> None:
-        topology, served = current.topology, current.served
-        if version == current.version and not (served.is_stale and not served.problem):
-            return
-        prepared = self._prepare(version, topology, current.estimator.placement)
-        with self._lock:
-            self._kept[topology] = prepared
-            if self.in_force.topology == topology:
-                self.in_force = prepared
-        if prepared.served.is_stale:
-            log.warning("Estimates in %s are stale. %s", topology.name, prepared.served.problem)
+    def _bring_in(self, version: Version, topology: Topology) -> ServedVersion:
+        """Return the version at work in this topology, and put it in force if that topology is."""
+        with self._preparing:
+            with self._lock:
+                prepared = self._kept.get(topology)
+            if prepared and prepared.version == version:
+                return prepared
+            prepared = self._prepare(version, topology, self.in_force.estimator.placement)
+            with self._lock:
+                self._kept[topology] = prepared
+                if self.in_force.topology == topology:
+                    self.in_force = prepared
+        self.on_ready()
+        if prepared.is_stale:
+            log.warning("Estimates in %s are stale. %s", topology.name, prepared.problem)
         else:
             log.info("Estimating with %s%s.", version, DERIVED * prepared.estimator.is_derived)
+        return prepared
 
-    def _prepare(self, version: Version, topology: Topology, running: Placement | None) -> InForce:
+    def _prepare(self, version: Version, topology: Topology, running: Placement | None) -> ServedVersion:
         """Load or derive an estimator and try it, which also leaves nothing slow for its first real frame."""
         own = self._released.load(version).placement
         if running and (own.every_bus, list(own.kv_of_pmu)) != (running.every_bus, list(running.kv_of_pmu)):
             raise CheckError(f"{version} has other buses or PMUs. Restart the server to use it.")
         case = None if version.topology == topology else self._project.grid
-        in_force = self._released.derived(version, topology, case)
-        estimator = in_force.estimator
+        served = self._released.derived(version, topology, case)
+        estimator = served.estimator
         estimator.test.wide.predict(estimator.test.wide.feature_mean)
         result = estimator.run(estimator.usual_frame)
         if not (np.isfinite(result.states).all() and np.isfinite(result.std).all()):
             raise CheckError(f"{version} gives estimates that are not finite. Roll it back.")
+        _ = served.anchor_key  # it is worked out on first use
         if running is None:
             warm_up(estimator)
-        return in_force
+        return served
 
     def _start_finetuning(self, topology: Topology) -> None:
         if not self._project.config.live.finetune or topology == BASE or self.finetuning or topology in self._tried:

@@ -9,11 +9,13 @@ from functools import lru_cache
 import numpy as np
 
 from dense_ml.arrays import Array
+from dense_ml.engine.answer import Answer
 from dense_ml.errors import InputError, listing
-from dense_ml.estimation.estimates import STALE, UNRELIABLE, Estimates
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimates import STALE, UNRELIABLE
+from dense_ml.estimation.estimator import PmuEstimator
+from dense_ml.grid.topology import Topology
 from dense_ml.pmu.exports import UNUSABLE_STATUS
-from dense_ml.pmu.placement import Placement, pmu_buses
+from dense_ml.pmu.placement import Placement, branch_of, pmu_buses
 from dense_ml.stream.configuration import Configuration
 from dense_ml.stream.data import Data
 from dense_ml.stream.publisher import Publisher
@@ -32,7 +34,7 @@ _HEADER = (
 class Publishing:
     """The streams are laid out once a source has said how fast it sends."""
 
-    def __init__(self, project: Project, model: Estimator, placement: Placement, listener: socket.socket) -> None:
+    def __init__(self, project: Project, model: PmuEstimator, placement: Placement, listener: socket.socket) -> None:
         settings, grid = project.config.live, model.ensemble.grid if model.ensemble else project.grid
         chosen = settings.publish_buses
         buses = pmu_buses(grid, chosen, "live.publish_buses") if chosen else placement.every_bus
@@ -63,21 +65,27 @@ class Publishing:
             usable = ((s.frequency_hz, s.rocof_hz_per_s) for s in data.stations if not s.status & UNUSABLE_STATUS)
             self._frequency, self._frequency_ns = next(usable, (math.nan, math.nan)), data.time_ns
 
-    def send(self, time_ns: int, estimates: Estimates) -> None:
+    def send(self, answer: Answer) -> None:
+        time_ns = int(answer.frames.times_ns[0])
+        estimates = answer.estimates
         # While the slowest source is away there are more instants than the configuration promises.
         is_extra = self._pace and len(set(self._rates.values())) > 1 and not is_on_beat(time_ns, self._pace.period_s)
         if is_extra or not (wanted := self.server.wanted):
             return
         assert estimates.phasors is not None and estimates.reference_rad is not None
         (states,), (std,) = estimates.of_every_bus()
-        phasors = np.append(estimates.phasors[0] * np.exp(1j * estimates.reference_rad[0]), np.nan)
-        currents = phasors[self._currents_among(estimates.placement.phasors)]
+        phasors = np.append(estimates.phasors[0] * np.exp(1j * estimates.reference_rad[0]), [0, np.nan])
+        currents = phasors[self._currents_among(estimates.placement.phasors, answer.served.topology)]
         is_usable = estimates.status[0] not in (STALE, UNRELIABLE)
         self.server.send(
             self._pmus.encode(Estimate(time_ns, states, std, currents, is_usable, self._frequency), wanted)
         )
 
-    def _positions_of_currents(self, phasors: Sequence[str]) -> Array:
-        """-1 for one that this topology lacks."""
+    def _positions_of_currents(self, phasors: Sequence[str], topology: Topology) -> Array:
+        """Return where each published current is among the phasors, after which come a zero and then a NaN.
+
+        An open branch carries nothing, even while a stale model still estimates a current on it.
+        """
         position = {name: index for index, name in enumerate(phasors)}
-        return np.array([position.get(name, -1) for name in self._pmus.currents], dtype=int)
+        found = [-2 if branch_of(name) in topology.opened else position.get(name, -1) for name in self._pmus.currents]
+        return np.array(found, dtype=int)

@@ -18,7 +18,7 @@ from dense_ml.estimation.estimates import Estimates
 from dense_ml.files.atomic import replacing
 from dense_ml.files.writing import table_writer
 from dense_ml.pmu.frames import Frames
-from pipelines.live.state import Answer
+from pipelines.live.state import LiveAnswer
 from registry.versions import Version
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ class Recorder:
             pass
         probe.unlink()
 
-    def run(self, answers: deque[Answer], stop: threading.Event) -> None:
+    def run(self, answers: deque[LiveAnswer], stop: threading.Event) -> None:
         while not stop.wait(0 if answers else 0.2) or answers:
             if not answers:
                 continue
@@ -60,7 +60,7 @@ class Recorder:
                     return
 
     @staticmethod
-    def _fill(append: Callable[[pd.DataFrame], None], answers: deque[Answer], stop: threading.Event) -> None:
+    def _fill(append: Callable[[pd.DataFrame], None], answers: deque[LiveAnswer], stop: threading.Event) -> None:
         closes_at, stopping, columns = time.monotonic() + _FILE_S, False, _optional_columns(answers[0])
         waiting: list[_Rows] = []
         while not stopping:
@@ -86,18 +86,18 @@ class _Rows:
     latencies_s: list[float]
 
     @classmethod
-    def of(cls, answers: list[Answer]) -> "_Rows":
+    def of(cls, answers: list[LiveAnswer]) -> "_Rows":
         frames, estimates = [answer.frames for answer in answers], [answer.estimates for answer in answers]
         return cls(
             Frames.joined(frames), Estimates.joined(estimates), answers[0].version, [a.latency_s for a in answers]
         )
 
 
-def _source(answer: Answer | _Rows) -> tuple[str, str, str]:
+def _source(answer: LiveAnswer | _Rows) -> tuple[str, str, str]:
     return answer.version.source, answer.estimates.topology, answer.estimates.placement.topology
 
 
-def _optional_columns(answer: Answer) -> tuple[bool, ...]:
+def _optional_columns(answer: LiveAnswer) -> tuple[bool, ...]:
     estimates = answer.estimates
     return tuple(part is not None for part in (estimates.anchor_age_s, estimates.dead, estimates.unseen))
 

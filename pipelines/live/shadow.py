@@ -1,7 +1,6 @@
 """The staged version beside production on the live stream. Another process tries both on each snapshot's frame."""
 
 import threading
-from functools import cache
 
 from dense_ml.estimation.estimates import STALE, UNRELIABLE
 from dense_ml.files.dates import NS_PER_SECOND
@@ -12,9 +11,9 @@ from dense_ml.scoring.evidence import CANDIDATE, CONSTANT
 from dense_ml.scoring.figures import figures_of
 from dense_ml.scoring.trials import Trial
 from dense_ml.settings import SnapshotSettings
-from pipelines.live.engine import Engine
 from pipelines.live.helper_process import Helper, in_short
-from registry.released import Released
+from pipelines.live.service import Service
+from registry.released import released_in
 from registry.reporting import score_figures
 from registry.shadow import ShadowRecord
 from registry.tracking import Tracker
@@ -22,21 +21,20 @@ from registry.versions import PRODUCTION, STAGING, Registry, Version
 
 _POLL_S = 0.2
 _SAME_INSTANT_NS = 2 * NS_PER_SECOND
-_released = cache(Released)
 
 
 class Shadow:
-    def __init__(self, engine: Engine, registry: Registry, tracker: Tracker, settings: SnapshotSettings) -> None:
-        self._engine, self._context = engine, (registry, tracker.without_mirror, settings)
+    def __init__(self, service: Service, registry: Registry, tracker: Tracker, settings: SnapshotSettings) -> None:
+        self._engine, self._context = service, (registry, tracker.without_mirror, settings)
         self.figures: dict[str, object] = {"version": None, "snapshots": 0}
         self.problem: str | None = None
 
     def run(self, stop: threading.Event) -> None:
-        engine, helper = self._engine, Helper()
+        service, helper = self._engine, Helper()
         while not stop.wait(_POLL_S):
-            while engine.anchor.used and not stop.is_set():
+            while service.engine.snapshots.used and not stop.is_set():
                 try:
-                    self._score(helper, engine.anchor.used.popleft())
+                    self._score(helper, service.engine.snapshots.used.popleft())
                     self.problem = None
                 except Exception as error:  # whatever is wrong with the staged version, production goes on
                     self.problem = f"the staged version cannot run in shadow: {in_short(error)}"
@@ -46,9 +44,9 @@ class Shadow:
         if not answer or answer.estimates.status[0] in (STALE, UNRELIABLE):
             return
         # After a trip that no log has reported, neither version is of the grid as it is.
-        if answer.estimates.topologies() == [answer.topology.name]:
+        if answer.served.topology == answer.reported:
             self.figures = helper.call(
-                _compare, *self._context, answer.version, answer.topology, answer.frames, snapshot
+                _compare, *self._context, answer.version, answer.reported, answer.frames, snapshot
             )
 
 
@@ -69,7 +67,9 @@ def _compare(
     record, time_ns = ShadowRecord.of(staged, production), int(snapshot.times_ns[0])
     if time_ns > record.last_ns:
         versions = {CANDIDATE: staged, PRODUCTION: production}
-        models = {name: _released(registry).derived(version, topology).estimator for name, version in versions.items()}
+        models = {
+            name: released_in(registry).derived(version, topology).estimator for name, version in versions.items()
+        }
         model = models[PRODUCTION]
         placement, own_error = model.placement, snapshot_errors(settings, model.usual_states)
         truth = snapshot.states[:, placement.live_states]

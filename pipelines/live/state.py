@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field
 
+from dense_ml.engine.answer import Answer
 from dense_ml.errors import InputError, listing
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.files.timestamps import format_times
 from dense_ml.files.zones import time_zone
-from dense_ml.grid.topology import Topology
-from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshot_file import as_states_of_buses, state_positions
 from dense_ml.records.snapshots import Snapshots
+from registry.released import version_of
 from registry.versions import Version
 
 MAX_POSTED_FRAMES = 300
@@ -108,12 +108,11 @@ def as_states(estimates: Estimates, version: Version, timestamps: list[str | Non
     parts = estimates.in_user_units()
     if estimates.anchor_age_s is not None:
         parts["anchor_age_s"] = estimates.anchor_age_s.round(6)
-    topologies = estimates.topologies()
     cut_off: dict[str, Any] = {"dead": estimates.dead, "unseen": estimates.unseen}
     return [
         State(
             timestamp=timestamp,
-            topology=topologies[row],
+            topology=estimates.topology,
             model=version.model,
             version=version.number,
             answered_by=estimates.answered_by,
@@ -128,12 +127,18 @@ def as_states(estimates: Estimates, version: Version, timestamps: list[str | Non
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
-    frames: Frames  # one frame
-    estimates: Estimates
-    version: Version
-    topology: Topology  # the one in force
+class LiveAnswer(Answer):
+    """The answer to one frame of the stream."""
+
     latency_s: float
+
+    @classmethod
+    def of(cls, answer: Answer, latency_s: float) -> "LiveAnswer":
+        return cls(answer.frames, answer.estimates, answer.served, answer.reported, answer.followed, latency_s)
+
+    @property
+    def version(self) -> Version:
+        return version_of(self.served)
 
     @cached_property
     def json(self) -> str:

@@ -1,19 +1,21 @@
-"""The topology in force: the switching log's, then what was posted, then what the breakers themselves say."""
+"""The reported topology: the switching log's, then what was posted, then what the breakers themselves say."""
 
 import json
 import logging
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from pydantic import BaseModel
 
+from dense_ml.engine.clock import Clock, Tick
 from dense_ml.errors import InputError
+from dense_ml.events.steps import LONGEST_GAP_NS
 from dense_ml.files.atomic import write_text
 from dense_ml.files.versions import check_format
-from dense_ml.grid.switching import switch
+from dense_ml.grid.switching import Switching, switch
 from dense_ml.grid.topology import BASE, Topology, find_branch, find_topology
 from dense_ml.pmu.channel_map import Breaker
 from dense_ml.stream.configuration import Configuration
@@ -45,16 +47,24 @@ class Switchgear:
 
     def __init__(self, project: Project, start: Topology, breakers: Sequence[Breaker], memory: RestartState) -> None:
         """`start` counts as posted, where it differs from what the last server was started with."""
-        self._project, self._memory, self._options = project, memory, start
-        self._lock, self._saving = threading.Lock(), threading.Lock()
-        self.on_change: Callable[[Topology], object] = lambda _: None  # is told of each new topology, in order
+        self._project = project
+        self._memory = memory
+        self._options = start
+        self._lock = threading.Lock()
+        self._saving = threading.Lock()
+        self._closed: frozenset[str] = frozenset()  # the branches reported as closed since `take_report` was last asked
         self._saved = saved = memory.recall(TOPOLOGY, self._load) or _Saved()
         self._log = GrowingLog(project, saved.log_first_ns, saved.log_start, saved.logged)
         hold_s = project.config.live.breaker_hold_ms / 1000
         self._breakers = Breakers(breakers, project.grid if breakers else None, hold_s, saved.breakers)
         self._read = self._breakers.states()  # whether each branch is open, by its breakers
-        self._now_ns, self._changed_ns = time.time_ns(), saved.changed_ns
+        self._clock = Clock()
+        self._now_ns = time.time_ns()
+        self._changed_ns = saved.changed_ns
         self._logged = self._log.switching.at(self._now_ns)
+        # What the log had at the last frame whose time followed on from the one before. Only that ends a post.
+        self._surely_logged = self._logged
+        self._entries = self._log.switching
         outdated = self._logged_since(saved) | (start.switched ^ saved.options.switched)
         self._posted = {branch: is_open for branch, is_open in saved.posted.items() if branch not in outdated}
         self._posted |= {branch: branch in start.opened for branch in start.switched - saved.options.switched}
@@ -68,9 +78,18 @@ class Switchgear:
         with self._lock:
             if self._read.get(branch) and not is_open:
                 raise InputError(f"A breaker of {branch} reads open. If that is wrong, take it out of the channel map.")
+            self._end_outdated_posts()
             self._posted[branch] = is_open
+            self._closed = self._closed - {branch} if is_open else self._closed | {branch}
             self._update()
         self.save()
+
+    def take_report(self) -> tuple[Topology, frozenset[str]]:
+        """Return the topology, and the branches that were named as closed since the last call."""
+        with self._lock:
+            closed = self._closed
+            self._closed = frozenset()
+            return self.topology, closed
 
     def observe(self, source: int, configuration: Configuration, data: Data) -> None:
         if self._breakers.observe(source, configuration, data):
@@ -82,12 +101,23 @@ class Switchgear:
                 self._update()
 
     def advance(self, time_ns: int) -> None:
-        """To a frame's time."""
-        self._now_ns, logged = time_ns, self._log.switching.at(time_ns)
-        if logged != self._logged:
+        """Go to a frame's time. One that jumps may be stamped wrongly, so what the log has there is not final."""
+        if self._clock.tick(time_ns) is Tick.STRAY:
+            return
+        entries = self._log.switching
+        logged = entries.at(time_ns)
+        follows_on = 0 <= time_ns - self._now_ns <= LONGEST_GAP_NS
+        closed = entries.closed_between(self._now_ns, time_ns) if follows_on and entries.closings else frozenset()
+        if entries is not self._entries:
+            closed |= _newly_closed(self._entries, entries, time_ns)
+            self._entries = entries
+        self._now_ns = time_ns
+        if closed or logged != self._logged or (follows_on and logged != self._surely_logged):
             with self._lock:
-                changed, self._logged = logged.switched ^ self._logged.switched, logged
-                self._posted = {branch: is_open for branch, is_open in self._posted.items() if branch not in changed}
+                self._logged = logged
+                self._closed |= closed
+                if follows_on:
+                    self._end_outdated_posts()
                 self._update()
 
     def run(self, stop: threading.Event) -> None:
@@ -102,7 +132,7 @@ class Switchgear:
                     options=self._options,
                     posted=self._posted,
                     breakers=self._breakers.positions,
-                    logged=self._logged,
+                    logged=self._surely_logged,
                     changed_ns=self._changed_ns,
                     log_first_ns=self._log.first_ns,
                     log_start=self._log.start,
@@ -115,15 +145,21 @@ class Switchgear:
 
     def _update(self) -> None:
         self._changed_ns = self._now_ns
-        if (topology := self._combined()) != self.topology:
-            self.topology = topology
-            self.on_change(topology)
+        self.topology = self._combined()
+
+    def _standing_posts(self) -> dict[str, bool]:
+        outdated = self._logged.switched ^ self._surely_logged.switched
+        return {branch: is_open for branch, is_open in self._posted.items() if branch not in outdated}
+
+    def _end_outdated_posts(self) -> None:
+        self._posted = self._standing_posts()
+        self._surely_logged = self._logged
 
     def _combined(self) -> Topology:
         """Closed breakers do not close a branch that is reported open, since its disconnectors may be."""
         topology = self._logged
         read = {branch: is_open for branch, is_open in self._read.items() if is_open or branch not in topology.opened}
-        for branch, is_open in [*read.items(), *self._posted.items(), *((b, True) for b in read if read[b])]:
+        for branch, is_open in [*read.items(), *self._standing_posts().items(), *((b, True) for b in read if read[b])]:
             topology = switch(self._project.grid, topology, branch, is_open)
         return topology
 
@@ -144,3 +180,9 @@ class Switchgear:
         for branch, is_open in saved.posted.items():
             switch(self._project.grid, BASE, branch, is_open)
         return saved
+
+
+def _newly_closed(before: Switching, now: Switching, until_ns: int) -> frozenset[str]:
+    """Return the branches that the entries which were added to a log report as closed, up to this time."""
+    last_known_ns = int(before.times_ns[before.times_ns <= until_ns].max(initial=0))
+    return now.closed_between(last_known_ns, until_ns)

@@ -10,7 +10,7 @@ from dense_ml.baselines.scada import PandapowerGrid
 from dense_ml.cases.loading import matpower_data
 from dense_ml.cases.matpower import read_matpower
 from dense_ml.dataset.generation import draw_scenarios
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.estimation.plots import errors_by_hops
 from dense_ml.grid.topology import Topology
@@ -29,13 +29,13 @@ _OUTAGES = {"T2": "75-77", "T3": "37-38", "T4": "26-30"}
 OTHER = "measured here"
 
 
-def _states(held_out: HeldOut, estimators: dict[str, Estimator]) -> dict[str, Array]:
+def _states(held_out: HeldOut, estimators: dict[str, PmuEstimator]) -> dict[str, Array]:
     polar = to_polar(held_out.test.measured)
     models = {name: model.run(polar, "off" if name == PAPER else None).states for name, model in estimators.items()}
     return models | {name: held_out.baseline_states[name] for name in ("linear", "constant")}
 
 
-def _errors(held_out: HeldOut, estimators: dict[str, Estimator]) -> dict[str, Errors]:
+def _errors(held_out: HeldOut, estimators: dict[str, PmuEstimator]) -> dict[str, Errors]:
     return {name: Errors.of(states, held_out.test.states) for name, states in _states(held_out, estimators).items()}
 
 

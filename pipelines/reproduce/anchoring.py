@@ -4,15 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dense_ml.anchoring.known_snapshots import KnownSnapshots
 from dense_ml.arrays import Array
 from dense_ml.dataset.world import World, hours_of
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.engine.playback import playback_of
+from dense_ml.estimation.estimates import Estimates
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.evaluation import coverage
-from dense_ml.estimation.serving import Served
-from dense_ml.grid.topology import BASE
 from dense_ml.models.metrics import Errors
-from dense_ml.settings import SnapshotSettings
 from pipelines.generate import ensemble_of
 from pipelines.reproduce.field import hours_in, worlds
 from pipelines.reproduce.lab import DEFAULT, Lab
@@ -33,7 +31,7 @@ def by_age(lab: Lab, *, trip: bool) -> Results:
     return results
 
 
-def _add_world(results: Results, model: Estimator, world: World, starts: Array, trip: bool) -> None:
+def _add_world(results: Results, model: PmuEstimator, world: World, starts: Array, trip: bool) -> None:
     hours = np.add.outer(starts, AGES_MINUTES / 60).ravel()
     seen = world.observe(hours, tripped=~np.isin(hours, starts) & trip)
     times_ns = seen.frames.times_ns
@@ -42,7 +40,7 @@ def _add_world(results: Results, model: Estimator, world: World, starts: Array, 
     ages = np.round((times_ns - snapshots.times_ns[latest]) / 60e9)
 
     alone = model.run(seen.frames.polar)
-    anchored = KnownSnapshots(snapshots, SnapshotSettings()).apply(seen.frames, alone, Served.by(model, BASE))
+    anchored = Estimates.joined([answer.estimates for answer, _ in playback_of(model, snapshots).play(seen.frames)])
     held = turned_to_pmus(snapshots.states[latest], seen.frames.polar, model)
     for age in AGES_MINUTES[1:]:
         rows, true = ages == age, seen.states[ages == age]
@@ -52,7 +50,7 @@ def _add_world(results: Results, model: Estimator, world: World, starts: Array, 
             results.add(age, column, "Anchored, in their 95 % bands (%)", 100 * share)
 
 
-def turned_to_pmus(states: Array, polar: Array, model: Estimator) -> Array:
+def turned_to_pmus(states: Array, polar: Array, model: PmuEstimator) -> Array:
     """A held snapshot is given each frame's reference, as every other estimator is."""
     buses, pmus = model.placement.buses, model.placement.pmus
     differences = polar[:, 1 : 2 * len(pmus) : 2] - states[:, [len(buses) + buses.index(bus) for bus in pmus]]

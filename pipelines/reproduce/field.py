@@ -10,7 +10,7 @@ from dense_ml.arrays import Array, from_polar
 from dense_ml.dataset.data import Split
 from dense_ml.dataset.world import Observed, World
 from dense_ml.estimation.estimates import OK, Estimates
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.evaluation import HeldOut, coverage
 from dense_ml.models.metrics import Errors
 from dense_ml.models.problem import Problem
@@ -53,7 +53,7 @@ def field(lab: Lab) -> Results:
     return results
 
 
-def _calibrated(subject: Subject, model: Estimator, past: Observed, snapshots: Snapshots | None) -> Estimator:
+def _calibrated(subject: Subject, model: PmuEstimator, past: Observed, snapshots: Snapshots | None) -> PmuEstimator:
     project = replace(subject.data.project, config=subject.config)
     with tempfile.TemporaryDirectory() as folder:
         past.frames.table().to_parquet(path := Path(folder, "archive.parquet"))

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 
 from dense_ml.dataset.generation import with_noise
-from dense_ml.estimation.estimator import Estimator
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.estimation.fitting import assemble_estimator
 from dense_ml.executor import ThreadExecutor, usable_cores
@@ -108,7 +108,7 @@ class Subject:
         with replacing(self.path) as scratch:
             trained.save(scratch)
 
-    def estimator(self) -> Estimator:
+    def estimator(self) -> PmuEstimator:
         if not self.path.exists():
             self.train()
         return assemble_estimator(self.data.problem(), Trained.load(self.path).network, self.config.bad_data)
@@ -157,5 +157,5 @@ class Lab:
                 raise error
             log.info("Trained %d of %d models.", done, len(due))
 
-    def estimators(self, data: Data) -> tuple[HeldOut, dict[str, Estimator]]:
+    def estimators(self, data: Data) -> tuple[HeldOut, dict[str, PmuEstimator]]:
         return HeldOut(data.problem()), {method: subject.estimator() for method, subject in self.subjects(data).items()}

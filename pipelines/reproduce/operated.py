@@ -7,9 +7,9 @@ import numpy as np
 
 from dense_ml.arrays import Array, wrap
 from dense_ml.dataset.world import Observed
+from dense_ml.engine.serving import Derivations, Served
 from dense_ml.estimation.estimates import OK
-from dense_ml.estimation.estimator import Estimator
-from dense_ml.estimation.serving import Derivations, Served
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.flows.measuring import measure_flow_errors
@@ -62,11 +62,11 @@ def operated(lab: Lab) -> Results:
     return results
 
 
-def _model(lab: Lab, data: Data) -> Estimator:
+def _model(lab: Lab, data: Data) -> PmuEstimator:
     return replace(lab.subjects(data)[DEFAULT].estimator(), ensemble=ensemble_of(data.project))
 
 
-def _of_constant(model: Estimator, grid: Grid, topology: Topology, seen: Observed) -> Figures:
+def _of_constant(model: PmuEstimator, grid: Grid, topology: Topology, seen: Observed) -> Figures:
     """The usual state, turned to the frame's angles, and its flows. An open branch carries nothing."""
     usual, turn = model.usual_states[None], model.screen(seen.frames.select(model.placement.channels)).reference_rad
     flows = flows_of(apply_topology(grid, topology), CasePhasors(grid).of(usual))

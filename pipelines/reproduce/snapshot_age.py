@@ -10,11 +10,13 @@ import numpy as np
 from power_grid_model.errors import PowerGridError
 
 from dense_ml.anchoring.anchor import as_voltages
-from dense_ml.anchoring.known_snapshots import KnownSnapshots
 from dense_ml.arrays import Array, from_polar, wrap
 from dense_ml.baselines.least_squares import LeastSquares
 from dense_ml.dataset.world import Observed, World
-from dense_ml.estimation.serving import Derivations, Served
+from dense_ml.engine.changes.change import Context
+from dense_ml.engine.engine import Engine
+from dense_ml.engine.models import OneModel
+from dense_ml.engine.serving import Derivations, Served
 from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.flows.measuring import measure_flow_errors
@@ -23,7 +25,6 @@ from dense_ml.grid.topology import apply_topology
 from dense_ml.models.metrics import Errors
 from dense_ml.pmu.placement import phasor_positions
 from dense_ml.progress import progress
-from dense_ml.settings import SnapshotSettings
 from pipelines.generate import ensemble_of
 from pipelines.reproduce.anchoring import AGES_MINUTES, turned_to_pmus
 from pipelines.reproduce.field import worlds
@@ -58,7 +59,9 @@ def snapshot_age(lab: Lab) -> Results:
                     for each, at in served.items()
                 }
                 for number, world in enumerate(every_world):
-                    for *cell, value in _since(world, history.hours[row], [(served[t], flows[t]) for t in topologies]):
+                    engine = Engine(Context(OneModel(model, derivations), model.snapshots), topologies[0])
+                    models = [(served[each], flows[each]) for each in topologies]
+                    for *cell, value in _since(engine, world, history.hours[row], models):
                         found[number, *cell].append(value)
                 report(done)
         best: dict[tuple[int, int, str, str], float] = {}
@@ -72,7 +75,7 @@ def snapshot_age(lab: Lab) -> Results:
 
 
 def _since(
-    world: World, hour: float, models: list[tuple[Served, FlowEstimator]]
+    engine: Engine, world: World, hour: float, models: list[tuple[Served, FlowEstimator]]
 ) -> Iterator[tuple[int, str, str, object, float]]:
     """Each figure by age, column, metric and the peer's doubt. The log's switching goes on, and all are told of it."""
     seen = [
@@ -83,16 +86,22 @@ def _since(
         len(each.frames) < 2 or each.states.min() == 0 or not np.isfinite(each.snapshots.states).all() for each in seen
     ):
         return
-    snapshot, known = seen[0].snapshots.states[0], KnownSnapshots(seen[0].snapshots[:1], SnapshotSettings())
+    snapshot = seen[0].snapshots.states[0]
+    engine.add_snapshot(seen[0].snapshots[:1])
     grid = apply_topology(world.grid, models[0][0].topology)
     voltages = from_buses_to_nodes(grid) @ as_voltages(snapshot)
     held_flows = flows_at(grid, voltages[None])[0]
     for age, now, (served, flow_estimator) in zip(AGES_MINUTES, seen, models, strict=True):
-        model, alone = served.estimator, served.run(now.frames)
-        anchored, grid = known.apply(now.frames, alone, served), apply_topology(world.grid, served.topology)
+        engine.report(served.topology)
+        answer = engine.add_frames(now.frames)[-1]
         if not age:
             continue
-        polar, flows = now.frames.select(model.placement.channels), flow_estimator.run(anchored, served.topology)
+        model = served.estimator
+        alone = served.run(now.frames)
+        anchored = answer.estimates
+        flows = answer.flows(flow_estimator)
+        grid = apply_topology(world.grid, served.topology)
+        polar = now.frames.select(model.placement.channels)
         rivals: dict[tuple[str, object], tuple[Array, Array]] = {
             ("held snapshot", 0.0): (
                 turned_to_pmus(snapshot[None], polar, model)[-1],
@@ -112,8 +121,8 @@ def _since(
         for (column, weights), estimate in rivals.items():
             for metric, value in zip(_METRICS, _errors(*estimate, now), strict=True):
                 yield age, column, metric, weights, value
-        within = np.split(np.abs(wrap(anchored.states - now.states)[-1]) <= 1.96 * anchored.std[-1], 2)
-        within.append((np.abs(flows.flows - now.flows) <= 1.96 * flows.std)[-1, MW, grid.branches.in_service])
+        within = np.split(np.abs(wrap(anchored.states[-1] - now.states[-1])) <= 1.96 * anchored.std[-1], 2)
+        within.append((np.abs(flows.flows[-1] - now.flows[-1]) <= 1.96 * flows.std[-1])[MW, grid.branches.in_service])
         for column, part in zip(("magnitudes", "angles", "MW"), within, strict=True):
             yield age, column, _COVERED, 0.0, 100 * part.mean()
 

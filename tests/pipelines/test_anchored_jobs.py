@@ -11,8 +11,8 @@ from dense_ml.dataset.world import WorldSizes
 from pipelines.demo.world import world_of
 from pipelines.live import snapshot_folder
 from pipelines.live.server import serving
-from tests.pipelines.test_live import FILE, C, replaying
-from tests.support import dense, tripping, wait_for
+from tests.fixtures.live import FILE, C, replaying
+from tests.fixtures.support import dense, tripping, wait_for
 
 START = pd.Timestamp("2026-03-02T14:00:00Z")
 
@@ -36,7 +36,7 @@ def played(project, **options):
         serving(project, [source.url], **options) as running,
         httpx.Client(base_url=running.url, trust_env=False) as web,
     ):
-        wait_for(lambda: len(running.engine.recent) == 120)
+        wait_for(lambda: len(running.service.recent) == 120)
         yield web
 
 
@@ -82,9 +82,9 @@ def test_a_live_trip_is_listed_and_counted_and_no_frame_is_lost(quick):
     frames.table().to_csv(FILE, index=False)
     source = replaying(quick)
     with serving(quick, [source.url]) as running, httpx.Client(base_url=running.url, trust_env=False) as web:
-        assert running.engine.anchor.offer(snapshot) == "waiting" and web.get("/events").json() == []
+        assert running.service.anchor.offer(snapshot) == "waiting" and web.get("/events").json() == []
         with source:
-            wait_for(lambda: len(running.engine.recent) == 120)
+            wait_for(lambda: len(running.service.recent) == 120)
         (event,) = wait_for(lambda: web.get("/events").json())
         assert (event["kind"], event["element"], event["verdict"]) == ("branch", "23-25", "unconfirmed")
         assert (event["flows"][0]["branch"], event["flows"][0]["after_mw"]) == ("23-25", 0)
@@ -111,7 +111,7 @@ def test_streamed_and_file_estimates_agree(quick, snapshots):
         ]
         assert [post.status_code for post in posts] == [202] * 3
         with source:
-            wait_for(lambda: len(running.engine.recent) == 120)
+            wait_for(lambda: len(running.service.recent) == 120)
     dense("estimate", FILE, "-o", "file.parquet", "--anchor", "snapshots.csv", *C)
     expected, streamed = pd.read_parquet("file.parquet"), pd.read_parquet("recording")
     assert expected["anchor_age_s"].count() == 104

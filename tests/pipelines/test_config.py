@@ -6,7 +6,7 @@ import pytest
 
 from dense_ml import InputError
 from pipelines.common.config_file import PRESETS, dump_config, known_keys, load_config
-from tests.support import ROOT, case_named, dense, write_case
+from tests.fixtures.support import ROOT, case_named, dense, write_case
 
 
 def test_help_loads_no_heavy_library():

@@ -19,7 +19,7 @@ from pipelines.common.archives import FieldFiles
 from pipelines.common.project import Project
 from pipelines.demo.world import world_of
 from pipelines.generate import prepare
-from tests.support import copy_of, dense
+from tests.fixtures.support import copy_of, dense
 
 C = ("-c", "config.yaml", "--set", "gate.topologies=0")
 WEEK = np.arange(0, 168, 0.5)

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dense_ml.cases import matpower as mp
 from dense_ml.dataset.generation import generate_dataset
 from dense_ml.dataset.world import WorldSizes
 from dense_ml.estimation.evaluation import HeldOut
@@ -21,8 +20,9 @@ from pipelines.common.project import Project
 from pipelines.demo.tour import sample_frames
 from pipelines.demo.world import world_of
 from pipelines.generate import prepare
-from tests.pipelines.test_live import live
-from tests.support import QUICK, TINY, case_named, dense, wait_for, write_case
+from tests.fixtures.limits import with_tight_limits
+from tests.fixtures.live import live
+from tests.fixtures.support import QUICK, dense, make_older, wait_for
 
 C = ("-c", "config.yaml")
 
@@ -75,23 +75,6 @@ def test_bands_of_flows_cover_the_truth_of_an_inexact_world():
     check(frames)
 
 
-def with_tight_limits(project):
-    """Limits that about half of the held-out frames exceed. Returns those frames, and which of them do."""
-    dataset, case = prepare(project, project.dataset_spec()).dataset, case_named("case9")
-    current = np.abs(dataset.test.true[:, dataset.placement.phasors.index("I_8_2")])
-    mva = 100 * current * dataset.test.states[:, [1, 7]].max(axis=1)
-    case.branch[6, mp.RATE_A] = np.median(mva)
-    case.bus = np.c_[case.bus, np.ones(9), np.full(9, 1.1), np.full(9, 0.9)]
-    case.bus[4, mp.VMIN] = np.median(dataset.test.states[:, 4])
-    write_case(Path("grid.m"), case)
-    Path("config.yaml").write_text(TINY.replace("case9", "grid.m"))
-    return (
-        sample_frames(dataset, 100).table(),
-        mva / case.branch[6, mp.RATE_A],
-        dataset.test.states[:, 4] - case.bus[4, mp.VMIN],
-    )
-
-
 def test_chances_of_violations_follow_the_truth_and_open_branches_carry_nothing(tiny):
     frames, loading, above = with_tight_limits(tiny)
     flows, result = flows_of(frames)
@@ -142,14 +125,15 @@ def test_live_flows_violations_and_trends_are_those_of_the_states(tiny):
 def test_a_server_that_cannot_measure_flows_says_why_and_keeps_no_frames_for_it(tiny):
     sample_frames(prepare(tiny, tiny.dataset_spec()).dataset, 100).table().to_csv("frames.csv", index=False)
     Path("history.csv").write_text("timestamp\n")
-    with live("history=history.csv", "live.validate_every_s=999") as (web, engine):
+    make_older(tiny)
+    with live("history=history.csv", "live.validate_every_s=999") as (web, service):
         refusal = web.get("/flows", params={"wait_s": 120}, timeout=130)
         assert refusal.status_code == 503 and "history.csv" in refusal.json()["detail"]
         asked_for = weakref.WeakSet()
         for _ in range(40):
-            asked_for.add(engine.recent[-1])
+            asked_for.add(service.recent[-1])
             assert "history.csv" in web.get("/violations").json()["notes"][0]
-        wait_for(lambda: gc.collect() >= 0 and set(asked_for) <= set(engine.each_second.copy()), 30)
+        wait_for(lambda: gc.collect() >= 0 and set(asked_for) <= set(service.each_second.copy()), 30)
 
 
 def linear_errors(project, pmus):

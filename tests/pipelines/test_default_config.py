@@ -8,7 +8,7 @@ import pytest
 
 from dense_ml.grid.topology import BASE
 from pipelines.common.project import Project
-from tests.support import DENSE, ROOT, background, dense, free_port, wait_for
+from tests.fixtures.support import DENSE, ROOT, background, dense, free_port, wait_for
 
 C = ("-c", "config.yaml")
 FRAMES = ROOT / "tests/stored/v5/frames.csv"

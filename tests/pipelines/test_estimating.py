@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dense_ml.grid.topology import BASE, Topology
+from dense_ml.grid.topology import Topology
 from dense_ml.pmu.quantity_files import QUANTITIES
 from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
-from tests.support import DENSE, background, dense, wait_for
+from tests.fixtures.support import DENSE, background, dense, make_older, wait_for
 
 C = ("-c", "config.yaml")
 OUTAGE = Topology.of(["26-30"])
@@ -113,9 +113,7 @@ def test_switching_uses_each_frames_model_and_derives_where_there_is_none(quick,
     own, derived = ["ieee118-base v1", "ieee118-open-26-30 v1", "ieee118-base v1"], "ieee118-base v1 (derived)"
     assert list(got["answered_by"][::30]) == [*own, derived]
 
-    # As a model from before format 4 is.
-    about = quick.registry.folder(quick.registry.version(BASE)) / "data/estimator/estimator.json"
-    about.write_text(about.read_text().replace('"has_ensemble": true', '"has_ensemble": false'))
+    make_older(quick)
     got, warnings = estimate(mixed, "--switching", "log.csv", "--flows", "flows.csv")
     assert np.mean(got["status"][:90] == "ok") > 0.9 and set(got["status"][90:]) == {"stale"}
     assert "Train it again" in warnings and "dense finetune --to production --open 1-2" in warnings
@@ -128,15 +126,22 @@ def test_an_unreported_outage_is_named(quick, frames, branch, registered):
         dense("finetune", *C, "--open", branch)
     opened = outage_frames(quick, Topology.of([branch]))
     got, warnings = estimate(pd.concat([frames[:33], opened[33:]]))
-    assert f"open-{branch}" in warnings
-    assert "stale" not in set(got["status"][:33]) and "ok" not in set(got["status"][33:])
+    assert "stale" not in set(got["status"][:33]) and "ok" not in set(
+        got["status"][33:][got["topology"][33:] == "base"]
+    )
+    if branch == "26-30":
+        # Both of its ends are measured, so it is believed to be open after five frames.
+        assert set(got["topology"][38:]) == {"open-26-30"} and np.mean(got["status"][38:] == "ok") > 0.9
+    else:
+        assert f"open-{branch}" in warnings and set(got["status"][90:]) == {"stale"}
     assert "open-" not in estimate(frames.assign(I_8_9_mag=0))[1]
 
 
 def test_a_dead_channel_does_not_blind_the_watch_for_outages(quick, frames):
     mixed = pd.concat([frames[:90]] * 3 + [outage_frames(quick)[:30]] + [frames[:30]]).assign(I_8_9_mag=np.nan)
-    stale = estimate(mixed, "--no-validate")[0]["status"] == "stale"
-    assert list(stale) == [False] * 270 + [True] * 30 + [False] * 30
+    got = estimate(mixed.assign(timestamp=np.arange(330) / 30), "--no-validate")[0]
+    assert list(got["topology"]) == ["base"] * 275 + ["open-26-30"] * 30 + ["base"] * 25
+    assert list(np.flatnonzero(got["status"] == "stale")) == [*range(270, 275), *range(300, 305)]
 
 
 @pytest.mark.slow

@@ -10,8 +10,8 @@ from dense_ml.pmu.frames import Frames
 from pipelines.common.config_file import load_config
 from pipelines.common.project import Project
 from pipelines.generate import prepare
-from tests.physics import feeder_case
-from tests.support import dense, write_case
+from tests.fixtures.physics import feeder_case
+from tests.fixtures.support import dense, write_case
 
 C = ("-c", "config.yaml")
 

@@ -13,13 +13,13 @@ from sklearn.linear_model import LinearRegression
 from dense_ml.cases import matpower as mp
 from dense_ml.dataset.world import WorldSizes
 from dense_ml.grid.topology import BASE, Topology
-from dense_ml.models.metrics import Errors
 from pipelines.common.archives import measurements_of
 from pipelines.common.project import Project
 from pipelines.demo.world import world_of
 from pipelines.live.server import serving
-from tests.physics import feeder_case, pypower
-from tests.support import TINY, copy_of, dense, otherwise_dispatched, write_case
+from tests.fixtures.errors import errors_in
+from tests.fixtures.physics import feeder_case, pypower
+from tests.fixtures.support import TINY, copy_of, dense, otherwise_dispatched, write_case
 
 C = ("-c", "config.yaml")
 LATER = np.arange(9.0, 8700, 43)
@@ -37,11 +37,6 @@ def write_miswired(seen, name):
     table[[column for column in table if column.split("_")[1:2] == ["64"] and column.endswith("ang")]] -= 30
     table.to_csv(f"{name}.csv", index=False)
     seen.snapshots.table(range(1, 119)).to_csv(f"{name}-snapshots.csv", index=False)
-
-
-def errors_in(table, seen):
-    states = np.hstack([table.filter(regex=r"^vm_\d"), np.deg2rad(table.filter(regex=r"^va_\d"))])
-    return Errors.of(states, seen.states)
 
 
 @pytest.fixture(scope="module")

@@ -26,7 +26,7 @@ from pipelines.live.restart_state import RestartState
 from pipelines.live.switchgear import Switchgear
 from registry.gate import run_gate
 from registry.settings import GateSettings
-from tests.support import QUICK, TINY, copy_of, dense, template
+from tests.fixtures.support import QUICK, TINY, copy_of, dense, template
 
 C = ("-c", "config.yaml")
 OUTAGES = [Topology.of(each) for each in (["26-30", "75-77"], ["37-38"], ["8-30", "64-65", "1-2"])]

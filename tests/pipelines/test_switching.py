@@ -16,7 +16,7 @@ from dense_ml.pmu.placement import channels_of, place_pmus
 from dense_ml.stream.replay import Playlist, ReplayServer
 from pipelines.common.project import Project
 from pipelines.live.server import serving
-from tests.support import QUICK, TINY, case_named, dense, wait_for, write_case
+from tests.fixtures.support import QUICK, TINY, case_named, dense, wait_for, write_case
 
 C = ("-c", "config.yaml")
 LOG = [("26-30", "closed"), ("75-77", "open"), ("8-9", "open")]
@@ -94,7 +94,7 @@ def test_a_log_that_closes_one_branch_and_opens_two_is_followed_in_files_and_liv
                 assert answer["topology"] == topology.name
             wait_for(lambda: not web.get("/health").json()["stale"])
             changed[number] = True
-            wait_for(lambda number=number: len(running.engine.recent) == ROWS * (number + 1))
+            wait_for(lambda number=number: len(running.service.recent) == ROWS * (number + 1))
         state = web.get("/state").json()
         assert (answer["dead"], state["dead"], state["vm"][8], state["va"][8]) == ([9, 10], [9, 10], 0, None)
     streamed = pd.concat(map(pd.read_parquet, sorted(Path("recording").iterdir())), ignore_index=True)

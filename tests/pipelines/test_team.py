@@ -15,9 +15,9 @@ from dense_ml.grid.topology import BASE, single_outages
 from pipelines.common.fitting import adapt
 from pipelines.common.project import Project
 from pipelines.generate import prepare
-from tests.registry.test_promotion import assert_two_promotions_leave_one_state
-from tests.support import DENSE, background, dense, free_port, is_listening, wait_for
-from tests.tuning.test_search import runs, study_of
+from tests.fixtures.releases import assert_two_promotions_leave_one_state
+from tests.fixtures.studies import runs, study_of
+from tests.fixtures.support import DENSE, background, dense, free_port, is_listening, wait_for
 
 C = ("-c", "config.yaml")
 QUIET = {"stdout": subprocess.DEVNULL}

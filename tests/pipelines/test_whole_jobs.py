@@ -19,9 +19,9 @@ from dense_ml.models.curves import Trained
 from dense_ml.pmu.frame_file import FrameFile
 from pipelines.demo.world import world_of
 from pipelines.reproduce.catalogue import EXPERIMENTS
-from tests.exports import jsis
-from tests.pipelines.test_learning_from_the_field import errors_in
-from tests.support import DENSE, ROOT, background, dense, free_port, is_listening, wait_for
+from tests.fixtures.errors import errors_in
+from tests.fixtures.exports import jsis
+from tests.fixtures.support import DENSE, ROOT, background, dense, free_port, is_listening, wait_for
 
 STORED = ROOT / "tests/stored"
 # Runs in every Python process that the command starts, and refuses as well as records.
@@ -136,11 +136,18 @@ def test_every_experiment_runs_and_reaches_the_report():
     assert len(observing_placement(load_grid("case118"))) == 32
 
 
-@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4", "v5"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4", "v5", "v6"])
 def test_what_each_format_version_stored_still_opens_and_gives_the_same_numbers(version):
     expected = pd.read_csv(STORED / version / "estimates.csv", converters={"flagged": str, "dead": str})
     got = Estimator.load(STORED / version / "estimator").estimate(pd.read_csv(STORED / version / "frames.csv"))
     pd.testing.assert_frame_equal(got.drop(columns="answered_by"), expected, atol=1e-7)
+
+
+def test_a_model_stores_its_flows_errors_and_its_snapshot_settings():
+    model = Estimator.load(STORED / "v6/estimator")
+    got = model.follow(pd.read_csv(STORED / "v6/frames.csv")).flows
+    pd.testing.assert_frame_equal(got.drop(columns="answered_by"), pd.read_csv(STORED / "v6/flows.csv"), atol=1e-5)
+    assert model.flow_errors and model.snapshots.magnitude_pct == 0.2
 
 
 @pytest.mark.parametrize("version", ["v1", "v2", "v3"])
@@ -148,7 +155,7 @@ def test_each_format_of_dataset_still_opens(version):
     assert len(load_dataset(STORED / version / "dataset.parquet").train) == 20
 
 
-@pytest.mark.parametrize("version", ["v4", "v5"])
+@pytest.mark.parametrize("version", ["v4", "v5", "v6"])
 def test_a_stored_model_derives_what_it_did(version):
     """Its scenarios draw their equipment again, and what measurements changed in them fits those draws alone."""
     expected, frames = (pd.read_csv(STORED / version / name) for name in ("derived.csv", "frames.csv"))

@@ -16,8 +16,8 @@ from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
 from registry import local_store
 from registry.paging import every_page
-from tests.registry.test_promotion import aliases, history, release
-from tests.support import ROOT, dense
+from tests.fixtures.releases import aliases, history, release
+from tests.fixtures.support import ROOT, dense
 
 C = ("-c", "config.yaml")
 OUTAGE = Topology(("5-6",))

@@ -9,7 +9,7 @@ import pytest
 
 from dense_ml.errors import CheckError
 from registry.leases import lease
-from tests.support import wait_for
+from tests.fixtures.support import wait_for
 
 ABANDONED = {"process": "elsewhere 1", "token": "gone"}
 

@@ -10,7 +10,7 @@ from mlflow.server.auth.client import AuthServiceClient
 
 from dense_ml.grid.topology import BASE
 from pipelines.common.project import Project
-from tests.support import TINY, background, dense, free_port, is_listening, wait_for
+from tests.fixtures.support import TINY, background, dense, free_port, is_listening, wait_for
 
 pytestmark = pytest.mark.slow
 

@@ -15,7 +15,7 @@ import pytest
 from dense_ml.grid.topology import BASE
 from pipelines.common.project import Project
 from registry.rollback import rollback
-from tests.support import background, dense, free_port, is_listening, wait_for
+from tests.fixtures.support import background, dense, free_port, is_listening, wait_for
 
 C = ("-c", "config.yaml")
 

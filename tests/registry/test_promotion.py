@@ -1,31 +1,13 @@
 import json
-from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
 from dense_ml.grid.topology import BASE
-from tests.support import DENSE, background, dense, wait_for
+from tests.fixtures.releases import C, aliases, assert_two_promotions_leave_one_state, history, release
+from tests.fixtures.support import dense
 
-C = ("-c", "config.yaml")
 WORSE = ("--set", "model.family=paper", "--set", "training.epochs=1")
-
-
-def aliases(project):
-    return project.registry.model(BASE).aliases
-
-
-def release(count):
-    for _ in range(count):
-        dense("train", *C)
-        dense("promote", *C, "--to", "staging")
-        dense("promote", *C, "--to", "production")
-
-
-def history(project, number):
-    return [
-        text for key, text in sorted(project.registry.version(BASE, number).tags.items()) if key.startswith("history")
-    ]
 
 
 def test_promotion_goes_by_stages_is_harmless_twice_and_is_recorded(tiny, monkeypatch):
@@ -125,25 +107,6 @@ def test_an_alias_moved_by_hand_is_honoured(tiny):
     assert json.loads(dense("models", *C, "--json").out)[0]["production"] == 3
     assert "tiny-base v2 is back in production, in place of v3" in dense("rollback", *C).out
     assert "moved outside DeNSE" in history(tiny, 3)[0]
-
-
-def assert_two_promotions_leave_one_state(project):
-    dense("train", *C)
-    dense("train", *C)
-    with ExitStack() as stack:
-        # Both are let go at once, when each has read its candidate and wants its turn.
-        with project.registry.exclusive(BASE):
-            logs, processes = [Path(f"promote-{number}.log") for number in (2, 3)], []
-            for number, log in enumerate(logs, 2):
-                command = [*DENSE, "promote", *C, "--to", "production", "--version", number]
-                processes.append(stack.enter_context(background(command, stdout=stack.enter_context(log.open("w")))))
-            wait_for(lambda: all("Waiting for another command that is changing" in log.read_text() for log in logs))
-            assert aliases(project)["production"] == 1
-        assert [process.wait(300) for process in processes] == [0, 0], [log.read_text() for log in logs]
-    model = project.registry.model(BASE)
-    first, second, last = json.loads(model.tags["releases"])
-    assert (first, {second, last}, model.aliases["production"]) == (1, {2, 3}, last)
-    assert f"production v{second}" in history(project, last)[0]
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ import pytest
 from dense_ml.grid.topology import BASE
 from registry.settings import WandbSettings
 from registry.wandb_recorder import artifact_name, is_offline
-from tests.support import DENSE, background, dense, free_port, is_listening, wait_for
+from tests.fixtures.support import DENSE, background, dense, free_port, is_listening, wait_for
 
 C = ("-c", "config.yaml")
 

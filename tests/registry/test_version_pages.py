@@ -8,7 +8,7 @@ import pytest
 
 from dense_ml.grid.topology import BASE
 from registry.version_record import record_move, set_headline
-from tests.support import dense
+from tests.fixtures.support import dense
 
 C = ("-c", "config.yaml")
 

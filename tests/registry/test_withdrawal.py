@@ -6,7 +6,7 @@ import pytest
 
 from dense_ml.grid.topology import BASE, Topology
 from registry.released import Released
-from tests.support import dense
+from tests.fixtures.support import dense
 
 C = ("-c", "config.yaml")
 OUTAGE = Topology(("5-6",))

@@ -7,21 +7,11 @@ from optuna.trial import TrialState
 
 from dense_ml.grid.topology import BASE
 from pipelines.common.project import Project
-from tests.support import DENSE, background, dense, finish_together, wait_for
+from tests.fixtures.studies import runs, study_of
+from tests.fixtures.support import DENSE, background, dense, finish_together, wait_for
 from tuning.gain import Gain
-from tuning.trial import StudySpec
 
 C = ("-c", "config.yaml")
-
-
-def study_of(project):
-    config = project.config
-    digest = project.dataset_spec().digest
-    return StudySpec(project.tracker, digest, config.model, config.training, config.tuning, config.seed).open()
-
-
-def runs(project, kind):
-    return project.workspace.client.search_runs([project.workspace.experiment_id("tiny")], f"tags.kind = '{kind}'")
 
 
 @pytest.mark.slow

@@ -19,8 +19,9 @@ from dense_ml.errors import InputError, listing
 from dense_ml.pmu.frames import Frames, in_radians
 from pipelines.common.project import Project
 from pipelines.live.anchor import REPEATED
-from pipelines.live.engine import Engine
 from pipelines.live.flows import LiveFlows
+from pipelines.live.owner import NotRunning
+from pipelines.live.service import Service
 from pipelines.live.state import BreakerChange, PostedFrames, PostedSnapshot, State, Trip, as_states
 from pipelines.live.web.case_route import case_route
 from pipelines.live.web.grid_routes import grid_routes
@@ -35,7 +36,7 @@ _PAGE_POLICY = "default-src 'none'; style-src 'self'; script-src 'self'; connect
 _MEDIA_TYPES = {".js": "text/javascript", ".css": "text/css"}
 
 
-def build_app(project: Project, engine: Engine, parts: Parts, token: str | None) -> FastAPI:
+def build_app(project: Project, service: Service, parts: Parts, token: str | None) -> FastAPI:
     # The dependency only puts a box for the token in the docs; the guard is what checks it.
     security = [Depends(HTTPBearer(auto_error=False))] if token else []
     app: FastAPI = FastAPIOffline(
@@ -47,6 +48,10 @@ def build_app(project: Project, engine: Engine, parts: Parts, token: str | None)
     @app.exception_handler(InputError)
     def refuse(request: Request, error: InputError) -> Response:
         return JSONResponse({"detail": str(error)}, 422)
+
+    @app.exception_handler(NotRunning)
+    def give_up(request: Request, error: NotRunning) -> Response:
+        return JSONResponse({"detail": str(error)}, 503)
 
     @app.exception_handler(RequestValidationError)
     def refuse_shape(request: Request, error: RequestValidationError) -> Response:
@@ -69,16 +74,16 @@ def build_app(project: Project, engine: Engine, parts: Parts, token: str | None)
     @app.get("/state", response_model=State, responses={503: {"description": "No frame yet"}})
     async def latest_state() -> Response:
         """The latest estimate. Its timestamp says how old it is."""
-        if not engine.recent:
+        if not service.recent:
             raise HTTPException(503, "No frame has come yet. See /health.")
-        return Response(engine.recent[-1].json, media_type="application/json")
+        return Response(service.recent[-1].json, media_type="application/json")
 
     @app.get("/stream", response_class=StreamingResponse)
     async def stream_of_states(every: Annotated[int, Query(ge=1, description="Send each n-th state")] = 1) -> Response:
         """Server-sent events, each a state. A client that falls behind misses the oldest."""
-        if engine.consumer_count("stream") >= MAX_STREAMS:
+        if service.consumer_count("stream") >= MAX_STREAMS:
             raise HTTPException(429, f"{MAX_STREAMS} streams are open, which is the limit. Close one.")
-        return StreamingResponse(_events(engine, every), media_type="text/event-stream")
+        return StreamingResponse(_events(service, every), media_type="text/event-stream")
 
     @app.post("/estimate", response_model_exclude_unset=True)
     def estimate_frames(posted: PostedFrames) -> list[State]:
@@ -86,61 +91,63 @@ def build_app(project: Project, engine: Engine, parts: Parts, token: str | None)
         if not one_at_a_time.acquire(timeout=5):
             raise HTTPException(429, "Other posted frames are being estimated. Try again.")
         try:
-            estimates, in_force = engine.estimate(_as_frames(posted, engine.channels))
+            estimates, version = service.estimate(_as_frames(posted, service.channels))
         finally:
             one_at_a_time.release()
         timestamps = [frame.get("timestamp") for frame in posted.frames]
-        return as_states(estimates, in_force.version, [None if stamp is None else str(stamp) for stamp in timestamps])
+        return as_states(estimates, version, [None if stamp is None else str(stamp) for stamp in timestamps])
 
     @app.post("/snapshot", responses={202: {"description": "It waits for the frames to reach its time"}})
     def post_snapshot(posted: PostedSnapshot, response: Response) -> dict[str, Any]:
         """Anchor the stream on a state estimator's snapshot. One that is not used gets 422, with the reason."""
-        outcome = engine.anchor.offer(posted.as_snapshot(engine.placement.every_bus, zone))
+        outcome = service.anchor.offer(posted.as_snapshot(service.placement.every_bus, zone))
         if outcome not in (USED, WAITING, REPEATED):
             raise InputError(f"The snapshot is not used: it is {outcome}.")
-        engine.anchor.settle()
         response.status_code = 202 if outcome == WAITING else 200
-        return {"outcome": outcome, "anchor": engine.anchor.figures()}
+        return {"outcome": outcome, "anchor": service.anchor.figures()}
 
     @app.get("/events")
     def get_events() -> list[Trip]:
-        """The latest trips that the PMUs showed, the newest first. They are named only while there is an anchor."""
-        return [Trip(**event) for event in engine.anchor.events()]
+        """The latest trips that the PMUs showed, the newest first. Most are named only while there is an anchor."""
+        return [Trip(**event) for event in service.anchor.events()]
 
     @app.post("/breakers")
     def change_breaker(change: BreakerChange) -> dict[str, Any]:
-        """Open or close a branch. Estimates are stale until the new topology's estimator is loaded or derived."""
-        engine.switchgear.post(change.branch, change.state == "open")
-        served = engine.follower.in_force.served
+        """Open or close a branch. Estimates are stale until the new topology's estimator is loaded or derived.
+
+        Closing a branch that was believed to have tripped withdraws that event.
+        """
+        service.post_breaker(change.branch, change.state == "open")
+        served = service.engine.served
         cut_off = {name: buses for name, buses in served.cut_off._asdict().items() if buses}
         return {"topology": served.topology.name, "stale": served.is_stale} | cut_off
 
     @app.get("/health")
     def get_health() -> dict[str, Any]:
         """Sources, model, latency, PMUs, anchor and validation. It answers 200 while the server lives."""
-        return health(engine, parts)
+        return health(service, parts)
 
     @app.get("/ready", responses={503: {"description": "No frames are coming"}})
     async def get_ready() -> Response:
         """200 while frames are being answered."""
-        ready = is_ready(engine)
+        ready = is_ready(service)
         return JSONResponse({"ready": ready}, 200 if ready else 503)
 
     @app.get("/metrics", response_class=Response)
     def get_metrics() -> Response:
         """For Prometheus."""
-        return Response(generate_latest(engine.metrics.registry), media_type=CONTENT_TYPE_LATEST)
+        return Response(generate_latest(service.metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
-    app.include_router(grid_routes(engine, LiveFlows(project)))
-    app.include_router(case_route(engine, project))
+    app.include_router(grid_routes(service, LiveFlows(project)))
+    app.include_router(case_route(service, project))
     return app
 
 
-async def _events(engine: Engine, every: int) -> AsyncIterator[str]:
-    with engine.subscribe("stream", STREAM_BACKLOG) as answers:
+async def _events(service: Service, every: int) -> AsyncIterator[str]:
+    with service.subscribe("stream", STREAM_BACKLOG) as answers:
         count = 0
         yield ": connected\n\n"
-        while not engine.stop.is_set():
+        while not service.stop.is_set():
             if answers:
                 answer, count = answers.popleft(), count + 1
                 if count % every == 0:

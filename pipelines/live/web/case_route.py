@@ -7,15 +7,15 @@ import pandas as pd
 from fastapi import APIRouter, HTTPException, Query
 from fastapi.responses import Response
 
-from dense_ml.anchoring.solved_case import solved_case
 from dense_ml.cases.export import SUFFIXES
+from dense_ml.engine.solved_case import solved_case
 from dense_ml.errors import CheckError
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.timestamps import format_times
 from dense_ml.files.zones import time_zone
 from pipelines.common.project import Project
-from pipelines.live.engine import Engine
 from pipelines.live.helper_process import Helper
+from pipelines.live.service import Service
 
 _REFUSALS: dict[int | str, dict[str, str]] = {
     404: {"description": "No frame is kept of that time"},
@@ -24,7 +24,7 @@ _REFUSALS: dict[int | str, dict[str, str]] = {
 }
 
 
-def case_route(engine: Engine, project: Project) -> APIRouter:
+def case_route(service: Service, project: Project) -> APIRouter:
     router, helper = APIRouter(), Helper()
 
     @router.get("/case", response_class=Response, responses=_REFUSALS)
@@ -33,14 +33,14 @@ def case_route(engine: Engine, project: Project) -> APIRouter:
         at: Annotated[datetime | None, Query(description="In the last five minutes; by default the latest")] = None,
     ) -> Response:
         """The topology in force, the estimated voltages, and the injections that go with them."""
-        if not engine.recent:
+        if not service.recent:
             raise HTTPException(503, "No frame has come yet. See /health.")
-        answer = engine.recent[-1] if at is None else engine.answer_near(_in_ns(at, project), NS_PER_SECOND)
+        answer = service.recent[-1] if at is None else service.answer_near(_in_ns(at, project), NS_PER_SECOND)
         if not answer:
             raise HTTPException(404, "Only the last five minutes are kept. Run `dense case` on the recording.")
-        stamp, model = str(format_times(answer.frames.times_ns)[0]), engine.follower.in_force.estimator
+        stamp = str(format_times(answer.frames.times_ns)[0])
         try:
-            case = solved_case(answer.estimates, stamp, answer.topology, model, project.grid, project.config.power_flow)
+            case = solved_case(answer, stamp, project.grid, project.config.power_flow)
         except CheckError as error:
             raise HTTPException(409, str(error)) from None
         suffix = next(suffix for suffix, name in SUFFIXES.items() if name == form)

@@ -14,9 +14,9 @@ from dense_ml.errors import InputError
 from dense_ml.files.timestamps import format_times
 from dense_ml.flows.estimator import FlowEstimates
 from dense_ml.grid.topology import find_branch
-from pipelines.live.engine import Engine
 from pipelines.live.flows import LiveFlows, NoFlows
-from pipelines.live.state import Answer
+from pipelines.live.service import Service
+from pipelines.live.state import LiveAnswer
 from pipelines.live.web.network import Network, describe_network
 
 MOST_VIOLATIONS = 100
@@ -70,23 +70,23 @@ class Trend(BaseModel):
     series: dict[str, Numbers]
 
 
-def grid_routes(engine: Engine, flows: LiveFlows) -> APIRouter:
+def grid_routes(service: Service, flows: LiveFlows) -> APIRouter:
     router = APIRouter()
 
-    def latest() -> Answer:
-        if not engine.recent:
+    def latest() -> LiveAnswer:
+        if not service.recent:
             raise HTTPException(503, "No frame has come yet. See /health.")
         check_buses()
-        return engine.recent[-1]
+        return service.recent[-1]
 
     def check_buses() -> None:
-        if engine.placement.every_bus != tuple(flows.limits.grid.node_of):
+        if service.placement.every_bus != tuple(flows.limits.grid.node_of):
             raise InputError("The model has other buses than the config's grid. Use the case that it was trained on.")
 
     @cache
     def network() -> str:
         check_buses()
-        return describe_network(flows.limits, engine.placement).model_dump_json()
+        return describe_network(flows.limits, service.placement).model_dump_json()
 
     @router.get("/network", response_model=Network)
     def get_network() -> Response:
@@ -95,12 +95,12 @@ def grid_routes(engine: Engine, flows: LiveFlows) -> APIRouter:
 
     @router.get("/flows", response_model=Flows, responses=_NOT_YET)
     def get_flows(wait_s: Wait = 30) -> Response:
-        """The latest flows. The first call for a model measures their errors, which takes some seconds."""
+        """The latest flows. The first call for a derived model measures their errors, which takes some seconds."""
         with suppress(NoFlows):
-            flows.of(latest(), engine.follower.in_force, wait_s)
+            flows.of(latest(), wait_s)
         answer, limits = latest(), flows.limits
         try:
-            figures = limits.of_branches(flows.of(answer, engine.follower.in_force))
+            figures = limits.of_branches(flows.of(answer))
         except NoFlows as error:
             raise HTTPException(503, str(error)) from None
         figures["vm_violation_chance"] = limits.voltage_chances(answer.estimates)
@@ -121,7 +121,7 @@ def grid_routes(engine: Engine, flows: LiveFlows) -> APIRouter:
             found.append(about | {"value": vm, "std": std, "limit": limits.vm_pu[row, side], "chance": chances[row]})
         try:
             if np.isfinite(grid.branches.rating_mva).any():
-                found += _overloads(limits.of_branches(flows.of(answer, engine.follower.in_force)), chance, flows)
+                found += _overloads(limits.of_branches(flows.of(answer)), chance, flows)
         except NoFlows as error:
             notes.append(str(error))
         found.sort(key=lambda each: (-round(each["chance"], 2), -abs(each["value"] / each["limit"] - 1)))
@@ -133,8 +133,8 @@ def grid_routes(engine: Engine, flows: LiveFlows) -> APIRouter:
         latest()
         if (bus is None) == (branch is None):
             raise InputError("Name one bus or one branch, as in /trend?bus=30 or /trend?branch=26-30.")
-        answers = list(engine.each_second.copy())
-        series = _of_bus(answers, bus) if bus is not None else _of_branch(answers, str(branch), flows, engine)
+        answers = list(service.each_second.copy())
+        series = _of_bus(answers, bus) if bus is not None else _of_branch(answers, str(branch), flows)
         times = format_times(np.array([answer.frames.times_ns[0] for answer in answers], dtype=np.int64)).tolist()
         statuses = [answer.estimates.status[0] for answer in answers]
         return _json(Trend(timestamps=times, status=statuses, series=series).model_dump_json())
@@ -146,9 +146,9 @@ def _json(text: str) -> Response:
     return Response(text, media_type="application/json")
 
 
-def _about(answer: Answer) -> dict[str, object]:
+def _about(answer: LiveAnswer) -> dict[str, object]:
     timestamp = str(format_times(answer.frames.times_ns)[0])
-    return {"timestamp": timestamp, "topology": answer.estimates.topologies()[0], "status": answer.estimates.status[0]}
+    return {"timestamp": timestamp, "topology": answer.estimates.topology, "status": answer.estimates.status[0]}
 
 
 def _overloads(figures: dict[str, Array], least: float, flows: LiveFlows) -> list[dict[str, object]]:
@@ -167,7 +167,7 @@ def _overloads(figures: dict[str, Array], least: float, flows: LiveFlows) -> lis
     ]
 
 
-def _of_bus(answers: list[Answer], bus: int) -> dict[str, Numbers]:
+def _of_bus(answers: list[LiveAnswer], bus: int) -> dict[str, Numbers]:
     buses = answers[-1].estimates.placement.every_bus
     if bus not in buses:
         raise InputError(f"The grid has no bus {bus}. See /network.")
@@ -176,13 +176,13 @@ def _of_bus(answers: list[Answer], bus: int) -> dict[str, Numbers]:
     return {"vm": both[:, 0].tolist(), "vm_std": both[:, 1].tolist()}
 
 
-def _of_branch(answers: list[Answer], branch: str, flows: LiveFlows, engine: Engine) -> dict[str, Numbers]:
+def _of_branch(answers: list[LiveAnswer], branch: str, flows: LiveFlows) -> dict[str, Numbers]:
     grid = flows.limits.grid
     row = grid.branches.index_of[branch if branch in grid.branches.index_of else find_branch(grid, branch)]
     both = np.full((2, len(answers), 3, 1), np.nan)
     for index, answer in enumerate(answers):
         with suppress(NoFlows):
-            estimated = flows.of(answer, engine.follower.in_force)
+            estimated = flows.of(answer, may_measure=answer.served is answers[-1].served)
             both[:, index, :, 0] = estimated.flows[0, :, row], estimated.std[0, :, row]
     figures = flows.limits.of_branches(FlowEstimates(*both), [row])
     return {name: values[:, 0].tolist() for name, values in figures.items()}

@@ -7,23 +7,25 @@ from typing import Any
 
 import numpy as np
 
+from dense_ml.engine.serving import Served
 from dense_ml.estimation.estimates import UNRELIABLE
-from dense_ml.estimation.serving import Served
 from dense_ml.pmu.placement import bus_of
-from pipelines.live.engine import Engine
 from pipelines.live.monitor import Monitor
 from pipelines.live.recording import Recorder
 from pipelines.live.restart_state import RestartState
+from pipelines.live.service import Service
 from pipelines.live.shadow import Shadow
+from pipelines.live.supervisor import Supervisor
+from registry.released import version_of
 
 _QUIET_S = 2.0
 _REMEMBERED_S = 10.0
 _JUDGED_FRAMES = 60
 
 
-def is_ready(engine: Engine) -> bool:
+def is_ready(service: Service) -> bool:
     """A model is always loaded. With sources, frames must be coming as well."""
-    return not engine.clients or time.monotonic() - engine.answered_at_s < _QUIET_S + (engine.period_s or 0)
+    return not service.clients or time.monotonic() - service.answered_at_s < _QUIET_S + (service.period_s or 0)
 
 
 def _why_stale(served: Served) -> str:
@@ -33,69 +35,78 @@ def _why_stale(served: Served) -> str:
 
 @dataclass(frozen=True)
 class Parts:
-    """Those that work beside the engine."""
+    """Those that work beside the frames' thread."""
 
+    supervisor: Supervisor
     monitor: Monitor
     memory: RestartState
     recorder: Recorder | None
     shadow: Shadow | None
 
 
-def health(engine: Engine, parts: Parts) -> dict[str, Any]:
-    monitor, recorder, shadow, publishing = parts.monitor, parts.recorder, parts.shadow, engine.publishing
-    follower, report, recent = engine.follower, monitor.report, list(engine.recent.copy())
-    in_force, finetuning = follower.in_force, follower.finetuning
-    served = in_force.served
+def health(service: Service, parts: Parts) -> dict[str, Any]:
+    recorder = parts.recorder
+    shadow = parts.shadow
+    publishing = service.publishing
+    report = parts.monitor.report
+    recent = list(service.recent.copy())
+    finetuning = service.models.finetuning
+    served = service.engine.served
+    version = version_of(served)
+    belief = service.engine.belief
+    suspicion = belief.suspicion and str(belief.suspicion)
     judged = [answer.estimates for answer in recent[-_JUDGED_FRAMES:]]
     unreliable = sum(each.status[0] == UNRELIABLE for each in judged) > len(judged) / 2
-    anchor = engine.anchor.figures()
+    anchor = service.anchor.figures()
     problems = [
+        *parts.supervisor.problems(),
         *(["most frames have too little good data, and are unreliable"] if unreliable else []),
-        *(text for text, at_s in list(engine.dropped_at_s.items()) if time.monotonic() - at_s < _REMEMBERED_S),
-        *(f"{client.address}: {client.problem}" for client in engine.clients if not client.receiving),
+        *(text for text, at_s in list(service.problems_at_s.items()) if time.monotonic() - at_s < _REMEMBERED_S),
+        *(f"{client.address}: {client.problem}" for client in service.clients if not client.receiving),
         *([_why_stale(served)] if served.is_stale else []),
-        *engine.wiring.problems(),
-        *engine.switchgear.problems(),
+        *service.wiring.problems(),
+        *service.switchgear.problems(),
         *parts.memory.problems.values(),
-        *follower.problems.values(),
-        *engine.anchor.problems(anchor),
+        *service.models.problems.copy().values(),
+        *service.anchor.problems(anchor),
         *map(str, report.findings),
-        *filter(None, (report.suspicion and str(report.suspicion), report.error, recorder and recorder.problem)),
+        *filter(None, (suspicion, report.error, recorder and recorder.problem)),
         *filter(None, [shadow and shadow.problem]),
     ]
     latencies_ms = [1000 * answer.latency_s for answer in recent]
     median, slowest = np.percentile(latencies_ms, [50, 99]).round(3).tolist() if recent else (None, None)
     flags = Counter(name for each in judged for name in each.flagged_names()[0].split())
-    shares: dict[int, dict[str, float]] = {bus: {} for bus in engine.placement.kv_of_pmu}
+    shares: dict[int, dict[str, float]] = {bus: {} for bus in service.placement.kv_of_pmu}
     for channel, count in flags.items():
         shares[bus_of(channel)][channel] = round(count / len(judged), 3)
     return {
         "status": "degraded" if problems else "ok",
-        "ready": is_ready(engine),
+        "ready": is_ready(service),
         "problems": problems,
-        "topology": in_force.topology.name,
-        "open": in_force.topology.opened,
-        "closed": in_force.topology.closed,
+        "topology": served.topology.name,
+        "open": served.topology.opened,
+        "closed": served.topology.closed,
+        "tripped": sorted(belief.tripped),
         "dead": served.cut_off.dead,
         "unseen": served.cut_off.unseen,
-        "model": in_force.version.model,
-        "version": in_force.version.number,
-        "derived": in_force.estimator.is_derived,
-        "stale": served.is_stale or engine.doubted == in_force.topology,
+        "model": version.model,
+        "version": version.number,
+        "derived": served.estimator.is_derived,
+        "stale": served.is_stale or bool(suspicion),
         "finetuning": finetuning and finetuning.name,
-        "latency_ms": {"median": median, "p99": slowest, "frame_period": engine.period_s and 1000 * engine.period_s},
+        "latency_ms": {"median": median, "p99": slowest, "frame_period": service.period_s and 1000 * service.period_s},
         "sources": [
             {
                 "address": str(c.address),
                 "receiving": c.receiving,
-                "wait_ms": round(1000 * engine.wait_s(i), 1),
+                "wait_ms": round(1000 * service.wait_s(i), 1),
                 **c.counts,
             }
-            for i, c in enumerate(engine.clients)
+            for i, c in enumerate(service.clients)
         ],
         "pmus": [{"bus": bus, "flagged_share": flagged} for bus, flagged in shares.items()],
         "anchor": anchor,
-        "validation": report.as_json(),
+        "validation": report.as_json() | {"unreported_outage": suspicion},
         "shadow": shadow and shadow.figures,
         "published": publishing
         and {"address": publishing.server.url, "idcodes": publishing.idcodes, "clients": publishing.server.clients},

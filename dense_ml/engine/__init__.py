@@ -1,0 +1,1 @@
+"""The one loop behind files, streams, Python and MLflow. Start reading at `engine.py`."""

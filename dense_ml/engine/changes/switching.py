@@ -1,0 +1,87 @@
+"""Switching that was reported: by the log, by a post or by a breaker."""
+
+import logging
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from dense_ml.anchoring.anchor import Anchor
+from dense_ml.engine.belief import Belief
+from dense_ml.engine.changes.change import Change, Changed, Context, readings_in
+from dense_ml.errors import InputError
+from dense_ml.events.event import LOGGED, Event
+from dense_ml.files.dates import NS_PER_SECOND
+from dense_ml.grid.topology import Topology
+from dense_ml.pmu.frames import Frames
+
+log = logging.getLogger(__name__)
+
+# A log's clock is not the PMUs', so a step this soon after a report is taken to be that switching.
+_SETTLING_NS = 5 * NS_PER_SECOND
+
+
+@dataclass(frozen=True, eq=False)
+class Switched(Change):
+    reported: Topology
+    closed: frozenset[str] = frozenset()  # the branches that it says are closed, even if no report had them open
+    last_frame: Frames | None = None  # before the report
+    logged_at_ns: tuple[int, ...] = ()  # if it comes from the log, the times at which that has it
+    rank: ClassVar[int] = 0
+
+    @property
+    def known_at_ns(self) -> int:
+        return max((self.time_ns, *self.logged_at_ns))
+
+    def apply(self, belief: Belief, context: Context) -> Changed:
+        moved = self.reported.switched ^ belief.reported.switched
+        logged = [event for event in belief.events if event.names_any(moved)]
+        denied = [event for event in belief.events if event.is_of_any(self.closed) and event not in logged]
+        if not (moved or denied):
+            return Changed(belief)
+        after = replace(
+            belief,
+            reported=self.reported,
+            events=tuple(event for event in belief.events if event not in logged + denied),
+            suspicion=None,
+            denied=(belief.denied - moved) | {event.element for event in denied},
+            settling_until_ns=self.time_ns + _SETTLING_NS,
+        )
+        anchor = self._anchor_before(belief, context)
+        anchor = anchor and carried_to(after.topology, anchor, _already_open(logged, moved))
+        ended = [replace(event, verdict=LOGGED) for event in logged] + [event.withdrawn() for event in denied]
+        return Changed(after.with_anchor(anchor), tuple(ended))
+
+    def _anchor_before(self, belief: Belief, context: Context) -> Anchor | None:
+        """Return the state at the last frame, so that the power flow starts from the grid as it is now."""
+        frame = self.last_frame
+        anchor = belief.anchor
+        if not (anchor and frame) or frame.times_ns[0] <= max(anchor.since_ns, belief.settling_until_ns):
+            return anchor
+        if not (tracker := belief.with_tracker().tracker):
+            return None
+        time_ns = int(frame.times_ns[0])
+        readings = readings_in(frame, anchor, context)
+        _, level = tracker.update(time_ns, readings)
+        # A step that nothing has explained is likely to be this switching, reported late. It must not count twice.
+        return anchor if tracker.is_step(time_ns, level) else tracker.advanced(time_ns, readings)
+
+
+def _already_open(logged: list[Event], moved: frozenset[str]) -> set[str]:
+    """Return the reported branches whose trip has moved the anchor's voltages, but not its topology."""
+    return {branch for event in logged if not event.opens for branch in moved & {event.element, *event.others}}
+
+
+def carried_to(topology: Topology, anchor: Anchor, already_open: set[str]) -> Anchor | None:
+    """Return the anchor in another topology, or None if it has no power flow there.
+
+    Args:
+        already_open: The branches whose opening the anchor's voltages show already. The others move them.
+    """
+    try:
+        if already_open:
+            anchor = anchor.taken_in(anchor.topology.opening(already_open))
+        carried = anchor.switched(topology)
+    except (RuntimeError, ValueError, InputError):
+        carried = None
+    if carried is None:
+        log.warning("The last snapshot has no power flow in %s, so the next is awaited.", topology.name)
+    return carried

@@ -1,0 +1,96 @@
+"""The work that is done for every frame, under one belief."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dense_ml.anchoring.follower import FollowedFrame, Follower, StepMemory
+from dense_ml.engine.answer import Answer
+from dense_ml.engine.belief import Belief
+from dense_ml.engine.changes.change import Context
+from dense_ml.engine.older_models import Corrector
+from dense_ml.engine.serving import Served
+from dense_ml.estimation.estimates import Estimates
+from dense_ml.events.current_watch import CurrentFinding, CurrentWatch
+from dense_ml.events.event import UNCONFIRMED
+from dense_ml.events.fit_watch import FitWatch, Window
+from dense_ml.pmu.frames import Frames
+
+
+class Watched(NamedTuple):
+    """The watches stop at the first frame that brings a finding, since that may change the belief for the next."""
+
+    length: int  # how many frames they have looked at
+    finding: CurrentFinding | Window | None
+
+
+class FramePath:
+    """It is made anew whenever the belief or the model changes, and takes over what still holds from the one before."""
+
+    def __init__(self, belief: Belief, served: Served, context: Context, before: "FramePath | None") -> None:
+        self.belief = belief
+        self.served = served
+        self._bddc = context.bddc
+        self._currents = CurrentWatch(served.estimator, served.topology, belief.tripped)
+        self._fit = FitWatch()
+        self._step_memory = StepMemory()
+        self._follower: Follower | Corrector | None = None
+        if before:
+            self._take_over_from(before)
+        self._follower = self._follower or self._new_follower(context)
+
+    def estimate(self, frames: Frames) -> Estimates:
+        """Test the frames for bad data and estimate them from the PMUs alone, in the believed topology."""
+        return self.served.run(frames, self._bddc)
+
+    def watch(self, frames: Frames, estimates: Estimates) -> Watched:
+        """Look for signs that the believed topology is wrong, and mark the frames stale for which it is in doubt."""
+        run = self._currents.observe(frames, estimates)
+        watched = Watched(run.length, run.finding)
+        is_suspect = self.belief.suspicion is not None
+        can_fit = not (run.is_contradicted or self.served.is_stale)
+        if can_fit and (window := self._fit.observe(frames, estimates, run.length, is_suspect=is_suspect)):
+            watched = Watched(*window)
+        self._currents.previous = frames, watched.length - 1
+        if run.is_contradicted or is_suspect:
+            estimates.mark_stale(slice(watched.length))
+        return watched
+
+    def follow(self, frames: Frames, estimates: Estimates, *, has_snapshots: bool) -> Answer:
+        """Move the estimates towards those that are followed from the anchor, if there is one."""
+        followed: list[FollowedFrame | None] = [None] * len(frames)
+        if has_snapshots:
+            estimates.anchor_age_s = np.full(len(frames), np.nan)
+        if self._follower:
+            if estimates.unmoved is None:
+                estimates.unmoved = estimates.states.copy()
+            followed = self._follower.apply(frames, estimates)
+        elif has_snapshots and estimates.unmoved is None:
+            estimates.unmoved = estimates.states
+        return Answer(frames, estimates, self.served, self.belief.reported, followed)
+
+    def _take_over_from(self, before: "FramePath") -> None:
+        # A branch that was open in the last frame was faint for that reason, which excuses nothing now.
+        if before.served.topology.switched <= self.served.topology.switched:
+            self._currents.previous = before._currents.previous
+        is_same_anchor = (
+            before.belief.anchor is self.belief.anchor and before.belief.correction is self.belief.correction
+        )
+        if is_same_anchor:
+            self._step_memory = before._step_memory
+        if before.served is self.served and before.belief.tripped == self.belief.tripped:
+            self._currents = before._currents
+            self._fit = before._fit
+            if is_same_anchor and before.belief.tracker is self.belief.tracker:
+                self._follower = before._follower
+
+    def _new_follower(self, context: Context) -> Follower | Corrector | None:
+        belief = self.belief
+        served = self.served
+        if not served.instruments:
+            return Corrector(belief.correction, context.settings) if belief.correction else None
+        if not belief.tracker:
+            return None
+        is_disturbed = served.is_stale or any(event.verdict == UNCONFIRMED for event in belief.events)
+        steps = None if is_disturbed else self._step_memory
+        return Follower(belief.tracker, served.estimator.placement, context.settings.fade_ns(), steps)

@@ -1,0 +1,44 @@
+"""The engine's answers as the tables that users see. The commands and Python share these."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dense_ml.engine.answer import Answer
+from dense_ml.estimation.estimates import with_columns_for
+from dense_ml.events.event import Event
+from dense_ml.grid.network import Grid
+from dense_ml.grid.switching import Switching
+from dense_ml.grid.topology import cut_off
+from dense_ml.pmu.frames import Frames
+
+
+class CutOffColumns(NamedTuple):
+    """Whether a table has the columns `dead` and `unseen`. It has them in every row or in none."""
+
+    dead: bool = False
+    unseen: bool = False
+
+    @classmethod
+    def of(cls, switching: Switching, case: Grid) -> "CutOffColumns":
+        found = [cut_off(case, topology) for topology in set(switching.topologies)]
+        return cls(any(each.dead for each in found), any(each.unseen for each in found))
+
+
+def states_table(answer: Answer, columns: CutOffColumns) -> pd.DataFrame:
+    return with_columns_for(answer.estimates, *columns).table()
+
+
+def in_order_of_rows(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Join tables whose index holds their frames' row numbers."""
+    return (pd.concat(parts) if len(parts) > 1 else parts[0]).sort_index()
+
+
+def events_table(events: Sequence[Event], *, from_zero: bool) -> pd.DataFrame:
+    times_ns = np.array([event.time_ns for event in events], dtype=np.int64)
+    table = pd.DataFrame({"timestamp": Frames([], times_ns, np.empty((len(events), 0)), from_zero).timestamps()})
+    for name in ("kind", "element", "probability", "others", "verdict"):
+        table[name] = pd.Series([getattr(event, name) for event in events], dtype=object)
+    return table.assign(probability=table["probability"].astype(float).round(4), others=table["others"].map(" ".join))

@@ -1,0 +1,1 @@
+"""Finding the changes that nobody reported, and ranking their causes."""

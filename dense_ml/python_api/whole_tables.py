@@ -1,0 +1,49 @@
+"""Estimating tables that are all known beforehand."""
+
+import numpy as np
+import pandas as pd
+
+from dense_ml.engine.answer import Answer
+from dense_ml.engine.changes.change import Context
+from dense_ml.engine.playback import Playback
+from dense_ml.engine.tables import CutOffColumns
+from dense_ml.estimation.estimator import PmuEstimator
+from dense_ml.grid.switching import Switching
+from dense_ml.grid.topology import Topology
+from dense_ml.python_api.inputs import frames_of, snapshots_of, switching_of
+from dense_ml.python_api.results import Results, Tabulator
+
+
+def follow_tables(
+    model: PmuEstimator,
+    context: Context,
+    start: Topology,
+    table: pd.DataFrame,
+    *,
+    anchor: pd.DataFrame | None,
+    switching_log: pd.DataFrame | None,
+    flows: bool,
+) -> Results:
+    """Do the work of `Estimator.follow`."""
+    tabulator = Tabulator(model, flows=flows)
+    frames = frames_of(table, model, needs_times=anchor is not None or switching_log is not None)
+    snapshots = None if anchor is None else snapshots_of(anchor, model, from_zero=frames.from_zero)
+    switching = Switching.never(start)
+    columns = CutOffColumns()
+    if switching_log is not None:
+        switching = switching_of(switching_log, model, start, from_zero=frames.from_zero)
+        assert model.ensemble
+        columns = CutOffColumns.of(switching, model.ensemble.grid)
+
+    playback = Playback(context, switching, snapshots)
+    answers = playback.play(frames)
+    if not len(frames):
+        # A table with no rows still gets its columns.
+        served = context.models.served(start)
+        estimates = served.run(frames, context.bddc)
+        estimates.anchor_age_s = None if snapshots is None else np.empty(0)
+        answers = iter([(Answer(frames, estimates, served, start, []), np.arange(0))])
+    results = tabulator.results(table, answers, columns, lambda: playback.events)
+    if snapshots is not None:
+        results.states.attrs["snapshots"] = dict(playback.outcomes().counts)
+    return results
