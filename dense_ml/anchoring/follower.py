@@ -1,6 +1,5 @@
 """Anchored estimates, frame by frame: the tracker's update, fused with the PMU-only estimate."""
 
-import cmath
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,11 +10,10 @@ from dense_ml.anchoring.anchor import Anchor
 from dense_ml.anchoring.fusion import FollowedValues, fuse_flows, fuse_states
 from dense_ml.anchoring.tracker import LEVELS, Tracker
 from dense_ml.arrays import Array
-from dense_ml.compiling import compiled
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.time_parts import NS_PER_HOUR
-from dense_ml.grid.flows import flows_at
+from dense_ml.grid.flows import flows_in_state
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import Placement
 
@@ -39,11 +37,10 @@ class FollowedFrame(NamedTuple):
     def fuse_flows(self, flows: Array, std: Array) -> None:
         """Move this frame's PMU-only flows (3, branches) and their `std` towards the followed ones, in place."""
         anchor = self.anchor
-        followed = flows_at(anchor.grid, _as_row_of_voltages(self.states))[0]
+        followed = flows_in_state(anchor.grid, self.states)
         if self.inflation < math.inf:
-            parts = followed, anchor.flow_offset, anchor.flow_variance, self.unseen_flow_variance
-            values = FollowedValues(*(part.reshape(-1) for part in parts))
-            fuse_flows(flows.reshape(-1), std.reshape(-1), values, self.inflation, self.share)
+            values = FollowedValues(followed, anchor.flow_offset, anchor.flow_variance, self.unseen_flow_variance)
+            fuse_flows(flows, std, values, self.inflation, self.share)
         elif anchor.gives_flows:
             flows[:] = followed + anchor.flow_offset
             std[:] = np.sqrt(anchor.flow_variance + self.unseen_flow_variance) * anchor.grid.branches.in_service
@@ -146,12 +143,3 @@ class Follower:
 def faded(share_of_the_way: float) -> float:
     """Return what is left of an anchor's weight. It falls smoothly from 1 to 0."""
     return math.cos(math.pi / 2 * share_of_the_way) ** 2
-
-
-@compiled
-def _as_row_of_voltages(states: Array) -> Array:
-    count = len(states) // 2
-    voltages = np.empty((1, count), np.complex128)
-    for node in range(count):
-        voltages[0, node] = cmath.rect(states[node], states[count + node])
-    return voltages

@@ -21,7 +21,7 @@ _FLOW_VARIANCE_MARGIN = 3.0
 
 
 class FollowedValues(NamedTuple):
-    """States by node, or flows flattened. The estimate is `values + offset`."""
+    """States by node, or flows (3, branches). The estimate is `values + offset`."""
 
     values: Array
     offset: Array
@@ -49,15 +49,16 @@ def fuse_states(
 
 @compiled
 def fuse_flows(flows: Array, std: Array, followed: FollowedValues, inflation: float, share: float) -> None:
-    """Do the same for one frame's flattened flows. Where the anchor gives no flow, they stay as they are."""
-    for k in range(len(flows)):
-        at_anchor = followed.anchor_variance[k]
-        if not np.isinf(at_anchor):
-            apart = followed.values[k] + followed.offset[k] - flows[k]
-            weight, std[k] = _fused(
-                apart, inflation * std[k] ** 2, at_anchor, followed.unseen_variance[k], False, share
-            )
-            flows[k] += weight * apart
+    """Do the same for one frame's flows (3, branches). Where the anchor gives no flow, they stay as they are."""
+    for kind in range(flows.shape[0]):
+        for branch in range(flows.shape[1]):
+            at = kind, branch
+            at_anchor = followed.anchor_variance[at]
+            if not np.isinf(at_anchor):
+                apart = followed.values[at] + followed.offset[at] - flows[at]
+                unseen = followed.unseen_variance[at]
+                weight, std[at] = _fused(apart, inflation * std[at] ** 2, at_anchor, unseen, False, share)
+                flows[at] += weight * apart
 
 
 @compiled

@@ -49,7 +49,7 @@ class Instruments:
         """Return only the readings that the bad-data test looked at, and did not flag."""
         channels = self.known.channels
         among = positions_among(estimates.placement.phasors, channels.names)
-        return _without_flagged(self.read(frames), estimates.flagged, among, channels.own_voltage)
+        return _believed(frames.select(channels.columns), self.gains, channels.own_voltage, estimates.flagged, among)
 
 
 @lru_cache(64)
@@ -81,7 +81,8 @@ def _readings(polar: Array, gains: Array, own_voltage: Array) -> Array:
 
 
 @compiled
-def _without_flagged(readings: Array, flagged: Array, among: Array, own_voltage: Array) -> Array:
+def _believed(polar: Array, gains: Array, own_voltage: Array, flagged: Array, among: Array) -> Array:
+    readings = _readings(polar, gains, own_voltage)
     believed = np.full(readings.shape, math.nan)
     for row in range(len(readings)):
         for tested, k in enumerate(among):

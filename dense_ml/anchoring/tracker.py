@@ -116,7 +116,7 @@ class Tracker:
         return cls(
             anchor=anchor,
             weights=weights,
-            axes=axes.astype(gain.dtype),
+            axes=np.ascontiguousarray(axes, gain.dtype),
             eigenvalues=eigenvalues,
             gain=gain,
             sensitivities=rotation.T @ sensitivities,
@@ -131,16 +131,12 @@ class Tracker:
         """
         anchor = self.anchor
         lowest = bisect.bisect_left(_OLDEST_AT_LEVEL_HOURS, (time_ns - anchor.since_ns) / NS_PER_HOUR)
-        innovation, turn, lost = _innovation(
-            readings, anchor.readings, anchor.known.channels.voltage_count, self.weights
-        )
-        # Uᵀ y
-        projected = (innovation.astype(self.axes.dtype, copy=False) @ self.axes).astype(np.float64, copy=False)
+        voltage_count = anchor.known.channels.voltage_count
+        projected, turn, lost = _projected_innovation(readings, anchor.readings, voltage_count, self.weights, self.axes)
         if len(lost):
-            projected, level = self._with_lost_parts_predicted(projected, lost, lowest)
-        else:
-            level = _likeliest_level(projected, self.eigenvalues, LEVELS, lowest)
-        return _updated_states(projected, LEVELS[level], self.eigenvalues, self.gain, turn, anchor.states), level
+            projected, lowest = self._with_lost_parts_predicted(projected, lost, lowest)
+        states = anchor.states.copy()
+        return states, _update_states(states, projected, self.eigenvalues, self.gain, turn, LEVELS, lowest)
 
     def is_step(self, time_ns: int, level: int) -> bool:
         """Say whether a change of this level is far beyond what the grid drifts in the time since the anchor."""
@@ -202,8 +198,10 @@ def _at_every_level(measured: list[Variances]) -> Variances:
 
 
 @compiled
-def _innovation(readings: Array, at_anchor: Array, voltage_count: int, weights: Array) -> tuple[Array, float, Array]:
-    """Return y with 0 for what is missing, the common turn, and the parts that the anchor has and this frame lacks."""
+def _projected_innovation(
+    readings: Array, at_anchor: Array, voltage_count: int, weights: Array, axes: Array
+) -> tuple[Array, float, Array]:
+    """Return Uᵀ y with 0 in y for what is missing, the common turn, and the parts that only the anchor has."""
     change, turn = difference(readings, at_anchor, voltage_count)
     lost = np.empty(len(change), np.int64)
     count = 0
@@ -213,7 +211,7 @@ def _innovation(readings: Array, at_anchor: Array, voltage_count: int, weights: 
             lost[count] = part
             count += weights[part] > 0
         change[part] *= weights[part]
-    return change, turn, lost[:count]
+    return (change.astype(axes.dtype) @ axes).astype(np.float64), turn, lost[:count]
 
 
 @compiled
@@ -235,15 +233,16 @@ def _likeliest_level(projected: Array, eigenvalues: Array, levels: Array, lowest
 
 
 @compiled
-def _updated_states(
-    projected: Array, level: float, eigenvalues: Array, gain: Array, turn: float, at_anchor: Array
-) -> Array:
+def _update_states(
+    states: Array, projected: Array, eigenvalues: Array, gain: Array, turn: float, levels: Array, lowest: int
+) -> int:
+    """Move the anchor's states in place, at the likeliest level, and return that level's index."""
+    index = _likeliest_level(projected, eigenvalues, levels, lowest)
     filtered = np.empty(len(projected), gain.dtype)
     for axis in range(len(projected)):
-        filtered[axis] = projected[axis] * level / (1 + level * eigenvalues[axis])
+        filtered[axis] = projected[axis] * levels[index] / (1 + levels[index] * eigenvalues[axis])
     change = filtered @ gain
-    states = at_anchor.copy()
     for k in range(len(states)):
         is_angle = 2 * k >= len(states)
         states[k] += change[k] + (turn if is_angle else 0.0)
-    return states
+    return index

@@ -148,6 +148,10 @@ class PmuEstimator(Parts):
         return self.ordinary_std**2
 
     @cached_property
+    def _nothing_added(self) -> Array:
+        return self._widenings[0].added_variance(np.zeros((1, len(self.placement.phasors)), dtype=bool))
+
+    @cached_property
     def _widenings(self) -> list[Widening]:
         owners = list(map(bus_of, self.placement.phasors))
         ordinary = self.test.ordinary
@@ -175,7 +179,8 @@ class PmuEstimator(Parts):
             states[is_event] = test.wide.predict(features[is_event])
         # Each phasor that was replaced adds variance: to the states, and then along the envelope's axes.
         replaced = screened.replaced & ~is_event[:, None] if has_event else screened.replaced
-        added = ordinary_widening.added_variance(replaced)
+        is_clean_frame = len(replaced) == 1 and not np.count_nonzero(replaced)
+        added = self._nothing_added if is_clean_frame else ordinary_widening.added_variance(replaced)
         variance = self._ordinary_variance + added[:, : states.shape[1]]
 
         doubt = np.zeros(len(is_event))

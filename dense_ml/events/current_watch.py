@@ -54,7 +54,7 @@ class CurrentWatch:
     def observe(self, frames: Frames, estimates: Estimates) -> Run:
         """Look at the first frames for as long as they are alike, or until a finding has lasted."""
         # The bad-data test flags a current of zero on a branch in service, so with no flag there is no idle branch.
-        is_worth_a_look = self._tripped_currents or estimates.flagged.any()
+        is_worth_a_look = self._tripped_currents or np.count_nonzero(estimates.flagged)
         run = self._first_run(frames, estimates) if is_worth_a_look else Run(len(frames))
         if not run.is_contradicted:
             self._count = 0

@@ -74,7 +74,7 @@ class _Symptoms:
     misfit: float = 0.0
 
     @classmethod
-    def of(cls, parts: list[tuple[Array, Array, Array]]) -> "_Symptoms":
+    def of(cls, parts: list[tuple[Array, list[str], Array]]) -> "_Symptoms":
         flagged, status, misfit = map(np.concatenate, zip(*parts, strict=True))
         mostly_flagged = np.flatnonzero(flagged.mean(axis=0) > 0.8)
         is_extreme = np.mean(status == EXTREME) > 0.5
@@ -100,7 +100,7 @@ class FitWatch:
 
     def __init__(self) -> None:
         self._frames: list[Frames] = []
-        self._parts: list[tuple[Array, Array, Array]] = []
+        self._parts: list[tuple[Array, list[str], Array]] = []
         self._room = _FIRST_WINDOW_FRAMES
         self._symptoms = _Symptoms()
         self._windows_alike = 0
@@ -116,8 +116,10 @@ class FitWatch:
         start = 0
         while start < count:
             rows = slice(start, min(start + self._room, count))
-            self._frames.append(frames if len(frames) == 1 else frames[rows])
-            self._parts.append((estimates.flagged[rows], estimates.status[rows].copy(), estimates.misfit[rows]))
+            is_whole = rows.stop - start == len(frames)
+            seen = estimates if is_whole else estimates[rows]
+            self._frames.append(frames if is_whole else frames[rows])
+            self._parts.append((seen.flagged, seen.status.tolist(), seen.misfit))
             self._room -= rows.stop - start
             start = rows.stop
             if not self._room and (window := self._close_window(is_suspect)):

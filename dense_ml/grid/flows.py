@@ -1,5 +1,6 @@
 """Branch flows from phasors or from bus voltages."""
 
+import cmath
 import math
 
 import numpy as np
@@ -27,6 +28,24 @@ def flows_of(grid: Grid, phasors: Array) -> Array:
 def flows_at(grid: Grid, voltages: Array) -> Array:
     """As `flows_of`, from the voltages (frames, nodes) through the case's own impedances."""
     return flows_of(grid, phasors_at(voltages, grid.branches.from_node, grid.branches.to_node, grid.pi_sections))
+
+
+def flows_in_state(grid: Grid, states: Array) -> Array:
+    """Return the flows (3, branches) of one state: every node's magnitude, and then its angle."""
+    lines = grid.branches
+    ends = lines.from_node, lines.to_node, lines.from_bus, lines.to_bus
+    return _flows_in_state(states, grid.pi_sections, *ends, lines.in_service, grid.base_mva)
+
+
+@compiled
+def _flows_in_state(
+    states: Array, sections: Array, starts: Array, ends: Array, from_bus: Array, to_bus: Array, on: Array, base: float
+) -> Array:
+    count = len(states) // 2
+    voltages = np.empty((1, count), np.complex128)
+    for node in range(count):
+        voltages[0, node] = cmath.rect(states[node], states[count + node])
+    return _flows_of(phasors_at(voltages, starts, ends, sections), starts, ends, from_bus, to_bus, on, base)[0]
 
 
 @compiled
