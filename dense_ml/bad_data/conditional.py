@@ -2,7 +2,7 @@
 
 A real event also surprises that test. So a doubtful frame is explained twice, under the prior of ordinary operation
 and under a wide one, and the likelier explanation wins. Both priors hold the network's equations, which events keep
-and bad data breaks.
+and bad data breaks. A frame that shows bad data then gets a second look, with a lower threshold.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ from dense_ml.arrays import Array, compact, rectangular
 from dense_ml.bad_data import kernel
 from dense_ml.bad_data.elimination import new_elimination
 from dense_ml.bad_data.envelope import Envelope
+from dense_ml.bad_data.second_look import SecondLook
 from dense_ml.models.linear import LinearModel, diagonal_blocks
 from dense_ml.models.reference import AngleReference
 
@@ -39,6 +40,14 @@ class Screened:
     cost: Array  # -2 log likelihood, by which topologies are compared
     event: Array
 
+    def adopt(self, rows: Array, other: "Screened", chosen: Array) -> None:
+        """Take over the `chosen` ones of `other`, which explains this one's `rows` in another way.
+
+        The costs stay as they are, since costs compare only under the same threshold.
+        """
+        for name in ("phasors", "reference_rad", "replaced", "chi_square", "largest_statistic"):
+            getattr(self, name)[rows[chosen]] = getattr(other, name)[chosen]
+
 
 @dataclass(frozen=True, eq=False)
 class ConditionalTest:
@@ -51,12 +60,7 @@ class ConditionalTest:
     shift: Array | float = 0.0  # complex: how far the field's mean phasors are from the simulation's
     at_times_idle: tuple[int, ...] = ()  # phasors that rightly read zero, as a plant's current does while it is off
     envelope: Envelope | None = None  # models before format 5 have none
-
-    def calibrated(self, clean: Array, false_alarm_rate: float) -> "ConditionalTest":
-        """With the threshold that flags this share of clean frames: the Gaussian one, or more if tails are heavy."""
-        gaussian = -2 * np.log(false_alarm_rate / clean.shape[1])
-        measured = np.quantile(self.fill(clean).largest_statistic, 1 - false_alarm_rate)
-        return replace(self, threshold=float(max(gaussian, measured)))
+    second_look: SecondLook | None = None  # nor do those before format 6, or those whose threshold is low enough
 
     def adapted(self, shift: Array, excess: Array) -> "ConditionalTest":
         """Centred on an archive, with room for its `excess`.
@@ -91,8 +95,20 @@ class ConditionalTest:
         return _FAINT_SHARE * self.ordinary.typical_size() * self._is_live * bool(self.envelope)
 
     def screen(self, phasors: Array, *, allow_events: bool = True) -> Screened:
-        """Test and repair complex frames, in which NaN is a missing phasor."""
-        return self._run(phasors, self._rules if allow_events else self._rules._replace(event_margin=np.inf))
+        """Test and repair complex frames, in which NaN is a missing phasor.
+
+        Without `allow_events` there is no second look either, since a rejection may then be the grid's own doing.
+        """
+        if not allow_events:
+            return self._run(phasors, self._rules._replace(event_margin=np.inf))
+        screened = self._run(phasors, self._rules)
+        if self.second_look and (np.count_nonzero(screened.replaced) or np.count_nonzero(screened.event)):
+            self._look_again(phasors, screened, self.second_look)
+        return screened
+
+    def screen_as_event(self, phasors: Array) -> Screened:
+        """Test and repair complex frames under the wide prior alone."""
+        return self._run(phasors, self._rules._replace(event_margin=np.inf), is_wide=True)
 
     def fill(self, phasors: Array) -> Screened:
         """Fill in what is missing, and take everything else on trust."""
@@ -102,12 +118,39 @@ class ConditionalTest:
         """Each frame's reference from its voltage angles alone, which a few bad ones move little."""
         return np.array([kernel.first_reference(frame, np.isnan(frame), self._rules) for frame in phasors])
 
-    def _run(self, phasors: Array, rules: kernel.Rules) -> Screened:
+    def _look_again(self, phasors: Array, screened: Screened, look: SecondLook) -> None:
+        """Explain again, at the lower threshold, the frames that show bad data. `screened` is changed.
+
+        Those are the frames with a rejection, and the events with a phasor that even the wide prior cannot explain.
+        Both have an alarm already, so this raises none of its own.
+        """
+        may_change = screened.event | (screened.largest_statistic > look.threshold)
+        if not np.count_nonzero(may_change):
+            return
+        is_read = ~np.isnan(phasors)
+        has_rejection = (screened.replaced & is_read).any(axis=1)
+        is_unlike_events = screened.event & (screened.largest_statistic > look.event_threshold)
+        rows = np.flatnonzero(may_change & (has_rejection | is_unlike_events))
+        if not len(rows):
+            return
+        ordinary = self._run(phasors[rows], self._strict_rules)
+        is_event = screened.event[rows]
+        if is_event.any():
+            events = rows[is_event]
+            wide = self._run(phasors[events], self._strict_rules, is_wide=True)
+            is_likelier = wide.cost + _EVENT_MARGIN < ordinary.cost[is_event]
+            could_be_bad = look.could_be_bad_data(ordinary.replaced[is_event] & is_read[events], wide.replaced)
+            screened.event[events] = is_likelier | ~could_be_bad
+            screened.adopt(events, wide, screened.event[events])
+        screened.adopt(rows, ordinary, ~screened.event[rows])
+
+    def _run(self, phasors: Array, rules: kernel.Rules, *, is_wide: bool = False) -> Screened:
+        """Run the compiled test. With `is_wide`, the wide prior stands in for the ordinary one."""
         frames = np.array(phasors, complex, order="C")
         frames[missing := np.isnan(frames)] = 0
-        accounts = self._take_accounts()
-        repaired, out, figures = kernel.screen(frames, missing, *accounts, rules)
-        self._idle_accounts.append(accounts)
+        ordinary, wide = self._take_accounts()
+        repaired, out, figures = kernel.screen(frames, missing, wide if is_wide else ordinary, wide, rules)
+        self._idle_accounts.append((ordinary, wide))
         return Screened(repaired, figures[:, 0], out, figures[:, 1], figures[:, 2], figures[:, 3], figures[:, 4] > 0)
 
     def _take_accounts(self) -> tuple[kernel.Account, kernel.Account]:
@@ -134,15 +177,24 @@ class ConditionalTest:
 
     @cached_property
     def _rules(self) -> kernel.Rules:
+        return self._rules_at(self.threshold)
+
+    @cached_property
+    def _strict_rules(self) -> kernel.Rules:
+        """The second look's rules, which try one prior at a time."""
+        assert self.second_look
+        return self._rules_at(self.second_look.threshold)._replace(event_margin=np.inf)
+
+    def _rules_at(self, threshold: float) -> kernel.Rules:
         xx, xy, yy = diagonal_blocks(self.ordinary.precision).T
         # A rejection costs what a reading on the threshold would, or what a reading anywhere in its range would.
-        on_threshold = self.threshold - np.log(xx * yy - xy**2)
+        on_threshold = threshold - np.log(xx * yy - xy**2)
         anywhere = 8 + 2 * np.log(9 * self.ordinary.phasor_variance)
         return kernel.Rules(
             self.reference.usual_pmu_rad,
             self.reference.spread_rad,
             self.noise_per_square * np.ones(len(xx)),
-            self.threshold,
+            threshold,
             np.maximum(on_threshold, anywhere),
             _EVENT_MARGIN,
             self.fewest_good,

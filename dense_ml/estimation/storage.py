@@ -3,7 +3,7 @@
 import hashlib
 import json
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import asdict, fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from dense_ml.arrays import Array
 from dense_ml.bad_data.conditional import ConditionalTest
 from dense_ml.bad_data.envelope import Envelope
 from dense_ml.bad_data.paper import TrainingFrames
+from dense_ml.bad_data.second_look import SecondLook
 from dense_ml.dataset.ensemble_file import load_ensemble, save_ensemble
 from dense_ml.errors import InputError
 from dense_ml.estimation.compression import packed, unpacked
@@ -65,6 +66,7 @@ def save_estimator(estimator: Parts, folder: Path) -> None:
         "bad_data": estimator.bad_data.model_dump(),
         "snapshots": estimator.snapshots.model_dump(),
         "test": {name: np.asarray(getattr(test, name)).tolist() for name in _TEST_FIGURES},
+        "second_look": asdict(test.second_look) if test.second_look else None,
         "has_ensemble": estimator.ensemble is not None,
         "calibration": about_calibration,
     }
@@ -108,6 +110,7 @@ def load_parts(folder: str | PathLike[str]) -> Parts:
             reference=AngleReference(**groups["reference"]),
             shift=corrections.shift if corrections else 0.0,
             envelope=Envelope(**groups["envelope"]) if "envelope" in groups else None,
+            second_look=SecondLook(**about["second_look"]) if about.get("second_look") else None,
             **about["test"] | {"noise_per_square": np.array(about["test"]["noise_per_square"])},
         )
         return Parts(

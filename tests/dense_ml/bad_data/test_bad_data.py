@@ -53,10 +53,12 @@ def test_what_is_no_measurement_counts_as_missing(estimator, frames, value):
 
 @pytest.mark.parametrize("degrees", [5, 60, 180])
 def test_a_bad_voltage_angle_does_not_move_the_reference(estimator, polar, degrees):
-    bad, missing = polar.copy(), polar.copy()
-    bad[:, 9] += np.deg2rad(degrees)
-    missing[:, 9] = np.nan
-    shift = wrap(estimator.run(bad).states - estimator.run(missing).states)[:, 118:].mean(axis=1)
+    polar[:, 9] += np.deg2rad(degrees)
+    bad = estimator.run(polar)
+    assert bad.flagged[:, 9].all()
+    # A second look may reject another phasor too, so the baseline leaves out the same ones.
+    missing = estimator.run(np.where(bad.flagged, np.nan, polar))
+    shift = wrap(bad.states - missing.states)[:, 118:].mean(axis=1)
     assert np.quantile(np.abs(shift), 0.99) < 2e-5
 
 
