@@ -1,20 +1,21 @@
-"""How a grid is taken to drift in an hour. These are round assumptions, and each frame scales them all alike."""
+"""An hour's drift at one anchor: the drift model, as causes that move the power flow there.
 
-from dataclasses import dataclass
+    Σ = (1 − w) (Σ_history + Σ_assumed) + w Σ_states
+
+What is assumed has its full size wherever the history has no record, and a small share of that elsewhere.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from dense_ml.anchoring.anchor import Anchor
 from dense_ml.anchoring.channels import in_parts
+from dense_ml.anchoring.operating_point import net_injections
+from dense_ml.arrays import Array
+from dense_ml.models.drift.model import InjectionDrift, StateDrift
 from dense_ml.scenarios.uncertainty import has_taps
-
-# Standard deviations, as shares: of each load, of each plant's output, and of all loads together.
-_LOAD = 0.03
-_PLANT = 0.03
-_ALL_LOADS = 0.04
-_SET_POINT_PU = 0.001
-_TAP = 0.004
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,25 +24,81 @@ class Drift:
 
     terms: sparse.csr_array  # (2 * nodes, causes): the change in the power flow's terms, as `Linearisation` has them
     readings: sparse.csr_array  # (parts, causes): the change in the readings at unchanged voltages, as a tap's
+    # The mean change of the terms in an hour, and for how many hours it can be taken to go on.
+    trend: Array | None = None
+    trend_hours: float = 0.0
+
+    @classmethod
+    def of_terms(cls, anchor: Anchor, *columns: Array | sparse.sparray) -> "Drift":
+        """Return the drift of causes that reach the readings only through the voltages."""
+        terms = sparse.hstack([sparse.csr_array(each) for each in columns], format="csr")
+        return cls(terms, sparse.csr_array((len(anchor.readings), terms.shape[1])))
+
+    def __add__(self, other: "Drift") -> "Drift":
+        terms = sparse.hstack([self.terms, other.terms], format="csr")
+        return replace(self, terms=terms, readings=sparse.hstack([self.readings, other.readings], format="csr"))
+
+    def weighted(self, weight: float) -> "Drift":
+        """Return the drift with this share of its covariance."""
+        return replace(self, terms=np.sqrt(weight) * self.terms, readings=np.sqrt(weight) * self.readings)
 
 
-def assumed_drift(anchor: Anchor) -> Drift:
+def drift_at(anchor: Anchor) -> Drift:
+    model = anchor.known.drift
+    if learned := model.injections:
+        sizes = np.where(learned.is_recorded, np.sqrt(model.settings.assumed_share), 1.0)
+        drift = _from_history(anchor, learned) + _assumed(anchor, *sizes)
+    else:
+        drift = _assumed(anchor, 1.0, 1.0, 1.0)
+    if model.states:
+        drift = drift.weighted(1 - model.states_share) + _from_states(anchor, model.states).weighted(model.states_share)
+    is_alive = sparse.diags_array(np.tile(1.0 * ~anchor.grid.is_dead, 2))
+    return replace(drift, terms=is_alive @ drift.terms)
+
+
+def _from_history(anchor: Anchor, learned: InjectionDrift) -> Drift:
+    grid = anchor.grid
+    # Where a plant holds the voltage, it also takes up any change of the Mvar.
+    to_terms = np.r_[~anchor.point.holds_voltage, np.ones(grid.node_count)] * np.tile(~grid.is_dead, 2) / grid.base_mva
+    scales = np.ones(len(to_terms))
+    trend = None
+    longest_hours = 0.0
+    if network := learned.network:
+        shortest_hours, longest_hours = network.hours_range
+        hours = np.clip(np.median(anchor.known.drift.settings.ages_minutes) / 60, shortest_hours, longest_hours)
+        means, all_scales = network.predict(net_injections(grid, anchor.voltages).real[None], np.array([hours]))
+        scales = all_scales[0]
+        # Its means are of changes over √hours, and a trend is a change over hours.
+        trend = to_terms * means[0] / np.sqrt(hours)
+    covariance = learned.covariance.scaled(scales * to_terms)
+    drift = Drift.of_terms(anchor, covariance.factors, sparse.diags_array(covariance.own_std))
+    return replace(drift, trend=trend, trend_hours=longest_hours)
+
+
+def _from_states(anchor: Anchor, states: StateDrift) -> Drift:
+    first_terms = np.where(anchor.point.holds_voltage[:, None], states.magnitudes, states.reactive)
+    return Drift(sparse.csr_array(np.vstack([first_terms, states.active])), sparse.csr_array(states.readings))
+
+
+def _assumed(anchor: Anchor, of_reactive: Array | float, of_load: Array | float, of_generation: Array | float) -> Drift:
+    """Return the drift that the settings assume, with these factors on each node's Mvar, load and generation."""
+    settings = anchor.known.drift.settings
     point = anchor.point
     grid = anchor.grid
     usual = anchor.known.usual
-    load_std = _LOAD * np.hypot(usual.load_p_mw[0], usual.load_q_mvar[0])
-    plant_std = _PLANT * np.maximum(np.abs(point.gen_mw), np.abs(usual.gen_p_mw[0]))
-    active_std = np.hypot(load_std, plant_std) / grid.base_mva
-    each_alone = sparse.diags_array(np.r_[np.where(point.holds_voltage, _SET_POINT_PU, active_std / 2), active_std])
-    loads = np.r_[point.injections.load_q_mvar[0] * ~point.holds_voltage, point.injections.load_p_mw[0]] / grid.base_mva
-    taps = _tap_drift(anchor)
-    terms = sparse.hstack([each_alone, _ALL_LOADS * loads[:, None], taps.terms], format="csr")
-    unread = sparse.csr_array((taps.readings.shape[0], 1 + len(loads)))
-    is_alive = sparse.diags_array(np.tile(1.0 * ~grid.is_dead, 2))
-    return Drift(is_alive @ terms, sparse.hstack([unread, taps.readings], format="csr"))
+    load_std = settings.load_pct / 100 * np.hypot(usual.load_p_mw[0], usual.load_q_mvar[0])
+    plant_std = of_generation * settings.plant_pct / 100 * np.maximum(np.abs(point.gen_mw), np.abs(usual.gen_p_mw[0]))
+    active_std = np.hypot(of_load * load_std, plant_std) / grid.base_mva
+    reactive_std = np.hypot(of_reactive * load_std, plant_std) / grid.base_mva / 2
+    first_std = np.where(point.holds_voltage, settings.set_point_pct / 100, reactive_std)
+
+    loads = point.injections
+    load_terms = np.r_[of_load * loads.load_q_mvar[0] * ~point.holds_voltage, of_load * loads.load_p_mw[0]]
+    together = settings.all_loads_pct / 100 * load_terms[:, None] / grid.base_mva
+    return Drift.of_terms(anchor, sparse.diags_array(np.r_[first_std, active_std]), together) + _taps(anchor)
 
 
-def _tap_drift(anchor: Anchor) -> Drift:
+def _taps(anchor: Anchor) -> Drift:
     """Return a cause for each transformer. A change in its ratio acts as a current at each of its ends."""
     grid = anchor.grid
     lines = grid.branches
@@ -52,7 +109,8 @@ def _tap_drift(anchor: Anchor) -> Drift:
     from_from, from_to, to_from, _ = grid.pi_sections[:, tapped]
     # Y_ff goes with 1/t², and Y_ft and Y_tf with 1/t.
     # So ΔI_f = −(2 Y_ff V_f + Y_ft V_t) Δt/t and ΔI_t = −Y_tf V_f Δt/t.
-    currents = _TAP * np.r_[-2 * from_from * at_from - from_to * at_to, -to_from * at_from]
+    step = anchor.known.drift.settings.tap_pct / 100
+    currents = step * np.r_[-2 * from_from * at_from - from_to * at_to, -to_from * at_from]
     nodes = np.r_[lines.from_node[tapped], lines.to_node[tapped]]
     causes = np.tile(np.arange(len(tapped)), 2)
 

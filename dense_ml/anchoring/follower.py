@@ -30,6 +30,7 @@ class FollowedFrame(NamedTuple):
 
     anchor: Anchor
     states: Array  # by node, before they were fused
+    unseen_variance: Array  # of the part of their change that the PMUs cannot see
     unseen_flow_variance: Array
     inflation: float  # infinite if the frame was held, and its PMU-only flows count for nothing
     share: float
@@ -107,10 +108,11 @@ class Follower:
                 continue
             level, inflation = self._allowing_for_steps(time_ns, level)
             share = faded(age_ns / self.fade_ns)
-            values = FollowedValues(node_states, anchor.offset, anchor.variance, tracker.unseen.states[level])
+            unseen = tracker.unseen.states[level]
+            values = FollowedValues(node_states, anchor.offset, anchor.variance, unseen)
             fuse_states(states, std, self._positions, values, inflation, share)
             self._last = _LastFrame(time_ns, node_states, level, states, std)
-            followed.append(FollowedFrame(anchor, node_states, tracker.unseen.flows[level], inflation, share))
+            followed.append(FollowedFrame(anchor, node_states, unseen, tracker.unseen.flows[level], inflation, share))
         return followed
 
     def _allowing_for_steps(self, time_ns: int, level: int) -> tuple[int, float]:
@@ -137,7 +139,8 @@ class Follower:
         states[:] = last.states
         std[:] = np.sqrt(last.std**2 + hours * tracker.hourly.states[self._positions])
         flow_variance = tracker.unseen.flows[last.level] + hours * tracker.hourly.flows
-        return FollowedFrame(anchor, last.node_states, flow_variance, math.inf, 1.0)
+        variance = tracker.unseen.states[last.level] + hours * tracker.hourly.states
+        return FollowedFrame(anchor, last.node_states, variance, flow_variance, math.inf, 1.0)
 
 
 def faded(share_of_the_way: float) -> float:

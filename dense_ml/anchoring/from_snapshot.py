@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse.linalg import spsolve
 
 from dense_ml.anchoring.anchor import Anchor, as_voltages
-from dense_ml.anchoring.channels import Channels
 from dense_ml.anchoring.comparison import Comparison, Correction
 from dense_ml.anchoring.instruments import Instruments
+from dense_ml.anchoring.known_grid import KnownGrid
 from dense_ml.arrays import Array, wrap
 from dense_ml.grid.flows import MVA, flows_at, from_buses_to_nodes
 from dense_ml.grid.network import Grid
@@ -41,10 +41,10 @@ def anchor_on(
     states = estimated
     if gives_flows := is_whole(comparison.snapshot):
         residuals = _by_node(grid, comparison, correction.missed, elsewhere=np.nan).reshape(2, -1)
-        states = estimated + np.ravel([_filled(grid, each) for each in residuals])
+        states = estimated + np.ravel([filled_in(grid, each) for each in residuals])
     voltages = from_buses_to_nodes(grid) @ as_voltages(states)[grid.live_bus_nodes]
     readings = np.where(channels.is_live(grid).repeat(2), readings, np.nan)
-    flow_variance = _flow_variance(channels, grid, voltages, readings)
+    flow_variance = _flow_variance(instruments.known, grid, voltages, readings)
     return Anchor(
         instruments=instruments,
         snapshot_ns=correction.time_ns,
@@ -85,7 +85,7 @@ def _variance(grid: Grid, comparison: Comparison, correction: Correction) -> Arr
     return _by_node(grid, comparison, correction.variance) * np.repeat([1, _OWN_ANGLE_SHARE], grid.node_count)
 
 
-def _filled(grid: Grid, residuals: Array) -> Array:
+def filled_in(grid: Grid, residuals: Array) -> Array:
     """Fill in the nodes that a snapshot lacks. Each keeps the model's injection, and so moves with its neighbours."""
     lacking = np.flatnonzero(np.isnan(residuals) & ~grid.is_dead)
     residuals = np.nan_to_num(residuals)
@@ -97,8 +97,9 @@ def _filled(grid: Grid, residuals: Array) -> Array:
     return residuals
 
 
-def _flow_variance(channels: Channels, grid: Grid, voltages: Array, readings: Array) -> Array:
+def _flow_variance(known: KnownGrid, grid: Grid, voltages: Array, readings: Array) -> Array:
     """Return the variance of a snapshot's flows. The assumed errors are all scaled to those that the PMUs show."""
+    channels = known.channels
     mva = flows_at(grid, voltages[None])[0, MVA]
     assumed_std = np.hypot(_OWN_FLOW_ERROR * mva, _MEAN_FLOW_ERROR * mva[grid.branches.in_service].mean())
     currents = slice(channels.voltage_count, None)
@@ -107,6 +108,8 @@ def _flow_variance(channels: Channels, grid: Grid, voltages: Array, readings: Ar
     scales = np.full(2, 2.0)
     if len(normalised) >= _FEWEST_CURRENTS:
         # Four fifths of a normal distribution lie within 1.28 standard deviations.
-        shown = (np.quantile(normalised, 0.8, axis=0) / 1.28) ** 2 - (_CURRENT_ERROR / _OWN_FLOW_ERROR) ** 2
-        scales = np.sqrt(np.maximum(shown, _LEAST_SCALES**2))
+        shown = np.quantile(normalised, 0.8, axis=0) / 1.28
+        # The snapshot's errors cannot exceed all that is shown. Only a learned drift has bands that are sized for that.
+        least = np.minimum(_LEAST_SCALES, shown) if known.drift.is_learned else _LEAST_SCALES
+        scales = np.sqrt(np.maximum(shown**2 - (_CURRENT_ERROR / _OWN_FLOW_ERROR) ** 2, least**2))
     return np.outer([*scales, scales.max()], assumed_std) ** 2

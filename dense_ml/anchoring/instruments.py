@@ -31,7 +31,7 @@ class Instruments:
     @classmethod
     def of(cls, model: PmuEstimator) -> "Instruments":
         assert model.ensemble
-        known = KnownGrid.of(model.ensemble)
+        known = KnownGrid.of(model.ensemble, model.drift)
         among = positions_among(model.placement.phasors, known.channels.names)
         gains = np.ones(len(known.channels.names), dtype=complex)
         gains[among] = model.gains

@@ -8,24 +8,27 @@ from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
 from dense_ml.grid.topology import Topology, apply_topology
+from dense_ml.models.drift.model import DriftModel
 from dense_ml.settings import PowerFlowSettings
 
 
 @dataclass(frozen=True, eq=False)
 class KnownGrid:
-    """A model's case, its PMUs' channels, and its usual loads and outputs."""
+    """A model's case, its PMUs' channels, its usual loads and outputs, and how those drift."""
 
     case: Grid
     power_flow: PowerFlowSettings
     channels: Channels
     usual: Injections  # one row: the mean of the model's scenarios
+    drift: DriftModel
 
     @staticmethod
     @lru_cache(4)
-    def of(ensemble: Ensemble) -> "KnownGrid":
+    def of(ensemble: Ensemble, drift: DriftModel) -> "KnownGrid":
         scenarios = vars(ensemble.injections("validation")).values()
         usual = Injections(*(part.mean(axis=0, keepdims=True) for part in scenarios))
-        return KnownGrid(ensemble.grid, ensemble.simulation.power_flow, Channels.of(ensemble.simulation), usual)
+        simulation = ensemble.simulation
+        return KnownGrid(ensemble.grid, simulation.power_flow, Channels.of(simulation), usual, drift)
 
     @cached_property
     def identity(self) -> tuple[str, tuple[str, ...]]:

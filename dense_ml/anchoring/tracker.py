@@ -21,7 +21,7 @@ from scipy import linalg, sparse
 
 from dense_ml.anchoring.anchor import Anchor, as_voltages
 from dense_ml.anchoring.channels import LEAST_VOLTAGE_PU, difference
-from dense_ml.anchoring.drift import assumed_drift
+from dense_ml.anchoring.drift import drift_at
 from dense_ml.anchoring.linearisation import Linearisation
 from dense_ml.arrays import Array, compact, random_stream
 from dense_ml.compiling import compiled
@@ -31,8 +31,6 @@ from dense_ml.grid.flows import flows_at
 # The sizes of drift that a frame chooses from, as multiples of an hour's variance.
 LEVELS = 2.0 ** np.arange(-9, 12)
 _OLDEST_AT_LEVEL_HOURS = (1.4 * LEVELS[:-1]).tolist()
-# A reading's change differs by this share from what the case computes, since the case's impedances are not exact.
-_CASE_ERROR = 0.05
 # All angles may have turned together by any amount. That is one more cause, and a very large one.
 _COMMON_TURN_RAD = 10.0
 # A change is a step if its variance is this many times the drift's, counted over no less than this time.
@@ -52,6 +50,19 @@ class Variances:
     states: Array
     flows: Array
 
+    def times(self, factors: Array) -> "Variances":
+        """Return them with one factor each on magnitudes, angles, MW, Mvar and MVA."""
+        return Variances(self.states * factors[:2].repeat(self.states.shape[-1] // 2), self.flows * factors[2:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """The mean change in an hour, which goes on for `most_hours`. The drift is what the grid does beyond that."""
+
+    states: Array
+    readings: Array
+    most_hours: float
+
 
 @dataclass(frozen=True, eq=False)
 class Tracker:
@@ -65,17 +76,20 @@ class Tracker:
     sensitivities: Array  # (axes, terms): of the innovation along each axis, to each term of the power flow
     unseen: Variances  # by level: of the part of the drift that the PMUs cannot see
     hourly: Variances  # of an hour's whole drift
+    trend: Trend | None
 
     @classmethod
     def of(cls, anchor: Anchor, noise_std: Array) -> "Tracker":
         """`noise_std` (parts,) is the random noise of one reading."""
         channels = anchor.known.channels
         power_flow = Linearisation(anchor.point)
-        drift = assumed_drift(anchor)
+        drift = drift_at(anchor)
+        model = anchor.known.drift
         random = random_stream(0, "drift")
         # A change is the difference of two readings, so it has the noise of both.
         weights = ~np.isnan(anchor.readings) / np.sqrt(2 * noise_std**2 + anchor.reading_variance)
-        by_states = sparse.diags_array(weights) @ channels.jacobian(anchor.grid, anchor.voltages)
+        jacobian = channels.jacobian(anchor.grid, anchor.voltages)
+        by_states = sparse.diags_array(weights) @ jacobian
         by_causes = sparse.diags_array(weights) @ drift.readings
         by_turn = np.zeros(len(weights))
         by_turn[channels.angles] = _COMMON_TURN_RAD * weights[channels.angles]
@@ -83,7 +97,8 @@ class Tracker:
         draws = random.standard_normal((drift.terms.shape[1], _MOST_AXES))
         drawn_states = power_flow.state_changes(drift.terms @ draws)
         drawn_innovations = by_states @ drawn_states + by_causes @ draws
-        case_error = _CASE_ERROR * np.sqrt(np.mean(drawn_innovations**2, axis=1))
+        # A reading's change differs from what the case computes, since the case's impedances are not exact.
+        case_error = model.settings.case_error_pct / 100 * np.sqrt(np.mean(drawn_innovations**2, axis=1))
         if len(weights) <= _MOST_AXES:
             basis = np.eye(len(weights))
         else:
@@ -113,6 +128,11 @@ class Tracker:
             filtered = (np.sqrt(level) * signals + noises) * level / (1 + level * eigenvalues)
             return np.sqrt(level) * drifts - filtered.astype(gain.dtype) @ gain
 
+        unseen = _at_every_level([_variances(anchor, errors_at(level)) for level in LEVELS[::_LEVELS_APART]])
+        trend = None
+        if drift.trend is not None:
+            mean_change = power_flow.state_changes(drift.trend[:, None])[:, 0]
+            trend = Trend(mean_change, jacobian @ mean_change, drift.trend_hours)
         return cls(
             anchor=anchor,
             weights=weights,
@@ -120,8 +140,9 @@ class Tracker:
             eigenvalues=eigenvalues,
             gain=gain,
             sensitivities=rotation.T @ sensitivities,
-            unseen=_at_every_level([_variances(anchor, errors_at(level)) for level in LEVELS[::_LEVELS_APART]]),
+            unseen=unseen.times(model.variance_factors),
             hourly=_variances(anchor, drifts),
+            trend=trend,
         )
 
     def update(self, time_ns: int, readings: Array) -> tuple[Array, int]:
@@ -130,12 +151,17 @@ class Tracker:
         The angles are NaN if the readings have no voltage that the anchor has too.
         """
         anchor = self.anchor
-        lowest = bisect.bisect_left(_OLDEST_AT_LEVEL_HOURS, (time_ns - anchor.since_ns) / NS_PER_HOUR)
+        hours = (time_ns - anchor.since_ns) / NS_PER_HOUR
+        lowest = bisect.bisect_left(_OLDEST_AT_LEVEL_HOURS, hours * anchor.known.drift.least_level)
+        states = anchor.states.copy()
+        expected = anchor.readings
+        if trend := self.trend:
+            states += min(hours, trend.most_hours) * trend.states
+            expected = expected + min(hours, trend.most_hours) * trend.readings
         voltage_count = anchor.known.channels.voltage_count
-        projected, turn, lost = _projected_innovation(readings, anchor.readings, voltage_count, self.weights, self.axes)
+        projected, turn, lost = _projected_innovation(readings, expected, voltage_count, self.weights, self.axes)
         if len(lost):
             projected, lowest = self._with_lost_parts_predicted(projected, lost, lowest)
-        states = anchor.states.copy()
         return states, _update_states(states, projected, self.eigenvalues, self.gain, turn, LEVELS, lowest)
 
     def is_step(self, time_ns: int, level: int) -> bool:

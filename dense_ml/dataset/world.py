@@ -106,7 +106,7 @@ class World:
 
     def _injections(self, hours: Array, tripped: Array | None) -> Injections:
         position = np.interp(hours, self.history.hours, np.arange(len(self.history.hours)))
-        parts = (_between_rows(values, position) for values in vars(self.history.injections).values())
+        parts = (between_rows(values, position) for values in vars(self.history.injections).values())
         injections = Injections(*parts)
         if tripped is None:
             return injections
@@ -124,7 +124,7 @@ class World:
         wander = UncertaintySettings(set_points_pct=self.sizes.wandering_set_points_pct)
         lasting, knots = drawn(self.sizes.lasting, 1, "world"), hours / _WANDER_HOURS
         moves = np.vstack([drawn(wander, 1, f"wander {knot}").set_point_pu for knot in _around(knots)])
-        moves = _between_rows(moves / grid.voltage_pu, np.interp(knots, _around(knots), np.arange(len(moves))))
+        moves = between_rows(moves / grid.voltage_pu, np.interp(knots, _around(knots), np.arange(len(moves))))
         shunts = expected_equipment(grid, injections, self.power_flow).shunt_pu
         shunts = shunts + np.where(shunts == grid.shunt_pu, 1, -1) * (lasting.shunt_pu - self.grid.shunt_pu)
         if levels := self.sizes.capacitor_levels:
@@ -158,7 +158,8 @@ def _around(positions: Array) -> Array:
     return np.union1d(np.floor(positions), np.floor(positions) + 1).astype(int)
 
 
-def _between_rows(values: Array, position: Array) -> Array:
+def between_rows(values: Array, position: Array) -> Array:
+    """Return the rows at these fractional positions, by linear interpolation."""
     before = np.minimum(position.astype(int), len(values) - 2)
     return values[before] + (position - before)[:, None] * (values[before + 1] - values[before])
 

@@ -31,7 +31,7 @@ def derive(parent: PmuEstimator, topology: Topology, executor: Executor | None =
     network = transferred(parent.network, parent.placement, problem)
     derived = assemble_estimator(problem, network, parent.bad_data, calibration)
     _check(derived, HeldOut(problem))
-    return replace(derived, ensemble=parent.ensemble, origin=parent.origin, is_derived=True)
+    return replace(derived, ensemble=parent.ensemble, drift=parent.drift, origin=parent.origin, is_derived=True)
 
 
 def problem_in(

@@ -12,6 +12,7 @@ from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.estimation.flow_errors import FlowErrors
 from dense_ml.field.calibration import Calibration
 from dense_ml.field.older_corrections import Corrections
+from dense_ml.models.drift.model import ASSUMED_DRIFT, DriftModel
 from dense_ml.models.network import Network
 from dense_ml.pmu.placement import Placement
 from dense_ml.settings import BadDataSettings, SnapshotSettings
@@ -34,6 +35,7 @@ class Parts:
     corrections: Corrections | None = None  # only those calibrated before format 5 have these
     flow_errors: FlowErrors | None = None  # models before format 6 have none, so theirs are measured when needed
     snapshots: SnapshotSettings = field(default_factory=SnapshotSettings)  # of the config that it was trained with
+    drift: DriftModel = ASSUMED_DRIFT  # models before format 6 have the assumed one
     # These two are not stored.
     origin: str = "unnamed version"  # the version that it is, or was derived from
     is_derived: bool = False

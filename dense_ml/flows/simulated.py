@@ -24,7 +24,11 @@ class Simulated:
     polar: Array
     states: Array
     flows: Array  # as `flows_of` gives them
-    solved_share: float
+    is_solved: Array  # by scenario of the ensemble
+
+    @property
+    def solved_share(self) -> float:
+        return float(self.is_solved.mean())
 
 
 def simulate(
@@ -49,4 +53,4 @@ def simulate(
         true, states, noise, spread = moved.true, moved.states, NoiseSettings(scale=0), calibration.spread
     polar = to_polar(add_noise(true, noise, random_stream(simulation.seed, f"{split} flows"), spread))
     polar = calibration.uncorrected(polar) if calibration else polar
-    return Simulated(polar, states, flows_of(blending.grid, everything), float(solved.solved.mean()))
+    return Simulated(polar, states, flows_of(blending.grid, everything), solved.solved)

@@ -32,6 +32,7 @@ class History:
     snapshots: Snapshots | None = None  # the sound past states, each at the time of a row
     # (2, nodes): whose Mvar and whose generation the file lacks, and so follow the case in fixed proportions.
     assumed: Array | None = None
+    lacking_loads: Array | None = None  # (nodes,): whose load the file lacks, and so is modelled
     switching: Switching | None = None  # None if every row is in the case's own topology
 
     def stamps(self, rows: Array) -> list[str]:

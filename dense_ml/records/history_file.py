@@ -2,6 +2,7 @@
 
 import logging
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -84,11 +85,11 @@ def read_history(
     hours = (times_ns - times_ns[0]) / (3600 * NS_PER_SECOND)
     if zones:
         levels = _zone_levels(values.T.groupby(level=0, sort=False).sum().T, nodes_by_zone, grid, keep_zone_mw, path)
-        injections, assumed = from_load_levels(grid, hours, levels).injections, None
+        history = from_load_levels(grid, hours, levels)
     else:
-        injections, assumed = _bus_injections(values, grid, path)
+        history = _by_bus(values, hours, grid, path)
     snapshots = _past_states(every.loc[:, is_state].rename(columns=keys), series.from_zero, grid, path, times_ns)
-    history = History(hours, injections, path.name, times_ns, series.from_zero, snapshots=snapshots, assumed=assumed)
+    history = replace(history, source=path.name, times_ns=times_ns, from_zero=series.from_zero, snapshots=snapshots)
     log.info("%s: %s.", path, history.span)
     return history
 
@@ -136,7 +137,7 @@ def _zone_levels(values: pd.DataFrame, zones: dict[str, list[int]], grid: Grid, 
     return np.where(given, levels, system[:, None])
 
 
-def _bus_injections(values: pd.DataFrame, grid: Grid, path: Path) -> tuple[Injections, Array]:
+def _by_bus(values: pd.DataFrame, hours: Array, grid: Grid, path: Path) -> History:
     shape = (len(values), grid.node_count)
     read = {kind: np.zeros(shape) for kind in ("load_p_mw", "load_q_mvar", "gen_p_mw")}
     given = {kind: np.zeros(grid.node_count, dtype=bool) for kind in read}
@@ -164,7 +165,8 @@ def _bus_injections(values: pd.DataFrame, grid: Grid, path: Path) -> tuple[Injec
         )
         log.info("%s: not in the file, so modelled: %s.", path, "; ".join(rules))
     load_q = np.where(has_q, read["load_q_mvar"], grid.load_q_mvar * level)
-    return Injections(load_p, load_q, read["gen_p_mw"] + others), ~np.array([has_q, has_gen])
+    injections = Injections(load_p, load_q, read["gen_p_mw"] + others)
+    return History(hours, injections, assumed=~np.array([has_q, has_gen]), lacking_loads=~has_p)
 
 
 def _system_level(load_mw: Array, given: Array, grid: Grid, path: Path) -> Array:

@@ -1,4 +1,4 @@
-"""A modelled year of operation for any case: the benchmark's demand, plants that start and stop, and maintenance.
+"""A modelled year of operation for any case: the benchmark's demand, wind, starts and stops, and maintenance.
 
 It stands for a utility's records, so its rules are its own, and are not those of `commitment`, which only guesses.
 """
@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from dense_ml.arrays import Array, random_stream
 from dense_ml.files.time_parts import NS_PER_HOUR
@@ -20,38 +21,83 @@ from dense_ml.scenarios.commitment import offered_before_mw
 START_NS = pd.Timestamp("2025-01-01").value
 _LEAST_OUTPUT, _RESERVE = 0.35, 1.25  # of a plant's size; of the load
 _FORCED_OUT, _FORCED_OUT_HOURS = 0.04, 72
-_PEAKER_EVERY = 4  # of the units that the case has at 0 MW
+_IDLE_SITE_EVERY = 4  # of the units that the case has at 0 MW, so many give one plant
+_WIND_SHARE = 0.18  # of the plants' capacity
+_MOST_FROM_WIND = 0.5  # of the load
+_WIND_REGIONS = 3
+_WIND_PERSISTENCE = 0.93  # its correlation from one hour to the next
+_OWN_WIND = 0.05  # the share of its variance that a farm does not share with its region
+_FOLLOWERS = 3
 _SHARE_OUT, _MEDIAN_OUTAGE_HOURS = 0.025, 30
 # Every branch is back by then, so that frames of a later year are in the case's own topology.
 _LAST_HOUR = 8700
 
 
 def operated_history(grid: Grid) -> History:
-    """Plants run in order of cost, which drifts from week to week. The large ones run for whole days."""
-    history, random, units = benchmark_history(grid), random_stream(0, "operated dispatch"), grid.units
-    hours, needed_mw = history.hours.astype(int), history.injections.gen_p_mw.sum(axis=1)
-    case_mw, size_mw = case_dispatch(grid), units.by_node(np.nan_to_num(units.p_max_mw), grid.node_count)
-    peakers = np.flatnonzero((case_mw == 0) & (size_mw > 0))[::_PEAKER_EVERY]
-    plants = np.union1d(np.flatnonzero(case_mw > 0), peakers)
-    size_mw, is_infeed = np.maximum(size_mw, case_mw)[plants], grid.is_infeed[plants]
+    """Return a year in which the smallest plants are wind farms, and a few large ones follow the wind."""
+    history = benchmark_history(grid)
+    hours = history.hours.astype(int)
+    needed_mw = history.injections.gen_p_mw.sum(axis=1)
+    case_mw = case_dispatch(grid)
+    size_mw = np.maximum(grid.units.by_node(np.nan_to_num(grid.units.p_max_mw), grid.node_count), case_mw)
+    idle_sites = np.flatnonzero((case_mw == 0) & (size_mw > 0))[::_IDLE_SITE_EVERY]
+    plants = np.union1d(np.flatnonzero(case_mw > 0), idle_sites)
+    by_size = plants[np.argsort(size_mw[plants], kind="stable")]
+    farms = by_size[(np.cumsum(size_mw[by_size]) <= _WIND_SHARE * size_mw[plants].sum()) & ~grid.is_infeed[by_size]]
+    machines = np.setdiff1d(plants, farms)
+
+    wind_mw = size_mw[farms] * regional_wind(len(hours), farms * _WIND_REGIONS // grid.node_count)
+    # The wind is curtailed before the machines are left with too little to do.
+    wind_mw *= np.minimum(_MOST_FROM_WIND * needed_mw / np.maximum(wind_mw.sum(axis=1), 1e-9), 1)[:, None]
+    forecast_mw = pd.Series(wind_mw.sum(axis=1)).rolling(24, min_periods=1, center=True).mean().to_numpy()
+    planned_mw, cost = _in_merit_order(hours, needed_mw - forecast_mw, size_mw[machines], grid.is_infeed[machines])
+
+    # The dearest of the larger plants that run make up for what the forecast has missed.
+    can_follow = (planned_mw > 0) & (size_mw[machines] >= np.median(size_mw[machines]))
+    rank = np.argsort(np.argsort(np.where(can_follow, -cost, np.inf), axis=1), axis=1)
+    following_mw = planned_mw * can_follow * (rank < _FOLLOWERS)
+    shares = following_mw / np.maximum(following_mw.sum(axis=1, keepdims=True), 1e-9)
+    output_mw = np.maximum(planned_mw + shares * (forecast_mw - wind_mw.sum(axis=1))[:, None], planned_mw / 2)
+
+    gen_mw = np.zeros_like(history.injections.gen_p_mw)
+    gen_mw[:, farms] = wind_mw
+    gen_mw[:, machines] = output_mw * ((needed_mw - wind_mw.sum(axis=1)) / output_mw.sum(axis=1))[:, None]
+    return replace(
+        history,
+        injections=replace(history.injections, gen_p_mw=gen_mw),
+        times_ns=START_NS + hours * NS_PER_HOUR,
+        assumed=np.zeros((2, grid.node_count), dtype=bool),
+    )
+
+
+def regional_wind(hour_count: int, regions: Array) -> Array:
+    """Return each farm's output (hours, farms) as a share of its size. The farms of a region share most of it."""
+    random = random_stream(0, "operated wind")
+    weather = random.standard_normal((hour_count, _WIND_REGIONS + len(regions)))
+    # xₜ = ρ xₜ₋₁ + √(1 − ρ²) nₜ, which keeps a variance of 1.
+    for hour in range(1, hour_count):
+        weather[hour] = _WIND_PERSISTENCE * weather[hour - 1] + np.sqrt(1 - _WIND_PERSISTENCE**2) * weather[hour]
+    speed = np.sqrt(1 - _OWN_WIND) * weather[:, regions] + np.sqrt(_OWN_WIND) * weather[:, _WIND_REGIONS:]
+    # A power curve is an S, and its mean here is about 0.4.
+    return expit(1.5 * speed - 0.6)
+
+
+def _in_merit_order(hours: Array, needed_mw: Array, size_mw: Array, is_infeed: Array) -> tuple[Array, Array]:
+    """Return the plants' outputs and costs (hours, plants). Costs drift by the week. Large plants run all day."""
+    random = random_stream(0, "operated dispatch")
 
     def lasting(span_hours: int) -> Array:
-        return random.random((len(hours) // span_hours + 1, len(plants)))[hours // span_hours]
+        return random.random((len(hours) // span_hours + 1, len(size_mw)))[hours // span_hours]
 
-    cost = random.random(len(plants)) + lasting(168) + 0.3 * lasting(24) + 0.7 * np.isin(plants, peakers)
+    cost = random.random(len(size_mw)) + lasting(168) + 0.3 * lasting(24)
     offered_mw = size_mw * ((lasting(_FORCED_OUT_HOURS) > _FORCED_OUT) | is_infeed)
-    order = np.argsort(np.where(is_infeed, -1, cost), axis=1)
-    cheaper_mw = offered_before_mw(offered_mw, order)
+    cheaper_mw = offered_before_mw(offered_mw, np.argsort(np.where(is_infeed, -1, cost), axis=1))
     peak_mw = pd.Series(needed_mw).groupby(hours // 24).transform("max").to_numpy()
     covered_mw = _RESERVE * np.where(size_mw > 2 * np.median(size_mw), peak_mw[:, None], needed_mw[:, None])
     running_mw = offered_mw * (cheaper_mw < covered_mw)
-
     # The cheaper a plant that runs, the further above its least output it is loaded.
     output = running_mw * (_LEAST_OUTPUT + (1 - _LEAST_OUTPUT) * np.clip(1.2 - cost / 2, 0, 1))
-    gen_mw = np.zeros_like(history.injections.gen_p_mw)
-    gen_mw[:, plants] = output * (needed_mw / output.sum(axis=1))[:, None]
-    injections, assumed = replace(history.injections, gen_p_mw=gen_mw), np.zeros((2, grid.node_count), dtype=bool)
-    return replace(history, injections=injections, times_ns=START_NS + hours * NS_PER_HOUR, assumed=assumed)
+    return output * (needed_mw / output.sum(axis=1))[:, None], cost
 
 
 def maintenance(grid: Grid, start: Topology = BASE) -> Switching:

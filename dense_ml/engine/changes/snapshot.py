@@ -90,7 +90,7 @@ class SnapshotTaken(Change):
             snapshot=self.snapshot.states[0, placement.live_states].astype(np.float64),
             states=estimates.states[0],
             std=estimates.std[0],
-            settings=context.settings,
+            settings=served.estimator.drift.snapshots(context.settings),
             apart_ns=abs(snapshot_ns - self.time_ns),
         )
         return _Beside(served, self.frame, estimates, comparison, snapshot_ns)

@@ -1,0 +1,1 @@
+"""Fitting a version's drift model, and choosing among its forms by running the engine on held-out time."""

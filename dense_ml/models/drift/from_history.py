@@ -1,0 +1,59 @@
+"""Learning how the injections drift, from a history's changes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dense_ml.arrays import Array
+from dense_ml.models.drift.changes import Changes, changes_in, recorded_injections, steps_in
+from dense_ml.models.drift.covariance import ShrunkCovariance
+from dense_ml.models.drift.model import InjectionDrift
+from dense_ml.models.drift.settings import DriftSettings
+from dense_ml.records.history import History
+
+FEWEST_CHANGES = 12
+FEWEST_CHANGES_FOR_A_NETWORK = 400
+# Few changes span few of the ways in which a grid moves. The diagonal counts for at least this many more.
+_PRIOR_CHANGES = 10
+
+
+def shrunk_drift(history: History, rows: Array, settings: DriftSettings) -> InjectionDrift | None:
+    """Return the covariance of the changes in these rows, or None if the history has too few from records."""
+    is_recorded = recorded_injections(history)
+    if not is_recorded.any():
+        return None
+    changes = changes_in(history, rows, _usual_span(history, settings))
+    if len(changes) < FEWEST_CHANGES or not changes.hourly.any():
+        return None
+    shrinkage = max(settings.shrinkage, _PRIOR_CHANGES / (_PRIOR_CHANGES + len(changes)))
+    return InjectionDrift(ShrunkCovariance.fit(changes.hourly, settings.factors, shrinkage), is_recorded)
+
+
+def with_network(
+    drift: InjectionDrift, history: History, rows: Array, settings: DriftSettings, seed: int
+) -> InjectionDrift | None:
+    """Return the drift with a network that is trained on these rows. None if they are too few, or it does not help."""
+    usual_span = _usual_span(history, settings)
+    changes = changes_in(history, rows, usual_span)
+    validation = changes_in(history, np.setdiff1d(history.rows_of("validation"), rows), usual_span)
+    if not settings.width or len(changes) < FEWEST_CHANGES_FOR_A_NETWORK or len(validation) < FEWEST_CHANGES:
+        return None
+    # Loaded here, since PyTorch takes seconds.
+    from dense_ml.models.drift.training import train_drift_network
+
+    spans = {usual_span, *(steps_in(history.hours, age) for age in settings.ages_minutes)}
+    train = _joined([changes_in(history, rows, span) for span in sorted(spans)])
+    network = train_drift_network(train, validation, drift.covariance, settings.width, seed)
+    if network is None:
+        return None
+    means, scales = network.predict(changes.before_mw, changes.hours)
+    covariance = ShrunkCovariance.fit((changes.hourly - means) / scales, settings.factors, settings.shrinkage)
+    return replace(drift, covariance=covariance, network=network)
+
+
+def _usual_span(history: History, settings: DriftSettings) -> int:
+    return steps_in(history.hours, float(np.median(settings.ages_minutes)))
+
+
+def _joined(parts: list[Changes]) -> Changes:
+    return Changes(*(np.concatenate(arrays) for arrays in zip(*(vars(part).values() for part in parts), strict=True)))
