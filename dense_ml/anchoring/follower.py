@@ -8,7 +8,7 @@ import numpy as np
 
 from dense_ml.anchoring.anchor import Anchor
 from dense_ml.anchoring.fusion import FollowedValues, fuse_flows, fuse_states
-from dense_ml.anchoring.tracker import LEVELS, Tracker
+from dense_ml.anchoring.tracker import LEVELS, Tracker, Variances
 from dense_ml.arrays import Array
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.files.dates import NS_PER_SECOND
@@ -30,21 +30,43 @@ class FollowedFrame(NamedTuple):
 
     anchor: Anchor
     states: Array  # by node, before they were fused
-    unseen_variance: Array  # of the part of their change that the PMUs cannot see
-    unseen_flow_variance: Array
+    unseen: Variances  # of the part of the change that the PMUs cannot see
     inflation: float  # infinite if the frame was held, and its PMU-only flows count for nothing
     share: float
+    # After a step, the smaller variances that decide the weights. The PMU-only estimate has not seen the rest either.
+    of_drift_alone: Variances | None = None
+
+    def fuse_states(self, states: Array, std: Array, positions: Array) -> None:
+        """Move this frame's PMU-only states and their `std` towards the followed ones, in place."""
+        anchor = self.anchor
+        values = FollowedValues(
+            self.states, anchor.offset, anchor.variance, (self.of_drift_alone or self.unseen).states
+        )
+        alone_std = std.copy() if self.of_drift_alone else std
+        fuse_states(states, std, positions, values, self.inflation, self.share)
+        if self.of_drift_alone:
+            self._widen(std, alone_std, (self.unseen.states - self.of_drift_alone.states)[positions])
 
     def fuse_flows(self, flows: Array, std: Array) -> None:
-        """Move this frame's PMU-only flows (3, branches) and their `std` towards the followed ones, in place."""
+        """Do the same for its flows (3, branches)."""
         anchor = self.anchor
         followed = flows_in_state(anchor.grid, self.states)
-        if self.inflation < math.inf:
-            values = FollowedValues(followed, anchor.flow_offset, anchor.flow_variance, self.unseen_flow_variance)
-            fuse_flows(flows, std, values, self.inflation, self.share)
-        elif anchor.gives_flows:
-            flows[:] = followed + anchor.flow_offset
-            std[:] = np.sqrt(anchor.flow_variance + self.unseen_flow_variance) * anchor.grid.branches.in_service
+        if self.inflation == math.inf:
+            if anchor.gives_flows:
+                flows[:] = followed + anchor.flow_offset
+                std[:] = np.sqrt(anchor.flow_variance + self.unseen.flows) * anchor.grid.branches.in_service
+            return
+        unseen = (self.of_drift_alone or self.unseen).flows
+        values = FollowedValues(followed, anchor.flow_offset, anchor.flow_variance, unseen)
+        alone_std = std.copy() if self.of_drift_alone else std
+        fuse_flows(flows, std, values, self.inflation, self.share)
+        if self.of_drift_alone:
+            self._widen(std, alone_std, self.unseen.flows - unseen)
+
+    def _widen(self, std: Array, alone_std: Array, of_step: Array) -> None:
+        """Add a step's variance to the bands, in place, up to what the PMU-only estimate would have after a step."""
+        variance = std**2 + self.share * np.maximum(of_step, 0)
+        std[:] = np.sqrt(np.minimum(variance, np.maximum(self.inflation * alone_std**2, std**2)))
 
 
 class _LastFrame(NamedTuple):
@@ -108,11 +130,12 @@ class Follower:
                 continue
             level, inflation = self._allowing_for_steps(time_ns, level)
             share = faded(age_ns / self.fade_ns)
-            unseen = tracker.unseen.states[level]
-            values = FollowedValues(node_states, anchor.offset, anchor.variance, unseen)
-            fuse_states(states, std, self._positions, values, inflation, share)
+            frame = FollowedFrame(anchor, node_states, tracker.unseen[level], inflation, share)
+            if anchor.known.drift.is_learned and (highest := tracker.highest_drift_level(time_ns)) < level:
+                frame = frame._replace(of_drift_alone=tracker.unseen[highest])
+            frame.fuse_states(states, std, self._positions)
             self._last = _LastFrame(time_ns, node_states, level, states, std)
-            followed.append(FollowedFrame(anchor, node_states, unseen, tracker.unseen.flows[level], inflation, share))
+            followed.append(frame)
         return followed
 
     def _allowing_for_steps(self, time_ns: int, level: int) -> tuple[int, float]:
@@ -140,7 +163,7 @@ class Follower:
         std[:] = np.sqrt(last.std**2 + hours * tracker.hourly.states[self._positions])
         flow_variance = tracker.unseen.flows[last.level] + hours * tracker.hourly.flows
         variance = tracker.unseen.states[last.level] + hours * tracker.hourly.states
-        return FollowedFrame(anchor, last.node_states, variance, flow_variance, math.inf, 1.0)
+        return FollowedFrame(anchor, last.node_states, Variances(variance, flow_variance), math.inf, 1.0)
 
 
 def faded(share_of_the_way: float) -> float:

@@ -30,6 +30,7 @@ from dense_ml.grid.flows import flows_at
 
 # The sizes of drift that a frame chooses from, as multiples of an hour's variance.
 LEVELS = 2.0 ** np.arange(-9, 12)
+_LEVELS_LISTED = LEVELS.tolist()
 _OLDEST_AT_LEVEL_HOURS = (1.4 * LEVELS[:-1]).tolist()
 # All angles may have turned together by any amount. That is one more cause, and a very large one.
 _COMMON_TURN_RAD = 10.0
@@ -49,6 +50,9 @@ class Variances:
 
     states: Array
     flows: Array
+
+    def __getitem__(self, level: int) -> "Variances":
+        return Variances(self.states[level], self.flows[level])
 
     def times(self, factors: Array) -> "Variances":
         """Return them with one factor each on magnitudes, angles, MW, Mvar and MVA."""
@@ -166,8 +170,12 @@ class Tracker:
 
     def is_step(self, time_ns: int, level: int) -> bool:
         """Say whether a change of this level is far beyond what the grid drifts in the time since the anchor."""
+        return level > self.highest_drift_level(time_ns)
+
+    def highest_drift_level(self, time_ns: int) -> int:
+        """Return the index of the highest level that is still drift at this time, and no step."""
         hours = (time_ns - self.anchor.since_ns) / NS_PER_HOUR
-        return bool(LEVELS[level] > _STEP_RATIO * max(hours, _SHORTEST_HOURS))
+        return bisect.bisect_right(_LEVELS_LISTED, _STEP_RATIO * max(hours, _SHORTEST_HOURS)) - 1
 
     def advanced(self, time_ns: int, readings: Array) -> Anchor:
         """Return the state at a later frame as an anchor of its own, or the same anchor if that frame gives none."""

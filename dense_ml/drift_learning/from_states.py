@@ -21,6 +21,7 @@ from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.grid.flows import from_buses_to_nodes
 from dense_ml.grid.network import Grid
 from dense_ml.models.drift.changes import recorded_injections, steps_in, successive
+from dense_ml.models.drift.covariance import clipping_factors
 from dense_ml.models.drift.from_history import FEWEST_CHANGES
 from dense_ml.models.drift.model import StateDrift
 from dense_ml.pmu.frames import Frames
@@ -32,8 +33,6 @@ _MOST_CHANGES = 600
 _MOST_PATTERNS = 160
 # With no frames to show a snapshot's random errors, changes over about this long keep them small beside the drift.
 _SPAN_MINUTES = 60
-# A larger change than this many times the upper quartile is an event or a bad snapshot, so it is cut down.
-_LARGEST_CHANGE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +50,7 @@ class _Change:
         return cls(hours, np.nan_to_num(states), power, readings)
 
 
-def from_pairs(model: PmuEstimator, windows: Windows) -> StateDrift | None:
+def from_pairs(model: PmuEstimator, windows: Windows, clipped_share: float) -> StateDrift | None:
     """Learn from measured windows. The model's PMU-only estimates stand in for the buses that the snapshots lack."""
     if len(windows) < FEWEST_CHANGES:
         return None
@@ -79,10 +78,10 @@ def from_pairs(model: PmuEstimator, windows: Windows) -> StateDrift | None:
         changes.append(
             _Change.of(grid, windows.age_ns[row] / NS_PER_HOUR, before, after, np.nan_to_num(measured - computed))
         )
-    return _patterns(changes, grid)
+    return _patterns(changes, grid, clipped_share)
 
 
-def from_past_states(known: KnownGrid, history: History, rows: Array) -> StateDrift | None:
+def from_past_states(known: KnownGrid, history: History, rows: Array, clipped_share: float) -> StateDrift | None:
     """Learn from the states in these rows of a history. Power flows stand in for the buses that they lack."""
     if history.snapshots is None or history.times_ns is None:
         return None
@@ -115,7 +114,7 @@ def from_past_states(known: KnownGrid, history: History, rows: Array) -> StateDr
             if knows_dispatch:
                 change.power.real = _Change.of(grid, hours, computed[0], computed[1], no_readings).power.real
             changes.append(change)
-    return _patterns(changes, known.case)
+    return _patterns(changes, known.case, clipped_share)
 
 
 def _as_given(grid: Grid, stand_ins: Array, given: Array) -> Array:
@@ -130,7 +129,7 @@ def _as_given(grid: Grid, stand_ins: Array, given: Array) -> Array:
     return (from_buses_to_nodes(grid) @ voltages[:, nodes].T).T
 
 
-def _patterns(changes: list[_Change], grid: Grid) -> StateDrift | None:
+def _patterns(changes: list[_Change], grid: Grid, clipped_share: float) -> StateDrift | None:
     """Return the main patterns of the changes, scaled so that their squares sum to an hour's covariance."""
     if len(changes) < FEWEST_CHANGES:
         return None
@@ -138,8 +137,7 @@ def _patterns(changes: list[_Change], grid: Grid) -> StateDrift | None:
     states = np.array([change.states for change in changes])
     magnitudes, angles = np.hsplit(states * to_hourly[:, None], 2)
     standard = np.hstack([each / (np.sqrt(np.mean(each**2)) + 1e-12) for each in (magnitudes, angles)])
-    sizes = np.linalg.norm(standard, axis=1) + 1e-12
-    kept_shares = np.minimum(_LARGEST_CHANGE * np.quantile(sizes, 0.75) / sizes, 1)
+    kept_shares = clipping_factors(standard, clipped_share)
     # With X = U S Vᵀ, the rows of Uᵀ X are the principal patterns. The same Uᵀ mixes every other table of the changes.
     mixing = np.linalg.svd(standard * kept_shares[:, None], full_matrices=False)[0][:, :_MOST_PATTERNS]
     mixing *= (kept_shares * to_hourly / np.sqrt(len(changes)))[:, None]

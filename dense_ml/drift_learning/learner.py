@@ -127,8 +127,8 @@ class DriftLearner:
 
     def _state_drift(self, data: _Data) -> StateDrift | None:
         if data.pairs:
-            return from_pairs(self.model, data.pairs)
-        return from_past_states(Instruments.of(self.model).known, self.history, data.rows)
+            return from_pairs(self.model, data.pairs, self.settings.clipped_share)
+        return from_past_states(Instruments.of(self.model).known, self.history, data.rows, self.settings.clipped_share)
 
     @cached_property
     def _pairs(self) -> Windows | None:

@@ -25,6 +25,8 @@ from dense_ml.estimation.parts import Parts
 from dense_ml.field.calibration_file import pack_calibration, unpack_calibration
 from dense_ml.files.digests import digest_of
 from dense_ml.files.versions import check_format
+from dense_ml.models.drift.model import ASSUMED_DRIFT
+from dense_ml.models.drift.packing import pack_drift, unpack_drift
 from dense_ml.models.linear import LinearModel
 from dense_ml.models.network import Network
 from dense_ml.models.reference import AngleReference
@@ -59,6 +61,8 @@ def save_estimator(estimator: Parts, folder: Path) -> None:
         groups["envelope"] = _arrays_of(test.envelope)
     if calibration:
         groups["calibration"], about_calibration = pack_calibration(calibration, estimator.corrections)
+    drift_groups, about_drift = pack_drift(estimator.drift)
+    groups |= drift_groups
     about = {
         "format_version": FORMAT_VERSION,
         "placement": estimator.placement.model_dump(),
@@ -69,6 +73,7 @@ def save_estimator(estimator: Parts, folder: Path) -> None:
         "second_look": asdict(test.second_look) if test.second_look else None,
         "has_ensemble": estimator.ensemble is not None,
         "calibration": about_calibration,
+        "drift": about_drift,
     }
     folder.mkdir(parents=True)
     arrays = {
@@ -128,6 +133,7 @@ def load_parts(folder: str | PathLike[str]) -> Parts:
             corrections=corrections,
             flow_errors=FlowErrors(**groups["flow_errors"]) if "flow_errors" in groups else None,
             snapshots=SnapshotSettings(**about.get("snapshots", {})),
+            drift=unpack_drift(groups, about["drift"]) if "drift" in about else ASSUMED_DRIFT,
             origin=_origin(path),
         )
     except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:

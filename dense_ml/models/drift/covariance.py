@@ -7,6 +7,17 @@ import numpy as np
 from dense_ml.arrays import Array
 
 
+def clipping_factors(samples: Array, clipped_share: float) -> Array:
+    """Return a factor for each row that cuts the largest down to the size of the next, and keeps the mean square.
+
+    A few starts and stops would otherwise decide the covariance's shape. Its size is found anew in each frame.
+    """
+    sizes = np.linalg.norm(samples, axis=1) + 1e-12
+    largest = np.quantile(sizes[sizes > 1e-12], 1 - clipped_share) if (sizes > 1e-12).any() else 1.0
+    factors = np.minimum(largest / sizes, 1)
+    return (factors * np.linalg.norm(sizes) / np.linalg.norm(factors * sizes)).astype(samples.dtype)
+
+
 @dataclass(frozen=True, eq=False)
 class ShrunkCovariance:
     """Σ = F Fᵀ + diag(σ²). Each variable keeps its own variance, whatever the shrinkage."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from dense_ml.arrays import Array
 from dense_ml.models.drift.changes import Changes, changes_in, recorded_injections, steps_in
-from dense_ml.models.drift.covariance import ShrunkCovariance
+from dense_ml.models.drift.covariance import ShrunkCovariance, clipping_factors
 from dense_ml.models.drift.model import InjectionDrift
 from dense_ml.models.drift.settings import DriftSettings
 from dense_ml.records.history import History
@@ -25,8 +25,7 @@ def shrunk_drift(history: History, rows: Array, settings: DriftSettings) -> Inje
     changes = changes_in(history, rows, _usual_span(history, settings))
     if len(changes) < FEWEST_CHANGES or not changes.hourly.any():
         return None
-    shrinkage = max(settings.shrinkage, _PRIOR_CHANGES / (_PRIOR_CHANGES + len(changes)))
-    return InjectionDrift(ShrunkCovariance.fit(changes.hourly, settings.factors, shrinkage), is_recorded)
+    return InjectionDrift(_covariance(changes.hourly, settings), is_recorded)
 
 
 def with_network(
@@ -47,8 +46,13 @@ def with_network(
     if network is None:
         return None
     means, scales = network.predict(changes.before_mw, changes.hours)
-    covariance = ShrunkCovariance.fit((changes.hourly - means) / scales, settings.factors, settings.shrinkage)
-    return replace(drift, covariance=covariance, network=network)
+    return replace(drift, covariance=_covariance((changes.hourly - means) / scales, settings), network=network)
+
+
+def _covariance(samples: Array, settings: DriftSettings) -> ShrunkCovariance:
+    shrinkage = max(settings.shrinkage, _PRIOR_CHANGES / (_PRIOR_CHANGES + len(samples)))
+    clipped = samples * clipping_factors(samples, settings.clipped_share)[:, None]
+    return ShrunkCovariance.fit(clipped, settings.factors, shrinkage)
 
 
 def _usual_span(history: History, settings: DriftSettings) -> int:

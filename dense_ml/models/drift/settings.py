@@ -16,13 +16,16 @@ class DriftSettings(Section):
     )
     factors: int = Field(96, ge=1, le=512, description="Patterns in which the injections move together")
     shrinkage: float = Field(0.1, gt=0, le=1, description="Share of each learned variance that is taken as independent")
+    clipped_share: float = Field(
+        0.25, ge=0, le=0.95, description="Share of the largest changes that are cut down to the size of the next"
+    )
     assumed_share: float = Field(
         0.01, gt=0, le=1, description="Share of the assumed variance that is kept beside a learned one"
     )
     states_share: float | None = Field(
         None, ge=0, lt=1, description="Weight of the past states' changes; by default chosen on held-out time"
     )
-    least_level: float = Field(0.25, gt=0, le=4, description="The least drift that a frame may find, over the usual")
+    least_level: float = Field(0.1, gt=0, le=4, description="The least drift that a frame may find, over the usual")
     width: int = Field(32, ge=0, le=512, description="Hidden neurons of the drift network; 0 for none")
     load_pct: float = Field(3.0, gt=0, le=100, description="Assumed: each load by itself")
     plant_pct: float = Field(3.0, gt=0, le=100, description="Assumed: each plant's output")

@@ -88,6 +88,6 @@ def _change(answer: Answer, windows: Windows) -> list[Array]:
     return [
         (followed.states - anchor.states)[positions],
         flows_in_state(anchor.grid, followed.states) - flows_in_state(anchor.grid, anchor.states),
-        np.sqrt(followed.unseen_variance[positions]),
-        np.sqrt(followed.unseen_flow_variance),
+        np.sqrt(followed.unseen.states[positions]),
+        np.sqrt(followed.unseen.flows),
     ]

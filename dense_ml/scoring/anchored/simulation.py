@@ -148,7 +148,10 @@ class Simulator:
         # The small diagonal sets how many branches away an error has faded.
         smoothing = splu(sparse.csc_array(laplacian + np.median(admittances) / 100 * sparse.eye_array(grid.node_count)))
         errors = smoothing.solve(random.standard_normal((grid.node_count, 2 * len(states))))[grid.live_bus_nodes]
-        standard = errors.T.reshape(len(states), -1) / errors.std()
+        magnitudes, angles = np.hsplit(errors, 2)
+        # What all angles share is no error, but only another reference.
+        angles = angles - angles.mean(axis=0)
+        standard = np.hstack([each.T / (each.std() + 1e-30) for each in (magnitudes, angles)])
         return standard * snapshot_errors(self.snapshots, states.mean(axis=0))
 
 
