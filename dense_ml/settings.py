@@ -1,12 +1,14 @@
 """Typed settings of the science, one class per section of the config file."""
 
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
 
 Activation = Literal["relu", "silu", "tanh"]
-Family = Literal["residual", "paper"]
 BadDataMethod = Literal["conditional", "paper", "nearest", "mean", "off"]
+
+# Any other family is the name of a class in `training.module_file`.
+BUILT_IN_FAMILIES = ("residual", "paper")
 
 _MOST_VOLTAGES = 90_000_000
 
@@ -118,12 +120,24 @@ class NoiseSettings(Section):
 
 
 class ModelSettings(Section):
-    family: Family = Field("residual", description="Linear plus a network on its residual, or the paper's network")
+    family: str = Field(
+        "residual", description="residual (linear plus a network), paper, or a class in training.module_file"
+    )
     depth: int = Field(2, ge=1, le=12, description="Hidden layers")
     width: int = Field(160, ge=4, le=4096, description="Neurons in a hidden layer")
     activation: Activation = Field("silu", description="Activation of the hidden layers")
     dropout: float = Field(0.0, ge=0, lt=1, description="Dropout rate")
     batch_norm: bool = Field(False, description="Batch normalisation")
+
+    @property
+    def is_own(self) -> bool:
+        """Whether the hidden layers are a module that the user wrote."""
+        return self.family not in BUILT_IN_FAMILIES
+
+    @property
+    def is_residual(self) -> bool:
+        """Whether the network adds to the linear estimator. One with the user's own module always does."""
+        return self.family != "paper"
 
 
 class TrainingSettings(Section):
@@ -137,6 +151,13 @@ class TrainingSettings(Section):
     )
     device: Literal["auto", "cpu", "cuda"] = Field("auto", description="Where to train")
     threads: int = Field(1, ge=1, description="CPU threads; results repeat exactly for the same number")
+    # It is not among the model's settings, since those are stored with a model, which must name no code to run.
+    module_file: str | None = Field(None, description="A Python file with PyTorch modules of your own")
+
+    @model_serializer(mode="wrap")
+    def _without_unset_file(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Leave out a file that is not set, so that studies and versions from before that key keep their digests."""
+        return {key: value for key, value in serialise(self).items() if key != "module_file" or value}
 
 
 class BadDataSettings(Section):

@@ -1,4 +1,4 @@
-"""The two model families, behind one interface."""
+"""The two built-in model families, behind one interface."""
 
 from abc import ABC, abstractmethod
 from collections import OrderedDict
@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from dense_ml.arrays import Array
+from dense_ml.models.layers import BATCH_NORM_EPSILON
 from dense_ml.models.linear import LinearModel
-from dense_ml.models.network import BATCH_NORM_EPSILON, Network
+from dense_ml.models.network import Network
 from dense_ml.settings import ModelSettings
 
 _ACTIVATIONS = {"relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}
@@ -19,8 +20,8 @@ class StateModel(nn.Module, ABC):
     """Maps features (frames, 2 * phasors) to states (frames, 2 * buses), each less its training mean.
 
     Features are the phasors' real and imaginary parts in per unit, in the frame's own angle reference. States are every
-    magnitude in per unit, then every angle in radians. A family gives its `loss`, and may extend `forward`. Estimating
-    runs without PyTorch, so `models.network.Network` must then do the same with the arrays that `export` gives it.
+    magnitude in per unit, then every angle in radians. A family gives its `loss`, and may give other hidden layers.
+    Estimating runs without PyTorch, in a `models.network.Network` of the arrays that `export` gives it.
     """
 
     input_scale: Tensor
@@ -30,11 +31,15 @@ class StateModel(nn.Module, ABC):
         """`features` and `states` are noisy training frames, from which the scalers are taken."""
         super().__init__()
         self.settings = settings
-        sizes = [features.shape[1]] + [settings.width] * settings.depth
-        self.hidden = nn.Sequential(*(_hidden_layer(size, settings) for size in sizes[:-1]))
+        self.hidden = self.new_hidden(features.shape[1])
         self.output = nn.Linear(settings.width, states.shape[1])
         self.register_buffer("input_scale", _tensor(linear.feature_scale))
         self.register_buffer("output_scale", _tensor(linear.state_spread))
+
+    def new_hidden(self, inputs: int) -> nn.Module:
+        """Return untrained layers from scaled features (frames, inputs) to signals (frames, width)."""
+        sizes = [inputs] + [self.settings.width] * (self.settings.depth - 1)
+        return nn.Sequential(*(_hidden_layer(size, self.settings) for size in sizes))
 
     def forward(self, features: Tensor) -> Tensor:
         return self.output(self.hidden(features / self.input_scale)) * self.output_scale

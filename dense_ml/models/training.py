@@ -3,6 +3,8 @@
 import math
 import threading
 from collections.abc import Callable, Iterator
+from copy import deepcopy
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,6 +16,8 @@ from dense_ml.models.curves import Epoch, Trained
 from dense_ml.models.families import FAMILIES, StateModel
 from dense_ml.models.metrics import Errors
 from dense_ml.models.network import Network
+from dense_ml.models.own_family import OwnModel
+from dense_ml.models.own_module import OwnModule
 from dense_ml.models.problem import Problem
 from dense_ml.progress import progress
 from dense_ml.settings import ModelSettings, TrainingSettings
@@ -38,8 +42,9 @@ def train_network(
     device, train = _device(settings.device), problem.dataset.train
     with _turn, threadpool_limits(1, user_api="blas"), progress("Training", settings.epochs) as report:
         torch.set_num_threads(settings.threads)
+        # The user's file may set a seed of its own as it is run.
+        family = _family(model_settings, settings)
         torch.manual_seed(seed)
-        family = FAMILIES[model_settings.family]
         features, states = problem.reference.pair(train.measured, train.states)
         model = family(model_settings, problem.linear, features, states)
         states -= problem.linear.state_mean
@@ -48,13 +53,35 @@ def train_network(
         epochs: list[Epoch] = []
         for epoch in _epochs(model.to(device), problem, states, settings, seed):
             if not epochs or epoch.score < min(earlier.score for earlier in epochs):
-                network, best_number = model.export(), epoch.number
+                best_state = deepcopy(model.state_dict())
+                best_number = epoch.number
             epochs.append(epoch)
             on_epoch(epoch)
             report(epoch.number)
             if epoch.number - best_number >= settings.patience:
                 break
-    return Trained(network, epochs)
+        model.load_state_dict(best_state)
+        return Trained(model.export(), epochs)
+
+
+def check_new(model_settings: ModelSettings, settings: TrainingSettings, inputs: int) -> None:
+    """Raise InputError if the family is the user's own, and cannot be trained or stored with this many features."""
+    if model_settings.is_own:
+        with _turn:
+            OwnModule.load(model_settings, settings.module_file).rehearse(inputs)
+
+
+def check_parent(parent: Network, settings: TrainingSettings) -> None:
+    """Raise InputError if training this network further needs a class that the user's file does not give."""
+    if parent.settings.is_own:
+        with _turn:
+            OwnModule.load(parent.settings, settings.module_file).restored(parent.weights)
+
+
+def _family(model_settings: ModelSettings, settings: TrainingSettings) -> Callable[..., StateModel]:
+    if model_settings.is_own:
+        return partial(OwnModel, OwnModule.load(model_settings, settings.module_file))
+    return FAMILIES[model_settings.family]
 
 
 def _epochs(

@@ -26,7 +26,7 @@ def rescaled(parent: Network, trained_for: Placement, problem: Problem) -> Netwo
     """The same, with its outputs at the size of what it must predict here."""
     network, linear, train = _moved(parent, trained_for, problem), problem.linear, problem.dataset.train
     scale = linear.state_spread
-    if parent.settings.family == "residual":
+    if parent.settings.is_residual:
         scale = linear.mean_misses(*problem.reference.pair(train.measured, train.states))
         # Where the linear part misses far more than the parent's did, as when the parent took the case as exact,
         # the excess is not what the parent learned, and its corrections must not grow with it.
@@ -46,7 +46,7 @@ def transferred(parent: Network, trained_for: Placement, problem: Problem) -> Ne
     variances, axes = linalg.eigh(hidden.T @ hidden)
     # The signals' products with what the linear part misses, without ever making that table.
     products = hidden.T @ states - times(hidden.T @ features, linear.compact_gain)
-    inherited = start.output_matrix * (parent.settings.family == "residual")
+    inherited = start.output_matrix * parent.settings.is_residual
     pulls, inherited = axes.T @ products, axes.T @ inherited
 
     features, states = problem.validation
@@ -62,7 +62,8 @@ def transferred(parent: Network, trained_for: Placement, problem: Problem) -> Ne
     weight, scale = axes @ weight, np.abs(misses).mean(axis=0) + 1e-12
     last = {"output.weight": (weight / scale).T, "output.bias": -centre @ weight / scale, "output_scale": scale}
     weights = start.weights | {name: np.ascontiguousarray(values, np.float32) for name, values in last.items()}
-    return Network(parent.settings.model_copy(update={"family": "residual"}), weights)
+    family = parent.settings.family if parent.settings.is_residual else "residual"
+    return Network(parent.settings.model_copy(update={"family": family}), weights)
 
 
 def _ridge(variances: Array, pulls: Array, prior: Array, penalty: float) -> Array:

@@ -1,6 +1,7 @@
 """What every model family must do."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,15 +17,18 @@ from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
 from dense_ml.models.transfer import rescaled
 from dense_ml.settings import BadDataSettings, ModelSettings, TrainingSettings
+from tests.fixtures.support import ROOT
 
 SHAPES = {
     "residual": ModelSettings(width=32),
     "paper": ModelSettings(family="paper", width=64, activation="relu", dropout=0.1, batch_norm=True),
+    "own": ModelSettings(family="Gated", width=32, dropout=0.1),
 }
-TRAINING = TrainingSettings(epochs=10, learning_rate=0.01)
+settings_with = partial(TrainingSettings, module_file=str(ROOT / "tests/fixtures/own_module.py"))
+TRAINING = settings_with(epochs=10, learning_rate=0.01)
 
 
-@pytest.fixture(scope="module", params=FAMILIES)
+@pytest.fixture(scope="module", params=[*FAMILIES, "own"])
 def shape(request):
     return SHAPES[request.param]
 
@@ -63,9 +67,10 @@ def test_the_seed_decides_the_weights_and_the_test_split_does_not(problem, shape
 
 
 @pytest.mark.parametrize("activation", ["relu", "silu", "tanh"])
-def test_the_exported_network_computes_what_pytorch_does(problem, shape, activation):
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_exported_network_computes_what_pytorch_does(problem, family, activation):
     features, states = problem.validation
-    shape = shape.model_copy(update={"activation": activation})
+    shape = SHAPES[family].model_copy(update={"activation": activation})
     network = train_network(problem, shape, TrainingSettings(epochs=2), seed=0).network
     module = FAMILIES[shape.family](shape, problem.linear, features, states)
     module.load_state_dict({name: torch.tensor(value) for name, value in network.weights.items()})
@@ -76,7 +81,7 @@ def test_the_exported_network_computes_what_pytorch_does(problem, shape, activat
 
 
 def test_it_stops_early_and_keeps_its_best_epoch(problem, shape):
-    result = train_network(problem, shape, TrainingSettings(epochs=300, patience=2, learning_rate=0.05), seed=0)
+    result = train_network(problem, shape, settings_with(epochs=300, patience=2, learning_rate=0.05), seed=0)
     assert len(result.epochs) == result.best.number + 3 < 300
     features, states = problem.validation
     error = np.abs(result.network.predict(features, problem.linear) - states)[:, 118:].mean()
@@ -85,7 +90,7 @@ def test_it_stops_early_and_keeps_its_best_epoch(problem, shape):
 
 def test_fine_tuning_starts_where_the_parent_ended(problem, shape, trained):
     parent = rescaled(trained.network, problem.dataset.placement, problem)
-    child = train_network(problem, shape, TrainingSettings(epochs=1), seed=1, parent=parent)
+    child = train_network(problem, shape, settings_with(epochs=1), seed=1, parent=parent)
     assert child.epochs[0].score == pytest.approx(trained.best.score, rel=1e-5)
 
 
@@ -102,11 +107,11 @@ def test_it_is_the_same_after_storage(model, frames, tmp_path):
 
 def test_divergence_is_an_error(problem, shape):
     with pytest.raises(DivergedError, match="learning_rate"):
-        train_network(problem, shape, TrainingSettings(learning_rate=1e30), seed=0)
+        train_network(problem, shape, settings_with(learning_rate=1e30), seed=0)
 
 
 def test_cuda_is_used_or_refused(problem, shape):
-    settings = TrainingSettings(epochs=1, device="cuda")
+    settings = settings_with(epochs=1, device="cuda")
     if torch.cuda.is_available():
         assert len(train_network(problem, shape, settings, seed=0).epochs) == 2
     else:
