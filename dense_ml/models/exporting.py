@@ -32,7 +32,11 @@ def export_graph(module: nn.Module, example: Tensor) -> Array:
     assert program is not None
     # Each node carries its stack trace, which would put the user's paths and source lines in the version.
     ClearMetadataAndDocStringPass()(program.model)
-    return np.frombuffer(program.model_proto.SerializeToString(), np.uint8).copy()
+    exported = program.model_proto
+    # The exporter gives up the variable size without a word if the module turns it into a Python number.
+    if exported.graph.input[0].type.tensor_type.shape.dim[0].HasField("dim_value"):
+        raise ValueError("the number of frames has become a constant")
+    return np.frombuffer(exported.SerializeToString(), np.uint8).copy()
 
 
 @contextmanager

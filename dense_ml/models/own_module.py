@@ -84,7 +84,7 @@ class OwnModule:
         """Return the arrays that a network keeps of the module: the graph to serve, and the state to train further."""
         probe = _probe(len(columns))
         expected = self._evaluate(module.cpu(), probe)
-        cure = "Use PyTorch's own operations, and torch.where in place of an `if` on a tensor's values."
+        cure = "Use PyTorch's own operations, x.shape[0] for len(x), and torch.where for an `if` on a tensor's values."
         with self._blaming("cannot be exported to ONNX", cure):
             weights = {_key(name): value.numpy().copy() for name, value in module.state_dict().items()}
             weights[GRAPH] = export_graph(module, torch.tensor(probe[:8]))

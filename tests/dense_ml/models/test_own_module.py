@@ -48,6 +48,7 @@ def write(signals="self.layer(x).tanh()", arguments="inputs, width", more="pass"
         ({"signals": "self.layer(x.log())"}, "gives NaN"),
         ({"signals": "self.layer(x).detach()"}, "has no gradient"),
         ({"signals": "self.layer(x if x.sum() > 0 else -x)"}, "line 11: Net cannot be exported to ONNX .*torch.where"),
+        ({"signals": "self.layer(x.view(len(x), -1))"}, r"number of frames has become a constant.*x\.shape\[0\]"),
         ({"signals": "self.layer(x + torch.randn_like(x))"}, "other signals once it is exported"),
         ({"signals": "self.layer(x - x.mean(0))"}, "treat each frame by itself"),
         ({"signals": "self.layer(x * self.mix)", "more": "self.mix = torch.randn(inputs)"}, "parameters or buffers"),
