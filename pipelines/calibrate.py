@@ -9,6 +9,7 @@ from dense_ml.field.archive import Archive
 from dense_ml.field.calibration import Fault
 from dense_ml.field.learning import Learned
 from dense_ml.grid.topology import BASE, Topology
+from dense_ml.models.training import check_parent
 from dense_ml.scoring.plots import errors_by_bus, plot_field_errors
 from dense_ml.scoring.trials import Score, Trial
 from pipelines.common.archives import FieldFiles, measurements_of
@@ -49,6 +50,7 @@ def calibrate(
     before = registry.load(parent)
     if before.placement.every_bus != tuple(project.grid.node_of):
         raise _of_another_grid(parent, "buses")
+    check_parent(before.network, project.config.training)
     project = project.with_config(model=before.network.settings)
     archive, path = files.open(project, before, project.history.snapshots)[0], files.archive
     prepared = generate(project, project.dataset_spec(topology), executor)

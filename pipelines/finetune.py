@@ -5,6 +5,8 @@ from dataclasses import replace
 from dense_ml.executor import Executor
 from dense_ml.files.digests import digest_of
 from dense_ml.grid.topology import Topology
+from dense_ml.models.module_file import source_facts
+from dense_ml.models.training import check_parent
 from pipelines.common.fitting import fit_as_taught, fit_from, taught_in
 from pipelines.common.project import Project
 from pipelines.generate import prepare, stored
@@ -16,9 +18,10 @@ from registry.versions import Version
 def recipe(project: Project, topology: Topology, parent: Version) -> str:
     """A hash of all that determines a fine-tuned model. A version with the same recipe is current."""
     config = project.config
-    settings = [section.model_dump() for section in (config.finetune, config.training, config.bad_data)]
+    training = config.training.model_dump(exclude={"module_file"})
+    settings = [config.finetune.model_dump(), training, config.bad_data.model_dump()]
     facts = [project.dataset_spec(topology).digest, parent.run_id or str(parent), settings]
-    return digest_of(facts)
+    return digest_of(facts + source_facts(config.training.module_file, [parent.tags.get("family", "residual")]))
 
 
 def finetune(
@@ -32,6 +35,7 @@ def finetune(
     parent = parent or project.registry.nearest_production(topology)
     project.check_may_write(topology)
     parent_model = project.registry.load(parent)
+    check_parent(parent_model.network, project.config.training)
     project = project.with_config(model=parent_model.network.settings)
     with project.tracker.run(f"finetune {topology.name}", "finetune", parent=sweep_run_id) as run:
         config = project.config

@@ -22,7 +22,7 @@ from dense_ml.models.training import train_network
 from dense_ml.pmu.frames import Frames
 from pipelines.common.config_choice import remember_choice
 from pipelines.common.config_file import dump_config
-from pipelines.common.fitting import Fitted, keeping_calibration
+from pipelines.common.fitting import Fitted, check_families, keeping_calibration
 from pipelines.common.project import Project
 from pipelines.generate import Prepared, ensemble_of, generate
 from registry.packaging import package_model
@@ -53,6 +53,7 @@ def train(project: Project, topology: Topology, executor: Executor) -> Registere
     config = project.config
     spec = project.dataset_spec(topology, full_size=True)
     project.check_may_write(topology)
+    check_families(project, topology)
     prepared = generate(project, spec, executor)
     with project.tracker.run(f"train {topology.name}: {config.model.family}", "train") as run:
         log_inputs(run, project, prepared)

@@ -14,7 +14,7 @@ from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
 from pipelines.common.config_file import dump_config
 from pipelines.common.executors import open_workers, require_server
-from pipelines.common.fitting import keeping_calibration
+from pipelines.common.fitting import check_families, keeping_calibration
 from pipelines.common.project import Project
 from pipelines.generate import Prepared, generate, prepare
 from pipelines.promote import promote_up_to
@@ -88,6 +88,7 @@ def check_search(project: Project, scheduler: str | None) -> None:
     if scheduler and not project.config.tuning.storage:
         raise InputError("A cluster's workers share no disk, so the study needs a database. Set DENSE_STUDY_STORAGE.")
     project.check_may_write(BASE)
+    check_families(project, BASE, project.config.tuning.space.family)
 
 
 def conclude(

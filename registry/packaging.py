@@ -13,6 +13,7 @@ from mlflow.types.schema import ColSpec, ParamSchema, ParamSpec, Schema
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.storage import FOLDER_IN_MLFLOW_MODEL, save_estimator
 from dense_ml.estimator import Estimator
+from dense_ml.settings import ModelSettings
 from registry import pyfunc
 
 # DeNSE itself is installed from its repository. Naming it here would fetch a stranger's package from the index.
@@ -24,9 +25,10 @@ _REQUIREMENTS = (
 _OPTIONAL = {"lightsim2grid": "sys_platform != 'linux' or platform_machine == 'x86_64'"}
 
 
-def pip_requirements() -> list[str]:
+def pip_requirements(settings: ModelSettings) -> list[str]:
     """Return what a logged model needs, at the versions that are installed here."""
-    pinned = [f"{name}=={metadata.version(name)}" for name in _REQUIREMENTS]
+    names = (*_REQUIREMENTS, "onnxruntime") if settings.is_own else _REQUIREMENTS
+    pinned = [f"{name}=={metadata.version(name)}" for name in names]
     for name, marker in _OPTIONAL.items():
         with suppress(metadata.PackageNotFoundError):
             pinned.append(f"{name}=={metadata.version(name)}; {marker}")
@@ -60,5 +62,5 @@ def package_model(estimator: PmuEstimator, example: pd.DataFrame, folder: Path, 
             mlflow_model=Model(run_id=run_id, model_id=model_id),
             signature=signature,
             input_example=example,
-            pip_requirements=pip_requirements(),
+            pip_requirements=pip_requirements(estimator.network.settings),
         )

@@ -4,13 +4,13 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from dense_ml.settings import Activation, Family, ModelSettings, Section, TrainingSettings
+from dense_ml.settings import Activation, ModelSettings, Section, TrainingSettings
 
 
 class SearchSpace(Section):
     """A pair is a range, and any other list holds choices."""
 
-    family: list[Family] = Field(["residual", "paper"], min_length=1, description="Choices")
+    family: list[str] = Field(["residual", "paper"], min_length=1, description="Choices")
     depth: tuple[int, int] = Field((1, 4), description="Range")
     width: tuple[int, int] = Field((64, 320), description="Range, on a log scale")
     activation: list[Activation] = Field(["relu", "silu", "tanh"], min_length=1, description="Choices")

@@ -1,5 +1,6 @@
 """One trial, which may run in another process or on another machine."""
 
+import logging
 import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,9 +9,10 @@ from typing import Any
 import optuna
 from optuna.trial import TrialState
 
-from dense_ml.errors import DivergedError
+from dense_ml.errors import DivergedError, InputError
 from dense_ml.files.digests import digest_of
 from dense_ml.models.curves import Epoch, Trained
+from dense_ml.models.module_file import ModuleError, source_facts
 from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
 from dense_ml.settings import ModelSettings, TrainingSettings
@@ -22,6 +24,8 @@ from tuning.sampler import propose
 from tuning.settings import TuningSettings
 from tuning.space import distributions, params_of, with_params
 from tuning.storage import open_storage
+
+log = logging.getLogger(__name__)
 
 NETWORK_FILE = "network.safetensors"
 
@@ -37,18 +41,27 @@ class StudySpec:
     tuning: TuningSettings
     seed: int
     judge: Judge = field(default_factory=Judge)
+    source: list[str] = field(default_factory=list)  # of the user's own modules, as they were when the search began
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "source", self.source or self._source_now())
+
+    def _source_now(self) -> list[str]:
+        return source_facts(self.training.module_file, [self.model.family, *self.tuning.space.family])
 
     @property
     def name(self) -> str:
-        training = self.training.model_dump(exclude={"device", "threads"})
+        training = self.training.model_dump(exclude={"device", "threads", "module_file"})
         facts = [self.dataset_digest, self.model.model_dump(), training, self.tuning.space.model_dump(), self.seed]
-        return f"{self.tracker.experiment}-{digest_of(facts + self.judge.facts, 10)}"
+        return f"{self.tracker.experiment}-{digest_of(facts + self.judge.facts + self.source, 10)}"
 
     @property
     def current_params(self) -> dict[str, Any]:
         return params_of(self.model, self.training) | self.judge.current
 
     def open(self) -> optuna.Study:
+        if self.source != self._source_now():
+            raise InputError(f"{self.training.module_file} has changed since the search began. Start the search again.")
         storage = open_storage(self.tuning.storage, self.tracker.workspace, self.name)
         return optuna.create_study(
             storage=storage, study_name=self.name, direction="minimize", load_if_exists=True, pruner=pruner()
@@ -83,7 +96,10 @@ def run_trial(spec: StudySpec, problem: Problem, search_run_id: str, ticket: int
             except optuna.TrialPruned:
                 run.record.rename(f"{name} (pruned)")
                 score = None
-    except DivergedError as error:
+    except (DivergedError, ModuleError) as error:
+        if isinstance(error, ModuleError):
+            # The user's module may refuse some of the sizes in the space, and still be the best at others.
+            log.warning("Trial %d failed. %s", trial.number, error)
         trial.set_user_attr("diverged", str(error))
         study.tell(trial, state=TrialState.FAIL, skip_if_finished=True)
     else:

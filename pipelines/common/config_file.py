@@ -10,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from dense_ml.errors import InputError, listing, suggest
 from dense_ml.files.text import MB, read_text
+from dense_ml.settings import BUILT_IN_FAMILIES
 from pipelines.common.config import Config
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.yaml"))}
@@ -35,9 +36,11 @@ def load_config(source: str, overrides: Sequence[str] = ()) -> Config:
         values = _merged(values, _with_paths_from(Path(), value))
         origins[key.strip()] = "--set"
     try:
-        return Config.model_validate(values)
+        config = Config.model_validate(values)
     except ValidationError as error:
         raise InputError("\n".join(_explain(problem, origins, source) for problem in error.errors()[:5])) from None
+    _check_families(config, origins, source)
+    return config
 
 
 def dump_config(config: Config) -> str:
@@ -101,7 +104,11 @@ def _parse(text: str, source: str, origins: dict[str, str], *, numbered: bool) -
 def _with_paths_from(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
     """File names made absolute. A name without an ending may be a built-in, unless such a file is there."""
     paths = {key: folder / Path(values[key]).expanduser() for key in PATH_KEYS if isinstance(values.get(key), str)}
-    return values | {key: str(path.resolve()) for key, path in paths.items() if path.suffix or _is_there(key, path)}
+    values = values | {key: str(path.resolve()) for key, path in paths.items() if path.suffix or _is_there(key, path)}
+    training = values.get("training")
+    if isinstance(training, dict) and isinstance(name := training.get("module_file"), str):
+        values["training"] = training | {"module_file": str((folder / Path(name).expanduser()).resolve())}
+    return values
 
 
 def _is_there(key: str, path: Path) -> bool:
@@ -135,6 +142,19 @@ def known_keys(section: type[BaseModel] = Config, prefix: str = "") -> dict[str,
         nested = _section(f"{prefix}{name}".split("."))
         keys |= known_keys(nested, f"{prefix}{name}.") if nested else {prefix + name: field}
     return keys
+
+
+def _check_families(config: Config, origins: dict[str, str], source: str) -> None:
+    """Refuse a family that can be nothing. The user's file is not opened, since only training needs it."""
+    named = {"model.family": [config.model.family], "tuning.space.family": config.tuning.space.family}
+    for key, families in named.items():
+        for family in families:
+            if family not in BUILT_IN_FAMILIES and not (config.training.module_file and family.isidentifier()):
+                raise InputError(
+                    f"{origins.get(key) or origins.get(key.partition('.')[0], source)}: {key} cannot be '{family:.60}'."
+                    f"{suggest(family, BUILT_IN_FAMILIES)} Choose {listing(BUILT_IN_FAMILIES)}, or the name of a "
+                    "class, with its file in training.module_file."
+                )
 
 
 def _explain(problem: Any, origins: dict[str, str], source: str) -> str:

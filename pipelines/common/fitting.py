@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,7 +18,7 @@ from dense_ml.field.learning import Learned, Learner
 from dense_ml.grid.topology import BASE, Topology, apply_topology
 from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
-from dense_ml.models.training import train_network
+from dense_ml.models.training import check_new, train_network
 from dense_ml.models.transfer import rescaled, transferred
 from dense_ml.pmu.noise import fixed_error_spread
 from dense_ml.pmu.placement import place_pmus
@@ -49,17 +50,27 @@ class Taught:
     ensemble: Ensemble
 
 
+def check_families(project: Project, topology: Topology, others: Sequence[str] = ()) -> None:
+    """Before long work, raise InputError if the config's family, or one of the `others`, cannot be trained."""
+    config = project.config
+    for family in dict.fromkeys([config.model.family, *others]):
+        settings = config.model.model_copy(update={"family": family})
+        if settings.is_own:
+            placement = place_pmus(project.grid, config.pmus, topology)[0]
+            check_new(settings, config.training, 2 * len(placement.phasors))
+
+
 def adapt(problem: Problem, parent: PmuEstimator, config: Config) -> Trained:
     """The parent's network, trained briefly. In another topology a residual one starts as the derived estimator's."""
     placement = problem.dataset.placement
     if parent.placement.every_bus != placement.every_bus:
         raise InputError("The production model is of a grid with other buses. Train and promote one for this grid.")
     training = config.training.model_copy(update=config.finetune.model_dump(include={"epochs", "learning_rate"}))
-    settings, is_residual = parent.network.settings, parent.network.settings.family == "residual"
-    carry = transferred if is_residual and placement.topology != parent.placement.topology else rescaled
+    settings = parent.network.settings
+    carry = transferred if settings.is_residual and placement.topology != parent.placement.topology else rescaled
     start = carry(parent.network, parent.placement, problem)
     trained = train_network(problem, settings, training, seed=config.seed, parent=start)
-    if is_residual and trained.best.score > 1 + 1e-4:
+    if settings.is_residual and trained.best.score > 1 + 1e-4:
         # What it inherited does harm here, and a fresh one starts as the linear estimator.
         return train_network(problem, settings, training, seed=config.seed)
     return trained
