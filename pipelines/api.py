@@ -9,17 +9,42 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike, fspath
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
 
 from dense_ml import CheckError, Estimator, InputError
+from dense_ml.arrays import Array, to_polar
 from dense_ml.executor import ThreadExecutor, usable_cores
+from dense_ml.pmu.frames import Frames
 from pipelines.common.project import Project
 from registry.released import Released
 from registry.versions import PRODUCTION, STAGING, Version
 
-__all__ = ["ModelVersion", "load", "promote", "train", "tune"]
+if TYPE_CHECKING:
+    from dense_ml.models.problem import Problem
+    from dense_ml.scoring.trials import Score
+    from pipelines.common.archives import FieldFiles
+
+__all__ = [
+    "CalibrationResult",
+    "Dataset",
+    "ModelVersion",
+    "ScoreResult",
+    "Split",
+    "calibrate",
+    "dataset",
+    "load",
+    "promote",
+    "score",
+    "train",
+    "tune",
+]
 
 File = str | PathLike[str]
+
+_SCORE_COLUMNS = ["vm_mape_pct", "va_mae_rad", "vm_coverage_95_pct", "va_coverage_95_pct"]
 
 
 @dataclass(frozen=True)
@@ -37,6 +62,98 @@ class ModelVersion:
     number: int
     stage: str | None
     run_id: str
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Solved scenarios, one in each row. They are drawn one by one, so their order means nothing.
+
+    Attributes:
+        frames: What the PMUs read, with noise, in per unit and degrees. `Estimator.estimate` takes it as it is.
+        states: The true `vm_<bus>` and `va_<bus>`, in per unit and degrees.
+        features: (rows, 2 * phasors), float32: the frames as a module of your own is given them.
+        residuals: (rows, 2 * buses), float32: the states less the linear estimator's, in per unit and radians. This
+            is what a residual network learns to predict.
+    """
+
+    frames: pd.DataFrame
+    states: pd.DataFrame
+    features: Array
+    residuals: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """The scenarios that `train` uses.
+
+    Attributes:
+        digest: A hash of all that made it. It is the `dataset` tag of the versions that were trained on it.
+        phasors: Their names. Each has two columns of the features: its real part, and then its imaginary part.
+        train: What the weights are fitted to.
+        validation: What early stopping and a search go by.
+        test: From held-out time.
+    """
+
+    digest: str
+    phasors: tuple[str, ...]
+    train: Split
+    validation: Split
+    test: Split
+
+
+@dataclass(frozen=True, eq=False)
+class CalibrationResult:
+    """What `calibrate` made and found.
+
+    Attributes:
+        version: The new version, which holds no stage yet.
+        faults: A few sentences on each faulty instrument: the finding, what was done, and what to check.
+        scores: As in `ScoreResult`, on the archive's held-out time. Its rows include `before` and `calibrated`.
+        against: As in `ScoreResult`.
+    """
+
+    version: ModelVersion
+    faults: tuple[str, ...]
+    scores: pd.DataFrame
+    against: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreResult:
+    """How the released versions do on measurements.
+
+    Attributes:
+        scores: A row for each estimator, such as `constant`, `production` and `staging`. The columns are
+            `vm_mape_pct`, `va_mae_rad`, `vm_coverage_95_pct` and `va_coverage_95_pct`, with NaN for what was not
+            measured. Take both by name, since later releases may add more.
+        against: `snapshots`, or `PMUs` if each was hidden in turn. With neither it is None, and `scores` is empty.
+        drift: Each sign that production has drifted. It is empty if there is none.
+        run_id: The MLflow run, which has the errors by bus.
+    """
+
+    scores: pd.DataFrame
+    against: str | None
+    drift: tuple[str, ...]
+    run_id: str
+
+
+def dataset(config: File, *, topology: str | None = None, overrides: Sequence[str] = ()) -> Dataset:
+    """Return the scenarios that `train` uses, from the cache, or else made as `dense generate` makes them.
+
+    Args:
+        topology: A name such as `open-26-30`. By default the grid is as its case file has it.
+
+    Raises:
+        InputError: The config, the case or the history cannot be used.
+        CheckError: Too many power flows fail.
+    """
+    from pipelines.generate import generate
+
+    project = _open(config, overrides)
+    spec = project.dataset_spec(project.topology(None, None, topology), full_size=True)
+    problem = generate(project, spec, ThreadExecutor(usable_cores())).problem
+    splits = {name: _split(problem, name) for name in ("train", "validation", "test")}
+    return Dataset(problem.dataset.digest, tuple(problem.dataset.placement.phasors), **splits)
 
 
 def train(config: File, *, topology: str | None = None, overrides: Sequence[str] = ()) -> ModelVersion:
@@ -78,18 +195,81 @@ def tune(
         InputError: A file or the config cannot be used.
         CheckError: The gate refused the best version, which stays registered. The message has the gate's report.
     """
-    from pipelines.common.archives import FieldFiles
     from pipelines.tune import tune
     from pipelines.tune_on_field import tune_on_field
 
     if (snapshots and not archive) or (trials is not None and trials < 1):
         raise InputError("Give one trial or more, and snapshots only with an archive.")
     project = _open(config, overrides)
-    files = FieldFiles(Path(archive), Path(snapshots) if snapshots else None) if archive else None
+    files = _field_files(archive, snapshots) if archive else None
     staged = (tune_on_field(project, files, trials) if files else tune(project, trials)).staged
     if staged.refusal:
         raise staged.refusal
     return _described(project, staged.version)
+
+
+def calibrate(
+    config: File,
+    archive: File,
+    *,
+    snapshots: File | None = None,
+    version: int | None = None,
+    topology: str | None = None,
+    overrides: Sequence[str] = (),
+) -> CalibrationResult:
+    """Learn from measurements, and register a version made from the production one, as `dense calibrate` does.
+
+    Args:
+        archive: A file of PMU frames, which is read with the config's channel map and switching log.
+        snapshots: The state estimator's states for the archive's time; by default the history's, or none.
+        version: The number of the version to start from, in place of production.
+        topology: A name such as `open-26-30`. By default the grid is as its case file has it.
+
+    Raises:
+        InputError: A file or the config cannot be used, or there is no such version.
+        CheckError: Too many power flows fail, or training diverges.
+    """
+    from pipelines.calibrate import calibrate
+
+    project = _open(config, overrides)
+    wanted = project.topology(None, None, topology)
+    made = calibrate(project, _field_files(archive, snapshots), wanted, ThreadExecutor(usable_cores()), version)
+    return CalibrationResult(
+        version=_described(project, made.registered.version),
+        faults=tuple(map(str, made.faults)),
+        scores=_score_table(made.scores),
+        against=made.test.against if made.test else None,
+    )
+
+
+def score(
+    config: File,
+    archive: File,
+    *,
+    snapshots: File | None = None,
+    topology: str | None = None,
+    overrides: Sequence[str] = (),
+) -> ScoreResult:
+    """Score the production and staged versions on measurements, as `dense score` does. Drift raises nothing.
+
+    Args:
+        archive: A file of PMU frames, which is read with the config's channel map and switching log.
+        snapshots: The state estimator's states for the archive's time. Without them, each PMU is hidden in turn.
+        topology: A name such as `open-26-30`. By default the grid is as its case file has it.
+
+    Raises:
+        InputError: A file or the config cannot be used, or no version is in production.
+    """
+    from pipelines.score import score_on_field
+
+    project = _open(config, overrides)
+    found, run_id = score_on_field(project, _field_files(archive, snapshots), project.topology(None, None, topology))
+    return ScoreResult(
+        scores=_score_table(found.scores),
+        against=found.test.against if found.test else None,
+        drift=tuple(found.drift.signs),
+        run_id=run_id,
+    )
 
 
 def promote(
@@ -147,6 +327,34 @@ def load(
 
 def _open(config: File, overrides: Sequence[str]) -> Project:
     return Project.open(fspath(config), [overrides] if isinstance(overrides, str) else overrides)
+
+
+def _field_files(archive: File, snapshots: File | None) -> "FieldFiles":
+    from pipelines.common.archives import FieldFiles
+
+    return FieldFiles(Path(archive), Path(snapshots) if snapshots else None)
+
+
+def _split(problem: "Problem", name: str) -> Split:
+    split = problem.dataset.splits[name]
+    placement = problem.dataset.placement
+    linear = problem.linear
+    features, targets = problem.reference.pair(split.measured, split.states)
+    magnitudes, angles = np.hsplit(split.states.astype(np.float64), 2)
+    columns = [f"{part}_{bus}" for part in ("vm", "va") for bus in placement.buses]
+    return Split(
+        frames=Frames.evenly_spaced(placement.channels, to_polar(split.measured)).table().drop(columns="timestamp"),
+        states=pd.DataFrame(np.hstack([magnitudes, np.rad2deg(angles)]), columns=columns),
+        features=((features - linear.feature_mean) / linear.feature_scale).astype(np.float32),
+        residuals=(targets - linear.predict(features)).astype(np.float32),
+    )
+
+
+def _score_table(scores: dict[str, "Score"]) -> pd.DataFrame:
+    from registry.reporting import score_figures
+
+    rows = [score_figures(each) for each in scores.values()]
+    return pd.DataFrame(rows, index=pd.Index(list(scores), name="estimator"), columns=_SCORE_COLUMNS, dtype=float)
 
 
 def _described(project: Project, version: Version) -> ModelVersion:
