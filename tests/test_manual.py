@@ -34,8 +34,12 @@ def follow(page):
         background(["bash", "-ec", "\n".join([*commands, "wait"])], env=environment, stdout=printed) as shell,
     ):
         assert shell.wait(900) == 0, Path("printed").read_text()
-    text = "\n".join(map(without_figures, Path("printed").read_text().splitlines()))
-    for shown in (line for line in lines if not line.startswith("$ ")):
+    assert_printed(page, [line for line in lines if not line.startswith("$ ")], Path("printed").read_text())
+
+
+def assert_printed(page, lines, printed):
+    text = "\n".join(map(without_figures, printed.splitlines()))
+    for shown in lines:
         assert re.search(".*".join(map(re.escape, without_figures(shown).split("…"))), text), (page, shown, text)
 
 
@@ -47,6 +51,18 @@ def test_the_tutorial_and_the_pages_that_follow_from_it():
     Path("page.py").write_text("\n".join([*blocks("python", "python"), checks]))
     done = subprocess.run([sys.executable, "page.py"], capture_output=True, text=True)
     assert done.returncode == 0 and "my-grid-base 3 None" in done.stdout, done.stderr
+
+
+@pytest.mark.slow
+def test_the_page_on_a_model_of_ones_own():
+    module, script = blocks("own-model", "python")
+    Path("gated.py").write_text(module)
+    Path("config.yaml").write_text(*blocks("own-model", "yaml"))
+    follow("own-model")
+    Path("page.py").write_text(script)
+    done = subprocess.run([sys.executable, "page.py"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert_printed("own-model", "".join(blocks("own-model", "text")).splitlines(), done.stdout)
 
 
 def test_every_link_leads_to_a_file_and_a_heading():
