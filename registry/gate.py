@@ -11,7 +11,7 @@ from dense_ml.field.archive import Archive
 from dense_ml.pmu.placement import Placement
 from dense_ml.scoring.evidence import CANDIDATE, Bench, Evidence, Hearing
 from registry.gate_cache import GateCache
-from registry.gate_limits import limits_of
+from registry.gate_limits import Standing, is_better_on_measurements, limits_of
 from registry.gate_report import GateReport, Judged
 from registry.settings import GateSettings
 
@@ -52,14 +52,18 @@ def run_gate(
     models = {CANDIDATE: candidate, **rivals}
     stored = {CANDIDATE: candidate, **incumbents}
     hearing = Hearing(models, stored, bench, lambda name: remembered.flow_errors(name, models[name], bench))
-    # The paper's test flags most sound frames, by design. And no scenarios hold what an older calibration learned.
-    own = {"own_alarms": candidate.bad_data.method == "conditional", "own_bands": not candidate.corrections}
-    for evidence in [*in_shadow, *remembered.evidence(bench, archive, lambda: hearing.evidence(archive))]:
+    trials = [*in_shadow, *remembered.evidence(bench, archive, lambda: hearing.evidence(archive))]
+    standing = Standing(
+        has_conditional_test=candidate.bad_data.method == "conditional",
+        has_older_corrections=bool(candidate.corrections),
+        is_better_on_measurements=is_better_on_measurements(trials, settings),
+    )
+    for evidence in trials:
         if evidence.problem:
             cure = "Check that the case is right, and train again with more `scenarios`"
             report.object(f"it cannot be {evidence.where}: {evidence.problem.rstrip('.')}", cure)
             continue
-        report.judged.append(judged := Judged(evidence, limits_of(evidence, settings, **own)))
+        report.judged.append(judged := Judged(evidence, limits_of(evidence, settings, standing)))
         for objection, cure in judged.objections():
             report.object(objection, cure)
 

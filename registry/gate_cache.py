@@ -15,6 +15,9 @@ from dense_ml.flows.measuring import measure_flow_errors
 from dense_ml.scoring.evidence import Bench, Evidence
 from registry.provenance import git_commit
 
+# An installed copy has no commit, so this tells its evidence from that of a release which kept other figures.
+_EVIDENCE_VERSION = 2
+
 
 @dataclass(frozen=True)
 class GateCache:
@@ -28,7 +31,8 @@ class GateCache:
             return work_out()
         frames = [bench.held_out.problem.dataset.digest, bench.ensemble_digest, archive and archive.digest]
         frames += [repr(bench.measurements), str(bench.count), *(topology.spelled for topology in bench.topologies)]
-        path = self.folder / f"evidence-{digest_of([git_commit(), self.fingerprints, frames])}.json"
+        key = digest_of([_EVIDENCE_VERSION, git_commit(), self.fingerprints, frames])
+        path = self.folder / f"evidence-{key}.json"
         with suppress(OSError, ValueError, TypeError):
             return [Evidence(**each) for each in json.loads(path.read_text())]
         evidence = work_out()

@@ -1,11 +1,11 @@
 """What a candidate's figures must keep to, and what to do where they do not."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from dense_ml.scoring.evidence import CANDIDATE, CONSTANT, LINEAR, Evidence
-from dense_ml.scoring.figures import KINDS
+from dense_ml.scoring.trials import KINDS
 from registry.settings import GateSettings
 
 _MOST_DEVIATIONS = 5.0
@@ -13,7 +13,6 @@ _MOST_DISTRUSTED = 0.5
 _WIDEST_BAND = 8.0  # times the mean error; a normal error's is 2.5
 _FEW_FRAMES = 300
 
-_ON_FIELD = ("snapshots", "PMUs", "recorded")
 _TRAIN_BETTER = "Keep the incumbent, or run `dense tune`, or train with more scenarios and epochs"
 _MORE_ARCHIVE = "Calibrate on a longer archive, and check that its clocks and its switching log are right"
 _WRONG_PRIOR = (
@@ -21,6 +20,10 @@ _WRONG_PRIOR = (
     "and train on a history that covers this time, or with a wider `uncertainty`"
 )
 _OTHER_CONFIG = "Train it with this config, or with more `scenarios.validation`"
+_BAD_DATA_PASSES = (
+    "Its bad-data test lets gross errors through, or rejects sound values for them. Train it with more "
+    "`scenarios.events`, or add a PMU that checks the others"
+)
 
 
 @dataclass(frozen=True)
@@ -35,75 +38,152 @@ class Limit:
         return value < self.value if self.is_floor else value > self.value
 
 
-def limits_of(evidence: Evidence, settings: GateSettings, *, own_bands: bool, own_alarms: bool) -> list[Limit]:
-    """Without `own_bands` or `own_alarms`, the simulation is no measure of those, and only rivals are."""
-    limits = [*_against_rivals(evidence, settings)]
-    if own_bands or evidence.kind != "learned":
-        limits += _on_bands(evidence, settings)
-    else:
-        limits = [limit for limit in limits if f"for {CONSTANT}" in limit.reason]
-    if evidence.kind in _ON_FIELD:
-        limits.append(Limit("distrusted", _MOST_DISTRUSTED, f"over {_MOST_DISTRUSTED:.0%}", _WRONG_PRIOR))
-    elif own_alarms and (own_bands or evidence.kind != "learned"):
-        most = settings.max_false_alarms
-        limits.append(Limit("alarms", most, f"over {most:.0%}", _OTHER_CONFIG))
+@dataclass(frozen=True)
+class Standing:
+    """What is known of the candidate beyond one trial, and decides which limits it is held to.
+
+    Attributes:
+        has_conditional_test: The other methods flag most sound frames or let bad data through, by design.
+        has_older_corrections: No scenarios hold what such a calibration learned, so they are no measure of it.
+    """
+
+    has_conditional_test: bool
+    has_older_corrections: bool
+    is_better_on_measurements: bool
+
+
+def is_better_on_measurements(trials: Sequence[Evidence], settings: GateSettings) -> bool:
+    """Say whether snapshots show the candidate better than every incumbent, beyond chance and the margin."""
+
+    def beats(evidence: Evidence, rival: str) -> bool:
+        mine = evidence.scores[CANDIDATE]
+        theirs = evidence.scores[rival]
+        return any(
+            theirs[figure] - mine[figure]
+            > max(settings.incumbent_margin * theirs[figure], evidence.chance(figure, rival)[1])
+            for figure in ("vm_error", "va_error")
+            if figure in mine
+        )
+
+    measured = (evidence for evidence in trials if evidence.kind == "snapshots" and evidence.incumbents)
+    return any(all(beats(evidence, rival) for rival in evidence.incumbents) for evidence in measured)
+
+
+def limits_of(evidence: Evidence, settings: GateSettings, standing: Standing) -> list[Limit]:
+    """Return the limits on the candidate's figures in one trial."""
+    is_outranked = evidence.is_simulated and standing.is_better_on_measurements
+    comparison = _Comparison(evidence, settings, least_margin=settings.outranked_margin * is_outranked)
+    limits = [*comparison.with_constant()]
+    if not (standing.has_older_corrections and evidence.kind == "learned"):
+        limits = [*comparison.with_incumbents(), *limits, *comparison.with_linear(), *_on_bands(evidence, settings)]
+        limits += _on_alarms(evidence, settings, standing)
+        limits += _on_bad_data(evidence, settings) if standing.has_conditional_test else ()
     return [limit for limit in limits if limit.figure in evidence.scores[CANDIDATE]]
 
 
-def _against_rivals(evidence: Evidence, settings: GateSettings) -> Iterator[Limit]:
-    kind, scores = evidence.kind, evidence.scores
-    incumbents = [name for name in scores if name not in (CANDIDATE, CONSTANT, LINEAR)]
-    # The narrow margin needs many frames of the whole grid. And the constant may be down at a snapshot's own noise.
-    clean = settings.incumbent_margin if kind in ("simulated", "snapshots") else settings.spoilt_margin
-    errors = dict.fromkeys(incumbents, clean + (kind == "recorded") * _chance(evidence))
-    if kind != "PMUs":
-        errors[CONSTANT] = (
-            0.0 if kind == "simulated" else settings.spoilt_margin + (kind == "recorded") * _chance(evidence)
-        )
-    if LINEAR in scores and settings.linear_margin is not None:
-        errors[LINEAR] = settings.linear_margin + (kind == "learned") * _chance(evidence)
-    cure = _MORE_ARCHIVE if kind in (*_ON_FIELD, "learned") else _TRAIN_BETTER
+@dataclass(frozen=True)
+class _Comparison:
+    """The limits that the other columns of one trial set."""
 
-    def within(margin: float, rival: str, *figures: str) -> Iterator[Limit]:
-        for figure in figures:
-            if math.isfinite(theirs := scores[rival].get(figure, math.nan)):
-                reason = f"against {theirs:.4g} for {rival}, beyond the margin of {margin:.0%}"
-                yield Limit(figure, (1 + margin) * theirs + _lasting_error(evidence, figure), reason, cure)
+    evidence: Evidence
+    settings: GateSettings
+    least_margin: float
 
-    for rival, margin in errors.items():
-        for limit in within(margin, rival, "vm_error", "va_error"):
+    def with_incumbents(self) -> Iterator[Limit]:
+        evidence = self.evidence
+        settings = self.settings
+        # The narrow margin needs many frames of the whole grid.
+        clean = settings.incumbent_margin if evidence.kind in ("simulated", "snapshots") else settings.spoilt_margin
+        spoilt = [f"{kind}_{how}" for how in ("bad_data", "pmu_loss") for kind in KINDS]
+        for rival in evidence.incumbents:
+            theirs = evidence.scores[rival]
+            yield from self._within(clean + _pooled_chance(evidence), rival, "vm_error", "va_error")
+            yield from self._within(settings.spoilt_margin, rival, *spoilt, "mw_error", "mvar_error")
+            yield from self._within(settings.band_margin, rival, "vm_worst", "va_worst")
+            # Bands that do not hold are no measure for ones that do.
+            holding = (kind for kind in KINDS if theirs.get(f"{kind}_covered", 0) >= settings.min_coverage)
+            yield from self._within(settings.band_margin, rival, *(f"{kind}_band" for kind in holding))
+            if not evidence.is_simulated and "alarms" in theirs:
+                most = theirs["alarms"] + settings.max_false_alarms + _pooled_chance(evidence)
+                yield Limit("alarms", min(most, 1), f"against {theirs['alarms']:.0%} for {rival}", _MORE_ARCHIVE)
+
+    def with_constant(self) -> Iterator[Limit]:
+        evidence = self.evidence
+        if evidence.kind == "PMUs":
+            return
+        # Outside the config's test split, the constant may be down at the truth's own noise.
+        margin = 0.0 if evidence.kind == "simulated" else self.settings.spoilt_margin + _pooled_chance(evidence)
+        for limit in self._within(margin, CONSTANT, "vm_error", "va_error"):
             # A short archive's own mean is hard to beat. Refusing for that must not keep a version that is worse still.
-            is_waived = (kind, rival) == ("snapshots", CONSTANT) and any(
-                limit.is_broken_by(scores[name].get(limit.figure, 0)) for name in incumbents
-            )
-            if not is_waived:
+            theirs = (evidence.scores[name].get(limit.figure, 0) for name in evidence.incumbents)
+            if not (evidence.kind == "snapshots" and any(map(limit.is_broken_by, theirs))):
                 yield limit
-    for rival in incumbents:
-        spoilt = (f"{each}_{how}" for how in ("bad_data", "pmu_loss") for each in KINDS)
-        yield from within(settings.spoilt_margin, rival, *spoilt, "mw_error", "mvar_error")
-        yield from within(settings.band_margin, rival, "vm_worst", "va_worst")
-        # Bands that do not hold are no measure for ones that do.
-        holding = (each for each in KINDS if scores[rival].get(f"{each}_covered", 0) >= settings.min_coverage)
-        yield from within(settings.band_margin, rival, *(f"{each}_band" for each in holding))
-        if kind in _ON_FIELD and "alarms" in scores[rival]:
-            theirs = scores[rival]["alarms"]
-            most = theirs + settings.max_false_alarms + (kind == "recorded") * _chance(evidence)
-            yield Limit("alarms", min(most, 1), f"against {theirs:.0%} for {rival}", _MORE_ARCHIVE)
+
+    def with_linear(self) -> Iterator[Limit]:
+        if LINEAR in self.evidence.scores and self.settings.linear_margin is not None:
+            yield from self._within(self.settings.linear_margin, LINEAR, "vm_error", "va_error")
+
+    def _within(self, margin: float, rival: str, *figures: str) -> Iterator[Limit]:
+        evidence = self.evidence
+        margin = max(margin, self.least_margin)
+        cure = _TRAIN_BETTER if evidence.kind in ("simulated", "derived") else _MORE_ARCHIVE
+        for figure in figures:
+            theirs = evidence.scores[rival].get(figure, math.nan)
+            if math.isfinite(theirs):
+                excused = _excused(evidence, self.settings, figure, evidence.chance(figure, rival)[0])
+                most = theirs + max(margin * theirs, excused) + _lasting_error(evidence, figure)
+                yield Limit(figure, most, f"against {theirs:.4g} for {rival}, beyond the margin of {margin:.0%}", cure)
 
 
 def _on_bands(evidence: Evidence, settings: GateSettings) -> Iterator[Limit]:
-    cure, floor = _WRONG_PRIOR if evidence.kind in _ON_FIELD else _OTHER_CONFIG, settings.min_coverage
+    cure = _OTHER_CONFIG if evidence.is_simulated else _WRONG_PRIOR
+    floor = settings.min_coverage
     if evidence.readings:
         # Each PMU's fixed error decides all of its frames, so one may well be outside.
         floor = min(floor, max(1 - 1.5 / evidence.readings, 0))
-    floor -= (evidence.kind == "recorded") * _chance(evidence)
+    floor -= _pooled_chance(evidence)
     for figure in ("vm_covered", "va_covered", "flows_covered"):
-        yield Limit(figure, floor, f"under {floor:.0%}", cure, is_floor=True)
-    for each in KINDS:
-        yield Limit(f"{each}_deviations", _MOST_DEVIATIONS, f"over {_MOST_DEVIATIONS:g}", cure)
-        if evidence.kind not in _ON_FIELD:
-            widest = _WIDEST_BAND * evidence.scores[CANDIDATE][f"{each}_error"]
-            yield Limit(f"{each}_band", widest, f"over {_WIDEST_BAND:g} times its error", cure)
+        least = floor - evidence.is_simulated * evidence.chance(figure)[1]
+        yield Limit(figure, least, f"under {floor:.0%}", cure, is_floor=True)
+    for kind in KINDS:
+        most = _MOST_DEVIATIONS + evidence.is_simulated * evidence.chance(f"{kind}_deviations")[0]
+        yield Limit(f"{kind}_deviations", most, f"over {_MOST_DEVIATIONS:g}", cure)
+        if evidence.is_simulated:
+            error = evidence.scores[CANDIDATE][f"{kind}_error"] + evidence.chance(f"{kind}_error")[1]
+            widest = max(_WIDEST_BAND * error, _negligible(settings, f"{kind}_band"))
+            yield Limit(f"{kind}_band", widest, f"over {_WIDEST_BAND:g} times its error", cure)
+
+
+def _on_alarms(evidence: Evidence, settings: GateSettings, standing: Standing) -> Iterator[Limit]:
+    if not evidence.is_simulated:
+        yield Limit("distrusted", _MOST_DISTRUSTED, f"over {_MOST_DISTRUSTED:.0%}", _WRONG_PRIOR)
+    elif standing.has_conditional_test:
+        most = settings.max_false_alarms
+        yield Limit("alarms", most + evidence.chance("alarms")[0], f"over {most:.0%}", _OTHER_CONFIG)
+
+
+def _on_bad_data(evidence: Evidence, settings: GateSettings) -> Iterator[Limit]:
+    """Hold the candidate to what a perfect test would give it: its own error with the bad values left out."""
+    mine = evidence.scores[CANDIDATE]
+    ratio = settings.max_bad_data_ratio
+    for kind in KINDS:
+        if ratio is not None and f"{kind}_left_out" in mine:
+            figure = f"{kind}_outvoted"
+            left_out = mine[f"{kind}_left_out"]
+            excused = _excused(evidence, settings, figure, evidence.chance(f"{kind}_beyond_left_out")[0])
+            reason = f"over {ratio:g} times its own {left_out:.4g} with those values left out"
+            yield Limit(figure, max(ratio * left_out, left_out + excused), reason, _BAD_DATA_PASSES)
+
+
+def _excused(evidence: Evidence, settings: GateSettings, figure: str, chance: float) -> float:
+    """Return the largest difference that a trial may not veto. A simulated one must be beyond chance, and matter."""
+    return max(chance, _negligible(settings, figure)) if evidence.is_simulated else 0.0
+
+
+def _negligible(settings: GateSettings, figure: str) -> float:
+    """Return the difference that does not matter, in the figure's own unit."""
+    sizes = {"vm": settings.negligible_pct, "va": settings.negligible_pct / 100}
+    return sizes.get(figure.partition("_")[0], settings.negligible_mw)
 
 
 def _lasting_error(evidence: Evidence, figure: str) -> float:
@@ -114,6 +194,7 @@ def _lasting_error(evidence: Evidence, figure: str) -> float:
     return error if figure.endswith("_worst") else error / math.sqrt(evidence.readings)
 
 
-def _chance(evidence: Evidence) -> float:
-    """What so few frames may differ by."""
-    return 0.4 / math.sqrt(evidence.frames) if evidence.frames < _FEW_FRAMES else 0.0
+def _pooled_chance(evidence: Evidence) -> float:
+    """Return the share by which so few frames may differ, in a trial that keeps only their means."""
+    is_few = evidence.kind == "recorded" and evidence.frames < _FEW_FRAMES
+    return 0.4 / math.sqrt(evidence.frames) if is_few else 0.0

@@ -28,6 +28,10 @@ _ROWS = {
     "flows_covered": ("flows in their 95 % bands", _SHARE),
     "vm_bad_data": ("magnitude error with bad data (%)", "{:.4f}"),
     "va_bad_data": ("angle error with bad data (rad)", "{:.5f}"),
+    "vm_outvoted": ("magnitude error with outvoted bad data (%)", "{:.4f}"),
+    "va_outvoted": ("angle error with outvoted bad data (rad)", "{:.5f}"),
+    "vm_left_out": ("magnitude error with that left out (%)", "{:.4f}"),
+    "va_left_out": ("angle error with that left out (rad)", "{:.5f}"),
     "vm_pmu_loss": ("magnitude error with PMU loss (%)", "{:.4f}"),
     "va_pmu_loss": ("angle error with PMU loss (rad)", "{:.5f}"),
 }
@@ -40,8 +44,9 @@ class Judged:
 
     def objections(self) -> Iterator[tuple[str, str]]:
         """Each with its cure."""
-        evidence, mine = self.evidence, self.evidence.scores[CANDIDATE]
-        where = evidence.where or {"simulated": "simulated", "learned": "simulated"}.get(evidence.kind, "on field time")
+        evidence = self.evidence
+        mine = evidence.scores[CANDIDATE]
+        where = evidence.where or ("simulated" if evidence.is_simulated else "on field time")
         if not all(math.isfinite(value) for figure, value in mine.items() if figure.endswith("_error")):
             yield f"its estimates are not finite ({where})", "Train it again, with a lower `training.learning_rate`"
             return

@@ -16,6 +16,16 @@ class GateSettings(Section):
         0.1, ge=0, description="The same, under bad data and PMU loss, for flows, and when derived"
     )
     band_margin: float = Field(0.5, ge=0, description="The same, for the width of its bands and for its worst bus")
+    outranked_margin: float = Field(
+        0.5, ge=0, description="The least margin in simulated trials, once snapshots show it better than the incumbents"
+    )
+    negligible_pct: float = Field(
+        0.005, ge=0, description="A simulated difference in a voltage that does not matter, in per cent or centiradians"
+    )
+    negligible_mw: float = Field(0.05, ge=0, description="The same for a flow, in MW or Mvar")
+    max_bad_data_ratio: float | None = Field(
+        3.0, ge=1, description="Its error with bad data, over that with those values left out; null skips this check"
+    )
     min_coverage: float = Field(0.85, ge=0, le=1, description="The least share of true values in their 95 % bands")
     max_false_alarms: float = Field(0.2, ge=0, le=1, description="The largest share of sound frames with an alarm")
     derived: bool = Field(

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -20,12 +20,14 @@ from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.flows.simulated import Simulated, simulate
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.placement import Placement, place_pmus
-from dense_ml.scoring.figures import Figures, figures_of, flow_figures, spoilt_figures
+from dense_ml.scoring.chance import MEASURED_RUNS, SIMULATED_RUNS, Chance, paired_chances
+from dense_ml.scoring.figures import Figures, TrialResult, flow_result, result_of, spoilt_result
 from dense_ml.scoring.measurements import Measurements, unchecked
-from dense_ml.scoring.trials import Trial
+from dense_ml.scoring.trials import KINDS, Trial
 
 CANDIDATE, CONSTANT, LINEAR = "candidate", "constant", "linear"
 Kind = Literal["snapshots", "PMUs", "recorded", "simulated", "learned", "derived"]
+_SIMULATED_KINDS = ("simulated", "learned", "derived")
 
 # In a topology that is harder than this, a refusal would say nothing of the version.
 _FEWEST_SOLVED = 0.8
@@ -44,6 +46,25 @@ class Evidence:
     reading_error: float = 0.0
     where: str = ""  # if it is not in the candidate's own topology
     problem: str = ""  # why the candidate could not be tried there
+    chances: dict[str, Chance] = field(default_factory=dict)  # as `paired_chances` gives them; a pooled trial has none
+
+    @classmethod
+    def of(cls, kind: Kind, name: str, trial: Trial, results: Mapping[str, TrialResult]) -> "Evidence":
+        by_frame = {model: result.by_frame for model, result in results.items()}
+        chances = paired_chances(by_frame, CANDIDATE, SIMULATED_RUNS if kind in _SIMULATED_KINDS else MEASURED_RUNS)
+        return cls(kind, name, len(trial.polar), _figures(results), chances=chances)
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.kind in _SIMULATED_KINDS
+
+    @property
+    def incumbents(self) -> list[str]:
+        return [name for name in self.scores if name not in (CANDIDATE, CONSTANT, LINEAR)]
+
+    def chance(self, figure: str, rival: str = CANDIDATE) -> tuple[float, float]:
+        """Return how much lower and how much higher the candidate's figure, less a `rival`'s, could really be."""
+        return self.chances.get(rival, {}).get(figure, (0.0, 0.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,11 +108,10 @@ class Hearing:
         self._ensemble = taught.ensemble if taught and taught.ensemble else bench.ensemble
 
     def evidence(self, archive: Archive | None) -> list[Evidence]:
-        return [
-            *(self._on_field(archive) if archive else ()),
-            self._on_simulation(spoilt=not archive),
-            *self._elsewhere(),
-        ]
+        on_field = list(self._on_field(archive)) if archive else []
+        # Bad data is laid on the first trial that has a truth.
+        has_truth = any(f"{kind}_error" in each.scores[CANDIDATE] for each in on_field[:1] for kind in KINDS)
+        return [*on_field, self._on_simulation(spoilt=not has_truth), *self._elsewhere()]
 
     def _on_field(self, archive: Archive) -> Iterator[Evidence]:
         measurements = self._bench.measurements
@@ -102,14 +122,17 @@ class Hearing:
             measurements.against_pmus(held_out, models, archive.learning),
         ]
         for number, trial in enumerate(list(filter(None, trials)) or [unchecked(held_out, models[0])]):
-            scores, is_pmus = self._scores(trial, self._models, spoilt=not number), trial.against == "PMUs"
-            for figures in scores.values() if len(archive.carried_ns) else ():
+            results = self._results(trial, self._models, spoilt=not number)
+            for result in results.values() if len(archive.carried_ns) else ():
                 # Carrying a frame spoils it a little, so these are judged on the frames as they were recorded.
-                figures.pop("alarms", None)
-            readings = int(is_pmus * (~np.isnan(trial.truth)).any(axis=0).sum() // 2)
+                result.figures.pop("alarms", None)
             name = f"held-out field time (archive {archive.digest}), {trial.description}"
-            error = measurements.instruments_pct / 100 * is_pmus
-            yield Evidence("PMUs" if is_pmus else "snapshots", name, len(trial.polar), scores, readings, error)
+            if trial.against == "PMUs":
+                readings = int((~np.isnan(trial.truth)).any(axis=0).sum() // 2)
+                error = measurements.instruments_pct / 100
+                yield replace(Evidence.of("PMUs", name, trial, results), readings=readings, reading_error=error)
+            else:
+                yield Evidence.of("snapshots", name, trial, results)
         if self._bench.count and self._candidate.ensemble:
             yield from self._as_recorded(archive)
 
@@ -123,7 +146,7 @@ class Hearing:
                 served = {name: self._serve(name, topology).estimator for name in self._models}
                 trial = self._bench.measurements.against_snapshots(held_out, served[CANDIDATE], fewest=1)
                 trial = trial or unchecked(held_out, served[CANDIDATE])
-                parts.append((len(trial.polar), self._scores(trial, served, spoilt=False)))
+                parts.append((len(trial.polar), _figures(self._results(trial, served, spoilt=False))))
         if parts:
             frames = sum(count for count, _ in parts)
             name = f"held-out field time as it was recorded, {frames:,} frames in {len(parts)} other topologies"
@@ -141,14 +164,14 @@ class Hearing:
             name = f"{len(test):,} simulated frames of dataset {digest}, and {len(kept.polar):,} for flows"
             trial = Trial(name, "simulation", placement, to_polar(test.measured), test.states)
             linear = trial.score_of(held_out.baseline_states[LINEAR])
-        scores = self._scores(trial, self._models, spoilt=spoilt) | {LINEAR: figures_of(trial, linear)}
+        results = self._results(trial, self._models, spoilt=spoilt) | {LINEAR: result_of(trial, linear)}
         if not self._calibration:
-            scores[CONSTANT] = figures_of(trial, trial.score_of(held_out.baseline_states[CONSTANT]))
+            results[CONSTANT] = result_of(trial, trial.score_of(held_out.baseline_states[CONSTANT]))
         for each, model in self._models.items():
             case = (model.ensemble or self._bench.ensemble).grid
             if len(kept.polar) and case.branches.names == self._ensemble.grid.branches.names:
-                scores[each] |= flow_figures(kept, model, FlowEstimator(model, case, self._flow_errors(each)))
-        return Evidence("learned" if self._calibration else "simulated", name, len(trial.polar), scores)
+                results[each] |= flow_result(kept, model, FlowEstimator(model, case, self._flow_errors(each)))
+        return Evidence.of("learned" if self._calibration else "simulated", name, trial, results)
 
     def _elsewhere(self) -> Iterator[Evidence]:
         """Releasing a version releases what is derived from it too."""
@@ -170,8 +193,8 @@ class Hearing:
         if (candidate := self._serve(CANDIDATE, topology)).is_stale:
             return Evidence("derived", name, 0, {}, where=where, problem=candidate.problem)
         served = {each: self._serve(each, topology).estimator for each in self._models}
-        scores = self._scores(Trial(name, "simulation", placement, kept.polar, kept.states), served, spoilt=False)
-        return Evidence("derived", name, len(kept.polar), scores, where=where)
+        trial = Trial(name, "simulation", placement, kept.polar, kept.states)
+        return replace(Evidence.of("derived", name, trial, self._results(trial, served, spoilt=False)), where=where)
 
     def _simulate(self, placement: Placement) -> Simulated:
         calibration = self._calibration
@@ -183,11 +206,15 @@ class Hearing:
         return self._derivations.serve(self._stored[name], topology, self._bench.executor, self._bench.ensemble.grid)
 
     @staticmethod
-    def _scores(trial: Trial, models: Mapping[str, PmuEstimator], *, spoilt: bool) -> dict[str, Figures]:
-        scores = {name: figures_of(trial, trial.score(model)) for name, model in models.items()}
+    def _results(trial: Trial, models: Mapping[str, PmuEstimator], *, spoilt: bool) -> dict[str, TrialResult]:
+        results = {name: result_of(trial, trial.score(model)) for name, model in models.items()}
         for name, model in models.items() if spoilt else ():
-            scores[name] |= spoilt_figures(trial, model, scores[name])
-        return scores | {CONSTANT: figures_of(trial, trial.constant(models[CANDIDATE]))}
+            results[name] |= spoilt_result(trial, model, results[name].figures)
+        return results | {CONSTANT: result_of(trial, trial.constant(models[CANDIDATE]))}
+
+
+def _figures(results: Mapping[str, TrialResult]) -> dict[str, Figures]:
+    return {name: result.figures for name, result in results.items()}
 
 
 def pooled(parts: Sequence[tuple[int, dict[str, Figures]]]) -> dict[str, Figures]:

@@ -1,6 +1,6 @@
 """Frames with something to check their estimates against, and an estimator's score on them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -14,8 +14,10 @@ from dense_ml.models.metrics import Errors
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import Placement
 from dense_ml.records.snapshots import misses
+from dense_ml.scoring.chance import ByFrame
 
 Truth = Literal["snapshots", "PMUs", "simulation"]
+KINDS = ("vm", "va")
 
 _MAE_OF_A_DEVIATION = np.sqrt(2 / np.pi)
 # A miss under this, in per unit or radians, misleads nobody, however sure the estimate was.
@@ -33,6 +35,7 @@ class Score:
     deviations: Array | None = None  # its mean miss, in its own standard deviations
     alarms: float | None = None  # the share of frames that it corrects or distrusts, other than for a missing value
     distrusted: float | None = None  # the share that it calls extreme or unreliable
+    by_frame: ByFrame = field(default_factory=dict)  # by the name of the figure, such as `vm_error`
 
     @property
     def errors(self) -> Errors:
@@ -74,29 +77,41 @@ class Trial:
         polar = Frames.evenly_spaced(self.placement.channels, self.polar).select(estimator.placement.channels)
         absent = np.isnan(estimator.readings(polar)).reshape(len(polar), -1, 2).any(axis=2).repeat(2, axis=1)
         distrusted = np.isin(estimates.status, (EXTREME, UNRELIABLE))
+        alarms = distrusted | (estimates.flagged & ~absent).any(axis=1)
+        errors = self._in_units(missed)
+        bands = self._in_units(1.96 * std)
+        deviations = missed / np.hypot(doubt, _HARMLESS)
+        by_frame = _frame_means(error=errors, covered=within, band=bands)
+        by_frame |= _at_worst_bus(worst=errors, deviations=deviations)
         return Score(
-            by_state=self._mean(missed),
-            promised=self._mean(_MAE_OF_A_DEVIATION * doubt),
+            by_state=_state_means(errors),
+            promised=_state_means(self._in_units(_MAE_OF_A_DEVIATION * doubt)),
             coverage=(magnitudes, angles),
-            bands=self._mean(1.96 * std),
-            deviations=quietly(np.nanmean, missed / np.hypot(doubt, _HARMLESS), axis=0),
-            alarms=float(np.mean(distrusted | (estimates.flagged & ~absent).any(axis=1))),
+            bands=_state_means(bands),
+            deviations=_state_means(deviations),
+            alarms=float(alarms.mean()),
             distrusted=float(distrusted.mean()),
+            by_frame=by_frame | {"alarms": 1.0 * alarms},
         )
 
-    def spoilt(self) -> dict[str, "Trial"]:
-        """With bad data, and with PMUs lost. Few frames are spoilt many times over, to even out chance."""
+    def spoilt(self) -> tuple[Array, dict[str, "Trial"]]:
+        """Return some of its rows, and their trials with bad data, with those values left out, and with PMUs lost.
+
+        Few frames are spoilt many times over, to even out chance.
+        """
         count = int(np.clip(SPOILT_VALUES // self.polar.shape[1], 50, 2000))
         rows = np.resize(random_stream(0, "spoilt rows").permutation(len(self.polar)), count)
+        sound = self.polar[rows]
+        bad = inject_gross_errors(sound, BAD_SHARE, random_stream(0, "bad values"))
         # A hidden PMU is one more.
         lost = min(lost_pmu_count(self.placement), max(len(self.placement.pmus) - 1 - (self.against == "PMUs"), 0))
         spoilt = {
-            "bad_data": inject_gross_errors(self.polar[rows], BAD_SHARE, random_stream(0, "bad values")),
-            "pmu_loss": lose_pmus(self.polar[rows], self.placement, lost, random_stream(0, "lost PMUs")),
+            "bad_data": bad,
+            "left_out": np.where(bad == sound, sound, np.nan),
+            "pmu_loss": lose_pmus(sound, self.placement, lost, random_stream(0, "lost PMUs")),
         }
-        return {
-            name: replace(self, polar=polar, truth=self.truth[rows], past_mean=None) for name, polar in spoilt.items()
-        }
+        truth = self.truth[rows]
+        return rows, {name: replace(self, polar=polar, truth=truth, past_mean=None) for name, polar in spoilt.items()}
 
     def constant(self, estimator: PmuEstimator) -> Score:
         """Score the past measurements' mean. Without them, score the estimator's usual state, turned to each frame."""
@@ -110,7 +125,8 @@ class Trial:
         return self._turned(estimator.test.ordinary.predict(rectangular(screened.phasors)), screened.reference_rad)
 
     def score_of(self, states: Array) -> Score:
-        return Score(self._mean(np.abs(self.misses(states))))
+        errors = self._in_units(np.abs(self.misses(states)))
+        return Score(_state_means(errors), by_frame=_frame_means(error=errors))
 
     def misses(self, states: Array) -> Array:
         if self.against == "snapshots":
@@ -120,6 +136,29 @@ class Trial:
     def _turned(self, states: Array, reference_rad: Array) -> Score:
         return self.score_of(states + np.outer(reference_rad, np.repeat([0, 1], len(self.placement.buses))))
 
-    def _mean(self, values: Array) -> Array:
+    def _in_units(self, values: Array) -> Array:
+        """Return values (frames, states) with the magnitudes' in per cent of the truth."""
         magnitudes, angles = np.hsplit(values, 2)
-        return quietly(np.nanmean, np.hstack([100 * magnitudes / np.hsplit(self.truth, 2)[0], angles]), axis=0)
+        return np.hstack([100 * magnitudes / np.hsplit(self.truth, 2)[0], angles])
+
+
+def _state_means(values: Array) -> Array:
+    return quietly(np.nanmean, values, axis=0)
+
+
+def _frame_means(**tables: Array) -> ByFrame:
+    """Return each frame's mean over its magnitudes and over its angles, for each table (frames, states)."""
+    return {
+        f"{kind}_{name}": quietly(np.nanmean, part, axis=1)
+        for name, table in tables.items()
+        for kind, part in zip(KINDS, np.hsplit(table, 2), strict=True)
+    }
+
+
+def _at_worst_bus(**tables: Array) -> ByFrame:
+    """Return each table's column of magnitudes, and of angles, that has the largest mean."""
+    return {
+        f"{kind}_{name}": part[:, np.nan_to_num(_state_means(part)).argmax()].copy()
+        for name, table in tables.items()
+        for kind, part in zip(KINDS, np.hsplit(table, 2), strict=True)
+    }

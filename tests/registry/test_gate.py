@@ -5,8 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from dense_ml import Estimator
+from dense_ml.flows.simulated import simulate
+from dense_ml.scoring.chance import MEASURED_RUNS, SIMULATED_RUNS, paired_chances
+from dense_ml.scoring.evidence import CANDIDATE, CONSTANT, Evidence
+from dense_ml.scoring.figures import TrialResult, result_of, spoilt_result
+from dense_ml.scoring.trials import Trial
 from registry.gate import run_gate
+from registry.gate_limits import Standing, is_better_on_measurements, limits_of
 from registry.settings import GateSettings
+from tests.fixtures.support import ROOT
 
 
 def with_bias(model, bias):
@@ -51,3 +59,76 @@ def test_a_first_version_that_is_sure_and_wrong_at_one_bus_is_refused(estimator,
     assert (
         len(report.objections) == 1 and "standard deviations off" in str(report) and "(bus 44)" in report.objections[0]
     )
+
+
+def test_a_first_version_that_lets_gross_errors_through_is_refused_unless_that_is_its_method(estimator, bench):
+    blind = replace(estimator, test=replace(estimator.test, threshold=1e9))
+    objections = run_gate(blind, {}, bench, GateSettings()).objections
+    assert objections and all("times its own" in each and "left out" in each for each in objections)
+    assert not run_gate(blind, {}, bench, GateSettings(max_bad_data_ratio=None)).objections
+    assert not run_gate(FLAWS["with bad data"](estimator), {}, bench, GateSettings()).objections
+
+
+@pytest.mark.parametrize("version", [4, 5, 6])
+def test_a_sound_model_with_two_pmus_is_not_blamed_for_bad_data_that_no_test_could_find(version):
+    model = Estimator.load(ROOT / f"tests/stored/v{version}/estimator")
+    seen = simulate(model.ensemble, model.placement, model.calibration, "test", None)
+    trial = Trial("", "simulation", model.placement, seen.polar, seen.states)
+    clean = result_of(trial, trial.score(model))
+    results = {CANDIDATE: clean | spoilt_result(trial, model, clean.figures), CONSTANT: TrialResult({}, {})}
+    assert not [figure for figure in vetoes(Evidence.of("simulated", "", trial, results)) if "outvoted" in figure]
+
+
+def trial_of(kind, figure, mine, theirs):
+    """Return a trial in which the two versions have these errors by frame, and are alike in all else."""
+    by_frame = {CANDIDATE: {figure: mine}, "production": {figure: theirs}}
+    alike = {"vm_error": 0.1, "va_error": 0.001}
+    scores = {name: alike | {figure: values[figure].mean()} for name, values in by_frame.items()}
+    chances = paired_chances(by_frame, CANDIDATE, MEASURED_RUNS if kind == "snapshots" else SIMULATED_RUNS)
+    return Evidence(kind, "", len(mine), scores | {CONSTANT: {}}, chances=chances)
+
+
+def vetoes(*trials):
+    settings = GateSettings()
+    standing = Standing(True, False, is_better_on_measurements(trials, settings))
+    limits = ((limit, trial) for trial in trials for limit in limits_of(trial, settings, standing))
+    return [limit.figure for limit, trial in limits if limit.is_broken_by(trial.scores[CANDIDATE][limit.figure])]
+
+
+def errors(mean, frames, seed):
+    """Return absolute errors by frame that have exactly this mean."""
+    sizes = np.abs(np.random.default_rng(seed).standard_normal(frames))
+    return mean * sizes / sizes.mean()
+
+
+@pytest.mark.parametrize(
+    ("mine_mw", "theirs_mw", "frames", "is_paired", "is_vetoed"),
+    [
+        (11.0, 9.8, 120, False, False),  # The standard error of the difference is 1 MW.
+        (11.0, 9.8, 12_000, False, True),
+        (11.0, 9.8, 120, True, True),  # It is worse in every frame.
+        (0.11, 0.098, 120, True, False),  # So is this, by 12 kW.
+        (20.0, 9.8, 120, False, True),
+    ],
+)
+def test_a_simulated_difference_vetoes_only_if_it_is_beyond_chance_and_matters(
+    mine_mw, theirs_mw, frames, is_paired, is_vetoed
+):
+    trial = trial_of("learned", "mw_error", errors(mine_mw, frames, 0), errors(theirs_mw, frames, int(not is_paired)))
+    assert vetoes(trial) == ["mw_error"] * is_vetoed
+
+
+def test_a_few_frames_with_huge_errors_are_not_taken_for_chance():
+    theirs = errors(1, 120, 0)
+    assert vetoes(trial_of("simulated", "mw_error", theirs + 100 * (np.arange(120) < 7), theirs))
+
+
+def test_a_measured_gain_outranks_a_moderate_simulated_loss_but_not_a_large_one():
+    def measured(mine, theirs):
+        return trial_of("snapshots", "vm_error", errors(mine, 150, 0), errors(theirs, 150, 1))
+
+    moderate, large = (trial_of("learned", "mw_error", errors(mw, 120, 0), errors(10, 120, 0)) for mw in (13, 20))
+    assert not vetoes(measured(0.06, 0.144), moderate)
+    assert vetoes(measured(0.06, 0.144), large) == ["mw_error"]
+    assert vetoes(measured(0.138, 0.144), moderate) == ["mw_error"]  # That gain is within chance.
+    assert vetoes(measured(0.15, 0.144)) == ["vm_error"]  # A measured loss is not excused so.
