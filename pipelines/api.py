@@ -24,6 +24,7 @@ from registry.versions import PRODUCTION, STAGING, Version
 
 if TYPE_CHECKING:
     from dense_ml.models.problem import Problem
+    from dense_ml.scoring.anchored.scores import AnchoredScore
     from dense_ml.scoring.trials import Score
     from pipelines.common.archives import FieldFiles
 
@@ -129,12 +130,15 @@ class ScoreResult:
         against: `snapshots`, or `PMUs` if each was hidden in turn. With neither it is None, and `scores` is empty.
         drift: Each sign that production has drifted. It is empty if there is none.
         run_id: The MLflow run, which has the errors by bus.
+        anchored: The same for the engine, from each snapshot to the next, beside `held snapshot` and `ridge on
+            changes`. It has `mae_mw` and `mae_mvar` too, and is empty if too few snapshots follow each other.
     """
 
     scores: pd.DataFrame
     against: str | None
     drift: tuple[str, ...]
     run_id: str
+    anchored: pd.DataFrame
 
 
 def dataset(config: File, *, topology: str | None = None, overrides: Sequence[str] = ()) -> Dataset:
@@ -269,6 +273,7 @@ def score(
         against=found.test.against if found.test else None,
         drift=tuple(found.drift.signs),
         run_id=run_id,
+        anchored=_anchored_table(found.anchored.scores if found.anchored else {}),
     )
 
 
@@ -355,6 +360,13 @@ def _score_table(scores: dict[str, "Score"]) -> pd.DataFrame:
 
     rows = [score_figures(each) for each in scores.values()]
     return pd.DataFrame(rows, index=pd.Index(list(scores), name="estimator"), columns=_SCORE_COLUMNS, dtype=float)
+
+
+def _anchored_table(scores: dict[str, "AnchoredScore"]) -> pd.DataFrame:
+    from registry.reporting import anchored_figures
+
+    rows = [anchored_figures(each) for each in scores.values()]
+    return pd.DataFrame(rows, index=pd.Index(list(scores), name="estimator"), dtype=float)
 
 
 def _described(project: Project, version: Version) -> ModelVersion:

@@ -73,11 +73,11 @@ def calibrate(
             scores = {"constant": test.constant(after), "before": test.score(before), "calibrated": test.score(after)}
             log_field_scores(run, test, scores, "calibrated")
             tags |= field_tags(scores["calibrated"], test, archive, is_held_out=True)
-        version = register(run, project, scored, f"Calibrated from {parent.link}", tags)
+        registered = register(run, project, scored, f"Calibrated from {parent.link}", tags)
     released = [model.topology for model in registry.models() if PRODUCTION in model.aliases]
     outdated = [other.name for other in released if other != BASE and topology == BASE]
     assert fitted.learned
-    return Calibrated(Registered(version, scored), parent, archive, fitted.learned, test, scores, outdated)
+    return Calibrated(registered, parent, archive, fitted.learned, test, scores, outdated)
 
 
 def log_field_scores(run: Run, test: Trial, scores: dict[str, Score], main: str) -> None:

@@ -67,10 +67,21 @@ def promote_all(project: Project, stage: str, reason: str | None) -> Iterator[tu
 
 
 def bench_of(project: Project, held_out: HeldOut) -> Bench:
-    own, count = held_out.problem.dataset.placement.switching, project.config.gate.topologies
-    executor, digest = ThreadExecutor(usable_cores()), project.small_spec(BASE).digest
-    elsewhere = _other_topologies(project, own, count) if count else [], count if own == BASE else min(count, 1)
-    return Bench(held_out, ensemble_of(project, executor), digest, *elsewhere, measurements_of(project), executor)
+    config = project.config
+    own = held_out.problem.dataset.placement.switching
+    count = config.gate.topologies
+    executor = ThreadExecutor(usable_cores())
+    return Bench(
+        held_out=held_out,
+        ensemble=ensemble_of(project, executor),
+        ensemble_digest=project.small_spec(BASE).digest,
+        topologies=_other_topologies(project, own, count) if count else [],
+        count=count if own == BASE else min(count, 1),
+        measurements=measurements_of(project),
+        executor=executor,
+        history=project.history,
+        ages_minutes=config.drift.ages_minutes,
+    )
 
 
 def _other_topologies(project: Project, own: Topology, count: int) -> list[Topology]:

@@ -1,6 +1,7 @@
 """`dense score`: the production and staged versions on field data, and whether production has drifted."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,13 +10,16 @@ from dense_ml.field.archive import Archive
 from dense_ml.grid.topology import Topology
 from dense_ml.records.snapshot_file import refuse_radians
 from dense_ml.records.snapshots import Snapshots, in_radians_by_mistake
+from dense_ml.scoring.anchored.trial import AnchoredTrial
 from dense_ml.scoring.drift import Drift, find_drift
 from dense_ml.scoring.trials import Score, Trial
 from pipelines.calibrate import log_field_scores
 from pipelines.common.archives import FieldFiles, measurements_of
 from pipelines.common.frame_counts import FrameCounts
 from pipelines.common.project import Project
+from pipelines.common.served import AnchoredScores
 from registry.field_record import field_tags, last_time
+from registry.reporting import anchored_metrics
 from registry.tracking import Run
 from registry.version_record import plain
 from registry.versions import DRIFT_TAG, PRODUCTION, STAGING, Registry, Version
@@ -30,6 +34,7 @@ class FieldScores:
     held_age_s: float | None
     drifts: dict[str, Drift]
     archive: Archive
+    anchored: AnchoredScores | None  # if there are snapshots that follow each other
 
     @property
     def drift(self) -> Drift:
@@ -67,6 +72,7 @@ def measure(project: Project, files: FieldFiles, topology: Topology) -> FieldSco
         scores |= {stage: test.score(model) for stage, model in models.items()}
     estimates = {stage: model.run(archive.frames.polar) for stage, model in models.items()}
     tallies = {stage: FrameCounts.of(each) for stage, each in estimates.items()}
+    anchored = _anchored(project, archive, registry.archive(versions[PRODUCTION]), models)
     drifts = {}
     for stage, model in models.items():
         at_release = None
@@ -78,7 +84,7 @@ def measure(project: Project, files: FieldFiles, topology: Topology) -> FieldSco
             )
         then, readings = at_release.score(model) if at_release else None, model.readings(archive.frames.polar)
         drifts[stage] = find_drift(scores.get(stage), then, estimates[stage], readings, config.score.drift_margin)
-    return FieldScores(versions, test, scores, tallies, held_age_s, drifts, archive)
+    return FieldScores(versions, test, scores, tallies, held_age_s, drifts, archive, anchored)
 
 
 def log_scores(run: Run, registry: Registry, files: FieldFiles, found: FieldScores) -> None:
@@ -92,11 +98,22 @@ def log_scores(run: Run, registry: Registry, files: FieldFiles, found: FieldScor
     run.record.tag("outcome", "drifted" if found.drift.signs else "no drift")
     if test:
         log_field_scores(run, test, found.scores, PRODUCTION)
+    if found.anchored:
+        run.metrics(anchored_metrics(found.anchored.scores, PRODUCTION))
     until = last_time(archive)
     for stage, drift in found.drifts.items():
         verdict = f"drifted, to {until}: {'; '.join(drift.signs)}" if drift.signs else f"none, to {until}"
         figures = field_tags(found.scores[stage], test, archive, is_held_out=False) if test else {}
         registry.tag(found.versions[stage], {DRIFT_TAG: verdict} | figures)
+
+
+def _anchored(
+    project: Project, archive: Archive, calibrated_on: Archive | None, models: Mapping[str, PmuEstimator]
+) -> AnchoredScores | None:
+    """Run the engine from each snapshot to the next. The regression learns from what production has learned from."""
+    served = {stage: replace(model, snapshots=project.config.snapshots) for stage, model in models.items()}
+    trial = AnchoredTrial.measured(archive, calibrated_on.learning if calibrated_on else None, served[PRODUCTION])
+    return AnchoredScores.of(trial, served)
 
 
 def _reads_alike(model: PmuEstimator, other: PmuEstimator) -> bool:

@@ -14,9 +14,10 @@ from dense_ml.executor import Executor
 from dense_ml.field.archive import Archive
 from dense_ml.field.plots import instrument_table, plot_instruments
 from dense_ml.files.digests import digest_of, digest_of_arrays
-from dense_ml.flows.measuring import measure_flow_errors
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.curves import Trained
+from dense_ml.models.drift.model import DriftModel
+from dense_ml.models.drift.settings import DriftSettings
 from dense_ml.models.metrics import bus_errors
 from dense_ml.models.training import train_network
 from dense_ml.pmu.frames import Frames
@@ -24,9 +25,10 @@ from pipelines.common.config_choice import remember_choice
 from pipelines.common.config_file import dump_config
 from pipelines.common.fitting import Fitted, check_families, keeping_calibration
 from pipelines.common.project import Project
-from pipelines.generate import Prepared, ensemble_of, generate
+from pipelines.common.served import VERSION, AnchoredScores, completed, held_out_trial, shows_drift, with_drift
+from pipelines.generate import Prepared, generate
 from registry.packaging import package_model
-from registry.reporting import epoch_metrics, evaluation_metrics, flattened
+from registry.reporting import anchored_metrics, epoch_metrics, evaluation_metrics, flattened
 from registry.tracking import Run
 from registry.versions import ARCHIVE_FILE, ARCHIVE_TAG, CALIBRATION_TAG, Version
 
@@ -47,6 +49,7 @@ class Scored:
 class Registered:
     version: Version
     scored: Scored
+    anchored: AnchoredScores | None = None
 
 
 def train(project: Project, topology: Topology, executor: Executor) -> Registered:
@@ -67,13 +70,16 @@ def train(project: Project, topology: Topology, executor: Executor) -> Registere
         )
         scored = score(run, keeping_calibration(project, prepared.problem, trained))
         tags = {TRAINED_TAG: trained_digest(project, prepared, trained)}
-        return Registered(register(run, project, scored, "Trained from scratch", tags), scored)
+        return register(run, project, scored, "Trained from scratch", tags)
 
 
 def trained_digest(project: Project, prepared: Prepared, trained: Trained) -> str:
     """The same for two versions that were made of the same network and data."""
     weights = digest_of_arrays(*(values for _, values in sorted(trained.network.weights.items())))
-    return digest_of([weights, prepared.dataset.digest, project.config.bad_data.model_dump()])
+    config = project.config
+    # With the assumed drift, the digest is that of a version from before the drift was learned.
+    drift = [config.drift.model_dump()] if shows_drift(project) or config.drift != DriftSettings() else []
+    return digest_of([weights, prepared.dataset.digest, config.bad_data.model_dump(), *drift])
 
 
 def log_inputs(run: Run, project: Project, prepared: Prepared) -> None:
@@ -109,19 +115,42 @@ def _log_calibration(run: Run, fitted: Fitted) -> None:
     run.figure("instruments", plot_instruments(table))
 
 
-def _completed(model: PmuEstimator, project: Project) -> PmuEstimator:
-    """Return the model with all that it needs away from the project: its scenarios, settings and flows' errors."""
-    ensemble = model.ensemble or ensemble_of(project)
-    flow_errors = measure_flow_errors(model, ensemble)
-    return replace(model, ensemble=ensemble, flow_errors=flow_errors, snapshots=project.config.snapshots)
+def register(
+    run: Run,
+    project: Project,
+    scored: Scored,
+    origin: str,
+    tags: dict[str, str] | None = None,
+    *,
+    drift: DriftModel | None = None,
+) -> Registered:
+    """Complete the model, log it, and make it a version.
+
+    Args:
+        tags: A `sweep` tag makes this happen once, however often a task is retried.
+        drift: One that it inherits. By default it learns its own, and is then scored from snapshots too.
+    """
+    estimator = completed(scored.estimator, project)
+    anchored = None
+    if drift:
+        estimator = replace(estimator, drift=drift)
+    else:
+        estimator = with_drift(estimator, project, scored.archive)
+        anchored = AnchoredScores.of(held_out_trial(estimator, project, scored.archive), {VERSION: estimator})
+    if anchored:
+        run.metrics(anchored_metrics(anchored.scores, VERSION))
+    scored = replace(scored, estimator=estimator)
+    return Registered(_make_version(run, project, scored, origin, tags or {}), scored, anchored)
 
 
-def register(run: Run, project: Project, scored: Scored, origin: str, tags: dict[str, str] | None = None) -> Version:
-    """Log the model and make it a version. A `sweep` tag makes this happen once, however often a task is retried."""
-    estimator = _completed(scored.estimator, project)
+def _make_version(run: Run, project: Project, scored: Scored, origin: str, tags: dict[str, str]) -> Version:
+    estimator = scored.estimator
     registry = project.registry
-    placement, dataset = estimator.placement, scored.held_out.problem.dataset
-    topology, errors, shape = placement.switching, scored.evaluation.clean, estimator.network.settings
+    placement = estimator.placement
+    dataset = scored.held_out.problem.dataset
+    topology = placement.switching
+    errors = scored.evaluation.clean
+    shape = estimator.network.settings
     example = Frames.evenly_spaced(placement.channels, to_polar(dataset.test.measured[:3])).table()
     tags = {
         "family": shape.family,
@@ -130,7 +159,7 @@ def register(run: Run, project: Project, scored: Scored, origin: str, tags: dict
         "va_mae_rad": f"{errors.va_mae_rad:.4g}",
         **({CALIBRATION_TAG: estimator.calibration.source} if estimator.calibration else {}),
         **({ARCHIVE_TAG: scored.archive.digest} if scored.archive else {}),
-        **(tags or {}),
+        **tags,
     }
     model_id = run.record.begin_model(
         registry.model_name(topology), {"family": shape.family, "topology": topology.name}
@@ -143,7 +172,8 @@ def register(run: Run, project: Project, scored: Scored, origin: str, tags: dict
         run.model(registry.model_name(topology), Path(scratch, "model"))
     description = (
         f"{origin}: {shape.family} model, {shape.depth}x{shape.width}, on dataset {dataset.digest}. "
-        f"Simulated errors (magnitude, angle): {errors}; linear baseline {scored.held_out.baselines['linear']}.\n"
+        f"Simulated errors (magnitude, angle): {errors}; linear baseline {scored.held_out.baselines['linear']}. "
+        f"Its drift is {estimator.drift}.\n"
     )
     with registry.exclusive(topology):
         twins = [v for v in registry.versions(topology) if "sweep" in tags and v.tags.get("sweep") == tags["sweep"]]

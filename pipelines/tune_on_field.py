@@ -19,13 +19,24 @@ from dense_ml.grid.topology import BASE
 from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
-from dense_ml.scoring.crps import FieldGain, crps, score_ratio
+from dense_ml.scoring.crps import HeldOutGain, PairedScores, crps
 from dense_ml.scoring.trials import Score, Trial
 from pipelines.calibrate import log_field_scores
+from pipelines.common.anchored_search import (
+    THOROUGHNESS,
+    DriftSpace,
+    anchored_validation,
+    gain_metrics,
+    served_gain,
+    served_score,
+    state_weights,
+    with_trial_params,
+)
 from pipelines.common.archives import FieldFiles, measurements_of
 from pipelines.common.executors import open_workers
 from pipelines.common.fitting import Fitted, fit_to_archive, learn_from
 from pipelines.common.project import Project
+from pipelines.common.served import AnchoredScores, completed, drift_learner, held_out_trial, with_drift
 from pipelines.generate import generate, prepare
 from pipelines.train import TRAINED_TAG, log_inputs, register, score, trained_digest
 from pipelines.tune import ProblemLoader, Staged, check_search, conclude
@@ -34,7 +45,6 @@ from registry.reporting import flattened
 from registry.versions import ARCHIVE_TAG, Version
 from tuning.objective import Judge
 from tuning.search import search
-from tuning.space import with_params
 from tuning.trial import StudySpec
 
 log = logging.getLogger(__name__)
@@ -49,7 +59,8 @@ class TunedOnField:
     uncertainty: UncertaintyFit
     test: Trial
     scores: dict[str, Score]
-    gain: FieldGain
+    gain: HeldOutGain
+    anchored: AnchoredScores | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +73,18 @@ class FieldJudge(Judge):
     validation: Trial
     reference: Array  # the config's scores there, before any learning
     reference_digest: str
+    drift: DriftSpace | None  # None if there are no windows to score the anchored estimate in
 
-    unit, metric, scores_pruned_trials = "times the uncalibrated config's score", "best/field_score", False
+    unit = "times the baselines' score"
+    metric = "best/field_score"
+    scores_pruned_trials = False
 
     @property
     def facts(self) -> list[Any]:
         config = self.project.config
         settings = (config.finetune, config.calibration, config.snapshots, config.bad_data)
-        return [self.archive.digest, *(each.model_dump() for each in settings), self.reference_digest]
+        anchored = [config.drift.model_dump(), config.tuning.anchored_weight] if self.drift else []
+        return [self.archive.digest, *(each.model_dump() for each in settings), self.reference_digest, *anchored]
 
     @property
     def current(self) -> dict[str, Any]:
@@ -79,23 +94,29 @@ class FieldJudge(Judge):
     @property
     def space(self) -> dict[str, BaseDistribution]:
         now, share = self.project.config.finetune, self.project.config.calibration.fixed_share
-        space = {
+        space: dict[str, BaseDistribution] = {
             "finetune.epochs": IntDistribution(max(now.epochs // 2, 1), 2 * now.epochs, log=True),
             "finetune.learning_rate": FloatDistribution(now.learning_rate / 4, 4 * now.learning_rate, log=True),
         }
         # A hidden PMU has the same fixed errors that were learned, so only snapshots can show what is left of them.
         shares = FloatDistribution(min(share, *_SHARES), max(share, _MOST_SHARE), log=True)
-        return space | ({_FIXED_SHARE: shares} if self.validation.against == "snapshots" else {})
+        if self.validation.against == "snapshots":
+            space[_FIXED_SHARE] = shares
+        return space | (self.drift.distributions if self.drift else {})
 
     @property
     def hunches(self) -> list[dict[str, Any]]:
-        return [{_FIXED_SHARE: share} for share in _SHARES if _FIXED_SHARE in self.space]
+        shares = [{_FIXED_SHARE: share} for share in _SHARES if _FIXED_SHARE in self.space]
+        return shares + (self.drift.hunches if self.drift else [])
 
-    def score(self, trained: Trained, params: dict[str, Any]) -> float:
-        project, problem = _with_params(self.project, params), self.load_problem()
+    def score(self, trained: Trained, params: dict[str, Any]) -> dict[str, float]:
+        project = with_trial_params(self.project, params)
+        problem = self.load_problem()
         start = assemble_estimator(problem, trained.network, project.config.bad_data)
-        estimator = learn_from(project, problem, self.archive, start).estimator
-        return score_ratio(self.validation, estimator, self.reference, project.config.training.angle_weight)
+        model = learn_from(project, problem, self.archive, start).estimator
+        pmu_only = PairedScores(crps(self.validation, model), self.reference, state_weights(project.config)).ratio
+        anchored = anchored_validation(model, project, self.archive) if self.drift else None
+        return (anchored or {}) | {self.metric: served_score(pmu_only, anchored, project.config)}
 
 
 def tune_on_field(
@@ -112,7 +133,8 @@ def tune_on_field(
         archive, history = whole.split_beside(project.history, always_choose=True)
         uncertainty, tuned = _find_uncertainty(project, archive, workers.shards)
         as_configured = fit_to_archive(project, problem, whole, untaught)
-        validation = _trial(project, archive.choosing, [as_configured.estimator])
+        configured = with_drift(completed(as_configured.estimator, project), project, as_configured.archive)
+        validation = _trial(project, archive.choosing, [configured])
 
         # Trials must not have seen the validation time as past states either.
         searching = tuned if history is project.history else tuned.with_history(history)
@@ -120,12 +142,14 @@ def tune_on_field(
         is_here = workers.project is project
         sent = searching if is_here else searching.for_workers(shared_disk=scheduler is None)
         loader = ProblemLoader(sent, prepared.problem if is_here else None)
-        judge = FieldJudge(sent, loader, archive, validation, crps(validation, untaught), problem.dataset.digest)
+        drift = _drift_space(project, configured, archive)
+        judge = FieldJudge(sent, loader, archive, validation, crps(validation, untaught), problem.dataset.digest, drift)
         spec = StudySpec(
             project.tracker, prepared.dataset.digest, config.model, config.training, config.tuning, config.seed, judge
         )
         with search(spec, sent.tracker, loader, trials, workers.tasks) as outcome:
-            run, best = outcome.run, _with_params(tuned, outcome.best.params)
+            run = outcome.run
+            best = with_trial_params(tuned, outcome.best.params)
             run.params(flattened(uncertainty.found.model_dump(), "uncertainty.") | files.params)
             run.record.measurements(archive, files.archive, "tuning")
             prepared = generate(best, best.dataset_spec(), workers.shards)
@@ -134,17 +158,18 @@ def tune_on_field(
             test = _trial(project, archive.held_out, [as_configured.estimator, fitted.estimator], fitted.archive)
             scores = {"constant": test.constant(fitted.estimator), "config": test.score(as_configured.estimator)}
             scores["calibrated"] = test.score(fitted.estimator)
-            gain = FieldGain.of(test, fitted.estimator, as_configured.estimator, config.training.angle_weight)
-            run.metrics(
-                {"gain_pct": 100 * gain.share, "gain_low_pct": 100 * gain.low, "gain_high_pct": 100 * gain.high}
-            )
+            served = with_drift(completed(fitted.estimator, best), best, fitted.archive)
+            windows = held_out_trial(configured, project, as_configured.archive, THOROUGHNESS) if drift else None
+            gain = served_gain(served, configured, test, windows, config)
+            anchored = AnchoredScores.of(windows, {"config": configured, "calibrated": served})
+            run.metrics(gain_metrics(gain))
             tags = {TRAINED_TAG: trained_digest(best, prepared, fitted.trained), ARCHIVE_TAG: whole.digest}
             twin = next((v for v in project.registry.versions(BASE) if tags.items() <= v.tags.items()), None)
             version = twin or _register(best, fitted, files, test, scores, tags, outcome.best.number)
             found = "".join(f"\n- {line}" for line in str(uncertainty).splitlines())
             findings = f"On the test time, its gain over the config is {gain}.\n{found}"
             staged = conclude(best, outcome, version, HeldOut(prepared.problem), findings, is_new=twin is None)
-    return TunedOnField(staged, uncertainty, test, scores, gain)
+    return TunedOnField(staged, uncertainty, test, scores, gain, anchored)
 
 
 def _find_uncertainty(project: Project, archive: Archive, executor: Executor) -> tuple[UncertaintyFit, Project]:
@@ -168,13 +193,12 @@ def _find_uncertainty(project: Project, archive: Archive, executor: Executor) ->
     return fit, tuned
 
 
-def _with_params(project: Project, params: dict[str, Any]) -> Project:
-    model, training = with_params(params, project.config.training)
-    changes: dict[str, Any] = {"model": model, "training": training}
-    for section, _, key in (name.partition(".") for name in params if "." in name):
-        settings = changes.get(section, getattr(project.config, section))
-        changes[section] = settings.model_copy(update={key: params[f"{section}.{key}"]})
-    return project.with_config(**changes)
+def _drift_space(project: Project, model: PmuEstimator, archive: Archive) -> DriftSpace | None:
+    """Return the drift's settings to search, or None if the anchored estimate has no part in the score."""
+    if not (model.drift.is_learned and project.config.tuning.anchored_weight):
+        return None
+    windows = drift_learner(model, project, archive).validation
+    return DriftSpace(project.config, windows.is_measured) if windows else None
 
 
 def _trial(project: Project, archive: Archive, models: list[PmuEstimator], whole: Archive | None = None) -> Trial:
@@ -200,4 +224,4 @@ def _register(
         scored = score(run, fitted)
         log_field_scores(run, test, scores, "calibrated")
         tags = tags | field_tags(scores["calibrated"], test, fitted.archive, is_held_out=True)
-        return register(run, best, scored, f"Trial {trial} of a search on measurements", tags)
+        return register(run, best, scored, f"Trial {trial} of a search on measurements", tags).version

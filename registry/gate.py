@@ -10,6 +10,7 @@ from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.field.archive import Archive
 from dense_ml.pmu.placement import Placement
 from dense_ml.scoring.evidence import CANDIDATE, Bench, Evidence, Hearing
+from registry.gate_anchored import anchored_limits
 from registry.gate_cache import GateCache
 from registry.gate_limits import Standing, is_better_on_measurements, limits_of
 from registry.gate_report import GateReport, Judged
@@ -63,7 +64,8 @@ def run_gate(
             cure = "Check that the case is right, and train again with more `scenarios`"
             report.object(f"it cannot be {evidence.where}: {evidence.problem.rstrip('.')}", cure)
             continue
-        report.judged.append(judged := Judged(evidence, limits_of(evidence, settings, standing)))
+        limits = anchored_limits if evidence.is_anchored else limits_of
+        report.judged.append(judged := Judged(evidence, limits(evidence, settings, standing)))
         for objection, cure in judged.objections():
             report.object(objection, cure)
 

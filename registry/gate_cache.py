@@ -30,7 +30,12 @@ class GateCache:
         if self.folder is None:
             return work_out()
         frames = [bench.held_out.problem.dataset.digest, bench.ensemble_digest, archive and archive.digest]
-        frames += [repr(bench.measurements), str(bench.count), *(topology.spelled for topology in bench.topologies)]
+        frames += [
+            repr(bench.measurements),
+            repr(bench.ages_minutes),
+            str(bench.count),
+            *(topology.spelled for topology in bench.topologies),
+        ]
         key = digest_of([_EVIDENCE_VERSION, git_commit(), self.fingerprints, frames])
         path = self.folder / f"evidence-{key}.json"
         with suppress(OSError, ValueError, TypeError):

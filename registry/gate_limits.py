@@ -150,7 +150,7 @@ def _on_bands(evidence: Evidence, settings: GateSettings) -> Iterator[Limit]:
         yield Limit(f"{kind}_deviations", most, f"over {_MOST_DEVIATIONS:g}", cure)
         if evidence.is_simulated:
             error = evidence.scores[CANDIDATE][f"{kind}_error"] + evidence.chance(f"{kind}_error")[1]
-            widest = max(_WIDEST_BAND * error, _negligible(settings, f"{kind}_band"))
+            widest = max(_WIDEST_BAND * error, negligible(settings, f"{kind}_band"))
             yield Limit(f"{kind}_band", widest, f"over {_WIDEST_BAND:g} times its error", cure)
 
 
@@ -177,10 +177,10 @@ def _on_bad_data(evidence: Evidence, settings: GateSettings) -> Iterator[Limit]:
 
 def _excused(evidence: Evidence, settings: GateSettings, figure: str, chance: float) -> float:
     """Return the largest difference that a trial may not veto. A simulated one must be beyond chance, and matter."""
-    return max(chance, _negligible(settings, figure)) if evidence.is_simulated else 0.0
+    return max(chance, negligible(settings, figure)) if evidence.is_simulated else 0.0
 
 
-def _negligible(settings: GateSettings, figure: str) -> float:
+def negligible(settings: GateSettings, figure: str) -> float:
     """Return the difference that does not matter, in the figure's own unit."""
     sizes = {"vm": settings.negligible_pct, "va": settings.negligible_pct / 100}
     return sizes.get(figure.partition("_")[0], settings.negligible_mw)

@@ -16,7 +16,7 @@ from registry.paging import every_page
 from registry.provenance import git_commit, has_ended, process_name, user_name
 
 MODEL_FOLDER = "model"
-_OF_THE_MODEL = ("test/", "bad_data/", "pmu_loss/", "field/calibrated/")
+_OF_THE_MODEL = ("test/", "bad_data/", "pmu_loss/", "anchored/", "field/calibrated/")
 _MOST_COLUMNS = 12_000  # MLflow keeps a megabyte of a schema
 _PROCESS_TAG = "dense.process"
 _PARENT_TAG = "mlflow.parentRunId"

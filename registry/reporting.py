@@ -7,7 +7,13 @@ from typing import Any
 from dense_ml.estimation.evaluation import Evaluation
 from dense_ml.models.curves import Epoch
 from dense_ml.models.metrics import Errors
+from dense_ml.scoring.anchored.scores import AnchoredScore
 from dense_ml.scoring.trials import Score
+
+_ANCHORED_ERRORS = {"vm_error": "vm_mape_pct", "va_error": "va_mae_rad", "mw_error": "mae_mw", "mvar_error": "mae_mvar"}
+_ANCHORED_SHARES = {f"{kind}_covered": f"{kind}_coverage_95_pct" for kind in ("vm", "va", "mw")} | {
+    "events": "events_pct"
+}
 
 
 def error_metrics(prefix: str, errors: Errors) -> dict[str, float]:
@@ -52,3 +58,19 @@ def flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, object
     for key, value in settings.items():
         flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
     return flat
+
+
+def anchored_figures(score: AnchoredScore) -> dict[str, float]:
+    """Return those that were measured."""
+    figures = score.figures
+    errors = {name: figures[key] for key, name in _ANCHORED_ERRORS.items() if key in figures}
+    return errors | {name: 100 * figures[key] for key, name in _ANCHORED_SHARES.items() if key in figures}
+
+
+def anchored_metrics(scores: Mapping[str, AnchoredScore], main: str) -> dict[str, float]:
+    """The `main` one's come without its name, so that runs of every kind share those columns."""
+    metrics: dict[str, float] = {}
+    for name, score in scores.items():
+        prefix = "anchored" if name == main else f"anchored/{name.replace(' ', '_')}"
+        metrics |= {f"{prefix}/{key}": value for key, value in anchored_figures(score).items()}
+    return metrics

@@ -28,6 +28,8 @@ class GateSettings(Section):
     )
     min_coverage: float = Field(0.85, ge=0, le=1, description="The least share of true values in their 95 % bands")
     max_false_alarms: float = Field(0.2, ge=0, le=1, description="The largest share of sound frames with an alarm")
+    held_margin: float = Field(0.05, ge=0, description="How much worse than the held snapshot an anchored error may be")
+    max_false_events: float = Field(0.05, ge=0, le=1, description="The largest share of sound windows with an event")
     derived: bool = Field(
         True, description="Compare an outage's first release with the estimator that is derived for it"
     )

@@ -10,13 +10,24 @@ KEY = "dense"
 MONITORED = "over_time/"  # before the metrics of the run that `dense refresh` adds to
 
 _WIDTHS = {
-    "attributes.`Models`": 190,
+    "attributes.`Models`": 160,
     "tags.`outcome`": 140,
-    **{f"metrics.`{where}/{name}`": 145 for where in ("field", "test") for name in ("vm_mape_pct", "va_mae_rad")},
+    "metrics.`score`": 90,
+    "metrics.`best/ratio_to_linear`": 150,
+    **{
+        f"metrics.`{where}/{name}`": 165
+        for where in ("anchored", "field", "test")
+        for name in ("vm_mape_pct", "va_mae_rad")
+    },
     "metrics.`field/vm_coverage_95_pct`": 190,
     "metrics.`gain_pct`": 90,
 }
-_SECTIONS = {"Production, over time": MONITORED, "On measurements": "field/", "On simulated frames": "test/"}
+_SECTIONS = {
+    "Production, over time": MONITORED,
+    "From snapshots": "anchored/",
+    "On measurements": "field/",
+    "On simulated frames": "test/",
+}
 
 
 def opening_page(workspace: Workspace, experiment_name: str) -> str:

@@ -1,4 +1,4 @@
-"""What a trial's network is scored by. This one goes by simulated frames, and another may go by measurements."""
+"""What a trial is scored by. This judge goes by the PMU-only error on simulated frames, and others extend it."""
 
 from typing import Any
 
@@ -6,9 +6,15 @@ from optuna.distributions import BaseDistribution
 
 from dense_ml.models.curves import Trained
 
+# The metric that every scored trial has, whatever its judge. Lower is better.
+SCORE = "score"
+
 
 class Judge:
-    unit, metric = "times the linear error", "best/ratio_to_linear"
+    """A judge may search further settings. They leave the network as it is, so their trials do not train it again."""
+
+    unit = "times the linear error"
+    metric = "best/ratio_to_linear"
     # Whether a pruned trial's score so far is on the same scale.
     scores_pruned_trials = True
 
@@ -19,7 +25,7 @@ class Judge:
 
     @property
     def current(self) -> dict[str, Any]:
-        """The config's values of the further settings that it searches, by their dotted names."""
+        """The config's values of the further settings, by their dotted names."""
         return {}
 
     @property
@@ -28,8 +34,9 @@ class Judge:
 
     @property
     def hunches(self) -> list[dict[str, Any]]:
-        """Changes to the config that are tried next after it."""
+        """Changes of the further settings that are tried first, each on the best trial so far."""
         return []
 
-    def score(self, trained: Trained, params: dict[str, Any]) -> float:
-        return trained.best.score
+    def score(self, trained: Trained, params: dict[str, Any]) -> dict[str, float]:
+        """Return the trial's metrics. The one that is named `metric` is its score."""
+        return {self.metric: trained.best.score}

@@ -2,18 +2,16 @@
 
 import logging
 import socket
-import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 
 import optuna
 from mlflow.exceptions import MlflowException
 from optuna.trial import FrozenTrial, TrialState
 
-from dense_ml.errors import CheckError, InputError
+from dense_ml.errors import CheckError
 from dense_ml.executor import Executor
 from dense_ml.files.digests import digest_of
 from dense_ml.files.versions import check_format
@@ -22,10 +20,11 @@ from dense_ml.models.problem import Problem
 from dense_ml.models.training import train_network
 from registry.reporting import flattened
 from registry.tracking import Run, Tracker
+from tuning.objective import SCORE
 from tuning.plots import study_figures
 from tuning.sampler import is_done
 from tuning.space import with_params
-from tuning.trial import NETWORK_FILE, StudySpec, run_trial
+from tuning.trial import StudySpec, network_of, run_trial
 
 log = logging.getLogger(__name__)
 
@@ -128,24 +127,37 @@ def _run_trials(
 
 
 def describe(trial: FrozenTrial, unit: str) -> str:
-    shape = "{family} {depth}x{width} {activation}, {epochs} epochs".format(**trial.params)
+    # A trial of an earlier release does not say what it varied.
+    what = trial.user_attrs.get("varied") or "{family} {depth}x{width} {activation}".format(**trial.params)
     states = {
         TrialState.PRUNED: f"pruned after epoch {trial.user_attrs.get('last_epoch')}",
-        TrialState.FAIL: "diverged",
+        TrialState.FAIL: "refused by the module" if "refused" in trial.user_attrs else "diverged",
     }
-    return f"Trial {trial.number}, {shape}: {states.get(trial.state) or f'{trial.value:.4f} {unit}'}"
+    return f"Trial {trial.number}, {what}: {states.get(trial.state) or f'{trial.value:.4f} {unit}'}"
+
+
+def trained_in(trial: FrozenTrial, spec: StudySpec, load_problem: Callable[[], Problem]) -> Trained:
+    """Return a finished trial's network."""
+    if trained := network_of(trial, spec):
+        return trained
+    log.info("MLflow no longer has the network of trial %d, so it is trained again.", trial.number)
+    return train_network(load_problem(), *with_params(trial.params, spec.training), seed=spec.seed)
 
 
 def _conclude(spec: StudySpec, study: optuna.Study, run: Run, load_problem: Callable[[], Problem]) -> Outcome:
     best = study.best_trial
-    run.metrics({spec.judge.metric: study.best_value})
+    run.metrics({spec.judge.metric: study.best_value, SCORE: study.best_value})
     for name, figure in study_figures(study, spec.judge).items():
         run.figure(name, figure)
-    try:
-        with tempfile.TemporaryDirectory() as scratch:
-            path = spec.tracker.workspace.client.download_artifacts(best.user_attrs["run_id"], NETWORK_FILE, scratch)
-            trained = Trained.load(Path(path))
-    except (MlflowException, OSError, InputError):
-        log.info("MLflow no longer has the network of trial %d, so it is trained again.", best.number)
-        trained = train_network(load_problem(), *with_params(best.params, spec.training), seed=spec.seed)
-    return Outcome(run, spec.name, best, describe(best, spec.judge.unit), trained)
+    _mark_the_winner(spec, study)
+    return Outcome(run, spec.name, best, describe(best, spec.judge.unit), trained_in(best, spec, load_problem))
+
+
+def _mark_the_winner(spec: StudySpec, study: optuna.Study) -> None:
+    """Tag the best trial's run. The winner of an earlier search on the study may have been beaten."""
+    winner = study.best_trial.user_attrs.get("run_id")
+    for run_id, outcome in {study.user_attrs.get("winner"): "best until beaten", winner: "best"}.items():
+        if run_id:
+            with suppress(MlflowException):  # the run may have been deleted, or be a teammate's
+                spec.tracker.workspace.client.set_tag(run_id, "outcome", outcome)
+    study.set_user_attr("winner", winner)

@@ -37,6 +37,9 @@ class SearchSpace(Section):
 
 class TuningSettings(Section):
     trials: int = Field(12, ge=1, description="Trials in one search")
+    anchored_weight: float = Field(
+        0.8, ge=0, le=1, description="Weight of the anchored estimate in a trial's score, beside the PMU-only one"
+    )
     storage: str | None = Field(
         None, description="Database URL for studies, or set DENSE_STUDY_STORAGE; a file in the workspace by default"
     )

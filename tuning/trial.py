@@ -2,12 +2,14 @@
 
 import logging
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import optuna
-from optuna.trial import TrialState
+from mlflow.exceptions import MlflowException
+from optuna.trial import FrozenTrial, TrialState
 
 from dense_ml.errors import DivergedError, InputError
 from dense_ml.files.digests import digest_of
@@ -18,9 +20,10 @@ from dense_ml.models.training import train_network
 from dense_ml.settings import ModelSettings, TrainingSettings
 from registry.reporting import epoch_metrics, flattened
 from registry.tracking import Run, Tracker
-from tuning.objective import Judge
+from tuning.names import varied
+from tuning.objective import SCORE, Judge
 from tuning.pruning import pruner, step_reached
-from tuning.sampler import propose
+from tuning.sampler import best_params, propose
 from tuning.settings import TuningSettings
 from tuning.space import distributions, params_of, with_params
 from tuning.storage import open_storage
@@ -73,33 +76,32 @@ def run_trial(spec: StudySpec, problem: Problem, search_run_id: str, ticket: int
 
     One that diverges is marked as failed, and that is all. `ticket` differs between trials that run at once.
     """
-    study, space = spec.open(), distributions(spec.tuning.space, spec.current_params) | spec.judge.space
+    study = spec.open()
+    space = distributions(spec.tuning.space, spec.current_params) | spec.judge.space
     with spec.tracker.workspace.lock(f"{spec.name}-asking", "another trial that is choosing its settings"):
         if not study.get_trials(states=[TrialState.WAITING]):
             seed = int(digest_of([spec.seed, len(study.trials), ticket], 8), 16)
-            hunches = [spec.current_params | each for each in spec.judge.hunches]
-            if (params := propose(study, space, seed, hunches)) is None:
+            if (params := propose(study, space, seed, spec.judge, spec.current_params)) is None:
                 return None
             study.enqueue_trial(params)
         trial = study.ask(space)
+        # With further settings, a trial is a variation on the best so far.
+        before = (spec.judge.space and best_params(study)) or spec.current_params
+    what = varied({name: trial.params[name] for name in space}, before)
     trial.set_user_attr("search", search_run_id)
+    trial.set_user_attr("varied", what)
     model, training = with_params(trial.params, spec.training)
-    name = f"trial {trial.number}: {model.family} {model.depth}x{model.width}"
     try:
-        with spec.tracker.run(name, "trial", parent=search_run_id) as run:
+        with spec.tracker.run(f"trial {trial.number}: {what}", "trial", parent=search_run_id) as run:
             trial.set_user_attr("run_id", run.id)
             run.params(flattened({"model": model.model_dump(), "training": training.model_dump()}))
             run.params({name: trial.params[name] for name in spec.judge.space})
-            try:
-                score = spec.judge.score(_train(trial, run, problem, model, training, spec), trial.params)
-                run.metrics({spec.judge.metric: score})
-            except optuna.TrialPruned:
-                run.record.rename(f"{name} (pruned)")
-                score = None
+            score = _score(trial, run, problem, spec)
     except (DivergedError, ModuleError) as error:
         if isinstance(error, ModuleError):
             # The user's module may refuse some of the sizes in the space, and still be the best at others.
             log.warning("Trial %d failed. %s", trial.number, error)
+            trial.set_user_attr("refused", True)
         trial.set_user_attr("diverged", str(error))
         study.tell(trial, state=TrialState.FAIL, skip_if_finished=True)
     else:
@@ -107,9 +109,35 @@ def run_trial(spec: StudySpec, problem: Problem, search_run_id: str, ticket: int
     return trial.number
 
 
-def _train(
-    trial: optuna.Trial, run: Run, problem: Problem, model: ModelSettings, training: TrainingSettings, spec: StudySpec
-) -> Trained:
+def network_of(trial: FrozenTrial, spec: StudySpec) -> Trained | None:
+    """Return the network that a finished trial has logged, or None if MLflow no longer has it."""
+    with suppress(MlflowException, OSError, InputError), tempfile.TemporaryDirectory() as scratch:
+        path = spec.tracker.workspace.client.download_artifacts(trial.user_attrs["run_id"], NETWORK_FILE, scratch)
+        return Trained.load(Path(path))
+    return None
+
+
+def _score(trial: optuna.Trial, run: Run, problem: Problem, spec: StudySpec) -> float | None:
+    """Log the trial's network and its metrics, and return its score. None means that it was pruned."""
+    settings = with_params(trial.params, spec.training)
+    finished = trial.study.get_trials(states=[TrialState.COMPLETE])
+    twin = next((other for other in finished if with_params(other.params, spec.training) == settings), None)
+    try:
+        trained = (twin and network_of(twin, spec)) or _train(trial, run, problem, spec)
+    except optuna.TrialPruned:
+        run.record.tag("outcome", "pruned")
+        return None
+    with tempfile.TemporaryDirectory() as scratch:
+        trained.save(Path(scratch, NETWORK_FILE))
+        run.file(Path(scratch, NETWORK_FILE))
+    metrics = spec.judge.score(trained, trial.params)
+    score = metrics[spec.judge.metric]
+    run.metrics(metrics | {SCORE: score, Judge.metric: trained.best.score})
+    return score
+
+
+def _train(trial: optuna.Trial, run: Run, problem: Problem, spec: StudySpec) -> Trained:
+    model, training = with_params(trial.params, spec.training)
     scores: list[float] = []
     is_configs_network = params_of(model, training) == params_of(spec.model, spec.training)
 
@@ -123,12 +151,7 @@ def _train(
         # The current config always runs to its end, since it is what the search must not fall behind.
         if trial.should_prune() and not is_configs_network and epoch.number < training.epochs:
             trial.set_user_attr("last_epoch", epoch.number)
-            run.metrics({"best/ratio_to_linear": min(scores)})
+            run.metrics(dict.fromkeys([Judge.metric, *[SCORE] * spec.judge.scores_pruned_trials], min(scores)))
             raise optuna.TrialPruned
 
-    trained = train_network(problem, model, training, seed=spec.seed, on_epoch=on_epoch)
-    run.metrics({"best/ratio_to_linear": trained.best.score})
-    with tempfile.TemporaryDirectory() as scratch:
-        trained.save(Path(scratch, NETWORK_FILE))
-        run.file(Path(scratch, NETWORK_FILE))
-    return trained
+    return train_network(problem, model, training, seed=spec.seed, on_epoch=on_epoch)

@@ -33,19 +33,17 @@ class FollowedFrame(NamedTuple):
     unseen: Variances  # of the part of the change that the PMUs cannot see
     inflation: float  # infinite if the frame was held, and its PMU-only flows count for nothing
     share: float
-    # After a step, the smaller variances that decide the weights. The PMU-only estimate has not seen the rest either.
-    of_drift_alone: Variances | None = None
+    # After an unusually large change, these decide the weights. The PMU-only estimate has not seen the rest either.
+    usual_unseen: Variances | None = None
 
     def fuse_states(self, states: Array, std: Array, positions: Array) -> None:
         """Move this frame's PMU-only states and their `std` towards the followed ones, in place."""
         anchor = self.anchor
-        values = FollowedValues(
-            self.states, anchor.offset, anchor.variance, (self.of_drift_alone or self.unseen).states
-        )
-        alone_std = std.copy() if self.of_drift_alone else std
+        values = FollowedValues(self.states, anchor.offset, anchor.variance, (self.usual_unseen or self.unseen).states)
+        alone_std = std.copy() if self.usual_unseen else std
         fuse_states(states, std, positions, values, self.inflation, self.share)
-        if self.of_drift_alone:
-            self._widen(std, alone_std, (self.unseen.states - self.of_drift_alone.states)[positions])
+        if self.usual_unseen:
+            self._widen(std, alone_std, (self.unseen.states - self.usual_unseen.states)[positions])
 
     def fuse_flows(self, flows: Array, std: Array) -> None:
         """Do the same for its flows (3, branches)."""
@@ -56,16 +54,16 @@ class FollowedFrame(NamedTuple):
                 flows[:] = followed + anchor.flow_offset
                 std[:] = np.sqrt(anchor.flow_variance + self.unseen.flows) * anchor.grid.branches.in_service
             return
-        unseen = (self.of_drift_alone or self.unseen).flows
+        unseen = (self.usual_unseen or self.unseen).flows
         values = FollowedValues(followed, anchor.flow_offset, anchor.flow_variance, unseen)
-        alone_std = std.copy() if self.of_drift_alone else std
+        alone_std = std.copy() if self.usual_unseen else std
         fuse_flows(flows, std, values, self.inflation, self.share)
-        if self.of_drift_alone:
+        if self.usual_unseen:
             self._widen(std, alone_std, self.unseen.flows - unseen)
 
-    def _widen(self, std: Array, alone_std: Array, of_step: Array) -> None:
-        """Add a step's variance to the bands, in place, up to what the PMU-only estimate would have after a step."""
-        variance = std**2 + self.share * np.maximum(of_step, 0)
+    def _widen(self, std: Array, alone_std: Array, beyond_usual: Array) -> None:
+        """Add the rest of a large change's variance to the bands, in place, up to the PMU-only estimate's."""
+        variance = std**2 + self.share * np.maximum(beyond_usual, 0)
         std[:] = np.sqrt(np.minimum(variance, np.maximum(self.inflation * alone_std**2, std**2)))
 
 
@@ -131,8 +129,8 @@ class Follower:
             level, inflation = self._allowing_for_steps(time_ns, level)
             share = faded(age_ns / self.fade_ns)
             frame = FollowedFrame(anchor, node_states, tracker.unseen[level], inflation, share)
-            if anchor.known.drift.is_learned and (highest := tracker.highest_drift_level(time_ns)) < level:
-                frame = frame._replace(of_drift_alone=tracker.unseen[highest])
+            if anchor.known.drift.is_learned and (usual := tracker.usual_level(time_ns)) < level:
+                frame = frame._replace(usual_unseen=tracker.unseen[usual])
             frame.fuse_states(states, std, self._positions)
             self._last = _LastFrame(time_ns, node_states, level, states, std)
             followed.append(frame)

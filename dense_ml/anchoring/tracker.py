@@ -170,12 +170,11 @@ class Tracker:
 
     def is_step(self, time_ns: int, level: int) -> bool:
         """Say whether a change of this level is far beyond what the grid drifts in the time since the anchor."""
-        return level > self.highest_drift_level(time_ns)
+        return _LEVELS_LISTED[level] > _STEP_RATIO * self._usual_size(time_ns)
 
-    def highest_drift_level(self, time_ns: int) -> int:
-        """Return the index of the highest level that is still drift at this time, and no step."""
-        hours = (time_ns - self.anchor.since_ns) / NS_PER_HOUR
-        return bisect.bisect_right(_LEVELS_LISTED, _STEP_RATIO * max(hours, _SHORTEST_HOURS)) - 1
+    def usual_level(self, time_ns: int) -> int:
+        """Return the index of the level that the grid usually has reached by this time."""
+        return bisect.bisect_left(_OLDEST_AT_LEVEL_HOURS, self._usual_size(time_ns))
 
     def advanced(self, time_ns: int, readings: Array) -> Anchor:
         """Return the state at a later frame as an anchor of its own, or the same anchor if that frame gives none."""
@@ -192,6 +191,9 @@ class Tracker:
             readings=np.where(anchor.known.channels.is_live(anchor.grid).repeat(2), readings, np.nan),
             reading_variance=0.0,
         )
+
+    def _usual_size(self, time_ns: int) -> float:
+        return max((time_ns - self.anchor.since_ns) / NS_PER_HOUR, _SHORTEST_HOURS)
 
     def _with_lost_parts_predicted(self, projected: Array, lost: Array, lowest: int) -> tuple[Array, int]:
         """Give each lost part of the innovation what the others predict for it, which is the same as leaving it out.

@@ -1,7 +1,8 @@
 """From a history, and an archive if there is one, to a version's drift model."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from dense_ml.arrays import Array, quietly
 from dense_ml.drift_learning.error_sizes import learn_snapshot_errors, variance_factors
 from dense_ml.drift_learning.from_states import from_pairs, from_past_states
 from dense_ml.estimation.estimator import PmuEstimator
-from dense_ml.executor import Executor
 from dense_ml.field.archive import Archive
 from dense_ml.field.time_split import TEST, TRAIN
 from dense_ml.models.drift.from_history import FEWEST_CHANGES, shrunk_drift, with_network
@@ -40,7 +40,10 @@ class _Data:
 class _Tried:
     drift: DriftModel
     followed: Followed
-    log_error: float
+    log_error: float  # the mean, over magnitudes, angles, MW and Mvar
+
+
+_log_error = attrgetter("log_error")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,7 @@ class DriftLearner:
     Attributes:
         model: The PMU-only model, with its ensemble and its flows' errors.
         archive: The one that it was calibrated on.
+        thoroughness: It multiplies the number of simulated windows that are chosen by.
     """
 
     model: PmuEstimator
@@ -57,7 +61,7 @@ class DriftLearner:
     settings: DriftSettings
     archive: Archive | None = None
     seed: int = 0
-    executor: Executor | None = field(default=None, repr=False)
+    thoroughness: int = 1
 
     def learn(self) -> DriftModel:
         """Return the drift model to be served. What was chosen on the validation time is fitted to that time too."""
@@ -78,18 +82,14 @@ class DriftLearner:
         if self._pairs:
             drift = replace(drift, snapshot_errors=learn_snapshot_errors(self.model, self._pairs))
         candidates = self._with_states(drift, self._state_drift(training))
-        windows = self.validation
-        if windows is None or not candidates[-1].is_learned:
+        if not candidates[-1].is_learned or (windows := self.validation) is None:
             return candidates[-1]
 
         tried = [self._try(each, windows) for each in candidates]
-        best = min(tried, key=lambda each: each.log_error)
-        if drift.injections and (
-            learned := with_network(drift.injections, self.history, training.rows, self.settings, self.seed)
-        ):
-            best = min(
-                best, self._try(replace(best.drift, injections=learned), windows), key=lambda each: each.log_error
-            )
+        best = min(tried, key=_log_error)
+        learned = drift.injections
+        if learned := learned and with_network(learned, self.history, training.rows, self.settings, self.seed):
+            best = min(best, self._try(replace(best.drift, injections=learned), windows), key=_log_error)
         return replace(best.drift, variance_factors=variance_factors(best.followed, windows))
 
     @cached_property
@@ -97,19 +97,8 @@ class DriftLearner:
         """The held-out windows to choose by: measured ones if there are enough, or else simulated ones."""
         if pairs := self._pairs:
             return pairs[self._is_for_choosing].thinned()
-        model = self.model
-        assert model.ensemble
-        simulator = Simulator(
-            self.history,
-            model.ensemble,
-            model.placement,
-            model.calibration,
-            model.snapshots,
-            self.settings,
-            self.executor,
-        )
-        windows = simulator.windows("validation", window_count(model.ensemble.grid))
-        return windows if windows and len(windows) >= FEWEST_WINDOWS else None
+        simulator = Simulator.of(self.model, self.history, self.settings.ages_minutes)
+        return simulator.windows("validation", self.thoroughness * window_count(simulator.ensemble.grid))
 
     def _with_states(self, drift: DriftModel, states: StateDrift | None) -> list[DriftModel]:
         """Return the drift with each weight of the past states that is worth a try. Only measurements can judge it."""

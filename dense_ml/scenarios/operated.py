@@ -74,7 +74,7 @@ def regional_wind(hour_count: int, regions: Array) -> Array:
     """Return each farm's output (hours, farms) as a share of its size. The farms of a region share most of it."""
     random = random_stream(0, "operated wind")
     weather = random.standard_normal((hour_count, _WIND_REGIONS + len(regions)))
-    # xₜ = ρ xₜ₋₁ + √(1 − ρ²) nₜ, which keeps a variance of 1.
+    # xₜ = a xₜ₋₁ + √(1 − a²) nₜ, which keeps a variance of 1.
     for hour in range(1, hour_count):
         weather[hour] = _WIND_PERSISTENCE * weather[hour - 1] + np.sqrt(1 - _WIND_PERSISTENCE**2) * weather[hour]
     speed = np.sqrt(1 - _OWN_WIND) * weather[:, regions] + np.sqrt(_OWN_WIND) * weather[:, _WIND_REGIONS:]

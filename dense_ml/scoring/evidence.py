@@ -20,14 +20,18 @@ from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.flows.simulated import Simulated, simulate
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.placement import Placement, place_pmus
+from dense_ml.records.history import History
+from dense_ml.scoring.anchored.scores import HELD, RIDGE, mean_snapshot_errors
+from dense_ml.scoring.anchored.simulation import Simulator
+from dense_ml.scoring.anchored.trial import AnchoredTrial
 from dense_ml.scoring.chance import MEASURED_RUNS, SIMULATED_RUNS, Chance, paired_chances
 from dense_ml.scoring.figures import Figures, TrialResult, flow_result, result_of, spoilt_result
 from dense_ml.scoring.measurements import Measurements, unchecked
 from dense_ml.scoring.trials import KINDS, Trial
 
 CANDIDATE, CONSTANT, LINEAR = "candidate", "constant", "linear"
-Kind = Literal["snapshots", "PMUs", "recorded", "simulated", "learned", "derived"]
-_SIMULATED_KINDS = ("simulated", "learned", "derived")
+Kind = Literal["snapshots", "PMUs", "recorded", "simulated", "learned", "derived", "anchored", "anchored simulation"]
+_SIMULATED_KINDS = ("simulated", "learned", "derived", "anchored simulation")
 
 # In a topology that is harder than this, a refusal would say nothing of the version.
 _FEWEST_SOLVED = 0.8
@@ -46,6 +50,8 @@ class Evidence:
     reading_error: float = 0.0
     where: str = ""  # if it is not in the candidate's own topology
     problem: str = ""  # why the candidate could not be tried there
+    # If the truth is the next snapshot: by figure, the mean of its lasting error, which only the held one shares.
+    shared_errors: Figures = field(default_factory=dict)
     chances: dict[str, Chance] = field(default_factory=dict)  # as `paired_chances` gives them; a pooled trial has none
 
     @classmethod
@@ -54,13 +60,32 @@ class Evidence:
         chances = paired_chances(by_frame, CANDIDATE, SIMULATED_RUNS if kind in _SIMULATED_KINDS else MEASURED_RUNS)
         return cls(kind, name, len(trial.polar), _figures(results), chances=chances)
 
+    @classmethod
+    def anchored(cls, trial: AnchoredTrial, models: Mapping[str, PmuEstimator]) -> "Evidence":
+        windows = trial.windows
+        scores = trial.scores(models)
+        by_window = {name: score.by_window for name, score in scores.items()}
+        return cls(
+            kind="anchored" if windows.is_measured else "anchored simulation",
+            name=str(windows),
+            frames=len(windows),
+            scores={name: scores[name].figures for name in (*models, HELD, RIDGE) if name in scores},
+            where="anchored, on field time" if windows.is_measured else "anchored, simulated",
+            shared_errors=mean_snapshot_errors(models[CANDIDATE]) if windows.is_measured else {},
+            chances=paired_chances(by_window, CANDIDATE, MEASURED_RUNS if windows.is_measured else SIMULATED_RUNS),
+        )
+
+    @property
+    def is_anchored(self) -> bool:
+        return self.kind in ("anchored", "anchored simulation")
+
     @property
     def is_simulated(self) -> bool:
         return self.kind in _SIMULATED_KINDS
 
     @property
     def incumbents(self) -> list[str]:
-        return [name for name in self.scores if name not in (CANDIDATE, CONSTANT, LINEAR)]
+        return [name for name in self.scores if name not in (CANDIDATE, CONSTANT, LINEAR, HELD, RIDGE)]
 
     def chance(self, figure: str, rival: str = CANDIDATE) -> tuple[float, float]:
         """Return how much lower and how much higher the candidate's figure, less a `rival`'s, could really be."""
@@ -78,6 +103,8 @@ class Bench:
     count: int = 0
     measurements: Measurements = field(default_factory=Measurements)
     executor: Executor | None = None
+    history: History | None = None  # anchored windows are simulated from its changes, at these ages
+    ages_minutes: Sequence[float] = ()
 
 
 class Hearing:
@@ -111,7 +138,7 @@ class Hearing:
         on_field = list(self._on_field(archive)) if archive else []
         # Bad data is laid on the first trial that has a truth.
         has_truth = any(f"{kind}_error" in each.scores[CANDIDATE] for each in on_field[:1] for kind in KINDS)
-        return [*on_field, self._on_simulation(spoilt=not has_truth), *self._elsewhere()]
+        return [*on_field, self._on_simulation(spoilt=not has_truth), *self._anchored(archive), *self._elsewhere()]
 
     def _on_field(self, archive: Archive) -> Iterator[Evidence]:
         measurements = self._bench.measurements
@@ -172,6 +199,26 @@ class Hearing:
             if len(kept.polar) and case.branches.names == self._ensemble.grid.branches.names:
                 results[each] |= flow_result(kept, model, FlowEstimator(model, case, self._flow_errors(each)))
         return Evidence.of("learned" if self._calibration else "simulated", name, trial, results)
+
+    def _anchored(self, archive: Archive | None) -> list[Evidence]:
+        """Run the engine from snapshots: the archive's held-out ones, and simulated ones that can raise events."""
+        bench = self._bench
+        candidate = self._candidate
+        if candidate.ensemble is None:
+            return []
+        trials = [AnchoredTrial.measured(archive.held_out, archive.learning, candidate)] if archive else []
+        if bench.history and self._ensemble.grid.digest == bench.ensemble.grid.digest:
+            snapshots = candidate.drift.snapshots(bench.measurements.snapshots)
+            world = self._ensemble, candidate.placement, self._calibration
+            trials.append(AnchoredTrial.simulated(Simulator(bench.history, *world, snapshots, bench.ages_minutes)))
+        if not any(trials):
+            return []
+        models = {
+            name: replace(model, flow_errors=self._flow_errors(name), snapshots=bench.measurements.snapshots)
+            for name, model in self._models.items()
+            if model.ensemble and model.ensemble.grid.branches.names == self._ensemble.grid.branches.names
+        }
+        return [Evidence.anchored(trial, models) for trial in trials if trial and CANDIDATE in models]
 
     def _elsewhere(self) -> Iterator[Evidence]:
         """Releasing a version releases what is derived from it too."""

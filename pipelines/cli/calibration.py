@@ -17,7 +17,7 @@ from pipelines.cli.options import (
     WorkspaceConfig,
     open_project,
 )
-from pipelines.common.output import duration, print_field_scores
+from pipelines.common.output import duration, print_anchored, print_field_scores
 
 if TYPE_CHECKING:
     from pipelines.score import FieldScores
@@ -63,6 +63,7 @@ def calibrate(
     if result.test:
         names = {"before": str(result.parent), "calibrated": f"{made} (calibrated)"}
         print_field_scores(f"Held-out time: {result.test.description}", result.scores, names)
+    print_anchored(result.registered.anchored, {"version": f"{made} (calibrated)"})
     if cautions:
         print(f"Registered {made}. Settle what is said above before you rely on it.")
         return
@@ -137,6 +138,7 @@ def _print_scores(result: "FieldScores") -> None:
         names["held snapshot"] = f"held snapshot, {duration(result.held_age_s)} old"
     if result.test:
         print_field_scores(result.test.description, result.scores, names)
+        print_anchored(result.anchored, names | {"held snapshot": "held snapshot"})
     else:
         print("With one PMU and no --snapshots, nothing can check the estimates, so only statuses are judged.")
     for stage in result.versions:

@@ -8,7 +8,7 @@ from typer import Option
 
 from dense_ml.errors import InputError
 from pipelines.cli.options import Channels, Overrides, Scheduler, Stage, SwitchingLog, WorkspaceConfig, open_project
-from pipelines.common.output import error_rows, print_errors, print_field_scores, short
+from pipelines.common.output import print_anchored, print_field_scores, print_trained, short
 
 if TYPE_CHECKING:
     from pipelines.common.project import Project
@@ -40,7 +40,7 @@ def tune(
     project = open_project(config, overrides, is_first_step=True)
     if not archive:
         result = tune(project, trials, jobs, scheduler)
-        print_errors(error_rows(result.registered))
+        print_trained(result.registered)
         print(f"Best: {result.staged.best} on validation.\n{result.gain}")
         _print_next(project, result.staged, project.registry.command("promote --to production"))
         return
@@ -48,6 +48,7 @@ def tune(
     names = {"config": "your config, calibrated", "calibrated": f"{found.staged.version}, tuned and calibrated"}
     print(f"What {archive.name} shows of the grid:\n{found.uncertainty}")
     print_field_scores(f"Test time: {found.test.description}", found.scores, names)
+    print_anchored(found.anchored, names)
     print(f"Best: {found.staged.best} on validation.")
     print(f"On the test time, its gain over your config in errors and bands together (CRPS) is {found.gain}.")
     if found.test.against == "PMUs":

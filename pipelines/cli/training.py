@@ -18,7 +18,7 @@ from pipelines.cli.options import (
     WorkspaceConfig,
     open_project,
 )
-from pipelines.common.output import error_rows, print_errors, print_sweep, short
+from pipelines.common.output import error_rows, print_errors, print_sweep, print_trained, short
 
 
 def init(
@@ -91,7 +91,7 @@ def train(
     topology = project.topology(opened, closed, named)
     with open_workers(project, scheduler=scheduler) as workers:
         registered = train(project, topology, workers.shards)
-    print_errors(error_rows(registered))
+    print_trained(registered)
     print(f"Registered {registered.version}. Next: {project.registry.command('promote --to staging', topology)}")
 
 

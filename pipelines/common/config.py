@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from dense_ml.models.drift.settings import DriftSettings
 from dense_ml.settings import (
     BadDataSettings,
     ModelSettings,
@@ -68,6 +69,7 @@ class Config(Section):
     power_flow: PowerFlowSettings = PowerFlowSettings()
     uncertainty: UncertaintySettings = UncertaintySettings()
     snapshots: SnapshotSettings = SnapshotSettings()
+    drift: DriftSettings = DriftSettings()
     noise: NoiseSettings = NoiseSettings()
     model: ModelSettings = ModelSettings()
     training: TrainingSettings = TrainingSettings()

@@ -120,9 +120,17 @@ def _known_choices(workspace: Workspace, name: str) -> Iterator[ConfigChoice]:
             place = source if source in PRESETS else short((workspace.home / source).resolve())
             yield ConfigChoice(place, tuple(stored["overrides"]))
     for version in reversed(Registry(workspace, name).versions(BASE)):
-        yield ConfigChoice(short(workspace.home / "artifacts" / name / version.run_id / "artifacts" / "config.yaml"))
+        logged = workspace.home / "artifacts" / name / version.run_id / "artifacts" / "config.yaml"
+        # A module's file is code, so only the user's own config may name one.
+        yield ConfigChoice(short(logged), ("training.module_file=null",) * _names_a_module(logged))
     if name in PRESETS:
         yield ConfigChoice(name)
+
+
+def _names_a_module(path: Path) -> bool:
+    with suppress(InputError):
+        return load_config(str(path)).training.module_file is not None
+    return False
 
 
 def _section_of(override: str) -> str:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
     from dense_ml.models.metrics import Errors
     from dense_ml.scoring.trials import Score
+    from pipelines.common.served import AnchoredScores
     from pipelines.train import Registered
 
 _ROWS_SHOWN = 15
@@ -49,6 +50,29 @@ def print_field_scores(title: str, scores: Mapping[str, "Score"], names: Mapping
     print(f"\n{title}", end="")
     headers = "Estimator", "magnitude MAPE %", "angle MAE rad", "in their 95 % bands"
     print_table(headers, ([names.get(name, name), *row(score)] for name, score in scores.items()))
+
+
+def print_anchored(found: "AnchoredScores | None", names: Mapping[str, str]) -> None:
+    if found is None:
+        return
+    formats = {"vm_error": "{:.4f}", "va_error": "{:.5f}", "mw_error": "{:.2f}", "mvar_error": "{:.2f}"}
+
+    def row(figures: Mapping[str, float]) -> list[str]:
+        errors = [form.format(figures[key]) if key in figures else "–" for key, form in formats.items()]
+        covered = (f"{figures[key]:.0%}" for key in ("vm_covered", "va_covered", "mw_covered") if key in figures)
+        return [*errors, ", ".join(covered)]
+
+    print(f"Anchored: {found.description}", end="")
+    headers = "Estimator", "magnitude MAPE %", "angle MAE rad", "MW", "Mvar", "in their 95 % bands"
+    print_table(headers, ([names.get(name, name), *row(score.figures)] for name, score in found.scores.items()))
+
+
+def print_trained(registered: "Registered") -> None:
+    """Print a new version's errors on held-out time: from the PMUs alone, and then from snapshots."""
+    from pipelines.common.served import VERSION
+
+    print_errors(error_rows(registered))
+    print_anchored(registered.anchored, {VERSION: str(registered.version)})
 
 
 def duration(seconds: float) -> str:

@@ -12,7 +12,7 @@ from scipy import stats
 from dense_ml.dataset.world import WorldSizes
 from dense_ml.field.uncertainty_fit import fit_uncertainty
 from dense_ml.grid.topology import BASE
-from dense_ml.scoring.crps import FieldGain, crps
+from dense_ml.scoring.crps import HeldOutGain, PairedScores, crps
 from dense_ml.scoring.trials import Trial
 from dense_ml.settings import UncertaintySettings
 from pipelines.common.archives import FieldFiles
@@ -82,10 +82,14 @@ def test_honest_bands_score_best_and_a_gain_has_an_interval(estimator):
     narrow, honest, wide = (Banded(estimator, std) for std in (0.005, 0.01, 0.02))
     assert crps(trial, honest).mean() == pytest.approx(0.01 / np.sqrt(np.pi), rel=0.02)
     assert crps(trial, Banded(estimator, 1e-9)).mean() == pytest.approx(0.01 * stats.halfnorm.mean(), rel=0.02)
+
+    def gain_of(ours, theirs):
+        return HeldOutGain.of((1, PairedScores(crps(trial, ours), crps(trial, theirs), np.ones(2))))
+
     for other in (narrow, wide):
-        gain = FieldGain.of(trial, honest, other, 0.5)
+        gain = gain_of(honest, other)
         assert 0 < gain.low < gain.share < gain.high and str(gain).endswith("so it is better")
-    assert str(FieldGain.of(trial, wide, honest, 0.5)).endswith("so it is worse")
+    assert str(gain_of(wide, honest)).endswith("so it is worse")
 
 
 @pytest.mark.slow

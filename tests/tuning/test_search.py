@@ -26,7 +26,7 @@ def test_a_search_starts_from_the_config_and_stages_a_best_model_that_its_yaml_r
     (parent,) = runs(tiny, "tune")
     assert [run.data.tags["mlflow.parentRunId"] for run in runs(tiny, "trial")] == [parent.info.run_id] * 10
     plots = {Path(file.path).stem for file in client.list_artifacts(parent.info.run_id, "plots")}
-    assert plots == {"history", "importance", "parallel_coordinates"}
+    assert plots == {"history", "importance", "settings"}
     assert tiny.registry.model(BASE).aliases["staging"] == 2
     assert "(#/models/tiny-base/versions/2)" in parent.data.tags["mlflow.note.content"]
 

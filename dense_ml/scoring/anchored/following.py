@@ -13,6 +13,7 @@ from dense_ml.engine.serving import Derivations
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.flows.estimator import FlowEstimator
+from dense_ml.flows.measuring import measure_flow_errors
 from dense_ml.grid.flows import flows_in_state
 from dense_ml.pmu.frames import Frames
 from dense_ml.progress import progress
@@ -43,10 +44,11 @@ class Followed:
 
 
 def follow(model: PmuEstimator, windows: Windows) -> Followed:
-    """Give each window to an engine of its own. The model must have its ensemble and its flows' errors."""
-    assert model.ensemble and model.flow_errors
+    """Give each window to an engine of its own. The model must have its ensemble."""
+    assert model.ensemble
     context = Context(OneModel(model, Derivations()), model.snapshots)
-    flow_estimator = FlowEstimator(model, model.ensemble.grid, model.flow_errors)
+    flow_errors = model.flow_errors or measure_flow_errors(model, model.ensemble)
+    flow_estimator = FlowEstimator(model, model.ensemble.grid, flow_errors)
     rows = []
     has_event = []
     with progress("Following snapshots", len(windows)) as report:

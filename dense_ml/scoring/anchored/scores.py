@@ -1,6 +1,5 @@
 """The errors of anchored estimates and of their baselines, window by window."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,6 @@ from dense_ml.arrays import Array, quietly
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.grid.flows import MVAR, MW
 from dense_ml.records.snapshots import misses, snapshot_errors
-from dense_ml.scoring.anchored.baselines import held, ridge_on_changes
 from dense_ml.scoring.anchored.following import Followed, Values, follow
 from dense_ml.scoring.anchored.windows import Instant, Windows
 from dense_ml.scoring.crps import normal_crps
@@ -38,7 +36,7 @@ class AnchoredScore:
         missed = by_quantity(windows, misses_of(windows, followed.estimates, windows.end))
         std = by_quantity(windows, followed.std)
         # A snapshot that serves as the truth has errors of its own.
-        own_error = snapshot_errors(model.drift.snapshots(model.snapshots), model.usual_states) * windows.is_measured
+        own_error = _snapshot_std(model) * windows.is_measured
         doubt = by_quantity(windows, Values(np.hypot(followed.std.states, own_error), followed.std.flows))
         covered = [
             np.where(np.isnan(miss), np.nan, np.abs(miss) <= 1.96 * each + harmless)
@@ -57,23 +55,30 @@ class AnchoredScore:
         return cls(_means([np.abs(miss) for miss in by_quantity(windows, misses_of(windows, estimates, windows.end))]))
 
     @property
-    def figures(self) -> dict[str, float]:
-        """The means over the windows, by names such as `vm_error`. What nothing measures is left out."""
-        figures = {}
+    def by_window(self) -> dict[str, Array]:
+        """Each figure's values, by names such as `vm_error`. What nothing measures is left out."""
+        columns: dict[str, Array] = {}
         for name, table in {"error": self.errors, "covered": self.covered, "band": self.bands}.items():
             if table is not None:
-                means = zip(QUANTITIES, quietly(np.nanmean, table, axis=0).tolist(), strict=True)
-                figures |= {f"{quantity}_{name}": mean for quantity, mean in means if np.isfinite(mean)}
-        return figures if self.has_event is None else figures | {"events": float(self.has_event.mean())}
+                named = zip(QUANTITIES, table.T, strict=True)
+                columns |= {f"{quantity}_{name}": column for quantity, column in named if np.isfinite(column).any()}
+        return columns if self.has_event is None else columns | {"events": 1.0 * self.has_event}
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """The means over the windows."""
+        return {name: float(np.nanmean(values)) for name, values in self.by_window.items()}
 
 
-def score_anchored(
-    models: Mapping[str, PmuEstimator], windows: Windows, past: Windows | None
-) -> dict[str, AnchoredScore]:
-    """Return the models' scores, and then the baselines'. The regression is fitted to the `past` windows."""
-    scores = {name: AnchoredScore.of(model, windows) for name, model in models.items()}
-    baselines = {HELD: held(windows), RIDGE: ridge_on_changes(windows, past)}
-    return scores | {name: AnchoredScore.of_baseline(each, windows) for name, each in baselines.items() if each}
+def mean_snapshot_errors(model: PmuEstimator) -> dict[str, float]:
+    """Return the mean errors of a snapshot itself, as the model knows them, by the names of those figures."""
+    # The mean of |e| is σ √(2/π) for a normal e.
+    magnitude, angle = np.sqrt(2 / np.pi) * _snapshot_std(model)[[0, -1]]
+    return {"vm_error": 100 * float(magnitude), "va_error": float(angle)}
+
+
+def _snapshot_std(model: PmuEstimator) -> Array:
+    return snapshot_errors(model.drift.snapshots(model.snapshots), model.usual_states)
 
 
 def misses_of(windows: Windows, estimates: Values, truth: Values | Instant) -> Values:

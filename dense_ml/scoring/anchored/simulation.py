@@ -5,6 +5,7 @@ It then changes as the history does from the row that is most like that scenario
 within a window, and only a little random noise comes on top.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,8 @@ from scipy.sparse.linalg import splu
 from dense_ml.arrays import Array, from_polar, random_stream, to_polar, wrap
 from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.dataset.world import WorldSizes, between_rows
-from dense_ml.executor import Executor
+from dense_ml.estimation.estimator import PmuEstimator
+from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.field.calibration import Calibration
 from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.flows.simulated import simulate
@@ -30,7 +32,7 @@ from dense_ml.records.history import History
 from dense_ml.records.snapshots import snapshot_errors
 from dense_ml.scenarios.sampling import redispatched
 from dense_ml.scenarios.uncertainty import draw_equipment
-from dense_ml.scoring.anchored.windows import Instant, Windows
+from dense_ml.scoring.anchored.windows import FEWEST_WINDOWS, Instant, Windows
 from dense_ml.settings import SnapshotSettings, UncertaintySettings
 
 # As many as the engine needs to see the noise, and to look for a trip.
@@ -46,21 +48,30 @@ class Simulator:
     placement: Placement
     calibration: Calibration | None
     snapshots: SnapshotSettings
-    drift: DriftSettings
-    executor: Executor | None = None
+    ages_minutes: Sequence[float]
+
+    @classmethod
+    def of(cls, model: PmuEstimator, history: History, ages_minutes: Sequence[float]) -> "Simulator":
+        """Return the simulator of the grid as this model knows it."""
+        assert model.ensemble
+        snapshots = model.drift.snapshots(model.snapshots)
+        return cls(history, model.ensemble, model.placement, model.calibration, snapshots, ages_minutes)
 
     def windows(self, split: str, count: int) -> Windows | None:
-        """Return up to `count` windows in a split of the history's time. None if it has no changes from records."""
+        """Return up to `count` windows in a split of the history's time. None if it has too few from records."""
         history = self.history
         if not recorded_injections(history).any() or not len(rows := self._rows_to_start_at(split)):
             return None
         random = random_stream(self.ensemble.simulation.seed, f"{split} windows")
         kept_split = "test" if split == "test" else "validation"
-        scenarios = simulate(self.ensemble, self.placement, self.calibration, kept_split, self.executor)
-        chosen = random.permutation(len(scenarios.polar))[:count]
+        scenarios = simulate(
+            self.ensemble, self.placement, self.calibration, kept_split, ThreadExecutor(usable_cores())
+        )
+        if not len(chosen := random.permutation(len(scenarios.polar))[:count]):
+            return None
         injections = self.ensemble.injections(kept_split)[scenarios.is_solved][chosen]
         rows = rows[_nearest(injections, history.injections[rows])]
-        ages_hours = np.resize(self.drift.ages_minutes, len(rows)) / 60
+        ages_hours = np.resize(self.ages_minutes, len(rows)) / 60
 
         grid = apply_topology(self.ensemble.grid, self.placement.switching)
         before, after = self._solved(grid, rows, ages_hours, random)
@@ -77,7 +88,7 @@ class Simulator:
             end=self._with_noise(end, random),
         )
         solved = np.flatnonzero(np.isfinite(end.states).all(axis=1))
-        return windows[solved[np.argsort(rows[solved], kind="stable")]]
+        return windows[solved[np.argsort(rows[solved], kind="stable")]] if len(solved) >= FEWEST_WINDOWS else None
 
     def _rows_to_start_at(self, split: str) -> Array:
         """Return the rows from which the longest age passes with no gap, and within the split."""
@@ -87,7 +98,7 @@ class Simulator:
             np.arange(len(hours)), np.intersect1d(successive(hours), np.intersect1d(in_split, in_split - 1))
         )
         breaks_so_far = np.r_[0, np.cumsum(~goes_on)]
-        ends = np.searchsorted(hours, hours[in_split] + max(self.drift.ages_minutes) / 60 - 1e-9)
+        ends = np.searchsorted(hours, hours[in_split] + max(self.ages_minutes) / 60 - 1e-9)
         return in_split[breaks_so_far[ends] == breaks_so_far[in_split]]
 
     def _solved(self, grid: Grid, rows: Array, ages_hours: Array, random: np.random.Generator) -> tuple[Array, Array]:
@@ -100,7 +111,9 @@ class Simulator:
         later = redispatched(grid, later)
 
         equipment = draw_equipment(grid, first, simulation.power_flow, simulation.uncertainty, random)
-        hourly = UncertaintySettings(set_points_pct=self.drift.set_point_pct, taps_pct=self.drift.tap_pct)
+        # These are the defaults and not the config's, so that no search can make its own trial easier.
+        assumed = DriftSettings()
+        hourly = UncertaintySettings(set_points_pct=assumed.set_point_pct, taps_pct=assumed.tap_pct)
         moved = draw_equipment(grid, first, simulation.power_flow, hourly, random)
         as_case = Equipment.of_case(grid)
         share = np.sqrt(ages_hours)[:, None]

@@ -17,7 +17,8 @@ from dense_ml.arrays import to_polar
 from dense_ml.dataset import ensemble as ensembles
 from dense_ml.dataset.ensemble import ByteTable
 from dense_ml.dataset.generation import generate_dataset
-from dense_ml.estimation import derivation, serving
+from dense_ml.engine import serving
+from dense_ml.estimation import derivation
 from dense_ml.estimation.derivation import derive
 from dense_ml.estimation.evaluation import HeldOut, coverage
 from dense_ml.grid.topology import Topology

@@ -1,0 +1,64 @@
+"""From a PMU-only estimator to the model that is served: with its scenarios, its flows' errors and its drift."""
+
+import logging
+from dataclasses import dataclass, replace
+
+from dense_ml.drift_learning.learner import DriftLearner
+from dense_ml.estimation.estimator import PmuEstimator
+from dense_ml.field.archive import Archive
+from dense_ml.flows.measuring import measure_flow_errors
+from dense_ml.models.drift.changes import recorded_injections
+from dense_ml.scoring.anchored.scores import AnchoredScore
+from dense_ml.scoring.anchored.simulation import Simulator
+from dense_ml.scoring.anchored.trial import AnchoredTrial
+from pipelines.common.project import Project
+from pipelines.generate import ensemble_of
+
+log = logging.getLogger(__name__)
+
+VERSION = "version"
+
+
+@dataclass(frozen=True)
+class AnchoredScores:
+    """Scores in one anchored trial, by the name of a model or a baseline."""
+
+    description: str
+    scores: dict[str, AnchoredScore]
+
+    @classmethod
+    def of(cls, trial: AnchoredTrial | None, models: dict[str, PmuEstimator]) -> "AnchoredScores | None":
+        return cls(str(trial.windows), trial.scores(models)) if trial else None
+
+
+def completed(model: PmuEstimator, project: Project) -> PmuEstimator:
+    """Return the model with all that it needs away from the project: its scenarios, settings and flows' errors."""
+    ensemble = model.ensemble or ensemble_of(project)
+    flow_errors = measure_flow_errors(model, ensemble)
+    return replace(model, ensemble=ensemble, flow_errors=flow_errors, snapshots=project.config.snapshots)
+
+
+def drift_learner(model: PmuEstimator, project: Project, archive: Archive | None) -> DriftLearner:
+    return DriftLearner(model, project.history, project.config.drift, archive, project.config.seed)
+
+
+def with_drift(model: PmuEstimator, project: Project, archive: Archive | None) -> PmuEstimator:
+    """Return a `completed` model with the drift that the history, and the archive that it has learned from, show."""
+    drift = drift_learner(model, project, archive).learn()
+    log.info("The drift is %s.", drift)
+    return replace(model, drift=drift)
+
+
+def shows_drift(project: Project) -> bool:
+    """Say whether the config learns the drift, from a history that has records of its buses."""
+    return project.config.drift.learn and bool(recorded_injections(project.history).any())
+
+
+def held_out_trial(
+    model: PmuEstimator, project: Project, archive: Archive | None, thoroughness: int = 1
+) -> AnchoredTrial | None:
+    """Return the trial on the archive's test time, or failing that on the history's. None if neither gives one."""
+    if archive and (trial := AnchoredTrial.measured(archive.held_out, archive.learning, model)):
+        return trial
+    simulator = Simulator.of(model, project.history, project.config.drift.ages_minutes)
+    return AnchoredTrial.simulated(simulator, thoroughness)
