@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dense_ml.arrays import Array, quietly, random_stream, wrap
+from dense_ml.arrays import Array, quietly, random_stream, rectangular, wrap
 from dense_ml.dataset.generation import Mend
 from dense_ml.dataset.local_frame import LocalFrame
 from dense_ml.dataset.solving import Flows, solve_in, solve_scenarios
@@ -69,7 +69,19 @@ class PastStates:
         wanted = trend + real.blends(len(trend), random) + np.sqrt(real.variance) * random.standard_normal(trend.shape)
         assumed, growth = np.nan_to_num(assumed), self._update.growth
         moves = self._update.spread(wanted - growth * real.observed(assumed)) + (growth - 1) * assumed
+        if growth > 1:
+            moves[:, 2 * nodes :] += self._doubt_of_currents(self._update, len(moves), random)
         return self._frame.flows(drawn + moves)
+
+    def _doubt_of_currents(self, update: Update, count: int, random: np.random.Generator) -> Array:
+        """Return rectangular changes (count, 2 * currents) as large as the lasting move of the currents, at any angle.
+
+        Past states hold no current. Where the case is beyond its uncertainty, their move is an extrapolation, which
+        may put into the resistive losses what belongs to the reactive ones. One factor for all keeps Kirchhoff's law.
+        """
+        lasting = update.spread(self.real.lasting[None])[0, 2 * self._spec.grid.node_count :].view(np.complex128)
+        factors = random.standard_normal((count, 2)).view(np.complex128) / np.sqrt(2)
+        return rectangular(factors * lasting)
 
     def _describe(self, update: Update) -> str:
         is_angle = self.real.is_angle

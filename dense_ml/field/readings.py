@@ -9,6 +9,7 @@ from dense_ml.arrays import Array, from_polar, quietly, robust_spread
 from dense_ml.bad_data.conditional import ConditionalTest
 from dense_ml.errors import InputError, listing
 from dense_ml.field.archive import Archive
+from dense_ml.records.history import MODELLED_VARIATION
 
 SHORTEST_S = 60
 _FEWEST_FRAMES = (45, 300)  # two for each channel, within this range
@@ -16,6 +17,8 @@ _FROZEN_FRAMES = 4
 _FAINT_SHARE = 0.02  # of a phasor's usual size
 # An archive shows how the grid moves if it is this long, and its currents vary by this share of the scenarios'.
 _TELLING_S, _TELLING_VARIETY = 3600, 0.15
+# One that is this long shows it too, however little it varies, as long as that is more than its noise.
+_LONG_S = 6 * 3600
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +71,21 @@ def why_it_tells_little(archive: Archive, phasors: Array, simulated: Array, volt
     """Empty if the archive's `phasors` show enough of how the grid moves to tell its operation from its instruments."""
     if archive.span_s < _TELLING_S:
         return "too short: it spans under an hour"
+    if archive.span_s >= _LONG_S and _wanders(np.abs(phasors)):
+        return ""
     # As shares of their size, so that a wrong ratio makes no difference.
-    real, modelled = (np.abs(each[:, voltages:]) for each in (phasors, simulated))
-    shares = [robust_spread(each) / (quietly(np.nanmedian, each, axis=0) + 1e-6) for each in (real, modelled)]
-    variety = quietly(np.nanmedian, shares[0] / (shares[1] + 1e-6))
+    real, modelled = (_share_of_variation(np.abs(each[:, voltages:])) for each in (phasors, simulated))
+    # Scenarios of a steady load vary by a modelled share, which no archive need match.
+    of_history = np.sqrt(np.maximum(modelled**2 - MODELLED_VARIATION**2, 0))
+    variety = quietly(np.nanmedian, real / (of_history + 1e-6))
     return "too alike: its frames are of nearly one operating point" if variety < _TELLING_VARIETY else ""
+
+
+def _wanders(magnitudes: Array) -> bool:
+    """Say whether any column varies in time by much more than noise would, by von Neumann's ratio."""
+    # Noise alone makes successive differences √2 times as wide as the values, and a slow drift makes them narrower.
+    return bool(np.any(robust_spread(np.diff(magnitudes, axis=0)) < robust_spread(magnitudes)))
+
+
+def _share_of_variation(magnitudes: Array) -> Array:
+    return robust_spread(magnitudes) / (quietly(np.nanmedian, magnitudes, axis=0) + 1e-6)

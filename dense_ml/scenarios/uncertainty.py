@@ -10,6 +10,8 @@ from dense_ml.arrays import Array
 from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections, expected_equipment
+from dense_ml.records.history import MODELLED_VARIATION
+from dense_ml.scenarios.sampling import rebalanced
 from dense_ml.settings import PowerFlowSettings, UncertaintySettings
 
 # Of a set-point's variance, this share is common to the whole grid, as when operators raise the voltage everywhere.
@@ -124,10 +126,31 @@ def _plants(grid: Grid) -> Array:
 
 
 def vary_assumed(scenarios: Injections, assumed: Array, size_pct: float, random: np.random.Generator) -> Injections:
-    """Vary the Mvar and the generation that a history lacks (`History.assumed`). Total generation stays."""
+    """Vary what a history lacks: the Mvar and the generation that are `History.assumed`, and any range of load."""
+    scenarios = _with_load_range(scenarios, random)
     draws = random.standard_normal((2, *scenarios.gen_p_mw.shape)).clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
     reactive, output = 1 + size_pct / 100 * draws * assumed[:, None]
     movable = np.maximum(scenarios.gen_p_mw, 0) * assumed[1]
     moved = movable * output
     moved *= movable.sum(axis=1, keepdims=True) / np.maximum(moved.sum(axis=1, keepdims=True), 1e-9)
     return Injections(scenarios.load_p_mw, scenarios.load_q_mvar * reactive, scenarios.gen_p_mw + moved - movable)
+
+
+def _with_load_range(scenarios: Injections, random: np.random.Generator) -> Injections:
+    """Return the scenarios with loads that vary by at least `MODELLED_VARIATION`, if their total varies by less.
+
+    A few hours of steady load are not all that the load can do. A model that took them so would reject a sound current
+    as soon as the load moved. Half of the variance that is added is common to all loads, and half is each one's own.
+    """
+    total_mw = scenarios.load_p_mw.sum(axis=1)
+    size_mw = np.abs(scenarios.load_p_mw).sum(axis=1).mean()
+    lacking_variance = MODELLED_VARIATION**2 - total_mw.var() / size_mw**2
+    if not lacking_variance > 0:
+        return scenarios
+    together = random.standard_normal((len(scenarios), 1))
+    alone = random.standard_normal(scenarios.load_p_mw.shape)
+    factors = 1 + np.sqrt(lacking_variance) * ((together + alone) / np.sqrt(2)).clip(
+        -_MOST_DEVIATIONS, _MOST_DEVIATIONS
+    )
+    varied = Injections(scenarios.load_p_mw * factors, scenarios.load_q_mvar * factors, scenarios.gen_p_mw)
+    return rebalanced(varied, varied.load_p_mw.sum(axis=1) - total_mw)
