@@ -39,6 +39,21 @@ def read_archive(file: FrameFile, placement: Placement, snapshots: Snapshots | N
     return Archive(file.path.name, even.count, placement.buses, frames, paired, snapshots[rows], even.jitter())
 
 
+def noise_of_bends(bends: Array, pmus: int) -> Array:
+    """Return the noise (phasors, 2) that these second differences in time show. It is NaN where they are too few.
+
+    Args:
+        bends: (frames, 2 * phasors): of each phasor's logarithm, once the turn that all angles share is taken out.
+    """
+    is_enough = (~np.isnan(bends)).sum(axis=0) >= _FEWEST_JITTERS
+    # var(x₋ − 2x + x₊) = 6 σ²
+    noise = np.where(is_enough, robust_spread(bends) / np.sqrt(6), np.nan).reshape(-1, 2)
+    if pmus < 4:
+        # So few voltages hide their own angles' noise in that turn.
+        noise[:pmus, 1] = noise[:pmus].max(axis=1)
+    return noise
+
+
 class _EvenSample:
     """Every n-th frame, where n doubles whenever there are too many. Each comes with its second difference in time."""
 
@@ -75,12 +90,7 @@ class _EvenSample:
         rough = np.angle(np.nansum(np.exp(1j * voltages), axis=1, keepdims=True))
         common = rough + quietly(np.nanmedian, wrap(voltages - rough), axis=1, keepdims=True)
         bends[:, 1::2] = wrap(bends[:, 1::2] - common)
-        enough = (~np.isnan(bends)).sum(axis=0) >= _FEWEST_JITTERS
-        jitter = np.where(enough, robust_spread(bends) / np.sqrt(6), np.nan).reshape(-1, 2)
-        if pmus < 4:
-            # So few voltages hide their own angles' noise in that turn.
-            jitter[:pmus, 1] = jitter[:pmus].max(axis=1)
-        return jitter
+        return noise_of_bends(bends, pmus)
 
 
 class _Pairs:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from dense_ml.arrays import Array, rectangular, robust_spread
+from dense_ml.field.archive_file import noise_of_bends
 from dense_ml.field.checks import Checks
 from dense_ml.field.operating_range import Ordinary
 from dense_ml.models.linear import LinearModel, diagonal_blocks
@@ -18,12 +19,25 @@ def learn_noise(ordinary: Ordinary, jitter: Array, assumed: Array, checks: Check
     """Standard deviations (phasors, 2) in magnitude and angle. Frames close in time show them directly.
 
     Failing that, noise is at most what all the other phasors leave unexplained. Where that is over the `assumed` noise
-    it may be the grid's own movement, so it counts only as far as the others vouch for the phasor.
+    it may be the grid's own movement, so it counts only as far as the others vouch for the phasor. Nor is it more than
+    successive frames differ by, however far apart they are.
     """
     bound = _unexplained(ordinary)
     beyond = np.sqrt(np.maximum(bound**2 - 2 * checks.prediction_share[:, None] ** 2, 0)) * checks.vouched[:, None]
-    from_bound = np.fmax(np.fmin(bound, assumed), beyond)
+    from_bound = np.fmin(np.fmax(np.fmin(bound, assumed), beyond), _roughness(ordinary, len(checks.placement.pmus)))
     return np.maximum(np.where(np.isnan(jitter), from_bound, jitter), _LEAST_NOISE)
+
+
+def _roughness(ordinary: Ordinary, pmus: int) -> Array:
+    """Return the noise (phasors, 2) that would by itself explain the frames' second differences in time.
+
+    The grid's own movement only adds to those, so this is an upper bound. It is the only one for a voltage that no
+    other phasor predicts, as at the head of a feeder. It is NaN for a phasor that was too seldom read.
+    """
+    phasors = np.where(ordinary.replaced | (ordinary.phasors == 0), complex(np.nan, np.nan), ordinary.phasors)
+    with np.errstate(invalid="ignore"):
+        bends = rectangular(np.log(phasors[:-2] * phasors[2:] / phasors[1:-1] ** 2))
+    return noise_of_bends(bends, pmus)
 
 
 def _unexplained(ordinary: Ordinary) -> Array:

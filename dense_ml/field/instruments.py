@@ -111,7 +111,10 @@ def learn_instruments(
         is_ignored = is_unread | (ambiguous_errors != 0)[:, None]
         spread = np.where(is_ignored, 1, spread_with(share_left))
         prior = with_instruments(problem, spread).linear.widened(ordinary.excess)
-        gains = gains * learn_fixed_errors(prior, ordinary.phasors, fixed_std * ~is_ignored, checks.vouched)
+        # Nothing checks a lone PMU's voltage but the scenarios' set-point, which is a guess. Pairs need no such guess.
+        is_believed = checks.is_voltage[:, None] & (len(placement.pmus) == 1 and len(archive.paired) > 0)
+        learnable_std = fixed_std * ~(is_ignored | is_believed)
+        gains = gains * learn_fixed_errors(prior, ordinary.phasors, learnable_std, checks.vouched)
 
     calibration = Calibration(
         archive.name,

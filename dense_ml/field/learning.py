@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dense_ml.arrays import Array, rectangular, wrap
+from dense_ml.arrays import Array, quietly, rectangular, wrap
 from dense_ml.bad_data.fitting import fit_test
 from dense_ml.dataset.data import Dataset, Split
 from dense_ml.field.archive import Archive
@@ -18,13 +18,14 @@ from dense_ml.field.measured_training import trained_on_pairs
 from dense_ml.field.operating_range import learn_ordinary
 from dense_ml.field.pairs import Pairing, Pairs
 from dense_ml.field.prior import Prior
-from dense_ml.field.snapshot_update import FEWEST_PAIRS, SnapshotUpdate
+from dense_ml.field.snapshot_update import FEWEST_PAIRS, AssumedErrors, SnapshotUpdate
 from dense_ml.field.update import main_patterns
 from dense_ml.models.curves import Trained
 from dense_ml.models.metrics import Errors
 from dense_ml.models.network import Network
 from dense_ml.models.problem import Problem, with_instruments
 from dense_ml.models.transfer import transferred
+from dense_ml.pmu.placement import Placement
 from dense_ml.records.snapshots import snapshot_errors
 from dense_ml.settings import BadDataSettings, SnapshotSettings
 
@@ -120,7 +121,8 @@ class Learner:
         # Before any frame is looked at, the prior allows for the instruments' errors that cannot be learned.
         unchecked_voltages = np.flatnonzero(instruments.checks.is_voltage & ~instruments.checks.vouched)
         of_fixed_errors = self._patterns_of_fixed_errors(problem, instruments)
-        sound_prior = Prior(problem, predict, of_fixed_errors, tuple(unchecked_voltages.tolist()))
+        exact_prior = Prior(problem, predict, of_fixed_errors[:0], tuple(unchecked_voltages.tolist()))
+        sound_prior = exact_prior.unsure_of(of_fixed_errors)
         prior = sound_prior.unsure_of(_patterns_of_ambiguous_errors(problem, instruments.ambiguous_errors))
         # Where the scenarios are mostly wrong, only snapshots can say what is right.
         is_unfamiliar = instruments.unfamiliar_share > MOSTLY
@@ -145,9 +147,11 @@ class Learner:
         snapshot_std = snapshot_errors(self.snapshots, problem.linear.state_mean)
         pairing = Pairing(placement, instruments, test, predict, prior.errors.std(axis=0), snapshot_std)
         pairs = [pairing.of(part) for part in (learning, archive.choosing) if len(part.paired)]
-        update = SnapshotUpdate.fit(placement, test.ordinary, pairs[0], snapshot_std, prior.errors, sound_prior.errors)
+        assumed = AssumedErrors(of_grid=exact_prior.errors, foreseen=sound_prior.errors, of_all=prior.errors)
+        update = SnapshotUpdate.fit(placement, test.ordinary, pairs[0], snapshot_std, assumed)
         if update:
-            update = update.doubting_another_base(placement, self.fixed[0, 0])
+            above_readings = _snapshots_above_readings(pairs[0], predict(pairs[0].features), placement)
+            update = update.doubting_another_base(placement, above_readings, self.fixed[0, 0])
         return replace(prior, snapshots=update), pairs
 
     def _patterns_of_fixed_errors(self, problem: Problem, instruments: LearnedInstruments) -> Array:
@@ -169,6 +173,13 @@ def _patterns_of_ambiguous_errors(problem: Problem, errors: Array) -> Array:
     usual_phasors = problem.linear.feature_mean.view(np.complex128)
     one_at_a_time = np.diag(errors * usual_phasors)[errors != 0]
     return rectangular(one_at_a_time) @ problem.linear.gain
+
+
+def _snapshots_above_readings(pairs: Pairs, predicted: Array, placement: Placement) -> Array:
+    """Return by PMU how far the snapshots' magnitude at its bus is above the one that it reads, on average."""
+    at_pmus = [placement.buses.index(bus) for bus in placement.pmus]
+    readings = np.abs(pairs.features.view(np.complex128)[:, : len(at_pmus)])
+    return quietly(np.nanmean, (predicted + pairs.errors)[:, at_pmus] - readings, axis=0)
 
 
 def _linear_estimates(problem: Problem) -> Array:

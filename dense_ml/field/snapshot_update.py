@@ -23,6 +23,21 @@ _UNLIKELY_DEVIATIONS = 2.5
 
 
 @dataclass(frozen=True, eq=False)
+class AssumedErrors:
+    """A model's errors (scenarios, states) before any snapshot is learned from. Each table adds to the one before.
+
+    Attributes:
+        of_grid: Those that come from what the PMUs cannot see of the grid.
+        foreseen: With those that come from sound instruments' fixed errors.
+        of_all: With those that come from whatever the archive's frames leave in doubt.
+    """
+
+    of_grid: Array
+    foreseen: Array
+    of_all: Array
+
+
+@dataclass(frozen=True, eq=False)
 class SnapshotUpdate:
     update: Update
     trend: Trend
@@ -32,9 +47,9 @@ class SnapshotUpdate:
 
     @classmethod
     def fit(
-        cls, placement: Placement, linear: LinearModel, pairs: Pairs, own_error: Array, errors: Array, foreseen: Array
+        cls, placement: Placement, linear: LinearModel, pairs: Pairs, own_error: Array, assumed: AssumedErrors
     ) -> "SnapshotUpdate | None":
-        """`own_error` is a snapshot's. `errors` are the model's on scenarios; `foreseen`, without any doubt."""
+        """Fit the update to the pairs. `own_error` is the standard deviation of a snapshot's error, by state."""
         given = np.flatnonzero((~np.isnan(pairs.errors)).sum(axis=0) >= FEWEST_PAIRS)
         if not len(given):
             log.warning("Fewer than %d frames meet a sound snapshot, so nothing is learned from those.", FEWEST_PAIRS)
@@ -42,18 +57,21 @@ class SnapshotUpdate:
         weights = np.r_[np.zeros(len(placement.buses)), placement.reference_weights][given]
         trend = Trend.fit(pairs.features, pairs.errors[:, given], linear.precision, weights > 0)
         real = RealErrors(given, weights, trend.offset, trend.left_out, own_error[given] ** 2)
-        update = Update.fit(errors, real)
+        update = Update.fit(assumed.of_all, real)
         # A PMU knows its own voltage better than any meter elsewhere does.
         update.gain[:, np.setdiff1d(_at_pmus(placement), given)] = 0
 
-        # A short archive has seen few draws of the errors that wander, so some of the foreseen ones stay.
+        # A short archive has seen few draws of the grid's errors, which wander, so some of those stay. An instrument's
+        # fixed error does not wander: one pair shows it as well as a year of them.
         spells = 1 + min(np.ptp(pairs.times_ns) / NS_PER_HOUR / _SPELL_HOURS, len(pairs))
-        observed = real.observed(foreseen - foreseen.mean(axis=0))
-        variance = observed.var(axis=0) + 1e-18
+        of_grid, foreseen = (real.observed(each - each.mean(axis=0)) for each in (assumed.of_grid, assumed.foreseen))
+        variance = foreseen.var(axis=0) + 1e-18
         # So does room for the snapshots' own fixed errors, as far as the instruments' will not make it in magnitudes.
         by_instruments = np.repeat(linear.noise_variance, 2) @ linear.gain[:, given] ** 2 * ~real.is_angle
-        kept = np.sqrt(1 / spells + np.clip((real.variance - by_instruments) / variance, 0, 1))
-        learned = cls(update, trend, kept * observed, np.zeros((0, errors.shape[1])))
+        snapshots_share = np.clip((real.variance - by_instruments) / variance, 0, 1)
+        # The two are independent, so they are taken from different scenarios.
+        unseen = of_grid / np.sqrt(spells) + np.sqrt(snapshots_share) * np.roll(foreseen, 1, axis=0)
+        learned = cls(update, trend, unseen, np.zeros((0, len(own_error))))
         averaged_out = (1 - 1 / spells) * np.mean(real.scatter**2, axis=0)
         return learned._doubting_the_unlikely(np.maximum(variance - averaged_out, 0) + real.variance)
 
@@ -80,15 +98,20 @@ class SnapshotUpdate:
         wanted = real.blends(count, random) + self.unseen[random.integers(len(self.unseen), size=count)]
         return (wanted - real.observed(errors)) @ self.update.gain + either_way(self.doubts, count, random)
 
-    def doubting_another_base(self, placement: Placement, fixed_pu: float) -> "SnapshotUpdate":
-        """Fixed errors average out over the PMUs, so what is left is the snapshots', or all PMUs' alike."""
-        real = self.update.real
-        at_pmus = real.lasting[np.isin(real.positions, _at_pmus(placement))]
+    def doubting_another_base(self, placement: Placement, above_readings: Array, fixed_pu: float) -> "SnapshotUpdate":
+        """Return the update with room for both, if the snapshots and the PMUs disagree at the PMUs' own buses.
+
+        Fixed errors average out over the PMUs, so what is left is the snapshots', or all PMUs' alike.
+
+        Args:
+            above_readings: By PMU, how far the snapshots' magnitude is above its own on average. NaN if they have none.
+        """
+        at_pmus = above_readings[~np.isnan(above_readings)]
         if not len(at_pmus) or abs(apart := at_pmus.mean()) <= 2.5 * fixed_pu / np.sqrt(len(at_pmus)):
             return self
         return self._doubting(
             np.repeat([apart, 0], len(placement.buses)),
-            f"At the PMUs' buses the snapshots' magnitudes are {apart:+.2%} from the model's on average, so the bands "
+            f"At the PMUs' buses the snapshots' magnitudes are {apart:+.2%} from the PMUs' on average, so the bands "
             "allow for both. Check the base voltages of the snapshots and of the channel map.",
         )
 

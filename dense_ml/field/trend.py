@@ -11,7 +11,7 @@ from dense_ml.arrays import Array, quietly
 
 _BLOCKS = 5
 # Features are whitened by the model's prior, so each of these counts as so many frames that agree with the model.
-_PENALTIES = (1e9, 1e4, 3e3, 1e3, 300, 100, 30, 10, 1, 0.1, 0.01)
+_PENALTIES = (1e9, 1e4, 3e3, 1e3, 300, 100, 30, 10, 3, 1, 0.3, 0.1, 0.03, 0.01)
 
 
 @dataclass(frozen=True, eq=False)
