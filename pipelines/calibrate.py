@@ -11,7 +11,7 @@ from dense_ml.field.learning import Learned
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.scoring.plots import errors_by_bus, plot_field_errors
 from dense_ml.scoring.trials import Score, Trial
-from pipelines.common.archives import FieldFiles, measurements_of
+from pipelines.common.archives import FieldFiles, added_to_stored, measurements_of
 from pipelines.common.fitting import fit_to_archive
 from pipelines.common.project import Project
 from pipelines.generate import generate
@@ -40,9 +40,20 @@ class Calibrated:
 
 
 def calibrate(
-    project: Project, files: FieldFiles, topology: Topology, executor: Executor, number: int | None = None
+    project: Project,
+    files: FieldFiles,
+    topology: Topology,
+    executor: Executor,
+    number: int | None = None,
+    *,
+    keep_sample: bool = False,
 ) -> Calibrated:
-    """Version `number` stands in for the production one."""
+    """Learn from the files, and register a version like the production one.
+
+    Args:
+        number: The version that stands in for the production one.
+        keep_sample: Add the files to the sample that this version was calibrated on, in place of using them alone.
+    """
     registry = project.registry
     parent = registry.version(topology, number) if number else registry.holder(topology, PRODUCTION)
     project.check_may_write(topology)
@@ -50,10 +61,13 @@ def calibrate(
     if before.placement.every_bus != tuple(project.grid.node_of):
         raise _of_another_grid(parent, "buses")
     project = project.with_config(model=before.network.settings)
-    archive, path = files.open(project, before, project.history.snapshots)[0], files.archive
+    path = files.archive
+    archive = files.open(project, before, project.history.snapshots)[0]
     prepared = generate(project, project.dataset_spec(topology), executor)
     if before.placement.phasors != prepared.dataset.placement.phasors:
         raise _of_another_grid(parent, "channels")
+    if keep_sample and (stored := registry.archive(parent)):
+        archive = added_to_stored(project, stored, archive, before)
 
     with project.tracker.run(f"calibrate {topology.name}: {path.name}"[:250], "calibrate") as run:
         log_inputs(run, project, prepared)
@@ -63,7 +77,9 @@ def calibrate(
         # A network that has learned from any other measurements may have seen this archive's held-out time.
         is_unspoilt = not before.calibration and parent.tags.get("dataset") == prepared.dataset.digest
         fitted = fit_to_archive(project, prepared.problem, archive, before if is_unspoilt else None)
-        scored, after, archive = score(run, fitted), fitted.estimator, fitted.archive or archive
+        scored = score(run, fitted)
+        after = fitted.estimator
+        archive = fitted.archive or archive
         test = measurements_of(project).best_trial(archive.held_out, [after, before], archive.learning)
         scores = {}
         tags = {"calibrated_from": str(parent.number)}

@@ -68,7 +68,7 @@ def _respond(project: Project, files: FieldFiles, scores: FieldScores, executor:
         return Refreshed(Outcome.NO_DRIFT, "Nothing is changed.", scores)
     topology, notes = scores.versions[PRODUCTION].topology, list[object]()
     if (version := _staged_cure(scores)) is None:
-        made = calibrate(project, files, topology, executor)
+        made = calibrate(project, files, topology, executor, keep_sample=True)
         version, held_out = made.registered.version, made.registered.scored.held_out
         notes = [*made.faults, *made.learned.calibration.cautions]
         # Whatever the archive could not tell needs a person.

@@ -26,7 +26,7 @@ FORMAT_VERSION = 2
 
 @dataclass(frozen=True, eq=False)
 class Archive:
-    """Frames are as the instruments gave them, in order of time."""
+    """Frames are as the instruments gave them, in order of time. In a merged one, as they would give them now."""
 
     name: str
     frame_count: int  # in the whole file
@@ -49,19 +49,27 @@ class Archive:
         return float(np.ptp(self.frames.times_ns)) / NS_PER_SECOND
 
     @property
+    def ends_ns(self) -> tuple[int, int]:
+        """The first and the last time of any frame or snapshot."""
+        every_ns = np.r_[self.frames.times_ns, self.paired.times_ns, self.snapshots.times_ns]
+        return int(every_ns.min()), int(every_ns.max())
+
+    @property
     def split(self) -> TimeSplit:
         return self.time_split or TimeSplit.in_blocks(self._deciding_times).without_validation()
 
     def split_beside(self, history: History, *, always_choose: bool = False) -> tuple["Archive", History]:
-        """With its time split as the history's is, if that can be; and the history without what this holds out."""
-        split = TimeSplit.beside(history, self._deciding_times, self.frames.from_zero)
+        """Return the archive with its time split, and the history without the past states that it holds out.
+
+        A split that it has already is kept, so that held-out time stays held out. A new one follows the history's.
+        """
+        split = self.time_split or TimeSplit.beside(history, self._deciding_times, self.frames.from_zero)
         if always_choose:
             split = split.with_validation(self._deciding_times)
         elif len(self.paired) < FEWEST_TO_CHOOSE:
             split = split.without_validation()
         if history.from_zero == self.frames.from_zero:
-            every_ns = np.r_[self.frames.times_ns, self.snapshots.times_ns]
-            history = split.withheld_from(history, every_ns.min(), every_ns.max())
+            history = split.withheld_from(history, *self.ends_ns)
         recorded = {topology: replace(part, time_split=split) for topology, part in self.recorded.items()}
         return replace(self, time_split=split, recorded=recorded), history
 

@@ -72,7 +72,7 @@ class Calibration:
     cautions: tuple[str, ...] = ()  # what the archive could not tell, each with its cure
 
     def uncorrected(self, polar: Array) -> Array:
-        return _times(polar, 1 / self.gains)
+        return polar_times(polar, 1 / self.gains)
 
     def moved(self, name: str, split: Split, placement: Placement) -> Split:
         return self.moves.applied(name, split, placement) if self.moves else split
@@ -103,7 +103,8 @@ def _own_turns(placement: Placement, states: Array) -> Array:
     return np.exp(1j * angles[:, [placement.buses.index(bus_of(name)) for name in placement.phasors]])
 
 
-def _times(polar: Array, gains: Array) -> Array:
+def polar_times(polar: Array, gains: Array) -> Array:
+    """Return the frames (frames, channels) with each phasor multiplied by its complex gain."""
     result = polar.copy()
     result[:, 0::2] *= np.abs(gains)
     result[:, 1::2] += np.angle(gains)

@@ -37,7 +37,7 @@ _ROUNDS, _SETTLED = 4, 0.003
 # A phasor is carried by a factor, which keeps its instrument's faults. Past this it would be mostly its noise.
 _LARGEST_FACTOR = 4.0
 # Each costs the gate a derivation for every model.
-_MOST_RECORDED = 4
+MOST_RECORDED = 4
 
 
 class Reader(Protocol):
@@ -85,7 +85,7 @@ def carried(archive: Archive, switching: Switching, model: Reader, ensemble: Ens
 def _as_recorded(archive: Archive, switching: Switching, own: Topology) -> dict[Topology, Archive]:
     """Its parts in the other topologies that it has the most of."""
     rows = switching.rows_by_topology((archive.paired if len(archive.paired) else archive.frames).times_ns)
-    most = sorted(rows.keys() - {own}, key=lambda topology: (-len(rows[topology]), topology.spelled))[:_MOST_RECORDED]
+    most = sorted(rows.keys() - {own}, key=lambda topology: (-len(rows[topology]), topology.spelled))[:MOST_RECORDED]
 
     def part(topology: Topology) -> Archive:
         return archive.when(lambda times_ns: np.array([switching.at(each) == topology for each in times_ns], bool))

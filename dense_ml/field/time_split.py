@@ -1,5 +1,6 @@
 """One split of time, for past states and archives alike: to train on, to choose by, and to score on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -56,6 +57,20 @@ class TimeSplit:
         split = cls(edges[changes], sides[np.r_[0, changes + 1]])
         shares = np.bincount(split.of(times_ns), minlength=3) / len(times_ns)
         return split if _TEST_SHARES[0] <= shares[TEST] <= _TEST_SHARES[1] <= shares[TRAIN] else blocks
+
+    @classmethod
+    def of_spans(cls, spans: Sequence[tuple["TimeSplit", int, int]]) -> "TimeSplit":
+        """Return the split that follows each of these from its first time to its last, and trains on all other time.
+
+        Where spans overlap, the one that is listed first decides.
+        """
+        edges = np.unique(np.concatenate([np.r_[split.edges_ns, first, last + 1] for split, first, last in spans]))
+        starts = np.r_[edges[0] - 1, edges]
+        sides = np.full(len(starts), TRAIN)
+        for split, first, last in reversed(spans):
+            sides = np.where((first <= starts) & (starts <= last), split.of(starts), sides)
+        changes = np.flatnonzero(np.diff(sides))
+        return cls(edges[changes], sides[np.r_[0, changes + 1]])
 
     def with_validation(self, times_ns: Array) -> "TimeSplit":
         """If it has too little of these times, every fifth block of those for training. The test's stay the same."""

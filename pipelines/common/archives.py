@@ -1,6 +1,7 @@
 """Opening a user's measurements for a model: a PMU archive, and the snapshots that go with it."""
 
 import hashlib
+import itertools
 import logging
 import shlex
 from dataclasses import dataclass
@@ -12,12 +13,15 @@ from dense_ml.errors import InputError
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.field.archive import Archive
 from dense_ml.field.archive_file import PAIRING_S, read_archive
+from dense_ml.field.refreshing import added_to
 from dense_ml.field.switched_archive import carried
 from dense_ml.files.digests import digest_of
+from dense_ml.grid.topology import apply_topology
 from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.pmu.quantity_files import quantity_files
 from dense_ml.records.snapshot_file import read_snapshots, sound_snapshots
 from dense_ml.records.snapshots import Snapshots
+from dense_ml.scenarios.uncertainty import has_taps
 from dense_ml.scoring.measurements import FEWEST_SCORED_PAIRS, Measurements
 from dense_ml.validation.profile import Profile
 from pipelines.common.project import Project
@@ -30,6 +34,18 @@ _PROFILED_FRAMES = 500
 
 def measurements_of(project: Project) -> Measurements:
     return Measurements(project.config.snapshots, project.config.uncertainty.instruments_pct)
+
+
+def added_to_stored(project: Project, stored: Archive, new: Archive, model: PmuEstimator) -> Archive:
+    """Return one sample of a new archive and of the one that the model was calibrated on, if they fit together."""
+    tapped = has_taps(apply_topology(project.grid, model.placement.switching))
+    return added_to(
+        stored,
+        new.split_beside(project.history)[0],
+        model,
+        transformers=frozenset(itertools.compress(project.grid.branches.names, tapped)),
+        drift_margin=project.config.score.drift_margin,
+    )
 
 
 @dataclass(frozen=True)

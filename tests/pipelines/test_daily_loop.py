@@ -12,6 +12,7 @@ from scipy import stats
 from dense_ml.dataset.world import WorldSizes
 from dense_ml.field.uncertainty_fit import fit_uncertainty
 from dense_ml.grid.topology import BASE
+from dense_ml.models.metrics import Errors
 from dense_ml.scoring.crps import FieldGain, crps
 from dense_ml.scoring.trials import Trial
 from dense_ml.settings import UncertaintySettings
@@ -129,11 +130,45 @@ def test_an_archive_that_tells_nothing_is_refused_before_any_trial(rough):
     assert not runs(rough, "trial")
 
 
-@pytest.mark.slow
-def test_of_several_weeks_only_the_one_in_which_an_instrument_drifts_stages_a_version(rough):
-    world, client = world_of(rough), rough.workspace.client
+def after_a_long_archive(project):
+    """Release a version that has learned from five months, and return its world and its stored sample."""
+    world = world_of(project)
     dense("calibrate", *export(world, np.arange(1.0, 4000, 8), "past"), *C)
     dense("promote", *C, "--to", "production", "--version", 2)
+    return world, project.registry.archive(project.registry.version(BASE, 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("off", [1.04, 1.02])
+def test_a_week_with_a_drifted_instrument_is_added_to_what_the_version_has_learned(rough, off):
+    world, past = after_a_long_archive(rough)
+    dense("refresh", *export(world, 4200 + WEEK, "week", off), *C, expect=3)
+    sample = rough.registry.archive(rough.registry.version(BASE, 3))
+    assert len(sample.paired) == len(past.paired) + len(WEEK)
+    assert np.isin(past.held_out.paired.times_ns, sample.held_out.paired.times_ns).all()
+
+    # For the rest of the year it is as good as the old version would be, had the instrument stayed sound.
+    later = world.observe(np.arange(4500.0, 8700, 13))
+    drifted = later.frames.polar * np.where(np.array(later.frames.channels) == "V_30_mag", off, 1)
+    old, new = (rough.registry.load(rough.registry.version(BASE, number)) for number in (2, 3))
+    estimates = new.run(drifted)
+    as_sound = Errors.of(old.run(later.frames.polar).states, later.states)
+    assert max(Errors.of(estimates.states, later.states).ratios(as_sound)) < 1 + rough.config.gate.spoilt_margin
+    assert estimates.flagged.any(axis=1).mean() < rough.config.gate.max_false_alarms
+
+
+@pytest.mark.slow
+def test_once_the_grid_itself_has_changed_the_outdated_sample_is_left_out(rough):
+    world = after_a_long_archive(rough)[0]
+    result = dense("refresh", *export(replace(world, seed=1), 4200 + WEEK, "week"), *C, expect=3)
+    assert "learns from week.parquet alone" in result.err
+    assert len(rough.registry.archive(rough.registry.version(BASE, 3)).paired) == len(WEEK)
+
+
+@pytest.mark.slow
+def test_of_several_weeks_only_the_one_in_which_an_instrument_drifts_stages_a_version(rough):
+    world = after_a_long_archive(rough)[0]
+    client = rough.workspace.client
 
     def week(number, off, *options, expect):
         files = export(world, 4000 + 168 * number + WEEK, f"week{number}", off)
