@@ -71,8 +71,7 @@ def is_better_on_measurements(trials: Sequence[Evidence], settings: GateSettings
 
 def limits_of(evidence: Evidence, settings: GateSettings, standing: Standing) -> list[Limit]:
     """Return the limits on the candidate's figures in one trial."""
-    is_outranked = evidence.is_simulated and standing.is_better_on_measurements
-    comparison = _Comparison(evidence, settings, least_margin=settings.outranked_margin * is_outranked)
+    comparison = _Comparison(evidence, settings, settings.outranked_margin * standing.is_better_on_measurements)
     limits = [*comparison.with_constant()]
     if not (standing.has_older_corrections and evidence.kind == "learned"):
         limits = [*comparison.with_incumbents(), *limits, *comparison.with_linear(), *_on_bands(evidence, settings)]
@@ -87,7 +86,7 @@ class _Comparison:
 
     evidence: Evidence
     settings: GateSettings
-    least_margin: float
+    least_simulated_margin: float
 
     def with_incumbents(self) -> Iterator[Limit]:
         evidence = self.evidence
@@ -98,7 +97,9 @@ class _Comparison:
         for rival in evidence.incumbents:
             theirs = evidence.scores[rival]
             yield from self._within(clean + _pooled_chance(evidence), rival, "vm_error", "va_error")
-            yield from self._within(settings.spoilt_margin, rival, *spoilt, "mw_error", "mvar_error")
+            # Bad data and lost PMUs are simulated, even where the frames are measured.
+            yield from self._within(max(settings.spoilt_margin, self.least_simulated_margin), rival, *spoilt)
+            yield from self._within(settings.spoilt_margin, rival, "mw_error", "mvar_error")
             yield from self._within(settings.band_margin, rival, "vm_worst", "va_worst")
             # Bands that do not hold are no measure for ones that do.
             holding = (kind for kind in KINDS if theirs.get(f"{kind}_covered", 0) >= settings.min_coverage)
@@ -125,7 +126,7 @@ class _Comparison:
 
     def _within(self, margin: float, rival: str, *figures: str) -> Iterator[Limit]:
         evidence = self.evidence
-        margin = max(margin, self.least_margin)
+        margin = max(margin, self.least_simulated_margin * evidence.is_simulated)
         cure = _TRAIN_BETTER if evidence.kind in ("simulated", "derived") else _MORE_ARCHIVE
         for figure in figures:
             theirs = evidence.scores[rival].get(figure, math.nan)

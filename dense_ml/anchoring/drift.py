@@ -1,6 +1,6 @@
 """An hour's drift at one anchor: the drift model, as causes that move the power flow there.
 
-    Σ = (1 − w) (Σ_history + Σ_assumed) + w Σ_states
+    Σ = (1 − w) (Σ_history + Σ_assumed + diag Σ_states) + w Σ_states
 
 What is assumed has its full size wherever the history has no record, and a small share of that elsewhere.
 """
@@ -50,8 +50,11 @@ def drift_at(anchor: Anchor) -> Drift:
         drift = _from_history(anchor, learned) + _assumed(anchor, *sizes)
     else:
         drift = _assumed(anchor, 1.0, 1.0, 1.0)
-    if model.states:
-        drift = drift.weighted(1 - model.states_share) + _from_states(anchor, model.states).weighted(model.states_share)
+    if states := model.states:
+        share = model.states_share
+        drift = (drift + _each_by_itself(anchor, states)).weighted(1 - share) + _patterns(anchor, states).weighted(
+            share
+        )
     is_alive = sparse.diags_array(np.tile(1.0 * ~anchor.grid.is_dead, 2))
     return replace(drift, terms=is_alive @ drift.terms)
 
@@ -75,7 +78,15 @@ def _from_history(anchor: Anchor, learned: InjectionDrift) -> Drift:
     return replace(drift, trend=trend, trend_hours=longest_hours)
 
 
-def _from_states(anchor: Anchor, states: StateDrift) -> Drift:
+def _each_by_itself(anchor: Anchor, states: StateDrift) -> Drift:
+    nodes = anchor.grid.node_count
+    parts = len(states.own_readings)
+    first_std = np.where(anchor.point.holds_voltage, states.own_magnitudes, states.own_reactive)
+    of_nodes = Drift.of_terms(anchor, sparse.diags_array(first_std, shape=(2 * nodes, nodes)))
+    return of_nodes + Drift(sparse.csr_array((2 * nodes, parts)), sparse.diags_array(states.own_readings, format="csr"))
+
+
+def _patterns(anchor: Anchor, states: StateDrift) -> Drift:
     first_terms = np.where(anchor.point.holds_voltage[:, None], states.magnitudes, states.reactive)
     return Drift(sparse.csr_array(np.vstack([first_terms, states.active])), sparse.csr_array(states.readings))
 

@@ -41,7 +41,9 @@ class FollowedFrame(NamedTuple):
         anchor = self.anchor
         values = FollowedValues(self.states, anchor.offset, anchor.variance, (self.usual_unseen or self.unseen).states)
         alone_std = std.copy() if self.usual_unseen else std
-        fuse_states(states, std, positions, values, self.inflation, self.share)
+        # A model knows only the weeks that it was trained on, so it is doubted for as long as the anchor has a say.
+        doubt = 1 + (anchor.known.drift.pmu_only_doubt - 1) * self.share
+        fuse_states(states, std, positions, values, max(self.inflation, doubt), self.share)
         if self.usual_unseen:
             self._widen(std, alone_std, (self.unseen.states - self.usual_unseen.states)[positions])
 

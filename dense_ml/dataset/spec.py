@@ -85,6 +85,8 @@ class DatasetSpec(Simulation):
         facts += [self.origin.digest] if self.origin else []
         # Where the recipe changed for some grids only, the others keep their datasets and studies.
         facts += ["past states of training time"] * self.uses_past_states
+        has_records = self.uncertainty.enabled and self.history.assumed is not None
+        facts += ["a range of load"] * (self.uses_past_states or has_records)
         facts += ["single precision"] * (self.grid.node_count > LARGE_GRID)
         facts += ["fixed star ties"] * bool(self.uncertainty.enabled and star_ties(self.grid).any())
         facts += ["no taps on lines"] * bool(self.uncertainty.enabled and lines_across_levels(self.grid).any())

@@ -13,8 +13,9 @@ from dense_ml.anchoring.channels import difference
 from dense_ml.anchoring.from_snapshot import filled_in
 from dense_ml.anchoring.instruments import Instruments
 from dense_ml.anchoring.known_grid import KnownGrid
-from dense_ml.anchoring.operating_point import net_injections
-from dense_ml.arrays import Array
+from dense_ml.anchoring.linearisation import Linearisation
+from dense_ml.anchoring.operating_point import OperatingPoint, net_injections
+from dense_ml.arrays import Array, random_stream
 from dense_ml.dataset.solving import solve_in
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.files.time_parts import NS_PER_HOUR
@@ -31,12 +32,15 @@ from dense_ml.scoring.anchored.windows import Windows
 
 _MOST_CHANGES = 600
 _MOST_PATTERNS = 160
+_DRAWS = 16
 # With no frames to show a snapshot's random errors, changes over about this long keep them small beside the drift.
 _SPAN_MINUTES = 60
 
 
 @dataclass(frozen=True, eq=False)
 class _Change:
+    grid: Grid
+    before: Array
     hours: float
     states: Array  # by node
     power: Array  # complex, by node, in per unit
@@ -47,7 +51,7 @@ class _Change:
         """`before` and `after` are voltages by node."""
         power = (net_injections(grid, after) - net_injections(grid, before)) / grid.base_mva
         states = misses(*(np.r_[np.abs(each), np.angle(each)][None] for each in (after, before)))[0]
-        return cls(hours, np.nan_to_num(states), power, readings)
+        return cls(grid, before, hours, np.nan_to_num(states), power, readings)
 
 
 def from_pairs(model: PmuEstimator, windows: Windows, clipped_share: float) -> StateDrift | None:
@@ -78,7 +82,7 @@ def from_pairs(model: PmuEstimator, windows: Windows, clipped_share: float) -> S
         changes.append(
             _Change.of(grid, windows.age_ns[row] / NS_PER_HOUR, before, after, np.nan_to_num(measured - computed))
         )
-    return _patterns(changes, grid, clipped_share)
+    return _patterns(changes, instruments.known, clipped_share)
 
 
 def from_past_states(known: KnownGrid, history: History, rows: Array, clipped_share: float) -> StateDrift | None:
@@ -114,7 +118,7 @@ def from_past_states(known: KnownGrid, history: History, rows: Array, clipped_sh
             if knows_dispatch:
                 change.power.real = _Change.of(grid, hours, computed[0], computed[1], no_readings).power.real
             changes.append(change)
-    return _patterns(changes, known.case, clipped_share)
+    return _patterns(changes, known, clipped_share)
 
 
 def _as_given(grid: Grid, stand_ins: Array, given: Array) -> Array:
@@ -129,7 +133,7 @@ def _as_given(grid: Grid, stand_ins: Array, given: Array) -> Array:
     return (from_buses_to_nodes(grid) @ voltages[:, nodes].T).T
 
 
-def _patterns(changes: list[_Change], grid: Grid, clipped_share: float) -> StateDrift | None:
+def _patterns(changes: list[_Change], known: KnownGrid, clipped_share: float) -> StateDrift | None:
     """Return the main patterns of the changes, scaled so that their squares sum to an hour's covariance."""
     if len(changes) < FEWEST_CHANGES:
         return None
@@ -144,6 +148,26 @@ def _patterns(changes: list[_Change], grid: Grid, clipped_share: float) -> State
 
     power = np.array([change.power for change in changes])
     # What is left over is the change in the losses, which the power flow finds by itself.
-    power[:, grid.slack] -= power.real.sum(axis=1)
+    power[:, known.case.slack] -= power.real.sum(axis=1)
     tables = power.imag, power.real, np.hsplit(states, 2)[0], np.array([change.readings for change in changes])
-    return StateDrift(*((table.T @ mixing).astype(np.float32) for table in tables))
+    reactive, active, magnitudes, readings = ((table.T @ mixing).astype(np.float32) for table in tables)
+    own_reactive, own_magnitudes, own_readings = (
+        np.linalg.norm(each, axis=1) for each in (reactive, magnitudes, readings)
+    )
+    first = changes[0]
+    own_reactive *= _plausible_share(
+        OperatingPoint.of(first.grid, known.power_flow, first.before, known.usual), own_reactive, own_magnitudes
+    )
+    return StateDrift(reactive, active, magnitudes, readings, own_reactive, own_magnitudes, own_readings)
+
+
+def _plausible_share(point: OperatingPoint, reactive_std: Array, magnitude_std: Array) -> float:
+    """Return the share of these Mvar that, moving independently, would move the magnitudes as much as they did.
+
+    A snapshot's errors at the two ends of a short line imply large Mvar, which cancel only if they move together.
+    """
+    nodes = point.grid.node_count
+    draws = random_stream(0, "reactive drift").standard_normal((nodes, _DRAWS))
+    terms = np.vstack([(reactive_std * ~point.holds_voltage)[:, None] * draws, 0 * draws])
+    moved = Linearisation(point).state_changes(terms)[:nodes]
+    return min(float(np.sqrt(np.mean(magnitude_std**2) / (np.mean(moved**2) + 1e-30))), 1.0)

@@ -22,8 +22,8 @@ from dense_ml.scoring.anchored.scores import AnchoredScore
 from dense_ml.scoring.anchored.simulation import Simulator
 from dense_ml.scoring.anchored.windows import FEWEST_WINDOWS, Windows, measured_windows, window_count
 
-_STATES_SHARES = (0.0, 0.3, 0.7, 0.95)
-_UNCHOSEN_STATES_SHARE = 0.5
+_STATES_SHARES = (0.0, 0.05, 0.4, 0.85)
+_UNCHOSEN_STATES_SHARE = 0.1
 # If an archive has no validation time, its training time is cut into blocks, and every fourth is chosen by.
 _BLOCKS = 12
 

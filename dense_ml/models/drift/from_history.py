@@ -14,7 +14,7 @@ from dense_ml.records.history import History
 FEWEST_CHANGES = 12
 FEWEST_CHANGES_FOR_A_NETWORK = 400
 # Few changes span few of the ways in which a grid moves. The diagonal counts for at least this many more.
-_PRIOR_CHANGES = 10
+_PRIOR_CHANGES = 50
 
 
 def shrunk_drift(history: History, rows: Array, settings: DriftSettings) -> InjectionDrift | None:

@@ -32,6 +32,10 @@ class StateDrift:
     magnitudes: Array
     # (parts, patterns): how the PMUs' readings moved beyond what the case computes. It is 0 where none were paired.
     readings: Array
+    # Few states span few of the ways in which equipment moves, so each value also moves by itself, by so much.
+    own_reactive: Array
+    own_magnitudes: Array
+    own_readings: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +45,7 @@ class DriftModel:
     settings: DriftSettings = field(default_factory=DriftSettings)
     injections: InjectionDrift | None = None
     states: StateDrift | None = None
-    states_share: float = 0.0  # the weight of `states` in the covariance
+    states_share: float = 0.0  # the weight of the patterns of `states` in the covariance
     # By how much the variance of a change's error is multiplied, so that its bands hold on held-out time.
     # There is one factor each for magnitudes, angles, MW, Mvar and MVA.
     variance_factors: Array = field(default_factory=lambda: np.ones(5))
@@ -56,12 +60,16 @@ class DriftModel:
         """The assumed drift is a lower bound. A learned one is a mean, and the grid is often quieter than that."""
         return self.settings.least_level if self.is_learned else 1.0
 
+    @property
+    def pmu_only_doubt(self) -> float:
+        return self.settings.pmu_only_doubt if self.is_learned else 1.0
+
     def __str__(self) -> str:
         sources = []
         if self.injections:
             sources.append(f"the history's changes{', with a network' * bool(self.injections.network)}")
         if self.states:
-            sources.append(f"past states, at a weight of {self.states_share:.0%}")
+            sources.append("past states")
         return f"learned from {' and '.join(sources)}" if sources else "assumed"
 
     def snapshots(self, configured: SnapshotSettings) -> SnapshotSettings:

@@ -23,9 +23,15 @@ class DriftSettings(Section):
         0.01, gt=0, le=1, description="Share of the assumed variance that is kept beside a learned one"
     )
     states_share: float | None = Field(
-        None, ge=0, lt=1, description="Weight of the past states' changes; by default chosen on held-out time"
+        None,
+        ge=0,
+        lt=1,
+        description="Weight of the past states' patterns; 0 for no use of them. By default it is chosen",
     )
     least_level: float = Field(0.1, gt=0, le=4, description="The least drift that a frame may find, over the usual")
+    pmu_only_doubt: float = Field(
+        3.0, ge=1, le=100, description="Factor on the PMU-only voltages' variance, beside those from a snapshot"
+    )
     width: int = Field(32, ge=0, le=512, description="Hidden neurons of the drift network; 0 for none")
     load_pct: float = Field(3.0, gt=0, le=100, description="Assumed: each load by itself")
     plant_pct: float = Field(3.0, gt=0, le=100, description="Assumed: each plant's output")
