@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from pipelines.reproduce import accuracy, anchoring, field, operated, robustness, snapshot_age, three_bus
+from pipelines.reproduce import accuracy, anchoring, drift, field, operated, robustness, snapshot_age, three_bus
 from pipelines.reproduce.lab import Lab
 from pipelines.reproduce.results import Results
 
@@ -49,16 +49,25 @@ EXPERIMENTS = {
         "measurement. Each seed has four [modelled worlds](uncertainty.md#the-modelled-world) that differ from the "
         "case, and ± is the standard deviation over those, on every 53rd held-out hour. The second row is a model in "
         "which every unit always runs, used in every topology, so its frames are `stale`.",
-        parts=("operated-age",),
+        parts=("operated-age", "drift"),
     ),
     "operated-age": Experiment(
         "The same grid, from its last snapshot",
         snapshot_age.snapshot_age,
         "A snapshot is taken at every 107th held-out hour, and the log's switching goes on after it. It is held, "
-        "turned to each frame's angles at the PMUs; or it is [followed](anchoring.md); or it gives power-grid-model's "
+        "turned to each frame's angles at the PMUs; or it is [followed](anchoring.md), with the "
+        "drift that the history shows; or it gives power-grid-model's "
         "weighted least squares each bus's voltage and injection, beside the PMUs' phasors. That peer is run with 15 "
         "pairs of weights for the snapshot, and each of its figures is the best of those. Loads and plants glide "
         "from one hour's to the next, so over a few minutes they move less than real ones, which flatters all three.",
+    ),
+    "drift": Experiment(
+        "What learning the drift gains",
+        drift.learned_drift,
+        "The same worlds with no line out, so that the regression has one topology to learn. A snapshot is taken at "
+        "every 23rd held-out hour. [The drift](drift.md) is assumed, or learned from the history alone. The ridge "
+        "regression goes from the change in the readings to the change in the state. It has more to go by: for each "
+        "age, that world's own frames and snapshots from every seventh training hour. Angles agree at the PMUs' buses.",
     ),
     "field": Experiment(
         "A grid that differs from its case",

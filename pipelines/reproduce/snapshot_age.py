@@ -3,7 +3,6 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,8 +26,9 @@ from dense_ml.pmu.placement import phasor_positions
 from dense_ml.progress import progress
 from pipelines.generate import ensemble_of
 from pipelines.reproduce.anchoring import AGES_MINUTES, turned_to_pmus
+from pipelines.reproduce.drift import with_learned_drift
 from pipelines.reproduce.field import worlds
-from pipelines.reproduce.lab import DEFAULT, Lab
+from pipelines.reproduce.lab import Lab
 from pipelines.reproduce.results import ANGLE, MAGNITUDE, Results
 
 _EVERY_HOURS, _QUICKLY_EVERY_HOURS = 107, 1401
@@ -43,8 +43,11 @@ _FRAMES_APART_HOURS = np.array([0, 0.1]) / 3600
 def snapshot_age(lab: Lab) -> Results:
     results, executor = Results("Snapshot's age (minutes)", in_paper=False), ThreadExecutor(usable_cores())
     for data in lab.datasets("ieee118-operated"):
-        history, switching, ensemble = data.project.history, data.project.switching(), ensemble_of(data.project)
-        model, derivations = replace(lab.subjects(data)[DEFAULT].estimator(), ensemble=ensemble), Derivations()
+        history = data.project.history
+        switching = data.project.switching()
+        ensemble = ensemble_of(data.project)
+        model = with_learned_drift(lab, data)
+        derivations = Derivations()
         rows = history.rows_of("test")[:: _QUICKLY_EVERY_HOURS if lab.quick else _EVERY_HOURS]
         assert history.times_ns is not None
         found, every_world = defaultdict[tuple[Any, ...], list[float]](list), worlds(lab, data)

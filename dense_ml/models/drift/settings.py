@@ -26,7 +26,7 @@ class DriftSettings(Section):
         None,
         ge=0,
         lt=1,
-        description="Weight of the past states' patterns; 0 for no use of them. By default it is chosen",
+        description="Weight of the past states' patterns; 0 for none, and by default chosen",
     )
     least_level: float = Field(0.1, gt=0, le=4, description="The least drift that a frame may find, over the usual")
     pmu_only_doubt: float = Field(
