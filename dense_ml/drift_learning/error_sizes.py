@@ -6,7 +6,7 @@ from dense_ml.arrays import Array, quietly, robust_spread
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.grid.flows import MVAR
 from dense_ml.records.snapshots import misses, snapshot_errors
-from dense_ml.scoring.anchored.following import Followed, Values
+from dense_ml.scoring.anchored.following import Followed
 from dense_ml.scoring.anchored.scores import misses_of
 from dense_ml.scoring.anchored.windows import Windows
 from dense_ml.settings import SnapshotSettings
@@ -68,10 +68,7 @@ def variance_factors(followed: Followed, windows: Windows) -> Array:
 
     There is one factor each for magnitudes, angles, MW, Mvar and MVA.
     """
-    start = windows.start
-    missed = misses_of(
-        windows, Values(start.states + followed.change.states, start.flows + followed.change.flows), windows.end
-    )
+    missed = misses_of(windows, followed.from_true_start(windows), windows.end)
     errors = [*np.hsplit(missed.states, 2), *missed.flows.swapaxes(0, 1)]
     stds = [*np.hsplit(followed.change_std.states, 2), *followed.change_std.flows.swapaxes(0, 1)]
     factors = np.ones(len(errors))

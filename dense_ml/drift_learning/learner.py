@@ -109,9 +109,11 @@ class DriftLearner:
         return [replace(drift, states=states, states_share=share) if share else drift for share in chosen]
 
     def _try(self, drift: DriftModel, windows: Windows) -> _Tried:
-        model = replace(self.model, drift=drift)
-        followed = follow(model, windows)
-        errors = quietly(np.nanmean, AnchoredScore.of(model, windows, followed).errors, axis=0)
+        """Judge by the error of the change alone, since the snapshot's own would only hide the differences."""
+        followed = follow(replace(self.model, drift=drift), windows)
+        errors = quietly(
+            np.nanmean, AnchoredScore.of_baseline(followed.from_true_start(windows), windows).errors, axis=0
+        )
         return _Tried(drift, followed, float(quietly(np.nanmean, np.log(errors + 1e-12))))
 
     def _state_drift(self, data: _Data) -> StateDrift | None:

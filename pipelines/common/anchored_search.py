@@ -26,7 +26,7 @@ THOROUGHNESS = 2
 
 # Each range is stretched to hold the config's value.
 _RANGES = {
-    "shrinkage": (0.02, 0.6),
+    "shrinkage": (0.005, 0.6),
     "assumed_share": (0.001, 0.5),
     "least_level": (0.01, 1.0),
     "set_point_pct": (0.02, 1.5),

@@ -1,19 +1,23 @@
 """Each of these is sound but for one thing, which the gate must see and name."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from dense_ml import Estimator
 from dense_ml.flows.simulated import simulate
+from dense_ml.scoring.anchored.scores import HELD
 from dense_ml.scoring.chance import MEASURED_RUNS, SIMULATED_RUNS, paired_chances
 from dense_ml.scoring.evidence import CANDIDATE, CONSTANT, Evidence
 from dense_ml.scoring.figures import TrialResult, result_of, spoilt_result
 from dense_ml.scoring.trials import Trial
 from registry.gate import run_gate
+from registry.gate_anchored import anchored_limits
 from registry.gate_limits import Standing, is_better_on_measurements, limits_of
 from registry.settings import GateSettings
+from registry.shadow import ShadowRecord
 from tests.fixtures.support import ROOT
 
 
@@ -132,3 +136,42 @@ def test_a_measured_gain_outranks_a_moderate_simulated_loss_but_not_a_large_one(
     assert vetoes(measured(0.06, 0.144), large) == ["mw_error"]
     assert vetoes(measured(0.138, 0.144), moderate) == ["mw_error"]  # That gain is within chance.
     assert vetoes(measured(0.15, 0.144)) == ["vm_error"]  # A measured loss is not excused so.
+
+
+def anchored_trial(kind="anchored simulation", rivals=(), chance=0.0, **mine):
+    scores = {CANDIDATE: {"vm_error": 0.1, "events": 0.0} | mine, HELD: {"vm_error": 0.1}, **dict(rivals)}
+    chances = {name: dict.fromkeys(("vm_error", "events"), (chance, chance)) for name in scores}
+    return Evidence(
+        kind, "", 64, scores, chances=chances, shared_errors={"vm_error": 0.08} if kind == "anchored" else {}
+    )
+
+
+@pytest.mark.parametrize(
+    ("evidence", "broken"),
+    [
+        (anchored_trial(), []),
+        (anchored_trial(vm_error=0.12), ["vm_error"]),
+        (anchored_trial(vm_error=0.12, chance=0.03), []),
+        (anchored_trial("anchored", vm_error=0.12), []),  # the next snapshot shares the held one's lasting error
+        (anchored_trial("anchored", vm_error=0.15), ["vm_error"]),
+        (anchored_trial(vm_error=0.12, rivals={"production v1": {"vm_error": 0.2}}), []),
+        (anchored_trial(vm_error=0.09, rivals={"production v1": {"vm_error": 0.06}}), ["vm_error"]),
+        (anchored_trial(events=0.2), ["events"]),
+        (anchored_trial(vm_covered=0.6), ["vm_covered"]),
+    ],
+)
+def test_an_anchored_estimate_is_refused_for_real_losses_false_events_and_narrow_bands(evidence, broken):
+    limits = anchored_limits(evidence, GateSettings(), Standing(True, False, False))
+    assert [limit.figure for limit in limits if limit.is_broken_by(evidence.scores[CANDIDATE][limit.figure])] == broken
+
+
+def test_the_shadow_keeps_the_means_and_the_chance_of_its_windows_and_reads_an_earlier_record():
+    staged = SimpleNamespace(tags={"shadow": '{"beside": "v1", "snapshots": 3, "scores": {}, "format_version": 1}'})
+    record = ShadowRecord.of(staged, "v1")
+    mine, held = np.random.default_rng(0).uniform(0.05, 0.15, (2, 40))
+    for ours, theirs in zip(mine, held, strict=True):
+        record = record.with_window({CANDIDATE: {"vm_error": ours}, HELD: {"vm_error": theirs}}, {})
+        record = ShadowRecord.of(SimpleNamespace(tags=record.tags), "v1")
+    (evidence,) = record.evidence("production v1")
+    assert record.snapshots == 3 and evidence.scores[HELD]["vm_error"] == pytest.approx(held.mean())
+    assert evidence.chance("vm_error", HELD)[0] == pytest.approx(2.58 * np.std(mine - held) / np.sqrt(40))

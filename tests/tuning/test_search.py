@@ -27,6 +27,9 @@ def test_a_search_starts_from_the_config_and_stages_a_best_model_that_its_yaml_r
     assert [run.data.tags["mlflow.parentRunId"] for run in runs(tiny, "trial")] == [parent.info.run_id] * 10
     plots = {Path(file.path).stem for file in client.list_artifacts(parent.info.run_id, "plots")}
     assert plots == {"history", "importance", "settings"}
+    assert all("score" in run.data.metrics for run in runs(tiny, "trial"))
+    (winner,) = [run for run in runs(tiny, "trial") if run.data.tags.get("outcome") == "best"]
+    assert winner.data.metrics["score"] == study.best_value
     assert tiny.registry.model(BASE).aliases["staging"] == 2
     assert "(#/models/tiny-base/versions/2)" in parent.data.tags["mlflow.note.content"]
 
@@ -42,11 +45,11 @@ def test_a_trial_that_diverges_fails_alone(tiny):
     project = Project.open("config.yaml", wild[1::2])
     study = study_of(project)
     study.enqueue_trial({"learning_rate": 0.001, "family": "residual"})
-    assert "Trial 1, residual 1x8 silu, 4 epochs: diverged" in dense("tune", *C, "--trials", 2, *wild).err
+    assert "Trial 1, your config: diverged" in dense("tune", *C, "--trials", 2, *wild).err
     assert [trial.state for trial in study.trials] == [TrialState.COMPLETE, TrialState.FAIL]
     assert sorted(run.info.status for run in runs(tiny, "trial")) == ["FAILED", "FINISHED"]
     plots = tiny.workspace.client.list_artifacts(runs(tiny, "tune")[0].info.run_id, "plots")
-    assert {Path(file.path).stem for file in plots} == {"history", "parallel_coordinates"}
+    assert {Path(file.path).stem for file in plots} == {"history"}
 
 
 @pytest.mark.slow

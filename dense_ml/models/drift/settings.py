@@ -14,8 +14,8 @@ class DriftSettings(Section):
     ages_minutes: list[Annotated[float, Field(ge=0.1, le=1440)]] = Field(
         [15], min_length=1, max_length=8, description="How old your snapshots get, for training, tuning and the gate"
     )
-    factors: int = Field(96, ge=1, le=512, description="Patterns in which the injections move together")
-    shrinkage: float = Field(0.1, gt=0, le=1, description="Share of each learned variance that is taken as independent")
+    factors: int = Field(160, ge=1, le=512, description="Patterns in which the injections move together")
+    shrinkage: float = Field(0.02, gt=0, le=1, description="The least share of a learned variance that is independent")
     clipped_share: float = Field(
         0.25, ge=0, le=0.95, description="Share of the largest changes that are cut down to the size of the next"
     )

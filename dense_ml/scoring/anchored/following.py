@@ -42,6 +42,10 @@ class Followed:
     change_std: Values
     has_event: Array
 
+    def from_true_start(self, windows: Windows) -> Values:
+        """Return where the changes would have led from the truth, which leaves the snapshots' own errors out."""
+        return Values(windows.start.states + self.change.states, windows.start.flows + self.change.flows)
+
 
 def follow(model: PmuEstimator, windows: Windows) -> Followed:
     """Give each window to an engine of its own. The model must have its ensemble."""

@@ -185,12 +185,19 @@ def test_a_staged_version_in_shadow_is_scored_in_mlflow_and_the_gate_hears_of_it
         errors = 100 * np.abs(states[:, :9] / truth.states[:, :9] - 1).mean(axis=1)
         np.testing.assert_allclose([point.value for point in sorted(points, key=lambda p: p.step)], errors, atol=1e-4)
         means[name] = errors.mean()
+    points = client.get_metric_history(run.info.run_id, "shadow_anchored/held_snapshot/vm_mape_pct")
+    held = 100 * np.abs(truth.states[:-1, :9] / truth.states[1:, :9] - 1).mean(axis=1)
+    np.testing.assert_allclose([point.value for point in sorted(points, key=lambda p: p.step)], held, atol=1e-4)
+    assert {f"shadow_anchored/{name}/mae_mw" for name in ("staged", "production", "ridge_on_changes")} <= {
+        *run.data.metrics
+    }
 
     tag = tiny.registry.version(BASE, 2).tags["shadow"]
     client.set_model_version_tag("tiny-base", "2", "shadow", tag.replace('"vm_error": ', '"vm_error": 9, "was": ', 1))
     assert "magnitude error (%), in shadow: 9.0000" in dense("promote", *C, "--to", "production", expect=1).err
     client.set_model_version_tag("tiny-base", "2", "shadow", tag)
     report = dense("promote", *C, "--to", "production").out
+    assert "11 snapshots of the live stream, each followed to the next" in report
     table = report[report.index("On 12 snapshots of the live stream, in shadow") :]
     shown = re.search(r"magnitude error \(%\) +([\d.]+) +([\d.]+)", table).groups()
     np.testing.assert_allclose(np.array(shown, float), list(means.values()), atol=2e-4)
