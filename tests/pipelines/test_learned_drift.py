@@ -182,4 +182,5 @@ def test_a_search_scores_what_is_served_and_trains_no_network_for_a_change_of_th
     assert scores[0] == pytest.approx(metrics["best/ratio_to_linear"] ** 0.2 * metrics["anchored/ratio_to_held"] ** 0.8)
 
     best = Project.open(str(next((project.workspace.home / "studies").glob("*-best.yaml")))).config
-    assert api.load("config.yaml", "staging").drift.settings == best.drift
+    number = int(runs(project, "tune")[0].data.tags["version"].rpartition("/")[2])
+    assert api.load("config.yaml", number).drift.settings == best.drift
