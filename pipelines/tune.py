@@ -1,53 +1,38 @@
 """`dense tune`: search, then register the best model unless it is a version already, and stage it through the gate."""
 
-import logging
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from optuna.distributions import BaseDistribution
-from optuna.trial import FrozenTrial, TrialState
 
-from dense_ml.arrays import to_polar
 from dense_ml.errors import InputError
-from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.evaluation import HeldOut
-from dense_ml.estimation.fitting import assemble_estimator
 from dense_ml.executor import Executor
 from dense_ml.files.atomic import write_text
 from dense_ml.grid.topology import BASE
 from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
-from dense_ml.scoring.trials import Trial
 from pipelines.common.anchored_search import (
-    THOROUGHNESS,
-    DriftSpace,
-    anchored_validation,
-    gain_metrics,
-    served_gain,
-    served_score,
     with_trial_params,
 )
 from pipelines.common.config_file import dump_config
 from pipelines.common.executors import open_workers, require_server
 from pipelines.common.fitting import check_families, keeping_calibration
 from pipelines.common.project import Project
-from pipelines.common.served import completed, held_out_trial, shows_drift, with_drift
+from pipelines.common.served import shows_drift
 from pipelines.generate import Prepared, generate, prepare
 from pipelines.promote import promote_up_to
 from pipelines.train import TRAINED_TAG, Registered, Scored, log_inputs, register, score, trained_digest
+from pipelines.tune_served import ServedJudge, gain_on_test_time
 from registry.promotion import GateRefusal
 from registry.releases import is_withdrawn
-from registry.reporting import epoch_metrics, flattened
+from registry.reporting import epoch_metrics
 from registry.versions import STAGING, Version
 from tuning.gain import Gain
 from tuning.objective import Judge
-from tuning.search import Outcome, search, trained_in
+from tuning.search import Outcome, search
 from tuning.trial import StudySpec
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -80,43 +65,6 @@ class ProblemLoader:
         return self._problem
 
 
-@dataclass(frozen=True, eq=False)
-class ServedJudge(Judge):
-    """A trial learns the drift too, and is scored from the PMUs alone and from simulated snapshots."""
-
-    project: Project
-    load_problem: ProblemLoader
-
-    unit = "times the baselines' error"
-    metric = "best/served_score"
-    scores_pruned_trials = False
-
-    @property
-    def facts(self) -> list[Any]:
-        config = self.project.config
-        sections = config.drift, config.snapshots, config.bad_data, config.finetune
-        return [config.tuning.anchored_weight, *(section.model_dump() for section in sections)]
-
-    @property
-    def current(self) -> dict[str, Any]:
-        settings = flattened(self.project.config.shareable())
-        return {name: settings[name] for name in self.space}
-
-    @property
-    def space(self) -> dict[str, BaseDistribution]:
-        return DriftSpace(self.project.config, is_measured=False).distributions
-
-    @property
-    def hunches(self) -> list[dict[str, Any]]:
-        return DriftSpace(self.project.config, is_measured=False).hunches
-
-    def score(self, trained: Trained, params: dict[str, Any]) -> dict[str, float]:
-        project = with_trial_params(self.project, params)
-        model = assemble_estimator(self.load_problem(), trained.network, project.config.bad_data)
-        anchored = anchored_validation(model, project, None)
-        return (anchored or {}) | {self.metric: served_score(trained.best.score, anchored, project.config)}
-
-
 def tune(project: Project, trials: int | None = None, jobs: int = 1, scheduler: str | None = None) -> Tuned:
     config = project.config
     check_search(project, scheduler)
@@ -129,7 +77,7 @@ def tune(project: Project, trials: int | None = None, jobs: int = 1, scheduler: 
         spec = StudySpec(project.tracker, digest, config.model, config.training, config.tuning, config.seed, judge)
         with search(spec, workers.project.tracker, loader, trials, workers.tasks) as outcome:
             if is_anchored:
-                gain = _gain_on_test_time(project, prepared.problem, spec, outcome)
+                gain = gain_on_test_time(project, prepared.problem, spec, outcome)
             else:
                 gain = _gain_beside_seeds(spec, loader, workers.tasks, outcome)
             best = with_trial_params(project, outcome.best.params)
@@ -146,31 +94,6 @@ def _gain_beside_seeds(spec: StudySpec, loader: ProblemLoader, executor: Executo
     gain = Gain.measured(spec, loader, executor)
     outcome.run.metrics({"gain_pct": 100 * gain.share, "seeds_spread_pct": 100 * gain.by_chance})
     return str(gain)
-
-
-def _gain_on_test_time(project: Project, problem: Problem, spec: StudySpec, outcome: Outcome) -> str:
-    """Serve the config's model and the best one on time that had no part in the search, and compare them."""
-    finished = spec.open().get_trials(states=[TrialState.COMPLETE])
-    own = next((trial for trial in finished if "current_config" in trial.user_attrs), None)
-    if own is None:
-        return "Your config diverged, so there is nothing to compare the best with."
-    if own.number == outcome.best.number:
-        outcome.run.metrics({"gain_pct": 0})
-        return "The search gained nothing over your config."
-
-    def served(trial: FrozenTrial) -> PmuEstimator:
-        tried = with_trial_params(project, trial.params)
-        model = assemble_estimator(problem, trained_in(trial, spec, lambda: problem).network, tried.config.bad_data)
-        return with_drift(completed(model, tried), tried, None)
-
-    log.info("Comparing the best with your config, on the test time.")
-    theirs = served(own)
-    test = problem.dataset.test
-    pmu_only = Trial("", "simulation", problem.dataset.placement, to_polar(test.measured), test.states)
-    anchored = held_out_trial(theirs, project, None, THOROUGHNESS)
-    gain = served_gain(served(outcome.best), theirs, pmu_only, anchored, project.config)
-    outcome.run.metrics(gain_metrics(gain))
-    return f"On the test time, its gain over your config in errors and bands together (CRPS) is {gain}."
 
 
 def check_search(project: Project, scheduler: str | None) -> None:

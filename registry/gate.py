@@ -58,6 +58,7 @@ def run_gate(
         has_conditional_test=candidate.bad_data.method == "conditional",
         has_older_corrections=bool(candidate.corrections),
         is_better_on_measurements=is_better_on_measurements(trials, settings),
+        is_anchored_on_measurements=any(evidence.kind == "anchored" for evidence in trials),
     )
     for evidence in trials:
         if evidence.problem:

@@ -19,14 +19,16 @@ _FALSE_EVENTS = (
 
 def anchored_limits(evidence: Evidence, settings: GateSettings, standing: Standing) -> list[Limit]:
     """Return the limits on the candidate's figures in one anchored trial. Each allows for chance."""
-    is_outranked = evidence.is_simulated and standing.is_better_on_measurements
-    least_margin = settings.outranked_margin * is_outranked
-    limits = [*_against_the_held_snapshot(evidence, settings, max(settings.held_margin, least_margin))]
+    most = settings.max_false_events
+    limits = [Limit("events", most + evidence.chance("events")[0], f"over {most:.0%}", _FALSE_EVENTS)]
+    if evidence.is_simulated and standing.is_anchored_on_measurements:
+        # Measurements have judged its errors and its bands. Only events need the simulation's successive frames.
+        return limits
+
+    least_margin = settings.outranked_margin * (evidence.is_simulated and standing.is_better_on_measurements)
+    limits += _against_the_held_snapshot(evidence, settings, max(settings.held_margin, least_margin))
     for rival in evidence.incumbents:
         limits += _within(evidence, settings, rival, max(settings.spoilt_margin, least_margin))
-
-    most = settings.max_false_events
-    limits.append(Limit("events", most + evidence.chance("events")[0], f"over {most:.0%}", _FALSE_EVENTS))
     floor = settings.min_coverage
     for figure in ("vm_covered", "va_covered"):
         least = floor - evidence.chance(figure)[1]

@@ -45,11 +45,13 @@ class Standing:
     Attributes:
         has_conditional_test: The other methods flag most sound frames or let bad data through, by design.
         has_older_corrections: No scenarios hold what such a calibration learned, so they are no measure of it.
+        is_anchored_on_measurements: Its anchored estimate has been tried against real snapshots.
     """
 
     has_conditional_test: bool
     has_older_corrections: bool
     is_better_on_measurements: bool
+    is_anchored_on_measurements: bool = False
 
 
 def is_better_on_measurements(trials: Sequence[Evidence], settings: GateSettings) -> bool:

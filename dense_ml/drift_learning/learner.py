@@ -79,18 +79,20 @@ class DriftLearner:
             return DriftModel(self.settings)
         training = self._training
         drift = DriftModel(self.settings, shrunk_drift(self.history, training.rows, self.settings))
-        if self._pairs:
-            drift = replace(drift, snapshot_errors=learn_snapshot_errors(self.model, self._pairs))
+        of_snapshots = learn_snapshot_errors(self.model, self._pairs) if self._pairs else None
+        if of_snapshots:
+            drift = replace(drift, snapshot_errors=of_snapshots.settings)
         candidates = self._with_states(drift, self._state_drift(training))
         if not candidates[-1].is_learned or (windows := self.validation) is None:
             return candidates[-1]
 
         tried = [self._try(each, windows) for each in candidates]
         best = min(tried, key=_log_error)
-        learned = drift.injections
-        if learned := learned and with_network(learned, self.history, training.rows, self.settings, self.seed):
-            best = min(best, self._try(replace(best.drift, injections=learned), windows), key=_log_error)
-        return replace(best.drift, variance_factors=variance_factors(best.followed, windows))
+        if drift.injections:
+            rows = training.rows, self._rows("validation")
+            if learned := with_network(drift.injections, self.history, *rows, self.settings, self.seed):
+                best = min(best, self._try(replace(best.drift, injections=learned), windows), key=_log_error)
+        return replace(best.drift, variance_factors=variance_factors(best.followed, windows, of_snapshots))
 
     @cached_property
     def validation(self) -> Windows | None:
@@ -111,9 +113,8 @@ class DriftLearner:
     def _try(self, drift: DriftModel, windows: Windows) -> _Tried:
         """Judge by the error of the change alone, since the snapshot's own would only hide the differences."""
         followed = follow(replace(self.model, drift=drift), windows)
-        errors = quietly(
-            np.nanmean, AnchoredScore.of_baseline(followed.from_true_start(windows), windows).errors, axis=0
-        )
+        score = AnchoredScore.of_baseline(followed.from_true_start(windows), windows)
+        errors = quietly(np.nanmean, score.errors, axis=0)
         return _Tried(drift, followed, float(quietly(np.nanmean, np.log(errors + 1e-12))))
 
     def _state_drift(self, data: _Data) -> StateDrift | None:

@@ -46,6 +46,7 @@ class Engine:
         jobs: Where the slow jobs run. By default they run in line, and each is finished before the next frame.
         can_anchor: False promises that no snapshot will come. Frames are then not scanned, which is much faster.
         most_events: How many events are remembered; by default all.
+        gives_notices: False keeps it from warning of what it comes to believe, as suits a trial.
 
     Attributes:
         has_snapshots: Whether estimates have an `anchor_age_s`. The first snapshot sets it.
@@ -60,6 +61,7 @@ class Engine:
         jobs: Executor | None = None,
         can_anchor: bool = True,
         most_events: int | None = None,
+        gives_notices: bool = True,
     ) -> None:
         self.belief = Belief(reported)
         self.events = EventLog(most_events)
@@ -72,7 +74,7 @@ class Engine:
         self._timeline = Timeline(self.belief, context, self._jobs)
         self._path = FramePath(self.belief, context.models.at_once(reported), context, None)
         self._scanner = Scanner(self.snapshots, self._path.served.instruments, can_anchor=can_anchor)
-        self._notices = Notices()
+        self._notices = Notices() if gives_notices else None
         self._from_zero = False
         self._resumed_from: Kept | None = None
         self._diagnosis: Future[Diagnosed] | None = None
@@ -198,7 +200,8 @@ class Engine:
 
     def _record(self, worked: Worked) -> None:
         change, result = worked
-        self._notices.tell_of(result.belief, change.time_ns, from_zero=self._from_zero)
+        if self._notices:
+            self._notices.tell_of(result.belief, change.time_ns, from_zero=self._from_zero)
         for event in (*result.belief.events, *result.ended):
             self.events.record(event)
         if isinstance(change, SnapshotTaken) and result.outcome:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from dense_ml.arrays import Array, compact, times
+from dense_ml.arrays import LARGE_MATRIX, Array, compact, times
 from dense_ml.compiling import compiled
 from dense_ml.settings import ModelSettings
 
@@ -56,7 +56,7 @@ class Layers:
     def _as_stored(self) -> tuple[Any, ...]:
         """For one frame, whose time goes in reading the weights: these have half the bytes. Empty if they are many."""
         matrices, scales, biases = zip(*self._scaled_layers(), last_layer(self.weights), strict=True)
-        if any(compact(np.empty(matrix.shape)).dtype != np.float64 for matrix in matrices):
+        if any(matrix.size > LARGE_MATRIX for matrix in matrices):
             return ()
         hidden = np.concatenate(matrices[:-1]), np.array(scales[:-1]), np.array(biases[:-1])
         last = matrices[-1], scales[-1], biases[-1]

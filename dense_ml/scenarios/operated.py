@@ -27,6 +27,7 @@ _MOST_FROM_WIND = 0.5  # of the load
 _WIND_REGIONS = 3
 _WIND_PERSISTENCE = 0.93  # its correlation from one hour to the next
 _OWN_WIND = 0.05  # the share of its variance that a farm does not share with its region
+_CUT_IN = 0.02
 _FOLLOWERS = 3
 _SHARE_OUT, _MEDIAN_OUTAGE_HOURS = 0.025, 30
 # Every branch is back by then, so that frames of a later year are in the case's own topology.
@@ -78,8 +79,8 @@ def regional_wind(hour_count: int, regions: Array) -> Array:
     for hour in range(1, hour_count):
         weather[hour] = _WIND_PERSISTENCE * weather[hour - 1] + np.sqrt(1 - _WIND_PERSISTENCE**2) * weather[hour]
     speed = np.sqrt(1 - _OWN_WIND) * weather[:, regions] + np.sqrt(_OWN_WIND) * weather[:, _WIND_REGIONS:]
-    # A power curve is an S, and its mean here is about 0.4.
-    return expit(1.5 * speed - 0.6)
+    # A power curve is an S that starts at a cut-in speed. Its mean here is about 0.4.
+    return np.maximum(expit(1.5 * speed - 0.5) - _CUT_IN, 0) / (1 - _CUT_IN)
 
 
 def _in_merit_order(hours: Array, needed_mw: Array, size_mw: Array, is_infeed: Array) -> tuple[Array, Array]:

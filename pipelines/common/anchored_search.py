@@ -33,7 +33,7 @@ _RANGES = {
     "tap_pct": (0.05, 2.0),
     "case_error_pct": (1.0, 25.0),
 }
-_WIDTHS = (0, 64)
+_NEURONS = (0, 64)
 _MOST_CLIPPED = 0.8
 # Each is a factor on the config's value.
 _HUNCHES = {"set_point_pct": 5, "case_error_pct": 0.4, "least_level": 4, "tap_pct": 2.5, "assumed_share": 10}
@@ -57,7 +57,7 @@ class DriftSpace:
                 low = value
             space[f"drift.{key}"] = FloatDistribution(min(low, value), max(high, value), log=min(low, value) > 0)
         space["drift.clipped_share"] = FloatDistribution(0, max(_MOST_CLIPPED, now.clipped_share))
-        space["drift.width"] = IntDistribution(_WIDTHS[0], max(_WIDTHS[1], now.width))
+        space["drift.neurons"] = IntDistribution(_NEURONS[0], max(_NEURONS[1], now.neurons))
         return space
 
     @property

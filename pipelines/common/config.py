@@ -86,7 +86,7 @@ class Config(Section):
     def files(self) -> list[str]:
         """Whatever it names that may be a file of the user's."""
         named = self.grid, self.buses, self.history, self.history_map, self.zones, self.switching, self.channels
-        return [name for name in named if name]
+        return [name for name in (*named, self.training.module_file) if name]
 
     def shareable(self) -> dict[str, object]:
         """Every setting but the study database's URL, which may hold a password."""

@@ -7,7 +7,7 @@ from dense_ml.drift_learning.learner import DriftLearner
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.field.archive import Archive
 from dense_ml.flows.measuring import measure_flow_errors
-from dense_ml.models.drift.changes import recorded_injections
+from dense_ml.models.drift.from_history import has_changes
 from dense_ml.scoring.anchored.scores import AnchoredScore
 from dense_ml.scoring.anchored.simulation import Simulator
 from dense_ml.scoring.anchored.trial import AnchoredTrial
@@ -50,8 +50,8 @@ def with_drift(model: PmuEstimator, project: Project, archive: Archive | None) -
 
 
 def shows_drift(project: Project) -> bool:
-    """Say whether the config learns the drift, from a history that has records of its buses."""
-    return project.config.drift.learn and bool(recorded_injections(project.history).any())
+    """Say whether the config learns the drift, from a history that has enough changes from records."""
+    return project.config.drift.learn and has_changes(project.history)
 
 
 def held_out_trial(

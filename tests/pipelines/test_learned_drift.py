@@ -115,7 +115,7 @@ def test_the_pmus_show_snapshots_that_are_worse_than_the_default(learned):
     random_pct = 0.4
     noise = np.random.default_rng(0).normal(0, random_pct / 100, first.snapshots.states.shape) * np.repeat([1, 0], 118)
     noisy = replace(first, snapshots=replace(first.snapshots, states=first.snapshots.states + noise))
-    found = learn_snapshot_errors(model, windows_in(learned, noisy))["magnitude_pct"]
+    found = learn_snapshot_errors(model, windows_in(learned, noisy)).settings["magnitude_pct"]
     # Their lasting error is taken to be as large again.
     assert found == pytest.approx(np.sqrt(2) * random_pct, rel=0.15)
     assert model.drift.snapshot_errors["magnitude_pct"] < model.snapshots.magnitude_pct

@@ -66,7 +66,7 @@ def test_a_first_version_that_is_sure_and_wrong_at_one_bus_is_refused(estimator,
 
 
 def test_a_first_version_that_lets_gross_errors_through_is_refused_unless_that_is_its_method(estimator, bench):
-    blind = replace(estimator, test=replace(estimator.test, threshold=1e9))
+    blind = replace(estimator, test=replace(estimator.test, threshold=1e9, second_look=None))
     objections = run_gate(blind, {}, bench, GateSettings()).objections
     assert objections and all("times its own" in each and "left out" in each for each in objections)
     assert not run_gate(blind, {}, bench, GateSettings(max_bad_data_ratio=None)).objections
@@ -175,3 +175,8 @@ def test_the_shadow_keeps_the_means_and_the_chance_of_its_windows_and_reads_an_e
     (evidence,) = record.evidence("production v1")
     assert record.snapshots == 3 and evidence.scores[HELD]["vm_error"] == pytest.approx(held.mean())
     assert evidence.chance("vm_error", HELD)[0] == pytest.approx(2.58 * np.std(mine - held) / np.sqrt(40))
+
+
+def test_a_simulation_judges_only_events_once_real_snapshots_have_judged_the_anchored_estimate():
+    standing = Standing(True, False, False, is_anchored_on_measurements=True)
+    assert [limit.figure for limit in anchored_limits(anchored_trial(), GateSettings(), standing)] == ["events"]

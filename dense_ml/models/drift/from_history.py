@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dense_ml.arrays import Array
-from dense_ml.models.drift.changes import Changes, changes_in, recorded_injections, steps_in
+from dense_ml.models.drift.changes import Changes, changes_in, recorded_injections, steps_in, successive
 from dense_ml.models.drift.covariance import ShrunkCovariance, clipping_factors
 from dense_ml.models.drift.model import InjectionDrift
 from dense_ml.models.drift.settings import DriftSettings
@@ -15,6 +15,13 @@ FEWEST_CHANGES = 12
 FEWEST_CHANGES_FOR_A_NETWORK = 400
 # Few changes span few of the ways in which a grid moves. The diagonal counts for at least this many more.
 _PRIOR_CHANGES = 50
+
+
+def has_changes(history: History) -> bool:
+    """Say whether the history has enough changes from records, to learn from and to choose by."""
+    starts = successive(history.hours)
+    counts = (np.isin(starts, history.rows_of(split)).sum() for split in ("train", "validation"))
+    return bool(recorded_injections(history).any() and min(counts) >= FEWEST_CHANGES)
 
 
 def shrunk_drift(history: History, rows: Array, settings: DriftSettings) -> InjectionDrift | None:
@@ -29,20 +36,23 @@ def shrunk_drift(history: History, rows: Array, settings: DriftSettings) -> Inje
 
 
 def with_network(
-    drift: InjectionDrift, history: History, rows: Array, settings: DriftSettings, seed: int
+    drift: InjectionDrift, history: History, rows: Array, held_out: Array, settings: DriftSettings, seed: int
 ) -> InjectionDrift | None:
-    """Return the drift with a network that is trained on these rows. None if they are too few, or it does not help."""
+    """Return the drift with a network that is trained on these rows. None if they are too few.
+
+    It is also None if the network makes the changes in the `held_out` rows no likelier.
+    """
     usual_span = _usual_span(history, settings)
     changes = changes_in(history, rows, usual_span)
-    validation = changes_in(history, np.setdiff1d(history.rows_of("validation"), rows), usual_span)
-    if not settings.width or len(changes) < FEWEST_CHANGES_FOR_A_NETWORK or len(validation) < FEWEST_CHANGES:
+    validation = changes_in(history, held_out, usual_span)
+    if not settings.neurons or len(changes) < FEWEST_CHANGES_FOR_A_NETWORK or len(validation) < FEWEST_CHANGES:
         return None
     # Loaded here, since PyTorch takes seconds.
     from dense_ml.models.drift.training import train_drift_network
 
     spans = {usual_span, *(steps_in(history.hours, age) for age in settings.ages_minutes)}
     train = _joined([changes_in(history, rows, span) for span in sorted(spans)])
-    network = train_drift_network(train, validation, drift.covariance, settings.width, seed)
+    network = train_drift_network(train, validation, drift.covariance, settings.neurons, seed)
     if network is None:
         return None
     means, scales = network.predict(changes.before_mw, changes.hours)

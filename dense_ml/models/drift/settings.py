@@ -32,7 +32,7 @@ class DriftSettings(Section):
     pmu_only_doubt: float = Field(
         3.0, ge=1, le=100, description="Factor on the PMU-only voltages' variance, beside those from a snapshot"
     )
-    width: int = Field(32, ge=0, le=512, description="Hidden neurons of the drift network; 0 for none")
+    neurons: int = Field(32, ge=0, le=512, description="Hidden neurons of the drift network; 0 for none")
     load_pct: float = Field(3.0, gt=0, le=100, description="Assumed: each load by itself")
     plant_pct: float = Field(3.0, gt=0, le=100, description="Assumed: each plant's output")
     all_loads_pct: float = Field(4.0, ge=0, le=100, description="Assumed: all loads together")

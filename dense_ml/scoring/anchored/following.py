@@ -1,6 +1,7 @@
 """Running the engine through windows, exactly as it would be served."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,7 @@ class Followed:
     # The tracker's own part of that: the change since the anchor. It is NaN where the snapshot was not used.
     change: Values
     change_std: Values
+    anchor_flow_variance: Array
     has_event: Array
 
     def from_true_start(self, windows: Windows) -> Values:
@@ -54,20 +56,25 @@ def follow(model: PmuEstimator, windows: Windows) -> Followed:
     flow_errors = model.flow_errors or measure_flow_errors(model, model.ensemble)
     flow_estimator = FlowEstimator(model, model.ensemble.grid, flow_errors)
     rows = []
-    has_event = []
     with progress("Following snapshots", len(windows)) as report:
         for number in range(len(windows)):
-            engine = Engine(context, windows.placement.switching)
+            engine = Engine(context, windows.placement.switching, gives_notices=False)
             answer = _last_answer(engine, windows, number)
             flows = answer.flows(flow_estimator)
-            served = [answer.estimates.states[0], flows.flows[0], answer.estimates.std[0], flows.std[0]]
-            rows.append(served + (_change(answer, windows) or [np.nan * each for each in served]))
-            has_event.append(bool(engine.events.unreported()))
+            estimates = Values(answer.estimates.states[0], flows.flows[0])
+            std = Values(answer.estimates.std[0], flows.std[0])
+            has_event = np.array(bool(engine.events.unreported()))
+            rows.append(Followed(estimates, std, *_change(answer, windows, like=estimates), has_event))
             report(number + 1)
-    arrays = [np.array(each) for each in zip(*rows, strict=True)]
-    return Followed(
-        Values(*arrays[:2]), Values(*arrays[2:4]), Values(*arrays[4:6]), Values(*arrays[6:]), np.array(has_event)
-    )
+    return _stacked(rows)
+
+
+def _stacked(rows: list[Any]) -> Any:
+    """Return one dataclass like these, whose arrays have a row for each of them."""
+    first = rows[0]
+    if isinstance(first, np.ndarray):
+        return np.array(rows)
+    return replace(first, **{name: _stacked([getattr(row, name) for row in rows]) for name in vars(first)})
 
 
 def _last_answer(engine: Engine, windows: Windows, number: int) -> Answer:
@@ -84,16 +91,15 @@ def _last_answer(engine: Engine, windows: Windows, number: int) -> Answer:
     return answers[-1][-1:]
 
 
-def _change(answer: Answer, windows: Windows) -> list[Array]:
-    """Return the change in the states and the flows, and then the standard deviations of both. Empty with no anchor."""
+def _change(answer: Answer, windows: Windows, like: Values) -> tuple[Values, Values, Array]:
+    """Return the change since the anchor, its standard deviations, and the variance of the anchor's flows."""
     if (followed := answer.followed[0]) is None:
-        return []
+        unknown = Values(np.nan * like.states, np.nan * like.flows)
+        return unknown, unknown, unknown.flows
     anchor = followed.anchor
     nodes = windows.grid.live_bus_nodes
     positions = np.r_[nodes, nodes + windows.grid.node_count]
-    return [
-        (followed.states - anchor.states)[positions],
-        flows_in_state(anchor.grid, followed.states) - flows_in_state(anchor.grid, anchor.states),
-        np.sqrt(followed.unseen.states[positions]),
-        np.sqrt(followed.unseen.flows),
-    ]
+    flows = flows_in_state(anchor.grid, followed.states) - flows_in_state(anchor.grid, anchor.states)
+    change = Values((followed.states - anchor.states)[positions], flows)
+    std = Values(np.sqrt(followed.unseen.states[positions]), np.sqrt(followed.unseen.flows))
+    return change, std, anchor.flow_variance

@@ -104,7 +104,9 @@ def test_the_network_learns_which_plant_is_marginal_and_where_the_load_is_headin
     gen_mw[:, 3] = random.normal(50, 5, len(hours))
     history = history_of(hours, loads, gen_mw)
     rows = history.rows_of("train")
-    network = with_network(shrunk_drift(history, rows, SETTINGS), history, rows, SETTINGS, seed=0).network
+    network = with_network(
+        shrunk_drift(history, rows, SETTINGS), history, rows, history.rows_of("validation"), SETTINGS, seed=0
+    ).network
 
     later = changes_in(history, history.rows_of("test"), 1)
     means, scales = network.predict(later.before_mw, later.hours)
@@ -120,7 +122,12 @@ def test_a_short_history_gets_no_network():
     hours = np.arange(1.0, 169)
     history = history_of(hours, random_walk(hours, np.eye(NODES)))
     rows = history.rows_of("train")
-    assert with_network(shrunk_drift(history, rows, SETTINGS), history, rows, SETTINGS, seed=0) is None
+    assert (
+        with_network(
+            shrunk_drift(history, rows, SETTINGS), history, rows, history.rows_of("validation"), SETTINGS, seed=0
+        )
+        is None
+    )
 
 
 def test_a_snapshot_error_that_the_user_sets_goes_before_the_learned_one():
