@@ -57,7 +57,9 @@ class Anchor:
 
     @cached_property
     def point(self) -> OperatingPoint:
-        return OperatingPoint.of(self.grid, self.known.power_flow, self.voltages, self.known.usual)
+        point = OperatingPoint.of(self.grid, self.known.power_flow, self.voltages, self.known.usual)
+        # A model with the assumed drift may be a stored one, which must go on anchoring as it has.
+        return point.with_saturated_plants() if self.known.drift.is_learned else point
 
     @cached_property
     def states(self) -> Array:

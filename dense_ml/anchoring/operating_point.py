@@ -14,6 +14,10 @@ from dense_ml.settings import PowerFlowSettings
 # A plant's output is its bus's injection plus a guess at the load there, so less than this share of that may be none.
 _LOAD_DOUBT = 0.2
 _OFF_SHARE = 0.03  # of its usual output
+# A snapshot's Mvar are too rough to show a plant on its limit. Its voltage does, if that is this far from the
+# set-point, which is three times as far as a case's set-points are taken to be off, and its Mvar are on that side.
+_OFF_SET_POINT_PU = 0.02
+_NEAR_LIMIT_SHARE = 1 / 3  # of its range
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,7 @@ class OperatingPoint:
     injections: Injections  # one row
     holds_voltage: Array  # by node
     usual_load: Array  # complex, in MW and Mvar: each node's usual load, scaled to the present total
+    is_saturated: Array | bool = False  # by node: whether its plant is on a limit, and far from the case's set-point
 
     @classmethod
     def of(cls, grid: Grid, settings: PowerFlowSettings, voltages: Array, usual: Injections) -> "OperatingPoint":
@@ -44,6 +49,26 @@ class OperatingPoint:
         gen_mvar = np.clip(net.imag + usual_load.imag, q_min, q_max)
         injections = Injections((gen_mw - net.real)[None], (gen_mvar - net.imag)[None], gen_mw[None])
         return cls(grid, settings, voltages, injections, (q_min < gen_mvar) & (gen_mvar < q_max), usual_load)
+
+    def with_saturated_plants(self) -> "OperatingPoint":
+        """Return the point with each plant on its reactive limit that has plainly lost hold of its voltage."""
+        grid = self.grid
+        q_min, q_max = (
+            grid.base_mva * limit[0] for limit in reactive_limits_pu(grid, self.gen_mw[None], self.settings)
+        )
+        net_mvar = net_injections(grid, self.voltages).imag
+        gen_mvar = net_mvar + self.injections.load_q_mvar[0]
+        sag_pu = np.abs(grid.voltage_pu) - np.abs(self.voltages)
+        limit_mvar = np.where(sag_pu > 0, q_max, q_min)
+        is_near_limit = np.abs(limit_mvar - gen_mvar) < _NEAR_LIMIT_SHARE * (q_max - q_min)
+        is_saturated = is_near_limit & (np.abs(sag_pu) > _OFF_SET_POINT_PU)
+        load_mvar = np.where(is_saturated, limit_mvar, gen_mvar) - net_mvar
+        return replace(
+            self,
+            injections=replace(self.injections, load_q_mvar=load_mvar[None]),
+            holds_voltage=self.holds_voltage & ~is_saturated,
+            is_saturated=is_saturated,
+        )
 
     @property
     def gen_mw(self) -> Array:
@@ -79,7 +104,9 @@ class OperatingPoint:
 
     def _solved(self, grid: Grid, injections: Injections) -> Array:
         start = self._with_dead_nodes_filled(grid)[None]
-        equipment = replace(Equipment.of_case(grid), set_point_pu=start)
+        # A saturated plant takes hold of its voltage again only at its set-point.
+        set_points = np.where(self.is_saturated, start * np.abs(grid.voltage_pu / start), start)
+        equipment = replace(Equipment.of_case(grid), set_point_pu=set_points)
         # The solver keeps angles near the case's, and these may be from any reference.
         return solve_power_flows(replace(grid, voltage_pu=start[0]), injections, self.settings, equipment, start)[0]
 

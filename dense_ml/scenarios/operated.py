@@ -51,7 +51,9 @@ def operated_history(grid: Grid) -> History:
     # The wind is curtailed before the machines are left with too little to do.
     wind_mw *= np.minimum(_MOST_FROM_WIND * needed_mw / np.maximum(wind_mw.sum(axis=1), 1e-9), 1)[:, None]
     forecast_mw = pd.Series(wind_mw.sum(axis=1)).rolling(24, min_periods=1, center=True).mean().to_numpy()
-    planned_mw, cost = _in_merit_order(hours, needed_mw - forecast_mw, size_mw[machines], grid.is_infeed[machines])
+    # Enough machines run to carry the whole load, since the wind may drop.
+    planned_mw, cost = _in_merit_order(hours, needed_mw, size_mw[machines], grid.is_infeed[machines])
+    planned_mw *= (1 - forecast_mw / needed_mw).clip(1 - _MOST_FROM_WIND)[:, None]
 
     # The dearest of the larger plants that run make up for what the forecast has missed.
     can_follow = (planned_mw > 0) & (size_mw[machines] >= np.median(size_mw[machines]))

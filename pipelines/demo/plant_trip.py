@@ -11,7 +11,7 @@ import pandas as pd
 
 from dense_ml import progress
 from dense_ml.arrays import Array
-from dense_ml.dataset.world import WorldSizes
+from dense_ml.dataset.world import World, WorldSizes
 from dense_ml.files.writing import write_table
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.metrics import Errors
@@ -48,9 +48,7 @@ def show_trip(project: Project) -> Followed:
 
         log.info("2/3 Modelling a snapshot and %d s of PMU frames, from a week that the model has not seen", SECONDS)
         world = replace(world_of(project), sizes=WorldSizes(tripped_share=1))
-        held_out = world.history.rows_of("test")
-        busiest = world.history.injections.gen_p_mw[held_out, world.largest_plant].argmax()
-        hour = world.history.hours[held_out][busiest]
+        hour = _busiest_steady_hour(world)
         topology, seconds = project.switching().at(START_NS + round(hour * 3600e9)), np.arange(RATE * SECONDS) / RATE
         seen = world.observe(hour + seconds / 3600, topology, tripped := seconds >= TRIP_S)
         write_table(folder / "frames.csv", seen.frames.table())
@@ -77,6 +75,16 @@ def show_trip(project: Project) -> Followed:
     plant = int(world.grid.buses[world.grid.bus_nodes == world.largest_plant][0])
     by_name = {name: (errors(states, ~tripped), errors(states, tripped)) for name, states in estimated.items()}
     return Followed(folder, topology, len(world.pmus), plant, float(output_mw[0] - output_mw[-1]), counted, by_name)
+
+
+def _busiest_steady_hour(world: World) -> float:
+    """Return the held-out hour in which the largest plant gives most, and no other starts or stops beside its trip."""
+    history = world.history
+    output_mw = history.injections.gen_p_mw
+    is_running = output_mw > 0
+    steady = np.flatnonzero((is_running[1:] == is_running[:-1]).all(axis=1))
+    rows = np.intersect1d(history.rows_of("test"), steady)
+    return float(history.hours[rows[output_mw[rows, world.largest_plant].argmax()]])
 
 
 def _states(table: pd.DataFrame) -> Array:
