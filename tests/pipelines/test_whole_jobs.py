@@ -150,6 +150,15 @@ def test_a_model_stores_its_flows_errors_and_its_snapshot_settings():
     assert model.flow_errors and model.snapshots.magnitude_pct == 0.2
 
 
+def test_a_stored_drift_model_anchors_as_it_did():
+    folder = STORED / "v6-drift"
+    model = Estimator.load(folder / "estimator")
+    got = model.estimate(pd.read_csv(folder / "frames.csv"), anchor=pd.read_csv(folder / "snapshots.csv"))
+    expected = pd.read_csv(folder / "anchored.csv")
+    pd.testing.assert_frame_equal(got[expected.columns], expected, atol=1e-5)
+    assert model.drift.states and model.drift.injections.network
+
+
 @pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_each_format_of_dataset_still_opens(version):
     assert len(load_dataset(STORED / version / "dataset.parquet").train) == 20
