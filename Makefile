@@ -6,6 +6,8 @@ DENSE := $(BIN)/dense
 MARKERS ?= not postgres and not chromium and not tshark and not deployment and not slow
 
 config = $(if $(CONFIG),--config "$(CONFIG)")
+# With no config and no models yet, `make tune` takes the demo's grid.
+has_models = $(CONFIG)$(MLFLOW_TRACKING_URI)$(ARCHIVE)$(wildcard $(or $(DENSE_HOME),workspace)/mlflow.db)
 switched = $(foreach branch,$(OPEN),--open $(branch)) $(foreach branch,$(CLOSE),--close $(branch))
 
 .PHONY: demo install test lint pytest tune ui promote live reproduce bench
@@ -34,7 +36,8 @@ pytest: $(INSTALLED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "$(MARKERS)"
 
 tune: $(INSTALLED)
-	@$(DENSE) tune $(config) $(if $(TRIALS),--trials $(TRIALS)) $(if $(JOBS),--jobs $(JOBS)) \
+	@$(DENSE) tune $(if $(has_models),$(config),--config ieee118-operated) \
+		$(if $(TRIALS),--trials $(TRIALS)) $(if $(JOBS),--jobs $(JOBS)) \
 		$(if $(ARCHIVE),--archive "$(ARCHIVE)") $(if $(SNAPSHOTS),--snapshots "$(SNAPSHOTS)")
 
 ui: $(INSTALLED)

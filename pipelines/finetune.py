@@ -66,4 +66,4 @@ def finetune(
             **({"sweep": sweep_run_id} if sweep_run_id else {}),
         }
         origin = f"Fine-tuned from {parent.link}"
-        return register(run, project, scored, origin, tags, drift=parent_model.drift)
+        return register(run, project, scored, origin, tags, parent=parent_model)

@@ -16,7 +16,6 @@ from dense_ml.field.plots import instrument_table, plot_instruments
 from dense_ml.files.digests import digest_of, digest_of_arrays
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.curves import Trained
-from dense_ml.models.drift.model import DriftModel
 from dense_ml.models.drift.settings import DriftSettings
 from dense_ml.models.metrics import bus_errors
 from dense_ml.models.training import train_network
@@ -25,7 +24,15 @@ from pipelines.common.config_choice import remember_choice
 from pipelines.common.config_file import dump_config
 from pipelines.common.fitting import Fitted, check_families, keeping_calibration
 from pipelines.common.project import Project
-from pipelines.common.served import VERSION, AnchoredScores, completed, held_out_trial, shows_drift, with_drift
+from pipelines.common.served import (
+    VERSION,
+    AnchoredScores,
+    can_inherit_drift,
+    completed,
+    held_out_trial,
+    shows_drift,
+    with_drift,
+)
 from pipelines.generate import Prepared, generate
 from registry.packaging import package_model
 from registry.reporting import anchored_metrics, epoch_metrics, evaluation_metrics, flattened
@@ -122,18 +129,19 @@ def register(
     origin: str,
     tags: dict[str, str] | None = None,
     *,
-    drift: DriftModel | None = None,
+    parent: PmuEstimator | None = None,
 ) -> Registered:
     """Complete the model, log it, and make it a version.
 
     Args:
         tags: A `sweep` tag makes this happen once, however often a task is retried.
-        drift: One that it inherits. By default it learns its own, and is then scored from snapshots too.
+        parent: The model whose drift it inherits, if that has the same nodes and channels. Otherwise it learns its
+            own, and is then scored from snapshots too.
     """
     estimator = completed(scored.estimator, project)
     anchored = None
-    if drift:
-        estimator = replace(estimator, drift=drift)
+    if parent and can_inherit_drift(estimator, parent):
+        estimator = replace(estimator, drift=parent.drift)
     else:
         estimator = with_drift(estimator, project, scored.archive)
         anchored = AnchoredScores.of(held_out_trial(estimator, project, scored.archive), {VERSION: estimator})

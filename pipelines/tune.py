@@ -20,7 +20,7 @@ from pipelines.common.config_file import dump_config
 from pipelines.common.executors import open_workers, require_server
 from pipelines.common.fitting import check_families, keeping_calibration
 from pipelines.common.project import Project
-from pipelines.common.served import shows_drift
+from pipelines.common.served import can_simulate_validation, shows_drift
 from pipelines.generate import Prepared, generate, prepare
 from pipelines.promote import promote_up_to
 from pipelines.train import TRAINED_TAG, Registered, Scored, log_inputs, register, score, trained_digest
@@ -71,7 +71,7 @@ def tune(project: Project, trials: int | None = None, jobs: int = 1, scheduler: 
     with open_workers(project, jobs, scheduler) as workers:
         prepared = generate(project, project.dataset_spec(), workers.shards)
         loader = ProblemLoader(workers.project, prepared.problem if workers.project is project else None)
-        is_anchored = shows_drift(project) and config.tuning.anchored_weight > 0
+        is_anchored = can_simulate_validation(project) and config.tuning.anchored_weight > 0
         judge = ServedJudge(workers.project, loader) if is_anchored else Judge()
         digest = prepared.dataset.digest
         spec = StudySpec(project.tracker, digest, config.model, config.training, config.tuning, config.seed, judge)

@@ -30,6 +30,7 @@ from pipelines.common.anchored_search import (
     served_gain,
     served_score,
     state_weights,
+    values_in,
     with_trial_params,
 )
 from pipelines.common.archives import FieldFiles, measurements_of
@@ -88,8 +89,7 @@ class FieldJudge(Judge):
 
     @property
     def current(self) -> dict[str, Any]:
-        settings = flattened(self.project.config.shareable())
-        return {name: settings[name] for name in self.space}
+        return values_in(self.project.config, self.space)
 
     @property
     def space(self) -> dict[str, BaseDistribution]:

@@ -21,11 +21,11 @@ from pipelines.common.anchored_search import (
     gain_metrics,
     served_gain,
     served_score,
+    values_in,
     with_trial_params,
 )
 from pipelines.common.project import Project
 from pipelines.common.served import completed, held_out_trial, with_drift
-from registry.reporting import flattened
 from tuning.objective import Judge
 from tuning.search import Outcome, trained_in
 from tuning.trial import StudySpec
@@ -52,8 +52,7 @@ class ServedJudge(Judge):
 
     @property
     def current(self) -> dict[str, Any]:
-        settings = flattened(self.project.config.shareable())
-        return {name: settings[name] for name in self.space}
+        return values_in(self.project.config, self.space)
 
     @property
     def space(self) -> dict[str, BaseDistribution]:

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dense_ml.estimation.evaluation import Evaluation
 from dense_ml.models.curves import Epoch
 from dense_ml.models.metrics import Errors
-from dense_ml.scoring.anchored.scores import AnchoredScore
 from dense_ml.scoring.trials import Score
+
+if TYPE_CHECKING:
+    from dense_ml.scoring.anchored.scores import AnchoredScore
 
 _ANCHORED_ERRORS = {"vm_error": "vm_mape_pct", "va_error": "va_mae_rad", "mw_error": "mae_mw", "mvar_error": "mae_mvar"}
 _ANCHORED_SHARES = {f"{kind}_covered": f"{kind}_coverage_95_pct" for kind in ("vm", "va", "mw")} | {
@@ -60,14 +62,14 @@ def flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, object
     return flat
 
 
-def anchored_figures(score: AnchoredScore) -> dict[str, float]:
+def anchored_figures(score: "AnchoredScore") -> dict[str, float]:
     """Return those that were measured."""
     figures = score.figures
     errors = {name: figures[key] for key, name in _ANCHORED_ERRORS.items() if key in figures}
     return errors | {name: 100 * figures[key] for key, name in _ANCHORED_SHARES.items() if key in figures}
 
 
-def anchored_metrics(scores: Mapping[str, AnchoredScore], main: str) -> dict[str, float]:
+def anchored_metrics(scores: Mapping[str, "AnchoredScore"], main: str) -> dict[str, float]:
     """The `main` one's come without its name, so that runs of every kind share those columns."""
     metrics: dict[str, float] = {}
     for name, score in scores.items():

@@ -87,7 +87,8 @@ def from_pairs(model: PmuEstimator, windows: Windows, clipped_share: float) -> S
 
 def from_past_states(known: KnownGrid, history: History, rows: Array, clipped_share: float) -> StateDrift | None:
     """Learn from the states in these rows of a history. Power flows stand in for the buses that they lack."""
-    if history.snapshots is None or history.times_ns is None:
+    # A history by zone gives no windows in which what was learned could be checked.
+    if history.snapshots is None or history.times_ns is None or not recorded_injections(history).any():
         return None
     own_rows = np.searchsorted(history.times_ns, history.snapshots.times_ns)
     span = steps_in(history.hours[own_rows], _SPAN_MINUTES)

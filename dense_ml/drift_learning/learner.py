@@ -48,7 +48,7 @@ _log_error = attrgetter("log_error")
 
 @dataclass(frozen=True, eq=False)
 class DriftLearner:
-    """It never sees the test time of the history or of the archive.
+    """It never sees the history's test rows, or anything of the archive's test time.
 
     Attributes:
         model: The PMU-only model, with its ensemble and its flows' errors.
@@ -100,7 +100,8 @@ class DriftLearner:
         if pairs := self._pairs:
             return pairs[self._is_for_choosing].thinned()
         simulator = Simulator.of(self.model, self.history, self.settings.ages_minutes)
-        return simulator.windows("validation", self.thoroughness * window_count(simulator.ensemble.grid))
+        count = self.thoroughness * window_count(simulator.ensemble.grid)
+        return simulator.windows("validation", count, self._rows("validation"))
 
     def _with_states(self, drift: DriftModel, states: StateDrift | None) -> list[DriftModel]:
         """Return the drift with each weight of the past states that is worth a try. Only measurements can judge it."""

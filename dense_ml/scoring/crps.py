@@ -6,7 +6,7 @@ It is in the error's own unit, and is the mean absolute error for an estimate th
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtr, stdtrit
 
 from dense_ml.arrays import Array, quietly
 from dense_ml.estimation.estimator import PmuEstimator
@@ -19,7 +19,7 @@ def normal_crps(missed: Array, std: Array) -> Array:
     """Return the score of normal distributions with these standard deviations, which miss the truth by so much."""
     z = missed / std
     # CRPS = σ [z (2 Φ(z) − 1) + 2 φ(z) − 1/√π]
-    return std * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
+    return std * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - 1 / np.sqrt(np.pi))
 
 
 def crps(trial: Trial, estimator: PmuEstimator) -> Array:
@@ -72,7 +72,7 @@ class HeldOutGain:
         # The parts may be of the same time, so their errors are taken to add up.
         std = sum(weight * np.sqrt(part.log_ratio_variance) for weight, part in parts)
         degrees = min(_STRETCHES, *(len(part.ours) for _, part in parts)) - 1
-        margin = stats.t.ppf(0.975, degrees) * std
+        margin = stdtrit(degrees, 0.975) * std
         return cls(*(1 - np.exp([log_ratio, log_ratio + margin, log_ratio - margin])).tolist())
 
     def __str__(self) -> str:

@@ -211,14 +211,17 @@ class Hearing:
             snapshots = candidate.drift.snapshots(bench.measurements.snapshots)
             world = self._ensemble, candidate.placement, self._calibration
             trials.append(AnchoredTrial.simulated(Simulator(bench.history, *world, snapshots, bench.ages_minutes)))
-        if not any(trials):
-            return []
-        models = {
-            name: replace(model, flow_errors=self._flow_errors(name), snapshots=bench.measurements.snapshots)
-            for name, model in self._models.items()
-            if model.ensemble and model.ensemble.grid.branches.names == self._ensemble.grid.branches.names
+        return [
+            Evidence.anchored(trial, self._as_served(trial)) for trial in trials if trial and trial.suits(candidate)
+        ]
+
+    def _as_served(self, trial: AnchoredTrial) -> dict[str, PmuEstimator]:
+        settings = self._bench.measurements.snapshots
+        suited = {name: model for name, model in self._models.items() if trial.suits(model)}
+        return {
+            name: replace(model, flow_errors=self._flow_errors(name), snapshots=settings)
+            for name, model in suited.items()
         }
-        return [Evidence.anchored(trial, models) for trial in trials if trial and CANDIDATE in models]
 
     def _elsewhere(self) -> Iterator[Evidence]:
         """Releasing a version releases what is derived from it too."""

@@ -1,6 +1,7 @@
 """The anchored estimate's part in a search: the drift's settings, their score, and the gain on held-out time."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from dense_ml.scoring.trials import Trial
 from pipelines.common.config import Config
 from pipelines.common.project import Project
 from pipelines.common.served import completed, drift_learner
-from registry.reporting import anchored_metrics
+from registry.reporting import anchored_metrics, flattened
 from tuning.space import with_params
 
 # A search picks the best of many, so it runs this many times the windows that training does.
@@ -65,6 +66,12 @@ class DriftSpace:
         now = self.config.drift
         values = {key: factor * getattr(now, key) for key, factor in _HUNCHES.items()}
         return [{f"drift.{key}": value} for key, value in values.items() if _RANGES[key][0] <= value <= _RANGES[key][1]]
+
+
+def values_in(config: Config, names: Iterable[str]) -> dict[str, Any]:
+    """Return the config's values of the settings with these dotted names."""
+    settings = flattened(config.shareable())
+    return {name: settings[name] for name in names}
 
 
 def with_trial_params(project: Project, params: dict[str, Any]) -> Project:

@@ -3,13 +3,14 @@
 import logging
 from dataclasses import dataclass, replace
 
+from dense_ml.anchoring.channels import Channels
 from dense_ml.drift_learning.learner import DriftLearner
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.field.archive import Archive
 from dense_ml.flows.measuring import measure_flow_errors
 from dense_ml.models.drift.from_history import has_changes
 from dense_ml.scoring.anchored.scores import AnchoredScore
-from dense_ml.scoring.anchored.simulation import Simulator
+from dense_ml.scoring.anchored.simulation import Simulator, start_rows
 from dense_ml.scoring.anchored.trial import AnchoredTrial
 from pipelines.common.project import Project
 from pipelines.generate import ensemble_of
@@ -49,9 +50,25 @@ def with_drift(model: PmuEstimator, project: Project, archive: Archive | None) -
     return replace(model, drift=drift)
 
 
+def can_inherit_drift(model: PmuEstimator, parent: PmuEstimator) -> bool:
+    """Say whether the parent's drift fits a `completed` model. A learned one is by node and by channel."""
+    if not (parent.drift.is_learned and parent.ensemble and model.ensemble):
+        return True
+    mine, theirs = (each.simulation for each in (model.ensemble, parent.ensemble))
+    has_same_nodes = (mine.grid.node_count, mine.grid.node_of) == (theirs.grid.node_count, theirs.grid.node_of)
+    return has_same_nodes and Channels.of(mine).names == Channels.of(theirs).names
+
+
 def shows_drift(project: Project) -> bool:
     """Say whether the config learns the drift, from a history that has enough changes from records."""
     return project.config.drift.learn and has_changes(project.history)
+
+
+def can_simulate_validation(project: Project) -> bool:
+    """Say whether the history's validation time is long enough for windows at any of the config's ages."""
+    history = project.history
+    rows = history.rows_of("validation")
+    return shows_drift(project) and len(start_rows(history, rows, min(project.config.drift.ages_minutes))) > 0
 
 
 def held_out_trial(

@@ -13,10 +13,13 @@ from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.drift.model import ASSUMED_DRIFT
 from dense_ml.scoring.anchored.scores import AnchoredScore
+from dense_ml.scoring.anchored.simulation import Simulator
+from dense_ml.scoring.anchored.trial import AnchoredTrial
 from dense_ml.scoring.anchored.windows import Windows
 from pipelines import api
 from pipelines.common.project import Project
 from pipelines.common.served import drift_learner
+from pipelines.finetune import finetune
 from pipelines.generate import prepare
 from pipelines.promote import bench_of
 from registry.gate import run_gate
@@ -162,6 +165,30 @@ def test_a_fine_tuned_version_keeps_its_parents_drift(learned, project):
     dense("finetune", *C, "--open", "26-30")
     child = api.load("config.yaml", 1, topology="open-26-30").drift
     np.testing.assert_array_equal(child.states.active, learned.models[1].drift.states.active)
+
+
+def test_a_version_that_is_fine_tuned_for_other_pmus_learns_a_drift_of_its_own(learned, project):
+    fewer = list(learned.world.pmus[:-2])
+    parent = project.registry.version(BASE, 1)
+    child = finetune(Project.open("config.yaml", [f"pmus={fewer}"]), Topology.of(["26-30"]), parent=parent)
+    assert len(child.scored.estimator.drift.states.readings) < len(learned.models[1].drift.states.readings)
+    assert np.isfinite(child.anchored.scores["version"].errors).all()
+
+
+def test_an_age_that_is_too_long_for_the_history_leaves_the_others_in_use(learned, project):
+    windows = Simulator.of(learned.models[1], project.history, [15, 1440]).windows("validation", 16)
+    assert set(windows.age_ns.tolist()) == {15 * 60 * 10**9}
+
+
+def test_a_model_of_a_case_with_other_branches_is_left_out_of_a_trial(learned):
+    model = learned.models[1]
+    grid = model.ensemble.grid
+    other = replace(grid, branches=replace(grid.branches, to_bus=grid.branches.to_bus[::-1]))
+    stranger = replace(
+        model, ensemble=replace(model.ensemble, simulation=replace(model.ensemble.simulation, grid=other))
+    )
+    scores = AnchoredTrial(windows_in(learned, learned.second)[:4], None).scores({"own": model, "stranger": stranger})
+    assert list(scores) == ["held snapshot", "own"]
 
 
 def test_a_search_scores_what_is_served_and_trains_no_network_for_a_change_of_the_drift(project):

@@ -1,7 +1,6 @@
 """What a user has without the engine: the snapshot held, and the snapshot moved by a ridge regression."""
 
 import numpy as np
-from sklearn.linear_model import RidgeCV
 
 from dense_ml.arrays import Array, from_polar, quietly, rectangular
 from dense_ml.pmu.placement import bus_of
@@ -35,6 +34,9 @@ def ridge_on_changes(windows: Windows, past: Windows | None) -> Values | None:
 
 
 def _predicted(windows: Windows, past: Windows) -> Array:
+    # Loaded here, since the live server imports this module, and scikit-learn takes a second.
+    from sklearn.linear_model import RidgeCV
+
     features = _change_in_readings(past)
     scale = np.sqrt(np.mean(features**2, axis=0)) + 1e-9
     targets = np.nan_to_num(misses(past.end.states, past.start.states, past.placement.reference_weights))

@@ -57,10 +57,18 @@ class Simulator:
         snapshots = model.drift.snapshots(model.snapshots)
         return cls(history, model.ensemble, model.placement, model.calibration, snapshots, ages_minutes)
 
-    def windows(self, split: str, count: int) -> Windows | None:
-        """Return up to `count` windows in a split of the history's time. None if it has too few from records."""
+    def windows(self, split: str, count: int, rows: Array | None = None) -> Windows | None:
+        """Return up to `count` windows in a split of the history's time. None if it has too few from records.
+
+        Args:
+            rows: Those of the split that may be used; by default all. An age that is too long for them is left out.
+        """
         history = self.history
-        if not recorded_injections(history).any() or not len(rows := self._rows_to_start_at(split)):
+        if not recorded_injections(history).any():
+            return None
+        rows = history.rows_of(split) if rows is None else rows
+        starts_by_age = {age: starts for age in self.ages_minutes if len(starts := start_rows(history, rows, age))}
+        if not starts_by_age:
             return None
         random = random_stream(self.ensemble.simulation.seed, f"{split} windows")
         kept_split = "test" if split == "test" else "validation"
@@ -70,8 +78,11 @@ class Simulator:
         if not len(chosen := random.permutation(len(scenarios.polar))[:count]):
             return None
         injections = self.ensemble.injections(kept_split)[scenarios.is_solved][chosen]
-        rows = rows[_nearest(injections, history.injections[rows])]
-        ages_hours = np.resize(self.ages_minutes, len(rows)) / 60
+        ages_minutes = np.resize(list(starts_by_age), len(chosen))
+        rows = np.empty(len(chosen), int)
+        for age, starts in starts_by_age.items():
+            rows[ages_minutes == age] = starts[_nearest(injections[ages_minutes == age], history.injections[starts])]
+        ages_hours = ages_minutes / 60
 
         grid = apply_topology(self.ensemble.grid, self.placement.switching)
         before, after = self._solved(grid, rows, ages_hours, random)
@@ -89,17 +100,6 @@ class Simulator:
         )
         solved = np.flatnonzero(np.isfinite(end.states).all(axis=1))
         return windows[solved[np.argsort(rows[solved], kind="stable")]] if len(solved) >= FEWEST_WINDOWS else None
-
-    def _rows_to_start_at(self, split: str) -> Array:
-        """Return the rows from which the longest age passes with no gap, and within the split."""
-        hours = self.history.hours
-        in_split = self.history.rows_of(split)
-        goes_on = np.isin(
-            np.arange(len(hours)), np.intersect1d(successive(hours), np.intersect1d(in_split, in_split - 1))
-        )
-        breaks_so_far = np.r_[0, np.cumsum(~goes_on)]
-        ends = np.searchsorted(hours, hours[in_split] + max(self.ages_minutes) / 60 - 1e-9)
-        return in_split[breaks_so_far[ends] == breaks_so_far[in_split]]
 
     def _solved(self, grid: Grid, rows: Array, ages_hours: Array, random: np.random.Generator) -> tuple[Array, Array]:
         """Return every phasor at these rows and an age later. Each window has equipment of its own, which drifts."""
@@ -166,6 +166,15 @@ class Simulator:
         angles = angles - angles.mean(axis=0)
         standard = np.hstack([each.T / (each.std() + 1e-30) for each in (magnitudes, angles)])
         return standard * snapshot_errors(self.snapshots, states.mean(axis=0))
+
+
+def start_rows(history: History, rows: Array, age_minutes: float) -> Array:
+    """Return those of the rows from which this age passes with no gap, and within them."""
+    hours = history.hours
+    goes_on = np.isin(np.arange(len(hours)), np.intersect1d(successive(hours), np.intersect1d(rows, rows - 1)))
+    breaks_so_far = np.r_[0, np.cumsum(~goes_on)]
+    ends = np.searchsorted(hours, hours[rows] + age_minutes / 60 - 1e-9)
+    return rows[breaks_so_far[ends] == breaks_so_far[rows]]
 
 
 def _nearest(scenarios: Injections, rows: Injections) -> Array:

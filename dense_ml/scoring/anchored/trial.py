@@ -32,8 +32,12 @@ class AnchoredTrial:
         return cls(windows, simulator.windows("train", _SIMULATED_PAST)) if windows else None
 
     def scores(self, models: Mapping[str, PmuEstimator]) -> dict[str, AnchoredScore]:
-        """Return the baselines' scores, and then the models'. Models of formats 1 to 3 are left out."""
+        """Return the baselines' scores, and then the models'. One that lacks the windows' case is left out."""
         windows = self.windows
         baselines = {HELD: held(windows), RIDGE: ridge_on_changes(windows, self.past)}
         scores = {name: AnchoredScore.of_baseline(each, windows) for name, each in baselines.items() if each}
-        return scores | {name: AnchoredScore.of(model, windows) for name, model in models.items() if model.ensemble}
+        return scores | {name: AnchoredScore.of(model, windows) for name, model in models.items() if self.suits(model)}
+
+    def suits(self, model: PmuEstimator) -> bool:
+        """Say whether the model holds a case with the windows' branches. One of formats 1 to 3 holds none."""
+        return model.ensemble is not None and model.ensemble.grid.branches.names == self.windows.grid.branches.names
