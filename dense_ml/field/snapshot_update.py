@@ -72,8 +72,10 @@ class SnapshotUpdate:
         # The two are independent, so they are taken from different scenarios.
         unseen = of_grid / np.sqrt(spells) + np.sqrt(snapshots_share) * np.roll(foreseen, 1, axis=0)
         learned = cls(update, trend, unseen, np.zeros((0, len(own_error))))
-        averaged_out = (1 - 1 / spells) * np.mean(real.scatter**2, axis=0)
-        return learned._doubting_the_unlikely(np.maximum(variance - averaged_out, 0) + real.variance)
+        # What scatters is averaged out of the lasting error, but for its mean over so many spells. That much stays even
+        # where the scatter is wider than all that was foreseen.
+        scatter = np.mean(real.scatter**2, axis=0)
+        return learned._doubting_the_unlikely(np.maximum(variance - scatter, 0) + scatter / spells + real.variance)
 
     def spread(self, errors: Array) -> Array:
         """Errors at the given states, as errors at all.
