@@ -45,6 +45,11 @@ class ServedJudge(Judge):
     scores_pruned_trials = False
 
     @property
+    def pmu_only_margin(self) -> float:
+        """The anchored estimate hardly shows a worse network, but the gate would refuse it."""
+        return self.project.config.gate.incumbent_margin
+
+    @property
     def facts(self) -> list[Any]:
         config = self.project.config
         sections = config.drift, config.snapshots, config.bad_data, config.finetune

@@ -1,5 +1,6 @@
 """What a trial is scored by. This judge goes by the PMU-only error on simulated frames, and others extend it."""
 
+import math
 from typing import Any
 
 from optuna.distributions import BaseDistribution
@@ -17,6 +18,11 @@ class Judge:
     metric = "best/ratio_to_linear"
     # Whether a pruned trial's score so far is on the same scale.
     scores_pruned_trials = True
+
+    @property
+    def pmu_only_margin(self) -> float:
+        """How much worse than the config's a network may be in either error, and still be scored."""
+        return math.inf
 
     @property
     def facts(self) -> list[Any]:

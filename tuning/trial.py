@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import optuna
 from mlflow.exceptions import MlflowException
 from optuna.trial import FrozenTrial, TrialState
@@ -126,6 +127,16 @@ def _score(trial: optuna.Trial, run: Run, problem: Problem, spec: StudySpec) -> 
         trained = (twin and network_of(twin, spec)) or _train(trial, run, problem, spec)
     except optuna.TrialPruned:
         run.record.tag("outcome", "pruned")
+        return None
+    errors = list(vars(trained.best.validation).values())
+    trial.set_user_attr("errors", errors)
+    of_config = next(
+        (other.user_attrs.get("errors") for other in finished if "current_config" in other.user_attrs), None
+    )
+    if of_config and max(np.divide(errors, of_config)) > 1 + spec.judge.pmu_only_margin:
+        trial.set_user_attr("last_epoch", trained.epochs[-1].number)
+        run.metrics({Judge.metric: trained.best.score})
+        run.record.tag("outcome", "worse than the config")
         return None
     with tempfile.TemporaryDirectory() as scratch:
         trained.save(Path(scratch, NETWORK_FILE))

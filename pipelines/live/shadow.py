@@ -119,7 +119,9 @@ class _Comparer:
         """Return the scores in the last window, if that has no gap. The regression learns from those before it."""
         candidate = models[CANDIDATE]
         placement = candidate.placement
-        if not candidate.ensemble or any(each.placement != placement for each in models.values()):
+        if not candidate.ensemble or any(
+            each.placement.model_dump() != placement.model_dump() for each in models.values()
+        ):
             return {}
         times_ns = np.concatenate([pair.snapshot.times_ns for pair in pairs])
         polar = np.vstack([pair.frame.select(placement.channels) for pair in pairs])
