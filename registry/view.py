@@ -13,12 +13,10 @@ _WIDTHS = {
     "attributes.`Models`": 160,
     "tags.`outcome`": 140,
     "metrics.`score`": 90,
+    "metrics.`anchored/va_mae_rad`": 170,
+    **{f"metrics.`{where}/{name}`": 145 for where in ("field", "test") for name in ("vm_mape_pct", "va_mae_rad")},
+    "metrics.`anchored/vm_mape_pct`": 180,
     "metrics.`best/ratio_to_linear`": 150,
-    **{
-        f"metrics.`{where}/{name}`": 165
-        for where in ("anchored", "field", "test")
-        for name in ("vm_mape_pct", "va_mae_rad")
-    },
     "metrics.`field/vm_coverage_95_pct`": 190,
     "metrics.`gain_pct`": 90,
 }

@@ -66,7 +66,8 @@ def test_make_ui_opens_on_the_view_and_a_version_shows_its_field_errors(tiny):
         page.get_by_role("row").filter(has=page.get_by_role("link", name="tune", exact=True)).get_by_role(
             "button"
         ).click()
-        expect(page.get_by_text("trial 0: residual 1x8")).to_be_visible()
+        expect(page.get_by_text("trial 0: your config")).to_be_visible()
+        expect(page.get_by_text("best", exact=True)).to_have_count(1)
         expect(page.get_by_text("trial 1:")).to_be_visible()
         page.goto(f"{page.url}&compareRunsMode=CHART")
         expect(page.get_by_text("Production, over time")).to_be_visible()
