@@ -41,9 +41,7 @@ class FollowedFrame(NamedTuple):
         anchor = self.anchor
         values = FollowedValues(self.states, anchor.offset, anchor.variance, (self.usual_unseen or self.unseen).states)
         alone_std = std.copy() if self.usual_unseen else std
-        # A model knows only the weeks that it was trained on, so it is doubted for as long as the anchor has a say.
-        doubt = 1 + (anchor.known.drift.pmu_only_doubt - 1) * self.share
-        fuse_states(states, std, positions, values, max(self.inflation, doubt), self.share)
+        fuse_states(states, std, positions, values, self._inflated(anchor.known.drift.pmu_only_doubt), self.share)
         if self.usual_unseen:
             self._widen(std, alone_std, (self.unseen.states - self.usual_unseen.states)[positions])
 
@@ -59,9 +57,13 @@ class FollowedFrame(NamedTuple):
         unseen = (self.usual_unseen or self.unseen).flows
         values = FollowedValues(followed, anchor.flow_offset, anchor.flow_variance, unseen)
         alone_std = std.copy() if self.usual_unseen else std
-        fuse_flows(flows, std, values, self.inflation, self.share)
+        fuse_flows(flows, std, values, self._inflated(anchor.known.drift.pmu_only_flow_doubt), self.share)
         if self.usual_unseen:
             self._widen(std, alone_std, self.unseen.flows - unseen)
+
+    def _inflated(self, doubt: float) -> float:
+        """Return the factor on the PMU-only variance. That estimate is doubted for as long as the anchor has a say."""
+        return max(self.inflation, 1 + (doubt - 1) * self.share)
 
     def _widen(self, std: Array, alone_std: Array, beyond_usual: Array) -> None:
         """Add the rest of a large change's variance to the bands, in place, up to the PMU-only estimate's."""

@@ -26,6 +26,8 @@ _STATES_SHARES = (0.0, 0.05, 0.4, 0.85)
 _UNCHOSEN_STATES_SHARE = 0.1
 # If an archive has no validation time, its training time is cut into blocks, and every fourth is chosen by.
 _BLOCKS = 12
+# Under this, no whole week is held out, so the PMU-only bands are sized in the weeks that were trained on.
+_SHORT_HISTORY_HOURS = 8 * 168
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,9 @@ class DriftLearner:
         if not self.settings.learn:
             return DriftModel(self.settings)
         training = self._training
-        drift = DriftModel(self.settings, shrunk_drift(self.history, training.rows, self.settings))
+        injections = shrunk_drift(self.history, training.rows, self.settings)
+        is_short = bool(np.ptp(self.history.hours) < _SHORT_HISTORY_HOURS)
+        drift = DriftModel(self.settings, injections, has_short_history=is_short)
         of_snapshots = learn_snapshot_errors(self.model, self._pairs) if self._pairs else None
         if of_snapshots:
             drift = replace(drift, snapshot_errors=of_snapshots.settings)

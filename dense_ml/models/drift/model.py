@@ -50,6 +50,7 @@ class DriftModel:
     # There is one factor each for magnitudes, angles, MW, Mvar and MVA.
     variance_factors: Array = field(default_factory=lambda: np.ones(5))
     snapshot_errors: dict[str, float] = field(default_factory=dict)  # keys of `SnapshotSettings`, as the PMUs showed
+    has_short_history: bool = False
 
     @property
     def is_learned(self) -> bool:
@@ -63,6 +64,11 @@ class DriftModel:
     @property
     def pmu_only_doubt(self) -> float:
         return self.settings.pmu_only_doubt if self.is_learned else 1.0
+
+    @property
+    def pmu_only_flow_doubt(self) -> float:
+        """A model of a few weeks has not seen other weeks' dispatch, and no time within those weeks can show that."""
+        return self.pmu_only_doubt**2 if self.has_short_history else 1.0
 
     def __str__(self) -> str:
         sources = []

@@ -27,6 +27,7 @@ def pack_drift(drift: DriftModel) -> tuple[Groups, dict[str, Any]]:
         "states_share": drift.states_share,
         "variance_factors": drift.variance_factors.tolist(),
         "snapshot_errors": drift.snapshot_errors,
+        "has_short_history": drift.has_short_history,
     }
     return groups, about
 
@@ -44,4 +45,5 @@ def unpack_drift(groups: Groups, about: dict[str, Any]) -> DriftModel:
         states_share=about["states_share"],
         variance_factors=np.array(about["variance_factors"]),
         snapshot_errors=about["snapshot_errors"],
+        has_short_history=about.get("has_short_history", False),
     )
