@@ -30,7 +30,9 @@ def anchored_limits(evidence: Evidence, settings: GateSettings, standing: Standi
     for rival in evidence.incumbents:
         limits += _within(evidence, settings, rival, max(settings.spoilt_margin, least_margin))
     floor = settings.min_coverage
-    for figure in ("vm_covered", "va_covered"):
+    # A simulation only assumes the snapshots' errors and the equipment's drift, so it cannot refuse bands that rest on
+    # them.
+    for figure in () if evidence.is_simulated else ("vm_covered", "va_covered"):
         least = floor - evidence.chance(figure)[1]
         limits.append(Limit(figure, least, f"under {floor:.0%}", _LEARN_AGAIN, is_floor=True))
     return [limit for limit in limits if limit.figure in evidence.scores[CANDIDATE]]

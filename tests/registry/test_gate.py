@@ -157,7 +157,8 @@ def anchored_trial(kind="anchored simulation", rivals=(), chance=0.0, **mine):
         (anchored_trial(vm_error=0.12, rivals={"production v1": {"vm_error": 0.2}}), []),
         (anchored_trial(vm_error=0.09, rivals={"production v1": {"vm_error": 0.06}}), ["vm_error"]),
         (anchored_trial(events=0.2), ["events"]),
-        (anchored_trial(vm_covered=0.6), ["vm_covered"]),
+        (anchored_trial("anchored", vm_covered=0.6), ["vm_covered"]),
+        (anchored_trial(vm_covered=0.6), []),
     ],
 )
 def test_an_anchored_estimate_is_refused_for_real_losses_false_events_and_narrow_bands(evidence, broken):
