@@ -87,6 +87,7 @@ class DatasetSpec(Simulation):
         facts += ["past states of training time"] * self.uses_past_states
         has_records = self.uncertainty.enabled and self.history.assumed is not None
         facts += ["a range of load"] * (self.uses_past_states or has_records)
+        facts += ["whole weeks of validation"] * self.history.validates_on_whole_weeks
         facts += ["single precision"] * (self.grid.node_count > LARGE_GRID)
         facts += ["fixed star ties"] * bool(self.uncertainty.enabled and star_ties(self.grid).any())
         facts += ["no taps on lines"] * bool(self.uncertainty.enabled and lines_across_levels(self.grid).any())

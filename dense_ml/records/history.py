@@ -17,6 +17,7 @@ from dense_ml.records.snapshots import Snapshots
 MIN_ROWS = 24
 # How much each load's P, its Q/P and each generator's share vary where the data says nothing of single buses.
 MODELLED_VARIATION = 0.05
+_WEEKS_IN_HALF_A_YEAR = 26
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +78,20 @@ class History:
         some = self.snapshots[:: -(-len(self.snapshots) // most)]
         return np.searchsorted(self.times_ns, some.times_ns), some
 
-    def rows_of(self, split: str) -> Array:
-        """The rows that a split may draw on: every fourth week is the test's, every fifth other day validation's.
+    @cached_property
+    def validates_on_whole_weeks(self) -> bool:
+        """Whether validation has whole weeks, and not days. That takes half a year with the plants' outputs.
 
+        Which plants run changes by the week. So a network that has learned its training weeks by heart does well on
+        their other days, and only another week shows its fault.
+        """
+        has_generation = self.assumed is not None and not self.assumed[1].all()
+        return has_generation and len(np.unique(self.hours // 168)) >= _WEEKS_IN_HALF_A_YEAR
+
+    def rows_of(self, split: str) -> Array:
+        """Return the rows that a split may draw on.
+
+        Every fourth week is the test's. Of the rest, every fifth day is validation's, or else every fifth week.
         Weeks become days in a history shorter than eight weeks, and twelfths of the rows in one shorter than eight
         days. Neighbouring hours are near copies, so a split by rows would flatter the model.
         """
@@ -91,7 +103,7 @@ class History:
         else:
             blocks, parts = (np.arange(len(self.hours)) * count // len(self.hours) for count in (12, 24))
         test = blocks % 4 == 3
-        validation = ~test & (parts % 5 == 2)
+        validation = ~test & ((blocks if self.validates_on_whole_weeks else parts) % 5 == 2)
         return np.flatnonzero({"test": test, "validation": validation, "train": ~test & ~validation}[split])
 
 
