@@ -13,9 +13,7 @@ from dense_ml.files.atomic import write_text
 from dense_ml.grid.topology import BASE
 from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
-from pipelines.common.anchored_search import (
-    with_trial_params,
-)
+from pipelines.common.anchored_search import with_trial_params
 from pipelines.common.config_file import dump_config
 from pipelines.common.executors import open_workers, require_server
 from pipelines.common.fitting import check_families, keeping_calibration

@@ -10,7 +10,7 @@ from dense_ml.anchoring.instruments import Instruments
 from dense_ml.anchoring.known_grid import KnownGrid
 from dense_ml.anchoring.operating_point import OperatingPoint
 from dense_ml.arrays import Array, wrap
-from dense_ml.grid.flows import flows_at
+from dense_ml.grid.flows import flows_at, from_buses_to_nodes
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import Topology
 
@@ -133,6 +133,11 @@ class Anchor:
 def as_voltages(states: Array) -> Array:
     magnitudes, angles = np.split(states, 2, axis=-1)
     return magnitudes * np.exp(1j * angles)
+
+
+def node_voltages(grid: Grid, states: Array) -> Array:
+    """Return the complex voltages (any, nodes) for some states (any, 2 * live buses)."""
+    return np.ascontiguousarray((from_buses_to_nodes(grid) @ as_voltages(states).T).T)
 
 
 def as_states(voltages: Array) -> Array:

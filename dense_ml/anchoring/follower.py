@@ -67,6 +67,7 @@ class FollowedFrame(NamedTuple):
 
     def _widen(self, std: Array, alone_std: Array, beyond_usual: Array) -> None:
         """Add the rest of a large change's variance to the bands, in place, up to the PMU-only estimate's."""
+        # σ² ← min(σ² + share × (σ²_unseen − σ²_usual), inflation × σ²_alone), and never less than it was.
         variance = std**2 + self.share * np.maximum(beyond_usual, 0)
         std[:] = np.sqrt(np.minimum(variance, np.maximum(self.inflation * alone_std**2, std**2)))
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dense_ml.anchoring.anchor import as_voltages
+from dense_ml.anchoring.anchor import as_states, node_voltages
 from dense_ml.anchoring.channels import difference
 from dense_ml.anchoring.from_snapshot import filled_in
 from dense_ml.anchoring.instruments import Instruments
@@ -19,7 +19,6 @@ from dense_ml.arrays import Array, random_stream
 from dense_ml.dataset.solving import solve_in
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.files.time_parts import NS_PER_HOUR
-from dense_ml.grid.flows import from_buses_to_nodes
 from dense_ml.grid.network import Grid
 from dense_ml.models.drift.changes import recorded_injections, steps_in, successive
 from dense_ml.models.drift.covariance import clipping_factors
@@ -39,19 +38,24 @@ _SPAN_MINUTES = 60
 
 @dataclass(frozen=True, eq=False)
 class _Change:
+    """How the grid moved between two states."""
+
     grid: Grid
-    before: Array
+    before: Array  # complex voltages, by node
     hours: float
     states: Array  # by node
     power: Array  # complex, by node, in per unit
-    readings: Array
+    readings: Array  # how the PMUs' readings moved beyond what the case computes
 
     @classmethod
     def of(cls, grid: Grid, hours: float, before: Array, after: Array, readings: Array) -> "_Change":
-        """`before` and `after` are voltages by node."""
-        power = (net_injections(grid, after) - net_injections(grid, before)) / grid.base_mva
-        states = misses(*(np.r_[np.abs(each), np.angle(each)][None] for each in (after, before)))[0]
-        return cls(grid, before, hours, np.nan_to_num(states), power, readings)
+        """Return the change from one row of complex voltages by node to another."""
+        states = misses(as_states(after)[None], as_states(before)[None])[0]
+        return cls(grid, before, hours, np.nan_to_num(states), _power_change(grid, before, after), readings)
+
+
+def _power_change(grid: Grid, before: Array, after: Array) -> Array:
+    return (net_injections(grid, after) - net_injections(grid, before)) / grid.base_mva
 
 
 def from_pairs(model: PmuEstimator, windows: Windows, clipped_share: float) -> StateDrift | None:
@@ -62,13 +66,12 @@ def from_pairs(model: PmuEstimator, windows: Windows, clipped_share: float) -> S
     grid = windows.grid
     instruments = Instruments.of(model)
     channels = instruments.known.channels
-    to_nodes = from_buses_to_nodes(grid)
     estimated = []
     readings = []
     for instant in (windows.start, windows.end):
         frames = Frames.evenly_spaced(windows.placement.channels, instant.polar[:, 0])
         estimates = model.run(frames.polar)
-        estimated.append((to_nodes @ as_voltages(estimates.states).T).T)
+        estimated.append(node_voltages(grid, estimates.states))
         readings.append(instruments.believed(frames, estimates))
 
     changes = []
@@ -76,12 +79,10 @@ def from_pairs(model: PmuEstimator, windows: Windows, clipped_share: float) -> S
         given = np.stack([windows.start.states[row], windows.end.states[row]])
         before, after = _as_given(grid, np.array([each[row] for each in estimated]), given)
         measured = difference(readings[1][row], readings[0][row], channels.voltage_count)[0]
-        computed = difference(channels.computed(grid, after), channels.computed(grid, before), channels.voltage_count)[
-            0
-        ]
-        changes.append(
-            _Change.of(grid, windows.age_ns[row] / NS_PER_HOUR, before, after, np.nan_to_num(measured - computed))
-        )
+        at_start, at_end = (channels.computed(grid, voltages) for voltages in (before, after))
+        computed = difference(at_end, at_start, channels.voltage_count)[0]
+        hours = windows.age_ns[row] / NS_PER_HOUR
+        changes.append(_Change.of(grid, hours, before, after, np.nan_to_num(measured - computed)))
     return _patterns(changes, instruments.known, clipped_share)
 
 
@@ -117,7 +118,7 @@ def from_past_states(known: KnownGrid, history: History, rows: Array, clipped_sh
             before, after = _as_given(grid, computed, history.snapshots.states[pair][:, is_live])
             change = _Change.of(grid, hours, before, after, no_readings)
             if knows_dispatch:
-                change.power.real = _Change.of(grid, hours, computed[0], computed[1], no_readings).power.real
+                change.power.real = _power_change(grid, *computed).real
             changes.append(change)
     return _patterns(changes, known, clipped_share)
 
@@ -130,8 +131,8 @@ def _as_given(grid: Grid, stand_ins: Array, given: Array) -> Array:
     residuals = np.full((4, grid.node_count), np.nan)
     residuals[:, nodes] = misses(np.where(is_in_both, given, np.nan), at_buses).reshape(4, -1)
     filled = np.array([filled_in(grid, each) for each in residuals]).reshape(2, -1)
-    voltages = as_voltages(np.hstack([np.abs(stand_ins), np.angle(stand_ins)]) + filled)
-    return (from_buses_to_nodes(grid) @ voltages[:, nodes].T).T
+    states = np.hstack([np.abs(stand_ins), np.angle(stand_ins)]) + filled
+    return node_voltages(grid, states[:, np.r_[nodes, nodes + grid.node_count]])
 
 
 def _patterns(changes: list[_Change], known: KnownGrid, clipped_share: float) -> StateDrift | None:

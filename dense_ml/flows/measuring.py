@@ -20,6 +20,12 @@ from dense_ml.settings import BadDataMethod
 _FEWEST_EVENTS = 50
 
 
+def flow_errors_of(model: PmuEstimator) -> FlowErrors:
+    """Return the errors that a model stores. A derived or an older one has none, so its own scenarios show them."""
+    assert model.ensemble
+    return model.flow_errors or measure_flow_errors(model, model.ensemble)
+
+
 def measure_flow_errors(model: PmuEstimator, ensemble: Ensemble, executor: Executor | None = None) -> FlowErrors:
     """On the ensemble's scenarios in the model's topology. The PMUs are the model's, whatever the ensemble's are."""
     placement, blending, calibration = model.placement, Blending(ensemble.grid, model.placement), model.calibration

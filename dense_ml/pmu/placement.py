@@ -52,6 +52,13 @@ class Placement(BaseModel):
     dead_pmus: tuple[tuple[int, float], ...] = ()  # each one's bus and base kV
     unseen_buses: tuple[int, ...] = ()  # cut off as the dead ones are, but they may live on as an island
 
+    def __eq__(self, other: object) -> bool:
+        """Compare the fields alone. Pydantic would compare the cached arrays too, which raises an error."""
+        return isinstance(other, Placement) and self.model_dump() == other.model_dump()
+
+    def __hash__(self) -> int:
+        return hash((self.topology, self.buses, self.phasors))
+
     @cached_property
     def switching(self) -> Topology:
         return Topology.named(self.topology)

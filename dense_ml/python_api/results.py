@@ -64,10 +64,10 @@ class Tabulator:
 
 def _flow_estimator(model: PmuEstimator) -> FlowEstimator:
     # Loaded here, since it brings scikit-learn and the solver, which a model that stores its errors does not need.
-    from dense_ml.flows.measuring import measure_flow_errors
+    from dense_ml.flows.measuring import flow_errors_of
 
     assert model.ensemble
-    return FlowEstimator(model, model.ensemble.grid, model.flow_errors or measure_flow_errors(model, model.ensemble))
+    return FlowEstimator(model, model.ensemble.grid, flow_errors_of(model))
 
 
 def _like(table: pd.DataFrame, parts: list[pd.DataFrame]) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import numpy as np
 from dense_ml.estimation.estimates import STALE, UNRELIABLE
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.files.dates import NS_PER_SECOND
-from dense_ml.flows.measuring import measure_flow_errors
+from dense_ml.flows.measuring import flow_errors_of
 from dense_ml.grid.topology import Topology, apply_topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshots import Snapshots, snapshot_errors
@@ -119,9 +119,7 @@ class _Comparer:
         """Return the scores in the last window, if that has no gap. The regression learns from those before it."""
         candidate = models[CANDIDATE]
         placement = candidate.placement
-        if not candidate.ensemble or any(
-            each.placement.model_dump() != placement.model_dump() for each in models.values()
-        ):
+        if not candidate.ensemble or any(each.placement != placement for each in models.values()):
             return {}
         times_ns = np.concatenate([pair.snapshot.times_ns for pair in pairs])
         polar = np.vstack([pair.frame.select(placement.channels) for pair in pairs])
@@ -138,10 +136,8 @@ class _Comparer:
 
 @lru_cache(4)
 def _with_flow_errors(model: PmuEstimator, settings: SnapshotSettings) -> PmuEstimator:
-    """A derived or an older model has none, and they take too long to measure for each snapshot."""
-    assert model.ensemble
-    flow_errors = model.flow_errors or measure_flow_errors(model, model.ensemble)
-    return replace(model, flow_errors=flow_errors, snapshots=settings)
+    """Return the model with these settings and with its flows' errors, which take too long to measure every time."""
+    return replace(model, flow_errors=flow_errors_of(model), snapshots=settings)
 
 
 def _points(figures: dict[str, dict[str, float]], prefix: str) -> dict[str, float]:

@@ -14,7 +14,7 @@ from dense_ml.engine.serving import Derivations
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.flows.estimator import FlowEstimator
-from dense_ml.flows.measuring import measure_flow_errors
+from dense_ml.flows.measuring import flow_errors_of
 from dense_ml.grid.flows import flows_in_state
 from dense_ml.pmu.frames import Frames
 from dense_ml.progress import progress
@@ -53,8 +53,7 @@ def follow(model: PmuEstimator, windows: Windows) -> Followed:
     """Give each window to an engine of its own. The model must have its ensemble."""
     assert model.ensemble
     context = Context(OneModel(model, Derivations()), model.snapshots)
-    flow_errors = model.flow_errors or measure_flow_errors(model, model.ensemble)
-    flow_estimator = FlowEstimator(model, model.ensemble.grid, flow_errors)
+    flow_estimator = FlowEstimator(model, model.ensemble.grid, flow_errors_of(model))
     rows = []
     with progress("Following snapshots", len(windows)) as report:
         for number in range(len(windows)):

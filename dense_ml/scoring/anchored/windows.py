@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dense_ml.anchoring.anchor import as_voltages
+from dense_ml.anchoring.anchor import node_voltages
 from dense_ml.arrays import Array
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.field.archive import Archive
 from dense_ml.files.time_parts import NS_PER_HOUR
-from dense_ml.grid.flows import flows_at, from_buses_to_nodes
+from dense_ml.grid.flows import flows_at
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import apply_topology
 from dense_ml.models.drift.changes import successive
@@ -107,5 +107,4 @@ def window_count(grid: Grid) -> int:
 
 def flows_in(grid: Grid, states: Array) -> Array:
     """Return the flows (any, 3, branches) that the case gives for states by bus. They are NaN beside a missing one."""
-    voltages = (from_buses_to_nodes(grid) @ as_voltages(states).T).T
-    return flows_at(grid, np.ascontiguousarray(voltages))
+    return flows_at(grid, node_voltages(grid, states))

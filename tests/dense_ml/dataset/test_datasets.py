@@ -11,8 +11,9 @@ from dense_ml.dataset.generation import draw_scenarios, generate_dataset
 from dense_ml.dataset.storage import load_dataset, save_dataset
 from dense_ml.executor import ThreadExecutor
 from dense_ml.grid.powerflow import Injections
-from dense_ml.grid.topology import Topology
+from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.noise import add_noise, noise_moments
+from dense_ml.pmu.placement import place_pmus
 from dense_ml.records.history import History
 from dense_ml.settings import NoiseSettings, PowerFlowSettings, ScenarioSettings, UncertaintySettings
 from dense_ml.validation.datasets import validate_dataset
@@ -117,3 +118,20 @@ def test_a_damaged_dataset_says_what_to_do():
     Path("d.parquet").write_text("PAR1")
     with pytest.raises(InputError, match="Delete it"):
         load_dataset(Path("d.parquet"))
+
+
+def test_half_a_year_of_plants_outputs_is_validated_on_weeks_that_training_never_sees():
+    def shared_weeks(weeks, lacks_generation):
+        history = History(np.arange(168.0 * weeks), None, assumed=np.full((2, 3), lacks_generation))
+        train, validation = (set(history.hours[history.rows_of(split)] // 168) for split in ("train", "validation"))
+        assert len(validation) >= 4
+        return train & validation
+
+    assert not shared_weeks(26, lacks_generation=False)
+    assert shared_weeks(25, lacks_generation=False) and shared_weeks(26, lacks_generation=True)
+
+
+def test_placements_compare_by_their_fields_once_their_arrays_are_cached(spec):
+    first, same, other = (place_pmus(spec.grid, pmus, BASE)[0] for pmus in (spec.pmus, spec.pmus, spec.pmus[1:]))
+    assert np.array_equal(first.live_states, same.live_states)
+    assert first == same and first != other

@@ -13,7 +13,7 @@ from dense_ml.baselines.least_squares import LeastSquares
 from dense_ml.estimation.evaluation import coverage
 from dense_ml.events.first_instant import FirstInstant
 from dense_ml.flows.estimator import FlowEstimator
-from dense_ml.flows.measuring import measure_flow_errors
+from dense_ml.flows.measuring import flow_errors_of
 from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.flows import MW, flows_at
 from dense_ml.grid.powerflow import Injections, solve_power_flows
@@ -45,8 +45,7 @@ def quiet(world):
 
 def flows_of(answer):
     model = answer.served.estimator
-    errors = model.flow_errors or measure_flow_errors(model, model.ensemble)
-    return answer.flows(FlowEstimator(model, model.ensemble.grid, errors))
+    return answer.flows(FlowEstimator(model, model.ensemble.grid, flow_errors_of(model)))
 
 
 def answers_to(model, frames, snapshots):
