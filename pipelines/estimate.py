@@ -38,7 +38,9 @@ def estimate(
 ) -> FrameCounts:
     """With a `switching_log`, or one in the config, `topology` is the one in force before its first entry."""
     if events and not anchor:
-        raise InputError("--events needs --anchor, since a trip is named from the state before it. Give the snapshots.")
+        raise InputError(
+            "--events needs --anchor, since an event is named from the state before it. Give the snapshots."
+        )
     by_frame = [output, *([flows] if flows else [])]
     written = [*by_frame, *([events] if events else [])]
     for each in written:

@@ -12,6 +12,7 @@ from dense_ml.progress import progress
 from dense_ml.scoring.evidence import Bench
 from pipelines.common.archives import measurements_of
 from pipelines.common.project import Project
+from pipelines.common.served import events_to_test
 from pipelines.common.topology_use import most_used
 from pipelines.generate import ensemble_of, prepare
 from registry import promotion
@@ -81,6 +82,7 @@ def bench_of(project: Project, held_out: HeldOut) -> Bench:
         executor=executor,
         history=project.history,
         ages_minutes=config.drift.ages_minutes,
+        event_count=events_to_test(config) * (own == BASE),
     )
 
 

@@ -12,17 +12,19 @@ from dense_ml.records.snapshot_file import refuse_radians
 from dense_ml.records.snapshots import Snapshots, in_radians_by_mistake
 from dense_ml.scoring.anchored.trial import AnchoredTrial
 from dense_ml.scoring.drift import Drift, find_drift
+from dense_ml.scoring.evidence import CANDIDATE, Evidence
 from dense_ml.scoring.trials import Score, Trial
 from pipelines.calibrate import log_field_scores
 from pipelines.common.archives import FieldFiles, measurements_of
+from pipelines.common.field_events import FieldEvents, count_events
 from pipelines.common.frame_counts import FrameCounts
 from pipelines.common.project import Project
-from pipelines.common.served import AnchoredScores
+from pipelines.common.served import AnchoredScores, events_to_test
 from registry.field_record import field_tags, last_time
 from registry.reporting import anchored_metrics
 from registry.tracking import Run
 from registry.version_record import plain
-from registry.versions import DRIFT_TAG, PRODUCTION, STAGING, Registry, Version
+from registry.versions import DRIFT_TAG, EVENTS_TAG, PRODUCTION, STAGING, Registry, Version
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class FieldScores:
     drifts: dict[str, Drift]
     archive: Archive
     anchored: AnchoredScores | None  # if there are snapshots that follow each other
+    events: dict[str, FieldEvents]  # by stage, if there are snapshots and frames that follow each other
+    named: Evidence | None = None  # how production names simulated events
 
     @property
     def drift(self) -> Drift:
@@ -42,8 +46,10 @@ class FieldScores:
 
 
 def score_on_field(project: Project, files: FieldFiles, topology: Topology) -> tuple[FieldScores, str]:
-    """With the id of its run."""
+    """Return the scores, and the id of their run."""
     scores = measure(project, files, topology)
+    production = project.registry.load(scores.versions[PRODUCTION])
+    scores = replace(scores, named=Evidence.of_events(production, events_to_test(project.config)))
     with project.tracker.run(f"score {topology.name}: {files.archive.name}"[:250], "score") as run:
         log_scores(run, project.registry, files, scores)
     return scores, run.id
@@ -84,7 +90,9 @@ def measure(project: Project, files: FieldFiles, topology: Topology) -> FieldSco
             )
         then, readings = at_release.score(model) if at_release else None, model.readings(archive.frames.polar)
         drifts[stage] = find_drift(scores.get(stage), then, estimates[stage], readings, config.score.drift_margin)
-    return FieldScores(versions, test, scores, tallies, held_age_s, drifts, archive, anchored)
+    counted = {stage: count_events(project, files, archive, snapshots, model) for stage, model in models.items()}
+    events = {stage: each for stage, each in counted.items() if each}
+    return FieldScores(versions, test, scores, tallies, held_age_s, drifts, archive, anchored, events)
 
 
 def log_scores(run: Run, registry: Registry, files: FieldFiles, found: FieldScores) -> None:
@@ -100,6 +108,12 @@ def log_scores(run: Run, registry: Registry, files: FieldFiles, found: FieldScor
         log_field_scores(run, test, found.scores, PRODUCTION)
     if found.anchored:
         run.metrics(anchored_metrics(found.anchored.scores, PRODUCTION))
+    if found.named:
+        run.metrics({f"events/{name}_pct": 100 * share for name, share in found.named.scores[CANDIDATE].items()})
+    if PRODUCTION in found.events:
+        run.metrics(found.events[PRODUCTION].metrics)
+    for stage, events in found.events.items():
+        registry.tag(found.versions[stage], {EVENTS_TAG: str(events)})
     until = last_time(archive)
     for stage, drift in found.drifts.items():
         verdict = f"drifted, to {until}: {'; '.join(drift.signs)}" if drift.signs else f"none, to {until}"

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dense_ml.arrays import to_polar
+from dense_ml.drift_learning.events import learn_events
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.evaluation import Evaluation, HeldOut
 from dense_ml.estimation.plots import plot_error_by_bus, plot_error_by_hops
@@ -20,6 +21,7 @@ from dense_ml.models.drift.settings import DriftSettings
 from dense_ml.models.metrics import bus_errors
 from dense_ml.models.training import train_network
 from dense_ml.pmu.frames import Frames
+from dense_ml.scoring.events.scores import plot_reliability
 from pipelines.common.config_choice import remember_choice
 from pipelines.common.config_file import dump_config
 from pipelines.common.fitting import Fitted, check_families, keeping_calibration
@@ -29,6 +31,7 @@ from pipelines.common.served import (
     AnchoredScores,
     can_inherit_drift,
     completed,
+    events_to_calibrate,
     held_out_trial,
     shows_drift,
     with_drift,
@@ -143,12 +146,21 @@ def register(
     if parent and can_inherit_drift(estimator, parent):
         estimator = replace(estimator, drift=parent.drift)
     else:
-        estimator = with_drift(estimator, project, scored.archive)
+        estimator = _with_events(run, with_drift(estimator, project, scored.archive), project)
         anchored = AnchoredScores.of(held_out_trial(estimator, project, scored.archive), {VERSION: estimator})
     if anchored:
         run.metrics(anchored_metrics(anchored.scores, VERSION))
     scored = replace(scored, estimator=estimator)
     return Registered(_make_version(run, project, scored, origin, tags or {}), scored, anchored)
+
+
+def _with_events(run: Run, estimator: PmuEstimator, project: Project) -> PmuEstimator:
+    """Return the model with its events' priors and calibration, and log how honest its probabilities are."""
+    learned = learn_events(estimator, project.history, events_to_calibrate(project.config))
+    if learned.claims:
+        run.metrics({"events/temperature": learned.model.temperature, "events/tolerance": learned.model.tolerance})
+        run.figure("event_reliability", plot_reliability(learned.claims, learned.event_count))
+    return replace(estimator, drift=replace(estimator.drift, events=learned.model))
 
 
 def _make_version(run: Run, project: Project, scored: Scored, origin: str, tags: dict[str, str]) -> Version:

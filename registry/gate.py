@@ -66,7 +66,8 @@ def run_gate(
             report.object(f"it cannot be {evidence.where}: {evidence.problem.rstrip('.')}", cure)
             continue
         limits = anchored_limits if evidence.is_anchored else limits_of
-        report.judged.append(judged := Judged(evidence, limits(evidence, settings, standing)))
+        judged = Judged(evidence, [] if evidence.kind == "events" else limits(evidence, settings, standing))
+        report.judged.append(judged)
         for objection, cure in judged.objections():
             report.object(objection, cure)
 

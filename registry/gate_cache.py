@@ -16,7 +16,7 @@ from dense_ml.scoring.evidence import Bench, Evidence
 from registry.provenance import git_commit
 
 # An installed copy has no commit, so this tells its evidence from that of a release which kept other figures.
-_EVIDENCE_VERSION = 2
+_EVIDENCE_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class GateCache:
             repr(bench.measurements),
             repr(bench.ages_minutes),
             str(bench.count),
+            str(bench.event_count),
             *(topology.spelled for topology in bench.topologies),
         ]
         key = digest_of([_EVIDENCE_VERSION, git_commit(), self.fingerprints, frames])

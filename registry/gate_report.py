@@ -29,6 +29,9 @@ _ROWS = {
     "mw_covered": ("MW in their 95 % bands", _SHARE),
     "mw_band": ("flow band (± MW)", "{:.2f}"),
     "events": ("windows with an event", _SHARE),
+    "noticed": ("events that the PMUs notice", _SHARE),
+    "named": ("of those, with the cause among the candidates", _SHARE),
+    "sure_and_wrong": ("of those, with a wrong cause at 90 % or more", _SHARE),
     "vm_bad_data": ("magnitude error with bad data (%)", "{:.4f}"),
     "va_bad_data": ("angle error with bad data (rad)", "{:.5f}"),
     "vm_outvoted": ("magnitude error with outvoted bad data (%)", "{:.4f}"),
@@ -68,6 +71,8 @@ class Judged:
         return "\n".join([f"On {self.evidence.name}:", *lines])
 
     def summary(self) -> str:
+        if self.evidence.kind == "events":
+            return f"On {self.evidence.name}: {_cell(self.evidence.scores[CANDIDATE], 'named') or 'none'} named."
         pairs = (
             f"{name} {Errors(each.get('vm_error', math.nan), each.get('va_error', math.nan))}"
             for name, each in self.evidence.scores.items()
@@ -94,13 +99,14 @@ class GateReport:
     judged: list[Judged] = field(default_factory=list)
     objections: list[str] = field(default_factory=list)
     cures: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # what is known of the candidate, and is no trial of the gate's
 
     def object(self, objection: str, cure: str) -> None:
         self.objections.append(objection)
         self.cures += [cure] * (cure not in self.cures)
 
     def __str__(self) -> str:
-        parts = list(map(str, self.judged))
+        parts = [*map(str, self.judged), *self.notes]
         if self.objections:
             parts.append("\n".join(["Objections:", *(f"  - {objection}" for objection in self.objections)]))
             parts.append("\n".join(["What to do:", *(f"  - {cure}." for cure in self.cures)]))

@@ -11,7 +11,7 @@ from registry.gate_report import GateReport
 from registry.released import Released
 from registry.settings import GateSettings
 from registry.shadow import shadow_evidence
-from registry.versions import PRODUCTION, Registry, Version
+from registry.versions import EVENTS_TAG, PRODUCTION, Registry, Version
 
 
 def gate_beside_incumbents(
@@ -32,6 +32,8 @@ def gate_beside_incumbents(
     cache = GateCache(registry.workspace.home / "cache", fingerprints)
     in_shadow = shadow_evidence(version, rivals)
     report = run_gate(candidate, models, bench, settings, registry.archive(version), cache, in_shadow)
+    if on_own_data := version.tags.get(EVENTS_TAG):
+        report.notes.append(f"Events on your own data: {on_own_data}.")
     for objection in lost:
         report.object(objection, "Restore that version's files, or overrule the gate")
     return report

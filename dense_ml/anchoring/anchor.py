@@ -20,11 +20,13 @@ _COMPUTED_MAGNITUDE_ERROR = 0.2  # larger, since a snapshot does not say which p
 _COMPUTED_READING_ERROR = 0.04
 # Nothing has measured a bus that is energised again. This is its error, in per unit and in radians.
 _REVIVED_STD = 0.03
+# The same for one that may have been cut off, and may live on in an island.
+_CUT_OFF_STD = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class PossibleState:
-    """Where the grid would have settled after one possible change."""
+    """Where the grid would have settled after one possible change. A split busbar adds a node, as the last."""
 
     probability: float
     grid: Grid
@@ -95,16 +97,20 @@ class Anchor:
         cases = [*possible, unchanged]
         weights = np.array([case.probability for case in cases])
         is_revived = self.grid.is_dead & ~grid.is_dead
-        before = np.where(is_revived, possible[0].voltages, self.voltages) if possible else self.voltages
+        before = (
+            np.where(is_revived, possible[0].voltages[: grid.node_count], self.voltages) if possible else self.voltages
+        )
 
         def mean_and_variance(changes: Array, error_share: Array | float) -> tuple[Array, Array]:
             # μ = Σ pᵢ Δᵢ,  σ² = Σ pᵢ [(Δᵢ − μ)² + (ε Δᵢ)²]
             mean = np.tensordot(weights, changes, 1)
             return mean, np.tensordot(weights, (changes - mean) ** 2 + (error_share * changes) ** 2, 1)
 
-        state_changes = np.array([_change(before, case.voltages) for case in cases])
+        state_changes = np.array([_change(before, case.voltages[: grid.node_count]) for case in cases])
         error_shares = np.repeat([_COMPUTED_MAGNITUDE_ERROR, _COMPUTED_ERROR], grid.node_count)
         state_change, state_variance = mean_and_variance(state_changes, error_shares)
+        may_be_cut_off = weights @ [case.grid.is_dead[: grid.node_count] & ~self.grid.is_dead for case in cases]
+        state_variance += np.tile(is_revived * _REVIVED_STD**2 + may_be_cut_off * ~grid.is_dead * _CUT_OFF_STD**2, 2)
         voltages = as_voltages(as_states(before) + state_change) * ~grid.is_dead
 
         flows = np.vstack([flows_at(case.grid, case.voltages[None]) for case in cases])
@@ -122,7 +128,7 @@ class Anchor:
             self,
             topology=topology,
             voltages=voltages,
-            variance=self.variance + state_variance + np.tile(is_revived, 2) * _REVIVED_STD**2,
+            variance=self.variance + state_variance,
             flow_offset=flow_offset * grid.branches.in_service,
             flow_variance=self.flow_variance + flow_variance,
             readings=np.where(is_read, self.readings + reading_change, np.nan),

@@ -31,6 +31,7 @@ class Channels:
     positions: Array  # in `Equipment.phasors`
     own_voltage: Array  # which of these phasors is the voltage of its bus
     branches: Array  # the index of a current's branch; -1 for a voltage
+    node_count: int  # of the case
 
     @classmethod
     def of(cls, simulation: Simulation) -> "Channels":
@@ -46,6 +47,7 @@ class Channels:
             positions=np.r_[[grid.node_of[bus] for bus in pmus], current_positions],
             own_voltage=np.array([pmus.index(bus_of(name)) for name in names]),
             branches=np.r_[np.full(len(pmus), -1), branches],
+            node_count=grid.node_count,
         )
 
     @cached_property
@@ -63,9 +65,10 @@ class Channels:
         return slice(1, 2 * self.voltage_count, 2)
 
     def computed(self, grid: Grid, voltages: Array) -> Array:
-        """Return the readings that the case gives for these node voltages."""
+        """Return the readings that the case gives for these node voltages. A split busbar may have added a node."""
         lines = grid.branches
-        phasors = phasors_at(voltages[None], lines.from_node, lines.to_node, grid.pi_sections)[0, self.positions]
+        positions = self.positions + (self.branches >= 0) * (grid.node_count - self.node_count)
+        phasors = phasors_at(voltages[None], lines.from_node, lines.to_node, grid.pi_sections)[0, positions]
         angles = np.angle(phasors[: self.voltage_count])
         parts = rectangular(phasors * np.exp(-1j * angles[self.own_voltage]))
         parts[self.angles] = angles

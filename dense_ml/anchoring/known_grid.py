@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
+import numpy as np
+
 from dense_ml.anchoring.channels import Channels
+from dense_ml.arrays import Array
 from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
@@ -21,14 +24,24 @@ class KnownGrid:
     channels: Channels
     usual: Injections  # one row: the mean of the model's scenarios
     drift: DriftModel
+    output_range_mw: Array  # (2, nodes): the least and the most that each node's plant can give
+    load_spread: Array  # (2, nodes): how far each load's MW and Mvar stray from their share of the total
 
     @staticmethod
     @lru_cache(4)
     def of(ensemble: Ensemble, drift: DriftModel) -> "KnownGrid":
-        scenarios = vars(ensemble.injections("validation")).values()
-        usual = Injections(*(part.mean(axis=0, keepdims=True) for part in scenarios))
+        scenarios = ensemble.injections("validation")
+        usual = Injections(*(part.mean(axis=0, keepdims=True) for part in vars(scenarios).values()))
+        grid = ensemble.grid
         simulation = ensemble.simulation
-        return KnownGrid(ensemble.grid, simulation.power_flow, Channels.of(simulation), usual, drift)
+        rated_mw = grid.units.by_node(np.nan_to_num(grid.units.p_max_mw), grid.node_count)
+        output_range_mw = np.array([scenarios.gen_p_mw.min(axis=0, initial=0), scenarios.gen_p_mw.max(axis=0)])
+        output_range_mw[1] = np.maximum(output_range_mw[1], rated_mw)
+        output_range_mw[:, grid.is_infeed] = [[-np.inf], [np.inf]]
+        levels = scenarios.load_p_mw.sum(axis=1, keepdims=True) / usual.load_p_mw.sum()
+        strays = scenarios.load_p_mw - levels * usual.load_p_mw, scenarios.load_q_mvar - levels * usual.load_q_mvar
+        channels = Channels.of(simulation)
+        return KnownGrid(grid, simulation.power_flow, channels, usual, drift, output_range_mw, np.std(strays, axis=1))
 
     @cached_property
     def identity(self) -> tuple[str, tuple[str, ...]]:

@@ -1,6 +1,8 @@
 """The loads and plants that some bus voltages imply, and power flows from there."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from dense_ml.arrays import Array
 from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections, reactive_limits_pu, solve_power_flows
+from dense_ml.grid.rewiring import with_busbar_split
 from dense_ml.scenarios.sampling import rebalanced, redispatched
 from dense_ml.settings import PowerFlowSettings
 
@@ -87,20 +90,72 @@ class OperatingPoint:
             injections = rebalanced(injections, load.real[:, is_revived].sum(axis=1))
         return self._solved(grid, redispatched(grid, injections))
 
-    def without_plant(self, node: int, share: float = 1.0) -> Array:
-        """Return the voltages once that share of its output is lost. If that is all, it holds its voltage no longer."""
+    def solved_as(self, changed: "OperatingPoint") -> Array:
+        """Return the voltages of a point that differs from this one in its grid, its injections or its set-points.
+
+        The plants that have not changed make up the balance, in proportion to their output. NaN means no solution.
+        """
+        is_unchanged = np.pad(changed.gen_mw[: len(self.gen_mw)] == self.gen_mw, (0, changed.added_nodes(self)))
+        gen_mw = changed.gen_mw * ~changed.grid.is_dead
+        output_mw = np.maximum(gen_mw, 0) * is_unchanged
+        gen_mw += (self._surplus_mw - changed._surplus_mw) * output_mw / max(output_mw.sum(), 1e-9)
+        return changed._solved(changed.grid, replace(changed.injections, gen_p_mw=gen_mw[None]))
+
+    def added_nodes(self, since: "OperatingPoint") -> int:
+        return self.grid.node_count - since.grid.node_count
+
+    def with_injection(self, node: int, power_pu: complex) -> "OperatingPoint":
+        """Return the point with this much more going into the grid at a node. It is taken off the load there."""
+        power = power_pu * self.grid.base_mva * (np.arange(self.grid.node_count) == node)
+        loads = self.injections
+        return replace(
+            self, injections=Injections(loads.load_p_mw - power.real, loads.load_q_mvar - power.imag, loads.gen_p_mw)
+        )
+
+    def with_voltage_step(self, node: int, step_pu: float) -> "OperatingPoint":
+        """Return the point with about the Mvar that raise a node's voltage so much, and its set-point if it has one.
+
+        A plant that holds the voltage needs no such help. But with it, a limit that is only guessed does not stop it.
+        """
+        voltages = self.voltages.copy()
+        voltages[node] *= 1 + step_pu * self.holds_voltage[node]
+        return replace(
+            self.with_injection(node, 1j * step_pu * self.stiffness[node] / (1 + self.holds_voltage[node])),
+            voltages=voltages,
+        )
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """Roughly the reactive power that raises each node's voltage by 1 pu. Its neighbours give way too."""
+        return np.abs(self.grid.admittance.diagonal()) / 2 + 1e-9
+
+    def with_plant_stopped(self, node: int) -> "OperatingPoint":
+        """Return the point with no output from a node's plant, which then holds its voltage no longer."""
         grid = self.grid
-        gen_mw = self.gen_mw.copy()
-        gen_mw[node] = 0
-        injections = rebalanced(replace(self.injections, gen_p_mw=gen_mw[None]), share * self.gen_mw[[node]])
-        injections.gen_p_mw[0, node] = (1 - share) * self.gen_mw[node]
-        if share == 1:
-            stays = np.arange(grid.node_count) != node
-            is_infeed = grid.is_infeed & stays
-            is_infeed[np.argmax(gen_mw * self.holds_voltage)] |= not is_infeed.any()
-            changes = {"regulating": grid.regulating & stays, "fixed_gen_q_mvar": grid.fixed_gen_q_mvar * stays}
-            grid = replace(grid, is_infeed=is_infeed, slack=int(is_infeed.argmax()), **changes)
-        return self._solved(grid, injections)
+        stays = np.arange(grid.node_count) != node
+        gen_mw = self.gen_mw * stays
+        is_infeed = grid.is_infeed & stays
+        is_infeed[np.argmax(gen_mw * self.holds_voltage)] |= not is_infeed.any()
+        changes = {"regulating": grid.regulating & stays, "fixed_gen_q_mvar": grid.fixed_gen_q_mvar * stays}
+        grid = replace(grid, is_infeed=is_infeed, slack=int(is_infeed.argmax()), **changes)
+        return replace(self, grid=grid, injections=replace(self.injections, gen_p_mw=gen_mw[None]))
+
+    def with_busbar_split(self, node: int, moved: Sequence[int]) -> "OperatingPoint":
+        """Return the point in a grid with one more node, to which these branches have moved."""
+        return replace(
+            self,
+            grid=with_busbar_split(self.grid, node, moved),
+            voltages=np.r_[self.voltages, self.voltages[node]],
+            injections=Injections(*(np.pad(each, ((0, 0), (0, 1))) for each in vars(self.injections).values())),
+            holds_voltage=np.r_[self.holds_voltage, False],
+            usual_load=np.r_[self.usual_load, 0],
+            is_saturated=np.r_[np.broadcast_to(self.is_saturated, self.voltages.shape), False],
+        )
+
+    @property
+    def _surplus_mw(self) -> float:
+        """Generation less load, over the nodes that are energised."""
+        return float(np.sum((self.gen_mw + self.grid.fixed_p_mw - self.injections.load_p_mw[0])[~self.grid.is_dead]))
 
     def _solved(self, grid: Grid, injections: Injections) -> Array:
         start = self._with_dead_nodes_filled(grid)[None]
@@ -113,6 +168,8 @@ class OperatingPoint:
     def _with_dead_nodes_filled(self, grid: Grid) -> Array:
         """Return the voltages, with each dead node at the angle of a neighbour in `grid`, and at its case magnitude."""
         voltages = self.voltages * ~self.grid.is_dead
+        if voltages.all():
+            return voltages
         links = grid.links() + grid.links().T
         while (is_reached := (voltages == 0) & (links @ np.abs(voltages) > 0)).any():
             voltages = np.where(is_reached, np.abs(grid.voltage_pu) * np.exp(1j * np.angle(links @ voltages)), voltages)

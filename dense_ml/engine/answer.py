@@ -1,6 +1,6 @@
 """What the engine gives for some frames."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,12 +20,17 @@ class Answer:
     frames: Frames
     estimates: Estimates
     served: Served
-    reported: Topology  # it differs from `served.topology` by the branches that are believed to have tripped
+    reported: Topology  # it differs from `served.topology` by the branches that events have switched
     followed: Sequence[FollowedFrame | None]  # by frame
+    twins: tuple[tuple[str, str, float], ...] = ()  # as the belief has them
+
+    @property
+    def setting(self) -> Hashable:
+        """Answers that agree in this can be joined."""
+        return self.served, self.reported, self.twins, self.estimates.unseen
 
     @classmethod
     def joined(cls, answers: Sequence["Answer"]) -> "Answer":
-        """All must have the same `served` and `reported`."""
         if len(answers) == 1:
             return answers[0]
         return replace(
@@ -44,13 +49,20 @@ class Answer:
     def flows(self, estimator: FlowEstimator) -> FlowEstimates:
         """Return the frames' flows. They are worked out only on request, since many users want voltages alone."""
         estimated = estimator.run(self.estimates, self.served.topology)
-        tripped = self.served.topology.switched ^ self.reported.switched
+        tripped = self.served.topology.opened_since(self.reported)
         for row, followed in enumerate(self.followed):
             if followed is None:
                 continue
-            followed.fuse_flows(estimated.flows[row], estimated.std[row])
+            flows = estimated.flows[row]
+            std = estimated.std[row]
+            followed.fuse_flows(flows, std)
+            index_of = followed.anchor.grid.branches.index_of
             if tripped and followed.anchor.gives_flows:
-                # It may be a parallel circuit that has tripped, so the zero on this one keeps a band.
-                branches = [followed.anchor.grid.branches.index_of[name] for name in tripped]
-                estimated.std[row][:, branches] = np.sqrt(followed.anchor.flow_variance[:, branches])
+                # Nobody has reported these, so their zero keeps a band.
+                branches = [index_of[name] for name in tripped]
+                std[:, branches] = np.sqrt(followed.anchor.flow_variance[:, branches])
+            for opened, twin, chance in self.twins:
+                # If it is the twin that is open, each carries what the other is given. σ² = p Δ².
+                both = [index_of[opened], index_of[twin]]
+                std[:, both] = np.sqrt(std[:, both] ** 2 + chance * flows[:, both[1:]] ** 2)
         return estimated

@@ -1,7 +1,7 @@
 """What the engine believes about the grid at one time."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,14 +9,26 @@ from dense_ml.anchoring.anchor import Anchor
 from dense_ml.anchoring.comparison import Correction
 from dense_ml.anchoring.tracker import Tracker
 from dense_ml.arrays import Array
-from dense_ml.events.event import Event
+from dense_ml.events.event import PAST, UNDONE, Event, topology_after
 from dense_ml.events.fit_watch import Suspicion
-from dense_ml.events.steps import noise_std
+from dense_ml.events.kinds import ISLAND, opposite
+from dense_ml.events.noise import noise_std
 from dense_ml.grid.topology import Topology
 
 log = logging.getLogger(__name__)
 
 LONG_AGO_NS = -(2**62)
+# While no snapshot comes, only so many events stand beside those that the topology rests on.
+_MOST_STANDING = 20
+
+
+@dataclass(frozen=True, eq=False)
+class LastStep:
+    """What it takes to undo the last step, as a reclose does."""
+
+    anchor: Anchor  # just before it
+    readings: Array
+    events: tuple[Event, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +46,31 @@ class Belief:
     suspicion: Suspicion | None = None
     denied: frozenset[str] = frozenset()  # branches that were believed to have tripped, and then reported as closed
     settling_until_ns: int = LONG_AGO_NS  # until then, the grid may still be moving after reported switching
+    last_step: LastStep | None = None  # it goes with the anchor that it made
 
     @cached_property
     def tripped(self) -> frozenset[str]:
         """The branches that are believed to be open, though nobody has reported them."""
-        return opened_by(self.events)
+        return frozenset(event.element for event in self.events if event.opens)
 
     @cached_property
     def topology(self) -> Topology:
         """The one believed topology. It chooses the bad-data test, the estimator, the flows and what is published."""
-        return self.reported.opening(self.tripped) if self.tripped else self.reported
+        return topology_after(self.events, self.reported)
+
+    @cached_property
+    def island(self) -> Event | None:
+        return next((event for event in self.events if event.kind == ISLAND), None)
+
+    @cached_property
+    def unseen(self) -> tuple[int, ...]:
+        """The buses that events have cut off from what the PMUs see, though the topology still has them."""
+        return tuple(sorted({bus for event in self.events for bus in event.unseen}))
+
+    @cached_property
+    def twins(self) -> tuple[tuple[str, str, float], ...]:
+        """Each branch that is believed open with a parallel circuit that may be the one, and the chance of that."""
+        return tuple((event.element, *event.twin) for event in self.events if event.opens and event.twin)
 
     @property
     def lack(self) -> str | None:
@@ -59,9 +86,26 @@ class Belief:
     def with_anchor(self, anchor: Anchor | None) -> "Belief":
         """Return the belief with this anchor. With None, nothing is left of the last snapshot."""
         if anchor is None:
-            opening = tuple(event for event in self.events if event.opens)
-            return replace(self, anchor=None, tracker=None, correction=None, events=opening)
-        return self if anchor is self.anchor else replace(self, anchor=anchor, tracker=None)
+            lasting = tuple(event for event in self.events if event.switches or event is self.island)
+            return replace(self, anchor=None, tracker=None, correction=None, events=lasting, last_step=None)
+        return self if anchor is self.anchor else replace(self, anchor=anchor, tracker=None, last_step=None)
+
+    def with_events(self, events: Sequence[Event]) -> tuple["Belief", tuple[Event, ...]]:
+        """Return the belief with these new events, and the standing ones that they end. The anchor is not moved."""
+        standing = list(self.events)
+        ended = []
+        for event in events:
+            reversed_ones = (each for each in standing if (opposite(each.kind), each.element) == event.key[1:])
+            undone = next((each for each in reversed_ones if each.switches or each.undoes), None)
+            # Going back to what was reported needs no more than even odds.
+            if undone and (event.switches or (undone.switches and event.probability > 0.5)):
+                standing.remove(undone)
+                ended.append(undone.ended(UNDONE))
+            is_back = undone is not None and undone.switches and undone not in standing
+            standing.append(replace(event, opens=False, closes=False, undoes=True) if is_back else event)
+        oldest = [each for each in standing if not (each.switches or each.unseen or each.pmus)][:-_MOST_STANDING]
+        kept = tuple(each for each in standing if each not in oldest)
+        return replace(self, events=kept, suspicion=None), (*ended, *(each.ended(PAST) for each in oldest))
 
     def with_tracker(self) -> "Belief":
         """Return the belief with its anchor's tracker worked out, which is the slow part of most changes."""
@@ -75,7 +119,3 @@ class Belief:
             log.warning("The grid cannot be followed from its last snapshot (%s), so the next is awaited.", error)
             return self.with_anchor(None)
         return replace(self, tracker=tracker)
-
-
-def opened_by(events: Iterable[Event]) -> frozenset[str]:
-    return frozenset(event.element for event in events if event.opens)

@@ -30,7 +30,7 @@ from dense_ml.engine.serving import Served
 from dense_ml.engine.snapshot_queue import SnapshotQueue
 from dense_ml.engine.timeline import Timeline, Worked
 from dense_ml.events.current_watch import CurrentFinding
-from dense_ml.events.event import EventLog
+from dense_ml.events.event_log import EventLog
 from dense_ml.events.fit_watch import Window
 from dense_ml.executor import InLine
 from dense_ml.grid.topology import Topology
@@ -215,8 +215,8 @@ class Engine:
         elif self.belief.reported != self._reported:
             # Switching cannot wait. So an interim belief has the new topology, and no anchor until the job is done.
             moved = self.belief.reported.switched ^ self._reported.switched
-            standing = tuple(event for event in self.belief.events if event.opens and not event.names_any(moved))
-            self.belief = Belief(self._reported, standing)
+            standing = (each for each in self.belief.events if each.switches and not each.named_among(moved, moved))
+            self.belief = Belief(self._reported, tuple(standing))
 
     def _add(self, change: Change) -> None:
         if isinstance(change, SnapshotTaken) and not self._timeline.reaches_back_to(change.time_ns):
@@ -234,11 +234,11 @@ class Engine:
         answers = []
         estimates = None
         while len(frames):
-            served = self.served
+            earlier = self._path
             self.collect()
             path = self._path
-            if estimates is None or path.served is not served:
-                estimates = path.estimate(frames)
+            if estimates is None or not path.estimates_as(earlier):
+                estimates = path.estimate(frames, self._scanner.dips_ns)
             count, finding = path.watch(frames, estimates)
             is_whole = count == len(frames)
             now, own = (frames, estimates) if is_whole else (frames[:count], estimates[:count])
@@ -249,6 +249,8 @@ class Engine:
                 break
             frames = frames[count:]
             estimates = estimates[count:]
+        if self._scanner.dips_ns and len(frames):
+            self._scanner.dips_ns = [each for each in self._scanner.dips_ns if each > frames.times_ns[-1]]
         return answers
 
     def _propose(self, finding: CurrentFinding | Window, time_ns: int) -> None:

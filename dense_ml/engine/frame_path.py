@@ -8,12 +8,14 @@ from dense_ml.anchoring.follower import FollowedFrame, Follower, StepMemory
 from dense_ml.engine.answer import Answer
 from dense_ml.engine.belief import Belief
 from dense_ml.engine.changes.change import Context
+from dense_ml.engine.cut import Cut
 from dense_ml.engine.older_models import Corrector
 from dense_ml.engine.serving import Served
-from dense_ml.estimation.estimates import Estimates
+from dense_ml.estimation.estimates import CORRECTED, EXTREME, OK, Estimates
 from dense_ml.events.current_watch import CurrentFinding, CurrentWatch
 from dense_ml.events.event import UNCONFIRMED
 from dense_ml.events.fit_watch import FitWatch, Window
+from dense_ml.events.kinds import UNKNOWN
 from dense_ml.pmu.frames import Frames
 
 
@@ -33,22 +35,35 @@ class FramePath:
         self._bddc = context.bddc
         self._currents = CurrentWatch(served.estimator, served.topology, belief.tripped)
         self._fit = FitWatch()
+        self._cut = Cut.of(belief)
         self._step_memory = StepMemory()
         self._follower: Follower | Corrector | None = None
         if before:
             self._take_over_from(before)
         self._follower = self._follower or self._new_follower(context)
 
-    def estimate(self, frames: Frames) -> Estimates:
-        """Test the frames for bad data and estimate them from the PMUs alone, in the believed topology."""
-        return self.served.run(frames, self._bddc)
+    def estimate(self, frames: Frames, dips_ns: list[int]) -> Estimates:
+        """Test the frames for bad data and estimate them from the PMUs alone, in the believed topology.
+
+        Args:
+            dips_ns: The times of the frames that are within a fault's dip. No steady state describes those.
+        """
+        estimates = self.served.run(self._cut.of_the_main_part(frames) if self._cut else frames, self._bddc)
+        if dips_ns:
+            is_steady = np.isin(estimates.status, (OK, CORRECTED))
+            estimates.status[is_steady & np.isin(frames.times_ns, dips_ns)] = EXTREME
+        return estimates
+
+    def estimates_as(self, other: "FramePath") -> bool:
+        """Say whether the other path's `estimate` gives the same."""
+        return other is self or (other.served is self.served and other.belief.island is self.belief.island)
 
     def watch(self, frames: Frames, estimates: Estimates) -> Watched:
         """Look for signs that the believed topology is wrong, and mark the frames stale for which it is in doubt."""
         run = self._currents.observe(frames, estimates)
         watched = Watched(run.length, run.finding)
         is_suspect = self.belief.suspicion is not None
-        can_fit = not (run.is_contradicted or self.served.is_stale)
+        can_fit = not (run.is_contradicted or self.served.is_stale or self._cut)
         if can_fit and (window := self._fit.observe(frames, estimates, run.length, is_suspect=is_suspect)):
             watched = Watched(*window)
         self._currents.previous = frames, watched.length - 1
@@ -64,10 +79,12 @@ class FramePath:
         if self._follower:
             if estimates.unmoved is None:
                 estimates.unmoved = estimates.states.copy()
-            followed = self._follower.apply(frames, estimates)
+            followed = self._follower.apply(self._cut.of_the_main_part(frames) if self._cut else frames, estimates)
         elif has_snapshots and estimates.unmoved is None:
             estimates.unmoved = estimates.states
-        return Answer(frames, estimates, self.served, self.belief.reported, followed)
+        if self._cut:
+            estimates = self._cut.marked(frames, estimates)
+        return Answer(frames, estimates, self.served, self.belief.reported, followed, self.belief.twins)
 
     def _take_over_from(self, before: "FramePath") -> None:
         # A branch that was open in the last frame was faint for that reason, which excuses nothing now.
@@ -91,6 +108,8 @@ class FramePath:
             return Corrector(belief.correction, context.settings) if belief.correction else None
         if not belief.tracker:
             return None
-        is_disturbed = served.is_stale or any(event.verdict == UNCONFIRMED for event in belief.events)
+        unconfirmed = {event.kind for event in belief.events if event.verdict == UNCONFIRMED}
+        # A step whose cause is unknown is still one that nothing explains.
+        is_disturbed = served.is_stale or (unconfirmed and UNKNOWN not in unconfirmed)
         steps = None if is_disturbed else self._step_memory
         return Follower(belief.tracker, served.estimator.placement, context.settings.fade_ns(), steps)

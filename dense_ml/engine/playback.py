@@ -104,7 +104,7 @@ class Playback:
 def _merged(answers: list[Answer], rows: Array) -> Iterator[tuple[Answer, Array]]:
     """Join the answers that can share a table, since a table takes long to make however few its rows."""
     start = 0
-    for _, alike in itertools.groupby(answers, lambda answer: (answer.served, answer.reported)):
+    for _, alike in itertools.groupby(answers, lambda answer: answer.setting):
         answer = Answer.joined(list(alike))
         yield answer, rows[start : start + len(answer)]
         start += len(answer)

@@ -13,13 +13,14 @@ from dense_ml.anchoring.instruments import Instruments
 from dense_ml.engine.belief import Belief
 from dense_ml.engine.serving import Served
 from dense_ml.events.event import LOGGED, Event, FlowChange
+from dense_ml.events.kinds import PLANT
 from dense_ml.files.atomic import replacing
 from dense_ml.files.versions import check_format
 from dense_ml.grid.topology import Topology
 from dense_ml.models.metrics import Errors
 from dense_ml.settings import SnapshotSettings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # The classes that a file may name.
 _STORED = {kind.__name__: kind for kind in (Correction, Errors, Event, FlowChange, Topology)}
@@ -90,7 +91,8 @@ class Kept:
 
             def from_json(found: dict[str, Any]) -> Any:
                 found = {key: tuple(value) if isinstance(value, list) else value for key, value in found.items()}
-                found.pop("stands", None)  # an event of version 1 has it
+                if found.get("class") == "Event" and version < 3:
+                    found = _event_from_version_2(found)
                 if "array" in found:
                     return arrays[found["array"]]
                 return _STORED[found.pop("class")](**found) if "class" in found else found
@@ -106,6 +108,15 @@ def _described(instruments: Instruments) -> dict[str, Any]:
     }
     pmus = tuple(int(name.removeprefix("V_")) for name in channels.names[: channels.voltage_count])
     return {"grid": instruments.known.case.digest, "pmus": pmus, "gains": gains}
+
+
+def _event_from_version_2(found: dict[str, Any]) -> dict[str, Any]:
+    """Earlier versions kept every node's injection from before the event, and only a plant's size."""
+    event = {key: value for key, value in found.items() if key not in ("stands", "index", "before", "lost_mw")}
+    if found["kind"] == PLANT and found["before"] is not None:
+        before = complex(found["before"][found["index"]])
+        event |= {"size_mw": -found["lost_mw"], "size_mvar": 0.0, "injected_before": (before.real, before.imag)}
+    return event
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:

@@ -1,16 +1,20 @@
 """The first look at each frame. It sees the raw phasors only, so it finds the same whatever is believed."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from dense_ml.anchoring.instruments import Instruments
 from dense_ml.engine.changes.change import Change
+from dense_ml.engine.changes.island import Slipped
 from dense_ml.engine.changes.step import Stepped
 from dense_ml.engine.changes.upkeep import NoiseLearned
 from dense_ml.engine.clock import Clock, Tick
 from dense_ml.engine.snapshot_queue import SnapshotQueue
+from dense_ml.events.islands import SlipWatch
 from dense_ml.events.steps import StepDetector
 from dense_ml.pmu.frames import Frames
+from dense_ml.pmu.placement import bus_of
 
 
 class News(NamedTuple):
@@ -19,12 +23,19 @@ class News(NamedTuple):
 
 
 class Scanner:
+    """It watches for steps, dips and islands, learns the noise, and pairs the snapshots that are due.
+
+    Attributes:
+        dips_ns: The times of the frames that were within a fault's dip. Whoever answers them takes them out.
+    """
+
     def __init__(self, snapshots: SnapshotQueue, instruments: Instruments | None, *, can_anchor: bool) -> None:
         self._snapshots = snapshots
         self._can_anchor = can_anchor
         self._clock = Clock()
         self._last_frame: Frames | None = None
         self._has_switched = False
+        self.dips_ns: list[int] = []
         self.use(instruments)
 
     @property
@@ -35,6 +46,7 @@ class Scanner:
         """Read the frames through these instruments from now on. An older model has none, and finds no steps."""
         self._instruments = instruments
         self._steps = StepDetector(instruments) if instruments else None
+        self._slips = SlipWatch(instruments.known.channels.voltage_count if instruments else 0)
 
     def note_switching(self) -> Frames | None:
         """Return the last frame before switching that has just been reported."""
@@ -71,12 +83,25 @@ class Scanner:
         snapshots.keep_each_second(time_ns, frame)
         self._last_frame = frame
         if self._steps and self._instruments:
-            if step := self._steps.add(time_ns, frame, self._instruments.read(frame)[0]):
-                changes.append(Stepped.of(step))
-                if not step.is_across_gap:
-                    snapshots.keep(step.after[:1])
-            if self._steps.has_new_noise():
-                changes.append(NoiseLearned(time_ns, self._steps.noise))
+            changes += self._look_for_events(time_ns, frame, self._steps, self._instruments)
         if snapshots.waiting:
             changes += snapshots.pair_those_due(time_ns)
+        return changes
+
+    def _look_for_events(
+        self, time_ns: int, frame: Frames, steps: StepDetector, instruments: Instruments
+    ) -> list[Change]:
+        changes: list[Change] = []
+        readings = instruments.read(frame)[0]
+        if step := steps.add(time_ns, frame, readings):
+            changes.append(Stepped.of(step, steps.noise.std))
+            if not step.is_across_gap:
+                self._snapshots.keep(step.after[:1])
+        if steps.is_in_dip:
+            self.dips_ns.append(time_ns)
+        if steps.noise.has_changed():
+            changes.append(NoiseLearned(time_ns, steps.noise.std))
+        if self._slips.add(time_ns, readings):
+            slipping = itertools.compress(instruments.known.channels.names, self._slips.slipping)
+            changes.append(Slipped(time_ns, tuple(map(bus_of, slipping)), self._slips.since_ns))
         return changes

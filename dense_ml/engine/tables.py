@@ -28,7 +28,10 @@ class CutOffColumns(NamedTuple):
 
 
 def states_table(answer: Answer, columns: CutOffColumns) -> pd.DataFrame:
-    return with_columns_for(answer.estimates, *columns).table()
+    table = with_columns_for(answer.estimates, *columns).table()
+    # An event may cut buses off in a table that has no such column. Their empty values then say so.
+    is_from_events = answer.estimates.unseen and not (columns.unseen or answer.served.cut_off.unseen)
+    return table.drop(columns="unseen") if is_from_events else table
 
 
 def in_order_of_rows(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -41,4 +44,10 @@ def events_table(events: Sequence[Event], *, from_zero: bool) -> pd.DataFrame:
     table = pd.DataFrame({"timestamp": Frames([], times_ns, np.empty((len(events), 0)), from_zero).timestamps()})
     for name in ("kind", "element", "probability", "others", "verdict"):
         table[name] = pd.Series([getattr(event, name) for event in events], dtype=object)
-    return table.assign(probability=table["probability"].astype(float).round(4), others=table["others"].map(" ".join))
+    return table.assign(
+        probability=table["probability"].astype(float).round(4),
+        others=table["others"].map(" ".join),
+        size_mw=pd.Series([event.size_mw for event in events], dtype=float),
+        size_mvar=pd.Series([event.size_mvar for event in events], dtype=float),
+        alarm=pd.Series([event.is_alarm for event in events], dtype=bool),
+    )

@@ -33,7 +33,7 @@ from dense_ml.models.reference import AngleReference
 from dense_ml.pmu.placement import Placement
 from dense_ml.settings import BadDataSettings, ModelSettings, SnapshotSettings
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 FOLDER_IN_MLFLOW_MODEL = Path("data", "estimator")
 
 # Beside MLflow's own file. It is added once the version has its number.

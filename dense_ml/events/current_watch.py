@@ -19,6 +19,8 @@ _USUALLY_FLOWING_PU = 10 * IDLE_PU
 _ENERGISED_PU = 0.5
 # A step is named at its third frame, and gives more than this can. So this waits a little longer.
 _LASTING_FRAMES = 5
+# A current cannot flow in an open branch, so this many rule out only a bad value.
+_FLOWING_FRAMES = 3
 _REPEAT_FRAMES = 30
 
 
@@ -78,7 +80,8 @@ class CurrentWatch:
         if not (self._count and finding and (finding.idle, finding.flowing) == (idle_now, flowing_now)):
             finding = self._finding = CurrentFinding(int(frames.times_ns[0]), idle_now, flowing_now)
             self._count = 0
-        frames_to_wait = (_LASTING_FRAMES - self._count - 1) % _REPEAT_FRAMES + 1
+        lasting = _LASTING_FRAMES if idle_now else _FLOWING_FRAMES
+        frames_to_wait = (lasting - self._count - 1) % _REPEAT_FRAMES + 1
         length = min(length, frames_to_wait)
         self._count += length
         return Run(length, is_contradicted=True, finding=finding if length == frames_to_wait else None)

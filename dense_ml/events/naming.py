@@ -1,146 +1,224 @@
-"""Ranking the causes of a step by their evidence. A cost is -2 log likelihood, with the prior's part included."""
+"""From the ranked explanations of a step to the events that are reported."""
 
-import math
-from dataclasses import dataclass, replace
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dense_ml.anchoring.anchor import Anchor, PossibleState
-from dense_ml.anchoring.channels import difference
-from dense_ml.anchoring.tracker import LEVELS, Tracker
+from dense_ml.anchoring.operating_point import net_injections
 from dense_ml.arrays import Array
-from dense_ml.events.candidates import Candidate, Signature, fallen_branches, shortlist
+from dense_ml.events.causes.cause import Candidate
+from dense_ml.events.dips import Dip
+from dense_ml.events.event import PAST, SURE, Event, FlowChange
+from dense_ml.events.kinds import BRANCH, CLOSING, FAULT, OF_A_BRANCH, SPLIT, TRIPS, UNKNOWN, opposite
+from dense_ml.events.ranking import Ranking
+from dense_ml.events.scene import Explanation
+from dense_ml.grid.flows import MVAR, MW, flows_at
+from dense_ml.models.drift.events import EventModel
 
-# What no signature explains is taken as noise and as drift, each of whichever of these sizes fits it best.
-_NOISE_VARIANCES = 0.25 * 1.5 ** np.arange(36)
-_DRIFT_LEVELS = np.r_[1e-6, 1e-5, 1e-4, 5e-4, LEVELS]
-# A cause is named only if its cost is this much below that of having none.
-_MARGIN = 10.0
-_LEAST_EXPLAINED = 0.5
-_POSSIBLE_SIZES = (0.3, 2.0)  # of a step, as a multiple of its signature
-_COST_OF_CUTTING_OFF = 6.0  # a plant's own trip is likelier than that of the one branch that it hangs on
-# Signatures are never exact, so differences in cost are divided by this before they become odds.
-_TEMPERATURE = 2.0
-
-
-@dataclass(frozen=True, eq=False)
-class RankedCause:
-    candidate: Candidate
-    probability: float
-    settled: PossibleState | None  # where the grid ends up, if a power flow has a solution there
+_MOST_OTHERS = 3
+_LEAST_PROBABILITY = 0.01
+_MOST_FLOWS = 5
 
 
-def rank_causes(tracker: Tracker, anchor: Anchor, before: Array, after: Array) -> list[RankedCause]:
-    """Return the trips that could have made a step in the readings, the likeliest first.
+class Name(NamedTuple):
+    """What a probability is of. Parallel circuits count as one, and so do all the ways in which one bus can split."""
 
-    The list is empty if drift or a faulty channel explains the step as well. `anchor` is the state just before it.
+    kind: str
+    ends: tuple[str, ...]
+    circuit: int = 0  # 1 for the second of two parallel circuits that trip together
+
+    @classmethod
+    def of(cls, kind: str, element: str) -> "Name":
+        return cls(kind, tuple(element.split("-")[:2]))
+
+
+def names_of(candidates: Sequence[Candidate]) -> list[Name]:
+    names: list[Name] = []
+    for candidate in candidates:
+        name = Name.of(candidate.kind, candidate.element)
+        names.append(name._replace(circuit=sum(other[:2] == name[:2] for other in names)))
+    return names
+
+
+class Naming:
+    """The events of one step.
+
+    Args:
+        before: The state just before it.
+
+    Attributes:
+        by_name: The probability of each cause.
+        probabilities: The explanations'. Parallel circuits give theirs to the one that is believed to be open.
     """
+
+    def __init__(self, time_ns: int, ranking: Ranking, before: Anchor, model: EventModel) -> None:
+        self._time_ns = time_ns
+        self._before = before
+        self._explanations = ranking.explanations
+        self._own = ranking.probabilities(model)
+        self.by_name: Counter[Name] = Counter()
+        self._alike: defaultdict[frozenset[Name], list[int]] = defaultdict(list)
+        for number, explanation in enumerate(self._explanations):
+            self._alike[frozenset(names_of(explanation.candidates))].append(number)
+            self.by_name.update(dict.fromkeys(names_of(explanation.candidates), self._own[number]))
+        self.probabilities = self._own.copy()
+        self.events = self._events()
+
+    def probability_of_undoing(self, last: tuple[Event, ...]) -> float:
+        """Return the probability that the step has undone these events: as such, or by their opposites' signatures."""
+        opposites = frozenset(Name.of(opposite(event.kind), event.element) for event in last)
+        is_switching = all(event.kind in (BRANCH, CLOSING) for event in last)
+        numbers = self._alike.get(frozenset(), []) + self._alike.get(opposites, []) * is_switching
+        return float(self._own[numbers].sum())
+
+    def _events(self) -> tuple[Event, ...]:
+        groups = sorted(
+            (numbers for names, numbers in self._alike.items() if names), key=lambda numbers: -self._own[numbers].sum()
+        )
+        if self._own.sum() < 0.5 or not groups:
+            return (self._unknown(),)
+        # A program may take any `branch` or `plant` for a trip, so one is named only if some trip is likelier than not.
+        is_trip = np.array([any(each.kind in TRIPS for each in one.candidates) for one in self._explanations])
+        if self._own[is_trip].sum() < 0.5:
+            groups = [numbers for numbers in groups if not is_trip[numbers[0]]]
+        if not groups:
+            return (self._unknown(),)
+        number = min(groups[0], key=self._preference)
+        best = self._explanations[number]
+        names = names_of(best.candidates)
+        events = [self._event(best, *pair, groups[0]) for pair in zip(best.candidates, names, strict=True)]
+        if all(event.opens for event in events):
+            self.probabilities[groups[0]] = 0
+            self.probabilities[number] = self._own[groups[0]].sum()
+        return tuple(events)
+
+    def _preference(self, number: int) -> tuple[float, list[str]]:
+        """Order explanations by their probability. Of circuits that are the same, the first comes first."""
+        return -round(float(self._own[number]), 6), [each.element for each in self._explanations[number].candidates]
+
+    def _event(self, best: Explanation, candidate: Candidate, name: Name, alike: list[int]) -> Event:
+        grid = self._before.grid
+        probability = min(float(self.by_name[name]), 1.0)
+        twins = self._twins(best, name, alike)
+        event = Event(
+            time_ns=self._time_ns,
+            kind=candidate.kind,
+            element=candidate.element,
+            probability=probability,
+            others=(*self._others(candidate.kind, set(names_of(best.candidates))), *twins),
+        )
+        if not (settled := best.settled):
+            return event
+        event = with_sizes(event, self._before, settled)
+        cut_off = np.flatnonzero(settled.grid.is_dead[: grid.node_count] & ~grid.is_dead)
+        if probability < SURE or candidate.kind not in (BRANCH, CLOSING):
+            return event
+        if len(cut_off):
+            # Unless its current is measured, it is too like the loss of the load or the plant beyond it to be sure of.
+            is_measured = candidate.place in self._before.known.channels.branches
+            cut_off = cut_off[: len(cut_off) * is_measured]
+            return replace(event, unseen=tuple(grid.buses[np.isin(grid.bus_nodes, cut_off)].tolist()))
+        twin = next(iter(twins.items()), None) if candidate.kind == BRANCH else None
+        return replace(event, opens=candidate.kind == BRANCH, closes=candidate.kind == CLOSING, twin=twin)
+
+    def _twins(self, best: Explanation, name: Name, alike: list[int]) -> dict[str, float]:
+        """Return the parallel circuits that it could as well be, each with its share of the probability."""
+        chosen = {each.element for each in best.candidates}
+        shares: Counter[str] = Counter()
+        for number in alike:
+            explanation = self._explanations[number]
+            for candidate, other in zip(explanation.candidates, names_of(explanation.candidates), strict=True):
+                if other == name and candidate.element not in chosen:
+                    shares[candidate.element] += self._own[number] / self._own[alike].sum()
+        return {element: float(share) for element, share in shares.most_common() if share >= _LEAST_PROBABILITY}
+
+    def _others(self, kind: str, taken: set[Name], least: float = _LEAST_PROBABILITY) -> list[str]:
+        elements: dict[Name, str] = {}
+        for explanation in self._explanations:
+            for candidate, name in zip(explanation.candidates, names_of(explanation.candidates), strict=True):
+                elements.setdefault(name, candidate.element)
+        likely = [name for name, probability in self.by_name.most_common() if probability >= least]
+        others = [name for name in likely if name not in taken and not name.circuit][:_MOST_OTHERS]
+        return [f"{name.kind}:" * (name.kind != kind) + elements[name] for name in others]
+
+    def _unknown(self) -> Event:
+        """Its element is a bus of the explanation that comes nearest, and its others are those explanations."""
+        nearest = next((each for each in self._explanations if each.candidates), None)
+        bus = nearest.candidates[0].element.split("-")[0] if nearest else str(self._before.grid.buses[0])
+        probability = float(np.clip(1 - self._own.sum(), 0, 1))
+        event = Event(self._time_ns, UNKNOWN, bus, probability, tuple(self._others(UNKNOWN, set(), least=0)))
+        return with_sizes(event, self._before, nearest.settled) if nearest and nearest.settled else event
+
+
+def with_sizes(event: Event, before: Anchor, settled: PossibleState) -> Event:
+    """Return the event with its size, and with the flows that change most on the way to the settled state."""
+    grid = before.grid
+    was, now = (flows_at(each.grid, each.voltages[None])[0] for each in (before, settled))
+    largest = np.argsort(-np.abs(now - was)[MW])[:_MOST_FLOWS]
+    flows = [FlowChange(grid.branches.names[k], _rounded(was[MW, k]), _rounded(now[MW, k])) for k in largest]
+    is_large = np.abs(now - was)[MW].max() > np.abs(was[MW, grid.branches.in_service]).mean() / 2
+    event = replace(event, flows=tuple(flows), is_large=bool(is_large))
+    if event.kind in OF_A_BRANCH:
+        index = grid.branches.index_of[event.element]
+        size = np.abs(now[[MW, MVAR], index]) - np.abs(was[[MW, MVAR], index])
+    elif event.kind in (SPLIT, UNKNOWN):
+        size = np.abs(now - was)[[MW, MVAR]].max(axis=1)
+    else:
+        node = grid.node_of[int(event.element)]
+        injected, then = (_injected(each, node) for each in (before, settled))
+        event = replace(event, injected_before=(float(injected[0]), float(injected[1])))
+        size = then - injected
+    return replace(event, size_mw=_rounded(size[0]), size_mvar=_rounded(size[1]))
+
+
+def undoing(last: tuple[Event, ...], time_ns: int, probability: float) -> tuple[Event, ...]:
+    """Return the events that undo these. Each is as sure as the one that it undoes, and no surer."""
+
+    def reversed_label(label: str) -> str:
+        kind, _, element = label.rpartition(":")
+        return f"{opposite(kind)}:{element}" if kind else element
+
+    return tuple(
+        Event(
+            time_ns=time_ns,
+            kind=opposite(event.kind),
+            element=event.element,
+            probability=probability * event.probability,
+            others=tuple(map(reversed_label, event.others)),
+            flows=tuple(FlowChange(each.branch, each.after_mw, each.before_mw) for each in event.flows),
+            size_mw=event.size_mw and -event.size_mw,
+            size_mvar=event.size_mvar and -event.size_mvar,
+            is_large=event.is_large,
+            undoes=True,
+        )
+        for event in last
+    )
+
+
+def fault_event(dip: Dip, before: Array, anchor: Anchor) -> Event:
+    """Return the event of a fault, by the PMU whose voltage fell most. Its size is the surge on a line there."""
     channels = anchor.known.channels
-    change = difference(after, before, channels.voltage_count)[0]
-    fallen = fallen_branches(anchor, before, after)
-    # A current that has fallen says which branch it is. The rest of the step must say that it is no dead channel.
-    weights = tracker.weights * ~np.isnan(change) * ~np.isin(channels.branches, fallen).repeat(2)
-    evidence = _Evidence(tracker, weights, change)
-    if not len(fallen) and evidence.cost_of_a_faulty_channel() <= evidence.least_cost():
-        return []
-    cost_of_no_trip = min(evidence.cost_of_drift(), evidence.cost_of_a_faulty_channel())
-    prior_cost = 2 * math.log(len(anchor.grid.branches.ratio))
-
-    found = []
-    for candidate in shortlist(tracker, anchor, change, fallen):
-        has_fallen = candidate.kind == "branch" and candidate.index in fallen
-        fits = []
-        for signature in candidate.signatures:
-            cost, size = evidence.cost_and_size(signature)
-            is_possible = _POSSIBLE_SIZES[0] < size < _POSSIBLE_SIZES[1]
-            if has_fallen or (is_possible and evidence.share_explained(signature) > _LEAST_EXPLAINED):
-                fits.append((cost, signature))
-        if fits:
-            cost, signature = min(fits, key=lambda fit: fit[0])
-            if has_fallen:
-                cost -= _MARGIN
-            else:
-                cost += prior_cost + _COST_OF_CUTTING_OFF * candidate.cuts_off + _MARGIN * len(fallen)
-            found.append((cost, candidate, signature))
-    found.sort(key=lambda each: each[0])
-    if not found or found[0][0] + _MARGIN > cost_of_no_trip + 1:
-        return []
-
-    # pᵢ ∝ exp(−costᵢ / 2T), where "no trip" takes part too.
-    costs = np.array([*(cost for cost, _, _ in found), cost_of_no_trip])
-    odds = np.exp((costs[0] - costs) / 2 / _TEMPERATURE)
-    return [
-        RankedCause(candidate, probability, signature.settled and replace(signature.settled, probability=probability))
-        for (_, candidate, signature), probability in zip(found, (odds / odds.sum()).tolist(), strict=False)
-    ]
+    within = anchor.instruments.read(dip.deepest)[0]
+    pmu = int(np.nanargmax((before - within)[0 : 2 * channels.voltage_count : 2]))
+    currents = np.flatnonzero((channels.own_voltage == pmu) & (channels.branches >= 0))
+    # S = V I*, with each current measured from its own voltage's angle.
+    was, now = (each[2 * pmu] * (each[2 * currents] - 1j * each[2 * currents + 1]) for each in (before, within))
+    surges = anchor.grid.base_mva * np.nan_to_num(np.r_[now - was, 0])
+    size = surges[np.abs(surges).argmax()]
+    bus = channels.names[pmu].removeprefix("V_")
+    return Event(
+        dip.start_ns, FAULT, bus, 1.0, size_mw=_rounded(size.real), size_mvar=_rounded(size.imag), verdict=PAST
+    )
 
 
-class _Evidence:
-    """The likelihood of one step y, whose covariance apart from any trip is C = r I + s U Λ Uᵀ.
+def _injected(state: Anchor | PossibleState, node: int) -> Array:
+    power = net_injections(state.grid, state.voltages)[node] + 1j * state.grid.fixed_gen_q_mvar[node]
+    return np.array([power.real, power.imag])
 
-    Each cost is the least over the noise's variance r and the drift's level s.
-    """
 
-    def __init__(self, tracker: Tracker, weights: Array, change: Array) -> None:
-        self._weights = weights
-        self._channels = tracker.anchor.known.channels
-        self._step = self._whitened(change)
-        self._degrees = int(np.count_nonzero(weights)) - 1
-        # The last axis is the common turn, which is taken out already.
-        self._axes = tracker.axes[:, :-1].astype(np.float64)
-        self._variances = _NOISE_VARIANCES[:, None, None] + _DRIFT_LEVELS[:, None] * tracker.eigenvalues[:-1]
-        beyond_axes = self._degrees - self._axes.shape[1]
-        self._log_determinants = np.log(self._variances).sum(axis=2) + beyond_axes * np.log(_NOISE_VARIANCES)[:, None]
-
-    def cost_of_drift(self) -> float:
-        # log |C| + yᵀ C⁻¹ y
-        return float((self._log_determinants + self._product(self._step, self._step)).min())
-
-    def cost_and_size(self, signature: Signature) -> tuple[float, float]:
-        """Return the cost if the step is a × signature with a ~ N(1, σ²), and the likeliest a."""
-        expected = self._whitened(signature.step)
-        residual = self._step - expected
-        size_variance = signature.size_std**2
-        # The Sherman-Morrison formula, for the covariance C + σ² e eᵀ.
-        along = self._product(residual, expected)
-        growth = 1 + size_variance * self._product(expected, expected)
-        squares = self._product(residual, residual) - size_variance * along**2 / growth
-        costs = self._log_determinants + np.log(growth) + squares
-        return float(costs.min()), float(1 + (size_variance * along / growth).flat[costs.argmin()])
-
-    def share_explained(self, signature: Signature) -> float:
-        """Return the share of the step's square, beyond its noise, that lies along the signature."""
-        expected = self._whitened(signature.step)
-        beyond_noise = max(self._step @ self._step - self._degrees / 2, 1e-9)
-        return float((expected @ self._step) ** 2 / (expected @ expected + 1e-30) / beyond_noise)
-
-    def cost_of_a_faulty_channel(self) -> float:
-        """Return the cost if the worst phasor, or all of its PMU's, had stepped by itself."""
-        own_voltage = self._channels.own_voltage
-        worst = int(np.hypot(self._step[0::2], self._step[1::2]).argmax())
-        costs = []
-        for is_faulty in (np.arange(len(own_voltage)) == worst, own_voltage == own_voltage[worst]):
-            parts = is_faulty.repeat(2) & (self._weights > 0)
-            rest = self._without_turn(self._step * ~parts, self._weights * ~parts)
-            sound_count = self._degrees - parts.sum()
-            noise = max(rest @ rest / max(sound_count, 1), _NOISE_VARIANCES[0])
-            fault = max(np.mean(self._step[parts] ** 2), noise) if parts.any() else noise
-            costs.append(rest @ rest / noise + sound_count * math.log(noise) + parts.sum() * (1 + math.log(fault)))
-        return float(min(costs)) + 2 * math.log(len(own_voltage))
-
-    def least_cost(self) -> float:
-        """Return the cost of a signature that left nothing but noise."""
-        return self._degrees * (1 + math.log(_NOISE_VARIANCES[0]))
-
-    def _product(self, left: Array, right: Array) -> Array:
-        """Return leftᵀ C⁻¹ right, for each noise and each level."""
-        along = (left @ self._axes) * (right @ self._axes)
-        return (along / self._variances).sum(axis=2) + (left @ right - along.sum()) / _NOISE_VARIANCES[:, None]
-
-    def _whitened(self, change: Array) -> Array:
-        return self._without_turn(np.nan_to_num(change) * self._weights, self._weights)
-
-    def _without_turn(self, whitened: Array, weights: Array) -> Array:
-        turn = np.zeros(len(weights))
-        turn[self._channels.angles] = weights[self._channels.angles]
-        return whitened - turn * (turn @ whitened) / (turn @ turn + 1e-30)
+def _rounded(value: float) -> float:
+    return round(float(value), 1) + 0.0

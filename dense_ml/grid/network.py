@@ -137,6 +137,11 @@ class Grid:
         return dict(zip(self.buses.tolist(), self.bus_nodes.tolist(), strict=True))
 
     @cached_property
+    def bus_at(self) -> dict[int, int]:
+        """The first bus of each node that has one."""
+        return dict(zip(self.bus_nodes.tolist()[::-1], self.buses.tolist()[::-1], strict=True))
+
+    @cached_property
     def is_dead(self) -> Array:
         return np.isin(np.arange(self.node_count), self.dead_nodes)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,12 @@ from dense_ml.grid.network import Grid
 
 # A larger island with a plant may well live on by itself, so it is called unseen, and not dead.
 MOST_DEAD_SHARE, FEW_BUSES = 0.1, 5
+# A grid's arrays by node, by what a new section of a busbar takes over.
+_OF_BOTH_SECTIONS = ("base_kv", "voltage_pu", "area")
+_OF_THE_FIRST_SECTION = (
+    *("regulating", "is_infeed", "load_p_mw", "load_q_mvar", "gen_p_mw", "fixed_p_mw", "fixed_gen_q_mvar"),
+    *("q_min_mvar", "q_max_mvar", "shunt_pu", "capacitor_pu"),
+)
 
 
 def end_nodes(grid: Grid) -> Array:
@@ -83,3 +90,19 @@ def _largest_island(grid: Grid) -> Grid:
         dead_nodes=tuple(np.flatnonzero(dead).tolist()),
         unseen_nodes=tuple(np.flatnonzero(dead & is_large[islands] & np.isin(islands, islands[sources])).tolist()),
     )
+
+
+def with_busbar_split(grid: Grid, node: int, moved: Sequence[int]) -> Grid:
+    """Return the grid with one more node, the last, to which these branches have moved their ends at `node`.
+
+    The new section has no bus number, and no load, plant or shunt.
+    """
+    lines = grid.branches
+    is_moved = np.isin(np.arange(len(lines.ratio)), moved)
+    from_node, to_node = (
+        np.where(is_moved & (ends == node), grid.node_count, ends) for ends in (lines.from_node, lines.to_node)
+    )
+    shared = {name: np.r_[getattr(grid, name), getattr(grid, name)[node]] for name in _OF_BOTH_SECTIONS}
+    empty = {name: np.pad(getattr(grid, name), (0, 1)) for name in _OF_THE_FIRST_SECTION}
+    changes: dict[str, Any] = shared | empty
+    return _largest_island(replace(grid, branches=replace(lines, from_node=from_node, to_node=to_node), **changes))

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -79,6 +79,20 @@ class Topology:
         """With these open as well, which are in service in this topology."""
         more = set(branches)
         return Topology.of({*self.opened, *more} - set(self.closed), set(self.closed) - more)
+
+    def closing(self, branches: Iterable[str]) -> "Topology":
+        """With these closed as well, which are open in this topology."""
+        more = set(branches)
+        return Topology.of(set(self.opened) - more, {*self.closed, *more} - set(self.opened))
+
+    def as_in(self, other: "Topology", branches: Set[str]) -> "Topology":
+        """With these branches as the other topology has them."""
+        pairs = (self.opened, other.opened), (self.closed, other.closed)
+        return Topology.of(*((set(mine) - branches) | (set(theirs) & branches) for mine, theirs in pairs))
+
+    def opened_since(self, earlier: "Topology") -> frozenset[str]:
+        """Return the branches that are in service in the earlier topology, and not in this one."""
+        return frozenset((set(self.opened) - set(earlier.opened)) | (set(earlier.closed) - set(self.closed)))
 
     def sort_key(self) -> tuple[int, int, list[list[int]]]:
         return len(self.switched), len(self.closed), [_numbers(branch) for branch in self.opened + self.closed]

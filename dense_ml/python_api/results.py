@@ -23,7 +23,7 @@ class Results:
     Attributes:
         states: A row for each frame, as `Estimator.estimate` returns it.
         flows: A row for each frame, as `--flows` writes it. It is None if flows were not asked for.
-        events: A row for each trip that the PMUs have shown so far and that nobody has reported.
+        events: A row for each event that the PMUs have shown so far and that nobody has reported.
     """
 
     states: pd.DataFrame

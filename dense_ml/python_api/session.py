@@ -34,7 +34,7 @@ class Session:
 
     @property
     def topology(self) -> str:
-        """The name of the topology that is believed: the reported one, less the branches that were seen to trip."""
+        """The name of the topology that is believed: the reported one, with the branches that were seen to switch."""
         return self._engine.belief.topology.name
 
     def add_frames(self, frames: Rows) -> Results:

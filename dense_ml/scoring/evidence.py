@@ -25,13 +25,17 @@ from dense_ml.scoring.anchored.scores import HELD, RIDGE, mean_snapshot_errors
 from dense_ml.scoring.anchored.simulation import Simulator
 from dense_ml.scoring.anchored.trial import AnchoredTrial
 from dense_ml.scoring.chance import MEASURED_RUNS, SIMULATED_RUNS, Chance, paired_chances
+from dense_ml.scoring.events.scores import event_figures
+from dense_ml.scoring.events.simulation import simulate_events
 from dense_ml.scoring.figures import Figures, TrialResult, flow_result, result_of, spoilt_result
 from dense_ml.scoring.measurements import Measurements, unchecked
 from dense_ml.scoring.trials import KINDS, Trial
 
 CANDIDATE, CONSTANT, LINEAR = "candidate", "constant", "linear"
-Kind = Literal["snapshots", "PMUs", "recorded", "simulated", "learned", "derived", "anchored", "anchored simulation"]
-_SIMULATED_KINDS = ("simulated", "learned", "derived", "anchored simulation")
+Kind = Literal[
+    "snapshots", "PMUs", "recorded", "simulated", "learned", "derived", "anchored", "anchored simulation", "events"
+]
+_SIMULATED_KINDS = ("simulated", "learned", "derived", "anchored simulation", "events")
 
 # In a topology that is harder than this, a refusal would say nothing of the version.
 _FEWEST_SOLVED = 0.8
@@ -75,6 +79,14 @@ class Evidence:
             chances=paired_chances(by_window, CANDIDATE, MEASURED_RUNS if windows.is_measured else SIMULATED_RUNS),
         )
 
+    @classmethod
+    def of_events(cls, model: PmuEstimator, count: int) -> "Evidence | None":
+        """Return how it names simulated events in the test time, or None if there are too few. It refuses nothing."""
+        if not (events := simulate_events(model, "test", count) if model.ensemble else []):
+            return None
+        scores = {CANDIDATE: event_figures(events, model.drift.events)}
+        return cls("events", f"{len(events)} simulated events", len(events), scores)
+
     @property
     def is_anchored(self) -> bool:
         return self.kind in ("anchored", "anchored simulation")
@@ -105,6 +117,7 @@ class Bench:
     executor: Executor | None = None
     history: History | None = None  # anchored windows are simulated from its changes, at these ages
     ages_minutes: Sequence[float] = ()
+    event_count: int = 0  # of the events that are simulated
 
 
 class Hearing:
@@ -138,7 +151,9 @@ class Hearing:
         on_field = list(self._on_field(archive)) if archive else []
         # Bad data is laid on the first trial that has a truth.
         has_truth = any(f"{kind}_error" in each.scores[CANDIDATE] for each in on_field[:1] for kind in KINDS)
-        return [*on_field, self._on_simulation(spoilt=not has_truth), *self._anchored(archive), *self._elsewhere()]
+        simulated = self._on_simulation(spoilt=not has_truth)
+        events = Evidence.of_events(self._candidate, self._bench.event_count)
+        return [*on_field, simulated, *self._anchored(archive), *filter(None, [events]), *self._elsewhere()]
 
     def _on_field(self, archive: Archive) -> Iterator[Evidence]:
         measurements = self._bench.measurements

@@ -17,7 +17,7 @@ from pipelines.cli.options import (
     WorkspaceConfig,
     open_project,
 )
-from pipelines.common.output import duration, print_anchored, print_field_scores
+from pipelines.common.output import duration, print_anchored, print_field_scores, print_named_events
 
 if TYPE_CHECKING:
     from pipelines.score import FieldScores
@@ -143,4 +143,8 @@ def _print_scores(result: "FieldScores") -> None:
         print("With one PMU and no --snapshots, nothing can check the estimates, so only statuses are judged.")
     for stage in result.versions:
         print(f"{names[stage]}: {result.tallies.get(stage) or 'not scored, since it has other channels or buses.'}")
+        if events := result.events.get(stage):
+            print(f"{names[stage]}: {events}.")
+    if result.named:
+        print_named_events(names["production"], result.named)
     print(result.drift)

@@ -62,7 +62,7 @@ def estimate(
         Path | None, Option(metavar="FILE", help="Also write each branch's flows, and the chances of violations.")
     ] = None,
     events: Annotated[
-        Path | None, Option(metavar="FILE", help="Also write the trips that no log reported. Needs --anchor.")
+        Path | None, Option(metavar="FILE", help="Also write the events that no log reported. Needs --anchor.")
     ] = None,
     version: Tried = None,
     bddc: Bddc = None,

@@ -9,6 +9,7 @@ from dense_ml.anchoring.snapshot_outcomes import Outcomes
 from dense_ml.errors import listing
 from dense_ml.estimation.estimates import DERIVED, STATUSES, Estimates
 from dense_ml.events.event import Event
+from dense_ml.events.kinds import TRIPS
 
 
 @dataclass
@@ -47,7 +48,9 @@ class FrameCounts:
             text += (
                 f" Derived: {self.derived.total():,} frames, in {count:,} {'topologies' if count > 1 else 'topology'}."
             )
-        trips = listing(f"{event.kind} {event.element}" for event in self.events)
-        return (
-            text + (f" Snapshots: {self.snapshots}." if self.snapshots else "") + (f" Trips: {trips}." if trips else "")
-        )
+        text += f" Snapshots: {self.snapshots}." if self.snapshots else ""
+        groups: dict[str, list[str]] = {"Trips": [], "Other alarms": [], "Routine": []}
+        for event in self.events:
+            group = "Trips" if event.kind in TRIPS else "Other alarms" if event.is_alarm else "Routine"
+            groups[group].append(f"{event.kind} {event.element}")
+        return text + "".join(f" {group}: {listing(names)}." for group, names in groups.items() if names)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from dense_ml.models.metrics import Errors
+    from dense_ml.scoring.evidence import Evidence
     from dense_ml.scoring.trials import Score
     from pipelines.common.served import AnchoredScores
     from pipelines.train import Registered
@@ -65,6 +66,16 @@ def print_anchored(found: "AnchoredScores | None", names: Mapping[str, str]) -> 
     print(f"Anchored: {found.description}", end="")
     headers = "Estimator", "magnitude MAPE %", "angle MAE rad", "MW", "Mvar", "in their 95 % bands"
     print_table(headers, ([names.get(name, name), *row(score.figures)] for name, score in found.scores.items()))
+
+
+def print_named_events(version: str, evidence: "Evidence") -> None:
+    (shares,) = evidence.scores.values()
+    text = f"{version}: of {evidence.name}, the PMUs notice {shares['noticed']:.0%}."
+    if "named" in shares:
+        text += (
+            f" Of those it names {shares['named']:.0%}, and is sure of a wrong cause in {shares['sure_and_wrong']:.0%}."
+        )
+    print(text)
 
 
 def print_trained(registered: "Registered") -> None:

@@ -12,12 +12,15 @@ from dense_ml.models.drift.from_history import has_changes
 from dense_ml.scoring.anchored.scores import AnchoredScore
 from dense_ml.scoring.anchored.simulation import Simulator, start_rows
 from dense_ml.scoring.anchored.trial import AnchoredTrial
+from pipelines.common.config import Config
 from pipelines.common.project import Project
 from pipelines.generate import ensemble_of
 
 log = logging.getLogger(__name__)
 
 VERSION = "version"
+# Naming an event takes about this many power flows, so `scenarios.events` sets how many are simulated.
+_FLOWS_AN_EVENT = 30
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,14 @@ def with_drift(model: PmuEstimator, project: Project, archive: Archive | None) -
     drift = drift_learner(model, project, archive).learn()
     log.info("The drift is %s.", drift)
     return replace(model, drift=drift)
+
+
+def events_to_calibrate(config: Config) -> int:
+    return config.scenarios.events // _FLOWS_AN_EVENT
+
+
+def events_to_test(config: Config) -> int:
+    return events_to_calibrate(config) // 2
 
 
 def can_inherit_drift(model: PmuEstimator, parent: PmuEstimator) -> bool:

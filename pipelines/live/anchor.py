@@ -3,6 +3,7 @@
 import logging
 import math
 import threading
+from collections import Counter
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -15,6 +16,7 @@ from dense_ml.engine.belief import Belief
 from dense_ml.engine.engine import Engine
 from dense_ml.engine.restart import Kept
 from dense_ml.engine.snapshot_queue import PAST_S
+from dense_ml.errors import listing
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.timestamps import format_times
 from dense_ml.records.snapshots import Snapshots
@@ -32,6 +34,7 @@ CROWDED = "one too many to wait for its frames"
 # The model's bands and the snapshots' errors explain a disagreement of one.
 _ALARMING_SURPRISE = 2.0
 _SAVE_EVERY_S = 0.25
+_OF_AN_EVENT = ("kind", "element", "probability", "others", "verdict", "size_mw", "size_mvar")
 
 
 class LiveAnchor:
@@ -72,17 +75,18 @@ class LiveAnchor:
 
     def events(self) -> list[dict[str, Any]]:
         """Return the events, the newest first."""
-        standing = {(event.time_ns, event.element) for event in self._engine.belief.events}
+        standing = {event.key for event in self._engine.belief.events}
         return [
-            {name: getattr(event, name) for name in ("kind", "element", "probability", "others", "verdict")}
+            {name: getattr(event, name) for name in _OF_AN_EVENT}
             | {"timestamp": _stamp(event.time_ns), "flows": list(map(asdict, event.flows))}
-            | {"stands": (event.time_ns, event.element) in standing}
+            | {"alarm": event.is_alarm, "stands": event.key in standing}
             for event in reversed(self._engine.events.events)
         ]
 
     @property
-    def event_counts(self) -> dict[str, int]:
-        return {kind: self._engine.events.counts[kind] for kind in ("plant", "branch")}
+    def event_counts(self) -> Counter[str]:
+        """By kind."""
+        return self._engine.events.counts.copy()
 
     def figures(self) -> dict[str, Any]:
         """Return the figures for /health. The anchor's own are None while there is none."""
@@ -112,6 +116,8 @@ class LiveAnchor:
             found.append(f"the snapshot of {last['timestamp']} was not used: it is {last['outcome']}")
         if lack := self._engine.belief.lack:
             found.append(f"the last snapshot {lack}")
+        if island := self._engine.belief.island:
+            found.append(f"the PMUs at {listing(island.pmus)} run at another frequency, so they are in an island")
         if figures["age_s"] is None:
             return found
         if figures["age_s"] > self._old_s:

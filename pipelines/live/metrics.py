@@ -7,6 +7,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, Pro
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from dense_ml.anchoring.snapshot_outcomes import WAITING
+from dense_ml.events.kinds import KINDS, TRIPS
 from dense_ml.stream.client import Client
 from dense_ml.stream.publisher import Publisher
 from pipelines.live.anchor import LiveAnchor
@@ -70,10 +71,12 @@ class Metrics:
         for outcome, count in figures["snapshots"].items():
             if outcome != WAITING:
                 outcomes.add_metric([outcome], count)
-        events = CounterMetricFamily("dense_events", "Trips that were named", labels=["kind"])
-        for kind, count in self._anchor.event_counts.items():
-            events.add_metric([kind], count)
-        yield from (outcomes, events)
+        trips = CounterMetricFamily("dense_events", "Trips that were named", labels=["kind"])
+        others = CounterMetricFamily("dense_other_events", "Events that were no trips", labels=["kind"])
+        counts = self._anchor.event_counts
+        for kind in KINDS:
+            (trips if kind in TRIPS else others).add_metric([kind], counts[kind])
+        yield from (outcomes, trips, others)
         if figures["age_s"] is not None:
             yield GaugeMetricFamily("dense_anchor_age_seconds", "From the anchor to the latest frame", figures["age_s"])
             apart = GaugeMetricFamily(

@@ -1,4 +1,4 @@
-"""`dense live`: a modelled world as a stream, with snapshots from its state estimator."""
+"""`dense live`: a modelled world as a stream, with snapshots from its state estimator, and a few events."""
 
 import itertools
 import logging
@@ -20,6 +20,7 @@ from dense_ml.records.snapshots import Snapshots
 from dense_ml.stream.replay import Playlist
 from pipelines.common.project import Project
 from pipelines.demo.world import release_if_none, world_of
+from pipelines.live.simulated_events import interludes
 from registry.versions import PRODUCTION
 
 log = logging.getLogger(__name__)
@@ -38,18 +39,25 @@ class SimulatedStream:
         if PRODUCTION not in project.registry.model(BASE).aliases:
             log.info("There is no production model yet, so one is trained first.")
         release_if_none(project)
-        self._noise, world = project.config.noise, world_of(project)
+        world = world_of(project)
         if not project.config.uncertainty.enabled:
             world = replace(world, sizes=WorldSizes.exact())
-        seen = world.observe(np.unique(world.history.hours[world.history.rows_of("test")])[:_HOURS])
+        hours = np.unique(world.history.hours[world.history.rows_of("test")])[:_HOURS]
+        undisturbed = world.observe(hours)
+        self._noise = project.config.noise
         self._placement = place_pmus(world.grid, world.pmus, BASE)[0]
+        self._interludes = list(interludes(world, hours, undisturbed))
+        self._start_s = time.time()
+
+        # Each table is (scenes, hours, any): the undisturbed grid first, and then each interlude.
+        scenes = [undisturbed, *(each.seen for each in self._interludes)]
+        phasors = np.array([from_polar(np.nan_to_num(each.frames.select(self._placement.channels))) for each in scenes])
         # A calibrated model expects its own instruments' faults.
         gains = project.registry.load(project.registry.holder(BASE, PRODUCTION)).gains
-        phasors = from_polar(seen.frames.polar)
-        self._phasors = (
-            phasors * np.exp(-1j * np.angle(phasors[:, :1])) / (gains if len(gains) == phasors.shape[1] else 1)
-        )
-        self._states = seen.snapshots.states[0] + wrap(seen.snapshots.states - seen.snapshots.states[0])
+        gains = gains if len(gains) == phasors.shape[-1] else np.ones(1)
+        self._phasors = phasors * np.exp(-1j * np.angle(phasors[..., :1])) / gains
+        states = np.array([each.snapshots.states for each in scenes])
+        self._states = states[0, 0] + wrap(states - states[0, 0])
 
     @property
     def playlist(self) -> Playlist:
@@ -60,17 +68,21 @@ class SimulatedStream:
         for second in itertools.count(int(time.time()) + 2, _SNAPSHOT_EVERY_S):
             if stop.wait(second + _SNAPSHOT_DELAY_S - time.time()):
                 return
-            offer(Snapshots(np.array([second * NS_PER_SECOND]), _at(self._states, np.array([second]))))
+            offer(Snapshots(np.array([second * NS_PER_SECOND]), self._at(self._states, np.array([second]))))
 
     def _frames(self) -> Iterator[Frames]:
         random, ticks = random_stream(0, "live noise"), np.arange(_RATE)
         for second in itertools.count(int(time.time()) + 1):
-            polar = to_polar(add_noise(_at(self._phasors, second + ticks / _RATE), self._noise, random))
+            polar = to_polar(add_noise(self._at(self._phasors, second + ticks / _RATE), self._noise, random))
             yield Frames(self._placement.channels, second * NS_PER_SECOND + ticks * NS_PER_SECOND // _RATE, polar)
 
-
-def _at(by_hour: Array, seconds: Array) -> Array:
-    last = max(len(by_hour) - 1, 1)
-    position = last - np.abs(seconds / _SECONDS_AN_HOUR % (2 * last) - last)
-    before, after = (by_hour[np.minimum(position.astype(int) + step, len(by_hour) - 1)] for step in (0, 1))
-    return before + (position % 1)[:, None] * (after - before)
+    def _at(self, by_hour: Array, seconds: Array) -> Array:
+        """Return a row of one of the two tables for each of these times on the clock."""
+        scenes = np.zeros(len(seconds), dtype=int)
+        for number, interlude in enumerate(self._interludes, 1):
+            scenes[interlude.is_on(seconds - self._start_s)] = number
+        hour_count = by_hour.shape[1]
+        last = max(hour_count - 1, 1)
+        position = last - np.abs(seconds / _SECONDS_AN_HOUR % (2 * last) - last)
+        before, after = (by_hour[scenes, np.minimum(position.astype(int) + step, hour_count - 1)] for step in (0, 1))
+        return before + (position % 1)[:, None] * (after - before)

@@ -1,7 +1,7 @@
 """One answered frame, and the shapes in which the web interface gives and takes things."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cached_property
 from typing import Annotated, Any, Literal
@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from dense_ml.engine.answer import Answer
 from dense_ml.errors import InputError, listing
 from dense_ml.estimation.estimates import Estimates
+from dense_ml.events.kinds import KINDS
 from dense_ml.files.timestamps import format_times
 from dense_ml.files.zones import time_zone
 from dense_ml.records.snapshot_file import as_states_of_buses, state_positions
@@ -52,12 +53,17 @@ class ChangedFlow(BaseModel):
 
 
 class Trip(BaseModel):
+    """An event. It keeps the name that it had when all events were trips, since generated clients use that."""
+
     timestamp: str = Field(description="Of the first frame that shows it")
-    kind: Literal["plant", "branch"]
+    kind: str = Field(description=f"One of {', '.join(KINDS)}. The first two are trips")
     element: str = Field(description="A bus's number, or a branch")
     probability: float
-    others: list[str] = Field(description="Further candidates, and circuits that cannot be told from it")
-    verdict: Literal["unconfirmed", "confirmed by a snapshot", "logged", "withdrawn"]
+    others: list[str] = Field(description="Further candidates, and parallel circuits. Another kind is `kind:element`")
+    verdict: Literal["unconfirmed", "confirmed by a snapshot", "logged", "withdrawn", "undone", "past"]
+    size_mw: float | None = Field(description="The change in what its branch carries, or in what its bus injects")
+    size_mvar: float | None
+    alarm: bool = Field(description="False for routine switching")
     stands: bool = Field(description="Whether the estimates still rest on it")
     flows: list[ChangedFlow] = Field(description="Those that it changed most")
 
@@ -130,11 +136,11 @@ def as_states(estimates: Estimates, version: Version, timestamps: list[str | Non
 class LiveAnswer(Answer):
     """The answer to one frame of the stream."""
 
-    latency_s: float
+    latency_s: float = field(kw_only=True)
 
     @classmethod
     def of(cls, answer: Answer, latency_s: float) -> "LiveAnswer":
-        return cls(answer.frames, answer.estimates, answer.served, answer.reported, answer.followed, latency_s)
+        return cls(**vars(answer), latency_s=latency_s)
 
     @property
     def version(self) -> Version:

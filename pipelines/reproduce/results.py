@@ -80,7 +80,8 @@ class Results:
                 range(len(mean)), [textwrap.fill(row, 30 if slant else 14) for row in mean.index], fontsize=9, **slant
             )
             panel.set(xlabel=self.row_label, ylabel=metric, yscale="log", xlim=(-0.5, len(mean) - 0.5))
-            panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            is_narrow = panel.get_ylim()[1] < 5 * panel.get_ylim()[0]
+            panel.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7) if is_narrow else (1, 2, 5)))
             panel.yaxis.set_major_formatter("{x:g}")
             panel.yaxis.set_minor_formatter("")
             panel.grid(alpha=0.3, which="both")

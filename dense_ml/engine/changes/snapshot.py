@@ -9,12 +9,12 @@ from dense_ml.anchoring.anchor import Anchor
 from dense_ml.anchoring.comparison import Comparison, Correction
 from dense_ml.anchoring.from_snapshot import anchor_on, is_whole, with_part_renewed
 from dense_ml.anchoring.snapshot_outcomes import OUTDATED, USED
-from dense_ml.engine.belief import Belief, opened_by
+from dense_ml.engine.belief import Belief
 from dense_ml.engine.changes.change import Change, Changed, Context, readings_in
 from dense_ml.engine.serving import Served
 from dense_ml.estimation.estimates import UNRELIABLE, Estimates
 from dense_ml.events.current_watch import flowing_branches
-from dense_ml.events.event import CONFIRMED, Event
+from dense_ml.events.verdicts import Verdicts, judge_events, with_doubt_of
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshots import Snapshots
@@ -64,10 +64,10 @@ class SnapshotTaken(Change):
         beside = self._beside(belief.reported, context)
         if refusal := beside.comparison.impossibility():
             return Changed(belief, outcome=refusal)
-        standing, ended = _judged(belief, beside)
+        standing, ended, doubts = _judged(belief, beside)
         after = replace(belief, events=standing, denied=frozenset())
 
-        if after.tripped:
+        if after.topology != belief.reported:
             beside = self._beside(after.topology, context)
         if beside.estimates.status[0] == UNRELIABLE:
             return Changed(belief, outcome=UNRELIABLE_FRAME)
@@ -78,6 +78,8 @@ class SnapshotTaken(Change):
         if not beside.served.instruments:
             return Changed(replace(after.with_anchor(None), correction=correction), ended, USED)
         anchor = self._merged(after, beside, correction, context) or beside.anchor_in(after.topology, correction)
+        for branch, log_odds in doubts.items():
+            anchor = with_doubt_of(anchor, branch, log_odds)
         return Changed(replace(after.with_anchor(anchor), correction=correction), ended, USED)
 
     def _beside(self, topology: Topology, context: Context) -> _Beside:
@@ -107,31 +109,12 @@ class SnapshotTaken(Change):
         return with_part_renewed(now, beside.comparison, correction)
 
 
-def _judged(belief: Belief, beside: _Beside) -> tuple[tuple[Event, ...], tuple[Event, ...]]:
-    """Return the events that still stand after this snapshot, and those that it ends."""
-    if not belief.events:
-        return (), ()
+def _judged(belief: Belief, beside: _Beside) -> Verdicts:
+    """Return what this snapshot makes of the standing events. A partial one can only go by the measured currents."""
+    instruments = beside.served.instruments
+    if belief.events and instruments and is_whole(beside.comparison.snapshot):
+        snapshot = beside.anchor_in(belief.reported, beside.correction())
+        return judge_events(belief.events, snapshot, instruments.read(beside.frame)[0])
     flowing = flowing_branches(beside.served.estimator, beside.frame, belief.tripped)
-    can_judge = beside.served.instruments is not None and is_whole(beside.comparison.snapshot)
-    correction = beside.correction()
-    standing: list[Event] = []
-    ended: list[Event] = []
-    for event in belief.events:
-        if event.is_of_any(flowing):
-            ended.append(event.withdrawn())
-            continue
-        if not can_judge or event.before is None:
-            standing.append(event)
-            continue
-        topology = belief.reported.opening(opened_by(standing))
-        with_it = beside.anchor_in(topology, correction)
-        is_branch = event.kind == "branch"
-        without_it = beside.anchor_in(topology.opening([event.element]), correction) if is_branch else with_it
-        if not event.is_borne_out_by(with_it, without_it):
-            ended.append(event.withdrawn())
-        elif is_branch and without_it.grid.dead_nodes == with_it.grid.dead_nodes:
-            standing.append(replace(event, verdict=CONFIRMED, opens=True))
-        else:
-            # The snapshot's own injections show a lost plant from now on.
-            ended.append(replace(event, verdict=CONFIRMED))
-    return tuple(standing), tuple(ended)
+    standing = tuple(event for event in belief.events if not event.is_of_any(flowing))
+    return Verdicts(standing, tuple(event.withdrawn() for event in belief.events if event not in standing), {})

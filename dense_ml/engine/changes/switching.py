@@ -10,7 +10,7 @@ from dense_ml.engine.changes.change import Change, Changed, Context, readings_in
 from dense_ml.errors import InputError
 from dense_ml.events.event import LOGGED, Event
 from dense_ml.files.dates import NS_PER_SECOND
-from dense_ml.grid.topology import Topology
+from dense_ml.grid.topology import Topology, cut_off
 from dense_ml.pmu.frames import Frames
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,9 @@ class Switched(Change):
 
     def apply(self, belief: Belief, context: Context) -> Changed:
         moved = self.reported.switched ^ belief.reported.switched
-        logged = [event for event in belief.events if event.names_any(moved)]
+        opened = self.reported.opened_since(belief.reported)
+        named = {event: event.named_among(opened, moved - opened) for event in belief.events}
+        logged = [event for event in belief.events if named[event] or self._has_cut_off(event, belief)]
         denied = [event for event in belief.events if event.is_of_any(self.closed) and event not in logged]
         if not (moved or denied):
             return Changed(belief)
@@ -46,9 +48,18 @@ class Switched(Change):
             settling_until_ns=self.time_ns + _SETTLING_NS,
         )
         anchor = self._anchor_before(belief, context)
-        anchor = anchor and carried_to(after.topology, anchor, _already_open(logged, moved))
-        ended = [replace(event, verdict=LOGGED) for event in logged] + [event.withdrawn() for event in denied]
+        # An unsure event has moved the anchor's voltages, but not its topology.
+        shown = {branch for event in logged if not (event.switches or event.undoes) for branch in named[event]}
+        anchor = anchor and carried_to(after.topology, anchor, shown)
+        ended = [event.ended(LOGGED) for event in logged] + [event.withdrawn() for event in denied]
         return Changed(after.with_anchor(anchor), tuple(ended))
+
+    def _has_cut_off(self, event: Event, belief: Belief) -> bool:
+        """Say whether the event is an island that the reported topology now has too."""
+        if not (event.pmus and belief.anchor):
+            return False
+        buses = cut_off(belief.anchor.known.case, self.reported)
+        return set(event.pmus) <= {*buses.dead, *buses.unseen}
 
     def _anchor_before(self, belief: Belief, context: Context) -> Anchor | None:
         """Return the state at the last frame, so that the power flow starts from the grid as it is now."""
@@ -65,20 +76,15 @@ class Switched(Change):
         return anchor if tracker.is_step(time_ns, level) else tracker.advanced(time_ns, readings)
 
 
-def _already_open(logged: list[Event], moved: frozenset[str]) -> set[str]:
-    """Return the reported branches whose trip has moved the anchor's voltages, but not its topology."""
-    return {branch for event in logged if not event.opens for branch in moved & {event.element, *event.others}}
-
-
-def carried_to(topology: Topology, anchor: Anchor, already_open: set[str]) -> Anchor | None:
+def carried_to(topology: Topology, anchor: Anchor, shown: set[str]) -> Anchor | None:
     """Return the anchor in another topology, or None if it has no power flow there.
 
     Args:
-        already_open: The branches whose opening the anchor's voltages show already. The others move them.
+        shown: The branches whose switching the anchor's voltages show already. The others move them.
     """
     try:
-        if already_open:
-            anchor = anchor.taken_in(anchor.topology.opening(already_open))
+        if shown:
+            anchor = anchor.taken_in(anchor.topology.as_in(topology, shown))
         carried = anchor.switched(topology)
     except (RuntimeError, ValueError, InputError):
         carried = None

@@ -4,15 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dense_ml.anchoring.anchor import Anchor
+from dense_ml.anchoring.anchor import Anchor, PossibleState
 from dense_ml.engine.belief import Belief
 from dense_ml.engine.changes.change import Change, Changed, Context
 from dense_ml.engine.changes.switching import carried_to
 from dense_ml.events.current_watch import FLOWING_PU, CurrentFinding
-from dense_ml.events.event import Event
+from dense_ml.events.event import PAST, Event
 from dense_ml.events.fit_watch import Suspicion
+from dense_ml.events.kinds import BRANCH, CLOSING
+from dense_ml.events.naming import with_sizes
+from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import Topology, cut_off
+
+# No breaker recloses sooner than this.
+_SHORTEST_DEAD_TIME_NS = NS_PER_SECOND // 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +38,24 @@ class CurrentsSeen(Change):
             return Changed(belief)
 
         # A step's guess at the same trip gives way to the measurement.
-        guesses = [event for event in belief.events if event.names_any(idle) and not event.opens]
-        kept = [event for event in belief.events if event not in flowing + guesses]
-        new = [Event(self.finding.since_ns, "branch", branch, probability=1.0, opens=True) for branch in sorted(idle)]
-        after = replace(belief, events=(*kept, *new), suspicion=None)
-        anchor = belief.anchor
-        if anchor:
-            already_open = {branch for branch in idle if guesses or not _carries_current(anchor, branch)}
-            anchor = carried_to(after.topology, anchor, already_open)
-        return Changed(after.with_anchor(anchor), tuple(event.withdrawn() for event in flowing + guesses))
+        guesses = [event for event in belief.events if event.named_among(idle) and not event.switches]
+        # A trip whose current has flowed ever since was none. Any other has reclosed.
+        false = [event for event in flowing if self.finding.since_ns <= event.time_ns + _SHORTEST_DEAD_TIME_NS]
+        since_ns = self.finding.since_ns
+        new = [Event(since_ns, BRANCH, branch, probability=1.0, opens=True) for branch in sorted(idle)]
+        new += [Event(since_ns, CLOSING, each.element, 1.0, closes=True) for each in flowing if each not in false]
+        kept = replace(belief, events=tuple(event for event in belief.events if event not in false + guesses))
+
+        anchor = before = belief.anchor
+        if before:
+            shown = {branch for branch in idle if guesses or not _carries_current(before, branch)}
+            anchor = carried_to(kept.with_events(new)[0].topology, before, shown)
+        if before and anchor:
+            new = [with_sizes(event, before, PossibleState(1, anchor.grid, anchor.voltages)) for event in new]
+        after, ended = kept.with_events(new)
+        # With no anchor, no snapshot is expected that could confirm a reclose.
+        past = [event.ended(PAST) for event in after.events if event.undoes and not anchor]
+        return Changed(after.with_anchor(anchor), (*ended, *past, *(event.withdrawn() for event in false + guesses)))
 
     def _may_open(self, idle: frozenset[str], belief: Belief) -> bool:
         # Just after a report of closing, the breaker may not have closed yet.

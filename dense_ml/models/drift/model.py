@@ -6,6 +6,7 @@ import numpy as np
 
 from dense_ml.arrays import Array
 from dense_ml.models.drift.covariance import ShrunkCovariance
+from dense_ml.models.drift.events import EventModel
 from dense_ml.models.drift.network import DriftNetwork
 from dense_ml.models.drift.settings import DriftSettings
 from dense_ml.settings import SnapshotSettings
@@ -51,6 +52,7 @@ class DriftModel:
     variance_factors: Array = field(default_factory=lambda: np.ones(5))
     snapshot_errors: dict[str, float] = field(default_factory=dict)  # keys of `SnapshotSettings`, as the PMUs showed
     has_short_history: bool = False
+    events: EventModel = field(default_factory=EventModel)
 
     @property
     def is_learned(self) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 
 from dense_ml.arrays import Array
 from dense_ml.models.drift.covariance import ShrunkCovariance
+from dense_ml.models.drift.events import EventModel
 from dense_ml.models.drift.model import DriftModel, InjectionDrift, StateDrift
 from dense_ml.models.drift.network import DriftNetwork
 from dense_ml.models.drift.settings import DriftSettings
@@ -14,7 +15,7 @@ Groups = dict[str, dict[str, Array]]
 
 
 def pack_drift(drift: DriftModel) -> tuple[Groups, dict[str, Any]]:
-    groups = Groups()
+    groups = Groups(event_counts=drift.events.counts)
     if injections := drift.injections:
         groups["drift_covariance"] = vars(injections.covariance)
         groups["drift"] = {"is_recorded": injections.is_recorded}
@@ -28,6 +29,7 @@ def pack_drift(drift: DriftModel) -> tuple[Groups, dict[str, Any]]:
         "variance_factors": drift.variance_factors.tolist(),
         "snapshot_errors": drift.snapshot_errors,
         "has_short_history": drift.has_short_history,
+        "events": {"temperature": drift.events.temperature, "tolerance": drift.events.tolerance},
     }
     return groups, about
 
@@ -46,4 +48,5 @@ def unpack_drift(groups: Groups, about: dict[str, Any]) -> DriftModel:
         variance_factors=np.array(about["variance_factors"]),
         snapshot_errors=about["snapshot_errors"],
         has_short_history=about.get("has_short_history", False),
+        events=EventModel(groups.get("event_counts", {}), **about.get("events", {})),
     )

@@ -108,7 +108,7 @@ def build_app(project: Project, service: Service, parts: Parts, token: str | Non
 
     @app.get("/events")
     def get_events() -> list[Trip]:
-        """The latest trips that the PMUs showed, the newest first. Most are named only while there is an anchor."""
+        """The latest events that the PMUs showed, the newest first. Most are named only while there is an anchor."""
         return [Trip(**event) for event in service.anchor.events()]
 
     @app.post("/breakers")

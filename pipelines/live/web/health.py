@@ -88,7 +88,7 @@ def health(service: Service, parts: Parts) -> dict[str, Any]:
         "closed": served.topology.closed,
         "tripped": sorted(belief.tripped),
         "dead": served.cut_off.dead,
-        "unseen": served.cut_off.unseen,
+        "unseen": sorted({*served.cut_off.unseen, *belief.unseen}),
         "model": version.model,
         "version": version.number,
         "derived": served.estimator.is_derived,

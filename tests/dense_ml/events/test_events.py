@@ -139,7 +139,7 @@ def test_the_first_instant_is_named_and_the_swings_after_it_are_no_more_events(m
     voltages = quiet.states[AT - 1, :118] * np.exp(1j * quiet.states[AT - 1, 118:])
     point = OperatingPoint.of(grid, world.power_flow, voltages, quiet.injections[:1])
     switched, positions = apply_topology(grid, outage), phasor_positions(grid, world.pmus, BASE)[2]
-    first, settled = FirstInstant(point, 0.3).without_branch(grid.branches.index_of["23-25"]), point.solved_in(switched)
+    first, settled = FirstInstant(point, 0.3).voltages_as(replace(point, grid=switched)), point.solved_in(switched)
     seconds = np.arange(150)[:, None] / 30
     swinging = settled + (first - settled) * np.cos(2 * np.pi * 0.7 * seconds) * np.exp(-seconds / 4)
     factors = Equipment.of_case(switched).phasors(swinging, positions) / Equipment.of_case(grid).phasors(
@@ -190,7 +190,8 @@ def test_after_a_step_that_nothing_explains_the_bands_widen_and_hold(model, worl
 
     after = with_injections(world, jumped).observe(HOURS[AT:])
     estimates, events = follow(model, as_read(model, quiet.frames[:AT], after.frames), quiet.snapshots[:1])
-    assert not events and estimates.std[-1, 118:].mean() > 1.5 * estimates.std[AT - 1, 118:].mean()
+    assert [event.kind for event in events] == ["unknown"]
+    assert estimates.std[-1, 118:].mean() > 1.5 * estimates.std[AT - 1, 118:].mean()
     assert min(coverage(estimates[np.arange(AT, 20)], after.states)) > 0.88
 
 

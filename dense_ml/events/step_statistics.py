@@ -1,0 +1,82 @@
+"""The sums that the step detector needs for every frame, compiled. A row of readings is as `channels.py` has it."""
+
+import math
+
+import numpy as np
+
+from dense_ml.anchoring.channels import difference
+from dense_ml.arrays import Array
+from dense_ml.compiling import compiled
+
+_LEAST_CURRENT_PU = 0.05  # a smaller current's noise does not shrink with it
+
+
+@compiled
+def sizes(readings: Array, voltage_count: int) -> Array:
+    """Return what each part's noise is a share of: 1 for a voltage, and its magnitude for a current."""
+    result = np.ones(len(readings))
+    for k in range(2 * voltage_count, len(readings), 2):
+        result[k] = result[k + 1] = math.sqrt(readings[k] ** 2 + readings[k + 1] ** 2 + _LEAST_CURRENT_PU**2)
+    return result
+
+
+@compiled
+def relative_changes(rows: Array, reference: int, voltage_count: int) -> Array:
+    """Return each row less the `reference` row, without the turn that its angles share, as shares of the sizes."""
+    scale = sizes(rows[reference], voltage_count)
+    changes = np.empty(rows.shape)
+    for row in range(len(rows)):
+        change = difference(rows[row], rows[reference], voltage_count)[0]
+        for k in range(len(scale)):
+            changes[row, k] = change[k] / scale[k]
+    return changes
+
+
+@compiled
+def medians(rows: Array) -> Array:
+    """Return each column's median over a few rows, without those that are NaN. NumPy's takes many times as long."""
+    result = np.empty(rows.shape[1])
+    ordered = np.empty(len(rows))
+    for column in range(rows.shape[1]):
+        count = 0
+        for value in rows[:, column]:
+            if not math.isnan(value):
+                place = count
+                while place and ordered[place - 1] > value:
+                    ordered[place] = ordered[place - 1]
+                    place -= 1
+                ordered[place] = value
+                count += 1
+        result[column] = (ordered[(count - 1) // 2] + ordered[count // 2]) / 2 if count else math.nan
+    return result
+
+
+@compiled
+def mean_square(change: Array, variances: Array) -> float:
+    """Return χ² / n of a change, over the parts that it has. With none it is 0."""
+    total = 0.0
+    count = 0
+    for k in range(len(change)):
+        if not math.isnan(change[k]):
+            total += change[k] ** 2 / variances[k]
+            count += 1
+    return total / max(count, 1)
+
+
+@compiled
+def update_variances(variances: Array, change: Array, count: int, least: float) -> None:
+    """Add the change between two frames to the running mean, in place. An outlier counts 12 variances at most."""
+    for k in range(len(change)):
+        if not math.isnan(change[k]):
+            variances[k] += (min(change[k] ** 2 / 2, 12 * variances[k]) - variances[k]) / count
+            variances[k] = max(variances[k], least)
+
+
+@compiled
+def largest_fall(change: Array, voltage_count: int) -> float:
+    """Return by how much the voltage that has fallen most has done so, in per unit."""
+    largest = 0.0
+    for k in range(0, 2 * voltage_count, 2):
+        if -change[k] > largest:
+            largest = -change[k]
+    return largest

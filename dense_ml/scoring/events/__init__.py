@@ -1,0 +1,1 @@
+"""Trials of the naming of events, on simulated ones."""
