@@ -11,6 +11,7 @@ DEFAULT = (
 # The first needs the models of `dense finetune --all`, and the others take many minutes.
 ON_REQUEST = (
     "outages",
+    "quiet_day",
     "grids",
     "solvers",
     "pruning",

@@ -23,6 +23,7 @@ from dense_ml.engine.models import OneModel
 from dense_ml.engine.serving import Derivations, Served
 from dense_ml.engine.warm_up import warm_up
 from dense_ml.estimation.storage import save_estimator
+from dense_ml.events.kinds import BRANCH
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.flows.measuring import measure_flow_errors
@@ -104,7 +105,7 @@ def compare(preset: str) -> bool:
             answer(frames[row : row + 1])
             late_s.append(time.perf_counter() - due)
         engine.settle()
-        named = [event.element for event in engine.events.events]
+        named = [name for event in engine.events.events for name in event.candidates(BRANCH)]
 
         quiet = frames[: len(hours) // 2]
         engine = Engine(context, BASE)
@@ -122,7 +123,10 @@ def compare(preset: str) -> bool:
         f"{TARGET}); the slowest job {max(jobs.times_s):.2f} s (at most {MOST_S:g}); it named "
         f"{' '.join(named) or 'nothing'} for {outage.opened[0]}; meanwhile a frame waited at most "
         f"{1000 * max(late_s):.0f} ms, so {backlog} were queued (the server holds {QUEUED_FRAMES})",
-        met=theirs_ms >= TARGET * ours_ms and max(jobs.times_s) < MOST_S and bool(named) and backlog < QUEUED_FRAMES,
+        met=theirs_ms >= TARGET * ours_ms
+        and max(jobs.times_s) < MOST_S
+        and outage.opened[0] in named
+        and backlog < QUEUED_FRAMES,
     )
 
 

@@ -25,6 +25,7 @@ class KnownGrid:
     usual: Injections  # one row: the mean of the model's scenarios
     drift: DriftModel
     output_range_mw: Array  # (2, nodes): the least and the most that each node's plant can give
+    output_spread: Array  # by node: how far its plant's MW stray from their share of the total load
     load_spread: Array  # (2, nodes): how far each load's MW and Mvar stray from their share of the total
 
     @staticmethod
@@ -37,11 +38,21 @@ class KnownGrid:
         rated_mw = grid.units.by_node(np.nan_to_num(grid.units.p_max_mw), grid.node_count)
         output_range_mw = np.array([scenarios.gen_p_mw.min(axis=0, initial=0), scenarios.gen_p_mw.max(axis=0)])
         output_range_mw[1] = np.maximum(output_range_mw[1], rated_mw)
-        output_range_mw[:, grid.is_infeed] = [[-np.inf], [np.inf]]
+        # An infeed takes up whatever the scenarios leave.
+        output_range_mw += np.outer([-1, 1], grid.is_infeed) * np.abs(usual.load_p_mw).sum()
         levels = scenarios.load_p_mw.sum(axis=1, keepdims=True) / usual.load_p_mw.sum()
-        strays = scenarios.load_p_mw - levels * usual.load_p_mw, scenarios.load_q_mvar - levels * usual.load_q_mvar
-        channels = Channels.of(simulation)
-        return KnownGrid(grid, simulation.power_flow, channels, usual, drift, output_range_mw, np.std(strays, axis=1))
+        pairs = zip(vars(scenarios).values(), vars(usual).values(), strict=True)
+        spreads = np.array([np.std(each - levels * mean, axis=0) for each, mean in pairs])
+        return KnownGrid(
+            case=grid,
+            power_flow=simulation.power_flow,
+            channels=Channels.of(simulation),
+            usual=usual,
+            drift=drift,
+            output_range_mw=output_range_mw,
+            output_spread=spreads[2],
+            load_spread=spreads[:2],
+        )
 
     @cached_property
     def identity(self) -> tuple[str, tuple[str, ...]]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dense_ml.anchoring.follower import FollowedFrame
+from dense_ml.engine.doubts import Doubts
 from dense_ml.engine.serving import Served
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.flows.estimator import FlowEstimates, FlowEstimator
@@ -22,12 +23,12 @@ class Answer:
     served: Served
     reported: Topology  # it differs from `served.topology` by the branches that events have switched
     followed: Sequence[FollowedFrame | None]  # by frame
-    twins: tuple[tuple[str, str, float], ...] = ()  # as the belief has them
+    doubts: Doubts = Doubts()  # noqa: RUF009 - it is immutable
 
     @property
     def setting(self) -> Hashable:
         """Answers that agree in this can be joined."""
-        return self.served, self.reported, self.twins, self.estimates.unseen
+        return self.served, self.reported, self.doubts, self.estimates.unseen
 
     @classmethod
     def joined(cls, answers: Sequence["Answer"]) -> "Answer":
@@ -61,8 +62,5 @@ class Answer:
                 # Nobody has reported these, so their zero keeps a band.
                 branches = [index_of[name] for name in tripped]
                 std[:, branches] = np.sqrt(followed.anchor.flow_variance[:, branches])
-            for opened, twin, chance in self.twins:
-                # If it is the twin that is open, each carries what the other is given. σ² = p Δ².
-                both = [index_of[opened], index_of[twin]]
-                std[:, both] = np.sqrt(std[:, both] ** 2 + chance * flows[:, both[1:]] ** 2)
+            self.doubts.widen(flows, std, index_of)
         return estimated

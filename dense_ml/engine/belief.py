@@ -9,6 +9,7 @@ from dense_ml.anchoring.anchor import Anchor
 from dense_ml.anchoring.comparison import Correction
 from dense_ml.anchoring.tracker import Tracker
 from dense_ml.arrays import Array
+from dense_ml.engine.doubts import Doubts
 from dense_ml.events.event import PAST, UNDONE, Event, topology_after
 from dense_ml.events.fit_watch import Suspicion
 from dense_ml.events.kinds import ISLAND, opposite
@@ -46,6 +47,7 @@ class Belief:
     suspicion: Suspicion | None = None
     denied: frozenset[str] = frozenset()  # branches that were believed to have tripped, and then reported as closed
     settling_until_ns: int = LONG_AGO_NS  # until then, the grid may still be moving after reported switching
+    undecided: tuple[tuple[str, tuple[float, ...]], ...] = ()  # as `Doubts` has them
     last_step: LastStep | None = None  # it goes with the anchor that it made
 
     @cached_property
@@ -68,9 +70,9 @@ class Belief:
         return tuple(sorted({bus for event in self.events for bus in event.unseen}))
 
     @cached_property
-    def twins(self) -> tuple[tuple[str, str, float], ...]:
-        """Each branch that is believed open with a parallel circuit that may be the one, and the chance of that."""
-        return tuple((event.element, *event.twin) for event in self.events if event.opens and event.twin)
+    def doubts(self) -> Doubts:
+        twins = tuple((event.element, *twin) for event in self.events if event.opens for twin in event.twins)
+        return Doubts(twins, self.undecided)
 
     @property
     def lack(self) -> str | None:

@@ -84,7 +84,7 @@ class FramePath:
             estimates.unmoved = estimates.states
         if self._cut:
             estimates = self._cut.marked(frames, estimates)
-        return Answer(frames, estimates, self.served, self.belief.reported, followed, self.belief.twins)
+        return Answer(frames, estimates, self.served, self.belief.reported, followed, self.belief.doubts)
 
     def _take_over_from(self, before: "FramePath") -> None:
         # A branch that was open in the last frame was faint for that reason, which excuses nothing now.

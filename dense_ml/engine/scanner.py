@@ -94,7 +94,7 @@ class Scanner:
         changes: list[Change] = []
         readings = instruments.read(frame)[0]
         if step := steps.add(time_ns, frame, readings):
-            changes.append(Stepped.of(step, steps.noise.std))
+            changes.append(Stepped.of(step, steps.lasting_noise))
             if not step.is_across_gap:
                 self._snapshots.keep(step.after[:1])
         if steps.is_in_dip:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dense_ml.arrays import Array
-from dense_ml.events.step_statistics import largest_fall
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.pmu.frames import Frames
 
@@ -18,12 +17,12 @@ _LONGEST_DEEP_NS = NS_PER_SECOND
 _PMUS_THAT_SUFFICE = 8
 
 
-def is_dip(change: Array, variances: Array, voltage_count: int) -> bool:
-    """Say whether a change in the readings has the look of a fault.
+def is_dip(change: Array, fall_pu: float, variances: Array, voltage_count: int) -> bool:
+    """Say whether a change in the readings, in which one voltage falls by `fall_pu`, has the look of a fault.
 
     A fault lowers the voltages far around it. Bad values go both ways, and at few PMUs at a time.
     """
-    if largest_fall(change, voltage_count) < _SHALLOW_PU:
+    if fall_pu < _SHALLOW_PU:
         return False
     magnitudes = slice(0, 2 * voltage_count, 2)
     deviations = change[magnitudes] / np.sqrt(2 * variances[magnitudes])

@@ -41,7 +41,7 @@ class Event:
     opens: bool = False
     closes: bool = False
     undoes: bool = False
-    twin: tuple[str, float] | None = None  # a parallel circuit that may be the one that is open, and the chance of that
+    twins: tuple[tuple[str, float], ...] = ()  # parallel circuits that may be the one that is open, with their chances
     unseen: tuple[int, ...] = ()  # the buses that it has cut off, of which nothing is known
     pmus: tuple[int, ...] = ()  # those that are in an island
     verdict: str = UNCONFIRMED

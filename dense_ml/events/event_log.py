@@ -4,6 +4,9 @@ from collections import Counter
 from collections.abc import Sequence
 
 from dense_ml.events.event import LOGGED, UNCONFIRMED, Event
+from dense_ml.files.dates import NS_PER_SECOND
+
+_SAME_NS = NS_PER_SECOND // 8
 
 
 class EventLog:
@@ -28,7 +31,15 @@ class EventLog:
         return [event for event in self.events if event.verdict != LOGGED]
 
     def record(self, event: Event) -> None:
-        self.counts[event.kind] += event.key not in self._events
+        is_new = event.key not in self._events
+        # A measured current and a step may both show one event, a few frames apart. The later word counts.
+        alike = (
+            key for key in self._unconfirmed if key[1:] == event.key[1:] and abs(key[0] - event.time_ns) < _SAME_NS
+        )
+        if is_new and (earlier := next(alike, None)) and self._events.pop(earlier, None):
+            self._unconfirmed.remove(earlier)
+            is_new = False
+        self.counts[event.kind] += is_new
         self._events[event.key] = event
         if event.verdict == UNCONFIRMED:
             self._unconfirmed.add(event.key)

@@ -65,7 +65,11 @@ class Evidence:
 
     def whitened(self, changes: Array) -> Array:
         """Return changes (..., all parts) in the parts that are weighed, whitened and without the common turn."""
-        weighted = np.nan_to_num(changes[..., self.parts]) * self.weights
+        return self.of_parts(np.nan_to_num(changes[..., self.parts]))
+
+    def of_parts(self, changes: Array) -> Array:
+        """Do the same for changes in those parts alone."""
+        weighted = changes * self.weights
         return weighted - (weighted @ self._turn)[..., None] * self._turn
 
     def roughly(self, step: Array, columns: Array, means: Array) -> Fit:
@@ -88,6 +92,11 @@ class Evidence:
         """Return the cost if the grid has moved everywhere as it usually does, by however much."""
         return float(self._costs_of_drift()[0].min())
 
+    def is_of_one_phasor(self) -> bool:
+        """Say whether nothing but noise is left without the worst phasor. No change of the grid is like that."""
+        rest = self._without(self._phasors == self._phasors[np.abs(self.step).argmax()])
+        return bool(rest @ rest < len(rest) + 2 * math.sqrt(2 * len(rest)))
+
     def cost_of_no_event(self) -> float:
         """Return the cost if it is only noise, or the grid's breathing, or a faulty channel."""
         costs, levels = self._costs_of_drift()
@@ -105,13 +114,17 @@ class Evidence:
         worst = np.abs(self.step).argmax()
         costs = []
         for is_faulty in (self._phasors == self._phasors[worst], self._pmus == self._pmus[worst]):
-            turn = self._turn[~is_faulty]
-            rest = self.step[~is_faulty]
-            rest = rest - turn * (turn @ rest) / (turn @ turn + 1e-30)
+            rest = self._without(is_faulty)
             noise = max(rest @ rest / max(len(rest), 1), _LEAST_NOISE)
             fault = max(np.mean(self.step[is_faulty] ** 2), noise)
             costs.append(rest @ rest / noise + len(rest) * math.log(noise) + is_faulty.sum() * (1 + math.log(fault)))
         return float(min(costs)) + 2 * math.log(self._phasors.max() + 1)
+
+    def _without(self, is_left_out: Array) -> Array:
+        """Return the step in the other parts, without the turn that those share."""
+        turn = self._turn[~is_left_out]
+        rest = self.step[~is_left_out]
+        return rest - turn * (turn @ rest) / (turn @ turn + 1e-30)
 
     def _share_of_step(self, residual: Array) -> float:
         """Return the residual's sum of squares over the step's, both beyond what noise could give."""

@@ -87,7 +87,9 @@ class Naming:
             groups = [numbers for numbers in groups if not is_trip[numbers[0]]]
         if not groups:
             return (self._unknown(),)
-        number = min(groups[0], key=self._preference)
+        # Of circuits that are about as likely, the first is taken.
+        likely = (number for number in groups[0] if self._own[number] >= self._own[groups[0]].max() / 2)
+        number = min(likely, key=lambda each: [one.element for one in self._explanations[each].candidates])
         best = self._explanations[number]
         names = names_of(best.candidates)
         events = [self._event(best, *pair, groups[0]) for pair in zip(best.candidates, names, strict=True)]
@@ -95,10 +97,6 @@ class Naming:
             self.probabilities[groups[0]] = 0
             self.probabilities[number] = self._own[groups[0]].sum()
         return tuple(events)
-
-    def _preference(self, number: int) -> tuple[float, list[str]]:
-        """Order explanations by their probability. Of circuits that are the same, the first comes first."""
-        return -round(float(self._own[number]), 6), [each.element for each in self._explanations[number].candidates]
 
     def _event(self, best: Explanation, candidate: Candidate, name: Name, alike: list[int]) -> Event:
         grid = self._before.grid
@@ -122,8 +120,9 @@ class Naming:
             is_measured = candidate.place in self._before.known.channels.branches
             cut_off = cut_off[: len(cut_off) * is_measured]
             return replace(event, unseen=tuple(grid.buses[np.isin(grid.bus_nodes, cut_off)].tolist()))
-        twin = next(iter(twins.items()), None) if candidate.kind == BRANCH else None
-        return replace(event, opens=candidate.kind == BRANCH, closes=candidate.kind == CLOSING, twin=twin)
+        return replace(
+            event, opens=candidate.kind == BRANCH, closes=candidate.kind == CLOSING, twins=tuple(twins.items())
+        )
 
     def _twins(self, best: Explanation, name: Name, alike: list[int]) -> dict[str, float]:
         """Return the parallel circuits that it could as well be, each with its share of the probability."""

@@ -38,10 +38,12 @@ class ReadingNoise:
     def std(self) -> Array:
         return np.sqrt(self.variances)
 
+    @property
+    def has_started(self) -> bool:
+        return self._frames > 0
+
     def start_from(self, change: Array) -> None:
         """Take the first change, which shows the noise that the voltages share, and that the currents do."""
-        if self._frames:
-            return
         for kind in np.split(np.arange(len(change)), [2 * self._voltage_count]):
             if np.count_nonzero(~np.isnan(change[kind])) >= 8:
                 self.variances[kind] = max(np.nanmedian(change[kind] ** 2) / _MEDIAN_CHI_SQUARE / 2, _LEAST_NOISE**2)
@@ -75,9 +77,14 @@ class Threshold:
         self._mean = 1.0
         self._variance = 2 / (9 * parts)
         self._frames = _FRAMES_ASSUMED
+        self.value = self._worked_out()
 
     @property
-    def value(self) -> float:
+    def usual(self) -> float:
+        """The χ² / n of a quiet shift. It is over 1 where the noise lasts for several frames."""
+        return max(self._mean**3 + 3 * self._mean * self._variance, 1.0)
+
+    def _worked_out(self) -> float:
         # Until the frames have shown them, the mean and the variance are uncertain themselves.
         deviations = _THRESHOLD_DEVIATIONS * math.sqrt(1 + _FRAMES_ASSUMED / self._frames)
         return (self._mean + deviations * math.sqrt(self._variance)) ** 3
@@ -88,3 +95,4 @@ class Threshold:
         residual = math.cbrt(min(mean_square, self.value)) - self._mean
         self._mean += residual / self._frames
         self._variance += (residual**2 - self._variance) / self._frames
+        self.value = self._worked_out()

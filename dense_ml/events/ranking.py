@@ -7,7 +7,8 @@
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,16 +21,27 @@ from dense_ml.arrays import Array
 from dense_ml.events.causes import CAUSES
 from dense_ml.events.causes.cause import Cause, Situation
 from dense_ml.events.evidence import Evidence
-from dense_ml.events.kinds import BRANCH, TRIPS
+from dense_ml.events.kinds import BRANCH, OF_A_BRANCH, TRIPS
 from dense_ml.events.scene import Explanation, Scene, Screened
+from dense_ml.grid.flows import MVA, flows_at
 from dense_ml.models.drift.events import EventModel
 
-# Of each kind so many are screened, and of all so many are tried.
-_OF_EACH_CAUSE = 5
+# So many are tried by a power flow, with at most so many of one kind.
 _MOST_TRIED = 14
+_OF_EACH_CAUSE = 5
+# Far from the PMUs, dozens of one kind fit alike, and the bands need them all.
+_ALIKE_COST = 12.0
+_MOST_ALIKE = 24
+# A large grid has time for fewer of those, and for fewer pairs.
+_NODES_IN_ALL_TRIES = 20_000
+# An event that moves no flow by this share of the grid's mean flow is part of its breathing.
+_LEAST_CHANGE = 0.05
 _PAIRED = 3
 # An event is named only if its cost is this much below that of there being none.
 _MARGIN = 10.0
+# In this share of the events, the case is wrong where it matters, and the temperature is this many times as high.
+_ROUGH_SHARE = 0.15
+_ROUGHNESS = 4
 # These are shares of all events.
 _PAIRS_SHARE = 0.05
 _UNDOING_SHARE = 0.3
@@ -60,7 +72,8 @@ class Ranking:
         costs = np.array([*(each.cost for each in self.explanations), self.cost_of_drift])
         log_priors = np.array([*(each.log_prior for each in self.explanations), math.log(_DRIFT_SHARE)])
         # pᵢ ∝ priorᵢ exp(−costᵢ / 2T)
-        relative = softmax(log_priors - costs / 2 / model.temperature)[:-1]
+        usual, rough = (softmax(log_priors - costs / 2 / model.temperature / times)[:-1] for times in (1, _ROUGHNESS))
+        relative = (1 - _ROUGH_SHARE) * usual + _ROUGH_SHARE * rough
         # The least bad explanation may still be a bad one. So each is believed only as far as it fits.
         unexplained = np.array([each.unexplained for each in self.explanations])
         return relative / (1 + (unexplained / model.tolerance) ** 2)
@@ -84,16 +97,16 @@ def rank_causes(
     if np.count_nonzero(~np.isnan(change)) < 3:
         return None
     evidence = Evidence(tracker, change, step.noise_std)
-    cost_of_no_event = evidence.cost_of_no_event()
+    if evidence.is_of_one_phasor():
+        return None
     scene = Scene(anchor, evidence)
     situation, measured = _situation(anchor, before, step.after, switched)
     causes = [kind(situation) for kind in CAUSES]
-    screened = sorted(
-        (each for cause in causes for each in scene.screen(cause, evidence.step, _OF_EACH_CAUSE)), key=_cost
-    )
-    fallen = [each for each in screened if each.candidate.kind == BRANCH and each.candidate.place in measured]
-    tried = _shortlist(screened, cost_of_no_event, fallen)
-    singles = [(each, explanation) for each in tried if (explanation := scene.explain(each))]
+    screened = {cause: scene.screen(cause, evidence.step, _MOST_ALIKE) for cause in causes}
+    trips = next(found for cause, found in screened.items() if cause.kind == BRANCH)
+    fallen = [each for each in trips if each.candidate.place in measured]
+    # The best two trips of a branch are always tried, since they may be a pair.
+    singles = _tried(scene, screened, [*trips[:2], *fallen])
     total_rate = math.log(sum(cause.rates.sum() for cause in causes))
     explanations = [replace(each, log_prior=each.log_prior - total_rate) for _, each in singles]
 
@@ -111,7 +124,8 @@ def rank_causes(
 
     ranking = Ranking(sorted(explanations, key=lambda each: round(each.cost, 6)), evidence.cost_of_drift())
     least_cost = min([ranking.cost_of_drift, *(each.cost - 2 * each.log_prior for each in explanations)])
-    return ranking if least_cost + _MARGIN < cost_of_no_event else None
+    is_event = least_cost + _MARGIN < evidence.cost_of_no_event() and not _is_slight(ranking, anchor)
+    return ranking if is_event else None
 
 
 def possible_states(ranking: Ranking, probabilities: Array) -> list[PossibleState]:
@@ -144,15 +158,40 @@ def _situation(anchor: Anchor, before: Array, after: Array, switched: Sequence[s
     return Situation(anchor.point, anchor.known, tuple(unswitched), expected), measured
 
 
-def _shortlist(screened: list[Screened], cost_of_no_event: float, fallen: list[Screened]) -> list[Screened]:
-    """Return those that are worth a power flow: the best, and the best two trips of a branch, which may be a pair."""
-    if not screened:
+def _tried(
+    scene: Scene, screened: dict[Cause, list[Screened]], also: list[Screened]
+) -> list[tuple[Screened, Explanation]]:
+    """Return the candidates that are worth a power flow, each with what comes of it."""
+
+    def explained(candidates: Iterable[Screened]) -> list[tuple[Screened, Explanation]]:
+        new = {id(each): each for each in candidates if not any(each is done for done, _ in tried)}
+        return [(each, explanation) for each in new.values() if (explanation := scene.explain(each))]
+
+    tried: list[tuple[Screened, Explanation]] = []
+    best = sorted((each for found in screened.values() for each in found[:_OF_EACH_CAUSE]), key=_cost)[:_MOST_TRIED]
+    if best:
+        # First order is rough, and the more so the larger the step.
+        most_cost = best[0].cost + max(40, (scene.evidence.cost_of_no_event() - best[0].cost) / 2)
+        tried += explained([*(each for each in best if each.cost < most_cost), *also])
+    if not tried:
         return []
-    # First order is rough, and the more so the larger the step.
-    most_cost = screened[0].cost + max(40, (cost_of_no_event - screened[0].cost) / 2)
-    best = [each for each in screened[:_MOST_TRIED] if each.cost < most_cost]
-    trips = [each for each in screened if each.candidate.kind == BRANCH][:2]
-    return list({id(each): each for each in (*best, *trips, *fallen)}.values())
+    first, least_cost = min(((each, explanation.cost) for each, explanation in tried), key=lambda pair: pair[1])
+    if first.candidate.kind in OF_A_BRANCH:
+        tried += explained(each for each in screened[first.candidate.cause] if _are_twins(first, each))
+    alike = Counter(each.candidate.cause for each, explanation in tried if explanation.cost < least_cost + _ALIKE_COST)
+    for cause, count in alike.most_common(1):
+        if count >= _PAIRED:
+            tried += explained(screened[cause][: _NODES_IN_ALL_TRIES // scene.anchor.grid.node_count])
+    return tried
+
+
+def _is_slight(ranking: Ranking, anchor: Anchor) -> bool:
+    """Say whether the explanation that fits best hardly moves any flow."""
+    best = next(iter(ranking.explanations), None)
+    if not (best and best.settled) or ranking.cost_of_drift < best.cost:
+        return False
+    was, now = (flows_at(each.grid, each.voltages[None])[0] for each in (anchor, best.settled))
+    return bool(np.abs(now - was).max() < _LEAST_CHANGE * was[MVA, anchor.grid.branches.in_service].mean())
 
 
 def _at_once(
@@ -168,7 +207,8 @@ def _at_once(
         groups += [(first, second) for second in seconds if _identity(second) != _identity(first)][:_PAIRED]
         # Both circuits of a line often trip together. Their step is then far more than the sum of the two.
         groups += [(first, other) for other, _ in firsts if other is not first and _are_twins(first, other)][:1]
-    for group in {frozenset(map(_identity, group)): group for group in groups}.values():
+    distinct = list({frozenset(map(_identity, group)): group for group in groups}.values())
+    for group in distinct[: max(_NODES_IN_ALL_TRIES // 2 // scene.anchor.grid.node_count, _PAIRED + 1)]:
         if explanation := scene.explain(*group):
             yield explanation
 

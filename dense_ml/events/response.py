@@ -1,6 +1,7 @@
 """How the whitened readings respond to a small change anywhere in the grid. All of it is to first order."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,10 @@ from dense_ml.grid.rewiring import end_nodes
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """Each table is (nodes, parts): the response to 1 pu more of something at that node."""
+    """Each table is (nodes, parts): the response to 1 pu more of something at that node.
+
+    The methods about currents return complex numbers Z, so that the response to c times those currents is Re(c Z).
+    """
 
     point: OperatingPoint
     active: Array
@@ -42,24 +46,28 @@ class Response:
             readers=evidence.weights * np.exp(-1j * own_angles) * np.where(is_imaginary, -1j, 1),
         )
 
-    def to_currents(self, branches: Array, currents: Array) -> Array:
-        """Return (any, parts): the response when each branch draws these more currents (2, any) at its two ends."""
+    def to_currents(self, currents: sparse.csr_array) -> Array:
+        """Return Z (any, parts), for each row of further currents (any, 2 * branches) that branch ends draw."""
         grid = self.point.grid
-        response = np.zeros((len(branches), len(self.ends)))
-        for side, (nodes, drawn) in enumerate(zip(end_nodes(grid)[:, branches], currents, strict=True)):
-            # S = −V I*
-            power = -self.point.voltages[nodes] * drawn.conj()
-            response += power.real[:, None] * self.active[nodes] + power.imag[:, None] * self.reactive[nodes]
-            rows, parts = np.nonzero((side * len(grid.branches.ratio) + branches)[:, None] == self.ends)
-            response[rows, parts] += (drawn[rows] * self.readers[parts]).real
+        nodes = np.maximum(end_nodes(grid).ravel(), 0)
+        to_nodes = sparse.csr_array(
+            (np.ones(len(nodes)), (np.arange(len(nodes)), nodes)), (len(nodes), grid.node_count)
+        )
+        # The node injects S = −V I*, and P A + Q R = Re(S* (A + j R)).
+        response = currents @ to_nodes @ sparse.diags_array(-self.point.voltages.conj()) @ self._by_power
+        measured = np.flatnonzero(self.ends >= 0)
+        direct = sparse.coo_array(currents[:, self.ends[measured]])
+        response[direct.row, measured[direct.col]] += direct.data * self.readers[measured[direct.col]]
         return response
 
-    def to_offsets(self, ends: Array, offset: complex) -> Array:
-        """Return (any, parts): the response when each branch end is at (1 + offset) times its node's voltage."""
+    def to_offsets(self, offsets: sparse.csr_array) -> Array:
+        """Return Z (any, parts), for each row of offsets ε (any, 2 * branches) that put branch ends at (1 + ε) V."""
         grid = self.point.grid
-        sides, branches = np.divmod(ends, len(grid.branches.ratio))
-        change = offset * self.point.voltages[end_nodes(grid)[sides, branches]]
-        return self.to_currents(branches, grid.pi_sections[[sides, 2 + sides], branches] * change)
+        from_from, from_to, to_from, to_to = map(sparse.diags_array, grid.pi_sections)
+        at_ends = sparse.diags_array(self.point.voltages[end_nodes(grid)].ravel())
+        return self.to_currents(
+            offsets @ at_ends @ sparse.block_array([[from_from, to_from], [from_to, to_to]], format="csr")
+        )
 
     def to_leaving(self, groups: sparse.csr_array) -> Array:
         """Return (any, 2, parts): the response when each group of branch ends (any, 2 * branches) leaves its node.
@@ -72,9 +80,16 @@ class Response:
         currents = np.concatenate([each @ voltages for each in grid.branch_admittances])
         own_currents = (grid.pi_sections[[0, 3]] * voltages[end_nodes(grid)]).ravel()
         # ε = −Σ I / Σ Y V
-        offsets = (-(groups @ currents) / (groups @ own_currents))[:, None]
-        ends = np.unique(groups.indices)
-        of_magnitude, of_angle = (groups[:, ends] @ self.to_offsets(ends, offset) for offset in (1, 1j))
-        along = offsets.real * of_magnitude + offsets.imag * of_angle
-        across = offsets.real * of_angle - offsets.imag * of_magnitude
-        return np.stack([along, across], axis=1)
+        response = self.to_offsets(sparse.diags_array(-(groups @ currents) / (groups @ own_currents)) @ groups)
+        return np.stack([response.real, -response.imag], axis=1)
+
+    def at_ends(self, branches: Array, from_ends: Array | float, to_ends: Array | float = 0.0) -> sparse.csr_array:
+        """Return (any, 2 * branches), with a row for each of these branches that has these values at its two ends."""
+        count = len(self.point.grid.branches.ratio)
+        values = np.concatenate([np.broadcast_to(each, len(branches)) for each in (from_ends, to_ends)])
+        places = np.tile(np.arange(len(branches)), 2), np.r_[branches, count + branches]
+        return sparse.csr_array((values, places), (len(branches), 2 * count))
+
+    @cached_property
+    def _by_power(self) -> Array:
+        return self.active + 1j * self.reactive

@@ -26,7 +26,9 @@ _NEAREST_PLANTS = 5
 _SIZE_STD = 0.1
 _SHAPE_STD = 0.07
 _SETTLING_STD = 0.25
-# A plant's own trip is likelier than that of the one branch that it hangs on.
+# A power flow leaves this share of the doubt of its other sizes.
+_LEFT_OF_PRIOR = 0.15
+# The loss of a plant or a load is likelier than the trip of the one branch that it hangs on. Both stop its current.
 _ODDS_OF_CUTTING_OFF = 0.1
 
 
@@ -71,7 +73,7 @@ class Scene:
         channels = anchor.known.channels
         self._instants = [FirstInstant(point, reactance) for reactance in _REACTANCES_PU]
         self._computed = channels.computed(anchor.grid, anchor.voltages)
-        by_states = evidence.whitened(channels.jacobian(anchor.grid, anchor.voltages).T.toarray()).T
+        by_states = evidence.of_parts(channels.jacobian(anchor.grid, anchor.voltages)[evidence.parts].toarray().T).T
         self._responses = [
             Response.of(anchor, evidence, Linearisation(point).sensitivities(by_states), point.holds_voltage),
             Response.of(
@@ -125,7 +127,8 @@ class Scene:
             fits = self._fits_of_a_size(screened[0], when_settled)
         cost, unexplained, expected = min(fits, key=lambda fit: fit[0])
         log_prior = sum(math.log(each.cause.rates[each.number]) for each in candidates)
-        log_prior += math.log(_ODDS_OF_CUTTING_OFF) * (grid.dead_nodes != point.grid.dead_nodes)
+        if grid.dead_nodes != point.grid.dead_nodes:
+            log_prior = min(log_prior, 0) + math.log(_ODDS_OF_CUTTING_OFF)
         return Explanation(candidates, cost, log_prior, unexplained, expected, settled) if math.isfinite(cost) else None
 
     def _fits_of_switches(
@@ -137,7 +140,7 @@ class Scene:
             shapes = []
             for each in screened:
                 others_std = each.candidate.cause.sizes.std[each.candidate.number, 1:]
-                scales = _SHAPE_STD * np.abs(each.candidate.sizes[0]) * np.r_[1, others_std]
+                scales = np.r_[_SHAPE_STD * np.abs(each.candidate.sizes[0]), _LEFT_OF_PRIOR * others_std]
                 shapes += list(scales[:, None] * each.columns[response])
             return [_SIZE_STD * expected, *shapes]
 

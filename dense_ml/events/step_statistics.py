@@ -8,6 +8,7 @@ from dense_ml.anchoring.channels import difference
 from dense_ml.arrays import Array
 from dense_ml.compiling import compiled
 
+FRAMES_AFTER = 3
 _LEAST_CURRENT_PU = 0.05  # a smaller current's noise does not shrink with it
 
 
@@ -21,7 +22,7 @@ def sizes(readings: Array, voltage_count: int) -> Array:
 
 
 @compiled
-def relative_changes(rows: Array, reference: int, voltage_count: int) -> Array:
+def _relative_changes(rows: Array, reference: int, voltage_count: int) -> Array:
     """Return each row less the `reference` row, without the turn that its angles share, as shares of the sizes."""
     scale = sizes(rows[reference], voltage_count)
     changes = np.empty(rows.shape)
@@ -64,19 +65,31 @@ def mean_square(change: Array, variances: Array) -> float:
 
 
 @compiled
+def shift_of(rows: Array, before_count: int, voltage_count: int, variances: Array) -> tuple[Array, Array, float, float]:
+    """Return the fields of `steps._Shift` for some rows, of which the first `before_count` are before a change."""
+    changes = _relative_changes(rows, before_count - 1, voltage_count)
+    before = medians(changes[:before_count])
+    for row in range(len(changes)):
+        for k in range(len(before)):
+            changes[row, k] -= before[k]
+    step = medians(changes[-FRAMES_AFTER:])
+    fall_pu = 0.0
+    for k in range(0, 2 * voltage_count, 2):
+        if -changes[-1, k] > fall_pu:
+            fall_pu = -changes[-1, k]
+    return changes, step, mean_square(step, variances) / shift_variance(before_count), fall_pu
+
+
+@compiled
+def shift_variance(before_count: int) -> float:
+    """Return the variance of a shift, over that of one frame. The median of n frames has about 1.4 / n of it."""
+    return min(1.4 / before_count, 1) + 1.4 / FRAMES_AFTER
+
+
+@compiled
 def update_variances(variances: Array, change: Array, count: int, least: float) -> None:
     """Add the change between two frames to the running mean, in place. An outlier counts 12 variances at most."""
     for k in range(len(change)):
         if not math.isnan(change[k]):
             variances[k] += (min(change[k] ** 2 / 2, 12 * variances[k]) - variances[k]) / count
             variances[k] = max(variances[k], least)
-
-
-@compiled
-def largest_fall(change: Array, voltage_count: int) -> float:
-    """Return by how much the voltage that has fallen most has done so, in per unit."""
-    largest = 0.0
-    for k in range(0, 2 * voltage_count, 2):
-        if -change[k] > largest:
-            largest = -change[k]
-    return largest

@@ -20,13 +20,12 @@ from dense_ml.anchoring.instruments import Instruments
 from dense_ml.arrays import Array
 from dense_ml.events.dips import Dip, is_dip
 from dense_ml.events.noise import ReadingNoise, Threshold
-from dense_ml.events.step_statistics import largest_fall, mean_square, medians, relative_changes
+from dense_ml.events.step_statistics import FRAMES_AFTER, mean_square, medians, shift_of
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.pmu.frames import Frames
 
 # Over longer than this the grid itself moves, so a difference of two frames is neither noise nor a step.
 LONGEST_GAP_NS = 5 * NS_PER_SECOND // 2
-FRAMES_AFTER = 3
 _FRAMES_BEFORE = 5
 # A PMU's filter spreads the middle of a step over this time, or over this many frames if they are further apart.
 _RISE_NS = 50_000_000
@@ -68,11 +67,6 @@ def median_readings(instruments: Instruments, frames: Frames) -> Array:
     return result
 
 
-def shift_variance(before_count: int) -> float:
-    """Return the variance of a shift, over that of one frame. The median of n frames has about 1.4 / n of it."""
-    return min(1.4 / before_count, 1) + 1.4 / FRAMES_AFTER
-
-
 class _Seen(NamedTuple):
     time_ns: int
     frame: Frames
@@ -80,10 +74,10 @@ class _Seen(NamedTuple):
 
 
 class _Shift(NamedTuple):
-    changes: Array  # (frames, parts): each recent frame less the last one before, as shares of the readings' sizes
-    before: Array  # the median of those before
-    step: Array
-    mean_square: float  # χ² / n of the step
+    changes: Array  # (frames, parts): each recent frame less the median of those before, as shares of the sizes
+    step: Array  # the median of the last of those
+    mean_square: float  # its χ² / n
+    fall_pu: float  # of the voltage that is furthest down in the last frame
 
 
 @dataclass
@@ -109,6 +103,11 @@ class StepDetector:
         self._voltage_count = instruments.known.channels.voltage_count
         self._threshold = Threshold(len(self.noise.variances))
         self.restart()
+
+    @property
+    def lasting_noise(self) -> Array:
+        """The white noise, as shares of the sizes, that would give such shifts as the quiet frames do."""
+        return self.noise.std * math.sqrt(self._threshold.usual)
 
     def restart(self) -> None:
         """Forget the last frames, and keep the noise. The next frames are the start of a stream."""
@@ -154,9 +153,11 @@ class StepDetector:
         recent = self._recent
         time_ns = recent[-1].time_ns
         before_count = max(len(recent) - FRAMES_AFTER, 1)
-        changes = self._changes(recent, before_count)
-        self.noise.start_from(changes[-1] - changes[-2])
-        shift = self._shift(changes, before_count)
+        shift = self._shift(recent, before_count)
+        change = shift.changes[-1] - shift.changes[-2]
+        if not self.noise.has_started:
+            self.noise.start_from(change)
+            shift = self._shift(recent, before_count)
         is_whole = len(recent) > FRAMES_AFTER
         if self._is_dip(shift) or (is_whole and self._stands_out(shift)):
             return _Waiting(before_count, len(recent) - 1)
@@ -165,7 +166,7 @@ class StepDetector:
         is_quiet = self._swings + self._first_swing <= self._threshold.value
         self._quiet_ns = time_ns if is_quiet else min(self._quiet_ns, time_ns)
         if is_quiet or time_ns - self._quiet_ns > _LONGEST_SWING_NS:
-            self._learn_noise(changes[-1] - changes[-2])
+            self._learn_noise(change)
             if is_whole:
                 self._threshold.learn(shift.mean_square)
         return None
@@ -180,7 +181,7 @@ class StepDetector:
     def _judge(self, waiting: _Waiting) -> Step | None:
         """Return the step if it is over. Stop waiting then, or once it is plain that there is none."""
         recent = self._recent
-        shift = self._shift(self._changes(recent, waiting.before_count), waiting.before_count)
+        shift = self._shift(recent, waiting.before_count)
         self._follow_dip(waiting, shift)
         fault = waiting.dip if waiting.dip and waiting.dip.has_cleared else None
         after_start = len(recent) - FRAMES_AFTER
@@ -214,8 +215,7 @@ class StepDetector:
         time_ns, frame, _ = self._recent[-1]
         if not (waiting.dip or self._is_dip(shift)):
             return
-        fall_pu = largest_fall(shift.changes[-1] - shift.before, self._voltage_count)
-        waiting.dip = (waiting.dip or Dip(time_ns, fall_pu, frame)).with_frame(frame, fall_pu)
+        waiting.dip = (waiting.dip or Dip(time_ns, shift.fall_pu, frame)).with_frame(frame, shift.fall_pu)
         if self.is_in_dip and waiting.dip.has_cleared:
             waiting.found = None
             waiting.peak = 0.0
@@ -230,7 +230,7 @@ class StepDetector:
         step = np.nan_to_num(shift.step / std)
         # Each frame's progress is its projection on the step. A bad value is cut down first.
         reach = np.abs(step) + 4
-        moved = np.clip((shift.changes - shift.before) / std, np.minimum(step, 0) - reach, np.maximum(step, 0) + reach)
+        moved = np.clip(shift.changes / std, np.minimum(step, 0) - reach, np.maximum(step, 0) + reach)
         progress = np.nan_to_num(moved) @ step / (~np.isnan(moved) @ step**2 + 1e-9)
         of_noise = 3 / np.linalg.norm(step)
 
@@ -253,21 +253,16 @@ class StepDetector:
         return shift.mean_square > max(self._threshold.value, _OVER_SWINGS * max(self._swings, self._first_swing))
 
     def _is_dip(self, shift: _Shift) -> bool:
-        return is_dip(shift.changes[-1] - shift.before, self.noise.variances, self._voltage_count)
+        return is_dip(shift.changes[-1], shift.fall_pu, self.noise.variances, self._voltage_count)
 
-    def _changes(self, seen: list[_Seen], before_count: int) -> Array:
-        return relative_changes(np.array([each.readings for each in seen]), before_count - 1, self._voltage_count)
-
-    def _shift(self, changes: Array, before_count: int) -> _Shift:
-        before = medians(changes[:before_count])
-        step = medians(changes[-FRAMES_AFTER:]) - before
-        return _Shift(changes, before, step, mean_square(step, self.noise.variances) / shift_variance(before_count))
+    def _shift(self, seen: list[_Seen], before_count: int) -> _Shift:
+        rows = np.array([each.readings for each in seen])
+        return _Shift(*shift_of(rows, before_count, self._voltage_count, self.noise.variances))
 
     def _shift_of_late(self) -> _Shift:
         """Return the shift within the last frames, and not from those that are held."""
         last = self._recent[-_FRAMES_BEFORE - FRAMES_AFTER :]
-        before_count = len(last) - FRAMES_AFTER
-        return self._shift(self._changes(last, before_count), before_count)
+        return self._shift(last, len(last) - FRAMES_AFTER)
 
 
 def _joined(seen: list[_Seen]) -> Frames:

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from dense_ml.anchoring.anchor import Anchor
 from dense_ml.anchoring.operating_point import net_injections
@@ -30,12 +31,13 @@ _OF_A_FLOWING_CURRENT = 50.0
 # Injections are taken to follow Student's t with so many degrees of freedom, since loads do jump.
 _DEGREES = 4
 _LEAST_LOAD_SHARE = 0.1
+_PLANT_SHARES = (0.8, 0.1, 0.1)
 
 
 class Verdicts(NamedTuple):
     standing: tuple[Event, ...]
     ended: tuple[Event, ...]
-    doubts: dict[str, float]  # the branches that it could not decide on, with the log odds that they have switched
+    doubts: dict[str, tuple[float, ...]]  # the branches that it could not decide on, with their flows' variances
 
 
 def judge_events(events: Sequence[Event], snapshot: Anchor, readings: Array) -> Verdicts:
@@ -47,7 +49,7 @@ def judge_events(events: Sequence[Event], snapshot: Anchor, readings: Array) -> 
     """
     standing = []
     ended = []
-    doubts: dict[str, float] = {}
+    doubts = {}
     # The likeliest go first, and each that is confirmed is assumed for the rest.
     for event in sorted(events, key=lambda each: not each.switches):
         if event.kind == ISLAND:
@@ -65,7 +67,8 @@ def judge_events(events: Sequence[Event], snapshot: Anchor, readings: Array) -> 
             snapshot = snapshot.taken_in(topology_after(standing[-1:], snapshot.topology))
         else:
             ended.append(event.withdrawn())
-            doubts |= {event.element: log_odds} if log_odds > -_DECISIVE else {}
+            if log_odds > -_DECISIVE:
+                doubts[event.element] = _doubt_of(snapshot, event.element, log_odds)
     return Verdicts(tuple(sorted(standing, key=lambda each: each.time_ns)), tuple(ended), doubts)
 
 
@@ -100,13 +103,11 @@ def log_odds_of_open(snapshot: Anchor, branch: str, readings: Array) -> float:
     return if_open - if_closed + _OF_AN_IDLE_CURRENT * bool((currents < IDLE_PU).any())
 
 
-def with_doubt_of(anchor: Anchor, branch: str, log_odds: float) -> Anchor:
-    """Return the anchor with bands that cover a branch being the other way, which has these log odds."""
-    index = anchor.grid.branches.index_of[branch]
-    if_closed = flows_at(_open_and_closed(anchor, branch)[1], anchor.voltages[None])[0, :, index]
-    variance = anchor.flow_variance.copy()
-    variance[:, index] += if_closed**2 / (1 + np.exp(-log_odds))
-    return replace(anchor, flow_variance=variance)
+def _doubt_of(snapshot: Anchor, branch: str, log_odds: float) -> tuple[float, ...]:
+    """Return the variance of a branch's three flows, if it has these log odds of being the other way."""
+    index = snapshot.grid.branches.index_of[branch]
+    if_closed = flows_at(_open_and_closed(snapshot, branch)[1], snapshot.voltages[None])[0, :, index]
+    return tuple((if_closed**2 * expit(log_odds)).tolist())
 
 
 def _verdict_on_a_size(event: Event, snapshot: Anchor) -> str:
@@ -134,15 +135,29 @@ def _log_likelihood(snapshot: Anchor, grid: Grid, nodes: Array, branch: int) -> 
     known = snapshot.known
     injected = net_injections(grid, snapshot.voltages)[nodes]
     load = snapshot.point.usual_load[nodes]
-    # Anything between a plant's least and largest output is as likely as anything else.
-    output_mw = np.clip(injected.real + load.real, *known.output_range_mw[:, nodes])
-    has_mvar = (grid.regulating | grid.is_committed)[nodes]
-    residuals = np.array([injected.real + load.real - output_mw, (injected.imag + load.imag) * ~has_mvar])
-    variances = known.load_spread[:, nodes] ** 2 + np.abs(_LEAST_LOAD_SHARE * load) ** 2
+    variances = known.load_spread[:, nodes] ** 2 + np.abs(_LEAST_LOAD_SHARE * load) ** 2 + 1e-6
     variances += _injection_variance(snapshot, nodes, without=branch)
-    # Banks that switch make the Mvar far less telling.
+    output = injected + load
+
+    # A plant gives what it usually does at this load, or it is off, or it gives anything that it can.
+    level = snapshot.point.usual_load.real.sum() / known.usual.load_p_mw.sum()
+    least_mw, most_mw = known.output_range_mw[:, nodes]
+    usual = _density(
+        output.real - level * known.usual.gen_p_mw[0, nodes], variances[MW] + known.output_spread[nodes] ** 2
+    )
+    off = _density(output.real, variances[MW])
+    any_output = _density(output.real - np.clip(output.real, least_mw, most_mw), variances[MW])
+    any_output /= 1 + (most_mw - least_mw) * _density(0 * most_mw, variances[MW])
+    of_mw = np.dot(_PLANT_SHARES, [usual, off, any_output])
+    # Banks that switch make the Mvar far less telling, and a plant makes them say nothing.
     variances[MVAR] += np.abs(load) ** 2 / 4 + (grid.base_mva * np.abs(grid.shunt_pu[nodes])) ** 2
-    return float(-(_DEGREES + 1) / 2 * np.log1p(residuals**2 / (variances + 1e-9) / _DEGREES).sum())
+    of_mvar = _density(output.imag * ~(grid.regulating | grid.is_committed)[nodes], variances[MVAR])
+    return float(np.log(of_mw * of_mvar).sum())
+
+
+def _density(residuals: Array, variances: Array) -> Array:
+    """Return Student's t at these residuals, but for a constant factor."""
+    return (1 + residuals**2 / variances / _DEGREES) ** (-(_DEGREES + 1) / 2) / np.sqrt(variances)
 
 
 def _injection_variance(snapshot: Anchor, nodes: Array, without: int = -1) -> Array:

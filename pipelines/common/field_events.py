@@ -9,7 +9,8 @@ from dense_ml.engine.models import OneModel
 from dense_ml.engine.playback import Playback
 from dense_ml.engine.serving import Derivations
 from dense_ml.estimation.estimator import PmuEstimator
-from dense_ml.events.steps import FRAMES_AFTER, LONGEST_GAP_NS
+from dense_ml.events.step_statistics import FRAMES_AFTER
+from dense_ml.events.steps import LONGEST_GAP_NS
 from dense_ml.field.archive import Archive
 from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.pmu.frame_file import FrameFile

@@ -68,7 +68,10 @@ class SimulatedStream:
         for second in itertools.count(int(time.time()) + 2, _SNAPSHOT_EVERY_S):
             if stop.wait(second + _SNAPSHOT_DELAY_S - time.time()):
                 return
-            offer(Snapshots(np.array([second * NS_PER_SECOND]), self._at(self._states, np.array([second]))))
+            offer(self.snapshot_at(second))
+
+    def snapshot_at(self, second: int) -> Snapshots:
+        return Snapshots(np.array([second * NS_PER_SECOND]), self._at(self._states, np.array([second])))
 
     def _frames(self) -> Iterator[Frames]:
         random, ticks = random_stream(0, "live noise"), np.arange(_RATE)

@@ -14,7 +14,7 @@ from dense_ml.engine.changes.change import Change, Changed, Context, readings_in
 from dense_ml.engine.serving import Served
 from dense_ml.estimation.estimates import UNRELIABLE, Estimates
 from dense_ml.events.current_watch import flowing_branches
-from dense_ml.events.verdicts import Verdicts, judge_events, with_doubt_of
+from dense_ml.events.verdicts import Verdicts, judge_events
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshots import Snapshots
@@ -65,7 +65,7 @@ class SnapshotTaken(Change):
         if refusal := beside.comparison.impossibility():
             return Changed(belief, outcome=refusal)
         standing, ended, doubts = _judged(belief, beside)
-        after = replace(belief, events=standing, denied=frozenset())
+        after = replace(belief, events=standing, denied=frozenset(), undecided=tuple(doubts.items()))
 
         if after.topology != belief.reported:
             beside = self._beside(after.topology, context)
@@ -78,8 +78,6 @@ class SnapshotTaken(Change):
         if not beside.served.instruments:
             return Changed(replace(after.with_anchor(None), correction=correction), ended, USED)
         anchor = self._merged(after, beside, correction, context) or beside.anchor_in(after.topology, correction)
-        for branch, log_odds in doubts.items():
-            anchor = with_doubt_of(anchor, branch, log_odds)
         return Changed(replace(after.with_anchor(anchor), correction=correction), ended, USED)
 
     def _beside(self, topology: Topology, context: Context) -> _Beside:

@@ -14,7 +14,8 @@ from dense_ml.events.kinds import BRANCH, CLOSING
 from dense_ml.events.naming import Naming, fault_event, undoing
 from dense_ml.events.noise import noise_std
 from dense_ml.events.ranking import Observed, Ranking, possible_states, rank_causes
-from dense_ml.events.steps import Step, median_readings, shift_variance
+from dense_ml.events.step_statistics import shift_variance
+from dense_ml.events.steps import Step, median_readings
 from dense_ml.pmu.frames import Frames
 
 

@@ -4,7 +4,7 @@ from dense_ml.events.causes.branch import BranchTrip
 from dense_ml.events.causes.cause import Cause
 from dense_ml.events.causes.closing import Closing
 from dense_ml.events.causes.dc_link import DcLinkStep
-from dense_ml.events.causes.load import LoadStep
+from dense_ml.events.causes.load import LoadLoss, LoadStep
 from dense_ml.events.causes.plant import PlantTrip, UnitTrip
 from dense_ml.events.causes.set_point import SetPointStep
 from dense_ml.events.causes.shunt import ShuntSwitching
@@ -19,6 +19,7 @@ CAUSES: tuple[type[Cause], ...] = (
     UnitTrip,
     Start,
     LoadStep,
+    LoadLoss,
     ShuntSwitching,
     TapStep,
     SetPointStep,

@@ -37,7 +37,10 @@ class Closing(Cause):
         series = pi_section(lines.impedance_pu[self.places], 0 * is_on, 0 * is_on, lines.ratio[self.places], is_on)
         through = np.einsum("ijk,jk->ik", np.reshape(series, (2, 2, -1)), at_ends)
         charging = np.stack([lines.from_shunt_pu, lines.to_shunt_pu])[:, self.places] * at_ends
-        return np.stack([response.to_currents(self.places, each) for each in (through, 1j * through, charging)], axis=1)
+        of_through, of_charging = (
+            response.to_currents(response.at_ends(self.places, *each)) for each in (through, charging)
+        )
+        return np.stack([of_through.real, -of_through.imag, of_charging.real], axis=1)
 
     def applied(self, point: OperatingPoint, number: int, sizes: Array) -> OperatingPoint:
         return replace(point, grid=rewired(point.grid, [], [self.places[number]]))

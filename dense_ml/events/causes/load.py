@@ -10,6 +10,8 @@ from dense_ml.events.response import Response
 
 _RATE = 1.5
 _MVAR_PER_MW = 0.3
+_WHOLE_SHARE = 0.5
+_SNAPSHOT_ERROR = 0.1
 
 
 class LoadStep(Cause):
@@ -34,3 +36,18 @@ class LoadStep(Cause):
 
     def applied(self, point: OperatingPoint, number: int, sizes: Array) -> OperatingPoint:
         return point.with_injection(self.places[number], -sizes[0] - 1j * (_MVAR_PER_MW * sizes[0] + sizes[1]))
+
+
+class LoadLoss(LoadStep):
+    """All of a load is lost. That is far likelier than any other one size."""
+
+    def __init__(self, situation: Situation) -> None:
+        super().__init__(situation)
+        injections = situation.point.injections
+        active, reactive = (
+            each[0, self.places] / situation.point.grid.base_mva
+            for each in (injections.load_p_mw, injections.load_q_mvar)
+        )
+        self.rates = self.rates * _WHOLE_SHARE
+        std = _SNAPSHOT_ERROR * np.abs(active)
+        self.sizes = Sizes.of(len(self.places), (-active, std), (_MVAR_PER_MW * active - reactive, std))

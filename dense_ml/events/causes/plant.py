@@ -44,7 +44,9 @@ class PlantTrip(_LostOutput):
 class UnitTrip(_LostOutput):
     def __init__(self, situation: Situation) -> None:
         super().__init__(situation, _UNIT_RATE)
-        self.sizes = Sizes.of(len(self.places), (0.5, 0.4), (0, 0.005), least=0.1, most=1.2)
+        # The units that are left go on holding the voltage, if they can.
+        voltage_std = np.where(situation.point.holds_voltage[self.places], 0.0005, 0.005)
+        self.sizes = Sizes.of(len(self.places), (0.5, 0.4), (0, voltage_std), least=0.1, most=1.2)
 
     def applied(self, point: OperatingPoint, number: int, sizes: Array) -> OperatingPoint:
         node = self.places[number]

@@ -9,7 +9,8 @@ from scipy import sparse
 from dense_ml.anchoring.operating_point import OperatingPoint
 from dense_ml.arrays import Array
 from dense_ml.events import kinds
-from dense_ml.events.causes.cause import Cause, Situation, Sizes
+from dense_ml.events.causes.cause import Cause, Situation
+from dense_ml.events.causes.leaving import sizes_of_leaving
 from dense_ml.events.response import Response
 
 _RATE = 0.5  # of a bus, shared by all the ways in which it can split
@@ -40,14 +41,14 @@ class BusbarSplit(Cause):
         ]
         self.places = np.array([node for node, _ in splits], dtype=int)
         self.rates = _RATE / np.bincount(self.places)[self.places]
-        self.sizes = Sizes.of(len(splits), (3, 5), (0, 1), least=0.7)
         self._moved = [moved for _, moved in splits]
+        moved_ends = np.array(list(itertools.chain(*self._moved)), dtype=int)
+        starts = np.cumsum([0, *map(len, self._moved)])
+        self._groups = sparse.csr_array((np.ones(len(moved_ends)), moved_ends, starts), (len(splits), 2 * count))
+        self.sizes = sizes_of_leaving(situation.point.grid, self._groups)
 
     def columns(self, response: Response) -> Array:
-        ends = np.concatenate(self._moved)
-        starts = np.cumsum([0, *map(len, self._moved)])
-        shape = len(self._moved), 2 * len(response.point.grid.branches.ratio)
-        return response.to_leaving(sparse.csr_array((np.ones(len(ends)), ends, starts), shape))
+        return response.to_leaving(self._groups)
 
     def applied(self, point: OperatingPoint, number: int, sizes: Array) -> OperatingPoint:
         count = len(point.grid.branches.ratio)

@@ -27,7 +27,7 @@ class Start(Cause):
         # A case's ratings are often rough, so a plant is never taken to be quite full.
         room_pu = np.maximum(capacity_mw - point.gen_mw, capacity_mw / 4)[self.places] / grid.base_mva
         # A plant that starts goes to its own set-point.
-        voltage_std = np.where(point.holds_voltage[self.places], 0.005, 0.015)
+        voltage_std = np.where(point.holds_voltage[self.places], 0.003, 0.015)
         self.sizes = Sizes.of(
             len(self.places), (0, 0.7 * room_pu + situation.typical_load_pu), (0, voltage_std), least=0
         )

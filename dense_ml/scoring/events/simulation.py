@@ -27,8 +27,7 @@ from dense_ml.events.kinds import BRANCH, LOAD
 from dense_ml.events.naming import Name, names_of
 from dense_ml.events.noise import Threshold, noise_std
 from dense_ml.events.ranking import Observed, Ranking, rank_causes
-from dense_ml.events.step_statistics import mean_square
-from dense_ml.events.steps import shift_variance
+from dense_ml.events.step_statistics import mean_square, shift_variance
 from dense_ml.grid.powerflow import Injections, solve_power_flows
 from dense_ml.grid.topology import Topology, cut_off
 from dense_ml.progress import progress

@@ -57,9 +57,11 @@ def shifted(frames, seconds):
 def test_with_no_anchor_a_branch_that_reads_zero_at_both_ends_is_opened_and_closed_again(model, tripping, quiet):
     frames = Frames.joined([tripping("26-30")[:40], quiet.frames[40:]])
     results = model.follow(frames.table())
-    assert list(results.states["topology"]) == ["base"] * 25 + ["open-26-30"] * 20 + ["base"] * 15
-    assert list(results.states["status"]) == ["ok"] * 20 + (["stale"] * 5 + ["ok"] * 15) * 2
-    assert (results.flows["p_mw_26-30"][25:40] == 0).all() and list(results.events["element"]) == ["26-30"]
+    assert list(results.states["topology"]) == ["base"] * 25 + ["open-26-30"] * 18 + ["base"] * 17
+    assert list(results.states["status"]) == ["ok"] * 20 + ["stale"] * 5 + ["ok"] * 15 + ["stale"] * 3 + ["ok"] * 17
+    assert (results.flows["p_mw_26-30"][25:40] == 0).all() and results.events[
+        ["kind", "element"]
+    ].to_numpy().tolist() == [["branch", "26-30"], ["closing", "26-30"]]
 
 
 def test_a_flow_that_passes_through_zero_is_no_trip(model, quiet):
