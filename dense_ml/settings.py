@@ -45,7 +45,12 @@ class ScenarioSettings(Section):
     train: int = Field(15_000, ge=200, le=200_000, description="Power flows to train on")
     validation: int = Field(2500, ge=50, le=200_000, description="Power flows for early stopping and calibration")
     test: int = Field(4000, ge=50, le=200_000, description="Power flows from held-out time")
-    events: int = Field(3000, ge=200, le=200_000, description="Power flows with large steps at random buses")
+    events: int = Field(
+        3000,
+        ge=200,
+        le=200_000,
+        description="Power flows with large steps at random buses; also 30 times the events simulated",
+    )
 
     def for_grid(self, nodes: int) -> "ScenarioSettings":
         """If every count is the default, a very large grid gets fewer flows: as many as make `_MOST_VOLTAGES`."""

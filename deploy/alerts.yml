@@ -47,6 +47,10 @@ groups:
         expr: increase(dense_events_total[5m]) > 0
         labels: {severity: info}
         annotations: {summary: "A {{ $labels.kind }} has tripped. /events names it."}
+      - alert: DenseDisturbance
+        expr: increase(dense_other_events_total{kind=~"split|fault|island"}[5m]) > 0
+        labels: {severity: info}
+        annotations: {summary: "The PMUs show an event of the kind {{ $labels.kind }}. /events names it."}
       - alert: DenseClientDropped
         expr: increase(dense_dropped_clients_total[5m]) > 0
         labels: {severity: warning}

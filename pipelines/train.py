@@ -156,7 +156,8 @@ def register(
 
 def _with_events(run: Run, estimator: PmuEstimator, project: Project) -> PmuEstimator:
     """Return the model with its events' priors and calibration, and log how honest its probabilities are."""
-    learned = learn_events(estimator, project.history, events_to_calibrate(project.config))
+    switching = project.switching(from_zero=None)
+    learned = learn_events(estimator, project.history, switching, events_to_calibrate(project.config))
     if learned.claims:
         run.metrics({"events/temperature": learned.model.temperature, "events/tolerance": learned.model.tolerance})
         run.figure("event_reliability", plot_reliability(learned.claims, learned.event_count))

@@ -35,6 +35,10 @@ SERIES = {
     "DenseAnchorOld": {"dense_anchor_age_seconds": ("300x60", "0+60x60")},
     "DenseFarFromSnapshots": {'dense_anchor_disagreement{measure="times_expected"}': ("1x60", "3x60")},
     "DenseTrip": {"dense_events_total": ("4x60", "4x42 5x18")},
+    "DenseDisturbance": {
+        'dense_other_events_total{kind="fault"}': ("4x60", "4x42 5x18"),
+        'dense_other_events_total{kind="shunt"}': ("0+1x60", "0x60"),
+    },
     "DenseClientDropped": {"dense_dropped_clients_total": ("0x60", "0x42 1x18")},
 }
 
@@ -71,7 +75,7 @@ def test_each_alert_fires_when_it_should_and_only_then():
         expected = {"expr": firing, "eval_time": "45m", "exp_samples": [{"labels": "{}", "value": 1}] * fails}
         return {"interval": "1m", "input_series": series, "promql_expr_test": [expected]}
 
-    assert "9 rules found" in said_by("promtool", "check", "config", DEPLOY / "prometheus.yml")
+    assert "10 rules found" in said_by("promtool", "check", "config", DEPLOY / "prometheus.yml")
     shutil.copy(DEPLOY / "alerts.yml", ".")
     cases = [case(rule["alert"], fails) for rule in RULES for fails in (0, 1)]
     Path("cases.yml").write_text(yaml.safe_dump({"rule_files": ["alerts.yml"], "tests": cases}))

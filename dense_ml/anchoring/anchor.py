@@ -48,6 +48,10 @@ class Anchor:
     flow_variance: Array  # infinite if the snapshot lacked too many buses
     readings: Array  # NaN where there is none
     reading_variance: Array | float = 0.0  # of the changes that the case has computed for those
+    # The variance between the possible causes of events. The PMU-only estimate cannot tell them apart either, so this
+    # is added to the bands once the two have been fused.
+    spread: Array | None = None
+    flow_spread: Array | None = None
 
     @property
     def known(self) -> KnownGrid:
@@ -101,21 +105,26 @@ class Anchor:
             np.where(is_revived, possible[0].voltages[: grid.node_count], self.voltages) if possible else self.voltages
         )
 
-        def mean_and_variance(changes: Array, error_share: Array | float) -> tuple[Array, Array]:
-            # μ = Σ pᵢ Δᵢ,  σ² = Σ pᵢ [(Δᵢ − μ)² + (ε Δᵢ)²]
+        def moments(changes: Array, error_share: Array | float) -> tuple[Array, Array, Array]:
+            # The mean μ = Σ pᵢ Δᵢ, the spread Σ pᵢ (Δᵢ − μ)², and the error of computing them, Σ pᵢ (ε Δᵢ)².
             mean = np.tensordot(weights, changes, 1)
-            return mean, np.tensordot(weights, (changes - mean) ** 2 + (error_share * changes) ** 2, 1)
+            return (
+                mean,
+                np.tensordot(weights, (changes - mean) ** 2, 1),
+                np.tensordot(weights, (error_share * changes) ** 2, 1),
+            )
 
         state_changes = np.array([_change(before, case.voltages[: grid.node_count]) for case in cases])
         error_shares = np.repeat([_COMPUTED_MAGNITUDE_ERROR, _COMPUTED_ERROR], grid.node_count)
-        state_change, state_variance = mean_and_variance(state_changes, error_shares)
+        state_change, spread, state_variance = moments(state_changes, error_shares)
         may_be_cut_off = weights @ [case.grid.is_dead[: grid.node_count] & ~self.grid.is_dead for case in cases]
-        state_variance += np.tile(is_revived * _REVIVED_STD**2 + may_be_cut_off * ~grid.is_dead * _CUT_OFF_STD**2, 2)
+        spread += np.tile(may_be_cut_off * ~grid.is_dead * _CUT_OFF_STD**2, 2)
+        state_variance += np.tile(is_revived * _REVIVED_STD**2, 2)
         voltages = as_voltages(as_states(before) + state_change) * ~grid.is_dead
 
         flows = np.vstack([flows_at(case.grid, case.voltages[None]) for case in cases])
         # The load that a revived bus takes up is a guess, so all that follows from it may be wrong.
-        flow_change, flow_variance = mean_and_variance(flows - flows[-1], 1 if is_revived.any() else _COMPUTED_ERROR)
+        flow_change, flow_spread, flow_variance = moments(flows - flows[-1], 1 if is_revived.any() else _COMPUTED_ERROR)
         flow_offset = self.flow_offset + flows[-1] + flow_change - flows_at(grid, voltages[None])[0]
 
         reading_changes = np.array([channels.computed(case.grid, case.voltages) for case in cases])
@@ -131,6 +140,8 @@ class Anchor:
             variance=self.variance + state_variance,
             flow_offset=flow_offset * grid.branches.in_service,
             flow_variance=self.flow_variance + flow_variance,
+            spread=spread if self.spread is None else spread + self.spread,
+            flow_spread=flow_spread if self.flow_spread is None else flow_spread + self.flow_spread,
             readings=np.where(is_read, self.readings + reading_change, np.nan),
             reading_variance=self.reading_variance + (_COMPUTED_READING_ERROR * channels.sizes_of(reading_change)) ** 2,
         )

@@ -44,9 +44,16 @@ class FollowedFrame(NamedTuple):
         fuse_states(states, std, positions, values, self._inflated(anchor.known.drift.pmu_only_doubt), self.share)
         if self.usual_unseen:
             self._widen(std, alone_std, (self.unseen.states - self.usual_unseen.states)[positions])
+        if anchor.spread is not None:
+            std[:] = np.sqrt(std**2 + self.share * anchor.spread[positions])
 
     def fuse_flows(self, flows: Array, std: Array) -> None:
         """Do the same for its flows (3, branches)."""
+        self._fuse_flows(flows, std)
+        if self.anchor.flow_spread is not None:
+            std[:] = np.sqrt(std**2 + self.share * self.anchor.flow_spread)
+
+    def _fuse_flows(self, flows: Array, std: Array) -> None:
         anchor = self.anchor
         followed = flows_in_state(anchor.grid, self.states)
         if self.inflation == math.inf:

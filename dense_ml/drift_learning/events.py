@@ -10,6 +10,7 @@ from dense_ml.arrays import Array, robust_spread
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.events.naming import names_of
 from dense_ml.grid.network import Grid
+from dense_ml.grid.switching import Switching
 from dense_ml.models.drift.changes import recorded_injections, successive
 from dense_ml.models.drift.events import EventModel
 from dense_ml.records.history import History
@@ -34,10 +35,10 @@ class LearnedEvents:
     claims: list[tuple[float, bool]]
 
 
-def learn_events(model: PmuEstimator, history: History, count: int) -> LearnedEvents:
+def learn_events(model: PmuEstimator, history: History, log: Switching, count: int) -> LearnedEvents:
     """Count what the history and its log show, and then calibrate on about `count` events in the validation time."""
     assert model.ensemble
-    counted = EventModel(counts_in(history, model.ensemble.grid))
+    counted = EventModel(counts_in(history, log, model.ensemble.grid))
     simulated = simulate_events(replace(model, drift=replace(model.drift, events=counted)), "validation", count)
     if not (events := [event for event in simulated if event.ranking]):
         return LearnedEvents(counted, 0, [])
@@ -53,12 +54,10 @@ def learn_events(model: PmuEstimator, history: History, count: int) -> LearnedEv
     return LearnedEvents(tried[total.argmin()], len(events), list(itertools.chain(*left_out)))
 
 
-def counts_in(history: History, grid: Grid) -> dict[str, Array]:
+def counts_in(history: History, log: Switching, grid: Grid) -> dict[str, Array]:
     """Return how often each branch switched in the log, and each plant and load stepped in the history's records."""
     counts = {}
-    if history.switching:
-        topologies = history.switching.topologies
-        switched = Counter(name for a, b in itertools.pairwise(topologies) for name in a.switched ^ b.switched)
+    if switched := Counter(name for a, b in itertools.pairwise(log.topologies) for name in a.switched ^ b.switched):
         counts["switching"] = np.array([switched[name] for name in grid.branches.names], dtype=np.float32)
     _, has_load, has_generation = recorded_injections(history)
     rows = successive(history.hours)

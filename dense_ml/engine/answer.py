@@ -61,6 +61,6 @@ class Answer:
             if tripped and followed.anchor.gives_flows:
                 # Nobody has reported these, so their zero keeps a band.
                 branches = [index_of[name] for name in tripped]
-                std[:, branches] = np.sqrt(followed.anchor.flow_variance[:, branches])
+                std[:, branches] = np.sqrt(std[:, branches] ** 2 + followed.anchor.flow_variance[:, branches])
             self.doubts.widen(flows, std, index_of)
         return estimated

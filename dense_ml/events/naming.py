@@ -116,9 +116,9 @@ class Naming:
         if probability < SURE or candidate.kind not in (BRANCH, CLOSING):
             return event
         if len(cut_off):
-            # Unless its current is measured, it is too like the loss of the load or the plant beyond it to be sure of.
-            is_measured = candidate.place in self._before.known.channels.branches
-            cut_off = cut_off[: len(cut_off) * is_measured]
+            # Unless its current has stopped, it is too like the loss of the load or the plant beyond it to be sure of.
+            if candidate.place not in candidate.cause.situation.expected:
+                return event
             return replace(event, unseen=tuple(grid.buses[np.isin(grid.bus_nodes, cut_off)].tolist()))
         return replace(
             event, opens=candidate.kind == BRANCH, closes=candidate.kind == CLOSING, twins=tuple(twins.items())

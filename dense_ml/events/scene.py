@@ -168,7 +168,12 @@ class Scene:
         std = candidate.cause.sizes.std[candidate.number]
         means = candidate.cause.sizes.mean[candidate.number] / std
         fits = []
-        for columns, computed in zip(screened.columns, (when_settled, None), strict=True):
+        settled_columns, first_columns = screened.columns
+        signatures = [(settled_columns, when_settled), (first_columns, None)]
+        if when_settled:
+            # The power flow may have put a plant on a limit that is only guessed, so first order alone is tried too.
+            signatures.append((settled_columns, when_settled._replace(step=candidate.sizes @ settled_columns)))
+        for columns, computed in signatures:
             linear = candidate.sizes @ columns
             expected, unsure = computed or (linear, columns[:0])
             rows = np.vstack([columns * std[:, None], unsure])

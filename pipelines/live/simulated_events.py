@@ -47,12 +47,13 @@ def interludes(world: World, hours: Array, undisturbed: Observed) -> Iterator[In
     yield from map(Interlude, (_TRIP_S, _RECLOSE_S), solved)
 
     stiffness = np.abs(grid.admittance.diagonal()) / 2
-    near_pmus = np.abs(grid.admittance[[grid.node_of[bus] for bus in world.pmus]]).sum(axis=0) * ~grid.regulating
-    node = int(near_pmus.argmax())
-    bank_pu = 1j * _BANK_STEP_PU * stiffness * (np.arange(grid.node_count) == node)
-    seen = replace(world, grid=replace(grid, shunt_pu=grid.shunt_pu + bank_pu)).observe(hours, BASE)
-    if near_pmus[node] and _solves(seen, undisturbed):
-        yield Interlude(_CAPACITOR_S, seen)
+    is_near_a_pmu = np.abs(grid.admittance[[grid.node_of[bus] for bus in world.pmus]]).sum(axis=0) > 0
+    # Of the buses where the PMUs can see a bank, and no plant hides it, the weakest needs the smallest.
+    for node in sorted(np.flatnonzero(is_near_a_pmu & ~grid.regulating), key=stiffness.item)[:1]:
+        bank_pu = 1j * _BANK_STEP_PU * stiffness * (np.arange(grid.node_count) == node)
+        seen = replace(world, grid=replace(grid, shunt_pu=grid.shunt_pu + bank_pu)).observe(hours, BASE)
+        if _solves(seen, undisturbed):
+            yield Interlude(_CAPACITOR_S, seen)
 
 
 def _solves(seen: Observed, undisturbed: Observed) -> bool:

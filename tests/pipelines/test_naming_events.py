@@ -25,8 +25,8 @@ from tests.fixtures.support import ROOT, dense, tripping
 def test_the_log_and_the_history_say_where_events_are_likely(rough_model, tmp_path):
     project = Project.open("ieee118-operated")
     history, grid = project.history, project.grid
-    counts = counts_in(history, grid)
-    assert counts["switching"].sum() == len(history.switching.times_ns)
+    counts = counts_in(history, project.switching(), grid)
+    assert counts["switching"].sum() == len(project.switching().times_ns)
     is_off = history.injections.gen_p_mw == 0
     stops = (is_off[1:] & ~is_off[:-1]).sum(axis=0)
     assert not counts["stops"][is_off.all(axis=0)].any() and np.corrcoef(stops, counts["stops"])[0, 1] > 0.5
@@ -57,12 +57,12 @@ def test_a_version_has_its_reliability_plot_and_the_gate_and_the_score_report_ev
     frames.table().to_csv("frames.csv", index=False)
     times_ns, errors = frames.times_ns[:60:2], np.random.default_rng(0).normal(0, 1e-4, (30, 236))
     Snapshots(times_ns, snapshot.states + errors).table(range(1, 119)).to_csv("snapshots.csv", index=False)
-    printed = dense("score", "frames.csv", "--snapshots", "snapshots.csv", "-c", "config.yaml")
+    printed = dense("score", "frames.csv", "--snapshots", "snapshots.csv", "-c", "config.yaml").out
     assert "routine events a day, from 1 and 0 in 0.1 minutes of frames.csv" in printed
     assert "simulated events, the PMUs notice" in printed
 
     quick.registry.client.delete_registered_model_alias(version.model, "production")
-    report = dense("promote", "--to", "staging", "--version", 1, "-c", "config.yaml")
+    report = dense("promote", "--to", "staging", "--version", 1, "-c", "config.yaml").out
     assert "with the cause among the candidates" in report and "Events on your own data: 21,781.5 alarms" in report
 
 
