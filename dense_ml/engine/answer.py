@@ -63,4 +63,8 @@ class Answer:
                 branches = [index_of[name] for name in tripped]
                 std[:, branches] = np.sqrt(std[:, branches] ** 2 + followed.anchor.flow_variance[:, branches])
             self.doubts.widen(flows, std, index_of)
+        if self.doubts.cut_off and (instruments := self.served.instruments):
+            lines = instruments.known.case.branches
+            is_unknown = np.isin([lines.from_bus, lines.to_bus], self.doubts.cut_off).any(axis=0)
+            estimated.flows[:, :, is_unknown] = estimated.std[:, :, is_unknown] = np.nan
         return estimated

@@ -72,7 +72,7 @@ class Belief:
     @cached_property
     def doubts(self) -> Doubts:
         twins = tuple((event.element, *twin) for event in self.events if event.opens for twin in event.twins)
-        return Doubts(twins, self.undecided)
+        return Doubts(twins, self.undecided, self.unseen + (self.island.pmus if self.island else ()))
 
     @property
     def lack(self) -> str | None:

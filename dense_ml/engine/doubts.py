@@ -16,6 +16,8 @@ class Doubts:
     twins: tuple[tuple[str, str, float], ...] = ()
     # Each branch that the last snapshot could not decide on, and the variances of its three flows.
     undecided: tuple[tuple[str, tuple[float, ...]], ...] = ()
+    # The buses that events have cut off from the main part. Nothing is known of their branches.
+    cut_off: tuple[int, ...] = ()
 
     def widen(self, flows: Array, std: Array, index_of: Mapping[str, int]) -> None:
         """Widen one frame's `std` (3, branches) in place, so that the bands cover the other answer too."""

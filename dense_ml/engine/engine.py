@@ -256,6 +256,8 @@ class Engine:
     def _propose(self, finding: CurrentFinding | Window, time_ns: int) -> None:
         """Turn what a watch has seen into a change."""
         served = self.served
+        if time_ns in self._scanner.dips_ns:
+            return  # a line that recloses onto its fault carries current only until it trips again
         if isinstance(finding, CurrentFinding):
             ensemble = served.estimator.ensemble
             self._add(CurrentsSeen(time_ns, finding, ensemble.grid if ensemble else None))

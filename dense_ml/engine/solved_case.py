@@ -6,7 +6,7 @@ from dense_ml.anchoring.anchor import as_voltages
 from dense_ml.anchoring.operating_point import OperatingPoint, net_injections
 from dense_ml.cases.export import Solution, SolvedCase
 from dense_ml.engine.answer import Answer
-from dense_ml.errors import CheckError, InputError
+from dense_ml.errors import CheckError, InputError, listing
 from dense_ml.estimation.estimates import STALE, UNRELIABLE
 from dense_ml.grid.flows import from_buses_to_nodes
 from dense_ml.grid.network import Grid
@@ -21,6 +21,11 @@ def solved_case(answer: Answer, stamp: str, case: Grid, settings: PowerFlowSetti
     topology = answer.served.topology
     if (status := estimate.status[0]) in (STALE, UNRELIABLE):
         raise CheckError(f"The estimate at {stamp} is {status}, so no case is made of it. Choose another time.")
+    if answer.doubts.cut_off:
+        raise CheckError(
+            f"At {stamp} an event has cut off {listing(answer.doubts.cut_off)}, so no case is made. Report the "
+            "switching, or choose another time."
+        )
     usual = Injections(case.load_p_mw[None], case.load_q_mvar[None], case.gen_p_mw[None])
     if instruments := answer.served.instruments:
         case = instruments.known.case

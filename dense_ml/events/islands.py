@@ -50,6 +50,9 @@ class SlipWatch:
             return False
         count = len(self.slipping)
         turns = difference(readings, last[1], count)[0][1 : 2 * count : 2]
+        # The median of two equal parts would lie between them. One of the PMUs must stand for the main part.
+        given = np.sort(turns[~np.isnan(turns)])
+        turns = turns - (given[len(given) // 2] if len(given) else 0)
         is_moving = np.abs(turns) > 2 * math.pi * _LEAST_SLIP_HZ * (time_ns - last[0]) / NS_PER_SECOND
         # A jump of a PMU's clock is one large turn. A difference in frequency is many that are alike.
         mean_turns = self._turned_rad / np.maximum(self._samples, 1)

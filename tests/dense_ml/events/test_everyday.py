@@ -119,8 +119,9 @@ def test_a_trip_that_begins_with_a_fault_is_named_and_the_dip_is_not_ok(model, b
     run.assert_follows(USUAL.opened(branch))
 
 
-def test_a_reclose_onto_the_fault_leaves_the_line_open(model):
-    dip, opened = USUAL.faulted(25), USUAL.opened("23-25")
+@pytest.mark.parametrize(("branch", "bus"), [("23-25", 25), ("37-38", 37), ("26-30", 26)])
+def test_a_reclose_onto_the_fault_leaves_the_line_open(model, branch, bus):
+    dip, opened = USUAL.faulted(bus), USUAL.opened(branch)
     run = Run.through(model, (USUAL, AT), (dip, 3), (opened, 15), (dip, 3), (opened, 10))
     assert [kind for kind, _ in run.named] == ["fault", "branch", "fault"]
     run.assert_follows(opened)
@@ -270,10 +271,24 @@ def test_a_part_that_runs_at_another_frequency_is_an_island_and_nothing_is_claim
     is_wrong = np.abs(states - np.abs(apart.solved().voltages)) > np.maximum(4 * std, 0.01)
     assert run.last.status[0] != "ok" and not is_wrong[np.array(buses) - 1].any()
     assert np.isnan(states[np.array(buses) - 1]).mean() > 0.7 and not np.isnan(states[[58, 59, 60, 61]]).any()
+    assert np.isnan(run.flows()[0][Truth.row_of(ties[0])]) and np.isfinite(run.flows()[0][Truth.row_of("59-60")])
 
     run.engine.add_frames(as_frames(model, true_phasors(model, (USUAL, 3 * RATE)), start_s=len(phasors) / RATE))
     assert run.engine.belief.island is None
     run.with_snapshot(USUAL, 300).assert_follows(USUAL)
+
+
+def test_a_bus_beyond_a_measured_radial_branch_that_trips_is_left_empty_in_every_table(model):
+    """Bus 116 hangs on 68-116. With it goes its load, which is all that PYPOWER needs to be told."""
+    phasors = true_phasors(model, (USUAL, AT), (USUAL.with_output(116, 0).with_load(116, -USUAL.case.bus[115, 2]), 10))
+    phasors[AT:, model.placement.phasors.index("I_68_116")] = 0
+    snapshot = USUAL.solved().snapshot().table(range(1, 119))
+    results = model.follow(as_frames(model, phasors).table(), anchor=snapshot)
+    assert results.events[["kind", "element"]].to_numpy().tolist() == [["branch", "68-116"]]
+    assert (
+        results.states["vm_116"].isna().tolist() == [False] * (AT + 2) + [True] * 8 and "unseen" not in results.states
+    )
+    assert np.isnan(results.flows["p_mw_68-116"].iloc[-1]) and results.states["vm_68"].notna().all()
 
 
 def disturbed(model, kind):
