@@ -126,4 +126,4 @@ def test_the_server_gives_every_metric_that_an_alert_reads(tiny):
         wait_for(is_anchored)
         text = wait_for(lambda: "dense_anchor_age" in (text := web.get("/metrics").text) and text)
     read = {name for rule in RULES for name in re.findall(r"dense_\w+", rule["expr"])}
-    assert len(read) == 9 and read <= set(re.findall(r"(?m)^dense_\w+", text)) and '"times_expected"' in text
+    assert len(read) == 10 and read <= set(re.findall(r"(?m)^dense_\w+", text)) and '"times_expected"' in text

@@ -17,7 +17,7 @@ from dense_ml.arrays import Array
 from dense_ml.events.causes import CAUSES
 from dense_ml.events.causes.cause import Cause, Situation
 from dense_ml.events.current_watch import FLOWING_PU, IDLE_PU
-from dense_ml.events.kinds import BRANCH, OF_A_BRANCH, TRIPS
+from dense_ml.events.kinds import BRANCH, OF_A_BRANCH, PLANT, TRIPS
 from dense_ml.events.scene import Explanation, Scene, Screened
 
 # So many are tried by a power flow, with at most so many of one kind.
@@ -26,7 +26,7 @@ _OF_EACH_CAUSE = 5
 # Far from the PMUs, dozens of one kind fit alike, and the bands need them all.
 _ALIKE_COST = 12.0
 _MOST_ALIKE = 24
-# A large grid has time for fewer of those, and for fewer pairs.
+# A large grid has time for fewer of both, and for fewer pairs.
 _NODES_IN_ALL_TRIES = 20_000
 _PAIRED = 3
 _PAIRS_SHARE = 0.05  # of all events
@@ -88,7 +88,9 @@ def _tried(
         return [(each, explanation) for each in new.values() if (explanation := scene.explain(each))]
 
     tried: list[tuple[Screened, Explanation]] = []
-    best = sorted((each for found in screened.values() for each in found[:_OF_EACH_CAUSE]), key=_cost)[:_MOST_TRIED]
+    best = sorted((each for found in screened.values() for each in found[:_OF_EACH_CAUSE]), key=_cost)
+    affordable = _NODES_IN_ALL_TRIES // scene.anchor.grid.node_count
+    best = best[: np.clip(affordable, _OF_EACH_CAUSE, _MOST_TRIED)]
     if best:
         # First order is rough, and the more so the larger the step.
         most_cost = best[0].cost + max(40, (scene.evidence.cost_of_no_event() - best[0].cost) / 2)
@@ -98,10 +100,14 @@ def _tried(
     first, least_cost = min(((each, explanation.cost) for each, explanation in tried), key=lambda pair: pair[1])
     if first.candidate.kind in OF_A_BRANCH:
         tried += explained(each for each in screened[first.candidate.cause] if _are_twins(first, each))
+    else:
+        # First order says little of so large a change as the loss of a whole plant.
+        plants = next(found for cause, found in screened.items() if cause.kind == PLANT and cause.is_switch)
+        tried += explained(plants[:_OF_EACH_CAUSE])
     alike = Counter(each.candidate.cause for each, explanation in tried if explanation.cost < least_cost + _ALIKE_COST)
     for cause, count in alike.most_common(1):
         if count >= _PAIRED:
-            tried += explained(screened[cause][: _NODES_IN_ALL_TRIES // scene.anchor.grid.node_count])
+            tried += explained(screened[cause][:affordable])
     return tried
 
 

@@ -65,7 +65,17 @@ def test_a_trip_is_written_as_an_event_and_its_branch_carries_nothing(quick):
     options = "-o", "out.csv", "--anchor", "snapshots.csv", "--events", "events.csv", *C
     assert "Trips: branch 23-25." in dense("estimate", FILE, *options, "--flows", "flows.csv").out
     events, flows = pd.read_csv("events.csv"), pd.read_csv("flows.csv")
-    assert list(events) == ["timestamp", "kind", "element", "probability", "others", "verdict"]
+    assert list(events) == [
+        "timestamp",
+        "kind",
+        "element",
+        "probability",
+        "others",
+        "verdict",
+        "size_mw",
+        "size_mvar",
+        "alarm",
+    ]
     assert events.iloc[:, :3].to_numpy().tolist() == [[flows["timestamp"][60], "branch", "23-25"]]
     assert (flows["p_mw_23-25"][62:] == 0).all() and (flows["p_mw_23-25"][:60].abs() > 50).all()
     assert list(flows["topology"][[59, 62]]) == ["base", "open-23-25"]

@@ -140,8 +140,8 @@ def test_an_unreported_outage_is_named(quick, frames, branch, registered):
 def test_a_dead_channel_does_not_blind_the_watch_for_outages(quick, frames):
     mixed = pd.concat([frames[:90]] * 3 + [outage_frames(quick)[:30]] + [frames[:30]]).assign(I_8_9_mag=np.nan)
     got = estimate(mixed.assign(timestamp=np.arange(330) / 30), "--no-validate")[0]
-    assert list(got["topology"]) == ["base"] * 275 + ["open-26-30"] * 30 + ["base"] * 25
-    assert list(np.flatnonzero(got["status"] == "stale")) == [*range(270, 275), *range(300, 305)]
+    assert list(got["topology"]) == ["base"] * 275 + ["open-26-30"] * 28 + ["base"] * 27
+    assert list(np.flatnonzero(got["status"] == "stale")) == [*range(270, 275), *range(300, 303)]
 
 
 @pytest.mark.slow

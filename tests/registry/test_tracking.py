@@ -40,7 +40,7 @@ def test_a_training_run_holds_its_whole_story(quick):
     assert errors["test"] < errors["constant"] / 5
     assert len(client.get_metric_history(run.info.run_id, "validation/va_mae_rad")) == 5
     plots = {Path(file.path).name for file in client.list_artifacts(run.info.run_id, "plots")}
-    assert plots == {"error_by_bus.png", "error_by_hops.png"}
+    assert plots == {"error_by_bus.png", "error_by_hops.png", "event_reliability.png"}
     model = mlflow.models.Model.load(client.download_artifacts(version.run_id, "model"))
     assert "vm_8" in model.signature.outputs.input_names()
     assert "V_8_mag" in model.load_input_example(client.download_artifacts(version.run_id, "model"))

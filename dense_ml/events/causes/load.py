@@ -8,9 +8,9 @@ from dense_ml.events import kinds
 from dense_ml.events.causes.cause import Cause, Situation, Sizes
 from dense_ml.events.response import Response
 
-_RATE = 1.5
+_RATE = 1.0
 _MVAR_PER_MW = 0.3
-_WHOLE_SHARE = 0.5
+_WHOLE_SHARE = 0.75
 _SNAPSHOT_ERROR = 0.1
 
 

@@ -9,7 +9,7 @@ from dense_ml.events.causes.cause import Cause, Situation, Sizes
 from dense_ml.events.response import Response
 
 _WHOLE_RATE = 2.0
-_UNIT_RATE = 0.7
+_UNIT_RATE = 1.0
 
 
 class _LostOutput(Cause):

@@ -190,7 +190,9 @@ def test_a_trip_is_listed_with_its_flows_and_marked_on_the_diagram(quick):
         running.service.anchor.offer(snapshot)
         with source:
             page.goto(running.url)
-            expect(page.locator("#events button")).to_have_text(re.compile(r"Branch 23-25.* tripped. Chance over 99 %"))
+            expect(page.locator("#events button")).to_have_text(
+                re.compile(r"Branch 23-25.* tripped, \d+ MW. Chance over 99 %")
+            )
         expect(page.locator("#events p")).to_have_text(re.compile(r"^23-25: -\d+ → 0 MW; \d+-\d+: "))
         wait_for(lambda: painted(page, "diagram", [0x8A, 0x2B, 0xE2]) > 20)
         page.locator("#events button").click()
