@@ -115,6 +115,10 @@ class Anchor:
             )
 
         state_changes = np.array([_change(before, case.voltages[: grid.node_count]) for case in cases])
+        # Frames give the angles their reference, so the causes do not differ in how far the PMUs' buses all turn.
+        angle_changes = state_changes[:, grid.node_count :]
+        at_pmus = angle_changes[:, channels.positions[: channels.voltage_count]]
+        angle_changes -= np.median(at_pmus, axis=1, keepdims=True) - weights @ np.median(at_pmus, axis=1)
         error_shares = np.repeat([_COMPUTED_MAGNITUDE_ERROR, _COMPUTED_ERROR], grid.node_count)
         state_change, spread, state_variance = moments(state_changes, error_shares)
         may_be_cut_off = weights @ [case.grid.is_dead[: grid.node_count] & ~self.grid.is_dead for case in cases]

@@ -91,14 +91,18 @@ def rank_causes(
 def possible_states(ranking: Ranking, probabilities: Array) -> list[PossibleState]:
     """Return where the grid may have settled, by probability.
 
-    An unknown cause is taken to be somewhat like the explanations that come nearest. So they share half of its
-    probability, as far as they fit. That moves the estimate part of the way, and their spread widens the bands there.
+    If the cause is likely to be unknown, it is taken to be somewhat like the explanations that come nearest. They share
+    half of its probability, as far as they fit. That moves the estimate part of the way, and their spread widens the
+    bands there.
     """
-    nearest = ranking.explanations[:_NEAREST]
+    unknown = 1 - probabilities.sum()
     weights = probabilities.copy()
-    weights[: len(nearest)] += [
-        (1 - probabilities.sum()) * (1 - each.unexplained) / 2 / len(nearest) for each in nearest
-    ]
+    if unknown > 0.5:
+        nearest = ranking.explanations[:_NEAREST]
+        weights[: len(nearest)] += [unknown * (1 - each.unexplained) / 2 / len(nearest) for each in nearest]
+    else:
+        # Whatever else it may be, it is not that nothing has changed.
+        weights /= weights.sum()
     pairs = zip(ranking.explanations, weights.tolist(), strict=True)
     return [replace(each.settled, probability=weight) for each, weight in pairs if each.settled and weight > 1e-3]
 

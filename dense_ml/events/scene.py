@@ -14,6 +14,7 @@ from dense_ml.anchoring.operating_point import OperatingPoint, net_injections
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError
 from dense_ml.events.causes.cause import Candidate, Cause
+from dense_ml.events.current_watch import IDLE_PU
 from dense_ml.events.evidence import Evidence
 from dense_ml.events.first_instant import FirstInstant
 from dense_ml.events.response import Response
@@ -28,7 +29,7 @@ _SHAPE_STD = 0.07
 _SETTLING_STD = 0.25
 # A power flow leaves this share of the doubt of its other sizes.
 _LEFT_OF_PRIOR = 0.15
-# The loss of a plant or a load is likelier than the trip of the one branch that it hangs on. Both stop its current.
+# The loss of a plant or a load is likelier than the trip of the one branch that it hangs on.
 _ODDS_OF_CUTTING_OFF = 0.1
 
 
@@ -128,7 +129,10 @@ class Scene:
         cost, unexplained, expected = min(fits, key=lambda fit: fit[0])
         log_prior = sum(math.log(each.cause.rates[each.number]) for each in candidates)
         if grid.dead_nodes != point.grid.dead_nodes:
-            log_prior = min(log_prior, 0) + math.log(_ODDS_OF_CUTTING_OFF)
+            # A line that is left in service draws its charging current, so a measured zero rules that out.
+            opened = point.grid.branches.in_service & ~grid.branches.in_service
+            is_charged = np.abs(grid.branches.from_shunt_pu[opened]).sum() > IDLE_PU
+            log_prior = (log_prior if is_charged else min(log_prior, 0)) + math.log(_ODDS_OF_CUTTING_OFF)
         return Explanation(candidates, cost, log_prior, unexplained, expected, settled) if math.isfinite(cost) else None
 
     def _fits_of_switches(

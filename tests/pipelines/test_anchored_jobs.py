@@ -82,7 +82,10 @@ def test_a_trip_is_written_as_an_event_and_its_branch_carries_nothing(quick):
 
     Path("log.csv").write_text(f"timestamp,branch,state\n{flows['timestamp'][80]},23-25,open\n")
     dense("estimate", FILE, *options, "--switching", "log.csv")
-    assert Path("events.csv").read_text().replace('"', "") == "timestamp,kind,element,probability,others,verdict\n"
+    assert (
+        Path("events.csv").read_text().replace('"', "")
+        == "timestamp,kind,element,probability,others,verdict,size_mw,size_mvar,alarm\n"
+    )
     assert "--events needs --anchor" in dense("estimate", FILE, "-o", "o.csv", "--events", "e.csv", *C, expect=2).err
 
 

@@ -279,9 +279,9 @@ def test_a_part_that_runs_at_another_frequency_is_an_island_and_nothing_is_claim
 
 
 def test_a_bus_beyond_a_measured_radial_branch_that_trips_is_left_empty_in_every_table(model):
-    """Bus 116 hangs on 68-116. With it goes its load, which is all that PYPOWER needs to be told."""
-    phasors = true_phasors(model, (USUAL, AT), (USUAL.with_output(116, 0).with_load(116, -USUAL.case.bus[115, 2]), 10))
-    phasors[AT:, model.placement.phasors.index("I_68_116")] = 0
+    """Bus 116 hangs on 68-116. PYPOWER is given it as an island, with a slack of its own."""
+    unloaded = USUAL.with_load(116, -USUAL.case.bus[115, 2]).opened("68-116").with_slack(116)
+    phasors = true_phasors(model, (USUAL, AT), (unloaded, 10))
     snapshot = USUAL.solved().snapshot().table(range(1, 119))
     results = model.follow(as_frames(model, phasors).table(), anchor=snapshot)
     assert results.events[["kind", "element"]].to_numpy().tolist() == [["branch", "68-116"]]
