@@ -113,13 +113,16 @@ class Naming:
             return event
         event = with_sizes(event, self._before, settled)
         cut_off = np.flatnonzero(settled.grid.is_dead[: grid.node_count] & ~grid.is_dead)
-        if probability < SURE or candidate.kind not in (BRANCH, CLOSING):
+        if candidate.kind not in (BRANCH, CLOSING):
             return event
         if len(cut_off):
-            # Unless its current has stopped, it is too like the loss of the load or the plant beyond it to be sure of.
-            if candidate.place not in candidate.cause.situation.expected:
+            # Unless its current has stopped, it is too like the loss of the load or the plant beyond it. Leaving buses
+            # empty claims nothing, so even odds are enough for that.
+            if probability < 0.5 or candidate.place not in candidate.cause.situation.expected:
                 return event
             return replace(event, unseen=tuple(grid.buses[np.isin(grid.bus_nodes, cut_off)].tolist()))
+        if probability < SURE:
+            return event
         return replace(
             event, opens=candidate.kind == BRANCH, closes=candidate.kind == CLOSING, twins=tuple(twins.items())
         )
