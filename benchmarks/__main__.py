@@ -12,6 +12,7 @@ DEFAULT = (
 ON_REQUEST = (
     "outages",
     "quiet_day",
+    "save_cases",
     "grids",
     "solvers",
     "pruning",

@@ -34,7 +34,7 @@ from dense_ml.pmu.placement import phasor_positions
 from dense_ml.settings import SnapshotSettings
 from pipelines.demo.world import world_of
 from pipelines.generate import ensemble_of
-from pipelines.live.service import QUEUED_FRAMES
+from pipelines.live.sources import QUEUED_FRAMES
 from pipelines.reproduce.lab import DEFAULT, Data, Subject
 
 RATE, SECONDS, TARGET, MOST_S = 30, 10, 3, 2.0

@@ -51,7 +51,7 @@ class Estimator(PmuEstimator):
         frames: pd.DataFrame,
         *,
         bddc: BadDataMethod | None = None,
-        anchor: pd.DataFrame | None = None,
+        anchor: pd.DataFrame | str | PathLike[str] | None = None,
         topology: str | None = None,
         switching: pd.DataFrame | None = None,
     ) -> pd.DataFrame:
@@ -61,11 +61,11 @@ class Estimator(PmuEstimator):
             frames: Columns such as `V_8_mag` and `V_8_ang`, in per unit and degrees. A channel with no column counts
                 as missing, and is flagged. With `anchor` or `switching`, it needs a `timestamp` or an index of times.
             bddc: The method of bad-data detection and correction, in place of the model's own.
-            anchor: Snapshots, as `timestamp`, `vm_<bus>` and `va_<bus>`. Each frame is followed from the last one at
-                or before it. Those that are refused are logged as warnings.
+            anchor: Snapshots, as `timestamp`, `vm_<bus>` and `va_<bus>`, or the path of a folder or a zip of save
+                cases. Each frame is followed from the last one at or before it. Refusals are logged as warnings.
             topology: A name such as `open-26-30_75-77`; by default the model's own. An estimator for it is derived on
                 first use. Where none can be, the rows are `stale` and a warning is logged.
-            switching: A log with the columns `timestamp`, `branch` and `state`, which changes the topology from there.
+            switching: A log with the columns `timestamp`, `branch`, `state` and perhaps `bus`.
 
         Returns:
             A row for each frame, with its index and any `timestamp`: `topology`, `status`, `flagged`, and by bus `vm`
@@ -82,7 +82,7 @@ class Estimator(PmuEstimator):
         frames: pd.DataFrame,
         *,
         bddc: BadDataMethod | None = None,
-        anchor: pd.DataFrame | None = None,
+        anchor: pd.DataFrame | str | PathLike[str] | None = None,
         topology: str | None = None,
         switching: pd.DataFrame | None = None,
         flows: bool = True,

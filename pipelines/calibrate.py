@@ -8,6 +8,7 @@ from dense_ml.executor import Executor
 from dense_ml.field.archive import Archive
 from dense_ml.field.calibration import Fault
 from dense_ml.field.learning import Learned
+from dense_ml.grid.revision import network_digest
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.training import check_parent
 from dense_ml.scoring.plots import errors_by_bus, plot_field_errors
@@ -61,6 +62,8 @@ def calibrate(
     before = registry.load(parent)
     if before.placement.every_bus != tuple(project.grid.node_of):
         raise _of_another_grid(parent, "buses")
+    if before.ensemble and network_digest(before.ensemble.grid) != network_digest(project.grid):
+        raise _of_another_grid(parent, "branches")
     check_parent(before.network, project.config.training)
     project = project.with_config(model=before.network.settings)
     path = files.archive

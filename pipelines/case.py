@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dense_ml.cases.export import SUFFIXES, SolvedCase
+from dense_ml.cases.export.solved_case import SUFFIXES, SolvedCase
 from dense_ml.engine.answer import Answer
 from dense_ml.engine.solved_case import solved_case
 from dense_ml.errors import InputError
@@ -37,7 +37,7 @@ def write_case(
 ) -> SolvedCase:
     """Of the last frame at or before `at`. Those before it are estimated too, for the trips that they show."""
     if output.suffix.lower() not in SUFFIXES:
-        raise InputError(f"{output} must end in .m for MATPOWER, or in .json for pandapower.")
+        raise InputError(f"{output} must end in .raw for PSS/E, in .m for MATPOWER, or in .json for pandapower.")
     check_outputs([output], [path, channels, switching_log, anchor, *project.config.files])
     job = FileJob(
         project, path, topology, channels=channels, switching_log=switching_log, version=version, anchor=anchor
@@ -54,7 +54,7 @@ def write_case(
     if not last or (at and until_ns - last.frames.times_ns[0] > REACH_S * NS_PER_SECOND):
         nearest = f"The last one before it is at {_stamp(last.frames)}" if last else "They all come later"
         raise InputError(f"{path} has no frame in the {REACH_S} s up to {at}. {nearest}. Choose another --at.")
-    case = solved_case(last, _stamp(last.frames), project.grid, project.config.power_flow)
+    case = solved_case(last, _stamp(last.frames), job.project.grid, project.config.power_flow)
     write_text(output, case.text(SUFFIXES[output.suffix.lower()]))
     return case
 

@@ -58,7 +58,7 @@ def estimate(
     )
     if events and job.model.ensemble is None:
         raise InputError(f"{job.version} was stored without its case, so it cannot name events. Train it again.")
-    flow_tables = _open_flows(project) if flows else None
+    flow_tables = _open_flows(job.project) if flows else None
     columns = job.cut_off_columns()
 
     def tables_of(answer: Answer) -> list[pd.DataFrame]:

@@ -1,13 +1,17 @@
 """`dense score`: the production and staged versions on field data, and whether production has drifted."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dense_ml.errors import InputError
 from dense_ml.estimation.estimator import PmuEstimator
+from dense_ml.estimation.revised import renamed_for, serves_alike
 from dense_ml.field.archive import Archive
 from dense_ml.grid.topology import Topology
+from dense_ml.pmu.placement import pmu_buses
 from dense_ml.records.snapshot_file import refuse_radians
 from dense_ml.records.snapshots import Snapshots, in_radians_by_mistake
 from dense_ml.scoring.anchored.trial import AnchoredTrial
@@ -19,6 +23,7 @@ from pipelines.common.archives import FieldFiles, measurements_of
 from pipelines.common.field_events import FieldEvents, count_events
 from pipelines.common.frame_counts import FrameCounts
 from pipelines.common.project import Project
+from pipelines.common.revisions import Serving
 from pipelines.common.served import AnchoredScores, events_to_test
 from registry.field_record import field_tags, last_time
 from registry.reporting import anchored_metrics
@@ -61,38 +66,67 @@ def measure(project: Project, files: FieldFiles, topology: Topology) -> FieldSco
     if registry.model(topology).aliases.get(STAGING) not in (None, versions[PRODUCTION].number):
         versions[STAGING] = registry.holder(topology, STAGING)
     project.check_may_write(topology)
-    models = {stage: registry.load(version) for stage, version in versions.items()}
-    production = models[PRODUCTION]
-    models = {stage: model for stage, model in models.items() if _reads_alike(model, production)}
-    archive, snapshots = files.open(project, production)
+    stored = {stage: registry.load(version) for stage, version in versions.items()}
+    # The files are taken to be of the config's case. A version of another is scored on what it shares with that.
+    servings = {stage: Serving.of(project, versions[stage], model) for stage, model in stored.items()}
+    leading = next((stage for stage in stored if _fits(stored[stage], servings[stage])), PRODUCTION)
+    servings[leading].warn()
+    project = servings[leading].project
+    reader = stored[leading]
+    models = {stage: model for stage, model in stored.items() if _reads_alike(model, reader)}
+    renamed = {stage: renamed_for(model, reader) for stage, model in stored.items() if stage not in models}
+    judged = {stage: model for stage in stored if (model := models.get(stage) or renamed[stage])}
+    if PRODUCTION not in judged:
+        raise InputError(f"{versions[PRODUCTION]} is of another grid than the config's. Use its own config.")
+    archive, snapshots = files.open(project, reader)
     if snapshots is not None:
-        estimated = production.run(archive.paired.polar).states
-        refuse_radians(snapshots, in_radians_by_mistake(archive.snapshots.states, estimated))
+        refuse_radians(
+            snapshots, in_radians_by_mistake(archive.snapshots.states, reader.run(archive.paired.polar).states)
+        )
 
-    measurements, judges = measurements_of(project), list(models.values())
-    test, scores, held_age_s = measurements.best_trial(archive, judges), {}, None
-    if test:
-        scores["constant"] = test.constant(production)
+    scores: dict[str, Score] = {}
+    held_age_s = None
+    if test := measurements_of(project).best_trial(archive, list(models.values())):
+        test = test.on_buses_of(judged.values())
+        scores["constant"] = test.constant(reader)
         if test.against == "snapshots" and snapshots is not None:
             scores["held snapshot"], held_age_s = _held(test, archive.snapshots, snapshots)
-        scores |= {stage: test.score(model) for stage, model in models.items()}
-    estimates = {stage: model.run(archive.frames.polar) for stage, model in models.items()}
-    tallies = {stage: FrameCounts.of(each) for stage, each in estimates.items()}
-    anchored = _anchored(project, archive, registry.archive(versions[PRODUCTION]), models)
+        scores |= {stage: test.score(model) for stage, model in judged.items()}
+    tallies = {}
     drifts = {}
-    for stage, model in models.items():
-        at_release = None
-        if test and (released_on := registry.archive(versions[stage])):
-            at_release = (
-                measurements.against_pmus(released_on.held_out, judges)
-                if test.against == "PMUs"
-                else measurements.against_snapshots(released_on.held_out, model)
-            )
-        then, readings = at_release.score(model) if at_release else None, model.readings(archive.frames.polar)
-        drifts[stage] = find_drift(scores.get(stage), then, estimates[stage], readings, config.score.drift_margin)
+    for stage, model in judged.items():
+        polar = archive.frames.select(model.placement.channels)
+        estimates = model.run(polar)
+        tallies[stage] = FrameCounts.of(estimates)
+        then = _at_release(project, versions[stage], models, stage, test) if test and stage in models else None
+        drifts[stage] = find_drift(scores.get(stage), then, estimates, model.readings(polar), config.score.drift_margin)
+    anchored = _anchored(project, archive, registry.archive(versions[leading]), models, leading)
     counted = {stage: count_events(project, files, archive, snapshots, model) for stage, model in models.items()}
     events = {stage: each for stage, each in counted.items() if each}
     return FieldScores(versions, test, scores, tallies, held_age_s, drifts, archive, anchored, events)
+
+
+def _fits(model: PmuEstimator, serving: Serving) -> bool:
+    """Say whether a model has the config's network and PMUs."""
+    project = serving.project
+    with suppress(InputError):
+        pmus = pmu_buses(project.grid, project.config.pmus)
+        return project.configured_case is None and list(model.placement.kv_of_pmu) == pmus
+    return False
+
+
+def _at_release(
+    project: Project, version: Version, models: Mapping[str, PmuEstimator], stage: str, test: Trial
+) -> Score | None:
+    """Return a version's score on the held-out time of its own archive, against the same kind of truth as `test`."""
+    if not (released_on := project.registry.archive(version)):
+        return None
+    measurements = measurements_of(project)
+    if test.against == "PMUs":
+        trial = measurements.against_pmus(released_on.held_out, list(models.values()))
+    else:
+        trial = measurements.against_snapshots(released_on.held_out, models[stage])
+    return trial.score(models[stage]) if trial else None
 
 
 def log_scores(run: Run, registry: Registry, files: FieldFiles, found: FieldScores) -> None:
@@ -106,7 +140,7 @@ def log_scores(run: Run, registry: Registry, files: FieldFiles, found: FieldScor
     run.record.tag("outcome", "drifted" if found.drift.signs else "no drift")
     if test:
         log_field_scores(run, test, found.scores, PRODUCTION)
-    if found.anchored:
+    if found.anchored and PRODUCTION in found.anchored.scores:
         run.metrics(anchored_metrics(found.anchored.scores, PRODUCTION))
     if found.named:
         run.metrics({f"events/{name}_pct": 100 * share for name, share in found.named.scores[CANDIDATE].items()})
@@ -122,16 +156,16 @@ def log_scores(run: Run, registry: Registry, files: FieldFiles, found: FieldScor
 
 
 def _anchored(
-    project: Project, archive: Archive, calibrated_on: Archive | None, models: Mapping[str, PmuEstimator]
+    project: Project, archive: Archive, calibrated_on: Archive | None, models: Mapping[str, PmuEstimator], leading: str
 ) -> AnchoredScores | None:
-    """Run the engine from each snapshot to the next. The regression learns from what production has learned from."""
+    """Run the engine from each snapshot to the next. The regression learns from what the `leading` stage has."""
     served = {stage: replace(model, snapshots=project.config.snapshots) for stage, model in models.items()}
-    trial = AnchoredTrial.measured(archive, calibrated_on.learning if calibrated_on else None, served[PRODUCTION])
+    trial = AnchoredTrial.measured(archive, calibrated_on.learning if calibrated_on else None, served[leading])
     return AnchoredScores.of(trial, served)
 
 
 def _reads_alike(model: PmuEstimator, other: PmuEstimator) -> bool:
-    return (model.placement.phasors, model.placement.buses) == (other.placement.phasors, other.placement.buses)
+    return model.placement.phasors == other.placement.phasors and serves_alike(model, other)
 
 
 def _held(test: Trial, paired: Snapshots, snapshots: Snapshots) -> tuple[Score, float]:

@@ -26,6 +26,7 @@ from pipelines.common.config_choice import remember_choice
 from pipelines.common.config_file import dump_config
 from pipelines.common.fitting import Fitted, check_families, keeping_calibration
 from pipelines.common.project import Project
+from pipelines.common.revisions import network_tag, tell_of_revision
 from pipelines.common.served import (
     VERSION,
     AnchoredScores,
@@ -40,7 +41,7 @@ from pipelines.generate import Prepared, generate
 from registry.packaging import package_model
 from registry.reporting import anchored_metrics, epoch_metrics, evaluation_metrics, flattened
 from registry.tracking import Run
-from registry.versions import ARCHIVE_FILE, ARCHIVE_TAG, CALIBRATION_TAG, Version
+from registry.versions import ARCHIVE_FILE, ARCHIVE_TAG, CALIBRATION_TAG, NETWORK_TAG, Version
 
 log = logging.getLogger(__name__)
 
@@ -64,6 +65,7 @@ class Registered:
 
 def train(project: Project, topology: Topology, executor: Executor) -> Registered:
     config = project.config
+    tell_of_revision(project)
     spec = project.dataset_spec(topology, full_size=True)
     project.check_may_write(topology)
     check_families(project, topology)
@@ -156,7 +158,7 @@ def register(
 
 def _with_events(run: Run, estimator: PmuEstimator, project: Project) -> PmuEstimator:
     """Return the model with its events' priors and calibration, and log how honest its probabilities are."""
-    switching = project.switching(from_zero=None)
+    switching = project.past_switching()
     learned = learn_events(estimator, project.history, switching, events_to_calibrate(project.config))
     if learned.claims:
         run.metrics({"events/temperature": learned.model.temperature, "events/tolerance": learned.model.tolerance})
@@ -176,6 +178,7 @@ def _make_version(run: Run, project: Project, scored: Scored, origin: str, tags:
     tags = {
         "family": shape.family,
         "dataset": dataset.digest,
+        NETWORK_TAG: network_tag(estimator),
         "vm_mape_pct": f"{errors.vm_mape_pct:.4g}",
         "va_mae_rad": f"{errors.va_mae_rad:.4g}",
         **({CALIBRATION_TAG: estimator.calibration.source} if estimator.calibration else {}),

@@ -7,8 +7,11 @@ import numpy as np
 from dense_ml.engine.serving import Derivations
 from dense_ml.errors import listing
 from dense_ml.estimation.estimator import PmuEstimator
+from dense_ml.estimation.revised import renamed_for, serves_alike
 from dense_ml.field.archive import Archive
+from dense_ml.grid.revision import network_digest
 from dense_ml.pmu.placement import Placement
+from dense_ml.scoring.across_revision import evidence_across_revision
 from dense_ml.scoring.evidence import CANDIDATE, Bench, Evidence, Hearing
 from registry.gate_anchored import anchored_limits
 from registry.gate_cache import GateCache
@@ -37,23 +40,32 @@ def run_gate(
     """
     dataset = bench.held_out.problem.dataset
     report = GateReport()
-    if difference := _difference(candidate.placement, dataset.placement):
+    if difference := _difference(candidate.placement, dataset.placement) or _other_network(candidate, bench):
         report.object(f"it does not match the config: {difference}", _ON_PURPOSE)
         return report
 
     rivals = {}
+    earlier = {}
     for name, incumbent in incumbents.items():
         served = Derivations().serve(incumbent, candidate.placement.switching, bench.executor)
         if served.is_stale:
             continue
-        if difference := _difference(candidate.placement, served.estimator.placement):
-            report.object(f"it does not match {name}: {difference}", _ON_PURPOSE)
-        else:
+        difference = _difference(candidate.placement, served.estimator.placement)
+        if not difference and serves_alike(candidate, incumbent):
             rivals[name] = served.estimator
+        elif renamed := renamed_for(served.estimator, candidate):
+            earlier[name] = renamed
+        else:
+            report.object(f"it is of another grid than {name}: {difference or 'the branches differ'}", _ON_PURPOSE)
     models = {CANDIDATE: candidate, **rivals}
     stored = {CANDIDATE: candidate, **incumbents}
     hearing = Hearing(models, stored, bench, lambda name: remembered.flow_errors(name, models[name], bench))
-    trials = [*in_shadow, *remembered.evidence(bench, archive, lambda: hearing.evidence(archive))]
+
+    def work_out() -> list[Evidence]:
+        across = evidence_across_revision(candidate, earlier, bench, archive) if earlier else []
+        return [*across, *hearing.evidence(archive)]
+
+    trials = [*in_shadow, *remembered.evidence(bench, archive, work_out)]
     standing = Standing(
         has_conditional_test=candidate.bad_data.method == "conditional",
         has_older_corrections=bool(candidate.corrections),
@@ -71,7 +83,8 @@ def run_gate(
         for objection, cure in judged.objections():
             report.object(objection, cure)
 
-    if not candidate.calibration and (calibrated := [name for name, model in rivals.items() if model.calibration]):
+    calibrated = [name for name, model in (rivals | earlier).items() if model.calibration]
+    if calibrated and not candidate.calibration:
         report.object(f"it is not calibrated, and {calibrated[0]} is", "Calibrate it, or fine-tune it again")
     # Only a model that expects instruments' fixed errors has a noise for each phasor.
     if report.objections and dataset.error_spread is not None and not np.ndim(candidate.test.noise_per_square):
@@ -80,6 +93,11 @@ def run_gate(
             "Train again, or set uncertainty.enabled=false",
         )
     return report
+
+
+def _other_network(candidate: PmuEstimator, bench: Bench) -> str:
+    is_other = candidate.ensemble and network_digest(candidate.ensemble.grid) != network_digest(bench.ensemble.grid)
+    return "its case has other branches" if is_other else ""
 
 
 def _difference(mine: Placement, theirs: Placement) -> str:

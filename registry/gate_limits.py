@@ -74,6 +74,9 @@ def is_better_on_measurements(trials: Sequence[Evidence], settings: GateSettings
 def limits_of(evidence: Evidence, settings: GateSettings, standing: Standing) -> list[Limit]:
     """Return the limits on the candidate's figures in one trial."""
     comparison = _Comparison(evidence, settings, settings.outranked_margin * standing.is_better_on_measurements)
+    if evidence.kind in ("revised", "revised field"):
+        # The other trials hold the candidate to the baselines and to its own bands.
+        return [limit for limit in comparison.across_revision() if limit.figure in evidence.scores[CANDIDATE]]
     limits = [*comparison.with_constant()]
     if not (standing.has_older_corrections and evidence.kind == "learned"):
         limits = [*comparison.with_incumbents(), *limits, *comparison.with_linear(), *_on_bands(evidence, settings)]
@@ -110,6 +113,11 @@ class _Comparison:
                 most = theirs["alarms"] + settings.max_false_alarms + _pooled_chance(evidence)
                 yield Limit("alarms", min(most, 1), f"against {theirs['alarms']:.0%} for {rival}", _MORE_ARCHIVE)
 
+    def across_revision(self) -> Iterator[Limit]:
+        """A PMU that has been retired may well cost some accuracy, so the wider margin holds."""
+        for rival in self.evidence.incumbents:
+            yield from self._within(self.settings.spoilt_margin, rival, "vm_error", "va_error")
+
     def with_constant(self) -> Iterator[Limit]:
         evidence = self.evidence
         if evidence.kind == "PMUs":
@@ -129,7 +137,7 @@ class _Comparison:
     def _within(self, margin: float, rival: str, *figures: str) -> Iterator[Limit]:
         evidence = self.evidence
         margin = max(margin, self.least_simulated_margin * evidence.is_simulated)
-        cure = _TRAIN_BETTER if evidence.kind in ("simulated", "derived") else _MORE_ARCHIVE
+        cure = _TRAIN_BETTER if evidence.kind in ("simulated", "derived", "revised") else _MORE_ARCHIVE
         for figure in figures:
             theirs = evidence.scores[rival].get(figure, math.nan)
             if math.isfinite(theirs):

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from dense_ml.engine.serving import Derivations, Served
+from dense_ml.estimation.revised import serves_alike
 from dense_ml.executor import Executor
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import BASE, Topology
-from registry.versions import PRODUCTION, Registry, Version
+from registry.versions import NETWORK_TAG, PRODUCTION, Registry, Version
 
 _VERSIONS_KEPT = 4
 
@@ -43,7 +44,9 @@ class Released:
         if self._pinned:
             return self._pinned
         if own := self._registry.model(topology).aliases.get(PRODUCTION):
-            return self._registry.version(topology, own)
+            version = self._registry.version(topology, own)
+            if self._is_current(version):
+                return version
         # With no release at all, `holder` raises the error that says how to make one.
         return self.stand_in(topology) or self._registry.holder(BASE, PRODUCTION)
 
@@ -60,10 +63,20 @@ class Released:
         if not others:
             return None
         nearest = registry.nearest_production(topology)
+        if not self._is_current(nearest):
+            return registry.holder(BASE, PRODUCTION)
         if nearest.topology == BASE or BASE not in others or self.load(nearest).ensemble:
             return nearest
         base = registry.holder(BASE, PRODUCTION)
         return base if self.load(base).ensemble else nearest
+
+    def _is_current(self, version: Version) -> bool:
+        """Say whether it has the network and the PMUs of the base topology's release. A revision outdates the rest."""
+        if version.topology == BASE or not (number := self._registry.model(BASE).aliases.get(PRODUCTION)):
+            return True
+        base = self._registry.version(BASE, number)
+        is_tagged_alike = version.tags.get(NETWORK_TAG) == base.tags.get(NETWORK_TAG)
+        return is_tagged_alike or serves_alike(self.load(version), self.load(base))
 
     def derived(self, version: Version, topology: Topology, case: Grid | None = None) -> ServedVersion:
         """Return the version at work in a topology. `case` is for a model that holds none."""

@@ -38,6 +38,7 @@ FORMAT_VERSION = 1
 STAGING, PRODUCTION = "staging", "production"
 CALIBRATION_TAG, ARCHIVE_TAG, GATE_TAG, DRIFT_TAG = "calibration", "archive", "gate", "drift"
 EVENTS_TAG = "events"  # how many it raised on the last file that it was scored on
+NETWORK_TAG = "network"  # a digest of its case's buses and branches, and of its PMUs
 FIELD_TAG = "field."  # before its latest figures on measurements
 # In the folder of a model that learned from an archive itself.
 ARCHIVE_FILE = "archive.safetensors"

@@ -28,10 +28,10 @@ class Channels:
     """Every phasor that the PMUs give in any topology. The arrays run over those phasors."""
 
     names: tuple[str, ...]
-    positions: Array  # in `Equipment.phasors`
     own_voltage: Array  # which of these phasors is the voltage of its bus
     branches: Array  # the index of a current's branch; -1 for a voltage
-    node_count: int  # of the case
+    bus_rows: Array  # of the PMUs, among the case's buses
+    ends: Array  # of the currents: among all branches' from ends, and then their to ends
 
     @classmethod
     def of(cls, simulation: Simulation) -> "Channels":
@@ -41,13 +41,13 @@ class Channels:
         ends = {name: end for name, end in currents_at(grid, pmus).items() if unmetered is None or not unmetered[end]}
         branches, sides = np.array(list(ends.values()), dtype=int).reshape(-1, 2).T
         names = (*(f"V_{bus}" for bus in pmus), *ends)
-        current_positions = grid.node_count + sides * len(grid.branches.ratio) + branches
+        row_of = {bus: row for row, bus in enumerate(grid.node_of)}
         return cls(
             names=names,
-            positions=np.r_[[grid.node_of[bus] for bus in pmus], current_positions],
             own_voltage=np.array([pmus.index(bus_of(name)) for name in names]),
             branches=np.r_[np.full(len(pmus), -1), branches],
-            node_count=grid.node_count,
+            bus_rows=np.array([row_of[bus] for bus in pmus]),
+            ends=sides * len(grid.branches.ratio) + branches,
         )
 
     @cached_property
@@ -64,11 +64,19 @@ class Channels:
         """The parts of a row that hold the voltages' angles."""
         return slice(1, 2 * self.voltage_count, 2)
 
+    def positions_in(self, grid: Grid) -> Array:
+        """Return where they are in `Equipment.phasors`, which depends on the busbars that a topology has split."""
+        return np.concatenate([grid.bus_nodes[self.bus_rows], grid.node_count + self.ends])
+
+    def own_nodes(self, grid: Grid) -> Array:
+        """Return for each phasor the node of its PMU's voltage."""
+        return grid.bus_nodes[self.bus_rows[self.own_voltage]]
+
     def computed(self, grid: Grid, voltages: Array) -> Array:
-        """Return the readings that the case gives for these node voltages. A split busbar may have added a node."""
+        """Return the readings that the case gives for these node voltages."""
         lines = grid.branches
-        positions = self.positions + (self.branches >= 0) * (grid.node_count - self.node_count)
-        phasors = phasors_at(voltages[None], lines.from_node, lines.to_node, grid.pi_sections)[0, positions]
+        every_phasor = phasors_at(voltages[None], lines.from_node, lines.to_node, grid.pi_sections)[0]
+        phasors = every_phasor[self.positions_in(grid)]
         angles = np.angle(phasors[: self.voltage_count])
         parts = rectangular(phasors * np.exp(-1j * angles[self.own_voltage]))
         parts[self.angles] = angles
@@ -81,14 +89,16 @@ class Channels:
 
     def is_live(self, grid: Grid) -> Array:
         """Say of each phasor whether its bus is energised and its branch is in service."""
-        return ~grid.is_dead[self.positions[self.own_voltage]] & np.r_[grid.branches.in_service, True][self.branches]
+        return ~grid.is_dead[self.own_nodes(grid)] & np.r_[grid.branches.in_service, True][self.branches]
 
     def jacobian(self, grid: Grid, voltages: Array) -> sparse.csr_array:
         """Return the (parts, 2 * nodes) derivatives of the readings by every node's magnitude, and then its angle."""
         # Each phasor is z = A v, and is read as z e^(-jθ), where θ is the angle of its own bus.
         from_voltages = sparse.vstack([sparse.eye_array(grid.node_count), *grid.branch_admittances], format="csr")
-        own_nodes = self.positions[self.own_voltage]
-        turned = sparse.diags_array(np.exp(-1j * np.angle(voltages[own_nodes]))) @ from_voltages[self.positions]
+        own_nodes = self.own_nodes(grid)
+        turned = (
+            sparse.diags_array(np.exp(-1j * np.angle(voltages[own_nodes]))) @ from_voltages[self.positions_in(grid)]
+        )
         # ∂v/∂|v| = e^(jθ)
         by_magnitude = turned @ sparse.diags_array(np.exp(1j * np.angle(voltages)))
         # ∂v/∂θ = j v, and a current turns back by the angle of its own bus.

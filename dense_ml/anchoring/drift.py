@@ -14,6 +14,9 @@ from dense_ml.anchoring.anchor import Anchor
 from dense_ml.anchoring.channels import in_parts
 from dense_ml.anchoring.operating_point import net_injections
 from dense_ml.arrays import Array
+from dense_ml.grid.network import Grid
+from dense_ml.grid.sections import origins
+from dense_ml.models.drift.covariance import ShrunkCovariance
 from dense_ml.models.drift.model import InjectionDrift, StateDrift
 from dense_ml.scenarios.uncertainty import has_taps
 
@@ -46,7 +49,7 @@ class Drift:
 def drift_at(anchor: Anchor) -> Drift:
     model = anchor.known.drift
     if learned := model.injections:
-        sizes = np.where(learned.is_recorded, np.sqrt(model.settings.assumed_share), 1.0)
+        sizes = np.where(_by_node(learned.is_recorded.T, anchor.grid).T, np.sqrt(model.settings.assumed_share), 1.0)
         drift = _from_history(anchor, learned) + _assumed(anchor, *sizes)
     else:
         drift = _assumed(anchor, 1.0, 1.0, 1.0)
@@ -63,17 +66,20 @@ def _from_history(anchor: Anchor, learned: InjectionDrift) -> Drift:
     grid = anchor.grid
     # Where a plant holds the voltage, it also takes up any change of the Mvar.
     to_terms = np.r_[~anchor.point.holds_voltage, np.ones(grid.node_count)] * np.tile(~grid.is_dead, 2) / grid.base_mva
-    scales = np.ones(len(to_terms))
+    covariance = learned.covariance
+    scales = np.ones(len(covariance.own_std))
     trend = None
     longest_hours = 0.0
     if network := learned.network:
         shortest_hours, longest_hours = network.hours_range
         hours = np.clip(np.median(anchor.known.drift.settings.ages_minutes) / 60, shortest_hours, longest_hours)
-        means, all_scales = network.predict(net_injections(grid, anchor.voltages).real[None], np.array([hours]))
+        by_busbar_mw = np.bincount(origins(grid), net_injections(grid, anchor.voltages).real)
+        means, all_scales = network.predict(by_busbar_mw[None], np.array([hours]))
         scales = all_scales[0]
         # Its means are of changes over √hours, and a trend is a change over hours.
-        trend = to_terms * means[0] / np.sqrt(hours)
-    covariance = learned.covariance.scaled(scales * to_terms)
+        trend = to_terms * _by_node(means[0], grid, halves=2) / np.sqrt(hours)
+    covariance = ShrunkCovariance(*(_by_node(each, grid, halves=2) for each in vars(covariance).values()))
+    covariance = covariance.scaled(_by_node(scales, grid, halves=2) * to_terms)
     drift = Drift.of_terms(anchor, covariance.factors, sparse.diags_array(covariance.own_std))
     return replace(drift, trend=trend, trend_hours=longest_hours)
 
@@ -81,14 +87,24 @@ def _from_history(anchor: Anchor, learned: InjectionDrift) -> Drift:
 def _each_by_itself(anchor: Anchor, states: StateDrift) -> Drift:
     nodes = anchor.grid.node_count
     parts = len(states.own_readings)
-    first_std = np.where(anchor.point.holds_voltage, states.own_magnitudes, states.own_reactive)
+    magnitudes, reactive = (_by_node(each, anchor.grid) for each in (states.own_magnitudes, states.own_reactive))
+    first_std = np.where(anchor.point.holds_voltage, magnitudes, reactive)
     of_nodes = Drift.of_terms(anchor, sparse.diags_array(first_std, shape=(2 * nodes, nodes)))
     return of_nodes + Drift(sparse.csr_array((2 * nodes, parts)), sparse.diags_array(states.own_readings, format="csr"))
 
 
 def _patterns(anchor: Anchor, states: StateDrift) -> Drift:
-    first_terms = np.where(anchor.point.holds_voltage[:, None], states.magnitudes, states.reactive)
-    return Drift(sparse.csr_array(np.vstack([first_terms, states.active])), sparse.csr_array(states.readings))
+    tables = states.magnitudes, states.reactive, states.active
+    magnitudes, reactive, active = (_by_node(each, anchor.grid) for each in tables)
+    first_terms = np.where(anchor.point.holds_voltage[:, None], magnitudes, reactive)
+    return Drift(sparse.csr_array(np.vstack([first_terms, active])), sparse.csr_array(states.readings))
+
+
+def _by_node(learned: Array, grid: Grid, halves: int = 1) -> Array:
+    """Return rows that are by the case's nodes with zeros for new sections, of which nothing is learned."""
+    parts = learned.reshape(halves, len(learned) // halves, -1)
+    padded = np.pad(parts, ((0, 0), (0, grid.node_count - parts.shape[1]), (0, 0)))
+    return padded.reshape(halves * grid.node_count, *learned.shape[1:])
 
 
 def _assumed(anchor: Anchor, of_reactive: Array | float, of_load: Array | float, of_generation: Array | float) -> Drift:
@@ -101,15 +117,33 @@ def _assumed(anchor: Anchor, of_reactive: Array | float, of_load: Array | float,
     plant_std = of_generation * settings.plant_pct / 100 * np.maximum(np.abs(point.gen_mw), np.abs(usual.gen_p_mw[0]))
     active_std = np.hypot(of_load * load_std, plant_std) / grid.base_mva
     reactive_std = np.hypot(of_reactive * load_std, plant_std) / grid.base_mva / 2
-    first_std = np.where(point.holds_voltage, settings.set_point_pct / 100, reactive_std)
+    set_point_std, shunt_std, tap_std = _of_equipment(anchor)
+    first_std = np.where(point.holds_voltage, set_point_std, np.hypot(reactive_std, shunt_std))
 
     loads = point.injections
     load_terms = np.r_[of_load * loads.load_q_mvar[0] * ~point.holds_voltage, of_load * loads.load_p_mw[0]]
     together = settings.all_loads_pct / 100 * load_terms[:, None] / grid.base_mva
-    return Drift.of_terms(anchor, sparse.diags_array(np.r_[first_std, active_std]), together) + _taps(anchor)
+    return Drift.of_terms(anchor, sparse.diags_array(np.r_[first_std, active_std]), together) + _taps(anchor, tap_std)
 
 
-def _taps(anchor: Anchor) -> Drift:
+def _of_equipment(anchor: Anchor) -> tuple[Array, Array, Array]:
+    """Return an hour's drift of each set-point, bank and tap: as save cases have shown it, or else as is assumed."""
+    model = anchor.known.drift
+    grid = anchor.grid
+    set_points = np.full(grid.node_count, model.settings.set_point_pct / 100)
+    taps = np.full(len(grid.branches.ratio), model.settings.tap_pct / 100)
+    if not (learned := model.equipment):
+        return set_points, np.zeros(grid.node_count), taps
+
+    def with_assumed(shown: Array, assumed: Array) -> Array:
+        # One that has stood still so far may yet move.
+        return np.where(np.isnan(shown), assumed, np.sqrt(shown**2 + model.settings.assumed_share * assumed**2))
+
+    shunts = np.nan_to_num(_by_node(learned.shunts_pu, grid))
+    return with_assumed(learned.set_points_pu[origins(grid)], set_points), shunts, with_assumed(learned.taps, taps)
+
+
+def _taps(anchor: Anchor, tap_std: Array) -> Drift:
     """Return a cause for each transformer. A change in its ratio acts as a current at each of its ends."""
     grid = anchor.grid
     lines = grid.branches
@@ -120,8 +154,7 @@ def _taps(anchor: Anchor) -> Drift:
     from_from, from_to, to_from, _ = grid.pi_sections[:, tapped]
     # Y_ff goes with 1/t², and Y_ft and Y_tf with 1/t.
     # So ΔI_f = −(2 Y_ff V_f + Y_ft V_t) Δt/t and ΔI_t = −Y_tf V_f Δt/t.
-    step = anchor.known.drift.settings.tap_pct / 100
-    currents = step * np.r_[-2 * from_from * at_from - from_to * at_to, -to_from * at_from]
+    currents = np.tile(tap_std[tapped], 2) * np.r_[-2 * from_from * at_from - from_to * at_to, -to_from * at_from]
     nodes = np.r_[lines.from_node[tapped], lines.to_node[tapped]]
     causes = np.tile(np.arange(len(tapped)), 2)
 
@@ -133,4 +166,4 @@ def _taps(anchor: Anchor) -> Drift:
     ends = grid.node_count + np.r_[tapped, len(lines.ratio) + tapped]
     from_own_bus = currents * np.exp(-1j * np.angle(voltages[nodes]))
     phasors = sparse.csr_array((from_own_bus, (ends, causes)), (grid.node_count + 2 * len(lines.ratio), len(tapped)))
-    return Drift(terms, in_parts(phasors[anchor.known.channels.positions]))
+    return Drift(terms, in_parts(phasors[anchor.known.channels.positions_in(grid)]))

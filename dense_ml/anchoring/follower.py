@@ -114,9 +114,9 @@ class Follower:
         self.fade_ns = fade_ns
         self._tracker = tracker
         self._steps = steps
-        case = tracker.anchor.known.case
-        nodes = np.array([case.node_of[bus] for bus in placement.buses])
-        self._positions = np.r_[nodes, nodes + case.node_count]
+        grid = tracker.anchor.grid
+        nodes = np.array([grid.node_of[bus] for bus in placement.buses])
+        self._positions = np.r_[nodes, nodes + grid.node_count]
         self._last: _LastFrame | None = None
 
     def apply(self, frames: Frames, estimates: Estimates) -> list[FollowedFrame | None]:

@@ -12,7 +12,8 @@ from dense_ml.anchoring.known_grid import KnownGrid
 from dense_ml.arrays import Array, wrap
 from dense_ml.grid.flows import MVA, flows_at, from_buses_to_nodes
 from dense_ml.grid.network import Grid
-from dense_ml.grid.topology import Topology
+from dense_ml.grid.topology import Topology, second_sections
+from dense_ml.records.saved_case import SavedCase
 
 # A snapshot is whole if it gives both the magnitude and the angle at this share of the buses.
 _WHOLE_SHARE = 0.8
@@ -32,17 +33,28 @@ def is_whole(snapshot: Array) -> bool:
 
 
 def anchor_on(
-    comparison: Comparison, correction: Correction, instruments: Instruments, readings: Array, topology: Topology
+    comparison: Comparison,
+    correction: Correction,
+    instruments: Instruments,
+    readings: Array,
+    topology: Topology,
+    saved: SavedCase | None = None,
 ) -> Anchor:
     """Return the anchor that a snapshot makes in this topology. `readings` are of the frame that it is paired with."""
     channels = instruments.known.channels
-    grid = instruments.known.grid_in(topology)
+    grid = instruments.known.as_saved(saved).grid_in(topology)
     estimated = _by_node(grid, comparison, comparison.states)
     states = estimated
     if gives_flows := is_whole(comparison.snapshot):
         residuals = _by_node(grid, comparison, correction.missed, elsewhere=np.nan).reshape(2, -1)
         states = estimated + np.ravel([filled_in(grid, each) for each in residuals])
     voltages = from_buses_to_nodes(grid) @ as_voltages(states)[grid.live_bus_nodes]
+    if saved:
+        # A second section has no bus, but a save case gives its voltage, and so whatever load or plant it has.
+        ratios = dict(zip(saved.topology.splits, saved.section_ratios.tolist(), strict=True))
+        for split, node in second_sections(grid, topology).items():
+            if np.isfinite(ratio := ratios.get(split, np.nan)) and not grid.is_dead[node]:
+                voltages[node] = ratio * voltages[grid.node_of[split.bus]]
     readings = np.where(channels.is_live(grid).repeat(2), readings, np.nan)
     flow_variance = _flow_variance(instruments.known, grid, voltages, readings)
     return Anchor(
@@ -57,6 +69,7 @@ def anchor_on(
         flow_offset=np.zeros_like(flow_variance),
         flow_variance=flow_variance if gives_flows else flow_variance + np.inf,
         readings=readings,
+        saved=saved,
     )
 
 

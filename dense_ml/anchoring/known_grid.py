@@ -1,6 +1,6 @@
 """What a model knows of its grid, in any topology."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -10,8 +10,10 @@ from dense_ml.arrays import Array
 from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
+from dense_ml.grid.sections import placed
 from dense_ml.grid.topology import Topology, apply_topology
 from dense_ml.models.drift.model import DriftModel
+from dense_ml.records.saved_case import SavedCase
 from dense_ml.settings import PowerFlowSettings
 
 
@@ -27,6 +29,7 @@ class KnownGrid:
     output_range_mw: Array  # (2, nodes): the least and the most that each node's plant can give
     output_spread: Array  # by node: how far its plant's MW stray from their share of the total load
     load_spread: Array  # (2, nodes): how far each load's MW and Mvar stray from their share of the total
+    present: Injections | None = None  # one row: a save case's own, if the case has been given its equipment
 
     @staticmethod
     @lru_cache(4)
@@ -62,6 +65,31 @@ class KnownGrid:
     def grid_in(self, topology: Topology) -> Grid:
         """Return the case in this topology. Raises InputError if what is left of it has no source."""
         return _grid_in(self.case, topology)
+
+    def as_saved(self, saved: SavedCase | None) -> "KnownGrid":
+        """Return it with a save case's taps, shunts, set-points and running units in place of the case's."""
+        return _as_saved(self, saved) if saved else self
+
+    def placed_in(self, grid: Grid) -> "KnownGrid":
+        """Return it with its loads and outputs by the nodes of a grid whose busbars may have split."""
+        if not grid.moves:
+            return self
+        return replace(
+            self,
+            usual=self.usual.placed_in(grid),
+            present=self.present and self.present.placed_in(grid),
+            output_range_mw=placed(self.output_range_mw, grid, "plant"),
+            output_spread=placed(self.output_spread, grid, "plant"),
+            load_spread=placed(self.load_spread, grid, "load"),
+        )
+
+
+@lru_cache(4)
+def _as_saved(known: KnownGrid, saved: SavedCase) -> KnownGrid:
+    case = saved.applied_to(known.case)
+    # Which units run is known, so it is no longer guessed from their plant's output.
+    power_flow = known.power_flow.model_copy(update={"commitment": False})
+    return replace(known, case=case, power_flow=power_flow, present=Injections.of_case(case))
 
 
 # A grid keeps its admittance matrices, which take some time to build.

@@ -11,6 +11,7 @@ from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections, reactive_limits_pu, solve_power_flows
 from dense_ml.grid.rewiring import with_busbar_split
+from dense_ml.grid.sections import carried, nodes_in
 from dense_ml.scenarios.sampling import rebalanced, redispatched
 from dense_ml.settings import PowerFlowSettings
 
@@ -53,7 +54,7 @@ class OperatingPoint:
         injections = Injections((gen_mw - net.real)[None], (gen_mvar - net.imag)[None], gen_mw[None])
         return cls(grid, settings, voltages, injections, (q_min < gen_mvar) & (gen_mvar < q_max), usual_load)
 
-    def with_saturated_plants(self) -> "OperatingPoint":
+    def with_saturated_plants(self, off_set_point_pu: float = _OFF_SET_POINT_PU) -> "OperatingPoint":
         """Return the point with each plant on its reactive limit that has plainly lost hold of its voltage."""
         grid = self.grid
         q_min, q_max = (
@@ -64,7 +65,7 @@ class OperatingPoint:
         sag_pu = np.abs(grid.voltage_pu) - np.abs(self.voltages)
         limit_mvar = np.where(sag_pu > 0, q_max, q_min)
         is_near_limit = np.abs(limit_mvar - gen_mvar) < _NEAR_LIMIT_SHARE * (q_max - q_min)
-        is_saturated = is_near_limit & (np.abs(sag_pu) > _OFF_SET_POINT_PU)
+        is_saturated = is_near_limit & (np.abs(sag_pu) > off_set_point_pu)
         load_mvar = np.where(is_saturated, limit_mvar, gen_mvar) - net_mvar
         return replace(
             self,
@@ -82,6 +83,8 @@ class OperatingPoint:
 
         A bus that is energised again gets its usual load, and its plants stay off.
         """
+        if grid.moves != self.grid.moves:
+            return self._by_nodes_of(grid).solved_in(grid)
         is_revived = self.grid.is_dead & ~grid.is_dead
         injections = self.injections
         if is_revived.any():
@@ -89,6 +92,27 @@ class OperatingPoint:
             injections = Injections(load.real, load.imag, injections.gen_p_mw)
             injections = rebalanced(injections, load.real[:, is_revived].sum(axis=1))
         return self._solved(grid, redispatched(grid, injections))
+
+    def _by_nodes_of(self, grid: Grid) -> "OperatingPoint":
+        """Return the point by the nodes of a grid whose busbars are split otherwise. It is only a start for a flow."""
+        nodes = nodes_in(grid, self.grid)
+        voltages = self.voltages[nodes]
+
+        def with_plants(values: Array | bool) -> Array:
+            return carried(values * self.holds_voltage * 1.0, self.grid, grid, "plant")
+
+        # A plant takes the voltage that it holds with it.
+        holders = with_plants(True)
+        held_pu = with_plants(np.abs(self.voltages)) / np.maximum(holders, 1e-9)
+        return replace(
+            self,
+            grid=replace(grid, dead_nodes=tuple(np.flatnonzero(self.grid.is_dead[nodes]).tolist())),
+            voltages=np.where(holders > 1e-9, held_pu * np.exp(1j * np.angle(voltages)), voltages),
+            injections=self.injections.carried(self.grid, grid),
+            holds_voltage=holders > 1e-9,
+            usual_load=carried(self.usual_load, self.grid, grid, "load"),
+            is_saturated=np.broadcast_to(self.is_saturated, self.voltages.shape)[nodes],
+        )
 
     def solved_as(self, changed: "OperatingPoint") -> Array:
         """Return the voltages of a point that differs from this one in its grid, its injections or its set-points.
@@ -142,15 +166,8 @@ class OperatingPoint:
 
     def with_busbar_split(self, node: int, moved: Sequence[int]) -> "OperatingPoint":
         """Return the point in a grid with one more node, to which these branches have moved."""
-        return replace(
-            self,
-            grid=with_busbar_split(self.grid, node, moved),
-            voltages=np.r_[self.voltages, self.voltages[node]],
-            injections=Injections(*(np.pad(each, ((0, 0), (0, 1))) for each in vars(self.injections).values())),
-            holds_voltage=np.r_[self.holds_voltage, False],
-            usual_load=np.r_[self.usual_load, 0],
-            is_saturated=np.r_[np.broadcast_to(self.is_saturated, self.voltages.shape), False],
-        )
+        grid = with_busbar_split(self.grid, node, moved)
+        return replace(self._by_nodes_of(grid), grid=grid)
 
     @property
     def _surplus_mw(self) -> float:

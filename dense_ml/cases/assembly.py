@@ -8,9 +8,10 @@ import pandas as pd
 
 from dense_ml.arrays import Array
 from dense_ml.cases import matpower as mp
-from dense_ml.cases.units import units_from
+from dense_ml.cases.units import generators_from, units_from
 from dense_ml.errors import InputError, listing
 from dense_ml.grid.network import Branches, Grid, as_rating, as_voltage_limits, pi_section
+from dense_ml.grid.particulars import Particulars
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +54,7 @@ def assemble(case: mp.Case, source: str) -> Grid:
     np.add.at(from_dc, dc_nodes, dc_mva * (dc_nodes >= 0).all(axis=1, keepdims=True))
     sources = _generator_table(case, nodes(case.gen[:, mp.GEN_BUS]), regulating, gen_nodes)
     converters = pd.DataFrame({"node": np.arange(len(bus)), "on": True, "p": 0.0, "q": from_dc.imag})[from_dc.imag != 0]
+    sources = pd.concat([sources, converters.assign(is_converter=True)]) if len(converters) else sources
     stored = np.where(bus[:, mp.VM] > 0, bus[:, mp.VM], 1.0)
     return Grid(
         base_mva=case.base_mva,
@@ -76,17 +78,33 @@ def assemble(case: mp.Case, source: str) -> Grid:
         capacitor_pu=np.maximum(bus[:, mp.BS], 0) / case.base_mva,
         bus_names=tuple(itertools.compress(case.bus_names, energised)),
         vm_limits_pu=None if case.vm_limits_pu is None else as_voltage_limits(case.vm_limits_pu[energised]),
-        units=units_from(pd.concat([sources, converters]) if len(converters) else sources),
+        units=units_from(sources),
+        particulars=_particulars(case, energised, sources),
+    )
+
+
+def _particulars(case: mp.Case, energised: Array, sources: pd.DataFrame) -> Particulars:
+    bus = case.tables.get("bus", case.bus)[energised]
+    return Particulars(
+        voltages=bus[:, mp.VM] * np.exp(1j * np.deg2rad(bus[:, mp.VA])),
+        areas=bus[:, mp.BUS_AREA],
+        zones=bus[:, mp.ZONE] if bus.shape[1] > mp.ZONE else np.ones(len(bus)),
+        ratings_mva=np.nan_to_num(case.branch[:, mp.RATE_A : mp.TAP], posinf=0),
+        generators=generators_from(sources),
+        title=case.title,
+        original=case if case.tables else None,
     )
 
 
 def _generator_table(case: mp.Case, nodes: Array, regulating: Array, running_nodes: Array) -> pd.DataFrame:
     """As `units_from` takes it. A bus whose units are all off is often saved as a load bus, yet they would regulate."""
     gen, holds = case.gen, regulating[nodes] | ~np.isin(nodes, running_nodes)
-    table = pd.DataFrame(gen[:, [mp.PG, mp.QG, mp.QMIN, mp.QMAX]], columns=["p", "q", "q_min", "q_max"])
+    table = pd.DataFrame(
+        gen[:, [mp.PG, mp.QG, mp.QMIN, mp.QMAX, mp.MBASE]], columns=["p", "q", "q_min", "q_max", "mbase"]
+    )
     table[["p_min", "p_max"]] = np.nan if case.p_limits_mw is None else case.p_limits_mw
     vm = np.where(holds & (gen[:, mp.VG] > 0), gen[:, mp.VG], np.nan)
-    return table.assign(node=nodes, on=gen[:, mp.GEN_STATUS] > 0, vm=vm, fuel=case.fuels or "")
+    return table.assign(node=nodes, on=gen[:, mp.GEN_STATUS] > 0, vm=vm, fuel=case.fuels or "", row=np.arange(len(gen)))
 
 
 def report_isolated(buses: Array, source: str) -> None:

@@ -1,4 +1,4 @@
-"""Opening PSS/E, CGMES and UCTE files with pypowsybl, after checking what it would only fail on obscurely."""
+"""Opening PSS/E, CGMES, UCTE and XIIDM files with pypowsybl, after checking what it would only fail on obscurely."""
 
 import io
 import json
@@ -7,7 +7,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from dense_ml.cases.psse_mending import Facts
 from dense_ml.errors import InputError, listing
 from dense_ml.files.text import MB, check_file, read_text
 
-PSSE, CGMES, UCTE = "PSS/E", "CGMES", "UCTE"
+PSSE, CGMES, UCTE, XIIDM = "PSS/E", "CGMES", "UCTE", "XIIDM"
 RAW_VERSIONS = range(32, 36)
 MAX_CGMES_BYTES = 1000 * MB  # unpacked
 
@@ -26,6 +26,7 @@ _OPTIONS = {
     # A state estimator's buses are the topological nodes. With no such profile they are worked out from the switches.
     CGMES: {"iidm.import.cgmes.import-node-breaker-as-bus-breaker": "true"},
     UCTE: {},
+    XIIDM: {},
 }
 _AS_ONE_NETWORK = {"iidm.import.cgmes.cgm-with-subnetworks": "false"}
 _CGMES_EQUIPMENT = re.compile(
@@ -36,6 +37,7 @@ _CURES = {
     PSSE: _RESAVE_RAW,
     CGMES: "Give the EQ, SSH, TP and SV profiles of one case together, with the boundary set.",
     UCTE: "Export it again as UCTE-DEF of 2003 or 2007.",
+    XIIDM: "Save it again with pypowsybl.",
 }
 _ZIPS_IN_ZIPS = 2
 
@@ -49,10 +51,13 @@ class Exchanged:
     vm_limits_pu: dict[int, tuple[float, float]] | None = None  # by number, where the network lacks the file's
     dc_mva: Sequence[tuple[int, complex]] = ()  # by number: what converters inject that the network lacks
     unconverted: Mapping[str, Sequence[int]] = field(default_factory=dict)  # with its buses' numbers, if known
+    facts: Facts | None = None  # of a PSS/E case
+    title: str = ""
+    text: str | None = None  # of a RAW file
 
 
 def open_raw(path: Path) -> Exchanged:
-    text = read_text(path, max_bytes=MAX_CASE_BYTES).lstrip()
+    original = text = read_text(path, max_bytes=MAX_CASE_BYTES).lstrip()
     lines = [line for line in text.split("\n") if not line.startswith("@!")]
     try:
         is_change, base_mva, version = [*(float(text or 0) for text in fields_of(lines[0])[:3]), 0][:3]
@@ -74,7 +79,9 @@ def open_raw(path: Path) -> Exchanged:
         text, facts = mended_raw(lines, int(version))
     except (ValueError, KeyError, IndexError) as error:
         raise InputError(f"{path} has a record that cannot be read ({error}). {_RESAVE_RAW}") from error
-    return _of_psse(_load(path, PSSE, {"case.raw": text.encode()}), base_mva or 100, facts)
+    exchanged = _of_psse(_load(path, PSSE, {"case.raw": text.encode()}), base_mva or 100, facts)
+    # The first line's comment says when the file was written, which may be long after the time of its state.
+    return replace(exchanged, title=" | ".join([*lines[1:3], lines[0].partition("/")[2]]), text=original)
 
 
 def open_rawx(path: Path) -> Exchanged:
@@ -82,10 +89,12 @@ def open_rawx(path: Path) -> Exchanged:
     try:
         facts = mend_rawx(network := json.loads(text)["network"])
         case, text = network["caseid"], json.dumps({"network": network})
-        base_mva = float(dict(zip(case["fields"], case["data"], strict=False))["sbase"])
+        about = dict(zip(case["fields"], case["data"], strict=False))
+        base_mva = float(about["sbase"])
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is no PSS/E RAWX file that can be read ({error!r}). {_RESAVE_RAW}") from error
-    return _of_psse(_load(path, PSSE, {"case.rawx": text.encode()}), base_mva, facts)
+    exchanged = _of_psse(_load(path, PSSE, {"case.rawx": text.encode()}), base_mva, facts)
+    return replace(exchanged, title=f"{about.get('title1')} | {about.get('title2')}")
 
 
 def _of_psse(network: Any, base_mva: float, facts: Facts) -> Exchanged:
@@ -95,7 +104,7 @@ def _of_psse(network: Any, base_mva: float, facts: Facts) -> Exchanged:
     for kind, count in facts.counts.items():
         if (lost := count - sum(len(getattr(network, f"get_{name}")()) for name in tables[kind])) > 0:
             unconverted[f"{lost} of its {count} {kind}"] = []
-    return Exchanged(PSSE, network, base_mva, facts.slacks, facts.vm_limits_pu, facts.dc_mva, unconverted)
+    return Exchanged(PSSE, network, base_mva, facts.slacks, facts.vm_limits_pu, facts.dc_mva, unconverted, facts)
 
 
 def _lacking(network: Any, kinds_by_id: Mapping[str, str]) -> dict[str, Sequence[int]]:
@@ -115,6 +124,20 @@ def open_ucte(path: Path) -> Exchanged:
     return Exchanged(UCTE, network, unconverted=_lacking(network, branches))
 
 
+def open_xiidm(path: Path) -> Exchanged:
+    check_file(path, max_bytes=MAX_CASE_BYTES)
+    content = path.read_bytes()
+    _refuse_entities(content, str(path))
+    network = _load(path, XIIDM, {"case.xiidm": content})
+    return Exchanged(XIIDM, network, title=network.case_date.isoformat())
+
+
+def _refuse_entities(content: bytes, name: str) -> None:
+    """They could read other files or hosts, and no exporter needs them."""
+    if b"<!ENTITY" in content.replace(b"\0", b""):
+        raise InputError(f"{name} declares XML entities, which are not read. Export it without.")
+
+
 def open_cgmes(path: Path) -> Exchanged:
     """A zip or a folder of profiles, each of which may be zipped again."""
     profiles, size = dict[bytes, str](), 0
@@ -125,11 +148,7 @@ def open_cgmes(path: Path) -> Exchanged:
                 for name, content in _unpacked(member.name, member.read_bytes(), _ZIPS_IN_ZIPS, path):
                     if (size := size + len(content)) > MAX_CGMES_BYTES:
                         raise _too_large(path)
-                    # Entities could read other files or hosts, and no exporter needs them.
-                    if b"<!ENTITY" in content.replace(b"\0", b""):
-                        raise InputError(
-                            f"{path}: {name} declares XML entities, which are not read. Export it without."
-                        )
+                    _refuse_entities(content, f"{path}: {name}")
                     profiles[content] = f"case_{len(profiles)}_{Path(name).stem}.xml"
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise InputError(f"{path} holds a damaged or encrypted zip ({error}). Copy or export it again.") from error
@@ -141,7 +160,7 @@ def open_cgmes(path: Path) -> Exchanged:
     files = {name: content for content, name in profiles.items()}
     network = _load(path, CGMES, files, _AS_ONE_NETWORK | (_OPTIONS[CGMES] if has_topology else {}))
     equipment = {key.decode(): kind.decode() for each in profiles for kind, key in _CGMES_EQUIPMENT.findall(each)}
-    return Exchanged(CGMES, network, unconverted=_lacking(network, equipment))
+    return Exchanged(CGMES, network, unconverted=_lacking(network, equipment), title=network.case_date.isoformat())
 
 
 def _unpacked(name: str, content: bytes, depth: int, path: Path) -> Iterator[tuple[str, bytes]]:

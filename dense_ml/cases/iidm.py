@@ -11,14 +11,16 @@ import pandas as pd
 from dense_ml.arrays import Array
 from dense_ml.cases import matpower as mp
 from dense_ml.cases.assembly import assemble, open_dangling_branches
-from dense_ml.cases.exchange_files import CGMES, PSSE, UCTE, Exchanged
+from dense_ml.cases.exchange_files import CGMES, PSSE, UCTE, XIIDM, Exchanged
 from dense_ml.cases.iidm_elements import branch_table, injection_table, slack_bus
 from dense_ml.cases.iidm_limits import ratings_mva, voltage_limits_pu
 from dense_ml.cases.numbering import number_buses
-from dense_ml.cases.units import units_from
+from dense_ml.cases.psse_mending import id_of
+from dense_ml.cases.units import generators_from, units_from
 from dense_ml.errors import InputError, listing
 from dense_ml.files.names import clean
 from dense_ml.grid.network import Grid
+from dense_ml.grid.particulars import Particulars
 
 log = logging.getLogger(__name__)
 
@@ -26,8 +28,8 @@ log = logging.getLogger(__name__)
 _TIE_REACTANCE_PU = 1e-4
 
 
-def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Grid, Array]:
-    """The grid, and the voltages that the file stores: complex, by node, and NaN where it has none."""
+def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> Grid:
+    """`pinned` gives buses' numbers by the file's identifiers, for a format that has no numbers."""
     case.network.apply_solved_tap_position_and_section_count_values()
     buses = _bus_table(case, source, pinned)
     branches, hidden = branch_table(case.network, buses)
@@ -58,6 +60,7 @@ def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Gri
     fixed_mw = np.bincount(row_of[fixed.bus], fixed.p, len(bus))[live]
     sources, node_of_row = elements[elements.kind.isin(("generator", "fixed"))], np.where(live, np.cumsum(live) - 1, -1)
     sources = sources.assign(node=node_of_row[row_of[sources.bus]], p=sources.p.where(sources.kind == "generator", 0))
+    ratings = ratings_mva(case.network, branches, points.kv)
     lines = replace(
         grid.branches,
         from_bus=points.number[branches.named1].to_numpy(),
@@ -66,7 +69,7 @@ def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Gri
         to_shunt_pu=to_shunt,
         dangling_pu=dangling_pu,
         is_line=(branches.rho.to_numpy(complex) == 1) & (branch[:, mp.TAP] == 1) & (from_shunt.imag > 0),
-        rating_mva=ratings_mva(case.network, branches, points.kv),
+        rating_mva=ratings[:, 0],
         labels=tuple(_label(case.kind, *pair) for pair in zip(branches.id, branches.name, strict=True)),
     )
     grid = replace(
@@ -84,7 +87,30 @@ def from_iidm(case: Exchanged, source: str, pinned: dict[str, int]) -> tuple[Gri
         vm_limits_pu=voltage_limits_pu(case, named.number),
         bus_ids=() if case.kind == PSSE else tuple(named.index),
     )
-    return grid, (nodes.vm * np.exp(1j * np.deg2rad(nodes.va))).to_numpy()[live]
+    return replace(grid, particulars=_particulars(case, grid, nodes[live], ratings, sources))
+
+
+def _particulars(
+    case: Exchanged, grid: Grid, nodes: pd.DataFrame, ratings: Array, sources: pd.DataFrame
+) -> Particulars:
+    places = np.ones((grid.node_count, 2))
+    if facts := case.facts:
+        # pypowsybl keeps neither zones nor emergency ratings.
+        places = np.array([facts.areas_and_zones.get(number, (1, 1)) for number in nodes.number])
+        lines = grid.branches
+        keys = zip(lines.from_bus.tolist(), lines.to_bus.tolist(), lines.labels, strict=True)
+        given = [facts.ratings_mva.get((a, b * (b in facts.areas_and_zones), id_of(label))) for a, b, label in keys]
+        ratings = np.array([each or own for each, own in zip(given, ratings.tolist(), strict=True)])
+    identifiers = sources.id.astype(object).str.replace(r"^B\d+-G", "", regex=True).str.strip("'\" ")
+    return Particulars(
+        voltages=(nodes.vm * np.exp(1j * np.deg2rad(nodes.va))).to_numpy(),
+        areas=places[:, 0],
+        zones=places[:, 1],
+        ratings_mva=np.nan_to_num(ratings),
+        generators=generators_from(sources.assign(id=identifiers, is_converter=sources.kind == "fixed")),
+        title=case.title,
+        original=case.text,
+    )
 
 
 def _bus_table(case: Exchanged, source: str, pinned: dict[str, int]) -> pd.DataFrame:
@@ -94,7 +120,8 @@ def _bus_table(case: Exchanged, source: str, pinned: dict[str, int]) -> pd.DataF
         raise InputError(f"{source} holds no bus. Check that it is a whole case.")
     kv, of_level = (levels[column][given.voltage_level_id].to_numpy() for column in ("nominal_v", "name"))
     names = [clean(own or level or key) for own, level, key in zip(given.name, of_level, given.index, strict=True)]
-    if case.kind == PSSE:
+    # pypowsybl calls a PSS/E case's buses so, in the XIIDM that it makes of one too.
+    if case.kind == PSSE or (case.kind == XIIDM and given.index.str.fullmatch(r"B\d{1,9}").all()):
         # From some RAWX files the importer keeps a text's quotes.
         names = [clean(name.strip('"')) for name in given.name]
         numbers = [int(key.removeprefix("B")) for key in given.index]
@@ -179,7 +206,9 @@ def _in_per_unit(branches: pd.DataFrame, row_of: pd.Series, kv: Array, base_mva:
 
 
 def _label(kind: str, identifier: str, name: str) -> str:
-    """PSS/E's circuit id, as in `L-4-5-A `; UCTE's order code, which comes last; or a CGMES branch's name."""
+    """PSS/E's circuit id, as in `L-4-5-A `; UCTE's order code, which comes last; a CGMES branch's name; or its id."""
     if kind == CGMES:
         return clean(name or identifier)
-    return clean(re.split("-" if kind == PSSE else " ", identifier)[-1].strip('"'))
+    if kind == XIIDM and not re.fullmatch(r"[LT](-\d+){2,3}-.{1,2}", identifier):
+        return clean(identifier)
+    return clean(re.split(" " if kind == UCTE else "-", identifier)[-1].strip('"'))

@@ -79,6 +79,7 @@ def injection_table(network: Any, points: pd.DataFrame, *, keep_paired: bool) ->
 
     def add(kind: str, table: pd.DataFrame, p: Any, q: Any, **more: Any) -> None:
         about = {"kind": kind, "bus": table[_AT], "on": table.connected, "fuel": table.get("energy_source", "")}
+        about |= {"id": table.index, "mbase": table.get("rated_s", np.nan)}
         part = pd.DataFrame(about | {"p": p, "q": q} | more, table.index)
         part = part[part.on | ((kind == "generator") & part.bus.isin(points.index))]
         parts.append(part.astype(dict.fromkeys(["p", "q", *more], float)).fillna({"p": 0, "q": 0}))
@@ -130,7 +131,7 @@ def injection_table(network: Any, points: pd.DataFrame, *, keep_paired: bool) ->
     beyond = network.get_boundary_lines_generation().join(edges[[_AT, "connected"]], how="inner")
     vm = (beyond.target_v / np.sqrt(squares(beyond))).where(beyond.voltage_regulator_on)
     add("generator", beyond, beyond.target_p * share, beyond.target_q * share, vm=vm, q_min=-np.inf, q_max=np.inf)
-    columns = ["kind", "bus", "on", "fuel", "p", "q", "vm", "q_min", "q_max", "p_min", "p_max"]
+    columns = ["kind", "bus", "on", "fuel", "p", "q", "vm", "q_min", "q_max", "p_min", "p_max", "id", "mbase"]
     return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True).reindex(columns=columns)
 
 

@@ -13,18 +13,22 @@ _SIDES = {"ONE": 1, "TWO": 2, "THREE": 3, "NONE": 1}
 
 
 def ratings_mva(network: Any, branches: pd.DataFrame, kv: pd.Series) -> Array:
-    """The lower of the permanent limits at each branch's ends. One in amperes counts at the nominal voltage.
+    """Return (branches, 3): the permanent limit, and the lowest and the highest of the temporary ones. NaN is none.
 
-    `kv` is by point. A branch's `leg` is its side of a three-winding transformer, or else 0.
+    Each is the lower of those at the branch's ends. One in amperes counts at the nominal voltage. `kv` is by point. A
+    branch's `leg` is its side of a three-winding transformer, or else 0.
     """
     limits = network.get_loading_limits().reset_index()
-    limits = limits[(limits.acceptable_duration < 0) & (limits.type != "ACTIVE_POWER")]
+    limits = limits[limits.type != "ACTIVE_POWER"]
     rows = branches[["id", "leg", "named1", "named2"]].assign(row=np.arange(len(branches)))
     found = rows.merge(limits.assign(side=limits.side.map(_SIDES)), left_on="id", right_on="element_id")
     found = found[(found.leg == 0) | (found.leg == found.side)]
     at = found.named2.where((found.leg == 0) & (found.side == 2), found.named1)
     mva = found.value * np.where(found.type == "CURRENT", np.sqrt(3) * kv.reindex(at).to_numpy() / 1000, 1)
-    return pd.Series(as_rating(mva.to_numpy(float)), found.row).groupby(level=0).min().reindex(rows.row).to_numpy()
+    found = found.assign(mva=as_rating(mva.to_numpy(float)))
+    permanent = found[found.acceptable_duration < 0].groupby("row").mva.min()
+    temporary = found[found.acceptable_duration >= 0].groupby(["row", "side"]).mva.agg(["min", "max"])
+    return np.c_[permanent.reindex(rows.row), temporary.groupby("row").min().reindex(rows.row)].astype(float)
 
 
 def voltage_limits_pu(case: Exchanged, numbers: pd.Series) -> Array:

@@ -27,8 +27,8 @@ _PURE_NAMES = {"Inf", "inf", "NaN", "nan", "pi", "true", "false", "end", "zeros"
 _PRINTING = re.compile(r"(?s)(?:disp|fprintf|warning|save|savecase)\s*\((?P<value>.*)\)|clc|save( +[-\w./']+)*")
 
 
-def read_matrices(text: str, path: Path, fields: Collection[str]) -> dict[str, Array]:
-    """Those of these fields that the file sets."""
+def read_matrices(text: str, path: Path, fields: Collection[str], if_literal: Collection[str] = ()) -> dict[str, Array]:
+    """Return those of these fields that the file sets. One in `if_literal` is left out unless it is a plain matrix."""
     statements = list(_statements(text, path))
     header = statements and re.fullmatch(r"function\s+\[?\s*(\w+)\s*\]?\s*=\s*[\w.-]+\s*(\(\s*\))?", statements[0][1])
     case = header[1] if header else "mpc"
@@ -52,7 +52,12 @@ def read_matrices(text: str, path: Path, fields: Collection[str]) -> dict[str, A
         elif _INDEX_NAMES.fullmatch(statement):
             sums.name_columns(statement)
         elif _is_harmless(statement, assignment, case, known) or (not tables and statement.startswith("clear")):
-            if assignment and (name := assignment["variable"]) != case:
+            if assignment and assignment["variable"] == case and (field := assignment["field"]) in if_literal:
+                tables.pop(field, None)
+                if (literal := _LITERAL.fullmatch(assignment["value"])) and not assignment["index"].strip():
+                    with suppress(InputError):
+                        tables[field] = _matrix(literal[1], field, path, line, sums)
+            elif assignment and (name := assignment["variable"]) != case:
                 known.add(name)
                 sums.set_variable(
                     name, None if assignment["field"] or assignment["index"].strip() else assignment["value"]

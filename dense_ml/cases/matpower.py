@@ -14,7 +14,7 @@ MAX_CASE_BYTES = 200 * MB
 
 # Columns, as MATPOWER's CASEFORMAT numbers them.
 BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, VA, BASE_KV = range(10)
-VMAX, VMIN = 11, 12
+ZONE, VMAX, VMIN = 10, 11, 12
 GEN_BUS, PG, QG, QMAX, QMIN, VG, MBASE, GEN_STATUS, PMAX, PMIN = range(10)
 F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, RATE_B, RATE_C, TAP, SHIFT, BR_STATUS = range(11)
 DC_STATUS, DC_PF, DC_QF, DC_QT, DC_LOSS0, DC_LOSS1 = 2, 3, 5, 6, 15, 16
@@ -22,6 +22,7 @@ PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
 _WIDTHS = {"bus": BASE_KV + 1, "gen": GEN_STATUS + 1, "branch": BR_STATUS + 1}
 _DC_WIDTH = DC_LOSS1 + 1
 _FIELDS = ("baseMVA", "dcline", *_WIDTHS)
+_TITLE_LINES = 10
 _TEXTS = ("bus_name", "genfuel", "gentype")
 
 
@@ -36,10 +37,13 @@ class Case:
     bus_names: tuple[str, ...] = ()
     p_limits_mw: Array | None = None  # (generators, 2): the lowest, then the highest
     fuels: tuple[str, ...] = ()
+    title: str = ""  # the file's first comments
+    tables: dict[str, Array] = field(default_factory=dict)  # by their names in the file, with every column
 
 
 def read_matpower(path: Path) -> Case:
-    tables, texts = _read_mat(path) if path.suffix.lower() == ".mat" else _read_m(path)
+    text = "" if path.suffix.lower() == ".mat" else read_text(path, max_bytes=MAX_CASE_BYTES)
+    tables, texts = _read_m(text, path) if path.suffix.lower() != ".mat" else _read_mat(path)
     for name in ("baseMVA", *_WIDTHS):
         if name not in tables or tables[name].size == 0:
             raise InputError(f"{path}: mpc.{name} is missing or empty. A case needs baseMVA, bus, gen and branch.")
@@ -57,13 +61,15 @@ def read_matpower(path: Path) -> Case:
     names, *kinds = texts
     case.bus_names = tuple(" ".join(name.split()) for name in names) if len(names) == len(case.bus) else ()
     case.fuels = next((tuple(each) for each in kinds if len(each) == len(case.gen)), ())
+    case.title = " ".join(line for line in text.split("\n", _TITLE_LINES)[:_TITLE_LINES] if line.startswith("%"))
+    case.tables = tables
     return case
 
 
-def _read_m(path: Path) -> tuple[dict[str, Array], list[list[str]]]:
+def _read_m(text: str, path: Path) -> tuple[dict[str, Array], list[list[str]]]:
     """Its tables, and each of `_TEXTS`."""
-    text = read_text(path, max_bytes=MAX_CASE_BYTES)
-    return read_matrices(text, path, _FIELDS), [read_texts(text, name) for name in _TEXTS]
+    tables = read_matrices(text, path, _FIELDS, if_literal=("gencost",))
+    return tables, [read_texts(text, name) for name in _TEXTS]
 
 
 def _read_mat(path: Path) -> tuple[dict[str, Array], list[list[str]]]:

@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dense_ml.arrays import Array
 from dense_ml.cases import matpower as mp
 from dense_ml.cases.assembly import assemble, open_dangling_branches, report_isolated
-from dense_ml.cases.pandapower_extras import units_of, with_extras
+from dense_ml.cases.pandapower_extras import with_extras
 from dense_ml.cases.pandapower_screen import screened
 from dense_ml.errors import InputError, listing
 from dense_ml.files.text import read_text
@@ -68,7 +67,8 @@ def from_net(net: Any, source: str) -> Grid:
     _refuse_unmodelled(net, source)
     # pandapower counts static generators as negative load; a history lists them as generation.
     demand = _convert(net, source, static_generators=False)[1]["bus"].real[:, [mp.PD, mp.QD]]
-    own_generators, (net, ppc) = net.gen.index, _convert(net, source)
+    original = net
+    net, ppc = _convert(original, source)
     bus, gen, branch = (ppc[name].real.copy() for name in ("bus", "gen", "branch"))
     static_p, static_q = (demand - bus[:, [mp.PD, mp.QD]]).T
     bus[:, [mp.PD, mp.QD]] = demand
@@ -111,7 +111,7 @@ def from_net(net: Any, source: str) -> Grid:
             ends[high, 0], ends[middle, 1], ends[low, 1] = net.trafo3w[["hv_bus", "mv_bus", "lv_bus"]].to_numpy().T
 
     # pandapower stands a generator in for each end of a DC line. It holds its voltage, and its power is fixed.
-    terminals = net.gen[~net.gen.index.isin(own_generators) & net.gen.in_service]
+    terminals = net.gen[~net.gen.index.isin(original.gen.index) & net.gen.in_service]
     dc_mw = np.bincount(row_of[terminals.bus.to_numpy(int)], terminals.p_mw, len(bus))
     live = bus[:, mp.BUS_TYPE] != mp.ISOLATED
     grid = replace(
@@ -122,7 +122,6 @@ def from_net(net: Any, source: str) -> Grid:
         fixed_gen_q_mvar=np.round(grid.fixed_gen_q_mvar + static_q[live], 9),
         fixed_p_mw=dc_mw[live],
         capacitor_pu=capacitors_mvar[live] / base_mva,
-        units=units_of(net, own_generators, pd.Series((np.cumsum(live) - 1)[row_of[buses]], buses)),
         branches=replace(
             grid.branches,
             from_bus=ends[:, 0],
@@ -133,7 +132,7 @@ def from_net(net: Any, source: str) -> Grid:
             dangling_pu=dangling_pu,
         ),
     )
-    return with_extras(grid, net)
+    return with_extras(grid, net, original)
 
 
 def _convert(net: Any, source: str, *, static_generators: bool = True) -> tuple[Any, dict[str, Any]]:

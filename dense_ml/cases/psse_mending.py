@@ -8,7 +8,7 @@ constant-admittance load's Mvar the wrong sign, and refuses a transformer with n
 import itertools
 import logging
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,7 @@ Record = dict[str, Any]  # by RAWX's names
 Records = dict[str, list[Record]]  # by section
 
 _TIE_PU = 0.0001
-_IDS = {"load": "loadid", "fixshunt": "shntid", "generator": "machid", "acline": "ckt", "transformer": "ckt"}
+IDS = {"load": "loadid", "fixshunt": "shntid", "generator": "machid", "acline": "ckt", "transformer": "ckt"}
 _LOAD_PARTS = ("pl", "ql", "ip", "iq", "yp", "yq", "dgenp", "dgenq", "dgenm")
 
 
@@ -33,6 +33,8 @@ class Facts:
     vm_limits_pu: dict[int, tuple[float, float]]  # the normal ones, low and high; 0 for none
     dc_mva: list[tuple[int, complex]]
     counts: dict[str, int]
+    areas_and_zones: dict[int, tuple[float, float]]
+    ratings_mva: dict[tuple[int, int, str], list[float]]  # by buses and circuit id. A star point is bus 0
     unconverted: dict[str, list[int]]  # with the buses at which each kind stands, where that is known
 
 
@@ -40,54 +42,69 @@ def mend(case: Records) -> Facts:
     """In place. A section that the case lacks is empty."""
     vm_pu = {int(bus["ibus"]): float(bus.get("vm") or 1) for bus in case["bus"]}
     for load in case["load"]:
-        load |= _constant_power(load, vm_pu.get(int(load["ibus"]), 1))
+        load |= constant_power(load, vm_pu.get(int(load["ibus"]), 1))
     case["acline"] += map(_as_line, case["sysswd"])
     case["fixshunt"] += [_as_fixed(shunt, number) for number, shunt in enumerate(case["swshunt"])]
     for line in case["acline"]:
         line["jbus"] = abs(int(line["jbus"]))  # the sign marks the metered end
     for transformer in case["transformer"]:
-        for pair in ("1_2", "2_3", "3_1")[: 3 if _buses(transformer)[2:] else 1]:
+        for pair in ("1_2", "2_3", "3_1")[: 3 if buses_of(transformer)[2:] else 1]:
             transformer[f"x{pair}"] = _number(transformer, f"x{pair}") or _TIE_PU
-    for section, field in _IDS.items():
+    for section, field in IDS.items():
         for record in case[section]:
-            if not vm_pu.keys() >= set(buses := _buses(record)):
+            if not vm_pu.keys() >= set(buses := buses_of(record)):
                 kind = {"acline": "branch", "fixshunt": "shunt"}.get(section, section)
                 raise ValueError(f"{kind} {'-'.join(map(str, buses))} names a bus that the case lacks")
-        _tell_apart(case[section], field)
+        tell_apart(case[section], field)
     dc_mva = [end for line in case["twotermdc"] for end in dc_injections(line, vm_pu)]
     if lacking := {bus for bus, _ in dc_mva} - vm_pu.keys():
         raise ValueError(f"a DC line names bus {min(lacking)}, which the case lacks")
     case["sysswd"], case["swshunt"], case["twotermdc"] = [], [], []
-    branches = [each for each in case["acline"] + case["transformer"] if len(set(_buses(each))) > 1]
+    branches = [each for each in case["acline"] + case["transformer"] if len(set(buses_of(each))) > 1]
     return Facts(
         [int(bus["ibus"]) for bus in case["bus"] if str(bus.get("ide")) == "3"],
         {int(bus["ibus"]): (_number(bus, "nvlo"), _number(bus, "nvhi")) for bus in case["bus"]},
         dc_mva,
         {"buses": len(case["bus"]), "loads": len(case["load"]), "generators": len(case["generator"])}
         | {"branches": len(branches)},
+        {int(bus["ibus"]): (_number(bus, "area"), _number(bus, "zone")) for bus in case["bus"]},
+        dict(pair for branch in branches for pair in _ratings(branch)),
         _unconverted(case),
     )
+
+
+def id_of(text: object) -> str:
+    """Return a record's id without its quotes and blanks. PSS/E takes none for 1."""
+    return str(text or "").strip("'\" ") or "1"
+
+
+def _ratings(branch: Record) -> Iterator[tuple[tuple[int, int, str], list[float]]]:
+    buses = buses_of(branch)
+    is_transformer = "kbus" in branch
+    for winding, ends in enumerate([(bus, 0) for bus in buses] if buses[2:] else [buses], 1):
+        fields = (f"wdg{winding}" * is_transformer + f"rate{number}" for number in "123")
+        yield (ends[0], ends[1], id_of(branch.get("ckt"))), [_number(branch, field) for field in fields]
 
 
 def _number(record: Record, field: str) -> float:
     return float(record.get(field) or 0)
 
 
-def _buses(record: Record) -> list[int]:
+def buses_of(record: Record) -> list[int]:
     return [bus for end in ("ibus", "jbus", "kbus") if (bus := abs(int(_number(record, end))))]
 
 
-def _tell_apart(records: list[Record], field: str) -> None:
+def tell_apart(records: list[Record], field: str) -> None:
     """One that repeats another's id at the same buses gets the first number that is free."""
     groups = defaultdict(list)
     for record in records:
-        groups[frozenset(_buses(record))].append(record)
+        groups[frozenset(buses_of(record))].append(record)
     repeated = []
     for group in groups.values():
-        ids = [str(record.get(field) or "").strip("'\" ") or "1" for record in group]
+        ids = [id_of(record.get(field)) for record in group]
         for position, record in enumerate(group):
             if ids[position] in ids[:position]:
-                repeated.append(f"'{ids[position]}' at {'-'.join(map(str, _buses(record)))}")
+                repeated.append(f"'{ids[position]}' at {'-'.join(map(str, buses_of(record)))}")
                 record[field] = ids[position] = next(str(n) for n in itertools.count(1) if str(n) not in ids)
     if repeated:
         log.info("Records that repeat an id (%s) are all kept, each with the next free number.", listing(repeated))
@@ -95,7 +112,7 @@ def _tell_apart(records: list[Record], field: str) -> None:
 
 def _unconverted(case: Records) -> dict[str, list[int]]:
     def at(records: Iterable[Record]) -> list[int]:
-        return sorted({bus for record in records for bus in _buses(record)})
+        return sorted({bus for record in records for bus in buses_of(record)})
 
     corrected = (each for each in case["transformer"] if any(_number(each, f"tab{winding}") for winding in "123"))
     found = {
@@ -107,7 +124,7 @@ def _unconverted(case: Records) -> dict[str, list[int]]:
     return {kind: buses for kind, buses in found.items() if buses} | {kind: [] for kind in elsewhere if elsewhere[kind]}
 
 
-def _constant_power(load: Record, vm_pu: float) -> Record:
+def constant_power(load: Record, vm_pu: float) -> Record:
     """What it draws at the stored voltage, less its own generation."""
     part = {name: _number(load, name) for name in _LOAD_PARTS}
     generating = part["dgenm"] > 0

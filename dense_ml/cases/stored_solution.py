@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from dense_ml.arrays import Array, wrap
-from dense_ml.errors import listing
+from dense_ml.errors import InputError, listing
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections, solve_power_flows
 from dense_ml.settings import PowerFlowSettings
@@ -20,10 +20,15 @@ _NAMED, _ROUNDS = 4, 8
 _NOTICED_MVA = 1.0
 # Files round their voltages, and across a short line that alone is a large flow.
 _ROUNDING_PU = 1e-5
+# A solved case balances exactly. These leave room for rough angles, and for devices that are not read.
+_ROUGH_ANGLE_RAD = 1e-3
+_MOST_UNBALANCED = 0.1
 
 
-def check_against_stored(grid: Grid, stored: Array, source: str, unconverted: Mapping[str, Sequence[int]]) -> None:
-    """`stored` is complex, by node, and NaN where the file has no voltage. It warns, and never refuses."""
+def check_against_stored(grid: Grid, source: str, unconverted: Mapping[str, Sequence[int]]) -> None:
+    """It warns, and never refuses."""
+    assert grid.particulars
+    stored = grid.particulars.voltages
     if unconverted:
         kinds = (f"{kind} at bus {listing(buses, _NAMED)}" if buses else kind for kind, buses in unconverted.items())
         log.warning("%s: left out, since they cannot be converted: %s.", source, "; ".join(kinds))
@@ -45,6 +50,24 @@ def check_against_stored(grid: Grid, stored: Array, source: str, unconverted: Ma
     is_limits = _apart(_solved(grid, reactive_limits=False), stored, given)[2].max().item() <= 1
     findings = _findings(grid, _completed(grid, stored, given), unconverted, is_limits)
     log.warning("%s: %s. %s This is said once.", source, finding, " ".join(findings) or "The cause is not known.")
+
+
+def stored_voltages(grid: Grid, source: str) -> Array:
+    """Return the solution that a case stores, by node. Raises InputError unless it has one that balances."""
+    assert grid.particulars
+    stored = grid.particulars.voltages
+    is_named = np.isin(np.arange(grid.node_count), grid.bus_nodes)
+    if np.isnan(stored[is_named]).any() or np.ptp(np.angle(stored[is_named])) == 0:
+        raise InputError(f"{source} is not solved: it has no voltages, or only a flat start.")
+    voltages = _completed(grid, stored, is_named)
+    scheduled_mw = _scheduled_mva(grid).real
+    # ΔP = Re{V (Y V)*} − P_scheduled
+    missed_mw = np.abs((voltages * (grid.admittance @ voltages).conj()).real * grid.base_mva - scheduled_mw)
+    allowed_mw = _NOTICED_MVA + _ROUGH_ANGLE_RAD * grid.base_mva * np.abs(grid.admittance.diagonal())
+    share = np.maximum(missed_mw - allowed_mw, 0)[~grid.is_infeed].sum() / np.abs(scheduled_mw).sum()
+    if not share < _MOST_UNBALANCED:
+        raise InputError(f"{source} is not solved: its voltages miss its loads and outputs by {share:.0%}.")
+    return voltages
 
 
 def _solved(grid: Grid, *, reactive_limits: bool) -> Array:

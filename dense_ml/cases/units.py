@@ -38,3 +38,20 @@ def units_from(table: pd.DataFrame) -> Units:
         q_max_mvar=np.where(np.isnan(vm), q, q_max),
         set_point_pu=vm,
     )
+
+
+def generators_from(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of the table that `units_from` makes units of, with their figures as the file has them.
+
+    The table may also have each one's `id`, its `mbase`, its `row` in the file, and whether it `is_converter`. Those
+    with no id are numbered at each node.
+    """
+    figures = ["p", "q", "p_min", "p_max", "q_min", "q_max", "vm", "mbase"]
+    table = table[table.node >= 0].reindex(columns=["node", "on", "id", "row", "is_converter", *figures])
+    table = table.reset_index(drop=True).astype(dict.fromkeys(figures, float) | {"node": int, "on": bool})
+    numbers = (table.groupby("node").cumcount() + 1).astype(str)
+    return table.assign(
+        id=table.id.astype(object).where(table.id.notna(), numbers),
+        row=table.row.astype(float).fillna(-1).astype(int),
+        is_converter=table.is_converter.eq(True),
+    )

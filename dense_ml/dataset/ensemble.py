@@ -18,6 +18,7 @@ from dense_ml.executor import Executor
 from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
+from dense_ml.grid.sections import origins
 from dense_ml.grid.topology import BASE, Topology, apply_topology
 from dense_ml.pmu.placement import currents_at, place_pmus
 from dense_ml.scenarios.uncertainty import carried_over
@@ -108,10 +109,15 @@ class Ensemble:
         flows = self._solve(simulation, split, self.injections(split), executor)
         if not (mending := self.mending.get(split)):
             return flows
-        grid, positions = apply_topology(self.grid, simulation.topology), np.array(simulation.positions)
-        frame, changes, nodes = LocalFrame(grid, positions), mending.changes.values(), grid.node_count
-        currents = 2 * (nodes + np.searchsorted(mending.positions, positions[positions >= nodes]))
-        return frame.flows(frame.vectors(flows) + changes[:, np.r_[: 2 * nodes, np.c_[currents, currents + 1].ravel()]])
+        grid = apply_topology(self.grid, simulation.topology)
+        positions = np.array(simulation.positions)
+        frame = LocalFrame(grid, positions)
+        # The changes are by the case's nodes. A busbar's new section takes those of the busbar.
+        count = self.grid.node_count
+        ends = positions[positions >= grid.node_count] - grid.node_count
+        currents = 2 * (count + np.searchsorted(mending.positions, count + ends))
+        columns = np.r_[origins(grid), count + origins(grid), np.c_[currents, currents + 1].ravel()]
+        return frame.flows(frame.vectors(flows) + mending.changes.values()[:, columns])
 
     def _solve(self, simulation: Simulation, split: str, scenarios: Injections, executor: Executor | None) -> Flows:
         is_exact = split == "test" or (split != "events" and self.grid.node_count <= EXACT_UP_TO_NODES)

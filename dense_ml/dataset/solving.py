@@ -12,6 +12,7 @@ from dense_ml.executor import Executor, ThreadExecutor
 from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections, solve_power_flows
+from dense_ml.grid.sections import origins
 from dense_ml.grid.topology import Topology, apply_topology
 from dense_ml.progress import progress
 from dense_ml.scenarios.sampling import redispatched
@@ -70,20 +71,22 @@ class Shard:
 
 def _solve_shard(shard: Shard) -> Flows:
     setting, equipment = shard.setting, shard.equipment()
-    injections = redispatched(setting.grid, shard.injections)
-    voltages = solve_power_flows(
-        setting.grid, injections, setting.power_flow, equipment, shard.near, setting.settle_every
-    )
+    injections = redispatched(setting.grid, shard.injections.placed_in(setting.grid))
+    near = None if shard.near is None else shard.near[:, origins(setting.grid)]
+    voltages = solve_power_flows(setting.grid, injections, setting.power_flow, equipment, near, setting.settle_every)
     return Flows(voltages, equipment.phasors(voltages, setting.positions))
 
 
 def solve_in(case: Grid, topology: Topology, injections: Injections, settings: PowerFlowSettings) -> Array:
-    """Voltages (scenarios, nodes) with the case's own equipment. All are NaN in a topology that has no power flow."""
+    """Return the voltages (scenarios, the topology's nodes) with the case's own equipment.
+
+    In a topology that leaves no source, all are NaN, and they are by the case's nodes.
+    """
     try:
         grid = apply_topology(case, topology)
     except InputError:
         return np.full((len(injections), case.node_count), complex(np.nan, np.nan))
-    return solve_power_flows(grid, redispatched(grid, injections), settings)
+    return solve_power_flows(grid, redispatched(grid, injections.placed_in(grid)), settings)
 
 
 def order_of_load(scenarios: Injections) -> Array:
@@ -115,3 +118,9 @@ def solve_shards(shards: Sequence[Shard], parts: Sequence[Array], executor: Exec
             flows.voltages[parts[index]], flows.phasors[parts[index]] = solved.voltages, solved.phasors
             report(done)
     return flows
+
+
+def bus_voltages_in(case: Grid, topology: Topology, injections: Injections, settings: PowerFlowSettings) -> Array:
+    """Return what `solve_in` does, by bus."""
+    voltages = solve_in(case, topology, injections, settings)
+    return voltages[:, (case if np.isnan(voltages).all() else apply_topology(case, topology)).bus_nodes]

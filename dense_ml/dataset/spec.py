@@ -8,7 +8,7 @@ from typing import Self
 from dense_ml.arrays import LARGE_GRID
 from dense_ml.files.digests import digest_of, digest_of_arrays
 from dense_ml.grid.network import Grid
-from dense_ml.grid.topology import BASE, Topology
+from dense_ml.grid.topology import BASE, Topology, apply_topology
 from dense_ml.grid.units import Units
 from dense_ml.pmu.placement import phasor_positions
 from dense_ml.records.history import History
@@ -43,7 +43,7 @@ class Simulation:
     def positions(self) -> Sequence[int]:
         """Where its phasors are in `Equipment.phasors`. Voltages come first."""
         if self.everywhere:
-            return range(self.grid.node_count + 2 * len(self.grid.branches.ratio))
+            return range(apply_topology(self.grid, self.topology).node_count + 2 * len(self.grid.branches.ratio))
         return phasor_positions(self.grid, self.pmus, self.topology)[2]
 
     @property

@@ -80,8 +80,8 @@ class World:
     def observe(self, hours: Array, topology: Topology = BASE, tripped: Array | None = None) -> Observed:
         """The world at these hours of its history. Where `tripped`, the largest plant loses output."""
         grid = apply_topology(self.grid, topology)
-        injections = redispatched(grid, self._injections(hours, tripped))
-        equipment = self._equipment(grid, hours, injections)
+        injections = redispatched(grid, self.injections(hours, tripped))
+        equipment = self.equipment(grid, hours, injections)
         voltages = solve_power_flows(grid, injections, self.power_flow, equipment)
         names, _, positions = phasor_positions(self.grid, self.pmus, topology)
         random = random_stream(self.seed, f"world noise from {hours[0]:.6f}")
@@ -104,7 +104,7 @@ class World:
             flows_of(grid, everything[solved]),
         )
 
-    def _injections(self, hours: Array, tripped: Array | None) -> Injections:
+    def injections(self, hours: Array, tripped: Array | None = None) -> Injections:
         position = np.interp(hours, self.history.hours, np.arange(len(self.history.hours)))
         parts = (between_rows(values, position) for values in vars(self.history.injections).values())
         injections = Injections(*parts)
@@ -114,7 +114,7 @@ class World:
         injections.gen_p_mw[:, self.largest_plant] -= lost
         return rebalanced(injections, lost)
 
-    def _equipment(self, grid: Grid, hours: Array, injections: Injections) -> Equipment:
+    def equipment(self, grid: Grid, hours: Array, injections: Injections) -> Equipment:
         unswitched = self.power_flow.model_copy(update={"switch_shunts": False})
 
         def drawn(settings: UncertaintySettings, count: int, purpose: str) -> Equipment:

@@ -20,6 +20,7 @@ from dense_ml.dataset.solving import solve_in
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.grid.network import Grid
+from dense_ml.grid.sections import origins
 from dense_ml.models.drift.changes import recorded_injections, steps_in, successive
 from dense_ml.models.drift.covariance import clipping_factors
 from dense_ml.models.drift.from_history import FEWEST_CHANGES
@@ -52,6 +53,12 @@ class _Change:
         """Return the change from one row of complex voltages by node to another."""
         states = misses(as_states(after)[None], as_states(before)[None])[0]
         return cls(grid, before, hours, np.nan_to_num(states), _power_change(grid, before, after), readings)
+
+    def by_busbar(self) -> tuple[Array, Array]:
+        """Return the states and the power by the case's nodes. A split busbar has its first section's state."""
+        busbars = origins(self.grid)
+        power = np.bincount(busbars, self.power.real) + 1j * np.bincount(busbars, self.power.imag)
+        return self.states.reshape(2, -1)[:, : len(power)].ravel(), power
 
 
 def _power_change(grid: Grid, before: Array, after: Array) -> Array:
@@ -140,7 +147,7 @@ def _patterns(changes: list[_Change], known: KnownGrid, clipped_share: float) ->
     if len(changes) < FEWEST_CHANGES:
         return None
     to_hourly = 1 / np.sqrt([change.hours for change in changes])
-    states = np.array([change.states for change in changes])
+    states, power = map(np.array, zip(*(change.by_busbar() for change in changes), strict=True))
     magnitudes, angles = np.hsplit(states * to_hourly[:, None], 2)
     standard = np.hstack([each / (np.sqrt(np.mean(each**2)) + 1e-12) for each in (magnitudes, angles)])
     kept_shares = clipping_factors(standard, clipped_share)
@@ -148,7 +155,6 @@ def _patterns(changes: list[_Change], known: KnownGrid, clipped_share: float) ->
     mixing = np.linalg.svd(standard * kept_shares[:, None], full_matrices=False)[0][:, :_MOST_PATTERNS]
     mixing *= (kept_shares * to_hourly / np.sqrt(len(changes)))[:, None]
 
-    power = np.array([change.power for change in changes])
     # What is left over is the change in the losses, which the power flow finds by itself.
     power[:, known.case.slack] -= power.real.sum(axis=1)
     tables = power.imag, power.real, np.hsplit(states, 2)[0], np.array([change.readings for change in changes])
@@ -157,9 +163,8 @@ def _patterns(changes: list[_Change], known: KnownGrid, clipped_share: float) ->
         np.linalg.norm(each, axis=1) for each in (reactive, magnitudes, readings)
     )
     first = changes[0]
-    own_reactive *= _plausible_share(
-        OperatingPoint.of(first.grid, known.power_flow, first.before, known.usual), own_reactive, own_magnitudes
-    )
+    point = OperatingPoint.of(first.grid, known.power_flow, first.before, known.usual.placed_in(first.grid))
+    own_reactive *= _plausible_share(point, own_reactive[origins(first.grid)], own_magnitudes)
     return StateDrift(reactive, active, magnitudes, readings, own_reactive, own_magnitudes, own_readings)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from dense_ml.anchoring.instruments import Instruments
 from dense_ml.arrays import Array, quietly
 from dense_ml.drift_learning.error_sizes import learn_snapshot_errors, variance_factors
+from dense_ml.drift_learning.from_save_cases import equipment_drift
 from dense_ml.drift_learning.from_states import from_pairs, from_past_states
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.field.archive import Archive
@@ -82,7 +83,8 @@ class DriftLearner:
         training = self._training
         injections = shrunk_drift(self.history, training.rows, self.settings)
         is_short = bool(np.ptp(self.history.hours) < _SHORT_HISTORY_HOURS)
-        drift = DriftModel(self.settings, injections, has_short_history=is_short)
+        equipment = equipment_drift(self.history, training.rows)
+        drift = DriftModel(self.settings, injections, has_short_history=is_short, equipment=equipment)
         of_snapshots = learn_snapshot_errors(self.model, self._pairs) if self._pairs else None
         if of_snapshots:
             drift = replace(drift, snapshot_errors=of_snapshots.settings)

@@ -49,6 +49,12 @@ class Belief:
     settling_until_ns: int = LONG_AGO_NS  # until then, the grid may still be moving after reported switching
     undecided: tuple[tuple[str, tuple[float, ...]], ...] = ()  # as `Doubts` has them
     last_step: LastStep | None = None  # it goes with the anchor that it made
+    saved: Topology | None = None  # the last save case's, with whatever has been reported since
+
+    @property
+    def given(self) -> Topology:
+        """The topology as far as anyone has said, which is without the events."""
+        return self.saved or self.reported
 
     @cached_property
     def tripped(self) -> frozenset[str]:
@@ -58,7 +64,7 @@ class Belief:
     @cached_property
     def topology(self) -> Topology:
         """The one believed topology. It chooses the bad-data test, the estimator, the flows and what is published."""
-        return topology_after(self.events, self.reported)
+        return topology_after(self.events, self.given)
 
     @cached_property
     def island(self) -> Event | None:
@@ -85,6 +91,11 @@ class Belief:
             return "lacks many magnitudes or angles, so the rest and the flows are still followed from the one before"
         return None
 
+    def with_report(self, reported: Topology, closed: frozenset[str] = frozenset()) -> "Belief":
+        """Return the belief with this as the reported topology. Its events and its anchor are as they were."""
+        saved = self.saved and self.saved.following(self.reported, reported).as_in(reported, closed)
+        return replace(self, reported=reported, saved=saved)
+
     def with_anchor(self, anchor: Anchor | None) -> "Belief":
         """Return the belief with this anchor. With None, nothing is left of the last snapshot."""
         if anchor is None:
@@ -98,7 +109,7 @@ class Belief:
         ended = []
         for event in events:
             reversed_ones = (each for each in standing if (opposite(each.kind), each.element) == event.key[1:])
-            undone = next((each for each in reversed_ones if each.switches or each.undoes), None)
+            undone = next((each for each in reversed_ones if each.opens or each.closes or each.undoes), None)
             # Going back to what was reported needs no more than even odds.
             if undone and (event.switches or (undone.switches and event.probability > 0.5)):
                 standing.remove(undone)

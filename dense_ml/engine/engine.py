@@ -216,7 +216,8 @@ class Engine:
             # Switching cannot wait. So an interim belief has the new topology, and no anchor until the job is done.
             moved = self.belief.reported.switched ^ self._reported.switched
             standing = (each for each in self.belief.events if each.switches and not each.named_among(moved, moved))
-            self.belief = Belief(self._reported, tuple(standing))
+            saved = self.belief.with_report(self._reported).saved
+            self.belief = Belief(self._reported, tuple(standing), saved=saved)
 
     def _add(self, change: Change) -> None:
         if isinstance(change, SnapshotTaken) and not self._timeline.reaches_back_to(change.time_ns):
@@ -225,8 +226,8 @@ class Engine:
             self._timeline.add(change)
 
     def _pair_snapshots(self) -> None:
-        for taken in self.snapshots.pair_those_due(self._scanner.latest_ns):
-            self._add(taken)
+        for change in self.snapshots.pair_those_due(self._scanner.latest_ns):
+            self._add(change)
 
     # The frames' path.
 

@@ -33,6 +33,7 @@ class FramePath:
         self.belief = belief
         self.served = served
         self._bddc = context.bddc
+        self._is_outdated = context.is_outdated
         self._currents = CurrentWatch(served.estimator, served.topology, belief.tripped)
         self._fit = FitWatch()
         self._cut = Cut.of(belief)
@@ -84,7 +85,9 @@ class FramePath:
             estimates.unmoved = estimates.states
         if self._cut:
             estimates = self._cut.marked(frames, estimates)
-        return Answer(frames, estimates, self.served, self.belief.reported, followed, self.belief.doubts)
+        if self._is_outdated:
+            estimates.mark_stale()
+        return Answer(frames, estimates, self.served, self.belief.given, followed, self.belief.doubts)
 
     def _take_over_from(self, before: "FramePath") -> None:
         # A branch that was open in the last frame was faint for that reason, which excuses nothing now.

@@ -9,6 +9,7 @@ import numpy as np
 from dense_ml.anchoring.snapshot_outcomes import USED, Outcomes
 from dense_ml.arrays import Array
 from dense_ml.engine.answer import Answer
+from dense_ml.engine.belief import LONG_AGO_NS
 from dense_ml.engine.changes.change import Context
 from dense_ml.engine.engine import Engine
 from dense_ml.engine.models import OneModel
@@ -78,6 +79,8 @@ class Playback:
         has_snapshots = self._snapshots is not None
         engine = Engine(self._context, self._switching.at(first_ns), can_anchor=has_snapshots)
         engine.has_snapshots = has_snapshots
+        # A snapshot from before the log's last entry is of another topology than the first frame.
+        engine.snapshots.note_switching(self._switching.times_between(LONG_AGO_NS, first_ns)[-1:])
         return engine
 
     def _go_back(self, engine: Engine, time_ns: int) -> None:

@@ -16,14 +16,16 @@ from dense_ml.events.event import LOGGED, Event, FlowChange
 from dense_ml.events.kinds import PLANT
 from dense_ml.files.atomic import replacing
 from dense_ml.files.versions import check_format
+from dense_ml.grid.busbars import Split
 from dense_ml.grid.topology import Topology
 from dense_ml.models.metrics import Errors
+from dense_ml.records.saved_case import SavedCase
 from dense_ml.settings import SnapshotSettings
 
 FORMAT_VERSION = 3
 
 # The classes that a file may name.
-_STORED = {kind.__name__: kind for kind in (Correction, Errors, Event, FlowChange, Topology)}
+_STORED = {kind.__name__: kind for kind in (Correction, Errors, Event, FlowChange, SavedCase, Split, Topology)}
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Kept:
     # These are None for an older model.
     anchor: dict[str, Any] | None  # its fields, but for its instruments
     instruments: dict[str, Any] | None  # the case's digest, the PMUs' buses, and each phasor's gain
+    saved: Topology | None = None
 
     @classmethod
     def of(cls, belief: Belief, served: Served) -> "Kept | None":
@@ -46,7 +49,8 @@ class Kept:
             return None
         own = {each.name: getattr(anchor, each.name) for each in fields(anchor)[1:]} if anchor else None
         instruments = _described(anchor.instruments) if anchor else None
-        return cls(belief.reported, belief.events, belief.correction, served.estimator.origin, own, instruments)
+        origin = served.estimator.origin
+        return cls(belief.reported, belief.events, belief.correction, origin, own, instruments, belief.saved)
 
     def belief_for(self, served: Served, time_ns: int, settings: SnapshotSettings) -> Belief | None:
         """Return the belief for a run that starts at this time with this model, or None if it is of no use there."""
@@ -54,7 +58,7 @@ class Kept:
         since_ns = max([snapshot_ns, *(event.time_ns for event in self.events)])
         if not since_ns < time_ns < snapshot_ns + settings.fade_ns(is_followed=self.anchor is not None):
             return None
-        belief = Belief(self.reported, self.events, correction=self.correction)
+        belief = Belief(self.reported, self.events, correction=self.correction, saved=self.saved)
         instruments = served.instruments
         if not (instruments and self.instruments and self.anchor):
             is_same = (self.origin, self.reported) == (served.estimator.origin, served.topology)

@@ -8,7 +8,9 @@ import numpy as np
 
 from dense_ml.anchoring.snapshot_outcomes import NO_FRAME, OUTDATED, REACH_S, USED, WAITING, Outcomes
 from dense_ml.engine.belief import LONG_AGO_NS
+from dense_ml.engine.changes.change import Change
 from dense_ml.engine.changes.snapshot import UNRELIABLE_FRAME, SnapshotTaken
+from dense_ml.engine.changes.unpaired_case import UnpairedCase
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshots import FROZEN, Snapshots, is_frozen
@@ -76,14 +78,17 @@ class SnapshotQueue:
         oldest_ns = _time_of(frames[-2:][0]) - PAST_S * NS_PER_SECOND
         del frames[: bisect.bisect_left(frames, oldest_ns, key=_time_of)]
 
-    def pair_those_due(self, latest_ns: int) -> list[SnapshotTaken]:
+    def pair_those_due(self, latest_ns: int) -> list[Change]:
         """Return the change that each snapshot makes which the frames have reached."""
-        taken = []
+        taken: list[Change] = []
         while self.waiting and self._is_due(_time_of(self.waiting[0]), latest_ns):
             snapshot = self.waiting.pop(0)
             frame = self._frame_for(_time_of(snapshot))
             if outcome := self._outcome_at_once(snapshot, frame):
                 self.outcomes.add(outcome, snapshot)
+                is_latest_word = max(self._switching_ns, default=LONG_AGO_NS) <= _time_of(snapshot)
+                if outcome == NO_FRAME and is_latest_word and (saved := snapshot.saved):
+                    taken.append(UnpairedCase(_time_of(snapshot), saved.topology))
             elif frame:
                 taken.append(SnapshotTaken(_time_of(frame), snapshot, frame))
             self._paired.append(snapshot)

@@ -7,31 +7,54 @@ import numpy as np
 import pandas as pd
 
 from dense_ml.engine.answer import Answer
+from dense_ml.engine.node_voltages import section_names, section_voltages
 from dense_ml.estimation.estimates import with_columns_for
 from dense_ml.events.event import Event
+from dense_ml.grid.busbars import numbers_in
 from dense_ml.grid.network import Grid
 from dense_ml.grid.switching import Switching
 from dense_ml.grid.topology import cut_off
 from dense_ml.pmu.frames import Frames
+from dense_ml.records.snapshots import Snapshots
 
 
 class CutOffColumns(NamedTuple):
-    """Whether a table has the columns `dead` and `unseen`. It has them in every row or in none."""
+    """Whether a table has the columns `dead` and `unseen`, and of which second sections. Every row has the same."""
 
     dead: bool = False
     unseen: bool = False
+    sections: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, switching: Switching, case: Grid) -> "CutOffColumns":
-        found = [cut_off(case, topology) for topology in set(switching.topologies)]
-        return cls(any(each.dead for each in found), any(each.unseen for each in found))
+    def of(cls, switching: Switching, snapshots: Snapshots | None, case: Grid) -> "CutOffColumns":
+        """Return the columns that the topologies of a log, and of any save cases, call for."""
+        topologies = set(switching.topologies)
+        if snapshots is not None and snapshots.cases is not None:
+            topologies |= {each.topology for each in snapshots.cases}
+        found = [cut_off(case, topology) for topology in topologies]
+        sections = sorted({name for each in topologies for name in section_names(each).values()}, key=numbers_in)
+        return cls(any(each.dead for each in found), any(each.unseen for each in found), tuple(sections))
 
 
 def states_table(answer: Answer, columns: CutOffColumns) -> pd.DataFrame:
-    table = with_columns_for(answer.estimates, *columns).table()
+    table = with_columns_for(answer.estimates, columns.dead, columns.unseen).table()
+    if columns.sections:
+        table = pd.concat([table, _sections_table(answer, columns.sections)], axis=1)
     # An event may cut buses off in a table that has no such column. Their empty values then say so.
     is_from_events = answer.estimates.unseen and not (columns.unseen or answer.served.cut_off.unseen)
     return table.drop(columns="unseen") if is_from_events else table
+
+
+def _sections_table(answer: Answer, sections: tuple[str, ...]) -> pd.DataFrame:
+    """Return the voltages of these second sections. They are empty while the busbar is whole."""
+    names = section_names(answer.served.topology)
+    voltages = {names[split]: values for split, values in section_voltages(answer).items()}
+    columns = {}
+    for name in sections:
+        values = voltages.get(name, np.full(len(answer), complex(np.nan, np.nan)))
+        columns[f"section_vm_{name}"] = np.abs(values).round(9)
+        columns[f"section_va_{name}"] = np.where(values == 0, np.nan, np.angle(values, deg=True)).round(9)
+    return pd.DataFrame(columns)
 
 
 def in_order_of_rows(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:

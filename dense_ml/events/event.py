@@ -4,6 +4,7 @@ from collections.abc import Iterable, Set
 from dataclasses import dataclass, replace
 
 from dense_ml.events.kinds import BRANCH, CLOSING, ROUTINE, UNKNOWN
+from dense_ml.grid.busbars import Split
 from dense_ml.grid.topology import Topology
 
 UNCONFIRMED = "unconfirmed"
@@ -41,6 +42,8 @@ class Event:
     opens: bool = False
     closes: bool = False
     undoes: bool = False
+    splits: tuple[Split, ...] = ()  # the ways in which its busbar may have split, the likeliest first
+    divides: bool = False  # whether the believed topology has the first of those
     twins: tuple[tuple[str, float], ...] = ()  # parallel circuits that may be the one that is open, with their chances
     unseen: tuple[int, ...] = ()  # the buses that it has cut off, of which nothing is known
     pmus: tuple[int, ...] = ()  # those that are in an island
@@ -57,7 +60,7 @@ class Event:
 
     @property
     def switches(self) -> bool:
-        return self.opens or self.closes
+        return self.opens or self.closes or self.divides
 
     def is_of_any(self, branches: Set[str]) -> bool:
         """Say whether it is the trip of one of these branches."""
@@ -81,9 +84,11 @@ class Event:
 
 
 def topology_after(events: Iterable[Event], reported: Topology) -> Topology:
-    """Return the reported topology with the branches that these events have switched."""
+    """Return the reported topology with the branches and busbars that these events have switched."""
     topology = reported
     for event in events:
-        if event.switches:
+        if event.divides:
+            topology = topology.with_busbar(event.splits[0].bus, event.splits[:1])
+        elif event.switches:
             topology = topology.opening([event.element]) if event.opens else topology.closing([event.element])
     return topology

@@ -8,6 +8,7 @@ import numpy as np
 from dense_ml.arrays import Array, from_polar
 from dense_ml.estimation.estimates import EXTREME, Estimates
 from dense_ml.estimation.estimator import PmuEstimator
+from dense_ml.estimation.revised import serves_alike
 from dense_ml.events.current_watch import carries_current
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
@@ -42,6 +43,8 @@ def diagnose(frames: Frames, in_force: PmuEstimator, others: Iterable[PmuEstimat
     own_costs: dict[frozenset[str], Array] = {}
     advantages = {}
     for other in others:
+        if not serves_alike(other, in_force):
+            continue
         opened = set(other.placement.opened_phasors) & set(in_force.placement.phasors)
         if carries_current(frames, sorted(opened)).mean() > 0.5:
             continue

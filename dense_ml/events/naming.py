@@ -16,12 +16,14 @@ from dense_ml.events.event import PAST, SURE, Event, FlowChange
 from dense_ml.events.kinds import BRANCH, CLOSING, FAULT, OF_A_BRANCH, SPLIT, TRIPS, UNKNOWN, opposite
 from dense_ml.events.ranking import Ranking
 from dense_ml.events.scene import Explanation
+from dense_ml.grid.busbars import Split
 from dense_ml.grid.flows import MVAR, MW, flows_at
 from dense_ml.models.drift.events import EventModel
 
 _MOST_OTHERS = 3
 _LEAST_PROBABILITY = 0.01
 _MOST_FLOWS = 5
+_MOST_SPLITS = 6
 
 
 class Name(NamedTuple):
@@ -93,7 +95,7 @@ class Naming:
         best = self._explanations[number]
         names = names_of(best.candidates)
         events = [self._event(best, *pair, groups[0]) for pair in zip(best.candidates, names, strict=True)]
-        if all(event.opens for event in events):
+        if all(event.opens or event.divides for event in events):
             self.probabilities[groups[0]] = 0
             self.probabilities[number] = self._own[groups[0]].sum()
         return tuple(events)
@@ -113,6 +115,8 @@ class Naming:
             return event
         event = with_sizes(event, self._before, settled)
         cut_off = np.flatnonzero(settled.grid.is_dead[: grid.node_count] & ~grid.is_dead)
+        if candidate.kind == SPLIT and not len(cut_off):
+            return self._with_splits(event, alike)
         if candidate.kind not in (BRANCH, CLOSING):
             return event
         if len(cut_off):
@@ -126,6 +130,17 @@ class Naming:
         return replace(
             event, opens=candidate.kind == BRANCH, closes=candidate.kind == CLOSING, twins=tuple(twins.items())
         )
+
+    def _with_splits(self, event: Event, alike: list[int]) -> Event:
+        """Return a split with the ways in which it may have gone. It is believed only if one of them is sure."""
+        bus = int(event.element)
+        if self._before.topology.splits_at(bus):
+            return event
+        names = self._before.grid.branches.names
+        likeliest = sorted(alike, key=lambda number: -self._own[number])[:_MOST_SPLITS]
+        settled = (self._explanations[number].settled for number in likeliest)
+        splits = tuple(Split.of(bus, (names[k] for k in each.grid.moves[-1].branches)) for each in settled if each)
+        return replace(event, splits=splits, divides=bool(self._own[likeliest[0]] >= SURE))
 
     def _twins(self, best: Explanation, name: Name, alike: list[int]) -> dict[str, float]:
         """Return the parallel circuits that it could as well be, each with its share of the probability."""

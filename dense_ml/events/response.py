@@ -36,13 +36,13 @@ class Response:
         channels = anchor.known.channels
         first, active = np.vsplit(np.ascontiguousarray(sensitivities.T), 2)
         phasors, is_imaginary = np.divmod(evidence.parts, 2)
-        own_angles = np.angle(anchor.voltages[channels.positions[channels.own_voltage[phasors]]])
+        own_angles = np.angle(anchor.voltages[channels.own_nodes(point.grid)[phasors]])
         return cls(
             point=point,
             active=active,
             reactive=first * ~holds_voltage[:, None],
             voltage=first * np.where(holds_voltage, 1, point.stiffness)[:, None],
-            ends=channels.positions[phasors] - point.grid.node_count,
+            ends=channels.positions_in(point.grid)[phasors] - point.grid.node_count,
             readers=evidence.weights * np.exp(-1j * own_angles) * np.where(is_imaginary, -1j, 1),
         )
 

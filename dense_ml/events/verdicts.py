@@ -19,9 +19,11 @@ from dense_ml.errors import InputError
 from dense_ml.events.current_watch import FLOWING_PU, IDLE_PU
 from dense_ml.events.event import CONFIRMED, PAST, WITHDRAWN, Event, topology_after
 from dense_ml.events.kinds import BRANCH, CLOSING, ISLAND
+from dense_ml.grid.busbars import Split
 from dense_ml.grid.flows import MVAR, MW, flows_at
 from dense_ml.grid.network import Grid
 from dense_ml.grid.rewiring import end_nodes
+from dense_ml.grid.sections import nodes_in
 
 # In log odds. A snapshot must show this much for a branch that nobody has reported to stay switched.
 _DECISIVE = 2.0
@@ -41,19 +43,23 @@ class Verdicts(NamedTuple):
 
 
 def judge_events(events: Sequence[Event], snapshot: Anchor, readings: Array) -> Verdicts:
-    """Return what a whole snapshot makes of the standing events. Only an island or a switched branch can outlast it.
+    """Return what a whole snapshot makes of the standing events. Only an island or switching can outlast it.
 
     Args:
         snapshot: Its anchor in the reported topology, which assumes none of the events.
         readings: The raw ones of the frame that it is paired with.
     """
     standing = []
-    ended = []
+    ended: list[Event] = []
     doubts = {}
     # The likeliest go first, and each that is confirmed is assumed for the rest.
     for event in sorted(events, key=lambda each: not each.switches):
         if event.kind == ISLAND:
             standing.append(event)
+        elif event.splits:
+            judged = _judged_split(event, snapshot)
+            (standing if judged.divides else ended).append(judged)
+            snapshot = snapshot.taken_in(topology_after([judged], snapshot.topology))
         elif event.kind not in (BRANCH, CLOSING):
             ended.append(event.ended(_verdict_on_a_size(event, snapshot)))
         elif np.isnan(log_odds := _log_odds_of(event, snapshot, readings)):
@@ -70,6 +76,33 @@ def judge_events(events: Sequence[Event], snapshot: Anchor, readings: Array) -> 
             if log_odds > -_DECISIVE:
                 doubts[event.element] = _doubt_of(snapshot, event.element, log_odds)
     return Verdicts(tuple(sorted(standing, key=lambda each: each.time_ns)), tuple(ended), doubts)
+
+
+def _judged_split(event: Event, snapshot: Anchor) -> Event:
+    """Return a split with its verdict, and with the way of splitting that the snapshot shows, if it shows any."""
+    bus = event.splits[0].bus
+    if snapshot.topology.splits_at(bus):  # the snapshot's own topology has it
+        return replace(event, divides=False, verdict=CONFIRMED)
+    log_odds = [_log_odds_of_split(snapshot, split) for split in event.splits]
+    best = int(np.argmax(log_odds))
+    if log_odds[best] > (0 if event.verdict == CONFIRMED else _DECISIVE):
+        return replace(event, splits=event.splits[best : best + 1], divides=True, verdict=CONFIRMED)
+    return replace(event.withdrawn(), divides=False)
+
+
+def _log_odds_of_split(snapshot: Anchor, split: Split) -> float:
+    """Return the log odds that a busbar is split so. Taken the wrong way, power goes astray around it."""
+    try:
+        divided = snapshot.taken_in(snapshot.topology.with_busbar(split.bus, [split]))
+    except InputError:
+        return -np.inf
+    if divided.grid.dead_buses + divided.grid.unseen_buses != snapshot.grid.dead_buses + snapshot.grid.unseen_buses:
+        return -np.inf
+    branches = [snapshot.grid.branches.index_of[name] for name in split.branches]
+    nodes = np.unique(end_nodes(snapshot.grid)[:, branches])
+    # A new section may change the numbers of the others.
+    there = nodes_in(snapshot.grid, divided.grid)[nodes]
+    return _log_likelihood(divided, divided.grid, there) - _log_likelihood(snapshot, snapshot.grid, nodes)
 
 
 def _is_as_in(event: Event, snapshot: Anchor) -> bool:
@@ -130,7 +163,7 @@ def _open_and_closed(anchor: Anchor, branch: str) -> tuple[Grid, Grid]:
     return anchor.grid, anchor.known.grid_in(anchor.topology.closing([branch]))
 
 
-def _log_likelihood(snapshot: Anchor, grid: Grid, nodes: Array, branch: int) -> float:
+def _log_likelihood(snapshot: Anchor, grid: Grid, nodes: Array, branch: int = -1) -> float:
     """Return that of the MW and Mvar which the snapshot's voltages imply at these nodes, in this grid."""
     known = snapshot.known
     injected = net_injections(grid, snapshot.voltages)[nodes]

@@ -13,7 +13,7 @@ import numpy as np
 from dense_ml.arrays import Array, quietly, random_stream, rectangular, wrap
 from dense_ml.dataset.generation import Mend
 from dense_ml.dataset.local_frame import LocalFrame
-from dense_ml.dataset.solving import Flows, solve_in, solve_scenarios
+from dense_ml.dataset.solving import Flows, bus_voltages_in, solve_scenarios
 from dense_ml.dataset.spec import DatasetSpec
 from dense_ml.errors import InputError
 from dense_ml.executor import Executor
@@ -57,7 +57,7 @@ class PastStates:
         assumed = drawn - self._frame.vectors(
             solve_scenarios(self._exact, f"{split}, as the case", scenarios, self._executor)
         )
-        nodes = spec.grid.node_count
+        nodes = flows.voltages.shape[1]
         assumed[:, nodes : 2 * nodes] = wrap(assumed[:, nodes : 2 * nodes])
         if self._update is None:
             self._update = Update.fit(assumed[~np.isnan(assumed[:, 0])], real)
@@ -102,7 +102,8 @@ def _real_errors(exact: DatasetSpec, executor: Executor | None, tells: bool) -> 
     flows = _as_the_case(exact, rows, executor)
     refuse_radians(snapshots, in_radians_by_mistake(snapshots.states, flows))
     own_error = snapshot_errors(exact.snapshots, np.nan_to_num(quietly(np.nanmedian, flows, axis=0)))
-    is_dead = np.tile(apply_topology(grid, exact.topology).is_dead[grid.bus_nodes], 2)
+    switched = apply_topology(grid, exact.topology)
+    is_dead = np.tile(switched.is_dead[switched.bus_nodes], 2)
     errors = misses(np.where(is_dead, np.nan, snapshots.states), flows)
     far = is_far_out(errors, 3 * own_error)
     report_dropped(snapshots, far & tells, "are diverged, or not of their row's loads")
@@ -120,7 +121,7 @@ def _real_errors(exact: DatasetSpec, executor: Executor | None, tells: bool) -> 
     # Angles scatter mostly with the errors of the history's own loads and dispatch, which no equipment explains.
     variance = own_error[given] ** 2 + is_angle * np.nanvar(scatter, axis=0)
     unseen = np.sqrt(1 + _SHORT_HOURS / max(np.ptp(history.hours[rows]), _SHORT_HOURS / 8))
-    positions = np.r_[grid.bus_nodes, grid.bus_nodes + grid.node_count][given]
+    positions = np.r_[switched.bus_nodes, switched.bus_nodes + switched.node_count][given]
     real = RealErrors(positions, 1.0 * is_angle, lasting, unseen * np.nan_to_num(scatter) * ~is_angle, variance)
     return real, levels, slope
 
@@ -128,17 +129,19 @@ def _real_errors(exact: DatasetSpec, executor: Executor | None, tells: bool) -> 
 def _as_the_case(exact: DatasetSpec, rows: Array, executor: Executor | None) -> Array:
     """The states of these rows of the history, each in the topology that it was in. NaN where there is none."""
     grid, injections = exact.grid, exact.history.injections[rows]
-    voltages = np.full((len(rows), grid.node_count), complex(np.nan, np.nan))
+    voltages = np.full((len(rows), len(grid.buses)), complex(np.nan, np.nan))
     in_force = exact.history.topologies(rows)
     with progress("Power flows (past states)", len(in_force)) as report:
         for done, (topology, part) in enumerate(in_force.items(), 1):
             if topology == BASE:
                 base = replace(exact, topology=BASE)
-                voltages[part] = solve_scenarios(base, "past states", injections[part], executor).voltages
+                voltages[part] = solve_scenarios(base, "past states", injections[part], executor).voltages[
+                    :, grid.bus_nodes
+                ]
             else:
-                voltages[part] = solve_in(grid, topology, injections[part], exact.power_flow)
+                voltages[part] = bus_voltages_in(grid, topology, injections[part], exact.power_flow)
             report(done)
-    voltages = np.where(voltages == 0, complex(np.nan, np.nan), voltages)[:, grid.bus_nodes]
+    voltages = np.where(voltages == 0, complex(np.nan, np.nan), voltages)
     return np.hstack([np.abs(voltages), np.angle(voltages)])
 
 

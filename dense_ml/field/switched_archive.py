@@ -7,6 +7,7 @@ changed as the power flow changes. What the case has wrong stays in them.
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +18,7 @@ from dense_ml.bad_data.conditional import ConditionalTest, Screened
 from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.dataset.generation import measure
 from dense_ml.dataset.solving import solve_in
+from dense_ml.dataset.spec import Simulation
 from dense_ml.errors import InputError
 from dense_ml.executor import ThreadExecutor, in_order, usable_cores
 from dense_ml.field.archive import Archive
@@ -25,7 +27,7 @@ from dense_ml.grid.powerflow import Injections
 from dense_ml.grid.switching import Switching
 from dense_ml.grid.topology import Topology, apply_topology
 from dense_ml.pmu.frames import Frames
-from dense_ml.pmu.placement import Placement
+from dense_ml.pmu.placement import Placement, positions_of
 from dense_ml.progress import progress
 from dense_ml.records.history import History
 
@@ -52,14 +54,42 @@ class Reader(Protocol):
     def screen(self, polar: Array) -> Screened: ...
 
 
+# From frames' times and injections, by the model's nodes: the voltages at the model's buses and its phasors, in the
+# grid as it was then.
+AsRecorded = Callable[[Array, Injections], tuple[Array, Array]]
+
+
 def carried(archive: Archive, switching: Switching, model: Reader, ensemble: Ensemble, history: History) -> Archive:
     """Frames that cannot be carried are left out. An open branch's current stays missing."""
-    both, own = Frames.joined([archive.frames, archive.paired]), model.placement.switching
-    times_ns, first, again = np.unique(both.times_ns, return_index=True, return_inverse=True)
-    elsewhere = np.flatnonzero([switching.at(time_ns) != own for time_ns in times_ns])
-    if not len(elsewhere):
+    own = model.placement.switching
+    times_ns = np.union1d(archive.frames.times_ns, archive.paired.times_ns)
+    elsewhere_ns = times_ns[[switching.at(time_ns) != own for time_ns in times_ns]]
+    if not len(elsewhere_ns):
         return archive
-    carrier, readings = _Carrier(model, ensemble, switching), from_polar(both.polar[first])
+
+    def in_own_topologies(times_ns: Array, injections: Injections) -> tuple[Array, Array]:
+        in_force = switching.rows_by_topology(times_ns)
+        tasks = [(topology, injections[rows]) for topology, rows in in_force.items()]
+        solve = partial(solved_as_seen, ensemble.simulation, model.placement)
+        voltages, phasors = zip(*in_order(ThreadExecutor(usable_cores()), solve, tasks), strict=True)
+        order = np.argsort(np.concatenate(list(in_force.values())))
+        return np.vstack(voltages)[order], np.vstack(phasors)[order]
+
+    log.info("%s: %d frames of other topologies are carried to %s.", archive.name, len(elsewhere_ns), own.name)
+    recorded = _as_recorded(archive.held_out, switching, own)
+    archive = carried_from(in_own_topologies, archive, elsewhere_ns, model, ensemble, history)
+    return replace(archive, carried_ns=elsewhere_ns, recorded=recorded)
+
+
+def carried_from(
+    as_recorded: AsRecorded, archive: Archive, wanted_ns: Array, model: Reader, ensemble: Ensemble, history: History
+) -> Archive:
+    """Return the archive with the frames of these times, and their snapshots, carried to the model's grid."""
+    both = Frames.joined([archive.frames, archive.paired])
+    times_ns, first, again = np.unique(both.times_ns, return_index=True, return_inverse=True)
+    elsewhere = np.flatnonzero(np.isin(times_ns, wanted_ns))
+    carrier = _Carrier(model, ensemble, as_recorded)
+    readings = from_polar(both.polar[first])
     factors, changes = np.ones_like(readings), np.zeros((len(readings), 2 * len(model.placement.buses)))
     rows = _rows_near(history, times_ns[elsewhere], both.from_zero)
     known, unknown = elsewhere[rows >= 0], elsewhere[rows < 0]
@@ -70,7 +100,6 @@ def carried(archive: Archive, switching: Switching, model: Reader, ensemble: Ens
             factors[unknown], changes[unknown] = carrier.guessed_changes(times_ns[unknown], readings[unknown], report)
 
     is_lost, count = np.isfinite(changes).sum(axis=1) == 0, len(archive.frames)
-    log.info("%s: %d frames of other topologies are carried to %s.", archive.name, len(elsewhere), own.name)
     if is_lost[again[:count]].all():
         raise InputError(f"No frame of {archive.name} has a power flow in its topology. Check the switching log.")
     if is_lost.any():
@@ -78,7 +107,6 @@ def carried(archive: Archive, switching: Switching, model: Reader, ensemble: Ens
     frames, kept = replace(both, polar=to_polar(from_polar(both.polar) * factors[again])), ~is_lost[again]
     snapshots = replace(archive.snapshots, states=archive.snapshots.states + changes[again[count:]])
     paired, snapshots = frames[count:][kept[count:]], snapshots[kept[count:]]
-    archive = replace(archive, carried_ns=times_ns[elsewhere], recorded=_as_recorded(archive.held_out, switching, own))
     return replace(archive, frames=frames[:count][kept[:count]], paired=paired, snapshots=snapshots)
 
 
@@ -107,18 +135,17 @@ def _rows_near(history: History, times_ns: Array, from_zero: bool) -> Array:
 class _Carrier:
     """Its results are what multiplies each frame's phasors, and what is added to its states; NaN where nothing can."""
 
-    def __init__(self, model: Reader, ensemble: Ensemble, switching: Switching) -> None:
-        self._model, self._ensemble, self._switching = model, ensemble, switching
+    def __init__(self, model: Reader, ensemble: Ensemble, as_recorded: AsRecorded) -> None:
+        self._model = model
+        self._ensemble = ensemble
+        self._as_recorded = as_recorded
         self._simulation = replace(ensemble.simulation, topology=model.placement.switching)
-        self._nodes = apply_topology(ensemble.grid, model.placement.switching).live_bus_nodes
         self._executor = ThreadExecutor(usable_cores())
 
     def changes(self, times_ns: Array, injections: Injections) -> tuple[Array, Array]:
-        in_force = self._switching.rows_by_topology(times_ns)
-        tasks = [(self._simulation.topology, injections), *((each, injections[at]) for each, at in in_force.items())]
-        (here, phasors_here), *solved = in_order(self._executor, self._solve, tasks)
-        order = np.argsort(np.concatenate(list(in_force.values())))
-        there, phasors_there = (np.vstack(parts)[order] for parts in zip(*solved, strict=True))
+        placement = self._model.placement
+        here, phasors_here = solved_as_seen(self._simulation, placement, (placement.switching, injections))
+        there, phasors_there = self._as_recorded(times_ns, injections)
         with np.errstate(all="ignore"):
             factors, changes = phasors_here / phasors_there, np.hstack([abs(here) - abs(there), np.angle(here / there)])
         changes[np.tile(there == 0, 2)] = np.nan
@@ -137,11 +164,16 @@ class _Carrier:
         changes[quietly(np.nanmean, np.abs(changes - before), axis=1) > _SETTLED] = np.nan
         return factors, changes
 
-    def _solve(self, task: tuple[Topology, Injections]) -> tuple[Array, Array]:
-        """The voltages at the model's buses, and its phasors."""
-        (topology, injections), simulation = task, self._simulation
-        voltages = solve_in(simulation.grid, topology, injections, simulation.power_flow)
-        if np.isnan(voltages).all():
-            return voltages[:, self._nodes], np.full((len(voltages), len(simulation.positions)), np.nan)
-        equipment = Equipment.of_case(apply_topology(simulation.grid, topology))
-        return voltages[:, self._nodes], equipment.phasors(voltages, simulation.positions)
+
+def solved_as_seen(
+    simulation: Simulation, placement: Placement, task: tuple[Topology, Injections]
+) -> tuple[Array, Array]:
+    """Return the voltages at a placement's buses, and its phasors, from power flows in some topology of its case."""
+    topology, injections = task
+    case = simulation.grid
+    voltages = solve_in(case, topology, injections, simulation.power_flow)
+    if np.isnan(voltages).all():
+        return voltages[:, [0] * len(placement.buses)], voltages[:, [0] * len(placement.phasors)]
+    grid = apply_topology(case, topology)
+    nodes = [grid.node_of[bus] for bus in placement.buses]
+    return voltages[:, nodes], Equipment.of_case(grid).phasors(voltages, positions_of(placement.phasors, case, grid))

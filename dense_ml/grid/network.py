@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from dense_ml.arrays import Array
+from dense_ml.grid.particulars import Particulars
 from dense_ml.grid.units import Units
 
 OUTSIDE = -1
@@ -19,7 +20,7 @@ OUTSIDE = -1
 # No power flow of the case depends on these.
 _NOT_IN_THE_DIGEST = {
     *("branches", "labels", "dangling_pu", "bus_names", "bus_ids", "dead_nodes", "unseen_nodes", "rating_mva"),
-    *("vm_limits_pu", "coordinates", "units", "is_unmetered", "is_line"),
+    *("vm_limits_pu", "coordinates", "units", "is_unmetered", "is_line", "moves", "particulars"),
 }
 
 
@@ -92,6 +93,22 @@ class Branches:
         return {name: index for index, name in enumerate(self.names)}
 
 
+@dataclass(frozen=True)
+class Move:
+    """A busbar's split or merge, by the indices of nodes and branches. `busbars.Split` says what each field means."""
+
+    source: int
+    branches: tuple[int, ...]
+    load: bool
+    plant: bool
+    onto: int | None
+    target: int = field(compare=False)  # the node that they have gone to. A new one's index differs by topology
+
+    @property
+    def is_merge(self) -> bool:
+        return not self.branches
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """Arrays run over electrical nodes. A bus is the user's name for a node; closed switches give one node several.
@@ -127,6 +144,8 @@ class Grid:
     vm_limits_pu: Array | None = None
     coordinates: Array | None = None
     units: Units = field(default_factory=Units.none)  # they count only where power flows commit them
+    particulars: Particulars | None = None  # a model's own case has none
+    moves: tuple[Move, ...] = ()  # the busbars that a topology has split or merged; a case itself has none
 
     @property
     def node_count(self) -> int:

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 from dense_ml.arrays import LARGE_GRID, Array, table_precision
 from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.network import Grid
+from dense_ml.grid.sections import carried, placed
 from dense_ml.settings import PowerFlowSettings
 
 _ALL_CAPACITORS_OUT = 0.45
@@ -49,6 +50,22 @@ class Injections:
         """In the precision that tables of this grid are kept in."""
         dtype = table_precision(self.load_p_mw.shape[1])
         return Injections(*(part.astype(dtype, copy=False) for part in vars(self).values()))
+
+    def placed_in(self, grid: Grid) -> "Injections":
+        """Return these, which are by the case's nodes, by those of a grid whose busbars may have split."""
+        return Injections(
+            load_p_mw=placed(self.load_p_mw, grid, "load"),
+            load_q_mvar=placed(self.load_q_mvar, grid, "load"),
+            gen_p_mw=placed(self.gen_p_mw, grid, "plant"),
+        )
+
+    def carried(self, before: Grid, after: Grid) -> "Injections":
+        """Return this one row, which is by the nodes of one topology, by those of another."""
+        return Injections(
+            load_p_mw=carried(self.load_p_mw[0], before, after, "load")[None],
+            load_q_mvar=carried(self.load_q_mvar[0], before, after, "load")[None],
+            gen_p_mw=carried(self.gen_p_mw[0], before, after, "plant")[None],
+        )
 
     def level(self, grid: Grid) -> Array:
         """Each scenario's load as a multiple of the case's."""

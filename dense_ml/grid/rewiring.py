@@ -1,23 +1,18 @@
-"""A grid with some branches opened or closed, and without whatever that cuts off."""
+"""A grid with some branches opened or closed and some busbars split, and without whatever that cuts off."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
+from dense_ml.grid.busbars import Split
 from dense_ml.grid.network import Grid
+from dense_ml.grid.sections import with_move
 
 # A larger island with a plant may well live on by itself, so it is called unseen, and not dead.
 MOST_DEAD_SHARE, FEW_BUSES = 0.1, 5
-# A grid's arrays by node, by what a new section of a busbar takes over.
-_OF_BOTH_SECTIONS = ("base_kv", "voltage_pu", "area")
-_OF_THE_FIRST_SECTION = (
-    *("regulating", "is_infeed", "load_p_mw", "load_q_mvar", "gen_p_mw", "fixed_p_mw", "fixed_gen_q_mvar"),
-    *("q_min_mvar", "q_max_mvar", "shunt_pu", "capacitor_pu"),
-)
 
 
 def end_nodes(grid: Grid) -> Array:
@@ -49,7 +44,7 @@ def check_closable(grid: Grid, index: int) -> None:
     raise InputError(f"Branch {name} has no impedance, or joins a bus to itself. Correct it in the case.")
 
 
-def rewired(grid: Grid, opened: Sequence[int], closed: Sequence[int]) -> Grid:
+def rewired(grid: Grid, opened: Sequence[int], closed: Sequence[int], splits: Sequence[Split] = ()) -> Grid:
     """Branches are given by index. Nodes keep theirs, whether they are dead or not."""
     lines, shunt_pu = grid.branches, grid.shunt_pu.copy()
     in_service, nodes = lines.in_service.copy(), np.stack([lines.from_node, lines.to_node])
@@ -59,7 +54,33 @@ def rewired(grid: Grid, opened: Sequence[int], closed: Sequence[int]) -> Grid:
             np.subtract.at(shunt_pu, nodes[:, closed].max(axis=0), lines.dangling_pu[list(closed)])
         nodes[:, closed] = end_nodes(grid)[:, closed]
     lines = replace(lines, in_service=in_service, from_node=nodes[0], to_node=nodes[1])
-    return _largest_island(replace(grid, branches=lines, shunt_pu=shunt_pu))
+    switched = replace(grid, branches=lines, shunt_pu=shunt_pu)
+    for split in splits:
+        switched = _with_split(switched, split)
+    return _largest_island(switched)
+
+
+def _with_split(grid: Grid, split: Split) -> Grid:
+    node = grid.node_of[split.bus]
+    onto = None if split.onto is None else grid.node_of[split.onto]
+    if onto == node:
+        return grid
+    branches = [grid.branches.index_of[name] for name in split.branches]
+    return with_move(grid, node, branches, onto, load=split.load, plant=split.plant)
+
+
+def check_split(case: Grid, split: Split) -> None:
+    """Raise InputError unless the case has its buses, and each of its branches ends at that busbar."""
+    for bus in (split.bus, split.onto):
+        if bus is not None and bus not in case.node_of:
+            raise InputError(f"The grid has no bus {bus} in service. Use the bus numbers of the case file.")
+    lines = case.branches
+    is_there = (end_nodes(case) == case.node_of[split.bus]).any(axis=0)
+    there = [name for name, is_at_bus in zip(lines.names, is_there, strict=True) if is_at_bus]
+    if strangers := [name for name in split.branches if name not in there]:
+        raise InputError(
+            f"Branch {listing(strangers)} does not end at bus {split.bus}. The branches there are {listing(there, 16)}."
+        )
 
 
 def _largest_island(grid: Grid) -> Grid:
@@ -97,12 +118,4 @@ def with_busbar_split(grid: Grid, node: int, moved: Sequence[int]) -> Grid:
 
     The new section has no bus number, and no load, plant or shunt.
     """
-    lines = grid.branches
-    is_moved = np.isin(np.arange(len(lines.ratio)), moved)
-    from_node, to_node = (
-        np.where(is_moved & (ends == node), grid.node_count, ends) for ends in (lines.from_node, lines.to_node)
-    )
-    shared = {name: np.r_[getattr(grid, name), getattr(grid, name)[node]] for name in _OF_BOTH_SECTIONS}
-    empty = {name: np.pad(getattr(grid, name), (0, 1)) for name in _OF_THE_FIRST_SECTION}
-    changes: dict[str, Any] = shared | empty
-    return _largest_island(replace(grid, branches=replace(lines, from_node=from_node, to_node=to_node), **changes))
+    return _largest_island(with_move(grid, node, moved))

@@ -10,13 +10,15 @@ from dense_ml.grid.network import Branches, Grid
 from dense_ml.grid.units import Units
 
 _PARTS = {"branches": Branches, "units": Units}
+# A model's case has no use for these.
+_NOT_STORED = {*_PARTS, "moves", "particulars"}
 
 
 def pack_grid(grid: Grid) -> tuple[dict[str, Array], dict[str, Any]]:
     """Its real arrays, and all else. Names are `grid.<field>`, `branches.<field>` or `units.<field>`."""
     arrays, others = {}, {}
     for owner, part in {"grid": grid, "branches": grid.branches, "units": grid.units}.items():
-        for name in (field.name for field in fields(part) if field.name not in _PARTS):  # type: ignore[arg-type]
+        for name in (field.name for field in fields(part) if field.name not in _NOT_STORED):  # type: ignore[arg-type]
             if not isinstance(value := getattr(part, name), np.ndarray):
                 others[f"{owner}.{name}"] = value
             elif np.iscomplexobj(value):

@@ -1,15 +1,25 @@
 """The topology in force at each time."""
 
+import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
 from dense_ml.arrays import Array
+from dense_ml.errors import InputError
 from dense_ml.files.time_parts import NS_PER_HOUR
+from dense_ml.grid.busbars import LOAD, PLANT, Split, numbers_in
 from dense_ml.grid.network import Grid
-from dense_ml.grid.rewiring import check_closable
-from dense_ml.grid.topology import Topology
+from dense_ml.grid.rewiring import check_closable, check_split
+from dense_ml.grid.topology import Topology, find_branch
+
+# What a report may say of a busbar. Each second one undoes the one before it.
+SPLIT = "split"
+JOINED = "joined"
+MERGED = "merged"
+PARTED = "parted"
+BUSBAR_STATES = (SPLIT, JOINED, MERGED, PARTED)
 
 
 @dataclass(frozen=True)
@@ -62,9 +72,52 @@ class Switching:
 
 def switch(grid: Grid, topology: Topology, branch: str, is_open: bool) -> Topology:
     """The topology after one branch, named as `find_branch` names it, has opened or closed."""
-    index, opened, closed = grid.branches.index_of[branch], set(topology.opened), set(topology.closed)
+    index = grid.branches.index_of[branch]
     if grid.branches.in_service[index]:
-        return Topology.of(opened | {branch} if is_open else opened - {branch}, closed)
-    if not is_open:
-        check_closable(grid, index)
-    return Topology.of(opened, closed - {branch} if is_open else closed | {branch})
+        otherwise = Topology(opened=(branch,) * is_open)
+    else:
+        if not is_open:
+            check_closable(grid, index)
+        otherwise = Topology(closed=(branch,) * (not is_open))
+    return topology.as_in(otherwise, {branch})
+
+
+def switch_busbar(grid: Grid, topology: Topology, state: str, bus: str, parts: str) -> tuple[int, Topology]:
+    """Return the bus that a report of one of `BUSBAR_STATES` is about, and the topology after it.
+
+    Args:
+        bus: Its number. It may be empty if the branches have only one bus in common.
+        parts: With spaces between them: the branches that move, and `load` or `plant` if those do. With `joined`,
+            none stands for all. With `merged`, it is the number of the bus that takes everything.
+    """
+    words = parts.replace(",", " ").replace("+", " ").split()
+    if state in (MERGED, PARTED):
+        number = _bus_number(grid, bus)
+        merges = [Split.merging(number, _bus_number(grid, parts))] if state == MERGED else []
+        others = (split for split in topology.splits_at(number) if not split.is_merge)
+        return number, topology.with_busbar(number, [*merges, *others])
+
+    named = {word.lower() if word.lower() in (LOAD, PLANT) else find_branch(grid, word) for word in words}
+    number = _bus_number(grid, bus) if bus else _common_bus(named - {LOAD, PLANT})
+    check_split(grid, Split.of(number, named))
+    merges = [split for split in topology.splits_at(number) if split.is_merge]
+    moved = {part for split in topology.splits_at(number) if not split.is_merge for part in split.parts}
+    moved = moved | named if state == SPLIT else (moved - named if named else set())
+    second = Split.of(number, moved)
+    if state == SPLIT and not second.branches:
+        raise InputError(f"Name the branches that move to the second section of bus {number}, as in 38-65 64-65.")
+    return number, topology.with_busbar(number, merges + [second] * bool(second.branches))
+
+
+def _bus_number(grid: Grid, text: str) -> int:
+    # A column with gaps is often written as 65.0.
+    if not ((number := re.fullmatch(r"\s*(\d{1,9})(\.0*)?\s*", text)) and int(number[1]) in grid.node_of):
+        raise InputError(f"The grid has no bus '{text}' in service. Use the bus numbers of the case file.")
+    return int(number[1])
+
+
+def _common_bus(branches: set[str]) -> int:
+    ends = [set(numbers_in(name)[:2]) for name in branches]
+    if not ends or len(common := set.intersection(*ends)) != 1:
+        raise InputError("It does not say which busbar it is about. Give that bus's number as `bus`.")
+    return common.pop()

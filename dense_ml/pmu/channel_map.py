@@ -3,7 +3,8 @@
 import logging
 import math
 import re
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from dense_ml.errors import InputError, listing
@@ -76,10 +77,19 @@ class ChannelMap:
     status: dict[int | None, Source] = field(default_factory=dict)  # by PMU bus; None is every PMU's
     phases: dict[str, dict[str, Source]] = field(default_factory=dict)  # by channel, then by phase
     breakers: list[Breaker] = field(default_factory=list)
+    former_names: dict[str, str] = field(default_factory=dict)  # by channel: what an earlier case called it
+    names: dict[str, str] = field(default_factory=dict)  # those of them that one file or stream still uses
+
+    def for_names(self, is_there: Callable[[str], bool]) -> "ChannelMap":
+        """Return the map for a file or a stream that has the name keys which `is_there`."""
+        pairs = self.former_names.items()
+        return replace(
+            self, names={now: was for now, was in pairs if is_there(name_key(was)) > is_there(name_key(now))}
+        )
 
     def source_of(self, channel: str) -> Source:
         """A channel that the map does not list goes by its own name, in per unit or degrees."""
-        return self.sources.get(channel) or Source(channel, units_for(channel)[0])
+        return self.sources.get(channel) or Source(self.names.get(channel, channel), units_for(channel)[0])
 
     def offset_rad(self, channel: str, phase: str) -> float:
         return math.pi if channel.endswith("_ang") and channel[:-4] + phase in self.reversed_phasors else 0.0

@@ -68,6 +68,9 @@ class FrameFile:
     def __init__(self, path: Path, placement: Placement, channel_map: ChannelMap, reading: ReadingSettings) -> None:
         self.path, self._map = path, channel_map
         self.channels = placement.every_channel
+        if channel_map.former_names:
+            mapped = frozenset(name_key(source.name) for source in channel_map.sources.values())
+            channel_map = channel_map.for_names(set(open_export(path, reading, mapped).keys).__contains__)
         self._inputs = Inputs(self.channels, placement, channel_map)
         sources = self._inputs.sources
         self._keys = [name_key(source.name) for source in sources]

@@ -126,12 +126,22 @@ def currents_at(grid: Grid, buses: Sequence[int]) -> dict[str, tuple[int, int]]:
 def phasor_positions(grid: Grid, pmus: Sequence[int], topology: Topology) -> tuple[list[str], list[str], list[int]]:
     """The phasors' names, those that mean nothing in this topology, and where the former are in `Equipment.phasors`."""
     switched, lines = apply_topology(grid, topology), grid.branches
-    found = [(f"V_{bus}", grid.node_of[bus], not switched.is_dead[grid.node_of[bus]]) for bus in pmus]
+    found = [(f"V_{bus}", switched.node_of[bus], not switched.is_dead[switched.node_of[bus]]) for bus in pmus]
     for name, (index, side) in currents_at(grid, pmus).items():
         if lines.is_unmetered is None or not lines.is_unmetered[index, side]:
-            found.append((name, grid.node_count + side * len(lines.ratio) + index, switched.branches.in_service[index]))
+            found.append(
+                (name, switched.node_count + side * len(lines.ratio) + index, switched.branches.in_service[index])
+            )
     names, idle = ([name for name, _, live in found if live == wanted] for wanted in (True, False))
     return names, idle, [row for _, row, live in found if live]
+
+
+def positions_of(phasors: Sequence[str], case: Grid, switched: Grid) -> list[int]:
+    """Return where these phasors are in `Equipment.phasors` of the case in some topology, open or not."""
+    currents = currents_at(case, list({bus_of(name) for name in phasors}))
+    count = len(case.branches.ratio)
+    of_currents = {name: switched.node_count + side * count + index for name, (index, side) in currents.items()}
+    return [of_currents[name] if name in of_currents else switched.node_of[bus_of(name)] for name in phasors]
 
 
 def with_closable_phasors(placement: Placement, grid: Grid) -> Placement:
@@ -147,8 +157,9 @@ def measured_phasors(
 ) -> tuple[list[str], list[str], sparse.csr_array]:
     """The phasors' names, those on open branches, and the (phasors, nodes) matrix that gives them from voltages."""
     names, opened_names, rows = phasor_positions(grid, pmus, topology)
-    currents = apply_topology(grid, topology).branch_admittances
-    return names, opened_names, sparse.vstack([sparse.eye_array(grid.node_count), *currents], format="csr")[rows]
+    switched = apply_topology(grid, topology)
+    every = sparse.vstack([sparse.eye_array(switched.node_count), *switched.branch_admittances], format="csr")
+    return names, opened_names, every[rows]
 
 
 def place_pmus(grid: Grid, pmus: Sequence[int | str] | None, topology: Topology) -> tuple[Placement, sparse.csr_array]:
@@ -162,14 +173,14 @@ def place_pmus(grid: Grid, pmus: Sequence[int | str] | None, topology: Topology)
     dead = {*switched.dead_buses, *switched.unseen_buses}
     if not (live := [bus for bus in every_pmu if bus not in dead]):
         raise InputError(f"With {topology.description}, every PMU is cut off, so there is nothing to estimate from.")
-    nodes = [grid.node_of[bus] for bus in live]
+    nodes = [switched.node_of[bus] for bus in live]
     hops = shortest_path(switched.links(), directed=False, unweighted=True, indices=nodes)
     placement = Placement(
         topology=topology.spelled,
         buses=tuple(bus for bus in grid.node_of if bus not in dead),
         hops=hops.min(axis=0)[switched.live_bus_nodes].astype(int).tolist(),
         pmus=tuple(live),
-        pmu_base_kv=grid.base_kv[nodes].tolist(),
+        pmu_base_kv=switched.base_kv[nodes].tolist(),
         pmu_hops=hops[:, nodes].astype(int).tolist(),
         base_mva=grid.base_mva,
         phasors=tuple(names),

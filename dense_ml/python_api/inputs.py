@@ -1,6 +1,8 @@
 """A Python caller's tables, as the engine takes them."""
 
 from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -60,10 +62,13 @@ def switching_of(entries: pd.DataFrame, model: PmuEstimator, start: Topology, *,
         raise InputError("A switching log needs the columns timestamp, branch and state.")
     if entries.empty:
         return Switching.never(start)
-    places = (f"switching, row {number}" for number in range(1, len(entries) + 1))
-    texts = (entries[column].astype(str).str.strip() for column in ("branch", "state"))
     times_ns = _times_beside(entries, "switching log's entries", from_zero)[0].tolist()
-    return from_entries(list(map(Entry, times_ns, places, *texts)), model.ensemble.grid, start)
+    texts = entries.reindex(columns=["branch", "state", "bus"]).astype(object).fillna("").astype(str).to_numpy()
+    rows = [
+        Entry(time_ns, f"switching, row {number}", branch.strip(), state.strip(), bus=bus.strip())
+        for number, (time_ns, (branch, state, bus)) in enumerate(zip(times_ns, texts, strict=True), 1)
+    ]
+    return from_entries(rows, model.ensemble.grid, start)
 
 
 def snapshots_of(table: pd.DataFrame, model: PmuEstimator, *, from_zero: bool | None) -> Snapshots:
@@ -82,6 +87,18 @@ def snapshots_of(table: pd.DataFrame, model: PmuEstimator, *, from_zero: bool | 
             f"The snapshots have no state of this grid. Name columns like vm_{buses[0]} and va_{buses[0]}."
         )
     return snapshots
+
+
+def save_cases_of(container: str | PathLike[str], model: PmuEstimator, *, from_zero: bool | None) -> Snapshots:
+    """Return the snapshots in a folder or a zip of save cases. Nothing is kept of them for another time."""
+    # Loaded here, since only this needs the readers of cases.
+    from dense_ml.save_cases.reading import SaveCases
+
+    if model.ensemble is None:
+        raise InputError("This model was stored without its case, so it cannot read save cases. Train it again.")
+    if from_zero:
+        raise InputError("Save cases have dates, so the frames' timestamps must be times too, and not seconds.")
+    return SaveCases(model.ensemble.grid).snapshots(Path(container))
 
 
 def _times_beside(table: pd.DataFrame, name: str, frames_from_zero: bool | None) -> tuple[Array, bool]:

@@ -1,7 +1,7 @@
 """Stepping through frames, snapshots and switching as they come."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from dense_ml.engine.engine import Engine
 from dense_ml.engine.tables import CutOffColumns
 from dense_ml.errors import InputError
 from dense_ml.estimation.estimator import PmuEstimator
-from dense_ml.grid.switching import switch
+from dense_ml.grid.switching import BUSBAR_STATES, switch, switch_busbar
 from dense_ml.grid.topology import Topology, find_branch
 from dense_ml.python_api.inputs import frames_of, snapshots_of
 from dense_ml.python_api.results import Results, Tabulator
@@ -61,13 +61,17 @@ class Session:
         self._engine.add_snapshot(read)
         return self._engine.snapshots.outcomes.of(read) or WAITING
 
-    def switch(self, branch: str, state: Literal["open", "closed"]) -> None:
-        """Report a branch's state from the next frame on. `closed` also withdraws a trip that was named for it."""
+    def switch(self, branch: str, state: str, bus: int | None = None) -> None:
+        """Report switching from the next frame on, as a row of a log does. `closed` also withdraws a named trip."""
         if self._model.ensemble is None:
             raise InputError("This model was stored without its case, so it cannot follow switching. Train it again.")
-        if state not in ("open", "closed"):
-            raise InputError(f"'{state}' is not a state. Write open or closed.")
         case = self._model.ensemble.grid
+        if state in BUSBAR_STATES:
+            number = "" if bus is None else str(bus)
+            self._engine.report(switch_busbar(case, self._engine.belief.reported, state, number, branch)[1])
+            return
+        if state not in ("open", "closed"):
+            raise InputError(f"'{state}' is not a state. Write open or closed, or for a busbar split or joined.")
         branch = find_branch(case, branch)
         topology = switch(case, self._engine.belief.reported, branch, state == "open")
         self._engine.report(topology, frozenset([branch] if state == "closed" else []))

@@ -1,5 +1,7 @@
 """Estimating tables that are all known beforehand."""
 
+from os import PathLike
+
 import numpy as np
 import pandas as pd
 
@@ -10,7 +12,7 @@ from dense_ml.engine.tables import CutOffColumns
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.grid.switching import Switching
 from dense_ml.grid.topology import Topology
-from dense_ml.python_api.inputs import frames_of, snapshots_of, switching_of
+from dense_ml.python_api.inputs import frames_of, save_cases_of, snapshots_of, switching_of
 from dense_ml.python_api.results import Results, Tabulator
 
 
@@ -20,20 +22,21 @@ def follow_tables(
     start: Topology,
     table: pd.DataFrame,
     *,
-    anchor: pd.DataFrame | None,
+    anchor: pd.DataFrame | str | PathLike[str] | None,
     switching_log: pd.DataFrame | None,
     flows: bool,
 ) -> Results:
     """Do the work of `Estimator.follow`."""
     tabulator = Tabulator(model, flows=flows)
     frames = frames_of(table, model, needs_times=anchor is not None or switching_log is not None)
-    snapshots = None if anchor is None else snapshots_of(anchor, model, from_zero=frames.from_zero)
+    snapshots = None
+    if anchor is not None:
+        read = snapshots_of if isinstance(anchor, pd.DataFrame) else save_cases_of
+        snapshots = read(anchor, model, from_zero=frames.from_zero)
     switching = Switching.never(start)
-    columns = CutOffColumns()
     if switching_log is not None:
         switching = switching_of(switching_log, model, start, from_zero=frames.from_zero)
-        assert model.ensemble
-        columns = CutOffColumns.of(switching, model.ensemble.grid)
+    columns = CutOffColumns.of(switching, snapshots, model.ensemble.grid) if model.ensemble else CutOffColumns()
 
     playback = Playback(context, switching, snapshots)
     answers = playback.play(frames)

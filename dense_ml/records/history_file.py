@@ -16,7 +16,9 @@ from dense_ml.files.numbers import NO_DATA_CODES
 from dense_ml.files.time_numbers import Evidence
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
+from dense_ml.grid.revision import Revisions
 from dense_ml.records.cleaning import clean_history
+from dense_ml.records.former_names import with_present_numbers
 from dense_ml.records.history import History, case_dispatch, following_dispatch, from_load_levels, modelled_variation
 from dense_ml.records.history_map import Mapped, read_history_map
 from dense_ml.records.series import Wanted, read_series
@@ -58,6 +60,7 @@ def read_history(
     zones: Path | None = None,
     keep_zone_mw: bool = False,
     tags: Path | None = None,
+    revisions: Revisions = tuple,
 ) -> History:
     """With a map of `zones`, the file's series are zones. Each zone's 95th percentile is scaled to its buses' load
     in the case, unless `keep_zone_mw`. A map of `tags` gives other names for any series.
@@ -72,6 +75,8 @@ def read_history(
     wanted = Wanted(lambda key: key in mapped or is_column(key), _EVIDENCE, "load column", advice)
     series = read_series(path, reading, wanted, grid.node_count)
     every, keys = _renamed(series.values, mapped, path)
+    if not zones:
+        every, keys = with_present_numbers(every, keys, grid.node_of, revisions, path)
     is_state = np.array([STATE_COLUMN.fullmatch(key) is not None for key in keys.values()])
     if lacking := [zone for zone in nodes_by_zone if zone not in keys.values()]:
         raise InputError(f"{path} has no column '{lacking[0]}', a zone of {zones}. It has {listing(every.columns)}.")

@@ -11,6 +11,8 @@ from dense_ml.errors import InputError, listing
 from dense_ml.files.names import name_key
 from dense_ml.files.numbers import NO_DATA_CODES
 from dense_ml.files.time_numbers import Evidence
+from dense_ml.grid.revision import Revisions
+from dense_ml.records.former_names import with_present_numbers
 from dense_ml.records.series import Wanted, read_series
 from dense_ml.records.snapshots import PLAUSIBLE_PU, Snapshots, find_faults
 from dense_ml.records.units import STATE_COLUMN
@@ -47,7 +49,9 @@ def as_states_of_buses(values: Array, positions: Sequence[int], bus_count: int) 
     return states
 
 
-def read_snapshots(path: Path, buses: Sequence[int], reading: ReadingSettings) -> Snapshots:
+def read_snapshots(
+    path: Path, buses: Sequence[int], reading: ReadingSettings, revisions: Revisions = tuple
+) -> Snapshots:
     """Every row that holds a state, whether it is sound or not."""
     what, advice = (
         "state of this grid",
@@ -56,6 +60,7 @@ def read_snapshots(path: Path, buses: Sequence[int], reading: ReadingSettings) -
     wanted = Wanted(lambda key: bool(STATE_COLUMN.fullmatch(key)), _EVIDENCE, what, advice, is_regular=False)
     series = read_series(path, reading, wanted, len(buses))
     values = series.values.rename(columns=name_key)
+    values = with_present_numbers(values, {key: key for key in values}, buses, revisions, path)[0]
     known = known_states(list(values.columns), buses, path)
     states = as_states_of_buses(values[list(known)].to_numpy(), list(known.values()), len(buses))
     if not (snapshots := Snapshots(values.index.to_numpy(), states, str(path), series.from_zero).in_order()):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from dense_ml.arrays import Array, quietly, robust_spread, wrap
 from dense_ml.files.timestamps import format_times
+from dense_ml.records.saved_case import SavedCase
 from dense_ml.settings import SnapshotSettings
 
 PLAUSIBLE_PU = (0.5, 1.5)
@@ -30,12 +31,19 @@ class Snapshots:
     states: Array  # (rows, 2 * buses) in per unit and radians, NaN where not given
     source: str = ""
     from_zero: bool = False
+    cases: Array | None = None  # if they come from save cases: a `SavedCase` for each row
 
     def __len__(self) -> int:
         return len(self.times_ns)
 
     def __getitem__(self, rows: Any) -> "Snapshots":
-        return replace(self, times_ns=self.times_ns[rows], states=self.states[rows])
+        cases = None if self.cases is None else self.cases[rows]
+        return replace(self, times_ns=self.times_ns[rows], states=self.states[rows], cases=cases)
+
+    @property
+    def saved(self) -> SavedCase | None:
+        """What the first row's save case says beyond its states."""
+        return None if self.cases is None else self.cases[0]
 
     def of_states(self, states: Array) -> "Snapshots":
         return replace(self, states=self.states[:, states])

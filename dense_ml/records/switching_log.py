@@ -1,9 +1,10 @@
-"""A topology processor's log, or a list of outages: which branches opened or closed, and when."""
+"""A topology processor's log, or a list of outages: which branches and busbars were switched, and when."""
 
 import logging
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,8 +19,10 @@ from dense_ml.files.time_columns import is_time_name
 from dense_ml.files.time_numbers import Evidence
 from dense_ml.files.timestamps import Clock
 from dense_ml.grid.network import Grid
-from dense_ml.grid.switching import Switching, switch
-from dense_ml.grid.topology import Topology, find_branch
+from dense_ml.grid.revision import Revisions
+from dense_ml.grid.switching import BUSBAR_STATES, Switching, switch, switch_busbar
+from dense_ml.grid.topology import Topology
+from dense_ml.records.former_names import present_branches, present_busbar
 from dense_ml.settings import ReadingSettings
 
 log = logging.getLogger(__name__)
@@ -57,6 +60,7 @@ class Entry(NamedTuple):
     branch: str
     state: str
     device: str = ""  # a branch is open while any of its devices is
+    bus: str = ""  # of a busbar's entry
 
 
 def read_switching(
@@ -67,6 +71,7 @@ def read_switching(
     *,
     from_zero: bool | None,
     date_order: str | None = None,
+    revisions: Revisions = tuple,
 ) -> Switching:
     """`from_zero` says whether the frames' times count from a recording's start; the log's must do the same.
 
@@ -93,7 +98,7 @@ def read_switching(
 
     begins, stops = (_time_columns(table, pattern) for pattern in (_START, _END))
     entries = _outages(table, branch, begins, stops, clock_of) if stops else _changes(table, branch, clock_of(table))
-    return from_entries(list(entries), grid, start)
+    return from_entries(list(entries), grid, start, revisions)
 
 
 def _time_columns(table: Table, pattern: re.Pattern[str]) -> dict[int, str]:
@@ -112,13 +117,19 @@ def _changes(table: Table, branch: list[int], clock: Clock) -> Iterator[Entry]:
     state = table.find(*_FLAGS) if table.find(*_STATE) is None else None
     state, device = table.require(*_STATE) if state is None else state, [table.find(name) for name in _DEVICE]
     devices, means_open = [column for column in device if column is not None], _FLAGS.get(table.keys[state])
-    table.report_unused([*branch, state, *devices, *clock.columns])
+    bus = [column for column in [table.find("bus", "busbar")] if column is not None]
+    table.report_unused([*branch, state, *devices, *bus, *clock.columns])
     for chunk in table.chunks():
-        cells = _joined(chunk, branch, "-"), _joined(chunk, [state], ""), _joined(chunk, devices, " ")
-        for time_ns, line, name, word, which in zip(clock.read(chunk), chunk.lines, *cells, strict=True):
+        cells = (
+            _joined(chunk, branch, "-"),
+            _joined(chunk, [state], ""),
+            _joined(chunk, devices, " "),
+            _joined(chunk, bus, ""),
+        )
+        for time_ns, line, name, word, which, number in zip(clock.read(chunk), chunk.lines, *cells, strict=True):
             if means_open is not None and word.casefold() in _TRUTHS:
                 word = "open" if _TRUTHS[word.casefold()] == means_open else "closed"
-            yield Entry(time_ns, table.place(line), name, word, name_key(which))
+            yield Entry(time_ns, table.place(line), name, word, name_key(which), number)
 
 
 def _outages(
@@ -158,28 +169,43 @@ def _joined(chunk: Chunk, columns: list[int], between: str) -> list[str]:
     return [between.join(filter(None, row)) for row in cells] or [""] * len(chunk)
 
 
-def from_entries(entries: list[Entry], grid: Grid, start: Topology) -> Switching:
+def from_entries(entries: list[Entry], grid: Grid, start: Topology, revisions: Revisions = tuple) -> Switching:
     topologies = [start]
     closings = []
-    names = {}
+    times_ns = []
+    branches_named = cache(lambda text: present_branches(text, grid, revisions))
     open_devices = defaultdict[str, set[str]](set)
     # A trip and its reclosing can share a timestamp, so the rows' order counts, and some logs put the newest first.
     if entries and entries[0].time_ns > entries[-1].time_ns and not entries[0].device.startswith(_OUTAGE):
         entries.reverse()
     entries.sort(key=lambda entry: entry.time_ns)
-    for _, place, text, state, device in entries:
+    for time_ns, place, text, state, device, bus in entries:
         try:
             word = name_key(state.replace("-", " ").rstrip("."))
-            if not ((is_open := _OPEN.fullmatch(word)) or _CLOSED.fullmatch(word)):
-                raise InputError(f"'{state}' is not a state. Write open or closed, or name the column in_service.")
-            if text not in names:
-                names[text] = find_branch(grid, text)
-            devices = open_devices[names[text]]
-            # An entry that names no device is of the whole branch.
-            devices -= {device, ""} if device or is_open else set(devices)
-            devices |= {device} if is_open else set()
-            topologies.append(switch(grid, topologies[-1], names[text], bool(devices)))
-            closings.append("" if devices else names[text])
+            if word in BUSBAR_STATES:
+                if busbar := present_busbar(bus, text, grid, revisions):
+                    topologies.append(switch_busbar(grid, topologies[-1], word, *busbar)[1])
+                    closings.append("")
+                    times_ns.append(time_ns)
+                continue
+            is_open = _is_open(word, state)
+            for branch in branches_named(text):
+                devices = open_devices[branch]
+                # An entry that names no device is of the whole branch.
+                devices -= {device, ""} if device or is_open else set(devices)
+                devices |= {device} if is_open else set()
+                topologies.append(switch(grid, topologies[-1], branch, bool(devices)))
+                closings.append("" if devices else branch)
+                times_ns.append(time_ns)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
-    return Switching(np.array([entry.time_ns for entry in entries], np.int64), topologies, tuple(closings))
+    return Switching(np.array(times_ns, np.int64), topologies, tuple(closings))
+
+
+def _is_open(word: str, as_written: str) -> bool:
+    if not (_OPEN.fullmatch(word) or _CLOSED.fullmatch(word)):
+        raise InputError(
+            f"'{as_written}' is not a state. Write open or closed, or name the column in_service. A busbar is split "
+            "or joined."
+        )
+    return bool(_OPEN.fullmatch(word))

@@ -10,6 +10,7 @@ from dense_ml.arrays import Array
 from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections, expected_equipment
+from dense_ml.grid.sections import origins, placed
 from dense_ml.records.history import MODELLED_VARIATION
 from dense_ml.scenarios.sampling import rebalanced
 from dense_ml.settings import PowerFlowSettings, UncertaintySettings
@@ -85,8 +86,13 @@ def carried_over(
         ratio, closed = ratio.copy(), has_taps(switched) & ~case.branches.in_service
         steps = random.standard_normal((len(ratio), closed.sum())).clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
         ratio[:, closed] *= 1 + settings.taps_pct / 100 * steps
-    shunt_pu = equipment.shunt_pu + (switched.shunt_pu - case.shunt_pu)
-    return replace(equipment, grid=switched, ratio=ratio, shunt_pu=shunt_pu)
+    shunt_pu = placed(equipment.shunt_pu, switched, "load") + (
+        switched.shunt_pu - placed(case.shunt_pu, switched, "load")
+    )
+    set_point_pu = equipment.set_point_pu
+    if switched.moves:
+        set_point_pu = switched.voltage_pu * (set_point_pu / case.voltage_pu)[:, origins(switched)]
+    return replace(equipment, grid=switched, set_point_pu=set_point_pu, ratio=ratio, shunt_pu=shunt_pu)
 
 
 def has_taps(grid: Grid) -> Array:

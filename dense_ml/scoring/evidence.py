@@ -33,9 +33,19 @@ from dense_ml.scoring.trials import KINDS, Trial
 
 CANDIDATE, CONSTANT, LINEAR = "candidate", "constant", "linear"
 Kind = Literal[
-    "snapshots", "PMUs", "recorded", "simulated", "learned", "derived", "anchored", "anchored simulation", "events"
+    "snapshots",
+    "PMUs",
+    "recorded",
+    "simulated",
+    "learned",
+    "derived",
+    "anchored",
+    "anchored simulation",
+    "events",
+    "revised",
+    "revised field",
 ]
-_SIMULATED_KINDS = ("simulated", "learned", "derived", "anchored simulation", "events")
+_SIMULATED_KINDS = ("simulated", "learned", "derived", "anchored simulation", "events", "revised")
 
 # In a topology that is harder than this, a refusal would say nothing of the version.
 _FEWEST_SOLVED = 0.8

@@ -1,5 +1,6 @@
 """Frames with something to check their estimates against, and an estimator's score on them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -93,6 +94,11 @@ class Trial:
             distrusted=float(distrusted.mean()),
             by_frame=by_frame | {"alarms": 1.0 * alarms},
         )
+
+    def on_buses_of(self, estimators: Iterable[PmuEstimator]) -> "Trial":
+        """Return the trial with a truth only at the buses that all of these have."""
+        is_shared = np.all([self.placement.states_among(each.placement.buses) >= 0 for each in estimators], axis=0)
+        return replace(self, truth=np.where(is_shared, self.truth, np.nan))
 
     def spoilt(self) -> tuple[Array, dict[str, "Trial"]]:
         """Return some of its rows, and their trials with bad data, with those values left out, and with PMUs lost.

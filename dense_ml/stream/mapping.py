@@ -39,9 +39,8 @@ class StreamMapping:
         """`idcode` is the stream's own, which a lone PMU shares and a concentrator does not."""
         stations = configuration.stations
         is_replayed = all(station.name.startswith(REPLAYED) for station in stations)
-        channel_map = ChannelMap() if is_replayed else channel_map
+        channel_map = ChannelMap(former_names=channel_map.former_names) if is_replayed else channel_map
         self._is_lone_pmu = len(stations) == 1 and idcode in (None, stations[0].idcode)
-        self._inputs = inputs = Inputs(channels, placement, channel_map)
         values = [(i, s, p, part) for i, s in enumerate(stations) for p in s.phasors for part in ("mag", "ang")]
         names = [f"{s.name if is_replayed else s.idcode} {p.name} {part}" for _, s, p, part in values]
         positions = defaultdict(list)
@@ -50,6 +49,7 @@ class StreamMapping:
             owners = {"", str(station.idcode), station.name, station.name[:NAME_BYTES]}
             for key in {name_key(f"{a} {b} {part}") for a in owners for b in (phasor.name, phasor.name[:NAME_BYTES])}:
                 positions[key].append(position)
+        self._inputs = inputs = Inputs(channels, placement, channel_map.for_names(positions.__contains__))
         found = [positions.get(name_key(source.name), []) for source in inputs.sources]
         self._sources = np.array([each[0] if len(each) == 1 else -1 for each in found])
         # By channel: the values that its source could mean. Of its phases, the one with most.

@@ -142,7 +142,7 @@ def _print_scores(result: "FieldScores") -> None:
     else:
         print("With one PMU and no --snapshots, nothing can check the estimates, so only statuses are judged.")
     for stage in result.versions:
-        print(f"{names[stage]}: {result.tallies.get(stage) or 'not scored, since it has other channels or buses.'}")
+        print(f"{names[stage]}: {result.tallies.get(stage) or 'not scored, since it is of another grid.'}")
         if events := result.events.get(stage):
             print(f"{names[stage]}: {events}.")
     if result.named:

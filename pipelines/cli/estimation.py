@@ -21,7 +21,8 @@ from pipelines.cli.options import (
 from pipelines.common.output import short
 
 Anchor = Annotated[
-    Path | None, Option(metavar="SNAPSHOTS", help="Follow each frame from the last snapshot at or before it.")
+    Path | None,
+    Option(metavar="SNAPSHOTS", help="A table, or a folder or zip of save cases, to follow the frames from."),
 ]
 Tried = Annotated[
     str | None, Option("--version", "--stage", metavar="N|STAGE", help="Try this version, in place of production.")
@@ -98,7 +99,9 @@ def estimate(
 
 def case(
     file: FramesFile,
-    output: Annotated[Path, Option("-o", "--output", metavar="OUT", help="MATPOWER's .m, or pandapower's .json.")],
+    output: Annotated[
+        Path, Option("-o", "--output", metavar="OUT", help="PSS/E's .raw, MATPOWER's .m or pandapower's .json.")
+    ],
     at: Annotated[str | None, Option(metavar="TIME", help="As 2026-03-02T14:00:05Z; by default the end.")] = None,
     anchor: Anchor = None,
     opened: Opened = None,

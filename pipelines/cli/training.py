@@ -117,6 +117,7 @@ def finetune(
             "Name the branches, as in --open 26-30 or --close 12-13, or ask for every single outage with --all."
         )
     from dense_ml.executor import usable_cores
+    from dense_ml.grid.topology import BASE
     from pipelines.common.executors import open_workers
     from pipelines.finetune import finetune
     from pipelines.promote import promote_up_to
@@ -124,7 +125,7 @@ def finetune(
 
     project = open_project(config, overrides)
     topology = project.topology(opened, closed, named)
-    if not (every or topology.switched):
+    if not every and topology == BASE:
         raise InputError(f"That is the case's own topology. Run `{project.registry.command('train')}` for it.")
     if every:
         swept = sweep(project, to.value, jobs or usable_cores(), scheduler, islanding=islanding)

@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import logging
 import shlex
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,16 +15,19 @@ from dense_ml.field.archive import Archive
 from dense_ml.field.archive_file import PAIRING_S, read_archive
 from dense_ml.field.refreshing import added_to
 from dense_ml.field.switched_archive import carried
+from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.digests import digest_of
 from dense_ml.grid.topology import apply_topology
 from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.pmu.quantity_files import quantity_files
-from dense_ml.records.snapshot_file import read_snapshots, sound_snapshots
+from dense_ml.records.snapshot_file import sound_snapshots
 from dense_ml.records.snapshots import Snapshots
+from dense_ml.save_cases.history import is_between_topologies, switching_of
 from dense_ml.scenarios.uncertainty import has_taps
 from dense_ml.scoring.measurements import FEWEST_SCORED_PAIRS, Measurements
 from dense_ml.validation.profile import Profile
 from pipelines.common.project import Project
+from pipelines.common.snapshots import open_snapshots
 from pipelines.generate import ensemble_of
 
 log = logging.getLogger(__name__)
@@ -69,7 +72,7 @@ class FieldFiles:
     def digest(self) -> str:
         """Of their contents, whatever their names."""
         return digest_of(
-            [path and [*map(_file_digest, quantity_files(path).values() or [path])] for path in vars(self).values()]
+            [path and [*map(_file_digest, _files_of(path, name == "snapshots"))] for name, path in vars(self).items()]
         )
 
     def open(
@@ -84,8 +87,16 @@ class FieldFiles:
         _refuse_radians(archive, model, file)
         if snapshots is not None and len(archive.paired) < FEWEST_SCORED_PAIRS:
             self._report_few_pairs(archive, snapshots)
+        switching = None
         if self.switching or project.config.switching:
             switching = project.switching(log=self.switching, from_zero=file.from_zero, date_order=file.date_order)
+        elif comparable and snapshots and snapshots.saved:
+            switching = switching_of(snapshots)
+            is_unknown = is_between_topologies(snapshots, archive.frames.times_ns, PAIRING_S * NS_PER_SECOND)
+            archive = replace(archive, frames=archive.frames[~is_unknown])
+        # The sample that a version stores has the states alone.
+        archive = replace(archive, snapshots=replace(archive.snapshots, cases=None))
+        if switching:
             archive = archive.split_beside(project.history)[0]
             archive = carried(archive, switching, model, model.ensemble or ensemble_of(project), project.history)
         return archive, snapshots
@@ -102,6 +113,12 @@ class FieldFiles:
         log.warning("%s So the frames are used alone.", problem)
 
 
+def _files_of(path: Path, are_snapshots: bool) -> list[Path]:
+    if are_snapshots and path.is_dir():
+        return sorted(each for each in path.rglob("*") if each.is_file())
+    return list(quantity_files(path).values()) or [path]
+
+
 def _file_digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
@@ -109,7 +126,7 @@ def _file_digest(path: Path) -> str:
 
 def _read_snapshots(project: Project, path: Path, estimator: PmuEstimator) -> Snapshots:
     placement = estimator.placement
-    snapshots = read_snapshots(path, placement.every_bus, project.config.reading).of_states(placement.live_states)
+    snapshots = open_snapshots(project, path, placement.every_bus).of_states(placement.live_states)
     if not len(sound := sound_snapshots(snapshots, placement.buses)):
         raise InputError(f"{path} has no sound snapshot. Export a time when the state estimator converged.")
     return sound

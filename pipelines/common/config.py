@@ -45,7 +45,7 @@ class ScoreSettings(Section):
 
 class Config(Section):
     name: str = Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,59}$", description="Names the experiment and the models")
-    grid: str = Field(description="A MATPOWER, pandapower, PSS/E, CGMES or UCTE case, or a MATPOWER case's name")
+    grid: str = Field(description="A MATPOWER, pandapower, PSS/E, CGMES, UCTE or XIIDM case, or a MATPOWER case's name")
     buses: str | None = Field(
         None, description="A table of bus,id that fixes the numbers of a CGMES or UCTE case's buses"
     )
@@ -55,7 +55,9 @@ class Config(Section):
     currents: list[str] | Literal["all", "mapped"] = Field(
         "all", description="The currents that they read: all at their buses, those mapped, or a list as [I_8_30]"
     )
-    history: str = Field("benchmark", description="A load history's file, or the built-in benchmark, texas or operated")
+    history: str = Field(
+        "benchmark", description="A table, a folder or zip of save cases, or benchmark, texas or operated"
+    )
     history_map: str | None = Field(None, description="A map from the history's tags to columns such as load_p_mw_5")
     zones: str | None = Field(None, description="A zone-to-bus map, if the history is by zone")
     zone_scaling: Literal["case", "mw"] = Field(

@@ -17,6 +17,7 @@ PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets"
 MAX_CONFIG_BYTES = 1 * MB
 
 _NOTHING = ("", "~", "null")
+_BUILT_IN_HISTORIES = ("benchmark", "texas", "operated")
 PATH_KEYS = ("grid", "buses", "history", "history_map", "zones", "switching", "channels")
 
 
@@ -104,15 +105,19 @@ def _parse(text: str, source: str, origins: dict[str, str], *, numbered: bool) -
 def _with_paths_from(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
     """File names made absolute. A name without an ending may be a built-in, unless such a file is there."""
     paths = {key: folder / Path(values[key]).expanduser() for key in PATH_KEYS if isinstance(values.get(key), str)}
-    values = values | {key: str(path.resolve()) for key, path in paths.items() if path.suffix or _is_there(key, path)}
+    values = values | {
+        key: str(path.resolve()) for key, path in paths.items() if path.suffix or _is_there(key, values[key], path)
+    }
     training = values.get("training")
     if isinstance(training, dict) and isinstance(name := training.get("module_file"), str):
         values["training"] = training | {"module_file": str((folder / Path(name).expanduser()).resolve())}
     return values
 
 
-def _is_there(key: str, path: Path) -> bool:
-    """A grid may be a folder of CGMES profiles. Another folder may well share a built-in's name."""
+def _is_there(key: str, name: str, path: Path) -> bool:
+    """A grid may be a folder of profiles, and a history one of cases. Another may well share a built-in's name."""
+    if key == "history" and name not in _BUILT_IN_HISTORIES:
+        return path.exists()
     return path.is_file() or (key == "grid" and any(path.rglob("*.[xXzZ][mMiI][lLpP]")))
 
 

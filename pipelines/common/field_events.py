@@ -1,6 +1,6 @@
 """The events that a version raises on the user's own frames, for `dense score`, `dense refresh` and the gate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,9 +64,7 @@ def count_events(
         placement.switching, files.switching, from_zero=file.from_zero, date_order=file.date_order
     )
     context = Context(OneModel(model, Derivations()), project.config.snapshots)
-    playback = Playback(
-        context, switching, Snapshots(snapshots.times_ns, states, snapshots.source, snapshots.from_zero)
-    )
+    playback = Playback(context, switching, replace(snapshots, states=states))
 
     anchored_ns = []
     left = MOST_FRAMES

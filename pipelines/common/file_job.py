@@ -16,7 +16,6 @@ from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import with_closable_phasors
 from dense_ml.progress import progress
-from dense_ml.records.snapshot_file import read_snapshots
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.settings import BadDataMethod
 from dense_ml.validation.profile import Profile
@@ -24,6 +23,8 @@ from dense_ml.validation.verdict import Verdict, judge
 from pipelines.common.file_models import FileModels
 from pipelines.common.frame_counts import FrameCounts
 from pipelines.common.project import Project
+from pipelines.common.revisions import Serving
+from pipelines.common.snapshots import open_snapshots
 from registry.released import version_of
 
 log = logging.getLogger(__name__)
@@ -44,6 +45,7 @@ class FileJob:
     """What `dense estimate`, `dense case` and `dense validate` share.
 
     Attributes:
+        project: With that version's case, if the config's is another.
         version: The one that answers at the start.
         model: Its estimator, whose channels are read and whose suite judges the file.
         counted: The frames that have been answered, by status.
@@ -65,12 +67,15 @@ class FileJob:
         """`start` is in force until the first entry of the `switching_log`, or else of the config's."""
         config = project.config
         models = FileModels(project, None if version is None else project.registry.chosen(start, version))
+        self.version = models.source(start)
+        serving = Serving.of(project, self.version, models.released.load(self.version))
+        serving.warn()
+        start = serving.topology(start)
+        self.project = project = serving.project
         has_log = bool(switching_log or config.switching)
-        self._project = project
         self._excused: set[str | int] = set()
         self.counted = FrameCounts()
         self.without_version = Counter[Topology]()
-        self.version = models.source(start)
         self.model = models.released.load(self.version) if has_log else models.served(start).estimator
 
         placement = with_closable_phasors(self.model.placement, project.grid) if has_log else self.model.placement
@@ -84,8 +89,10 @@ class FileJob:
                 "log out, add --set switching=null.",
                 listing(sorted(undone)),
             )
-        snapshots = self._read_snapshots(anchor) if anchor else None
-        self.playback = Playback(Context(models, config.snapshots, bddc), self._switching, snapshots)
+        self._snapshots = self._read_snapshots(anchor) if anchor else None
+        self.playback = Playback(
+            Context(models, config.snapshots, bddc, serving.is_stale), self._switching, self._snapshots
+        )
 
     def chunks(
         self, label: str, *, profiled: bool = True, until_ns: int | None = None
@@ -110,8 +117,10 @@ class FileJob:
                 share_read = frames.share_read
 
     def cut_off_columns(self) -> CutOffColumns:
-        has_entries = len(self._switching.times_ns) > 0
-        return CutOffColumns.of(self._switching, self._project.grid) if has_entries else CutOffColumns()
+        is_switched = len(self._switching.times_ns) or self._switching.topologies[0].splits
+        if not (is_switched or (self._snapshots and self._snapshots.saved)):
+            return CutOffColumns()
+        return CutOffColumns.of(self._switching, self._snapshots, self.project.grid)
 
     def verdict(self, *, needs_results: bool) -> Verdict:
         """Branches and buses that were open or cut off at times are not judged."""
@@ -138,7 +147,7 @@ class FileJob:
         self._excused |= served.topology.switched ^ self.version.topology.switched
 
     def _read_snapshots(self, path: Path) -> Snapshots:
-        snapshots = read_snapshots(path, self.model.placement.every_bus, self._project.config.reading)
+        snapshots = open_snapshots(self.project, path, self.model.placement.every_bus)
         if snapshots.from_zero != self.file.from_zero:
             raise InputError(
                 f"Of {self.file.path} and {path}, one has dates and the other counts seconds from zero, so their times "

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+from dense_ml.cases.matching import revision_between
 from dense_ml.dataset.ensemble import Ensemble
 from dense_ml.errors import InputError
 from dense_ml.estimation.derivation import problem_in
@@ -15,6 +16,8 @@ from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.field.archive import Archive
 from dense_ml.field.calibration import Calibration
 from dense_ml.field.learning import Learned, Learner
+from dense_ml.field.revised_archive import revised_archive
+from dense_ml.grid.revision import network_digest
 from dense_ml.grid.topology import BASE, Topology, apply_topology
 from dense_ml.models.curves import Trained
 from dense_ml.models.problem import Problem
@@ -150,13 +153,11 @@ def taught_in(project: Project, topology: Topology, parent: PmuEstimator | None 
 def keeping_calibration(project: Project, problem: Problem, trained: Trained) -> Fitted:
     """A newly trained network, calibrated as the staged or released version was, if that can be done."""
     estimator = assemble_estimator(problem, trained.network, project.config.bad_data)
-    placement = estimator.placement
-    topology = placement.switching
+    topology = estimator.placement.switching
     holder = _calibrated_holder(project, topology, (STAGING, PRODUCTION))
     try:
         if holder and (archive := project.registry.archive(holder)):
-            if (archive.frames.channels, archive.buses) != (placement.channels, placement.buses):
-                raise InputError("It has other channels or buses.")
+            archive = _for_this_case(project, archive, project.registry.load(holder), estimator)
             log.info("Calibrating it as %s was, on the stored sample of %s.", holder, archive.name)
             return fit_to_archive(project, problem, archive, estimator)
         if topology != BASE and (taught := taught_in(project, topology)):
@@ -170,6 +171,19 @@ def keeping_calibration(project: Project, problem: Problem, trained: Trained) ->
             again,
         )
     return Fitted(estimator, problem, trained)
+
+
+def _for_this_case(project: Project, archive: Archive, before: PmuEstimator, model: PmuEstimator) -> Archive:
+    """Return the sample that an earlier model stored, for a model whose case or whose PMUs may differ."""
+    # A model before format 4 holds no case, so only its names can say that it is the same.
+    case = before.ensemble.grid if before.ensemble else project.grid
+    is_named_alike = (archive.frames.channels, archive.buses) == (model.placement.channels, model.placement.buses)
+    if is_named_alike and network_digest(case) == network_digest(project.grid):
+        return archive
+    is_known = before.placement.every_bus == tuple(case.node_of)
+    if not (is_known and (revision := revision_between(case, project.grid))):
+        raise InputError("It is of another grid.")
+    return revised_archive(archive, before.placement, revision, model, ensemble_of(project), project.history)
 
 
 def _calibrated_holder(project: Project, topology: Topology, stages: tuple[str, ...]) -> Version | None:

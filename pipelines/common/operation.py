@@ -13,14 +13,17 @@ from dense_ml.errors import InputError, listing
 from dense_ml.files.atomic import write_text
 from dense_ml.files.digests import digest_of
 from dense_ml.grid.network import Grid
+from dense_ml.grid.revision import Revisions
 from dense_ml.records.history import MODELLED_VARIATION, History
 from dense_ml.records.history_file import read_history
+from dense_ml.save_cases.history import history_of
 from dense_ml.scenarios.benchmark import Demand, benchmark_history, texas_history
 from dense_ml.scenarios.commitment import ready_to_commit, with_modelled_commitment
 from dense_ml.scenarios.loadability import Carrier
 from dense_ml.scenarios.operated import operated_history
 from dense_ml.settings import PowerFlowSettings, UncertaintySettings
 from pipelines.common.config import Config
+from pipelines.common.snapshots import holds_save_cases, read_save_cases
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +47,7 @@ class Operation:
     description: str
 
 
-def find_operation(config: Config, grid: Grid, cache: Path) -> Operation:
+def find_operation(config: Config, grid: Grid, cache: Path, revisions: Revisions = tuple) -> Operation:
     if grid.load_p_mw.sum() <= 0:
         raise InputError(f"{config.grid} has no load. Save the case with a typical operating point in it.")
     if (config.zones or config.history_map) and config.history in BUILT_IN:
@@ -71,7 +74,9 @@ def find_operation(config: Config, grid: Grid, cache: Path) -> Operation:
         demand = chosen if isinstance(chosen, Demand) else Demand(**chosen)
         history = benchmark_history(grid, demand)
     else:
-        history = BUILT_IN[config.history](grid) if config.history in BUILT_IN else _from_file(config, grid)
+        history = (
+            BUILT_IN[config.history](grid) if config.history in BUILT_IN else _from_file(config, grid, cache, revisions)
+        )
     uncertainty = config.uncertainty.scaled(demand.doubt)
     ready = ready_to_commit(grid, history) if commits else grid
     if switched == "auto":
@@ -95,12 +100,18 @@ def find_operation(config: Config, grid: Grid, cache: Path) -> Operation:
     return Operation(grid if reach is None else ready, committed, power_flow, uncertainty, description)
 
 
-def _from_file(config: Config, grid: Grid) -> History:
+def _from_file(config: Config, grid: Grid, cache: Path, revisions: Revisions) -> History:
     if not Path(config.history).is_absolute():
         raise InputError(f"history: '{config.history}' is neither a file nor a built-in ({listing(BUILT_IN)}).")
+    if holds_save_cases(Path(config.history)):
+        if config.zones or config.history_map:
+            raise InputError("`history` is save cases, which need no `zones` or `history_map`. Leave those out.")
+        return history_of(read_save_cases(Path(config.history), grid, config, cache), grid)
     zones, keep_mw = Path(config.zones) if config.zones else None, config.zone_scaling == "mw"
     tags = Path(config.history_map) if config.history_map else None
-    return read_history(Path(config.history), grid, config.reading, zones=zones, keep_zone_mw=keep_mw, tags=tags)
+    return read_history(
+        Path(config.history), grid, config.reading, zones=zones, keep_zone_mw=keep_mw, tags=tags, revisions=revisions
+    )
 
 
 def _of_demand(grid: Grid, history: History, demand: Demand) -> str:

@@ -26,6 +26,7 @@ from registry.workspace import Workspace
 if TYPE_CHECKING:
     from dense_ml.dataset.spec import DatasetSpec
     from dense_ml.grid.network import Grid
+    from dense_ml.grid.revision import Revision
     from dense_ml.grid.switching import Switching
     from dense_ml.pmu.channel_map import ChannelMap
     from dense_ml.records.history import History
@@ -41,6 +42,7 @@ class Project:
     config: Config
     workspace: Workspace
     choice: ConfigChoice = field(default_factory=ConfigChoice)
+    configured_case: "Grid | None" = None  # the config's, if `grid` is a version's in its place
 
     @classmethod
     def open(cls, source: str = DEFAULT_PRESET, overrides: Sequence[str] = ()) -> "Project":
@@ -82,8 +84,22 @@ class Project:
             return grid
         from dense_ml.pmu.currents import mapped_currents, reading_only
 
-        listed = config.currents if isinstance(config.currents, list) else mapped_currents(self.channel_map())
+        listed = (
+            config.currents if isinstance(config.currents, list) else mapped_currents(self._channel_map_as_written())
+        )
         return reading_only(grid, config.pmus, listed, strict=config.currents != "mapped")
+
+    def revisions(self) -> "list[Revision]":
+        """Return the revision to this case from each other one that the registry's versions have, the latest first."""
+        return self._revisions
+
+    @cached_property
+    def _revisions(self) -> "list[Revision]":
+        from dense_ml.cases.matching import revision_between
+        from pipelines.common.revisions import earlier_cases
+
+        cases = [*filter(None, [self.configured_case]), *earlier_cases(self)]
+        return [revision for case in cases if (revision := revision_between(case, self.grid))]
 
     def _is_news(self, grid: "Grid") -> bool:
         """Say whether the workspace sees this case for the first time. Remembering that never makes a workspace."""
@@ -98,20 +114,27 @@ class Project:
     def operation(self) -> "Operation":
         from pipelines.common.operation import find_operation
 
-        return find_operation(self.config, self.grid, self.workspace.home / "cache")
+        return find_operation(self.config, self.grid, self.workspace.home / "cache", self.revisions)
 
     @cached_property
     def history(self) -> "History":
-        """With the switching log, if it has past states to put in their topologies."""
+        """With the switching log, if it has past states to put in their topologies. Save cases have their own."""
         history = self.operation.history
-        if history.snapshots is None or not self.config.switching:
+        if history.snapshots is None or history.switching or not self.config.switching:
             return history
         return replace(history, switching=self.switching(from_zero=history.from_zero))
 
     @cached_property
     def hours_in_force(self) -> Counter[Topology]:
-        """By the config's switching log."""
-        return self.switching(from_zero=None).hours_in_force()
+        return self.past_switching().hours_in_force()
+
+    def past_switching(self) -> "Switching":
+        """Return the config's switching log, or failing one, the topologies of a history of save cases."""
+        from pipelines.common.snapshots import holds_save_cases
+
+        history = Path(self.config.history)
+        has_own = not self.config.switching and history.is_absolute() and holds_save_cases(history)
+        return (self.history.switching if has_own else None) or self.switching(from_zero=None)
 
     def switching(
         self,
@@ -133,7 +156,15 @@ class Project:
         from dense_ml.records.switching_log import read_switching
 
         reading = self.config.reading
-        return read_switching(Path(source), self.grid, start, reading, from_zero=from_zero, date_order=date_order)
+        return read_switching(
+            Path(source),
+            self.grid,
+            start,
+            reading,
+            from_zero=from_zero,
+            date_order=date_order,
+            revisions=self.revisions,
+        )
 
     @property
     def tracker(self) -> "Tracker":
@@ -159,6 +190,7 @@ class Project:
         topology = Topology.of(
             {*start.opened, *opening} - closing - set(start.closed),
             {*start.closed, *closing} - opening - set(start.opened),
+            start.splits,
         )
         apply_topology(self.grid, topology)
         return topology
@@ -192,10 +224,34 @@ class Project:
         return replace(full, scenarios=scenarios, base_scenarios=full.scenarios if enough else None)
 
     def channel_map(self, path: Path | None = None) -> "ChannelMap":
+        """Return the map at this path, or else the config's. An earlier case's names stand for the present ones."""
+        from dense_ml.pmu.renaming import renamed_map
+        from pipelines.common.revisions import versions_by_case
+
+        channel_map = self._channel_map_as_written(path)
+        with suppress(InputError):  # a model serves without its case file
+            if self.configured_case or len(versions_by_case(self)) > 1:
+                return renamed_map(channel_map, self.revisions())
+        return channel_map
+
+    def _channel_map_as_written(self, path: Path | None = None) -> "ChannelMap":
         from dense_ml.pmu.channel_map import ChannelMap, read_channel_map
 
         chosen = path or self.config.channels
         return read_channel_map(Path(chosen), self.config.reading) if chosen else ChannelMap()
+
+    def with_case(self, case: "Grid") -> "Project":
+        """Return a project that has a version's own case in place of the config's."""
+        other = replace(self, configured_case=self.grid)
+        vars(other)["grid"] = case
+        return other
+
+    def reopened(self) -> "Project":
+        """Return the project with what its config now says of the grid, and with nothing loaded yet."""
+        config = self._of(self.choice).config if self.choice.source else self.config
+        keys = ("grid", "buses", "pmus", "currents", "history", "channels")
+        changes = {key: getattr(config, key) for key in keys}
+        return replace(self, config=self.config.model_copy(update=changes), configured_case=None)
 
     def with_config(self, **changes: Any) -> "Project":
         """A project whose config differs in these keys; the grid and its operation must not depend on them."""

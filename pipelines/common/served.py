@@ -67,7 +67,8 @@ def can_inherit_drift(model: PmuEstimator, parent: PmuEstimator) -> bool:
         return True
     mine, theirs = (each.simulation for each in (model.ensemble, parent.ensemble))
     has_same_nodes = (mine.grid.node_count, mine.grid.node_of) == (theirs.grid.node_count, theirs.grid.node_of)
-    return has_same_nodes and Channels.of(mine).names == Channels.of(theirs).names
+    has_same_branches = mine.grid.branches.names == theirs.grid.branches.names
+    return has_same_nodes and has_same_branches and Channels.of(mine).names == Channels.of(theirs).names
 
 
 def shows_drift(project: Project) -> bool:

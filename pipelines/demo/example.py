@@ -1,10 +1,12 @@
 """`dense example`: a modelled utility's files, on which the manual's commands can be tried."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from dense_ml.cases.export.solved_case import SolvedCase
 from dense_ml.cases.loading import matpower_data
 from dense_ml.dataset.world import World
 from dense_ml.errors import InputError
@@ -14,6 +16,7 @@ from dense_ml.files.writing import write_table
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
 from pipelines.common.project import Project
+from pipelines.demo.save_cases import save_cases
 from pipelines.demo.world import world_of
 
 FILES = {
@@ -26,8 +29,12 @@ FILES = {
     "frames.csv": "twenty seconds at 30 frames a second, halfway through which line 23-25 trips",
     "snapshots.csv": "the last snapshot before them",
     "log.csv": "a switching log that reports that trip",
+    "save-cases": "the state estimator's solved cases, hourly for the fortnight up to those frames",
 }
 _TRIP = "23-25"
+_TRIP_HOUR = 7500
+# By the save case from which each holds: a line is out for a day, and later a busbar is split.
+_SAVED_TOPOLOGIES = {0: "base", 100: "open-75-77", 124: "base", 200: "split-49_45-49_47-49", 212: "base"}
 _DRIFTED, _DRIFT = "V_30_mag", 1.04
 
 
@@ -40,6 +47,8 @@ def write_example(project: Project, folder: Path) -> None:
     world = world_of(project)
     for name, table in ({"history.csv": _history(world)} | _archives(world) | _trip(world)).items():
         write_table(folder / name, table)
+    for name, case in _save_cases(world):
+        write_text(folder / "save-cases" / f"{name}.m", case.text("matpower"))
     write_text(folder / "grid.m", (matpower_data() / "case118.m").read_text(encoding="utf-8"))
 
 
@@ -61,8 +70,15 @@ def _archives(world: World) -> dict[str, pd.DataFrame]:
     return tables
 
 
+def _save_cases(world: World) -> Iterator[tuple[str, SolvedCase]]:
+    hours = _TRIP_HOUR - np.arange(14 * 24.0)[::-1]
+    spans = np.split(hours, list(_SAVED_TOPOLOGIES)[1:])
+    for span, name in zip(spans, _SAVED_TOPOLOGIES.values(), strict=True):
+        yield from save_cases(world, span, Topology.named(name))
+
+
 def _trip(world: World) -> dict[str, pd.DataFrame]:
-    hours = 7500 + np.arange(600) / 30 / 3600
+    hours = _TRIP_HOUR + np.arange(600) / 30 / 3600
     before, after = world.observe(hours[:300]), world.observe(hours[300:], Topology.of([_TRIP]))
     return {
         "frames.csv": Frames.joined([before.frames, after.frames]).table(),

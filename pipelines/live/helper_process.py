@@ -25,7 +25,7 @@ def _start() -> None:
 
 
 class Helper:
-    """One process, which starts at the first call, and again after it has died."""
+    """One process, which starts at the first call, and again after it has died. It ends with this object."""
 
     def __init__(self) -> None:
         self._pool: ProcessPoolExecutor | None = None

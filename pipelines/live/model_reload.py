@@ -15,6 +15,8 @@ from dense_ml.engine.serving import Served
 from dense_ml.engine.warm_up import warm_up
 from dense_ml.errors import CheckError, InputError
 from dense_ml.estimation.estimates import DERIVED
+from dense_ml.estimation.estimator import PmuEstimator
+from dense_ml.estimation.revised import serves_alike
 from dense_ml.events.fit_watch import Suspicion, diagnose
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.frames import Frames
@@ -51,18 +53,24 @@ def _diagnose(registry: Registry, version: Version, topology: Topology, frames: 
     )
 
 
+class _Revised(CheckError):
+    """The version has another network, or other PMUs, than the one that is running."""
+
+
 class LiveModels:
     """The engine's models for a stream. `run` follows the registry, and loads or derives beside the frames.
 
     Attributes:
         in_force: What answers the frames. It is replaced whole.
+        reported: It gives the topology that has been reported.
+        revised: The release that is due, if it has another network or other PMUs. This cannot bring that in.
         on_ready: It is called when another model has come into force.
         without_version: The frames in topologies with no version of their own that have not been recorded yet.
     """
 
-    def __init__(self, project: Project, reported: Callable[[], Topology]) -> None:
-        topology = reported()
-        self._reported = reported
+    def __init__(self, project: Project, topology: Topology) -> None:
+        self.reported: Callable[[], Topology] = lambda: topology
+        self.revised: Version | None = None
         self._project = project
         # It asks again soon anyway, and /health should say at once that the registry is away.
         self._registry = replace(project.registry, workspace=replace(project.workspace, patience_s=0))
@@ -110,7 +118,7 @@ class LiveModels:
             ):
                 suspicion = self._helper.call(_diagnose, self._registry, version_of(served), served.topology, frames)
         except Exception as error:  # the diagnosis may fail; the estimator may not
-            self._report("diagnosis", f"the frames could not be set beside other topologies' models: {error}")
+            self.report("diagnosis", f"the frames could not be set beside other topologies' models: {error}")
             return None
         self.problems.pop("diagnosis", None)
         return suspicion
@@ -122,7 +130,7 @@ class LiveModels:
                 self._follow()
                 self.problems.pop("registry", None)
             except Exception as error:  # whatever is wrong with the registry, frames must go on being answered
-                self._report("registry", f"keeping {self.in_force.version}: {error}")
+                self.report("registry", f"keeping {self.in_force.version}: {error}")
             if time.monotonic() - self._counted_at_s > _COUNTED_EVERY_S:
                 self.record_usage()
             self._wake.wait(self._project.config.live.poll_s)
@@ -157,9 +165,15 @@ class LiveModels:
             # The version in force is in memory, and deriving from it needs no registry.
             self._bring_in(self.in_force.version, topology)
             raise
-        self._bring_in(version, topology)
+        try:
+            self._bring_in(version, topology)
+        except _Revised:
+            self.revised = version
+            self._bring_in(self.in_force.version, topology)
+            return
+        self.revised = None
         # A trip that nobody has reported may yet be withdrawn, so it gets no version in the registry.
-        if version.topology != topology == self._reported():
+        if version.topology != topology == self.reported():
             self._start_finetuning(topology)
 
     def _bring_in(self, version: Version, topology: Topology) -> ServedVersion:
@@ -169,7 +183,7 @@ class LiveModels:
                 prepared = self._kept.get(topology)
             if prepared and prepared.version == version:
                 return prepared
-            prepared = self._prepare(version, topology, self.in_force.estimator.placement)
+            prepared = self._prepare(version, topology, self.in_force.estimator)
             with self._lock:
                 self._kept[topology] = prepared
                 if self.in_force.topology == topology:
@@ -181,11 +195,10 @@ class LiveModels:
             log.info("Estimating with %s%s.", version, DERIVED * prepared.estimator.is_derived)
         return prepared
 
-    def _prepare(self, version: Version, topology: Topology, running: Placement | None) -> ServedVersion:
+    def _prepare(self, version: Version, topology: Topology, running: PmuEstimator | None) -> ServedVersion:
         """Load or derive an estimator and try it, which also leaves nothing slow for its first real frame."""
-        own = self._released.load(version).placement
-        if running and (own.every_bus, list(own.kv_of_pmu)) != (running.every_bus, list(running.kv_of_pmu)):
-            raise CheckError(f"{version} has other buses or PMUs. Restart the server to use it.")
+        if running and not serves_alike(self._released.load(version), running):
+            raise _Revised(f"{version} has another network or other PMUs.")
         case = None if version.topology == topology else self._project.grid
         served = self._released.derived(version, topology, case)
         estimator = served.estimator
@@ -217,11 +230,11 @@ class LiveModels:
                 if error:
                     raise error
         except Exception as error:
-            self._report("finetune", f"no model for {topology.name}: {error}")
+            self.report("finetune", f"no model for {topology.name}: {error}")
         self.finetuning = None
         self._wake.set()
 
-    def _report(self, kind: str, text: str) -> None:
+    def report(self, kind: str, text: str) -> None:
         text = in_short(text)
         if kind not in self.problems:
             log.warning("%s", text)

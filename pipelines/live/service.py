@@ -5,28 +5,24 @@ import queue
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from dense_ml.arrays import Array
 from dense_ml.engine.answer import Answer
 from dense_ml.engine.changes.change import Context
 from dense_ml.engine.engine import Engine
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.files.dates import NS_PER_SECOND
+from dense_ml.grid.switching import BUSBAR_STATES
 from dense_ml.pmu.channel_map import ChannelMap
 from dense_ml.pmu.frames import Frames
 from dense_ml.settings import BadDataMethod
 from dense_ml.stream.alignment import Aligner, Instant
-from dense_ml.stream.client import Address, Client
-from dense_ml.stream.configuration import Configuration
-from dense_ml.stream.data import Data
 from dense_ml.stream.timing import Rates
-from pipelines.common.config import Config
+from pipelines.common.revisions import Serving
 from pipelines.live.anchor import LiveAnchor
 from pipelines.live.metrics import Metrics
 from pipelines.live.model_reload import LiveModels
@@ -34,6 +30,7 @@ from pipelines.live.owner import Owner, SlowJobs
 from pipelines.live.publishing import Publishing
 from pipelines.live.restart_state import RestartState
 from pipelines.live.source_mapping import Wiring
+from pipelines.live.sources import Arrival, Sources
 from pipelines.live.state import LiveAnswer
 from pipelines.live.switchgear import Switchgear
 from registry.released import version_of
@@ -41,18 +38,10 @@ from registry.versions import Version
 
 log = logging.getLogger(__name__)
 
-QUEUED_FRAMES = 1024  # for each source
 RECENT_FRAMES = 300
 TREND_S = 300
 MOST_EVENTS = 200
-
-
-class _Arrival(NamedTuple):
-    source: int
-    configuration: Configuration
-    data: Data
-    polar: Array
-    arrived_s: float
+_OVERFLOW = "frames come faster than they are estimated, and some are dropped"
 
 
 class Service:
@@ -60,8 +49,8 @@ class Service:
 
     def __init__(
         self,
-        config: Config,
-        addresses: Sequence[Address],
+        serving: Serving,
+        sources: Sources,
         *,
         models: LiveModels,
         channel_map: ChannelMap,
@@ -70,25 +59,27 @@ class Service:
         publishing: Publishing | None,
         bddc: BadDataMethod | None,
     ) -> None:
+        config = serving.project.config
+        self.serving = serving
         self.models = models
         self.switchgear = switchgear
         self.publishing = publishing
         self.stop = threading.Event()
         self._bddc = bddc
-        # None only wakes the thread.
-        self._queue = queue.Queue[_Arrival | None](QUEUED_FRAMES * max(len(addresses), 1))
+        self._sources = sources
+        self._queue = sources.queue
 
-        self.jobs = SlowJobs(self._wake)
-        context = Context(models, config.snapshots, bddc)
+        self.jobs = SlowJobs(sources.wake)
+        context = Context(models, config.snapshots, bddc, serving.is_stale)
         self.engine = Engine(context, switchgear.topology, jobs=self.jobs, most_events=MOST_EVENTS)
-        self.owner = Owner(self.engine, self._wake)
+        self.owner = Owner(self.engine, sources.wake)
         self.anchor = LiveAnchor(self.owner, config.snapshots, memory)
-        models.on_ready = self._wake
+        models.on_ready = sources.wake
 
         self.placement = models.placement
         self.channels = self.placement.every_channel
-        self.wiring = Wiring(addresses, self.channels, self.placement, channel_map)
-        self.clients = [Client(address, partial(self._receive, i), self.stop) for i, address in enumerate(addresses)]
+        self.wiring = Wiring(sources.addresses, self.channels, self.placement, channel_map)
+        self.clients = sources.clients
         follows_lags = config.live.wait_ms is None
         wait_ms = config.live.max_wait_ms if config.live.wait_ms is None else config.live.wait_ms
         self._rates = Rates()
@@ -136,18 +127,22 @@ class Service:
         """Estimate frames that are no part of the stream. They may be of any time, so they are not anchored."""
         served = self.engine.served
         estimates = served.run(frames, self._bddc)
-        if self.engine.belief.suspicion:
+        if self.engine.belief.suspicion or self.serving.is_stale:
             estimates.mark_stale()
         return estimates, version_of(served)
 
-    def post_breaker(self, branch: str, is_open: bool) -> None:
-        """Report a branch's state, and return once the believed topology has it."""
-        self.switchgear.post(branch, is_open)
+    def post_switching(self, branch: str, state: str, bus: int | None) -> None:
+        """Report what a row of a switching log would, and return once the believed topology has it."""
+        if state in BUSBAR_STATES:
+            self.switchgear.post_busbar(state, "" if bus is None else str(bus), branch)
+        else:
+            self.switchgear.post(branch, state == "open")
         self.owner.call(lambda engine: engine.report(*self.switchgear.take_report()))
         if self.engine.belief.events:
             self.owner.settle()
 
     def run(self) -> None:
+        self._sources.on_overflow = partial(self._drop, "queue_full", 1, _OVERFLOW)
         while not (self.stop.is_set() and self._queue.empty()):
             wait_s = self._aligner.seconds_to_wait(time.monotonic())
             arrival = None
@@ -166,10 +161,6 @@ class Service:
                 source, count = self._aligner.missed.popitem()
                 self._drop("missed_alignment", count, f"{self.clients[source].address} is out of step: {self._cure}")
         self._attempt(self.engine.settle)
-
-    def _wake(self) -> None:
-        with suppress(queue.Full):  # then it is awake already
-            self._queue.put_nowait(None)
 
     def _collect(self) -> None:
         try:
@@ -192,17 +183,9 @@ class Service:
     def _sending(self) -> set[int]:
         return {source for source, client in enumerate(self.clients) if client.expected}
 
-    def _receive(self, source: int, configuration: Configuration, data: Data) -> None:
-        """Queue one frame. This runs on its source's thread."""
-        arrived_s = time.monotonic()
+    def _take(self, arrival: Arrival) -> None:
+        source, configuration, data, arrived_s = arrival
         polar = self.wiring.values(source, configuration, data)
-        try:
-            self._queue.put_nowait(_Arrival(source, configuration, data, polar, arrived_s))
-        except queue.Full:
-            self._drop("queue_full", 1, "frames come faster than they are estimated, and some are dropped")
-
-    def _take(self, arrival: _Arrival) -> None:
-        source, configuration, data, polar, arrived_s = arrival
         self.switchgear.observe(source, configuration, data)
         if self.publishing:
             self.publishing.observe(source, configuration, data)

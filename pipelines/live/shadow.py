@@ -10,6 +10,7 @@ import numpy as np
 
 from dense_ml.estimation.estimates import STALE, UNRELIABLE
 from dense_ml.estimation.estimator import PmuEstimator
+from dense_ml.estimation.revised import serves_alike
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.flows.measuring import flow_errors_of
 from dense_ml.grid.topology import Topology, apply_topology
@@ -88,11 +89,15 @@ class _Comparer:
         staged = next((registry.version(each, number) for each, number in numbers.items() if number), production)
         if staged == production:
             return {"version": None, "snapshots": 0}
+        released = released_in(registry)
+        # A revised case's version cannot read the frames and the snapshots of this one.
+        if not serves_alike(released.load(staged), released.load(production)):
+            return {"version": None, "snapshots": 0}
         record = ShadowRecord.of(staged, production)
         time_ns = int(pairs[-1].snapshot.times_ns[0])
         if time_ns > record.last_ns:
             versions = {CANDIDATE: staged, PRODUCTION: production}
-            models = {name: released_in(registry).derived(each, topology).estimator for name, each in versions.items()}
+            models = {name: released.derived(each, topology).estimator for name, each in versions.items()}
             trial = self._trial(models[PRODUCTION], pairs[-1])
             scores = {name: trial.score(each) for name, each in models.items()}
             scores[CONSTANT] = trial.constant(models[PRODUCTION])

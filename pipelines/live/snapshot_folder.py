@@ -1,4 +1,4 @@
-"""Watching a folder into which a control centre exports its snapshots."""
+"""Watching a folder into which a control centre exports its snapshots: tables, or save cases."""
 
 import logging
 import os
@@ -6,14 +6,17 @@ import re
 import tempfile
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from dense_ml.errors import InputError
 from dense_ml.files.text import MB
 from dense_ml.records.snapshot_file import read_snapshots
-from dense_ml.settings import ReadingSettings
+from dense_ml.save_cases.files import is_case_name
+from pipelines.common.project import Project
 from pipelines.live.anchor import MAX_WAITING, LiveAnchor
+from pipelines.live.case_watch import CaseWatch
 
 log = logging.getLogger(__name__)
 
@@ -30,10 +33,14 @@ _PACKED = (b"\x1f\x8b", b"PK", b"PAR1")
 class SnapshotFolder:
     """A file is read when its size and time have stood still for one look, and again whenever it changes."""
 
-    def __init__(self, folder: Path, anchor: LiveAnchor, buses: Sequence[int], reading: ReadingSettings) -> None:
+    def __init__(self, folder: Path, anchor: LiveAnchor, buses: Sequence[int], project: Project) -> None:
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder. Make it, or name the one that snapshots are exported to.")
-        self._folder, self._anchor, self._buses, self._reading = folder, anchor, buses, reading
+        self._folder = folder
+        self._anchor = anchor
+        self._buses = buses
+        self._project = project
+        self._cases = CaseWatch(folder, project)
         self._looks: dict[str, tuple[int, int]] = {}
         self._read: dict[str, tuple[int, int]] = {}
         self._failure: tuple[str, float, str] | None = None  # of the last file read: its name, when, and why
@@ -52,7 +59,9 @@ class SnapshotFolder:
 
     def _look(self) -> None:
         before, self._looks = self._looks, {}
+        may_have_cases = False
         for entry in os.scandir(self._folder):
+            may_have_cases = may_have_cases or is_case_name(entry.name) or entry.is_dir()
             if _TABLE_NAME.fullmatch(entry.name) and entry.is_file():
                 try:
                     self._looks[entry.name] = entry.stat().st_mtime_ns, entry.stat().st_size
@@ -61,14 +70,22 @@ class SnapshotFolder:
         still = {name: look for name, look in self._looks.items() if look == before.get(name)}
         due = sorted((look, name) for name, look in still.items() if look != self._read.get(name))
         self._read = still
-        if self._failure and self._failure[0] not in still:
+        if self._failure and not (self._folder / self._failure[0]).exists():
             self._failure = None
         for (_, size), name in due[-_FILES_AT_ONCE:]:
-            try:
+            with self._noting_failure(name):
                 self._offer(self._folder / name, size)
-                self._failure = None
-            except (InputError, OSError) as error:
-                self._failure = name, time.monotonic(), str(error)
+        for file in self._cases.due() if may_have_cases else ():
+            with self._noting_failure(file.name):
+                self._anchor.offer(self._cases.snapshot(file))
+
+    @contextmanager
+    def _noting_failure(self, name: str) -> Iterator[None]:
+        try:
+            yield
+            self._failure = None
+        except (InputError, OSError) as error:
+            self._failure = name, time.monotonic(), str(error)
 
     def _offer(self, path: Path, size: int) -> None:
         if size > MAX_FILE_BYTES:
@@ -77,7 +94,7 @@ class SnapshotFolder:
             copy = Path(scratch, path.name)
             copy.write_bytes(_without_unfinished_cell(path.read_bytes()))
             try:
-                snapshots = read_snapshots(copy, self._buses, self._reading)
+                snapshots = read_snapshots(copy, self._buses, self._project.config.reading, self._project.revisions)
             except InputError as error:
                 raise InputError(str(error).replace(str(copy), str(path))) from error
         if snapshots.from_zero:

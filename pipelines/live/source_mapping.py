@@ -1,7 +1,6 @@
 """Which source gives which channel. A channel that could come from two stations comes from neither."""
 
 import logging
-import threading
 import time
 from collections.abc import Sequence
 
@@ -28,11 +27,10 @@ class Wiring:
     def __init__(
         self, addresses: Sequence[Address], channels: list[str], placement: Placement, channel_map: ChannelMap
     ) -> None:
-        # A unit that cannot be converted is an error now, and not later on a source's thread.
+        # A unit that cannot be converted is an error now, and not later with every frame.
         Inputs(channels, placement, channel_map)
         self._addresses, self._channels, self._placement, self._map = addresses, channels, placement, channel_map
         self._mappings: dict[int, tuple[Configuration, StreamMapping]] = {}
-        self._lock = threading.Lock()
         self._ambiguous: dict[str, str] = {}  # by channel: what it could be
         self._is_ambiguous = np.zeros(len(channels), dtype=bool)
         self._conflict_at_s = np.full(len(channels), -np.inf)
@@ -42,7 +40,6 @@ class Wiring:
         return np.any([mapping.provided for _, mapping in list(self._mappings.values())], axis=0)
 
     def values(self, source: int, configuration: Configuration, data: Data) -> Array:
-        """On the source's own thread."""
         if source not in self._mappings or self._mappings[source][0] is not configuration:
             self._connect(source, configuration)
         return self._mappings[source][1].values(data)
@@ -82,13 +79,13 @@ class Wiring:
         if mapping.unused:
             level = logging.INFO if mapping.provided.any() else logging.WARNING
             log.log(level, "%s: not in the channel map: %s.", address, listing(mapping.unused))
-        with self._lock:
-            self._mappings[source] = configuration, mapping
-            ambiguous = {}
-            for channel in self._channels:
-                claims = [(self._addresses[i], each.claims.get(channel, [])) for i, (_, each) in self._mappings.items()]
-                if len({name for _, names in claims for name in names}) > 1 or any(len(n) > 1 for _, n in claims):
-                    ambiguous[channel] = " or ".join(f"'{name}' of {at}" for at, names in claims for name in names)
-            self._ambiguous, self._is_ambiguous = ambiguous, np.isin(self._channels, list(ambiguous))
+        self._mappings[source] = configuration, mapping
+        ambiguous = {}
+        for channel in self._channels:
+            claims = [(self._addresses[i], each.claims.get(channel, [])) for i, (_, each) in self._mappings.items()]
+            if len({name for _, names in claims for name in names}) > 1 or any(len(n) > 1 for _, n in claims):
+                ambiguous[channel] = " or ".join(f"'{name}' of {at}" for at, names in claims for name in names)
+        self._ambiguous = ambiguous
+        self._is_ambiguous = np.isin(self._channels, list(ambiguous))
         if ambiguous:
             log.error("%s.", self.problems()[-1])

@@ -11,6 +11,7 @@ import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field
 
 from dense_ml.engine.answer import Answer
+from dense_ml.engine.node_voltages import section_voltages
 from dense_ml.errors import InputError, listing
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.events.kinds import KINDS
@@ -22,6 +23,15 @@ from registry.released import version_of
 from registry.versions import Version
 
 MAX_POSTED_FRAMES = 300
+
+
+class Section(BaseModel):
+    """The second section of a split busbar. The bus's own values are of the section that keeps its number."""
+
+    bus: int
+    branches: list[str]
+    vm: float | None
+    va: float | None
 
 
 class State(BaseModel):
@@ -41,6 +51,7 @@ class State(BaseModel):
     va_std: list[float | None]
     dead: list[int] = Field([], description="Only if buses are cut off. Those have 0 pu and no angle")
     unseen: list[int] = Field([], description="The same for buses in an island that may live on. Those are null")
+    sections: list[Section] = Field([], description="Only if busbars are split")
     anchor_age_s: float | None = Field(
         None, description="Only once snapshots are in use; null for a frame with no anchor"
     )
@@ -106,8 +117,9 @@ class PostedSnapshot(BaseModel):
 class BreakerChange(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    branch: str = Field(max_length=40, examples=["26-30"])
-    state: Literal["open", "closed"]
+    branch: str = Field("", max_length=400, examples=["26-30"], description="For a split, those that move")
+    state: Literal["open", "closed", "split", "joined", "merged", "parted"]
+    bus: int | None = Field(None, ge=0, description="Whose busbar it is")
 
 
 def as_states(estimates: Estimates, version: Version, timestamps: list[str | None]) -> list[State]:
@@ -149,6 +161,10 @@ class LiveAnswer(Answer):
     @cached_property
     def json(self) -> str:
         """Made by whoever first asks, never on the frame path."""
-        return as_states(self.estimates, self.version, format_times(self.frames.times_ns).tolist())[0].model_dump_json(
-            exclude_unset=True
-        )
+        (state,) = as_states(self.estimates, self.version, format_times(self.frames.times_ns).tolist())
+        if sections := section_voltages(self):
+            state.sections = [
+                Section(bus=split.bus, branches=split.branches, vm=abs(voltage), va=np.angle(voltage, deg=True))
+                for split, (voltage,) in sections.items()
+            ]
+        return state.model_dump_json(exclude_unset=True)

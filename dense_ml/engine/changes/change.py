@@ -19,6 +19,7 @@ class Context:
     models: Models
     settings: SnapshotSettings
     bddc: BadDataMethod | None = None
+    is_outdated: bool = False  # whether the network has been revised since the models were made
 
 
 class Changed(NamedTuple):

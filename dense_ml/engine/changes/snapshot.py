@@ -17,6 +17,7 @@ from dense_ml.events.current_watch import flowing_branches
 from dense_ml.events.verdicts import Verdicts, judge_events
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
+from dense_ml.records.saved_case import SavedCase
 from dense_ml.records.snapshots import Snapshots
 
 # This outcome is not final: the snapshot is paired with another frame.
@@ -34,6 +35,7 @@ class _Beside:
     estimates: Estimates
     comparison: Comparison
     snapshot_ns: int
+    saved: SavedCase | None
 
     def correction(self) -> Correction:
         return self.comparison.correction(self.snapshot_ns, self.served.estimator.error_modes)
@@ -42,7 +44,7 @@ class _Beside:
         instruments = self.served.instruments
         assert instruments
         readings = instruments.believed(self.frame, self.estimates)[0]
-        return anchor_on(self.comparison, correction, instruments, readings, topology)
+        return anchor_on(self.comparison, correction, instruments, readings, topology, self.saved)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,20 +62,23 @@ class SnapshotTaken(Change):
     def apply(self, belief: Belief, context: Context) -> Changed:
         if belief.correction and self.snapshot.times_ns[0] < belief.correction.time_ns:
             return Changed(belief, outcome=OUTDATED)
-        # The standing events may be wrong, so they are judged in the reported topology, which assumes none of them.
-        beside = self._beside(belief.reported, context)
+        told = replace(belief, saved=saved.topology) if (saved := self.snapshot.saved) else belief
+        # The standing events may be wrong, so they are judged in the given topology, which assumes none of them.
+        beside = self._beside(told.given, context)
         if refusal := beside.comparison.impossibility():
             return Changed(belief, outcome=refusal)
-        standing, ended, doubts = _judged(belief, beside)
-        after = replace(belief, events=standing, denied=frozenset(), undecided=tuple(doubts.items()))
+        standing, ended, doubts = _judged(told, beside)
+        after = replace(told, events=standing, denied=frozenset(), undecided=tuple(doubts.items()))
 
-        if after.topology != belief.reported:
+        if after.topology != told.given:
             beside = self._beside(after.topology, context)
         if beside.estimates.status[0] == UNRELIABLE:
             return Changed(belief, outcome=UNRELIABLE_FRAME)
         if refusal := beside.comparison.contradiction():
             return Changed(belief, outcome=refusal)
 
+        if told.given != belief.given:
+            after = replace(after, suspicion=None)
         correction = beside.correction()
         if not beside.served.instruments:
             return Changed(replace(after.with_anchor(None), correction=correction), ended, USED)
@@ -93,7 +98,7 @@ class SnapshotTaken(Change):
             settings=served.estimator.drift.snapshots(context.settings),
             apart_ns=abs(snapshot_ns - self.time_ns),
         )
-        return _Beside(served, self.frame, estimates, comparison, snapshot_ns)
+        return _Beside(served, self.frame, estimates, comparison, snapshot_ns, self.snapshot.saved)
 
     def _merged(self, belief: Belief, beside: _Beside, correction: Correction, context: Context) -> Anchor | None:
         """Return the anchor with a partial snapshot's states renewed. None means that the snapshot replaces it."""
@@ -111,7 +116,7 @@ def _judged(belief: Belief, beside: _Beside) -> Verdicts:
     """Return what this snapshot makes of the standing events. A partial one can only go by the measured currents."""
     instruments = beside.served.instruments
     if belief.events and instruments and is_whole(beside.comparison.snapshot):
-        snapshot = beside.anchor_in(belief.reported, beside.correction())
+        snapshot = beside.anchor_in(belief.given, beside.correction())
         return judge_events(belief.events, snapshot, instruments.read(beside.frame)[0])
     flowing = flowing_branches(beside.served.estimator, beside.frame, belief.tripped)
     standing = tuple(event for event in belief.events if not event.is_of_any(flowing))

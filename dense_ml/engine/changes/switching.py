@@ -1,6 +1,7 @@
 """Switching that was reported: by the log, by a post or by a breaker."""
 
 import logging
+from collections.abc import Set
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -9,6 +10,7 @@ from dense_ml.engine.belief import Belief
 from dense_ml.engine.changes.change import Change, Changed, Context, readings_in
 from dense_ml.errors import InputError
 from dense_ml.events.event import LOGGED, Event
+from dense_ml.events.kinds import SPLIT
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.grid.topology import Topology, cut_off
 from dense_ml.pmu.frames import Frames
@@ -32,16 +34,18 @@ class Switched(Change):
         return max((self.time_ns, *self.logged_at_ns))
 
     def apply(self, belief: Belief, context: Context) -> Changed:
-        moved = self.reported.switched ^ belief.reported.switched
-        opened = self.reported.opened_since(belief.reported)
+        told = belief.with_report(self.reported, self.closed)
+        moved = told.given.switched ^ belief.given.switched
+        opened = told.given.opened_since(belief.given)
+        busbars = told.given.busbars_unlike(belief.given)
         named = {event: event.named_among(opened, moved - opened) for event in belief.events}
-        logged = [event for event in belief.events if named[event] or self._has_cut_off(event, belief)]
+        split = [event for event in belief.events if event.kind == SPLIT and int(event.element) in busbars]
+        logged = [each for each in belief.events if named[each] or each in split or self._has_cut_off(each, belief)]
         denied = [event for event in belief.events if event.is_of_any(self.closed) and event not in logged]
-        if not (moved or denied):
-            return Changed(belief)
+        if not (moved or busbars or denied):
+            return Changed(belief if self.reported == belief.reported else told)
         after = replace(
-            belief,
-            reported=self.reported,
+            told,
             events=tuple(event for event in belief.events if event not in logged + denied),
             suspicion=None,
             denied=(belief.denied - moved) | {event.element for event in denied},
@@ -50,7 +54,8 @@ class Switched(Change):
         anchor = self._anchor_before(belief, context)
         # An unsure event has moved the anchor's voltages, but not its topology.
         shown = {branch for event in logged if not (event.switches or event.undoes) for branch in named[event]}
-        anchor = anchor and carried_to(after.topology, anchor, shown)
+        shown_busbars = {int(event.element) for event in split if not (event.switches or event.undoes)}
+        anchor = anchor and carried_to(after.topology, anchor, shown, shown_busbars)
         ended = [event.ended(LOGGED) for event in logged] + [event.withdrawn() for event in denied]
         return Changed(after.with_anchor(anchor), tuple(ended))
 
@@ -76,15 +81,18 @@ class Switched(Change):
         return anchor if tracker.is_step(time_ns, level) else tracker.advanced(time_ns, readings)
 
 
-def carried_to(topology: Topology, anchor: Anchor, shown: set[str]) -> Anchor | None:
+def carried_to(
+    topology: Topology, anchor: Anchor, shown: Set[str], shown_busbars: Set[int] = frozenset()
+) -> Anchor | None:
     """Return the anchor in another topology, or None if it has no power flow there.
 
     Args:
         shown: The branches whose switching the anchor's voltages show already. The others move them.
+        shown_busbars: The same for busbars.
     """
     try:
-        if shown:
-            anchor = anchor.taken_in(anchor.topology.as_in(topology, shown))
+        if shown or shown_busbars:
+            anchor = anchor.taken_in(anchor.topology.as_in(topology, shown, shown_busbars))
         carried = anchor.switched(topology)
     except (RuntimeError, ValueError, InputError):
         carried = None

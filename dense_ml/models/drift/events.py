@@ -27,7 +27,8 @@ class EventModel:
 
     def rates(self, counted: Counted, places: Array) -> Array:
         """Return how often it happens at each of these places, beside their mean. None is ever ruled out."""
-        counts = self.counts[counted][places] if counted in self.counts else np.zeros(len(places))
+        # A busbar's new section is no place of the case, and has no count.
+        counts = np.r_[self.counts.get(counted, []), 0].take(places, mode="clip")
         # Each place gets the mean count, and one more, as its prior.
         prior = 1 + counts.sum() / max(len(counts), 1)
         return (counts + prior) / (2 * prior - 1)

@@ -40,6 +40,15 @@ class StateDrift:
 
 
 @dataclass(frozen=True, eq=False)
+class EquipmentDrift:
+    """How far each thing moved in an hour, as save cases showed. NaN is for one that they never had twice running."""
+
+    set_points_pu: Array  # by node, as are the shunts
+    shunts_pu: Array
+    taps: Array  # by branch, as a share of its ratio
+
+
+@dataclass(frozen=True, eq=False)
 class DriftModel:
     """With nothing learned it is the assumptions in its settings. That is what models before format 6 have."""
 
@@ -53,6 +62,7 @@ class DriftModel:
     snapshot_errors: dict[str, float] = field(default_factory=dict)  # keys of `SnapshotSettings`, as the PMUs showed
     has_short_history: bool = False
     events: EventModel = field(default_factory=EventModel)
+    equipment: EquipmentDrift | None = None
 
     @property
     def is_learned(self) -> bool:
@@ -78,6 +88,8 @@ class DriftModel:
             sources.append(f"the history's changes{', with a network' * bool(self.injections.network)}")
         if self.states:
             sources.append("past states")
+        if self.equipment:
+            sources.append("the save cases' set-points, banks and taps")
         return f"learned from {' and '.join(sources)}" if sources else "assumed"
 
     def snapshots(self, configured: SnapshotSettings) -> SnapshotSettings:

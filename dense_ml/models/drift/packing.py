@@ -7,7 +7,7 @@ import numpy as np
 from dense_ml.arrays import Array
 from dense_ml.models.drift.covariance import ShrunkCovariance
 from dense_ml.models.drift.events import EventModel
-from dense_ml.models.drift.model import DriftModel, InjectionDrift, StateDrift
+from dense_ml.models.drift.model import DriftModel, EquipmentDrift, InjectionDrift, StateDrift
 from dense_ml.models.drift.network import DriftNetwork
 from dense_ml.models.drift.settings import DriftSettings
 
@@ -23,6 +23,8 @@ def pack_drift(drift: DriftModel) -> tuple[Groups, dict[str, Any]]:
             groups["drift_network"] = injections.network.weights
     if drift.states:
         groups["drift_states"] = vars(drift.states)
+    if drift.equipment:
+        groups["drift_equipment"] = vars(drift.equipment)
     about = {
         "settings": drift.settings.model_dump(),
         "states_share": drift.states_share,
@@ -44,6 +46,7 @@ def unpack_drift(groups: Groups, about: dict[str, Any]) -> DriftModel:
         settings=DriftSettings(**about["settings"]),
         injections=injections,
         states=StateDrift(**groups["drift_states"]) if "drift_states" in groups else None,
+        equipment=EquipmentDrift(**groups["drift_equipment"]) if "drift_equipment" in groups else None,
         states_share=about["states_share"],
         variance_factors=np.array(about["variance_factors"]),
         snapshot_errors=about["snapshot_errors"],

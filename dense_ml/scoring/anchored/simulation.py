@@ -106,9 +106,9 @@ class Simulator:
         simulation = self.ensemble.simulation
         history = self.history
         positions = np.interp(history.hours[rows] + ages_hours, history.hours, np.arange(len(history.hours)))
-        first = redispatched(grid, history.injections[rows])
+        first = redispatched(grid, history.injections[rows].placed_in(grid))
         later = Injections(*(between_rows(each, positions) for each in vars(history.injections).values()))
-        later = redispatched(grid, later)
+        later = redispatched(grid, later.placed_in(grid))
 
         equipment = draw_equipment(grid, first, simulation.power_flow, simulation.uncertainty, random)
         # These are the defaults and not the config's, so that no search can make its own trial easier.

@@ -111,7 +111,7 @@ def _world(
     known = instruments.known
     topology = _with_an_outage(model, random)
     grid = known.grid_in(topology)
-    injections = redispatched(grid, scenario)
+    injections = redispatched(grid, scenario.placed_in(grid))
     uncertainty = model.ensemble.simulation.uncertainty
     equipment = draw_equipment(
         grid, injections, known.power_flow, uncertainty if uncertainty.enabled else UncertaintySettings(), random
@@ -143,7 +143,7 @@ def _world(
     no_states = np.zeros(2 * grid.node_count)
     no_flows = np.zeros((3, len(lines.ratio)))
     anchor = Anchor(instruments, 0, 0, topology, voltages, no_states, no_states, no_flows, no_flows, readings)
-    return OperatingPoint.of(true_grid, known.power_flow, true_voltages, known.usual), anchor
+    return OperatingPoint.of(true_grid, known.power_flow, true_voltages, anchor.known.usual), anchor
 
 
 def _with_an_outage(model: PmuEstimator, random: np.random.Generator) -> Topology:

@@ -113,11 +113,12 @@ def build_app(project: Project, service: Service, parts: Parts, token: str | Non
 
     @app.post("/breakers")
     def change_breaker(change: BreakerChange) -> dict[str, Any]:
-        """Open or close a branch. Estimates are stale until the new topology's estimator is loaded or derived.
+        """Open or close a branch, or split or join a busbar, as a row of a switching log does.
 
+        Estimates are stale until the new topology's estimator is loaded or derived.
         Closing a branch that was believed to have tripped withdraws that event.
         """
-        service.post_breaker(change.branch, change.state == "open")
+        service.post_switching(change.branch, change.state, change.bus)
         served = service.engine.served
         cut_off = {name: buses for name, buses in served.cut_off._asdict().items() if buses}
         return {"topology": served.topology.name, "stale": served.is_stale} | cut_off

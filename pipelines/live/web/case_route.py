@@ -7,7 +7,7 @@ import pandas as pd
 from fastapi import APIRouter, HTTPException, Query
 from fastapi.responses import Response
 
-from dense_ml.cases.export import SUFFIXES
+from dense_ml.cases.export.solved_case import SUFFIXES
 from dense_ml.engine.solved_case import solved_case
 from dense_ml.errors import CheckError
 from dense_ml.files.dates import NS_PER_SECOND
@@ -29,7 +29,7 @@ def case_route(service: Service, project: Project) -> APIRouter:
 
     @router.get("/case", response_class=Response, responses=_REFUSALS)
     def get_case(
-        form: Annotated[Literal["matpower", "pandapower"], Query(alias="format")] = "matpower",
+        form: Annotated[Literal["matpower", "pandapower", "raw"], Query(alias="format")] = "matpower",
         at: Annotated[datetime | None, Query(description="In the last five minutes; by default the latest")] = None,
     ) -> Response:
         """The topology in force, the estimated voltages, and the injections that go with them."""

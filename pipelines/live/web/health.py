@@ -42,6 +42,7 @@ class Parts:
     memory: RestartState
     recorder: Recorder | None
     shadow: Shadow | None
+    revisions: int  # how often this server has moved to another network
 
 
 def health(service: Service, parts: Parts) -> dict[str, Any]:
@@ -64,6 +65,7 @@ def health(service: Service, parts: Parts) -> dict[str, Any]:
         *(text for text, at_s in list(service.problems_at_s.items()) if time.monotonic() - at_s < _REMEMBERED_S),
         *(f"{client.address}: {client.problem}" for client in service.clients if not client.receiving),
         *([_why_stale(served)] if served.is_stale else []),
+        *filter(None, [service.serving.problem]),
         *service.wiring.problems(),
         *service.switchgear.problems(),
         *parts.memory.problems.values(),
@@ -86,13 +88,15 @@ def health(service: Service, parts: Parts) -> dict[str, Any]:
         "topology": served.topology.name,
         "open": served.topology.opened,
         "closed": served.topology.closed,
+        "splits": [split.spelled for split in served.topology.splits],
         "tripped": sorted(belief.tripped),
         "dead": served.cut_off.dead,
         "unseen": sorted({*served.cut_off.unseen, *belief.unseen}),
         "model": version.model,
         "version": version.number,
+        "revisions": parts.revisions,
         "derived": served.estimator.is_derived,
-        "stale": served.is_stale or bool(suspicion),
+        "stale": served.is_stale or bool(suspicion) or service.serving.is_stale,
         "finetuning": finetuning and finetuning.name,
         "latency_ms": {"median": median, "p99": slowest, "frame_period": service.period_s and 1000 * service.period_s},
         "sources": [

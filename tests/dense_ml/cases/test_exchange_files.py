@@ -145,8 +145,8 @@ def solved(name):
 @pytest.mark.parametrize("name", ["ieee300", "micro_grid_be_network", "four_substations_node_breaker_network"])
 def test_every_kind_of_element_gives_open_load_flows_solution(name):
     """Between them: three windings, phase shifters, boundary lines, remote regulation, an SVC and DC links."""
-    grid, stored = from_iidm(Exchanged(CGMES, solved(name)), name, {})
-    flow, stored = base_flow(grid), stored[grid.bus_nodes]
+    grid = from_iidm(Exchanged(CGMES, solved(name)), name, {})
+    flow, stored = base_flow(grid), grid.particulars.voltages[grid.bus_nodes]
     np.testing.assert_allclose(flow / flow[0] * abs(flow[0]), stored / stored[0] * abs(stored[0]), atol=5e-4)
 
 

@@ -14,7 +14,7 @@ import { showViolations } from "./violations.js";
 const pauseMs = buses => Math.min(Math.max(buses / 2, 250), 2000);
 
 export let diagram = null;
-let grid = null, asking = false;
+let grid = null, asking = false, revisions = null;
 
 function pick(item) {
   diagram.chosen = item;
@@ -49,6 +49,8 @@ async function refresh() {
   let status, live = false;
   try {
     const health = await get("health"), state = health.latency_ms.median === null ? null : await get("state");
+    // The diagram is of one network.
+    if ((revisions ??= health.revisions) !== health.revisions) return location.reload();
     live = Boolean(state && health.ready);
     status = live ? state.status : "no frames";
     showHealth(health, live);
