@@ -34,7 +34,7 @@ class DensePyfunc:
             bddc=params.get("bddc"),
             topology=params.get("topology"),
             anchor=_table_within(frames, "snapshot_", ("vm_", "va_")),
-            switching=_table_within(frames, "switching_", ("branch", "state")),
+            switching=_table_within(frames, "switching_", ("branch", "state", "bus")),
             flows=output == "flows",
         )
         return getattr(results, output)

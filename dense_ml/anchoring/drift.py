@@ -127,20 +127,16 @@ def _assumed(anchor: Anchor, of_reactive: Array | float, of_load: Array | float,
 
 
 def _of_equipment(anchor: Anchor) -> tuple[Array, Array, Array]:
-    """Return an hour's drift of each set-point, bank and tap: as save cases have shown it, or else as is assumed."""
+    """Return an hour's drift of each set-point, bank and tap: what is assumed, or more if save cases show it."""
     model = anchor.known.drift
     grid = anchor.grid
     set_points = np.full(grid.node_count, model.settings.set_point_pct / 100)
     taps = np.full(len(grid.branches.ratio), model.settings.tap_pct / 100)
     if not (learned := model.equipment):
         return set_points, np.zeros(grid.node_count), taps
-
-    def with_assumed(shown: Array, assumed: Array) -> Array:
-        # One that has stood still so far may yet move.
-        return np.where(np.isnan(shown), assumed, np.sqrt(shown**2 + model.settings.assumed_share * assumed**2))
-
-    shunts = np.nan_to_num(_by_node(learned.shunts_pu, grid))
-    return with_assumed(learned.set_points_pu[origins(grid)], set_points), shunts, with_assumed(learned.taps, taps)
+    # An estimator may hold a tap or a set-point that it has no telemetry for, so what is assumed remains the least.
+    set_points = np.fmax(learned.set_points_pu[origins(grid)], set_points)
+    return set_points, np.nan_to_num(_by_node(learned.shunts_pu, grid)), np.fmax(learned.taps, taps)
 
 
 def _taps(anchor: Anchor, tap_std: Array) -> Drift:

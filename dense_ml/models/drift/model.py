@@ -90,7 +90,8 @@ class DriftModel:
             sources.append("past states")
         if self.equipment:
             sources.append("the save cases' set-points, banks and taps")
-        return f"learned from {' and '.join(sources)}" if sources else "assumed"
+        named = " and ".join(filter(None, [", ".join(sources[:-1]), *sources[-1:]]))
+        return f"learned from {named}" if sources else "assumed"
 
     def snapshots(self, configured: SnapshotSettings) -> SnapshotSettings:
         """Return the settings with the learned errors in place of those that were left at their defaults."""
