@@ -14,6 +14,7 @@ from dense_ml.events.event import PAST, UNDONE, Event, topology_after
 from dense_ml.events.fit_watch import Suspicion
 from dense_ml.events.kinds import ISLAND, opposite
 from dense_ml.events.noise import noise_std
+from dense_ml.grid.reports import Report, after_reports
 from dense_ml.grid.topology import Topology
 
 log = logging.getLogger(__name__)
@@ -91,9 +92,9 @@ class Belief:
             return "lacks many magnitudes or angles, so the rest and the flows are still followed from the one before"
         return None
 
-    def with_report(self, reported: Topology, closed: frozenset[str] = frozenset()) -> "Belief":
+    def with_report(self, reported: Topology, reports: Sequence[Report] = ()) -> "Belief":
         """Return the belief with this as the reported topology. Its events and its anchor are as they were."""
-        saved = self.saved and self.saved.following(self.reported, reported).as_in(reported, closed)
+        saved = self.saved and after_reports(self.saved, self.reported, reported, reports)
         return replace(self, reported=reported, saved=saved)
 
     def with_anchor(self, anchor: Anchor | None) -> "Belief":

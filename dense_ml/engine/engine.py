@@ -33,6 +33,7 @@ from dense_ml.events.current_watch import CurrentFinding
 from dense_ml.events.event_log import EventLog
 from dense_ml.events.fit_watch import Window
 from dense_ml.executor import InLine
+from dense_ml.grid.reports import Report
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshots import Snapshots
@@ -115,16 +116,14 @@ class Engine:
         self._pair_snapshots()
         self.collect()
 
-    def report(
-        self, topology: Topology, closed: frozenset[str] = frozenset(), logged_at_ns: Sequence[int] = ()
-    ) -> None:
+    def report(self, topology: Topology, reports: Sequence[Report] = (), logged_at_ns: Sequence[int] = ()) -> None:
         """Take the topology that is reported from the next frame on.
 
         Args:
-            closed: The branches that the report names as closed. That withdraws their trips.
+            reports: What was said. It counts over the last save case, and withdraws an event that it denies.
             logged_at_ns: The times at which the log has this switching, if it comes from there.
         """
-        if topology == self._reported and not closed:
+        if topology == self._reported and not reports:
             return
         time_ns = self._scanner.latest_ns + 1
         if topology != self._reported:
@@ -132,23 +131,23 @@ class Engine:
             if not self.served.instruments:
                 self.snapshots.outdate_before(time_ns)  # an older model's correction cannot cross switching
         self._reported = topology
-        self._add(Switched(time_ns, topology, closed, self._scanner.note_switching(), tuple(logged_at_ns)))
+        self._add(Switched(time_ns, topology, tuple(reports), self._scanner.note_switching(), tuple(logged_at_ns)))
         self.collect()
 
     def rewind(self, time_ns: int) -> None:
         """Forget what the frames after this time have shown, since they were ahead of the ones that follow."""
         self._scanner.rewind(time_ns)
         self._diagnosis = None
-        closed: frozenset[str] = frozenset()
+        reports: tuple[Report, ...] = ()
         for change in self._timeline.rewind(time_ns):
             if change.outlasts_rewind:
                 self._add(replace(change, time_ns=time_ns))
             elif isinstance(change, Switched):
-                closed |= change.closed
+                reports += change.reports
             elif isinstance(change, Resumed) and self._resumed_from:
                 self._resume(self._resumed_from, time_ns)
         # What has been reported holds whatever the frames' clock does.
-        self._add(Switched(time_ns, self._reported, closed))
+        self._add(Switched(time_ns, self._reported, reports))
 
     # The slow jobs.
 

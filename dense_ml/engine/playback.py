@@ -47,7 +47,7 @@ class Playback:
             since_ns = first_ns if engine.latest_ns is None else engine.latest_ns
             switching = self._switching
             engine.report(
-                topology, switching.closed_between(since_ns, first_ns), switching.times_between(since_ns, first_ns)
+                topology, switching.reports_between(since_ns, first_ns), switching.times_between(since_ns, first_ns)
             )
             for part in self._in_parts(rows, frames.times_ns):
                 self._offer_snapshots(engine, int(frames.times_ns[part[-1]]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from dense_ml.anchoring.operating_point import OperatingPoint
 from dense_ml.arrays import Array
-from dense_ml.cases.export.dispatch import dispatched, generators_in, reactive_range_mvar
+from dense_ml.cases.export.dispatch import dispatched, generators_in, reactive_range_mvar, stays_off
 from dense_ml.cases.export.solution import Solution
 from dense_ml.cases.export.solved_case import SolvedCase
 from dense_ml.engine.answer import Answer
@@ -85,16 +85,22 @@ def solution_of(
     grid = replace(grid, branches=replace(lines, in_service=lines.in_service & (lines.from_node != lines.to_node)))
     usual = (Injections.of_case(equipped) if saved else usual).placed_in(grid)
     point = OperatingPoint.of(grid, settings, voltages, usual)
-    generators = generators_in(grid, _running(grid, point.gen_mw, settings, saved), point.gen_mw)
+    running = _running(grid, point.gen_mw, settings, saved)
+    gen_mw = np.where(stays_off(grid, running, point.gen_mw), 0, point.gen_mw)
+    generators = generators_in(grid, running, gen_mw)
 
     has_load = (point.usual_load != 0) | (grid.load_p_mw != 0) | (grid.load_q_mvar != 0)
     if saved:
-        # Either section of a split busbar may have some of its load.
-        has_load = (np.bincount(origins(grid), has_load) > 0)[origins(grid)]
+        # Either section of a split busbar may have some of its load. It may also have some of the units of a plant,
+        # which are all written on one section.
+        busbars = origins(grid)
+        units_on = np.bincount(busbars[generators.node], generators.on, busbars.max() + 1)
+        may_be_parted = (np.bincount(busbars) > 1) & (units_on > 1)
+        has_load = ((np.bincount(busbars, has_load) > 0) | may_be_parted)[busbars]
     mvar_range = reactive_range_mvar(generators, grid.node_count)
     is_unlimited = grid.is_infeed | ((mvar_range[0] < mvar_range[1]) & (not settings.reactive_limits))
     mvar_range = np.where(is_unlimited, [[-np.inf], [np.inf]], mvar_range)
-    has_output = (point.gen_mw != 0) | grid.is_infeed
+    has_output = (gen_mw != 0) | grid.is_infeed
     least, most = (
         np.where([has_load | has_output, has_load], sign * np.inf, [grid.fixed_p_mw, mvar]) / grid.base_mva
         for sign, mvar in zip((-1, 1), mvar_range, strict=True)
@@ -103,7 +109,7 @@ def solution_of(
 
     # S = V (Y V)*
     net = grid.base_mva * voltages * (grid.admittance @ voltages).conj() - grid.fixed_p_mw
-    output_mw = np.where(has_load, point.gen_mw, net.real * has_output)
+    output_mw = np.where(has_load, gen_mw, net.real * has_output)
     generation = output_mw + 1j * np.clip(net.imag + point.usual_load.imag, *mvar_range)
     # What rounding leaves is no load.
     load = np.round(generation - net, 5) * ~grid.is_dead

@@ -120,9 +120,10 @@ class Naming:
         if candidate.kind not in (BRANCH, CLOSING):
             return event
         if len(cut_off):
-            # Unless its current has stopped, it is too like the loss of the load or the plant beyond it. Leaving buses
-            # empty claims nothing, so even odds are enough for that.
-            if probability < 0.5 or candidate.place not in candidate.cause.situation.expected:
+            # Unless its current has stopped, it is too like the loss of the load or the plant beyond it. Buses with no
+            # plant are then dead or without load, so even odds are enough. Those with one may well be running still.
+            has_plant = self._before.point.gen_mw[cut_off].any()
+            if probability < (SURE if has_plant else 0.5) or candidate.place not in candidate.cause.situation.expected:
                 return event
             return replace(event, unseen=tuple(grid.buses[np.isin(grid.bus_nodes, cut_off)].tolist()))
         if probability < SURE:

@@ -74,6 +74,15 @@ class Revision:
         """The old case's numbers that the new one gives to another bus."""
         return [bus for bus in self.old.node_of if bus in self.new.node_of and self.buses.get(bus) != bus]
 
+    @property
+    def reused_names(self) -> list[str]:
+        """The old case's names that the new one gives to another branch, as when the first of two circuits has gone."""
+        return [
+            name
+            for name in self.old.branches.names
+            if name in self.new.branches.index_of and self.branches.get(name) != name
+        ]
+
     def successors(self, branch: str) -> list[str]:
         """Return what stands for an old branch: itself, or its pieces if a substation has been cut into it."""
         if branch in self.branches:

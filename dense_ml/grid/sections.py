@@ -36,9 +36,11 @@ def with_move(
     is_moved = np.isin(np.arange(len(lines.ratio)), branches) | move.is_merge
     ends = np.stack([lines.from_node, lines.to_node])
     leaves = is_moved & (ends == node)
-    # Closed switches may give a node several buses. One that has no branch left there has gone with them.
+    # Closed switches may give a node several buses. One that has no branch left there has gone with them, unless
+    # every branch has: then the busbar that keeps the number is dead.
     buses = np.stack([lines.from_bus, lines.to_bus])
-    gone = np.setdiff1d(buses[leaves], buses[(ends == node) & ~leaves])
+    staying = buses[(ends == node) & ~leaves]
+    gone = np.setdiff1d(buses[leaves], staying) if len(staying) else staying
     is_gone = (grid.bus_nodes == node) & (np.isin(grid.buses, gone) | move.is_merge)
     from_node, to_node = np.where(leaves, target, ends)
 

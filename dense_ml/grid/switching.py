@@ -11,15 +11,9 @@ from dense_ml.errors import InputError
 from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.grid.busbars import LOAD, PLANT, Split, numbers_in
 from dense_ml.grid.network import Grid
+from dense_ml.grid.reports import MERGED, PARTED, SPLIT, BusbarReport, Report
 from dense_ml.grid.rewiring import check_closable, check_split
 from dense_ml.grid.topology import Topology, find_branch
-
-# What a report may say of a busbar. Each second one undoes the one before it.
-SPLIT = "split"
-JOINED = "joined"
-MERGED = "merged"
-PARTED = "parted"
-BUSBAR_STATES = (SPLIT, JOINED, MERGED, PARTED)
 
 
 @dataclass(frozen=True)
@@ -28,7 +22,7 @@ class Switching:
 
     times_ns: Array
     topologies: list[Topology]
-    closings: tuple[str, ...] = ()  # by entry: the branch that it leaves closed, or an empty text
+    reports: tuple[Report, ...] = ()  # one for each entry, if they come from a log
 
     @classmethod
     def never(cls, topology: Topology) -> "Switching":
@@ -38,10 +32,10 @@ class Switching:
         """A change applies from its own time."""
         return self.topologies[int(np.searchsorted(self.times_ns, time_ns, side="right"))]
 
-    def closed_between(self, after_ns: int, until_ns: int) -> frozenset[str]:
-        """Return the branches that entries in this span report as closed, whether or not the log had them open."""
+    def reports_between(self, after_ns: int, until_ns: int) -> tuple[Report, ...]:
+        """Return what the entries in this span say, whether or not that changes the log's topology."""
         first, end = np.searchsorted(self.times_ns, [after_ns, until_ns], side="right")
-        return frozenset(filter(None, self.closings[first:end]))
+        return self.reports[first:end]
 
     def times_between(self, after_ns: int, until_ns: int) -> list[int]:
         """Return the times of the entries in this span."""
@@ -82,31 +76,25 @@ def switch(grid: Grid, topology: Topology, branch: str, is_open: bool) -> Topolo
     return topology.as_in(otherwise, {branch})
 
 
-def switch_busbar(grid: Grid, topology: Topology, state: str, bus: str, parts: str) -> tuple[int, Topology]:
-    """Return the bus that a report of one of `BUSBAR_STATES` is about, and the topology after it.
+def busbar_report(grid: Grid, topology: Topology, state: str, bus: str, parts: str) -> BusbarReport:
+    """Return a report of one of `BUSBAR_STATES`, or raise InputError if it cannot be so in this topology.
 
     Args:
         bus: Its number. It may be empty if the branches have only one bus in common.
-        parts: With spaces between them: the branches that move, and `load` or `plant` if those do. With `joined`,
-            none stands for all. With `merged`, it is the number of the bus that takes everything.
+        parts: With spaces between them: the branches that move, and `load` or `plant` if those do. With `merged`, it is
+            the number of the bus that takes everything.
     """
-    words = parts.replace(",", " ").replace("+", " ").split()
     if state in (MERGED, PARTED):
-        number = _bus_number(grid, bus)
-        merges = [Split.merging(number, _bus_number(grid, parts))] if state == MERGED else []
-        others = (split for split in topology.splits_at(number) if not split.is_merge)
-        return number, topology.with_busbar(number, [*merges, *others])
+        return BusbarReport(_bus_number(grid, bus), state, onto=_bus_number(grid, parts) if state == MERGED else None)
 
+    words = parts.replace(",", " ").replace("+", " ").split()
     named = {word.lower() if word.lower() in (LOAD, PLANT) else find_branch(grid, word) for word in words}
     number = _bus_number(grid, bus) if bus else _common_bus(named - {LOAD, PLANT})
     check_split(grid, Split.of(number, named))
-    merges = [split for split in topology.splits_at(number) if split.is_merge]
-    moved = {part for split in topology.splits_at(number) if not split.is_merge for part in split.parts}
-    moved = moved | named if state == SPLIT else (moved - named if named else set())
-    second = Split.of(number, moved)
-    if state == SPLIT and not second.branches:
+    report = BusbarReport(number, state, frozenset(named))
+    if state == SPLIT and all(split.is_merge for split in report.applied_to(topology).splits_at(number)):
         raise InputError(f"Name the branches that move to the second section of bus {number}, as in 38-65 64-65.")
-    return number, topology.with_busbar(number, merges + [second] * bool(second.branches))
+    return report
 
 
 def _bus_number(grid: Grid, text: str) -> int:

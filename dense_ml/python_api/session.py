@@ -12,7 +12,8 @@ from dense_ml.engine.engine import Engine
 from dense_ml.engine.tables import CutOffColumns
 from dense_ml.errors import InputError
 from dense_ml.estimation.estimator import PmuEstimator
-from dense_ml.grid.switching import BUSBAR_STATES, switch, switch_busbar
+from dense_ml.grid.reports import BUSBAR_STATES, BranchReport
+from dense_ml.grid.switching import busbar_report, switch
 from dense_ml.grid.topology import Topology, find_branch
 from dense_ml.python_api.inputs import frames_of, snapshots_of
 from dense_ml.python_api.results import Results, Tabulator
@@ -66,15 +67,16 @@ class Session:
         if self._model.ensemble is None:
             raise InputError("This model was stored without its case, so it cannot follow switching. Train it again.")
         case = self._model.ensemble.grid
+        reported = self._engine.belief.reported
         if state in BUSBAR_STATES:
-            number = "" if bus is None else str(bus)
-            self._engine.report(switch_busbar(case, self._engine.belief.reported, state, number, branch)[1])
+            report = busbar_report(case, reported, state, "" if bus is None else str(bus), branch)
+            self._engine.report(report.applied_to(reported), [report])
             return
         if state not in ("open", "closed"):
             raise InputError(f"'{state}' is not a state. Write open or closed, or for a busbar split or joined.")
         branch = find_branch(case, branch)
-        topology = switch(case, self._engine.belief.reported, branch, state == "open")
-        self._engine.report(topology, frozenset([branch] if state == "closed" else []))
+        is_open = state == "open"
+        self._engine.report(switch(case, reported, branch, is_open), [BranchReport(branch, is_open)])
 
 
 def _as_table(rows: Rows) -> pd.DataFrame:

@@ -19,8 +19,9 @@ from dense_ml.files.time_columns import is_time_name
 from dense_ml.files.time_numbers import Evidence
 from dense_ml.files.timestamps import Clock
 from dense_ml.grid.network import Grid
+from dense_ml.grid.reports import BUSBAR_STATES, BranchReport, Report
 from dense_ml.grid.revision import Revisions
-from dense_ml.grid.switching import BUSBAR_STATES, Switching, switch, switch_busbar
+from dense_ml.grid.switching import Switching, busbar_report, switch
 from dense_ml.grid.topology import Topology
 from dense_ml.records.former_names import present_branches, present_busbar
 from dense_ml.settings import ReadingSettings
@@ -171,7 +172,7 @@ def _joined(chunk: Chunk, columns: list[int], between: str) -> list[str]:
 
 def from_entries(entries: list[Entry], grid: Grid, start: Topology, revisions: Revisions = tuple) -> Switching:
     topologies = [start]
-    closings = []
+    reports: list[Report] = []
     times_ns = []
     branches_named = cache(lambda text: present_branches(text, grid, revisions))
     open_devices = defaultdict[str, set[str]](set)
@@ -184,8 +185,9 @@ def from_entries(entries: list[Entry], grid: Grid, start: Topology, revisions: R
             word = name_key(state.replace("-", " ").rstrip("."))
             if word in BUSBAR_STATES:
                 if busbar := present_busbar(bus, text, grid, revisions):
-                    topologies.append(switch_busbar(grid, topologies[-1], word, *busbar)[1])
-                    closings.append("")
+                    report = busbar_report(grid, topologies[-1], word, *busbar)
+                    topologies.append(report.applied_to(topologies[-1]))
+                    reports.append(report)
                     times_ns.append(time_ns)
                 continue
             is_open = _is_open(word, state)
@@ -195,11 +197,11 @@ def from_entries(entries: list[Entry], grid: Grid, start: Topology, revisions: R
                 devices -= {device, ""} if device or is_open else set(devices)
                 devices |= {device} if is_open else set()
                 topologies.append(switch(grid, topologies[-1], branch, bool(devices)))
-                closings.append("" if devices else branch)
+                reports.append(BranchReport(branch, bool(devices)))
                 times_ns.append(time_ns)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
-    return Switching(np.array(times_ns, np.int64), topologies, tuple(closings))
+    return Switching(np.array(times_ns, np.int64), topologies, tuple(reports))
 
 
 def _is_open(word: str, as_written: str) -> bool:

@@ -15,7 +15,7 @@ from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import Topology
 from dense_ml.records.saved_case import SavedCase
 from dense_ml.save_cases.files import CaseFile
-from dense_ml.save_cases.translation import Translated
+from dense_ml.save_cases.translation import PassingProblem, Translated
 
 FORMAT_VERSION = 1
 
@@ -53,7 +53,7 @@ class CaseCache:
         return None
 
     def keep(self, file: CaseFile, read: Translated | str) -> None:
-        if self.folder is None:
+        if self.folder is None or isinstance(read, PassingProblem):
             return
         if isinstance(read, str):
             arrays = {}

@@ -9,8 +9,13 @@ from dense_ml.files.zones import time_zone
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _YEAR = r"(?P<year>(?:19|20)\d\d)"
-_CLOCK = r"(?P<hour>\d\d|\d(?=:))[-_.:h]?(?P<minute>\d\d)(?:[-_.:]?(?P<second>[0-5]\d)(?:\.\d+)?)?(?!\d)"
-_ZONE = r"(?:[ _]?(?P<utc>Z|UTC)(?![a-z])|(?P<sign>\+|-(?=\d\d:))(?P<zone_hours>[01]\d):?(?P<zone_minutes>[0-5]\d))?"
+# The seconds are set off as the minutes are, so that an offset such as -0500 is not taken for them.
+_CLOCK = (
+    r"(?P<hour>\d\d|\d(?=:))(?P<mark>[-_.:h]?)(?P<minute>\d\d)"
+    r"(?:(?:(?P=mark)|m|_)(?P<second>[0-5]\d)(?:\.\d+)?)?(?!\d)(?:[ _]?(?P<half>[ap])m(?![a-z]))?"
+)
+_OFFSET = r"(?P<sign>[-+])(?P<zone_hours>0\d|1[0-4]):?(?P<zone_minutes>00|30|45)(?!\d)"
+_ZONE = rf"(?:[ _]?(?P<utc>Z|UTC)(?![a-z])|{_OFFSET})?"
 # The year comes first, or the month is a word. So no date can be read in two ways.
 _DATES = (
     rf"(?<!\d){_YEAR}[-_./]?(?P<month>\d\d)[-_./]?(?P<day>\d\d)",
@@ -20,13 +25,23 @@ _DATES = (
 _TIMES = [re.compile(rf"{date}[-_.T /]*{_CLOCK}{_ZONE}", re.IGNORECASE) for date in _DATES]
 
 
+def time_in_path(name: str, zone: str | None) -> int | None:
+    """Return the time in a file's own name, or else in that with as few of its folders as give one."""
+    parts = name.split("/")
+    found = (time_in("/".join(parts[start:]), zone) for start in reversed(range(len(parts))))
+    return next((time_ns for time_ns in found if time_ns is not None), None)
+
+
 def time_in(text: str, zone: str | None) -> int | None:
     """Return the first date and time of day in a text, in nanoseconds. One that names no zone is in `zone`, or UTC."""
     for found in sorted((each for pattern in _TIMES for each in pattern.finditer(text)), key=re.Match.start):
         month = found["month"].lower()
         date = int(found["year"]), _MONTHS.index(month) + 1 if month in _MONTHS else int(month), int(found["day"])
+        hour = int(found["hour"])
+        if found["half"] and hour <= 12:
+            hour = hour % 12 + 12 * (found["half"].lower() == "p")
         try:
-            time = datetime(*date, int(found["hour"]), int(found["minute"]), int(found["second"] or 0))
+            time = datetime(*date, hour, int(found["minute"]), int(found["second"] or 0))
         except ValueError:
             continue
         if found["sign"]:

@@ -16,7 +16,7 @@ from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import apply_topology
 from dense_ml.records.saved_case import SavedCase
 from dense_ml.save_cases.files import CaseFile
-from dense_ml.save_cases.times import time_in
+from dense_ml.save_cases.times import time_in, time_in_path
 from dense_ml.save_cases.topology import SavedTopology
 
 _NOTHING = complex(np.nan, np.nan)
@@ -32,6 +32,10 @@ class Translated:
     lacking: tuple[str, ...]
 
 
+class PassingProblem(str):
+    """Why a case could not be read this time. The next try may succeed."""
+
+
 def translate(case: Grid, zone: str | None, file: CaseFile) -> Translated | str:
     """Return a save case in the case's terms, or else a sentence on why it is of no use."""
     path = None
@@ -40,14 +44,22 @@ def translate(case: Grid, zone: str | None, file: CaseFile) -> Translated | str:
             numbers = dict(zip(case.bus_ids, case.buses.tolist(), strict=False))
             other = read_case(path, str(path), numbers)[0]
         assert other.particulars
-        time_ns = time_in(file.name, zone) or time_in(other.particulars.title, zone)
+        time_ns = time_in_path(file.name, zone) or time_in(other.particulars.title, zone)
         if time_ns is None:
             raise InputError("neither its name nor its title has a time. Name it as in se_20200705_0100.raw.")
         return _translated(case, other, time_ns)
-    except InputError as error:
-        return str(error).replace(f"{path}: ", "").replace(f"{path}, ", "").replace(str(path), "it")
     except Exception as error:  # a damaged file may fail anywhere in a converter, and the other cases are still of use
-        return f"it cannot be read ({error!r})."
+        problem = str(error) if isinstance(error, InputError) else f"it cannot be read ({error!r})."
+        problem = problem.replace(f"{path}: ", "").replace(f"{path}, ", "").replace(str(path), "it")
+        return PassingProblem(problem) if _is_the_machines(error) else problem
+
+
+def _is_the_machines(error: BaseException | None) -> bool:
+    """Say whether the disk, a permission or the memory is behind an error, and not the file's content."""
+    if error is None:
+        return False
+    is_own = isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno is not None)
+    return is_own or _is_the_machines(error.__context__)
 
 
 @contextmanager
@@ -152,11 +164,18 @@ def _units(case: Grid, other: Grid, layout: SavedTopology) -> dict[str, Array]:
     unit_on = unit_mw.copy()
     if case.particulars and other.particulars:
         theirs = other.particulars.generators
-        keys = zip(map(layout.owners.get, theirs.node.tolist()), theirs.id.tolist(), strict=True)
-        rows = {key: row for row, key in enumerate(keys)}
+        owners = theirs.node.map(layout.owners)
+        # A file with no ids has its units numbered at each bus, so a plant on two sections has a first unit on both.
+        is_parted = owners.isin(owners[theirs.assign(node=owners).duplicated(["node", "id"])].dropna())
+        in_order = (theirs.groupby(owners, dropna=False).cumcount() + 1).astype(str)
+        rows = {key: row for row, key in enumerate(zip(owners, theirs.id.mask(is_parted, in_order), strict=True))}
         mine = case.particulars.generators
         found = np.array([rows.get(key, -1) for key in zip(mine.node.tolist(), mine.id.tolist(), strict=True)], int)
-        is_known = np.isin(case.units.node, case.units.node[found >= 0])
+        homes = mine.node.map(layout.homes)
+        has_none = homes.notna() & ~homes.isin(theirs.node) & ~mine.node.isin(owners)
+        # Which of a merged busbar's units are whose, nothing tells.
+        is_merged = mine.node.groupby(homes).transform("nunique") > 1
+        is_known = ((mine.node.isin(mine.node[found >= 0]) & ~is_merged) | has_none).to_numpy()
         unit_on[is_known] = np.r_[other.units.is_on, False][found[is_known]]
         unit_mw[is_known] = np.r_[other.units.p_mw, 0][found[is_known]]
     return {"unit_mw": unit_mw, "unit_on": unit_on}

@@ -82,12 +82,22 @@ class Project:
         grid = load_grid(config.grid, numbers, self._is_news)
         if config.currents == "all":
             return grid
-        from dense_ml.pmu.currents import mapped_currents, reading_only
+        from dense_ml.pmu.currents import reading_only
 
-        listed = (
-            config.currents if isinstance(config.currents, list) else mapped_currents(self._channel_map_as_written())
-        )
+        listed = config.currents if isinstance(config.currents, list) else self._mapped_currents(grid)
         return reading_only(grid, config.pmus, listed, strict=config.currents != "mapped")
+
+    def _mapped_currents(self, grid: "Grid") -> list[str]:
+        """Return the channel map's currents. If the grid lacks some, they may have an earlier case's names."""
+        from dense_ml.pmu.currents import mapped_currents
+        from dense_ml.pmu.placement import currents_at
+
+        written = mapped_currents(self._channel_map_as_written())
+        if set(written) <= currents_at(grid, list(grid.node_of)).keys():
+            return written
+        with_every_current = replace(self)
+        vars(with_every_current)["grid"] = grid
+        return mapped_currents(with_every_current.channel_map())
 
     def revisions(self) -> "list[Revision]":
         """Return the revision to this case from each other one that the registry's versions have, the latest first."""

@@ -69,6 +69,12 @@ def tell_of_revision(project: Project) -> None:
                 "Otherwise, rename its columns.",
                 listing(reused),
             )
+        if names := revision.reused_names:
+            log.warning(
+                "Branch %s now means another branch, and its currents' names do too. Correct the switching log and the "
+                "channel map, and rename those columns in PMU files from before.",
+                listing(names),
+            )
 
 
 @dataclass(frozen=True)

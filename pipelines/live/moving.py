@@ -1,4 +1,4 @@
-"""Moving a running server to a release that has another network, or other PMUs.
+"""Moving a running server to a release that has another case, or other PMUs.
 
 The sources stay connected and their frames wait meanwhile, as do requests. So both are late for a moment, and not lost.
 """
@@ -13,6 +13,7 @@ from starlette.types import Receive, Scope, Send
 from dense_ml.cases.matching import revision_between
 from dense_ml.grid.topology import BASE
 from pipelines.common.revisions import Serving
+from pipelines.live.config_watch import ConfigWatch
 from pipelines.live.helper_process import in_short
 from pipelines.live.model_reload import LiveModels
 from pipelines.live.one_network import Lasting, OneNetwork
@@ -32,6 +33,7 @@ class Mover:
     def __init__(self, first: OneNetwork, lasting: Lasting) -> None:
         self.current = first
         self._lasting = lasting
+        self._watch = ConfigWatch(first.service)
         self._is_moving = False
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -43,7 +45,7 @@ class Mover:
         next_try_s = 0.0
         while not stop.wait(_POLL_S):
             models = self.current.service.models
-            if not (version := models.revised):
+            if not (version := self._watch.release_of_an_edited_case() or models.revised):
                 models.problems.pop("revision", None)
             elif time.monotonic() >= next_try_s:
                 try:
@@ -72,8 +74,9 @@ class Mover:
             new = OneNetwork(serving, self._lasting, earlier.options, earlier=earlier, models=models, revisions=count)
             old.stop()
             self.current = new
+            self._watch = ConfigWatch(new.service)
             new.start()
         finally:
             self._is_moving = False
-        log.info("Estimating with %s, which has another network or other PMUs. The next snapshot is awaited.", version)
+        log.info("Estimating with %s, which has another case or other PMUs. The next snapshot is awaited.", version)
         serving.warn()

@@ -16,7 +16,7 @@ from dense_ml.engine.changes.change import Context
 from dense_ml.engine.engine import Engine
 from dense_ml.estimation.estimates import Estimates
 from dense_ml.files.dates import NS_PER_SECOND
-from dense_ml.grid.switching import BUSBAR_STATES
+from dense_ml.grid.reports import BUSBAR_STATES
 from dense_ml.pmu.channel_map import ChannelMap
 from dense_ml.pmu.frames import Frames
 from dense_ml.settings import BadDataMethod
@@ -61,6 +61,7 @@ class Service:
     ) -> None:
         config = serving.project.config
         self.serving = serving
+        self.case_problem = serving.problem  # of the config as it is now
         self.models = models
         self.switchgear = switchgear
         self.publishing = publishing

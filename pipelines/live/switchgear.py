@@ -17,8 +17,9 @@ from dense_ml.events.steps import LONGEST_GAP_NS
 from dense_ml.files.atomic import write_text
 from dense_ml.files.versions import check_format
 from dense_ml.grid.busbars import Split
+from dense_ml.grid.reports import BranchReport, Report
 from dense_ml.grid.revision import Revision
-from dense_ml.grid.switching import Switching, switch, switch_busbar
+from dense_ml.grid.switching import Switching, busbar_report, switch
 from dense_ml.grid.topology import BASE, Topology, find_branch, find_topology
 from dense_ml.pmu.channel_map import Breaker
 from dense_ml.stream.configuration import Configuration
@@ -78,7 +79,7 @@ class Switchgear:
         self._options = start
         self._lock = threading.Lock()
         self._saving = threading.Lock()
-        self._closed: frozenset[str] = frozenset()  # the branches reported as closed since `take_report` was last asked
+        self._reports: list[Report] = []  # since `take_report` was last asked
         saved = earlier or memory.recall(TOPOLOGY, self._load) or SavedSwitchgear()
         self._saved = None if earlier else saved
         self._log = GrowingLog(project, saved.log_first_ns, saved.log_start, saved.logged)
@@ -110,25 +111,26 @@ class Switchgear:
                 raise InputError(f"A breaker of {branch} reads open. If that is wrong, take it out of the channel map.")
             self._end_outdated_posts()
             self._posted[branch] = is_open
-            self._closed = self._closed - {branch} if is_open else self._closed | {branch}
+            self._reports.append(BranchReport(branch, is_open))
             self._update()
         self.save()
 
     def post_busbar(self, state: str, bus: str, parts: str) -> None:
-        """The arguments are those of `switch_busbar`."""
+        """The arguments are those of `busbar_report`."""
         with self._lock:
             self._end_outdated_posts()
-            number, topology = switch_busbar(self._project.grid, self.topology, state, bus, parts)
-            self._busbars[number] = topology.splits_at(number)
+            report = busbar_report(self._project.grid, self.topology, state, bus, parts)
+            self._busbars[report.bus] = report.applied_to(self.topology).splits_at(report.bus)
+            self._reports.append(report)
             self._update()
         self.save()
 
-    def take_report(self) -> tuple[Topology, frozenset[str]]:
-        """Return the topology, and the branches that were named as closed since the last call."""
+    def take_report(self) -> tuple[Topology, list[Report]]:
+        """Return the topology, and what the posts and the log have said since the last call."""
         with self._lock:
-            closed = self._closed
-            self._closed = frozenset()
-            return self.topology, closed
+            reports = self._reports
+            self._reports = []
+            return self.topology, reports
 
     def observe(self, source: int, configuration: Configuration, data: Data) -> None:
         if self._breakers.observe(source, configuration, data):
@@ -146,15 +148,15 @@ class Switchgear:
         entries = self._log.switching
         logged = entries.at(time_ns)
         follows_on = 0 <= time_ns - self._now_ns <= LONGEST_GAP_NS
-        closed = entries.closed_between(self._now_ns, time_ns) if follows_on and entries.closings else frozenset()
+        reports = entries.reports_between(self._now_ns, time_ns) if follows_on and entries.reports else ()
         if entries is not self._entries:
-            closed |= _newly_closed(self._entries, entries, time_ns)
+            reports += _newly_reported(self._entries, entries, time_ns)
             self._entries = entries
         self._now_ns = time_ns
-        if closed or logged != self._logged or (follows_on and logged != self._surely_logged):
+        if reports or logged != self._logged or (follows_on and logged != self._surely_logged):
             with self._lock:
                 self._logged = logged
-                self._closed |= closed
+                self._reports += reports
                 if follows_on:
                     self._end_outdated_posts()
                 self._update()
@@ -242,7 +244,7 @@ class Switchgear:
         return saved
 
 
-def _newly_closed(before: Switching, now: Switching, until_ns: int) -> frozenset[str]:
-    """Return the branches that the entries which were added to a log report as closed, up to this time."""
+def _newly_reported(before: Switching, now: Switching, until_ns: int) -> tuple[Report, ...]:
+    """Return what the entries that were added to a log say, up to this time."""
     last_known_ns = int(before.times_ns[before.times_ns <= until_ns].max(initial=0))
-    return now.closed_between(last_known_ns, until_ns)
+    return now.reports_between(last_known_ns, until_ns)

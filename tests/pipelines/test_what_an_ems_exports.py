@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dense_ml.cases import matpower as mp
 from dense_ml.grid.topology import BASE, Topology
+from dense_ml.pmu.placement import currents_at
 from pipelines.common.project import Project
 from pipelines.common.snapshots import open_snapshots
 from pipelines.demo.save_cases import save_cases
 from pipelines.demo.world import world_of
 from pipelines.live.server import serving
 from tests.fixtures.live import FILE, C, live, replaying
-from tests.fixtures.save_cases import renumbered, with_substation
+from tests.fixtures.save_cases import copied, renumbered, with_substation
 from tests.fixtures.support import TINY, case_named, dense, wait_for, write_case
 
 BUSES = range(1, 10)
@@ -202,3 +204,40 @@ def test_a_calibrated_release_goes_through_a_revision_to_a_gated_one_while_the_s
     # The outage's own version is of the old case, so it answers no more.
     dense("estimate", "later.csv", "-o", "out.csv", "--open", "4-5", "--no-validate", *C)
     assert set(pd.read_csv("out.csv").answered_by) == {"tiny-base v3 (derived)"}
+
+
+def test_mapped_currents_are_still_read_once_their_far_bus_has_another_number(tiny):
+    write_case(Path("new.m"), renumbered(case_named("case9"), {9: 90}))
+    Path("map.csv").write_text("channel,source\nI_8_9_mag,A\nI_8_9_ang,B\n")
+    dense("train", *C, "--set", "grid=new.m")
+    grid = Project.open("config.yaml", ["grid=new.m", "channels=map.csv", "currents=mapped"]).grid
+    assert list(currents_at(grid, [4, 8])) == ["I_8_90"]
+
+
+@pytest.mark.slow
+def test_a_running_server_tells_of_an_edited_case_and_takes_its_figures_with_the_next_release(empty):
+    case = copied(case_named("case9"))
+    write_case(Path("grid.m"), case)
+    Path("config.yaml").write_text(TINY.replace("case9", "grid.m") + "live: {poll_s: 0.1}\n")
+    dense("train", *C)
+    dense("promote", "--to", "production", "--version", 1, *C)
+    project = Project.open("config.yaml")
+    world_of(project).observe(100 + np.arange(30) / 30 / 3600).frames.table().to_csv(FILE, index=False)
+    with (
+        replaying(project, loop=True) as source,
+        serving(project, [source.url]) as running,
+        httpx.Client(base_url=running.url, trust_env=False, timeout=60) as web,
+    ):
+
+        def is_outdated():
+            return any("impedances changed: 5-6" in text for text in web.get("/health").json()["problems"])
+
+        case.branch[2, [mp.BR_X, mp.RATE_A]] = 0.172, 137
+        write_case(Path("grid.m"), case)
+        wait_for(is_outdated)
+        dense("train", *C)
+        dense("promote", "--to", "production", "--version", 2, "--force", *C)
+        wait_for(lambda: web.get("/health").json()["revisions"] == 1)
+        Path("solved.m").write_bytes(wait_for(lambda: (found := web.get("/case")).is_success and found).content)
+        assert mp.read_matpower(Path("solved.m")).branch[2, [mp.BR_X, mp.RATE_A]].tolist() == [0.172, 137]
+        assert not is_outdated()

@@ -7,6 +7,23 @@ from dense_ml.arrays import Array
 from dense_ml.grid.network import Grid
 
 _WIDEST_MVAR = 9999.0
+_IDLE_PU = 0.05  # of a unit whose size the case does not give
+
+
+def stays_off(grid: Grid, running: Array, output_mw: Array) -> Array:
+    """Say of each node whether it has units, none of them runs, and its output is too small for one to have started.
+
+    Such an output is the estimate's error. So is a negative one, where no unit can pump.
+    """
+    assert grid.particulars
+    nodes = grid.units.node
+    least_mw = grid.particulars.generators.p_min.fillna(0).to_numpy()
+    idle_mw = grid.units.idle_mw(grid.node_count)[nodes]
+    idle_mw = np.where(idle_mw > 0, idle_mw, _IDLE_PU * grid.base_mva)
+    generates = output_mw[nodes] > np.maximum(least_mw / 2, idle_mw)
+    pumps = (least_mw < 0) & (-output_mw[nodes] > idle_mw)
+    is_on = np.bincount(nodes, running | generates | pumps, grid.node_count) > 0
+    return (np.bincount(nodes, minlength=grid.node_count) > 0) & ~is_on & ~grid.is_infeed
 
 
 def generators_in(grid: Grid, running: Array, output_mw: Array) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from dense_ml.errors import InputError
 from dense_ml.events.event import LOGGED, Event
 from dense_ml.events.kinds import SPLIT
 from dense_ml.files.dates import NS_PER_SECOND
+from dense_ml.grid.reports import Report, closed_by, joined_by
 from dense_ml.grid.topology import Topology, cut_off
 from dense_ml.pmu.frames import Frames
 
@@ -24,7 +25,7 @@ _SETTLING_NS = 5 * NS_PER_SECOND
 @dataclass(frozen=True, eq=False)
 class Switched(Change):
     reported: Topology
-    closed: frozenset[str] = frozenset()  # the branches that it says are closed, even if no report had them open
+    reports: tuple[Report, ...] = ()  # what was said, even if the reported topology was so already
     last_frame: Frames | None = None  # before the report
     logged_at_ns: tuple[int, ...] = ()  # if it comes from the log, the times at which that has it
     rank: ClassVar[int] = 0
@@ -34,14 +35,14 @@ class Switched(Change):
         return max((self.time_ns, *self.logged_at_ns))
 
     def apply(self, belief: Belief, context: Context) -> Changed:
-        told = belief.with_report(self.reported, self.closed)
+        told = belief.with_report(self.reported, self.reports)
         moved = told.given.switched ^ belief.given.switched
         opened = told.given.opened_since(belief.given)
         busbars = told.given.busbars_unlike(belief.given)
         named = {event: event.named_among(opened, moved - opened) for event in belief.events}
         split = [event for event in belief.events if event.kind == SPLIT and int(event.element) in busbars]
         logged = [each for each in belief.events if named[each] or each in split or self._has_cut_off(each, belief)]
-        denied = [event for event in belief.events if event.is_of_any(self.closed) and event not in logged]
+        denied = [event for event in belief.events if self._denies(event) and event not in logged]
         if not (moved or busbars or denied):
             return Changed(belief if self.reported == belief.reported else told)
         after = replace(
@@ -58,6 +59,11 @@ class Switched(Change):
         anchor = anchor and carried_to(after.topology, anchor, shown, shown_busbars)
         ended = [event.ended(LOGGED) for event in logged] + [event.withdrawn() for event in denied]
         return Changed(after.with_anchor(anchor), tuple(ended))
+
+    def _denies(self, event: Event) -> bool:
+        if event.kind == SPLIT:
+            return int(event.element) in joined_by(self.reports)
+        return event.is_of_any(closed_by(self.reports))
 
     def _has_cut_off(self, event: Event, belief: Belief) -> bool:
         """Say whether the event is an island that the reported topology now has too."""

@@ -65,7 +65,7 @@ def health(service: Service, parts: Parts) -> dict[str, Any]:
         *(text for text, at_s in list(service.problems_at_s.items()) if time.monotonic() - at_s < _REMEMBERED_S),
         *(f"{client.address}: {client.problem}" for client in service.clients if not client.receiving),
         *([_why_stale(served)] if served.is_stale else []),
-        *filter(None, [service.serving.problem]),
+        *filter(None, [service.case_problem]),
         *service.wiring.problems(),
         *service.switchgear.problems(),
         *parts.memory.problems.values(),

@@ -14,6 +14,7 @@ from dense_ml.anchoring.comparison import Comparison
 from dense_ml.engine.restart import Kept
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.grid.flows import MW
+from dense_ml.grid.reports import BranchReport
 from dense_ml.grid.switching import Switching
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.metrics import Errors
@@ -231,7 +232,7 @@ def test_a_wrong_stamp_undoes_neither_a_restart_nor_a_report_nor_brings_the_logs
     np.testing.assert_array_equal(engine.belief.anchor.variance, anchor.variance)
 
     engine.add_frames(ahead)
-    engine.report(BASE, closed=frozenset(["23-25"]))
+    engine.report(BASE, [BranchReport("23-25", False)])
     engine.add_frames(frames[45:])
     assert engine.belief.topology == BASE
 

@@ -23,7 +23,7 @@ from tests.fixtures import cases as forms
 from tests.fixtures.grids import solved_by_pandapower, write_raw
 from tests.fixtures.physics import pypower
 from tests.fixtures.save_cases import copied, row_of, save
-from tests.fixtures.support import case_named
+from tests.fixtures.support import case_named, write_case
 
 SETTINGS = PowerFlowSettings(switch_shunts=False, commitment=False)
 
@@ -184,3 +184,15 @@ def test_the_cases_errors_show_as_no_load_where_there_is_none_and_a_save_cases_t
         assert np.abs(solution.voltages - voltages).mean() < 1e-3
         row = row_of(true, 30, 17)
         assert abs(exported.branch[row, mp.TAP] / true.branch[row, mp.TAP] - 1) < (0.005 if saved else 0.01)
+
+
+@pytest.mark.parametrize(("error_rad", "is_on"), [(-1e-4, False), (1e-4, False), (0.02, True)])
+def test_a_plant_that_is_off_stays_so_until_its_output_is_more_than_an_error(error_rad, is_on):
+    original = copied(case_named("case24_ieee_rts"))
+    (unit,) = np.flatnonzero(original.gen[:, 0] == 21)  # the bus has no load
+    original.gen[unit, [mp.PG, mp.GEN_STATUS]] = 0
+    original.bus[20, mp.BUS_TYPE] = mp.PQ
+    case = load_grid(write_case(Path("grid.m"), original))
+    voltages = pypower(original)[0] * np.exp(1j * error_rad * (np.arange(24) == 20))
+    solution = solution_of(case, BASE, voltages, np.full((2, 24), 1e-3), Injections.of_case(case), SETTINGS)
+    assert solution.generators.on[unit] == is_on

@@ -16,7 +16,8 @@ from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.flows.measuring import flow_errors_of
 from dense_ml.grid.busbars import Split
 from dense_ml.grid.flows import MVAR, MW
-from dense_ml.grid.topology import BASE, Topology
+from dense_ml.grid.reports import BranchReport, BusbarReport
+from dense_ml.grid.topology import BASE, Topology, apply_topology
 from dense_ml.save_cases.reading import SaveCases
 from dense_ml.settings import SnapshotSettings
 from tests.fixtures.engine import context_of
@@ -141,7 +142,7 @@ def test_save_cases_bring_their_topologies_and_a_second_sections_load(model):
     engine.add_snapshot(saved(opened, 300, model))
     assert_follows(play(engine, model, opened, 300), opened, Topology.of(["23-25"]))
     # The log has never had it open, and its word still counts over the last case's.
-    engine.report(BASE, frozenset(["23-25"]))
+    engine.report(BASE, [BranchReport("23-25", False)])
     assert_follows(play(engine, model, USUAL, 300.2), USUAL, BASE)
 
 
@@ -163,3 +164,23 @@ def test_a_save_case_that_no_frame_is_near_still_gives_the_topology(model):
     engine.add_snapshot(saved(opened, 0, model))
     answer = play(engine, model, opened, 200)
     assert answer.served.topology.name == "open-23-25" and np.isnan(answer.estimates.anchor_age_s).all()
+
+
+def test_a_report_counts_over_a_save_case_even_where_it_changes_nothing_that_was_reported(model):
+    engine = Engine(context_of(model), BASE)
+    engine.add_snapshot(saved(DIVIDED, 0, model))
+    play(engine, model, DIVIDED, 0)
+    one_more = BusbarReport(17, "split", frozenset(["16-17"]))
+    engine.report(one_more.applied_to(BASE), [one_more])
+    assert engine.belief.topology.spelled == "split-17_15-17_16-17_17-30"
+
+    opened = Topology.of(["23-25"])
+    engine = Engine(context_of(model), opened)
+    engine.add_snapshot(saved(DIVIDED, 300, model))
+    assert play(engine, model, DIVIDED, 300).served.topology == SPLIT
+    engine.report(opened, [BusbarReport(17, "joined"), BranchReport("23-25", True)])
+    assert engine.belief.topology == opened
+
+
+def test_a_busbar_that_every_branch_has_left_is_dead(model):
+    assert apply_topology(model.ensemble.grid, Topology.named("split-2_1-2_2-12")).dead_buses == (2,)

@@ -1,5 +1,6 @@
 """Tables, logs and PMU files from before a revision of the case."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ from dense_ml.records.history_file import read_history
 from dense_ml.records.snapshot_file import read_snapshots
 from dense_ml.records.switching_log import read_switching
 from dense_ml.settings import ReadingSettings
-from tests.fixtures.save_cases import renumbered, with_substation
+from tests.fixtures.save_cases import renumbered, row_of, with_substation
 from tests.fixtures.support import case_named, write_case
 
 TIMES = pd.date_range("2026-01-01", periods=30, freq="h", tz="UTC")
@@ -75,3 +76,10 @@ def test_a_pmu_file_and_a_channel_map_may_keep_the_old_names():
     pd.DataFrame(table).to_csv("f.csv", index=False)
     (frames,) = FrameFile(Path("f.csv"), placement, channel_map, READING).chunks()
     assert frames.select(["V_100_mag", "I_100_9_mag", "I_100_9_ang"])[0] == pytest.approx([1.05, 0.2, np.pi])
+
+
+def test_a_name_that_has_passed_to_the_other_circuit_is_found():
+    case = case_named("case118")
+    one_fewer = replace(case, branch=np.delete(case.branch, row_of(case, 89, 90), axis=0))
+    revision = revision_between(load_grid("case118"), load_grid(write_case(Path("grid.m"), one_fewer)))
+    assert revision.reused_names == ["89-90"] and revision.branches["89-90-2"] == "89-90"

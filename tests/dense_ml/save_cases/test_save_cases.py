@@ -1,5 +1,6 @@
 """Reading a folder or a zip of save cases. PYPOWER has solved them."""
 
+import errno
 import gzip
 import shutil
 from dataclasses import replace
@@ -21,7 +22,7 @@ from dense_ml.errors import InputError
 from dense_ml.save_cases import reading
 from dense_ml.save_cases.history import history_of, is_between_topologies, switching_of
 from dense_ml.save_cases.reading import SaveCases
-from dense_ml.save_cases.times import time_in
+from dense_ml.save_cases.times import time_in_path
 from tests.fixtures import cases as forms
 from tests.fixtures.physics import as_ppc, pypower
 from tests.fixtures.save_cases import copied, merged, moved, renumbered, row_of, save, solved, with_substation
@@ -204,18 +205,23 @@ def test_a_second_run_reads_only_what_is_new_or_changed(monkeypatch, caplog):
         ("2020-07-05T01:00:00.000+02:00", None, "2020-07-04T23:00Z"),
         ("PSS(R)E-33.5 SUN, JUL 05 2020  1:00", None, "2020-07-05T01:00Z"),
         ("SE 05-JUL-2020 01:00:07", None, "2020-07-05T01:00:07Z"),
+        ("2020-07-05/2020-07-05_0100.raw", None, "2020-07-05T01:00Z"),
+        ("se_20200705T0100-0500.raw", None, "2020-07-05T06:00Z"),
+        ("2020-07-05T01:00-05:00", None, "2020-07-05T06:00Z"),
+        ("05-Jul-2020 06:00 PM", None, "2020-07-05T18:00Z"),
+        ("05-Jul-2020 12:30 AM", None, "2020-07-05T00:30Z"),
         ("se_05072020_0100.raw", None, None),
         ("se_20201305_0100.raw", None, None),
         ("case_20200705.raw", None, None),
     ],
 )
 def test_the_time_in_a_name_or_a_title(text, zone, expected):
-    assert time_in(text, zone) == (expected and datetime.fromisoformat(expected).timestamp() * 1e9)
+    assert time_in_path(text, zone) == (expected and datetime.fromisoformat(expected).timestamp() * 1e9)
 
 
 def test_a_local_time_that_comes_twice_is_not_guessed():
     with pytest.raises(InputError, match="clocks change"):
-        time_in("se_20201101_0130.raw", "America/Chicago")
+        time_in_path("se_20201101_0130.raw", "America/Chicago")
 
 
 def test_cases_from_before_a_revision_make_a_history_of_the_revised_grid(caplog):
@@ -247,3 +253,27 @@ def test_cases_from_before_a_revision_make_a_history_of_the_revised_grid(caplog)
         "branches added: 13-15, 14-15",
         "branches removed: 13-14",
     ]
+
+
+def test_a_case_that_the_disk_failed_to_give_is_read_the_next_time(monkeypatch):
+    def fail(*_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    save(CASE, FIRST)
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="Input/output error"):
+        patch.setattr("dense_ml.save_cases.translation.read_case", fail)
+        read(home=Path("cache"))
+    assert len(read(home=Path("cache"))) == 1
+
+
+def test_units_are_found_on_either_section_and_a_plant_that_is_left_out_is_off():
+    original = case_named("case24_ieee_rts")
+    at_23, at_16 = (np.flatnonzero(original.gen[:, 0] == bus) for bus in (23, 16))
+    case = moved(original, 23, {12, 13}, 99)
+    case.gen[at_23[-1], 0] = 99
+    case.bus[-1, mp.BUS_TYPE] = mp.PV
+    case.bus[15, mp.BUS_TYPE] = mp.PQ
+    save(replace(case, gen=np.delete(case.gen, at_16, axis=0)), FIRST)
+    saved = read(load_grid("case24_ieee_rts")).saved
+    assert saved.unit_mw[at_23].tolist() == [155, 155, 350] and saved.unit_on[at_23].all()
+    assert saved.unit_on[at_16].tolist() == [0]

@@ -7,6 +7,7 @@ import httpx
 import numpy as np
 import pytest
 
+from dense_ml.grid.reports import BranchReport
 from dense_ml.grid.topology import BASE
 from dense_ml.stream.configuration import Configuration
 from dense_ml.stream.data import decode_data
@@ -85,7 +86,7 @@ def test_a_log_that_reports_a_closing_says_so_even_if_it_never_had_the_branch_op
     for second in range(3):
         switchgear.advance((1_773_403_200 + second) * 10**9)
         news.append(switchgear.take_report()[1])
-    assert news == [set(), {"5-6"}, set()]
+    assert news == [[], [BranchReport("5-6", False)], []]
 
 
 @pytest.mark.parametrize(
