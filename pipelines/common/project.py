@@ -91,13 +91,15 @@ class Project:
         """Return the channel map's currents. If the grid lacks some, they may have an earlier case's names."""
         from dense_ml.pmu.currents import mapped_currents
         from dense_ml.pmu.placement import currents_at
+        from dense_ml.pmu.renaming import renamed_map
 
-        written = mapped_currents(self._channel_map_as_written())
+        channel_map = self._channel_map_as_written()
+        written = mapped_currents(channel_map)
         if set(written) <= currents_at(grid, list(grid.node_of)).keys():
             return written
         with_every_current = replace(self)
         vars(with_every_current)["grid"] = grid
-        return mapped_currents(with_every_current.channel_map())
+        return mapped_currents(renamed_map(channel_map, with_every_current.revisions()))
 
     def revisions(self) -> "list[Revision]":
         """Return the revision to this case from each other one that the registry's versions have, the latest first."""

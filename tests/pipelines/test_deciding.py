@@ -96,7 +96,9 @@ def test_chances_of_violations_follow_the_truth_and_open_branches_carry_nothing(
     assert "Violations cannot be judged: all 100 frames" in result.out and "limit" not in result.out
     assert "two of the outputs" in dense("estimate", "frames.csv", "-o", "a.csv", "--flows", "a.csv", *C, expect=2).err
     other = ("estimate", "frames.csv", "-o", "a.csv", "--flows", "b.csv", *C, "--set", "grid=case14")
-    assert "other buses or branches" in dense(*other, expect=2).err and not Path("a.csv").exists()
+    frames.to_csv("frames.csv", index=False)
+    assert "no longer that of tiny-base v1 (another grid)" in dense(*other, "--no-validate").err
+    assert set(pd.read_csv("b.csv").status) <= {"stale", "unreliable"}
 
 
 @pytest.mark.slow

@@ -197,13 +197,13 @@ def test_wiring_that_was_repaired_since_counts_as_drift(world):
 
 
 @pytest.mark.slow
-def test_retraining_keeps_the_calibration_or_says_that_it_must_be_done_again(world):
+def test_retraining_keeps_the_calibration_even_with_fewer_pmus(world):
     Path("archive.csv").unlink()
     dense("train", *C, "--set", "seed=1")
     assert "held-out field time" in dense("promote", *C).out
-    assert "must be done again" in dense("train", *C, "--set", "pmus=[8, 30, 38]").err
+    assert "on the stored sample of archive.csv" in dense("train", *C, "--set", "pmus=[8, 30, 38]").err
     versions = json.loads(dense("models", *C, "--json").out)[0]["versions"]
-    assert [version["calibration"] for version in versions] == [None, "archive.csv", "archive.csv", None]
+    assert [version["calibration"] for version in versions] == [None, "archive.csv", "archive.csv", "archive.csv"]
 
 
 @pytest.mark.slow

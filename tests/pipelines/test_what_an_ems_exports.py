@@ -10,7 +10,7 @@ import pytest
 
 from dense_ml.cases import matpower as mp
 from dense_ml.grid.topology import BASE, Topology
-from dense_ml.pmu.placement import currents_at
+from dense_ml.pmu.placement import phasor_positions
 from pipelines.common.project import Project
 from pipelines.common.snapshots import open_snapshots
 from pipelines.demo.save_cases import save_cases
@@ -208,10 +208,9 @@ def test_a_calibrated_release_goes_through_a_revision_to_a_gated_one_while_the_s
 
 def test_mapped_currents_are_still_read_once_their_far_bus_has_another_number(tiny):
     write_case(Path("new.m"), renumbered(case_named("case9"), {9: 90}))
-    Path("map.csv").write_text("channel,source\nI_8_9_mag,A\nI_8_9_ang,B\n")
-    dense("train", *C, "--set", "grid=new.m")
+    Path("map.csv").write_text("channel,source,unit\nI_8_9_mag,A,pu\nI_8_9_ang,B,deg\n")
     grid = Project.open("config.yaml", ["grid=new.m", "channels=map.csv", "currents=mapped"]).grid
-    assert list(currents_at(grid, [4, 8])) == ["I_8_90"]
+    assert phasor_positions(grid, [4, 8], BASE)[0] == ["V_4", "V_8", "I_8_90"]
 
 
 @pytest.mark.slow
@@ -236,7 +235,7 @@ def test_a_running_server_tells_of_an_edited_case_and_takes_its_figures_with_the
         write_case(Path("grid.m"), case)
         wait_for(is_outdated)
         dense("train", *C)
-        dense("promote", "--to", "production", "--version", 2, "--force", *C)
+        dense("promote", "--to", "production", "--version", 2, "--force", "--reason", "the new line", *C)
         wait_for(lambda: web.get("/health").json()["revisions"] == 1)
         Path("solved.m").write_bytes(wait_for(lambda: (found := web.get("/case")).is_success and found).content)
         assert mp.read_matpower(Path("solved.m")).branch[2, [mp.BR_X, mp.RATE_A]].tolist() == [0.172, 137]

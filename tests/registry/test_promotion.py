@@ -38,10 +38,10 @@ def test_a_worse_model_is_refused_with_its_numbers_until_forced_with_a_reason(ti
     assert "a trial" in description and not {"<", "["} & set(description.replace("[The gate's tables]", ""))
 
 
-def test_other_channels_are_refused(tiny):
+def test_a_version_with_other_pmus_needs_its_own_config_and_is_compared_on_the_buses(tiny):
     dense("train", *C, "--set", "pmus=[4, 6]")
     assert "the phasors differ in" in dense("promote", *C, expect=1).err
-    assert "does not match production v1" in dense("promote", *C, "--set", "pmus=[4, 6]", expect=1).err
+    assert "the 9 buses that it shares with production v1" in dense("promote", *C, "--set", "pmus=[4, 6]").out
 
 
 @pytest.mark.slow

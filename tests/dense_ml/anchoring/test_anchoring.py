@@ -119,9 +119,10 @@ def test_no_estimate_depends_on_a_later_snapshot_or_on_how_frames_are_chunked(mo
     snapshots = replace(seen.snapshots, times_ns=seen.snapshots.times_ns + shift_s * 10**9)[::EVERY]
     whole, earlier = anchored(model, seen.frames, snapshots)[0], seen.frames.times_ns < snapshots.times_ns[cut]
     without = anchored(model, seen.frames, snapshots[:cut])[0]
-    np.testing.assert_array_equal(whole.states[earlier], without.states[earlier])
-    np.testing.assert_array_equal(whole.std[earlier], without.std[earlier])
-    assert not np.array_equal(whole.states[~earlier], without.states[~earlier])
+    # Vector instructions may round the last bit by where a value stands in its batch.
+    np.testing.assert_allclose(whole.states[earlier], without.states[earlier], rtol=0, atol=1e-12)
+    np.testing.assert_allclose(whole.std[earlier], without.std[earlier], rtol=0, atol=1e-12)
+    assert not np.allclose(whole.states[~earlier], without.states[~earlier], rtol=0, atol=1e-12)
 
     playback = playback_of(model, snapshots)
     parts = np.array_split(np.arange(len(HOURS)), chunk)

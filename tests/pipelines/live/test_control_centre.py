@@ -115,7 +115,10 @@ def test_a_files_instant_after_a_trip_is_a_case_that_solves_back_to_its_estimate
         said = dense("case", *options, "--at", estimates["timestamp"][row], "-o", path).out
         assert f"Topology: {topology}" in said and "a snapshot" in said
         net, found = solved_by_pandapower(path, enforce_q_lims=True)
-        np.testing.assert_allclose(found[BUSES], voltages_in(estimates)[row], atol=1e-5)
+        # The voltages have moved to clear the buses that have no load, but by less than their own deviations.
+        estimated = voltages_in(estimates)[row]
+        vm_std, va_std = (estimates.filter(regex=f"^{kind}_std_").iloc[row].to_numpy() for kind in ("vm", "va"))
+        assert (np.abs(found[BUSES].to_numpy() - estimated) < np.hypot(vm_std, np.deg2rad(va_std))).all()
     assert list(net.line.name[~net.line.in_service]) == ["23-25"]
     np.testing.assert_allclose(pandapower.from_json(path).res_bus.vm_pu, np.abs(found), atol=1e-5)
     # A plant is a generator, and not a negative load, or a contingency would not move it.
@@ -127,7 +130,7 @@ def test_a_files_instant_after_a_trip_is_a_case_that_solves_back_to_its_estimate
         ("noon", "such as"),
     ):
         assert cure in dense("case", *options, "--at", at, "-o", "x.m", expect=2).err
-    assert "must end in .m" in dense("case", *options, "-o", "x.raw", expect=2).err
+    assert "must end in .raw" in dense("case", *options, "-o", "x.sav", expect=2).err
     table = frames.table()
     table.loc[119, table.columns[3:]] = np.nan
     table.to_csv(FILE, index=False)
@@ -141,7 +144,7 @@ def test_the_route_gives_the_case_of_any_recent_instant(tiny):
         web.post("/breakers", json={"branch": "5-6", "state": "open"})
         Path("before.m").write_text(web.get("/case", params={"at": before["timestamp"]}).raise_for_status().text)
         assert web.get("/case", params={"at": "2001-01-01T00:00:00Z"}).status_code == 404
-        assert web.get("/case", params={"format": "raw"}).status_code == 422
+        assert web.get("/case", params={"format": "sav"}).status_code == 422
         web.post("/breakers", json={"branch": "5-6", "state": "closed"})
         wait_for(lambda: web.get("/state").json()["topology"] == "base")
         latest = web.get("/case", params={"format": "pandapower"}).raise_for_status()
@@ -149,7 +152,8 @@ def test_the_route_gives_the_case_of_any_recent_instant(tiny):
         suspect_an_outage(service)
         wait_for(lambda: web.get("/case").status_code == 409)
     net, found = solved_by_pandapower("before.m")
-    np.testing.assert_allclose(found, np.multiply(before["vm"], np.exp(1j * np.deg2rad(before["va"]))), atol=1e-6)
+    estimated = np.multiply(before["vm"], np.exp(1j * np.deg2rad(before["va"])))
+    assert (np.abs(found - estimated) < np.hypot(before["vm_std"], np.deg2rad(before["va_std"]))).all()
     assert net.line.in_service.all()
 
 

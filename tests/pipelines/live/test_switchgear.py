@@ -156,7 +156,7 @@ def test_posts_outlast_a_restart_until_the_log_or_an_option_says_otherwise(empty
     assert started() == "base"
     assert (started(post=("4-5", True)), started(forget=True)) == ("open-4-5", "base")
 
-    for content in ("{", json.dumps({"format_version": 2}), json.dumps({"format_version": 1, "posted": {"1-9": True}})):
+    for content in ("{", json.dumps({"format_version": 3}), json.dumps({"format_version": 1, "posted": {"1-9": True}})):
         Path("memory/topology.json").write_text(content)
         assert started() == "base" and Path("memory/topology.json.unread").read_text() == content
     assert caplog.text.count("cannot be read") == 3 and "Upgrade DeNSE" in caplog.text
