@@ -39,6 +39,7 @@ class BusbarReport:
     onto: int | None = None
 
     def applied_to(self, topology: Topology) -> Topology:
+        """Return the topology once this busbar has been switched so. What else had moved there stays moved."""
         merges = [split for split in topology.splits_at(self.bus) if split.is_merge]
         others = [split for split in topology.splits_at(self.bus) if not split.is_merge]
         if self.state in (MERGED, PARTED):
@@ -54,15 +55,22 @@ Report = BranchReport | BusbarReport
 
 
 def closed_by(reports: Iterable[Report]) -> frozenset[str]:
+    """Return the branches that any of these reports says are closed."""
     return frozenset(each.branch for each in reports if isinstance(each, BranchReport) and not each.is_open)
 
 
 def joined_by(reports: Iterable[Report]) -> frozenset[int]:
+    """Return the buses whose sections any of these reports says are joined."""
     return frozenset(each.bus for each in reports if isinstance(each, BusbarReport) and each.state == JOINED)
 
 
 def after_reports(topology: Topology, before: Topology, after: Topology, reports: Iterable[Report]) -> Topology:
-    """Return a topology once it has been switched as the reported one was, from `before` to `after`, by these."""
+    """Return a save case's topology with the switching that has been reported since.
+
+    Args:
+        before: The reported topology without these reports, and `after` is that with them. Whatever differs between
+            the two is switched as well, since breakers and options change it with no report.
+    """
     branches = set(before.switched ^ after.switched)
     busbars = set(before.busbars_unlike(after))
     for report in reports:

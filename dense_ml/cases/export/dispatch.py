@@ -52,7 +52,10 @@ def generators_in(grid: Grid, running: Array, output_mw: Array) -> pd.DataFrame:
 
 
 def reactive_range_mvar(generators: pd.DataFrame, node_count: int) -> Array:
-    """Return (2, nodes): the least and the most that the running units can give."""
+    """Return the least and the most Mvar (2, nodes) that each node's running units can give together.
+
+    A unit that does not hold a voltage counts with its fixed Mvar in both.
+    """
     running = generators[generators.on]
     limits = running.q_min.fillna(-np.inf), running.q_max.fillna(np.inf)
     return np.array(
@@ -79,6 +82,7 @@ def dispatched(
     start_mw = np.clip(usual_mw, least_mw, np.maximum(most_mw, least_mw)) * is_machine
     rest_mw = generation.real - np.bincount(nodes, start_mw, grid.node_count)
     room_mw = np.where(rest_mw[nodes] > 0, most_mw - start_mw, start_mw - least_mw)
+    # P_i = P0_i + (P_plant − Σ P0) · room_i / Σ room
     p = start_mw + _shared(rest_mw, nodes, room_mw, is_machine)
     p += _shared(grid.fixed_p_mw, nodes, np.ones(len(nodes)), is_on & ~is_machine)
 
@@ -87,10 +91,13 @@ def dispatched(
     most_mvar = generators.q_max.fillna(np.inf).clip(upper=_WIDEST_MVAR).to_numpy()
     start_mvar = np.where(holds, least_mvar, generators.q.fillna(0)) * is_on
     rest_mvar = generation.imag - np.bincount(nodes, start_mvar, grid.node_count)
+    # Q_i = Qmin_i + (Q_plant − Σ Qmin) · (Qmax_i − Qmin_i) / Σ (Qmax − Qmin)
     q = start_mvar + _shared(rest_mvar, nodes, most_mvar - least_mvar, holds)
     return generators.assign(p=p, q=q, vm=generators.vm.mask(holds, np.abs(voltages[nodes])))
 
 
 def _shared(totals: Array, nodes: Array, weights: Array, takes_part: Array) -> Array:
+    """Divide each node's total among its units that take part, in proportion to their weights."""
+    # The small addition shares it evenly where no unit has any weight.
     weights = (np.clip(weights, 0, _WIDEST_MVAR) + 1e-9) * takes_part
     return totals[nodes] * weights / np.maximum(np.bincount(nodes, weights)[nodes], 1e-30)
