@@ -6,6 +6,8 @@ shift stands out from the noise, the frames before it are held, and the detector
 - for a fault's dip to end, and for a PMU's filter to settle. If the readings have jumped, it is a step.
 - for a few frames at most. If they have only glided, it is a ramp or a swing, and a step must be larger than that.
 
+Where loads flicker, a step must be larger than that too (`flicker.py`).
+
 This looks at raw readings only, and at no estimate. So it finds the same steps however long the slow jobs take.
 """
 
@@ -19,6 +21,7 @@ from dense_ml.anchoring.channels import difference
 from dense_ml.anchoring.instruments import Instruments
 from dense_ml.arrays import Array
 from dense_ml.events.dips import Dip, is_dip
+from dense_ml.events.flicker import Flicker
 from dense_ml.events.noise import ReadingNoise, Threshold
 from dense_ml.events.step_statistics import FRAMES_AFTER, mean_square, medians, shift_of
 from dense_ml.files.dates import NS_PER_SECOND
@@ -102,6 +105,7 @@ class StepDetector:
         self.noise = ReadingNoise(instruments)
         self._voltage_count = instruments.known.channels.voltage_count
         self._threshold = Threshold(len(self.noise.variances))
+        self._flicker = Flicker()
         self.restart()
 
     @property
@@ -205,6 +209,8 @@ class StepDetector:
             self._first_swing = _FIRST_SWING_SHARE * shift.mean_square
             self._before_gap = None
             del recent[:after_start]
+        if step and not waiting.dip and self._flicker.explains(step.time_ns, shift.mean_square / self._threshold.value):
+            return None
         return step
 
     def _has_time(self, waiting: _Waiting) -> bool:

@@ -15,7 +15,7 @@ from dense_ml.grid.flows import MW
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.placement import bus_of
 from tests.fixtures.engine import context_of, states_of, topologies_of
-from tests.fixtures.everyday import RATE, Truth, ambient_frames, as_frames, true_phasors
+from tests.fixtures.everyday import RATE, START_NS, Truth, ambient_frames, as_frames, true_phasors
 
 AT = 45  # the frame before which things happen
 USUAL = Truth.usual()
@@ -321,3 +321,15 @@ def test_minutes_of_field_noise_raise_no_alarm(model):
         answers = engine.add_frames(frames)
     assert not any(event.is_alarm for event in engine.events.events)
     assert set(topologies_of(answers)) == {"base"} and answers[-1].estimates.anchor_age_s[-1] > 170
+
+
+@pytest.mark.slow
+def test_once_the_flicker_is_learned_it_is_not_even_listed_and_a_trip_still_is(model):
+    engine = Engine(context_of(model), BASE)
+    engine.add_snapshot(USUAL.solved().snapshot())
+    for frames in ambient_frames(model, minutes=25):
+        engine.add_frames(frames)
+    tripping = true_phasors(model, (USUAL, AT), (USUAL.opened("23-25"), 10))
+    engine.add_frames(as_frames(model, tripping, 25 * 60, noise=(3e-5, 1e-3)))
+    later = [event for event in engine.events.events if event.time_ns > START_NS + 10 * 60 * 10**9]
+    assert [(event.kind, event.element) for event in later] == [("branch", "23-25")]

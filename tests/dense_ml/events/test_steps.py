@@ -9,6 +9,7 @@ from dense_ml.anchoring.instruments import Instruments
 from dense_ml.arrays import quietly
 from dense_ml.events.event import WITHDRAWN, Event
 from dense_ml.events.event_log import EventLog
+from dense_ml.events.flicker import Flicker
 from dense_ml.events.step_statistics import medians
 from dense_ml.events.steps import StepDetector
 from tests.fixtures.everyday import START_NS, Truth, as_frames, true_phasors
@@ -60,3 +61,20 @@ def test_routine_switching_does_not_push_an_alarm_out_of_the_log():
         log.record(Event(second * 10**9, kind, "5", 1.0, verdict=WITHDRAWN))
     assert [event.time_ns // 10**9 for event in log.events] == [0, 3, 4]
     assert log.counts == {"branch": 1, "shunt": 4}
+
+
+@pytest.mark.parametrize("tail", [0.25, 0.5])
+def test_flicker_of_any_tail_gets_through_about_once_a_day_and_an_event_far_beyond_it_always(tail):
+    days, each_day = 5, 1440
+    flicker = Flicker()
+    sizes = np.random.default_rng(0).random(days * each_day) ** -tail
+    passed = [not flicker.explains(minute * 60 * 10**9, size) for minute, size in enumerate(sizes)]
+    # The first few steps pass while it learns. The tail is itself estimated, which lets somewhat more through.
+    assert sum(passed[60:]) <= 3 * days
+    assert not flicker.explains(days * 86_400 * 10**9, 10 * each_day**tail)
+
+
+def test_events_that_come_thick_and_fast_are_not_taken_for_flicker():
+    flicker = Flicker()
+    sizes = np.exp(np.random.default_rng(0).uniform(0, 10, 200))
+    assert not any(flicker.explains(second * 10**9, size) for second, size in enumerate(sizes))
