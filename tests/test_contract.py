@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dense_ml.anchoring.tracker import _DRAWS
 from dense_ml.grid.topology import BASE
 from dense_ml.pmu.frames import Frames
 from dense_ml.stream.replay import Playlist, ReplayServer
@@ -30,8 +29,6 @@ pytestmark = pytest.mark.slow
 SNAPSHOTS = {0: 0, 50: 40}
 LOGGED_AT = 95
 NOT_YET_ARRIVED = list(range(40, 50))
-# A deviation from n draws has a relative error of 1 / √(2n), so two of them differ by 1 / √n.
-BANDS_RTOL = 1 / np.sqrt(_DRAWS)
 FLOWS_RTOL = 1e-4  # a step is followed with a large gain, in single precision
 
 
@@ -111,10 +108,6 @@ def assert_same(got, expected, left_out=()):
     """Single precision rounds a batch of frames otherwise than one frame. That is 0.01 MW on the shortest lines."""
     assert list(got.columns) == list(expected.columns)
     got, expected = (each.drop(columns="timestamp", index=list(left_out)) for each in (got, expected))
-    # Bands come from random draws along axes whose signs rounding may turn, so they agree to their sampling error.
-    bands = list(got.filter(regex="_std_"))
-    np.testing.assert_allclose(got[bands].to_numpy(float), expected[bands].to_numpy(float), rtol=BANDS_RTOL, atol=1e-4)
-    got, expected = (each.drop(columns=bands) for each in (got, expected))
     # Angles are in degrees, and this holds them to 0.00002 rad.
     angles = list(got.filter(regex="^va_"))
     got, expected = (each.assign(**each[angles] / 10) for each in (got, expected))
@@ -173,6 +166,6 @@ def test_the_stream_gives_the_commands_rows_but_for_the_frames_that_start_a_slow
     for figure in ("p_mw", "q_mvar", "p_mw_std"):
         got = np.delete([each[figure] for each in live.flows], left_out, axis=0)
         wanted = expected["flows"][[f"{figure}_{branch}" for branch in live.flows[0]["branches"]]].drop(index=left_out)
-        np.testing.assert_allclose(got, wanted, atol=0.01, rtol=BANDS_RTOL if figure.endswith("std") else FLOWS_RTOL)
+        np.testing.assert_allclose(got, wanted, atol=0.01, rtol=FLOWS_RTOL)
     verdicts = [(event["element"], event["verdict"]) for event in live.events]
     assert verdicts == [("64-65", "logged"), ("23-25", "confirmed by a snapshot")]

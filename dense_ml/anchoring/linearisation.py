@@ -1,10 +1,10 @@
 """The power flow, to first order around an operating point."""
 
 import numpy as np
-from scipy.sparse.linalg import splu
 
 from dense_ml.anchoring.operating_point import OperatingPoint
 from dense_ml.arrays import Array
+from dense_ml.grid.factors import Factors
 from dense_ml.grid.jacobian import power_flow_jacobian
 
 
@@ -13,13 +13,11 @@ class Linearisation:
 
     The terms are every node's reactive power, or its voltage set-point if it holds one, and then every node's active
     power, in per unit. B has the running plants make up any change in the total of the active power.
-
-    Never keep one beyond the job that made it. SciPy frees a factorisation only in the thread that made it.
     """
 
     def __init__(self, point: OperatingPoint) -> None:
         grid = point.grid
-        self._factors = splu(power_flow_jacobian(grid, point.voltages, point.holds_voltage))
+        self._factors = Factors(power_flow_jacobian(grid, point.voltages, point.holds_voltage))
         self._is_alive = ~grid.is_dead
         self._has_power_equation = ~(grid.is_infeed | grid.is_dead)
         output_mw = np.maximum(point.gen_mw, 0)
@@ -33,6 +31,6 @@ class Linearisation:
 
     def sensitivities(self, by_states: Array) -> Array:
         """Return C J⁻¹ B, where the rows of C (any, 2 * nodes) are some quantities' derivatives by the states."""
-        reactive, active = np.hsplit(self._factors.solve(by_states.T, "T").T, 2)
+        reactive, active = np.hsplit(self._factors.solve_transposed(by_states.T).T, 2)
         active *= self._has_power_equation
         return np.hstack([reactive * self._is_alive, active - (active @ self._participation)[:, None]])

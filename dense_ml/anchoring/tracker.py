@@ -125,7 +125,8 @@ class Tracker:
         drifts = drawn_states.T[:_DRAWS]
         errors_of_case = case_error[:, None] * random.standard_normal((len(weights), _DRAWS))
         signals = (drawn_innovations[:, :_DRAWS] + errors_of_case).T @ axes
-        noises = random.standard_normal(signals.shape)
+        # Rounding can turn an eigenvector's sign. The noise turns with it, so that the bands stay the same.
+        noises = random.standard_normal(signals.shape) @ rotation
 
         def errors_at(level: float) -> Array:
             """Return Δx − Δx̂ for each random drift."""

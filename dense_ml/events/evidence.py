@@ -72,10 +72,14 @@ class Evidence:
         weighted = changes * self.weights
         return weighted - (weighted @ self._turn)[..., None] * self._turn
 
-    def roughly(self, step: Array, columns: Array, means: Array) -> Fit:
-        """Fit many explanations (any, sizes, parts) that expect nothing else, with no drift. That is quick."""
-        gram = columns @ columns.swapaxes(1, 2)
-        return _fitted(gram, columns @ step, np.full(len(columns), step @ step), means, len(step))
+    def roughly(self, step: Array, columns: Array, means: Array, scales: Array) -> Fit:
+        """Fit many explanations that expect nothing else, with no drift. That is quick.
+
+        Each one's U is its `columns` (any, sizes, parts), times its `scales` (any, sizes).
+        """
+        gram = columns @ columns.swapaxes(1, 2) * scales[:, :, None] * scales[:, None]
+        pull = columns @ step.astype(columns.dtype) * scales
+        return _fitted(gram, pull, np.full(len(columns), step @ step), means, len(step))
 
     def cost(self, expected: Array, columns: Array, means: Array | None = None) -> tuple[float, float]:
         """Return one explanation's cost, and the share of the step that it leaves unexplained."""

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dense_ml.anchoring.anchor import Anchor
 from dense_ml.anchoring.operating_point import OperatingPoint
-from dense_ml.arrays import Array
+from dense_ml.arrays import Array, compact
 from dense_ml.events.evidence import Evidence
 from dense_ml.grid.rewiring import end_nodes
 
@@ -17,7 +17,7 @@ from dense_ml.grid.rewiring import end_nodes
 class Response:
     """Each table is (nodes, parts): the response to 1 pu more of something at that node.
 
-    The methods about currents return complex numbers Z, so that the response to c times those currents is Re(c Z).
+    The methods about currents return (any, 2, parts): the response to those currents, and to j times them.
     """
 
     point: OperatingPoint
@@ -34,7 +34,7 @@ class Response:
         """`sensitivities` (parts, 2 * nodes) are to the power flow's terms, as `Linearisation` has them."""
         point = anchor.point
         channels = anchor.known.channels
-        first, active = np.vsplit(np.ascontiguousarray(sensitivities.T), 2)
+        first, active = np.vsplit(compact(sensitivities.T), 2)
         phasors, is_imaginary = np.divmod(evidence.parts, 2)
         own_angles = np.angle(anchor.voltages[channels.own_nodes(point.grid)[phasors]])
         return cls(
@@ -47,21 +47,23 @@ class Response:
         )
 
     def to_currents(self, currents: sparse.csr_array) -> Array:
-        """Return Z (any, parts), for each row of further currents (any, 2 * branches) that branch ends draw."""
+        """Return the response to each row of further currents (any, 2 * branches) that branch ends draw."""
         grid = self.point.grid
         nodes = np.maximum(end_nodes(grid).ravel(), 0)
         to_nodes = sparse.csr_array(
             (np.ones(len(nodes)), (np.arange(len(nodes)), nodes)), (len(nodes), grid.node_count)
         )
-        # The node injects S = −V I*, and P A + Q R = Re(S* (A + j R)).
-        response = currents @ to_nodes @ sparse.diags_array(-self.point.voltages.conj()) @ self._by_power
+        currents = sparse.csr_array(sparse.kron(currents, [[1], [1j]], format="coo"))
+        # The node injects S = −V I*.
+        injected = currents.conj() @ to_nodes @ sparse.diags_array(-self.point.voltages)
+        response = sparse.hstack([injected.real, injected.imag], format="csr", dtype=self.active.dtype) @ self._by_power
         measured = np.flatnonzero(self.ends >= 0)
         direct = sparse.coo_array(currents[:, self.ends[measured]])
-        response[direct.row, measured[direct.col]] += direct.data * self.readers[measured[direct.col]]
-        return response
+        response[direct.row, measured[direct.col]] += (direct.data * self.readers[measured[direct.col]]).real
+        return response.reshape(-1, 2, len(self.ends))
 
     def to_offsets(self, offsets: sparse.csr_array) -> Array:
-        """Return Z (any, parts), for each row of offsets ε (any, 2 * branches) that put branch ends at (1 + ε) V."""
+        """Return the response to each row of offsets ε (any, 2 * branches) that put branch ends at (1 + ε) V."""
         grid = self.point.grid
         from_from, from_to, to_from, to_to = map(sparse.diags_array, grid.pi_sections)
         at_ends = sparse.diags_array(self.point.voltages[end_nodes(grid)].ravel())
@@ -70,7 +72,7 @@ class Response:
         )
 
     def to_leaving(self, groups: sparse.csr_array) -> Array:
-        """Return (any, 2, parts): the response when each group of branch ends (any, 2 * branches) leaves its node.
+        """Return the response when each group of branch ends (any, 2 * branches) leaves its node.
 
         The first row is for the offset that would stop the group's current if the rest of the grid stood still. The
         grid gives way, so the real offset is a multiple of that. The second row is for an offset at right angles.
@@ -80,8 +82,7 @@ class Response:
         currents = np.concatenate([each @ voltages for each in grid.branch_admittances])
         own_currents = (grid.pi_sections[[0, 3]] * voltages[end_nodes(grid)]).ravel()
         # ε = −Σ I / Σ Y V
-        response = self.to_offsets(sparse.diags_array(-(groups @ currents) / (groups @ own_currents)) @ groups)
-        return np.stack([response.real, -response.imag], axis=1)
+        return self.to_offsets(sparse.diags_array(-(groups @ currents) / (groups @ own_currents)) @ groups)
 
     def at_ends(self, branches: Array, from_ends: Array | float, to_ends: Array | float = 0.0) -> sparse.csr_array:
         """Return (any, 2 * branches), with a row for each of these branches that has these values at its two ends."""
@@ -92,4 +93,4 @@ class Response:
 
     @cached_property
     def _by_power(self) -> Array:
-        return self.active + 1j * self.reactive
+        return np.vstack([self.active, self.reactive])

@@ -89,11 +89,11 @@ class Scene:
             return []
         prior = cause.sizes
         if cause not in self._columns:
-            self._columns[cause] = [cause.columns(each) * prior.std[..., None] for each in self._responses]
+            self._columns[cause] = [cause.columns(each) for each in self._responses]
         columns = self._columns[cause]
         means = prior.mean / prior.std
         least, most = (bound / prior.std[:, 0] for bound in (prior.least, prior.most))
-        fits = [self.evidence.roughly(step, each, means) for each in columns]
+        fits = [self.evidence.roughly(step, each, means, prior.std) for each in columns]
         sizes = np.array([fit.sizes for fit in fits])
         # A truncated prior: the posterior's share within the bounds, over the prior's. They are known only roughly.
         std = np.array([fit.first_std for fit in fits]) + 0.05 * np.abs(sizes[..., 0]) + 1e-9
@@ -105,7 +105,7 @@ class Scene:
         for number in np.argsort(costs.min(axis=0), kind="stable")[:count].tolist():
             best = costs[:, number].argmin()
             candidate = Candidate(cause, number, sizes[best, number] * prior.std[number])
-            own = [each[number] / prior.std[number, :, None] for each in columns]
+            own = [each[number] for each in columns]
             found.append(Screened(candidate, costs[best, number], of_bounds[best, number], own))
         return found
 

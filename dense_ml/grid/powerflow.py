@@ -117,9 +117,18 @@ def solve_power_flows(
     voltages = np.empty(power.shape, dtype=complex)
     near = voltages[:0] if near is None else near[order].astype(complex)
     sides = _sides(np.abs(near), *(part[: len(near)] for part in (scenarios.set_point_pu, q_min, q_max)))
-    own, cold = _unknowns(_unwrapped(grid, near), np.abs(near)), _cold_starts(grid, power.mean(0))
-    first = newton.Starts(own, sides, cold, grid.node_count > LARGE_GRID, settle_every)
-    voltages[order] = newton.solve_in_turn(pattern, scenarios, q_min, q_max, first, *jacobian_pattern(starts, rows))
+    own = _unknowns(_unwrapped(grid, near), np.abs(near))
+    jacobian = jacobian_pattern(starts, rows)
+
+    def solved(cold: Array) -> Array:
+        first = newton.Starts(own, sides, cold, grid.node_count > LARGE_GRID, settle_every)
+        return newton.solve_in_turn(pattern, scenarios, q_min, q_max, first, *jacobian)
+
+    # The cold starts take as long to make as one flow does to solve, and a flow with a start seldom needs them.
+    in_order = solved(own[:0]) if len(own) == 1 else None
+    if in_order is None or np.isnan(in_order).any():
+        in_order = solved(_cold_starts(grid, power.mean(0)))
+    voltages[order] = in_order
     return voltages * ~grid.is_dead
 
 

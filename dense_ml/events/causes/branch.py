@@ -32,7 +32,8 @@ class BranchTrip(Cause):
         lines = response.point.grid.branches
         charging = (lines.from_shunt_pu + lines.to_shunt_pu).imag[self.places, None]
         without_charging = -charging * response.reactive[lines.to_node[self.places]]
-        return np.concatenate([response.to_leaving(self._from_ends), without_charging[:, None]], axis=1)
+        leaving = response.to_leaving(self._from_ends)
+        return np.concatenate([leaving, without_charging[:, None]], axis=1, dtype=leaving.dtype)
 
     def applied(self, point: OperatingPoint, number: int, sizes: Array) -> OperatingPoint:
         return replace(point, grid=rewired(point.grid, [self.places[number]], []))

@@ -40,7 +40,7 @@ class Closing(Cause):
         of_through, of_charging = (
             response.to_currents(response.at_ends(self.places, *each)) for each in (through, charging)
         )
-        return np.stack([of_through.real, -of_through.imag, of_charging.real], axis=1)
+        return np.concatenate([of_through, of_charging[:, :1]], axis=1)
 
     def applied(self, point: OperatingPoint, number: int, sizes: Array) -> OperatingPoint:
         return replace(point, grid=rewired(point.grid, [], [self.places[number]]))

@@ -6,10 +6,10 @@ gives way, so that offset is g times what it would be between fixed voltages. Fo
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from dense_ml.arrays import Array, random_stream
 from dense_ml.events.causes.cause import Sizes
+from dense_ml.grid.factors import Factors
 from dense_ml.grid.network import Grid
 
 # These random draws give each g within about an eighth.
@@ -35,7 +35,7 @@ def _gains(grid: Grid, groups: sparse.csr_array) -> Array:
     weighted = sparse.csc_array(sparse.diags_array(roots) @ grid.incidence)[:, ~(grid.is_infeed | grid.is_dead)]
     draws = random_stream(0, "loop flows").standard_normal((len(roots), _DRAWS))
     if weighted.shape[1]:
-        draws -= weighted @ splu(sparse.csc_array(weighted.T @ weighted)).solve(weighted.T @ draws)
+        draws -= weighted @ Factors(sparse.csc_array(weighted.T @ weighted)).solve(weighted.T @ draws)
     count = len(lines.ratio)
     vectors = (groups[:, :count] - groups[:, count:])[:, lines.in_service] @ sparse.diags_array(roots)
     squares = (vectors * vectors).sum(axis=1)

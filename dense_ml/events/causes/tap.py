@@ -28,7 +28,7 @@ class TapStep(Cause):
 
     def columns(self, response: Response) -> Array:
         # The ratio is at the from end, so the branch behind it sees a lower voltage there.
-        return response.to_offsets(response.at_ends(self.places, -1.0)).real[:, None]
+        return response.to_offsets(response.at_ends(self.places, -1.0))[:, :1]
 
     def applied(self, point: OperatingPoint, number: int, sizes: Array) -> OperatingPoint:
         lines = point.grid.branches
