@@ -54,6 +54,7 @@ class Estimator(PmuEstimator):
         anchor: pd.DataFrame | str | PathLike[str] | None = None,
         topology: str | None = None,
         switching: pd.DataFrame | None = None,
+        telemetry: pd.DataFrame | None = None,
     ) -> pd.DataFrame:
         """Return every bus's voltage, for each frame. The rows are those that `dense estimate` writes.
 
@@ -66,16 +67,21 @@ class Estimator(PmuEstimator):
             topology: A name such as `open-26-30_75-77`; by default the model's own. An estimator for it is derived on
                 first use. Where none can be, the rows are `stale` and a warning is logged.
             switching: A log with the columns `timestamp`, `branch`, `state` and perhaps `bus`.
+            telemetry: SCADA's measurements, which need an `anchor`. It has `timestamp` and columns such as `vm_8` and
+                `p_mw_8-30`, or else `timestamp`, `point` and `value`.
 
         Returns:
             A row for each frame, with its index and any `timestamp`: `topology`, `status`, `flagged`, and by bus `vm`
             (per unit), `va` (degrees), `vm_std` and `va_std`. With `anchor` it gains `anchor_age_s`, and its
             `attrs["snapshots"]` counts what became of them.
+            With `telemetry` it gains `bad_points` and `attrs["scans"]`.
 
         Raises:
             InputError: A table or a name cannot be used. Bad values raise nothing: they show in `status`.
         """
-        return self.follow(frames, bddc=bddc, anchor=anchor, topology=topology, switching=switching, flows=False).states
+        return self.follow(
+            frames, bddc=bddc, anchor=anchor, topology=topology, switching=switching, telemetry=telemetry, flows=False
+        ).states
 
     def follow(
         self,
@@ -85,6 +91,7 @@ class Estimator(PmuEstimator):
         anchor: pd.DataFrame | str | PathLike[str] | None = None,
         topology: str | None = None,
         switching: pd.DataFrame | None = None,
+        telemetry: pd.DataFrame | None = None,
         flows: bool = True,
     ) -> Results:
         """Return the frames' `states`, `flows` and `events`. The arguments are those of `estimate`.
@@ -94,10 +101,12 @@ class Estimator(PmuEstimator):
         """
         start = topology_of(self, topology)
         context = self._context(bddc)
-        return follow_tables(self, context, start, frames, anchor=anchor, switching_log=switching, flows=flows)
+        return follow_tables(
+            self, context, start, frames, anchor=anchor, switching_log=switching, telemetry_table=telemetry, flows=flows
+        )
 
     def start(self, *, bddc: BadDataMethod | None = None, topology: str | None = None, flows: bool = True) -> Session:
-        """Return a session, which takes frames, snapshots and switching one at a time. The arguments are `follow`'s."""
+        """Return a session, which takes each kind of input as it comes. The arguments are those of `follow`."""
         return Session(self, self._context(bddc), topology_of(self, topology), flows=flows)
 
     @cached_property

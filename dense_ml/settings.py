@@ -119,6 +119,16 @@ class SnapshotSettings(Section):
         return (self.fade_minutes or (1440 if is_followed else 120)) * 60e9
 
 
+class TelemetrySettings(Section):
+    """SCADA's measurements between snapshots. Each error is the standard deviation of a point's fixed error, and of its
+    noise until the scans have shown that.
+    """
+
+    age_s: float = Field(4, ge=0, le=60, description="How much older than its timestamp a value of telemetry may be")
+    voltage_pct: float = Field(0.3, gt=0, le=10, description="A metered voltage's error")
+    power_pct: float = Field(1.0, gt=0, le=50, description="A metered power's error")
+
+
 class NoiseSettings(Section):
     kind: Literal["gaussian", "gmm", "laplacian"] = Field("gaussian", description="The paper's three noise models")
     scale: float = Field(1.0, ge=0, le=100, description="1 is a total vector error of about 1 %")

@@ -33,14 +33,22 @@ def write_case(
     channels: Path | None = None,
     switching_log: Path | None = None,
     anchor: Path | None = None,
+    scada: Path | None = None,
     version: str | None = None,
 ) -> SolvedCase:
     """Of the last frame at or before `at`. Those before it are estimated too, for the trips that they show."""
     if output.suffix.lower() not in SUFFIXES:
         raise InputError(f"{output} must end in .raw for PSS/E, in .m for MATPOWER, or in .json for pandapower.")
-    check_outputs([output], [path, channels, switching_log, anchor, *project.config.files])
+    check_outputs([output], [path, channels, switching_log, anchor, scada, *project.config.files])
     job = FileJob(
-        project, path, topology, channels=channels, switching_log=switching_log, version=version, anchor=anchor
+        project,
+        path,
+        topology,
+        channels=channels,
+        switching_log=switching_log,
+        version=version,
+        anchor=anchor,
+        scada=scada,
     )
     until_ns = _time_ns(at, job.file.from_zero, project.config.reading.timezone)
     last: Answer | None = None
@@ -51,6 +59,8 @@ def write_case(
     job.check_file()
     if anchor:
         job.playback.outcomes()
+    if scada:
+        job.playback.scans()
     if not last or (at and until_ns - last.frames.times_ns[0] > REACH_S * NS_PER_SECOND):
         nearest = f"The last one before it is at {_stamp(last.frames)}" if last else "They all come later"
         raise InputError(f"{path} has no frame in the {REACH_S} s up to {at}. {nearest}. Choose another --at.")

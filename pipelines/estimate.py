@@ -32,6 +32,7 @@ def estimate(
     bddc: BadDataMethod | None = None,
     validate: bool = True,
     anchor: Path | None = None,
+    scada: Path | None = None,
     flows: Path | None = None,
     events: Path | None = None,
     version: str | None = None,
@@ -45,7 +46,7 @@ def estimate(
     written = [*by_frame, *([events] if events else [])]
     for each in written:
         check_output_name(each)
-    check_outputs(written, [path, channels, switching_log, anchor, *project.config.files])
+    check_outputs(written, [path, channels, switching_log, anchor, scada, *project.config.files])
     job = FileJob(
         project,
         path,
@@ -55,6 +56,7 @@ def estimate(
         bddc=bddc,
         version=version,
         anchor=anchor,
+        scada=scada,
     )
     if events and job.model.ensemble is None:
         raise InputError(f"{job.version} was stored without its case, so it cannot name events. Train it again.")
@@ -81,6 +83,7 @@ def estimate(
             stack.enter_context(table_writer(events))(events_table(counted.events, from_zero=job.file.from_zero))
     count_frames(project.registry, job.without_version)
     counted.snapshots = job.playback.outcomes() if anchor else None
+    counted.scans = job.playback.scans() if scada else None
     counted.violations = str(flow_tables or "")
     return counted
 

@@ -57,6 +57,11 @@ class Anchor:
     spread: Array | None = None
     flow_spread: Array | None = None
     saved: SavedCase | None = None  # the equipment and the injections, if the snapshot was a save case
+    renewed_ns: int | None = None  # when telemetry last showed most of what the PMUs cannot see
+
+    @property
+    def fades_from_ns(self) -> int:
+        return self.snapshot_ns if self.renewed_ns is None else self.renewed_ns
 
     @cached_property
     def known(self) -> KnownGrid:

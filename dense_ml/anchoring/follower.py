@@ -128,7 +128,8 @@ class Follower:
         followed: list[FollowedFrame | None] = []
         for row, time_ns in enumerate(frames.times_ns.tolist()):
             age_ns = time_ns - self.snapshot_ns
-            if not 0 <= age_ns < self.fade_ns:
+            faded_ns = max(time_ns - anchor.fades_from_ns, 0)
+            if age_ns < 0 or faded_ns >= self.fade_ns:
                 followed.append(None)
                 continue
             estimates.anchor_age_s[row] = age_ns / NS_PER_SECOND
@@ -139,7 +140,7 @@ class Follower:
                 followed.append(self._hold(time_ns, states, std))
                 continue
             level, inflation = self._allowing_for_steps(time_ns, level)
-            share = faded(age_ns / self.fade_ns)
+            share = faded(faded_ns / self.fade_ns)
             frame = FollowedFrame(anchor, node_states, tracker.unseen[level], inflation, share)
             if anchor.known.drift.is_learned and (usual := tracker.usual_level(time_ns)) < level:
                 frame = frame._replace(usual_unseen=tracker.unseen[usual])

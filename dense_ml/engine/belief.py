@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 from dense_ml.anchoring.anchor import Anchor
 from dense_ml.anchoring.comparison import Correction
@@ -12,10 +13,11 @@ from dense_ml.arrays import Array
 from dense_ml.engine.doubts import Doubts
 from dense_ml.events.event import PAST, UNDONE, Event, topology_after
 from dense_ml.events.fit_watch import Suspicion
-from dense_ml.events.kinds import ISLAND, opposite
+from dense_ml.events.kinds import BRANCH, CLOSING, ISLAND, opposite
 from dense_ml.events.noise import noise_std
 from dense_ml.grid.reports import Report, after_reports
 from dense_ml.grid.topology import Topology
+from dense_ml.telemetry.metering import Metering
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +33,14 @@ class LastStep:
     anchor: Anchor  # just before it
     readings: Array
     events: tuple[Event, ...]
+
+
+class UnnamedStep(NamedTuple):
+    """A step that only telemetry has shown. It is named once a scan lies wholly after it."""
+
+    before: Metering
+    scan_ns: int  # of the scan that first showed it
+    frame_ns: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +61,9 @@ class Belief:
     undecided: tuple[tuple[str, tuple[float, ...]], ...] = ()  # as `Doubts` has them
     last_step: LastStep | None = None  # it goes with the anchor that it made
     saved: Topology | None = None  # the last save case's, with whatever has been reported since
+    stepped_ns: int = LONG_AGO_NS  # when the PMUs last showed a step, or switching was last reported
+    metering: Metering | None = None  # by the last scan. What it knows of the points outlasts its anchor
+    unnamed: UnnamedStep | None = None
 
     @property
     def given(self) -> Topology:
@@ -61,6 +74,11 @@ class Belief:
     def tripped(self) -> frozenset[str]:
         """The branches that are believed to be open, though nobody has reported them."""
         return frozenset(event.element for event in self.events if event.opens)
+
+    @property
+    def just_switched(self) -> list[str]:
+        """The branches of the standing events, which may well switch again."""
+        return [event.element for event in self.events if event.kind in (BRANCH, CLOSING)]
 
     @cached_property
     def topology(self) -> Topology:
@@ -80,6 +98,11 @@ class Belief:
     def doubts(self) -> Doubts:
         twins = tuple((event.element, *twin) for event in self.events if event.opens for twin in event.twins)
         return Doubts(twins, self.undecided, self.unseen + (self.island.pmus if self.island else ()))
+
+    @property
+    def bad_points(self) -> tuple[str, ...]:
+        """The points of telemetry that the last scan left out."""
+        return self.metering.bad_points if self.metering else ()
 
     @property
     def lack(self) -> str | None:
@@ -127,9 +150,11 @@ class Belief:
         if anchor is None or self.tracker:
             return self
         shares = anchor.instruments.assumed_noise if self.noise is None else self.noise
+        # A scan moves the anchor too little to be worth a new linearisation.
+        base = self.metering.base.anchor if self.metering and self.metering.anchor is anchor else anchor
         try:
-            tracker = Tracker.of(anchor, noise_std(shares, anchor.readings, anchor.known.channels.voltage_count))
+            tracker = Tracker.of(base, noise_std(shares, base.readings, base.known.channels.voltage_count))
         except (RuntimeError, ValueError) as error:  # a state whose power flow cannot be linearised
             log.warning("The grid cannot be followed from its last snapshot (%s), so the next is awaited.", error)
             return self.with_anchor(None)
-        return replace(self, tracker=tracker)
+        return replace(self, tracker=replace(tracker, anchor=anchor))

@@ -1,10 +1,10 @@
-"""The engine: frames, snapshots and switching go in, and states, flows, status and events come out.
+"""The engine: frames, snapshots, telemetry and switching go in, and states, flows, status and events come out.
 
 It holds one `Belief` about the grid: the topology, the anchor and the events that stand.
 
-A frame is first scanned as it is: the clock is checked, a step is looked for, and the snapshots whose time it has
-reached are paired with a frame. It is then answered under the belief (`frame_path.py`): the bad-data test and the
-PMU-only estimate, the watch for a wrong topology, and the Kalman update from the anchor.
+A frame is first scanned as it is: the clock is checked, a step is looked for, and the snapshots and scans whose
+time it has reached are paired with a frame. It is then answered under the belief (`frame_path.py`): the bad-data test
+and the PMU-only estimate, the watch for a wrong topology, and the Kalman update from the anchor.
 
 Whatever may change the belief becomes a `Change` (`changes/`), and is put in its place in the `Timeline`. A slow job
 works the changes out, in line or beside the frames. The engine takes up the result before the next frame.
@@ -14,10 +14,11 @@ from collections.abc import Sequence
 from concurrent.futures import Executor, Future, wait
 from dataclasses import replace
 
-from dense_ml.anchoring.snapshot_outcomes import FAILED, OUTDATED
+from dense_ml.anchoring.snapshot_outcomes import FAILED, OUTDATED, USED
 from dense_ml.engine.answer import Answer
 from dense_ml.engine.belief import LONG_AGO_NS, Belief
 from dense_ml.engine.changes.change import Change, Context
+from dense_ml.engine.changes.scan import Scanned
 from dense_ml.engine.changes.snapshot import SnapshotTaken
 from dense_ml.engine.changes.switching import Switched
 from dense_ml.engine.changes.upkeep import ModelReplaced, Resumed
@@ -28,6 +29,7 @@ from dense_ml.engine.restart import Kept
 from dense_ml.engine.scanner import Scanner
 from dense_ml.engine.serving import Served
 from dense_ml.engine.snapshot_queue import SnapshotQueue
+from dense_ml.engine.telemetry_queue import SKIPPED, TelemetryQueue
 from dense_ml.engine.timeline import Timeline, Worked
 from dense_ml.events.current_watch import CurrentFinding
 from dense_ml.events.event_log import EventLog
@@ -37,6 +39,7 @@ from dense_ml.grid.reports import Report
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshots import Snapshots
+from dense_ml.records.telemetry import Telemetry
 
 
 class Engine:
@@ -51,6 +54,7 @@ class Engine:
 
     Attributes:
         has_snapshots: Whether estimates have an `anchor_age_s`. The first snapshot sets it.
+        has_telemetry: The same for their `bad_points`.
         earlier: What an earlier run believed. The first frame goes on from there, if it can.
     """
 
@@ -67,14 +71,16 @@ class Engine:
         self.belief = Belief(reported)
         self.events = EventLog(most_events)
         self.snapshots = SnapshotQueue()
+        self.telemetry = TelemetryQueue(context.telemetry, self.snapshots.frame_from)
         self.has_snapshots = False
+        self.has_telemetry = False
         self.earlier: Kept | None = None
         self._context = context
         self._jobs = jobs or InLine()
         self._reported = reported
         self._timeline = Timeline(self.belief, context, self._jobs)
         self._path = FramePath(self.belief, context.models.at_once(reported), context, None)
-        self._scanner = Scanner(self.snapshots, self._path.served.instruments, can_anchor=can_anchor)
+        self._scanner = Scanner(self.snapshots, self.telemetry, self._path.served.instruments, can_anchor=can_anchor)
         self._notices = Notices() if gives_notices else None
         self._from_zero = False
         self._resumed_from: Kept | None = None
@@ -90,7 +96,7 @@ class Engine:
         """What answers the frames now."""
         return self._path.served
 
-    # The three inputs.
+    # The four inputs.
 
     def add_frames(self, frames: Frames) -> list[Answer]:
         """Answer frames that are in order of time. A new answer begins wherever the belief may have changed."""
@@ -114,6 +120,17 @@ class Engine:
         self.has_snapshots = True
         self.snapshots.add(snapshot)
         self._pair_snapshots()
+        self.collect()
+
+    def add_telemetry(self, telemetry: Telemetry) -> None:
+        """Take rows of SCADA's measurements. They wait if they are ahead of the frames. See `telemetry.counts`.
+
+        Their breakers are switching, which the caller must `report`.
+        """
+        self.has_telemetry = True
+        self.telemetry.add(telemetry)
+        for scan in self.telemetry.pair_those_due(self._scanner.latest_ns):
+            self._add(scan)
         self.collect()
 
     def report(self, topology: Topology, reports: Sequence[Report] = (), logged_at_ns: Sequence[int] = ()) -> None:
@@ -205,6 +222,8 @@ class Engine:
             self.events.record(event)
         if isinstance(change, SnapshotTaken) and result.outcome:
             self.snapshots.record(change, result.outcome)
+        elif isinstance(change, Scanned) and result.outcome:
+            self.telemetry.record(change, result.outcome, result.belief.bad_points if result.outcome == USED else ())
 
     def _publish(self) -> None:
         """Put the timeline's belief in force once it is settled. Until then the last one stays, if it still can."""
@@ -223,6 +242,9 @@ class Engine:
             self.snapshots.record(change, OUTDATED)
         else:
             self._timeline.add(change)
+        if change.is_routine:
+            # Scans that come faster than they are worked out must not hold up everything else.
+            self.telemetry.counts.outcomes.update(SKIPPED for _ in self._timeline.drop_backlog())
 
     def _pair_snapshots(self) -> None:
         for change in self.snapshots.pair_those_due(self._scanner.latest_ns):
@@ -242,7 +264,7 @@ class Engine:
             count, finding = path.watch(frames, estimates)
             is_whole = count == len(frames)
             now, own = (frames, estimates) if is_whole else (frames[:count], estimates[:count])
-            answers.append(path.follow(now, own, has_snapshots=self.has_snapshots))
+            answers.append(path.follow(now, own, has_snapshots=self.has_snapshots, has_telemetry=self.has_telemetry))
             if finding:
                 self._propose(finding, int(now.times_ns[-1]))
             if is_whole:

@@ -33,6 +33,7 @@ class FramePath:
         self.belief = belief
         self.served = served
         self._bddc = context.bddc
+        self._bad_points = " ".join(belief.bad_points)
         self._is_outdated = context.is_outdated
         self._currents = CurrentWatch(served.estimator, served.topology, belief.tripped)
         self._fit = FitWatch()
@@ -72,11 +73,13 @@ class FramePath:
             estimates.mark_stale(slice(watched.length))
         return watched
 
-    def follow(self, frames: Frames, estimates: Estimates, *, has_snapshots: bool) -> Answer:
+    def follow(self, frames: Frames, estimates: Estimates, *, has_snapshots: bool, has_telemetry: bool) -> Answer:
         """Move the estimates towards those that are followed from the anchor, if there is one."""
         followed: list[FollowedFrame | None] = [None] * len(frames)
         if has_snapshots:
             estimates.anchor_age_s = np.full(len(frames), np.nan)
+        if has_telemetry:
+            estimates.bad_points = np.array([self._bad_points] * len(frames), dtype=object)
         if self._follower:
             if estimates.unmoved is None:
                 estimates.unmoved = estimates.states.copy()

@@ -11,6 +11,7 @@ from dense_ml.engine.changes.step import Stepped
 from dense_ml.engine.changes.upkeep import NoiseLearned
 from dense_ml.engine.clock import Clock, Tick
 from dense_ml.engine.snapshot_queue import SnapshotQueue
+from dense_ml.engine.telemetry_queue import TelemetryQueue
 from dense_ml.events.islands import SlipWatch
 from dense_ml.events.steps import StepDetector
 from dense_ml.pmu.frames import Frames
@@ -23,14 +24,17 @@ class News(NamedTuple):
 
 
 class Scanner:
-    """It watches for steps, dips and islands, learns the noise, and pairs the snapshots that are due.
+    """It watches for steps, dips and islands, learns the noise, and pairs the snapshots and scans that are due.
 
     Attributes:
         dips_ns: The times of the frames that were within a fault's dip. Whoever answers them takes them out.
     """
 
-    def __init__(self, snapshots: SnapshotQueue, instruments: Instruments | None, *, can_anchor: bool) -> None:
+    def __init__(
+        self, snapshots: SnapshotQueue, telemetry: TelemetryQueue, instruments: Instruments | None, *, can_anchor: bool
+    ) -> None:
         self._snapshots = snapshots
+        self._telemetry = telemetry
         self._can_anchor = can_anchor
         self._clock = Clock()
         self._last_frame: Frames | None = None
@@ -56,6 +60,7 @@ class Scanner:
     def rewind(self, time_ns: int) -> None:
         self._clock.set(time_ns)
         self._snapshots.rewind(time_ns)
+        self._telemetry.rewind(time_ns)
         self._last_frame = None
         if self._steps:
             self._steps.restart()
@@ -80,12 +85,15 @@ class Scanner:
         if self._has_switched:
             self._has_switched = False
             snapshots.keep(frame)
-        snapshots.keep_each_second(time_ns, frame)
         self._last_frame = frame
         if self._steps and self._instruments:
             changes += self._look_for_events(time_ns, frame, self._steps, self._instruments)
+        if not (self._steps and self._steps.is_in_dip):
+            snapshots.keep_each_second(time_ns, frame)
         if snapshots.waiting:
             changes += snapshots.pair_those_due(time_ns)
+        if self._telemetry.is_busy:
+            changes += self._telemetry.pair_those_due(time_ns)
         return changes
 
     def _look_for_events(

@@ -78,6 +78,11 @@ class SnapshotQueue:
         oldest_ns = _time_of(frames[-2:][0]) - PAST_S * NS_PER_SECOND
         del frames[: bisect.bisect_left(frames, oldest_ns, key=_time_of)]
 
+    def frame_from(self, time_ns: int) -> Frames | None:
+        """Return the first frame that is kept from this time on."""
+        position = bisect.bisect_left(self._frames, time_ns, key=_time_of)
+        return self._frames[position] if position < len(self._frames) else None
+
     def pair_those_due(self, latest_ns: int) -> list[Change]:
         """Return the change that each snapshot makes which the frames have reached."""
         taken: list[Change] = []

@@ -2,7 +2,8 @@
 
 A change may be learned of late, as a snapshot usually is. It is put in its place, and those after it are worked out
 again. So the same changes give the same belief, whenever their jobs ran. Only a snapshot that comes after a newer one
-may fare otherwise: it is outdated if that one has been taken up already.
+may fare otherwise: it is outdated if that one has been taken up already. And scans come every few seconds, so only one
+a minute is kept to be worked out again.
 """
 
 import bisect
@@ -16,9 +17,13 @@ from threadpoolctl import ThreadpoolController
 
 from dense_ml.engine.belief import LONG_AGO_NS, Belief
 from dense_ml.engine.changes.change import Change, Changed, Context
+from dense_ml.files.dates import NS_PER_SECOND
 
 # A snapshot that is older than this many changes comes too late.
 _MOST_CHANGES = 64
+# Of the routine changes, the latest few are kept, and before those one in each such time.
+_LATEST_ROUTINE = 3
+_ROUTINE_EVERY_NS = 60 * NS_PER_SECOND
 _thread_pools = cache(ThreadpoolController)
 
 
@@ -83,6 +88,15 @@ class Timeline:
         """The changes that have not been worked out yet."""
         return tuple(self._changes[len(self._beliefs) - 1 :])
 
+    def drop_backlog(self) -> list[Change]:
+        """Forget all but the latest few of the routine changes that no job has begun, and return them."""
+        first = len(self._beliefs) - 1 + (self._job.still_valid if self._job else 0)
+        routine = [change for change in self._changes[first:] if change.is_routine]
+        dropped = routine[:-_LATEST_ROUTINE] if self._job else []
+        for change in dropped:
+            self._changes.remove(change)
+        return dropped
+
     def rewind(self, time_ns: int) -> list[Change]:
         """Forget the changes after this time, and return them. Before all that is remembered, there is no anchor."""
         is_kept = [change.known_at_ns <= time_ns for change in self._changes]
@@ -111,6 +125,7 @@ class Timeline:
             self._beliefs[-1] = replace(self.belief, tracker=None)
             self._beliefs += [result.belief for result in results]
         worked = list(map(Worked, self._changes[first:], results))
+        self._thin_out()
         self._forget_the_oldest()
         return worked
 
@@ -119,6 +134,23 @@ class Timeline:
             first_in_job = len(self._beliefs) - 1
             self._job.still_valid = max(min(self._job.still_valid, position - first_in_job), 0)
         del self._beliefs[position + 1 :]
+
+    def _thin_out(self) -> None:
+        """Forget the routine changes that later ones make up for. One that began or ended an event stays."""
+        beliefs = self._beliefs
+        routine = [place for place, change in enumerate(self._changes[: len(beliefs) - 1]) if change.is_routine]
+        kept_ns = LONG_AGO_NS
+        forgotten = []
+        for place in routine[:-_LATEST_ROUTINE]:
+            before, after = beliefs[place : place + 2]
+            is_telling = before.events != after.events or before.unnamed is not after.unnamed
+            if is_telling or self._changes[place].time_ns >= kept_ns + _ROUTINE_EVERY_NS:
+                kept_ns = self._changes[place].time_ns
+            else:
+                forgotten.append(place)
+        for place in reversed(forgotten):
+            del self._changes[place]
+            del beliefs[place + 1]
 
     def _forget_the_oldest(self) -> None:
         if (count := len(self._beliefs) - 1 - _MOST_CHANGES) > 0:

@@ -37,6 +37,7 @@ class Estimates:
     unmoved: Array | None = None
     phasors: Array | None = None  # complex: those that the states come from, repaired, and turned back by the next
     reference_rad: Array | None = None
+    bad_points: Array | None = None  # with telemetry: the points that are left out, with spaces between their names
 
     @classmethod
     def joined(cls, parts: Sequence["Estimates"]) -> "Estimates":
@@ -86,8 +87,10 @@ class Estimates:
         numbers = pd.DataFrame(np.hstack(list(parts.values())), columns=columns)
         if self.anchor_age_s is not None:
             numbers.insert(0, "anchor_age_s", self.anchor_age_s.round(6))
-        # It comes last, so that programs which count columns find the others where they expect them.
+        # These come last, so that programs which count columns find the others where they expect them.
         source = pd.DataFrame({"answered_by": self.answered_by}, numbers.index, dtype=object)
+        if self.bad_points is not None:
+            source["bad_points"] = pd.Series(self.bad_points, dtype=object)
         return pd.concat([pd.DataFrame(labels, dtype=object), numbers, source], axis=1)
 
 

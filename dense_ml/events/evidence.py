@@ -12,9 +12,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from dense_ml.anchoring.anchor import Anchor
+from dense_ml.anchoring.channels import difference
 from dense_ml.anchoring.tracker import Tracker
 from dense_ml.arrays import Array
+from dense_ml.grid.network import Grid
 
 # Of many PMUs, only those that have seen most are weighed, up to this many parts.
 _MOST_PARTS = 400
@@ -37,6 +41,7 @@ class Evidence:
     """One step, ready to be set beside explanations.
 
     Args:
+        anchor: The state just before it.
         change: The step in the readings, with NaN where there is none.
         noise_std: The random error of each part of that.
 
@@ -45,7 +50,8 @@ class Evidence:
         step: The whitened step y, in those parts.
     """
 
-    def __init__(self, tracker: Tracker, change: Array, noise_std: Array) -> None:
+    def __init__(self, tracker: Tracker, anchor: Anchor, change: Array, noise_std: Array) -> None:
+        self.anchor = anchor
         known = tracker.anchor.known
         channels = known.channels
         self.parts = _loudest_parts(change / noise_std, channels.own_voltage)
@@ -55,6 +61,8 @@ class Evidence:
         self._pmus = channels.own_voltage[self._phasors]
         self._turn = self.weights * np.isin(self.parts, np.arange(len(change))[channels.angles])
         self._turn /= np.linalg.norm(self._turn) + 1e-30
+        self._pmu_turn = self._turn
+        self._computed = channels.computed(anchor.grid, anchor.voltages)
         self.step = self.whitened(change)
 
         # The tracker has the drift in its own weights. Its last axis is the common turn.
@@ -65,12 +73,38 @@ class Evidence:
 
     def whitened(self, changes: Array) -> Array:
         """Return changes (..., all parts) in the parts that are weighed, whitened and without the common turn."""
-        return self.of_parts(np.nan_to_num(changes[..., self.parts]))
+        return self._of_parts(np.nan_to_num(changes[..., self.parts]))
 
-    def of_parts(self, changes: Array) -> Array:
-        """Do the same for changes in those parts alone."""
+    def step_to(self, grid: Grid, voltages: Array) -> Array:
+        """Return the whitened step that the case computes for going from the anchor to these voltages."""
+        channels = self.anchor.known.channels
+        return self.whitened(difference(channels.computed(grid, voltages), self._computed, channels.voltage_count)[0])
+
+    def by_states(self) -> Array:
+        """Return the derivatives (parts, 2 * nodes) of the whitened step by the states."""
+        anchor = self.anchor
+        return self._of_parts(anchor.known.channels.jacobian(anchor.grid, anchor.voltages)[self.parts].toarray().T).T
+
+    def by_currents(self) -> sparse.csr_array:
+        """Return Z (2 * branches, parts), so that further currents I at the branch ends are read as Re(I Z)."""
+        grid = self.anchor.grid
+        channels = self.anchor.known.channels
+        phasors, is_imaginary = np.divmod(self.parts, 2)
+        own_angles = np.angle(self.anchor.voltages[channels.own_nodes(grid)[phasors]])
+        readers = self.weights * np.exp(-1j * own_angles) * np.where(is_imaginary, -1j, 1)
+        ends = channels.positions_in(grid)[phasors] - grid.node_count
+        currents = np.flatnonzero(ends >= 0)
+        return sparse.csr_array(
+            (readers[currents], (ends[currents], currents)), (2 * len(grid.branches.ratio), len(ends))
+        )
+
+    def by_shunts(self) -> sparse.csr_array:
+        """Return (nodes, parts): what 1 pu from a shunt does at unchanged voltages. No PMU reads that."""
+        return sparse.csr_array((self.anchor.grid.node_count, len(self.parts)))
+
+    def _of_parts(self, changes: Array) -> Array:
         weighted = changes * self.weights
-        return weighted - (weighted @ self._turn)[..., None] * self._turn
+        return weighted - (weighted @ self._pmu_turn)[..., None] * self._pmu_turn
 
     def roughly(self, step: Array, columns: Array, means: Array, scales: Array) -> Fit:
         """Fit many explanations that expect nothing else, with no drift. That is quick.

@@ -189,7 +189,9 @@ def with_sizes(event: Event, before: Anchor, settled: PossibleState) -> Event:
         node = grid.node_of[int(event.element)]
         injected, then = (_injected(each, node) for each in (before, settled))
         event = replace(event, injected_before=(float(injected[0]), float(injected[1])))
-        size = then - injected
+        # A bank's Mvar count as injected.
+        added_pu = settled.grid.shunt_pu[node] - grid.shunt_pu[node]
+        size = then - injected + [0, grid.base_mva * added_pu.imag * np.abs(settled.voltages[node]) ** 2]
     return replace(event, size_mw=_rounded(size[0]), size_mvar=_rounded(size[1]))
 
 

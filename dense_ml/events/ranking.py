@@ -38,6 +38,9 @@ class Observed:
     after: Array
     noise_std: Array
 
+    def evidence(self, tracker: Tracker, anchor: Anchor, change: Array) -> Evidence:
+        return Evidence(tracker, anchor, change, self.noise_std)
+
 
 @dataclass(frozen=True, eq=False)
 class Ranking:
@@ -73,10 +76,10 @@ def rank_causes(
     change = difference(step.after, before, channels.voltage_count)[0]
     if np.count_nonzero(~np.isnan(change)) < 3:
         return None
-    evidence = Evidence(tracker, change, step.noise_std)
+    evidence = step.evidence(tracker, anchor, change)
     if evidence.is_of_one_phasor():
         return None
-    explanations = search_causes(Scene(anchor, evidence), before, step.after, switched)
+    explanations = search_causes(Scene(evidence), before, step.after, switched)
     if earlier is not None:
         expected = evidence.whitened(difference(earlier, before, channels.voltage_count)[0])
         cost, unexplained = evidence.cost(expected, 0.05 * expected[None])

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dense_ml.anchoring.anchor import Anchor
 from dense_ml.anchoring.operating_point import OperatingPoint
 from dense_ml.arrays import Array, compact
 from dense_ml.events.evidence import Evidence
@@ -24,27 +23,26 @@ class Response:
     active: Array
     reactive: Array
     voltage: Array  # of the set-point, or as `OperatingPoint.with_voltage_step` has it where there is none
-    # By part: the branch end that it measures, with the to ends after the from ends, or under 0 for a voltage.
-    ends: Array
-    # By part: the complex number that multiplies a current at that end, so that the real part is its whitened reading.
-    readers: Array
+    by_currents: sparse.csr_array  # as `Evidence.by_currents` gives it
+    by_shunts: sparse.csr_array  # likewise
 
     @classmethod
-    def of(cls, anchor: Anchor, evidence: Evidence, sensitivities: Array, holds_voltage: Array) -> "Response":
+    def of(cls, evidence: Evidence, sensitivities: Array, holds_voltage: Array) -> "Response":
         """`sensitivities` (parts, 2 * nodes) are to the power flow's terms, as `Linearisation` has them."""
-        point = anchor.point
-        channels = anchor.known.channels
+        point = evidence.anchor.point
         first, active = np.vsplit(compact(sensitivities.T), 2)
-        phasors, is_imaginary = np.divmod(evidence.parts, 2)
-        own_angles = np.angle(anchor.voltages[channels.own_nodes(point.grid)[phasors]])
         return cls(
             point=point,
             active=active,
             reactive=first * ~holds_voltage[:, None],
             voltage=first * np.where(holds_voltage, 1, point.stiffness)[:, None],
-            ends=channels.positions_in(point.grid)[phasors] - point.grid.node_count,
-            readers=evidence.weights * np.exp(-1j * own_angles) * np.where(is_imaginary, -1j, 1),
+            by_currents=evidence.by_currents(),
+            by_shunts=evidence.by_shunts(),
         )
+
+    def to_shunts(self, nodes: Array) -> Array:
+        """Return (any, parts): the response to 1 pu more of reactive power from a shunt at each of these nodes."""
+        return self.reactive[nodes] + self.by_shunts[nodes]
 
     def to_currents(self, currents: sparse.csr_array) -> Array:
         """Return the response to each row of further currents (any, 2 * branches) that branch ends draw."""
@@ -57,10 +55,9 @@ class Response:
         # The node injects S = −V I*.
         injected = currents.conj() @ to_nodes @ sparse.diags_array(-self.point.voltages)
         response = sparse.hstack([injected.real, injected.imag], format="csr", dtype=self.active.dtype) @ self._by_power
-        measured = np.flatnonzero(self.ends >= 0)
-        direct = sparse.coo_array(currents[:, self.ends[measured]])
-        response[direct.row, measured[direct.col]] += (direct.data * self.readers[measured[direct.col]]).real
-        return response.reshape(-1, 2, len(self.ends))
+        direct = sparse.coo_array(currents @ self.by_currents)
+        response[direct.row, direct.col] += direct.data.real
+        return response.reshape(-1, 2, response.shape[1])
 
     def to_offsets(self, offsets: sparse.csr_array) -> Array:
         """Return the response to each row of offsets ε (any, 2 * branches) that put branch ends at (1 + ε) V."""

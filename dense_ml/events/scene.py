@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from dense_ml.anchoring.anchor import Anchor, PossibleState
-from dense_ml.anchoring.channels import difference
+from dense_ml.anchoring.anchor import PossibleState
 from dense_ml.anchoring.linearisation import Linearisation
 from dense_ml.anchoring.operating_point import OperatingPoint, net_injections
 from dense_ml.arrays import Array
@@ -18,7 +17,6 @@ from dense_ml.events.current_watch import IDLE_PU
 from dense_ml.events.evidence import Evidence
 from dense_ml.events.first_instant import FirstInstant
 from dense_ml.events.response import Response
-from dense_ml.grid.network import Grid
 
 # Machines' transient reactances lie between these.
 _REACTANCES_PU = (0.15, 0.35)
@@ -61,25 +59,17 @@ class Explanation:
 
 
 class Scene:
-    """Never keep one beyond the job that made it, since it holds factorisations.
+    """Never keep one beyond the job that made it, since it holds factorisations."""
 
-    Args:
-        anchor: The state just before the step.
-    """
-
-    def __init__(self, anchor: Anchor, evidence: Evidence) -> None:
-        self.anchor = anchor
+    def __init__(self, evidence: Evidence) -> None:
+        self.anchor = evidence.anchor
         self.evidence = evidence
-        point = anchor.point
-        channels = anchor.known.channels
+        point = self.anchor.point
         self._instants = [FirstInstant(point, reactance) for reactance in _REACTANCES_PU]
-        self._computed = channels.computed(anchor.grid, anchor.voltages)
-        by_states = evidence.of_parts(channels.jacobian(anchor.grid, anchor.voltages)[evidence.parts].toarray().T).T
+        by_states = evidence.by_states()
         self._responses = [
-            Response.of(anchor, evidence, Linearisation(point).sensitivities(by_states), point.holds_voltage),
-            Response.of(
-                anchor, evidence, self._instants[1].sensitivities(by_states), np.zeros_like(point.holds_voltage)
-            ),
+            Response.of(evidence, Linearisation(point).sensitivities(by_states), point.holds_voltage),
+            Response.of(evidence, self._instants[1].sensitivities(by_states), np.zeros_like(point.holds_voltage)),
         ]
         self._columns: dict[Cause, list[Array]] = {}
 
@@ -149,7 +139,7 @@ class Scene:
             return [_SIZE_STD * expected, *shapes]
 
         voltages = [each.voltages_as(changed) for each in self._instants]
-        at_first = [self._step_to(changed.grid, each) for each in voltages]
+        at_first = [self.evidence.step_to(changed.grid, each) for each in voltages]
         first = np.mean(at_first, axis=0)
         unsure = [*slack(first, 1), (at_first[1] - at_first[0]) / 2, *self._of_machines(voltages[1], changed)]
         signatures = [(first, unsure)]
@@ -198,9 +188,4 @@ class Scene:
         moves_pu = np.where((point.holds_voltage | (point.gen_mw > 0)) & (voltages != 0), moves_pu, 0)
         columns = self._responses[0].voltage
         nodes = np.argsort(-moves_pu * np.linalg.norm(columns, axis=1))[:_NEAREST_PLANTS]
-        return _Signature(self._step_to(settled.grid, settled.voltages), moves_pu[nodes, None] * columns[nodes])
-
-    def _step_to(self, grid: Grid, voltages: Array) -> Array:
-        channels = self.anchor.known.channels
-        change = difference(channels.computed(grid, voltages), self._computed, channels.voltage_count)[0]
-        return self.evidence.whitened(change)
+        return _Signature(self.evidence.step_to(settled.grid, settled.voltages), moves_pu[nodes, None] * columns[nodes])

@@ -1,7 +1,7 @@
 """The LU factors of a real sparse matrix, for hundreds of right-hand sides at once.
 
 SciPy factors the matrix, but solves for one side after another. Here each entry of a factor is applied to all sides in
-one pass over adjacent memory, which is several times as fast. The factors are plain arrays, so any thread may keep them.
+one pass over adjacent memory, which is several times as fast. The factors are plain arrays, which any thread may keep.
 """
 
 import numpy as np
@@ -19,8 +19,9 @@ _PIVOT_THRESHOLD = 0.01
 class Factors:
     """P A Q = L U. A singular matrix raises RuntimeError."""
 
-    def __init__(self, matrix: sparse.csc_array) -> None:
-        factors = splu(matrix, _ORDERING, _PIVOT_THRESHOLD)
+    def __init__(self, matrix: sparse.csc_array, *, is_positive_definite: bool = False) -> None:
+        threshold = 0.0 if is_positive_definite else _PIVOT_THRESHOLD
+        factors = splu(matrix, _ORDERING, threshold, options={"SymmetricMode": is_positive_definite})
         self._lower = factors.L
         self._upper = factors.U
         self._row_places = factors.perm_r.copy()

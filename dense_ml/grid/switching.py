@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from dense_ml.errors import InputError
 from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.grid.busbars import LOAD, PLANT, Split, numbers_in
 from dense_ml.grid.network import Grid
-from dense_ml.grid.reports import MERGED, PARTED, SPLIT, BusbarReport, Report
+from dense_ml.grid.reports import MERGED, PARTED, SPLIT, BranchReport, BusbarReport, Report, after_reports
 from dense_ml.grid.rewiring import check_closable, check_split
 from dense_ml.grid.topology import Topology, find_branch
 
@@ -41,6 +42,26 @@ class Switching:
         """Return the times of the entries in this span."""
         first, end = np.searchsorted(self.times_ns, [after_ns, until_ns], side="right")
         return self.times_ns[first:end].tolist()
+
+    def with_reports(self, grid: Grid, further: Sequence[tuple[int, BranchReport]]) -> "Switching":
+        """Return it with further entries, each a time and a report. Of two entries of a branch, the later counts."""
+        if not further:
+            return self
+        own = [(time_ns, number) for number, time_ns in enumerate(self.times_ns.tolist())]
+        entries: list[tuple[int, int | BranchReport]] = sorted([*own, *further], key=lambda entry: entry[0])
+        topologies = self.topologies[:1]
+        reports: list[Report] = []
+        for _, entry in entries:
+            if isinstance(entry, BranchReport):
+                reports.append(entry)
+                topologies.append(switch(grid, topologies[-1], entry.branch, entry.is_open))
+            else:
+                said = self.reports[entry : entry + 1]
+                reports += said
+                before, after = self.topologies[entry : entry + 2]
+                topologies.append(after_reports(topologies[-1], before, after, said))
+        times_ns = np.array([time_ns for time_ns, _ in entries], np.int64)
+        return Switching(times_ns, topologies, tuple(reports) if len(reports) == len(entries) else ())
 
     def rows_by_topology(self, times_ns: Array) -> dict[Topology, Array]:
         parts = defaultdict(list)

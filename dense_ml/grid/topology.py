@@ -91,6 +91,10 @@ class Topology:
     def distance(self, other: "Topology") -> int:
         return len(self.switched ^ other.switched) + len(set(self.splits) ^ set(other.splits))
 
+    def is_open(self, branch: str, case: Grid) -> bool:
+        """Say whether a branch of the case is open in it."""
+        return bool(case.branches.in_service[case.branches.index_of[branch]]) == (branch in self.switched)
+
     def opening(self, branches: Iterable[str]) -> "Topology":
         """With these open as well, which are in service in this topology."""
         more = set(branches)

@@ -10,12 +10,15 @@ import pandas as pd
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.estimation.estimator import PmuEstimator
+from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.grid.switching import Switching
 from dense_ml.grid.topology import SPELLED_NAME, Topology, find_topology
 from dense_ml.pmu.frames import Frames, in_radians
 from dense_ml.records.snapshot_file import as_states_of_buses, state_positions
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.records.switching_log import Entry, from_entries
+from dense_ml.records.telemetry import Telemetry
+from dense_ml.records.telemetry_points import Points
 
 _MOST_SECONDS = 4.5e9  # since 1970, this is the year 2112
 
@@ -99,6 +102,30 @@ def save_cases_of(container: str | PathLike[str], model: PmuEstimator, *, from_z
     if from_zero:
         raise InputError("Save cases have dates, so the frames' timestamps must be times too, and not seconds.")
     return SaveCases(model.ensemble.grid).snapshots(Path(container))
+
+
+def telemetry_of(table: pd.DataFrame, model: PmuEstimator, *, from_zero: bool | None) -> Telemetry:
+    """Return a wide table's telemetry, or that of a long one with the columns `point` and `value`."""
+    if model.ensemble is None:
+        raise InputError("This model was stored without its case, so it cannot use telemetry. Train it again.")
+    times_ns, from_zero = _times_beside(table, "telemetry's rows", from_zero)
+    values = table.drop(columns="timestamp", errors="ignore").set_axis(times_ns)
+    if "point" in values:
+        if set(values.columns) != {"point", "value"}:
+            raise InputError(
+                "Long telemetry has the columns timestamp, point and value. Drop bad rows, and the others."
+            )
+        # As in a file, the last value within each second counts.
+        seconds_ns = -(-times_ns // NS_PER_SECOND) * NS_PER_SECOND
+        values = values.assign(second=seconds_ns).sort_index(kind="stable").groupby(["second", "point"])["value"].last()
+        values = values.unstack()
+    try:
+        numbers = values.to_numpy(dtype=np.float64, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Each point of the telemetry needs numbers, and none where missing ({error}).") from error
+    points = Points.of(model.ensemble.grid)
+    names = [str(name) for name in values.columns]
+    return Telemetry.of(points, values.index.to_numpy(), names, numbers, "telemetry", from_zero=from_zero)
 
 
 def _times_beside(table: pd.DataFrame, name: str, frames_from_zero: bool | None) -> tuple[Array, bool]:

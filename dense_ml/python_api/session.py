@@ -1,4 +1,4 @@
-"""Stepping through frames, snapshots and switching as they come."""
+"""Stepping through frames, snapshots, telemetry and switching as they come."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -15,8 +15,9 @@ from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.grid.reports import BUSBAR_STATES, BranchReport
 from dense_ml.grid.switching import busbar_report, switch
 from dense_ml.grid.topology import Topology, find_branch
-from dense_ml.python_api.inputs import frames_of, snapshots_of
+from dense_ml.python_api.inputs import frames_of, snapshots_of, telemetry_of
 from dense_ml.python_api.results import Results, Tabulator
+from dense_ml.records.telemetry import BreakerPositions
 
 Rows: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any]
 
@@ -32,6 +33,7 @@ class Session:
         self._engine = Engine(context, start)
         self._tabulator = Tabulator(model, flows=flows)
         self._from_zero: bool | None = None
+        self._breakers = BreakerPositions()
 
     @property
     def topology(self) -> str:
@@ -61,6 +63,14 @@ class Session:
         self._from_zero = read.from_zero
         self._engine.add_snapshot(read)
         return self._engine.snapshots.outcomes.of(read) or WAITING
+
+    def add_telemetry(self, telemetry: Rows) -> None:
+        """Take one scan of SCADA's measurements, or several. A breaker's change counts from the next frame."""
+        read = telemetry_of(_as_table(telemetry), self._model, from_zero=self._from_zero)
+        self._from_zero = read.from_zero
+        for _, report in self._breakers.changes(read, lambda _: self._engine.belief.reported):
+            self.switch(report.branch, "open" if report.is_open else "closed")
+        self._engine.add_telemetry(read)
 
     def switch(self, branch: str, state: str, bus: int | None = None) -> None:
         """Report switching from the next frame on, as a row of a log does. `closed` also withdraws a named trip."""

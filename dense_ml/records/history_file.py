@@ -12,7 +12,6 @@ from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.names import name_key
-from dense_ml.files.numbers import NO_DATA_CODES
 from dense_ml.files.time_numbers import Evidence
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections
@@ -20,7 +19,7 @@ from dense_ml.grid.revision import Revisions
 from dense_ml.records.cleaning import clean_history
 from dense_ml.records.former_names import with_present_numbers
 from dense_ml.records.history import History, case_dispatch, following_dispatch, from_load_levels, modelled_variation
-from dense_ml.records.history_map import Mapped, read_history_map
+from dense_ml.records.history_map import read_history_map, renamed
 from dense_ml.records.series import Wanted, read_series
 from dense_ml.records.snapshot_file import as_states_of_buses, known_states, sound_snapshots
 from dense_ml.records.snapshots import Snapshots
@@ -71,10 +70,15 @@ def read_history(
         return bool(STATE_COLUMN.fullmatch(key) or (key in nodes_by_zone if zones else _quantity(key)))
 
     mapped = read_history_map(tags, grid, is_column, reading) if tags else {}
+    # The map may also have tags that only telemetry uses.
+    mapped = {key: tag for key, tag in mapped.items() if is_column(tag.column)}
     advice = f"{zones} names {listing(nodes_by_zone, 4)}, which are not in its rows either." if zones else _NAMING
     wanted = Wanted(lambda key: key in mapped or is_column(key), _EVIDENCE, "load column", advice)
     series = read_series(path, reading, wanted, grid.node_count)
-    every, keys = _renamed(series.values, mapped, path)
+    present = set(map(name_key, series.values.columns))
+    if lacking := [tag.name for key, tag in mapped.items() if key not in present]:
+        raise InputError(f"{path} lacks the tags {listing(lacking)}. Export them, or take them out of `history_map`.")
+    every, keys = renamed(series.values, mapped)
     if not zones:
         every, keys = with_present_numbers(every, keys, grid.node_of, revisions, path)
     is_state = np.array([STATE_COLUMN.fullmatch(key) is not None for key in keys.values()])
@@ -97,19 +101,6 @@ def read_history(
     history = replace(history, source=path.name, times_ns=times_ns, from_zero=series.from_zero, snapshots=snapshots)
     log.info("%s: %s.", path, history.span)
     return history
-
-
-def _renamed(values: pd.DataFrame, mapped: dict[str, Mapped], path: Path) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The values in DeNSE's units, and the key of the column that each of the file's names stands for."""
-    present = set(map(name_key, values.columns))
-    if lacking := [tag.name for key, tag in mapped.items() if key not in present]:
-        raise InputError(f"{path} lacks the tags {listing(lacking)}. Export them, or take them out of `history_map`.")
-    tags = {name: mapped.get(name_key(name)) or Mapped(name, name_key(name), 1) for name in values}
-    # A code for no data must stay one.
-    scaled = (
-        values.where(values.isin(NO_DATA_CODES), values * [tag.factor for tag in tags.values()]) if mapped else values
-    )
-    return scaled, {name: tag.column for name, tag in tags.items()}
 
 
 def _past_states(values: pd.DataFrame, from_zero: bool, grid: Grid, path: Path, times_ns: Array) -> Snapshots | None:

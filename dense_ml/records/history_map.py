@@ -1,17 +1,19 @@
-"""A map from a historian's tags to a history's columns."""
+"""A map from a historian's tags to the columns of a history, or of telemetry."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from dense_ml.errors import InputError, listing
 from dense_ml.files.names import name_key
-from dense_ml.files.numbers import parse_number
+from dense_ml.files.numbers import NO_DATA_CODES, parse_number
 from dense_ml.files.tables import Table
 from dense_ml.files.text import MB
 from dense_ml.grid.network import Grid
+from dense_ml.records.telemetry_points import POINT_NAME
 from dense_ml.records.units import STATE_COLUMN, units_of
 from dense_ml.settings import ReadingSettings
 
@@ -39,7 +41,7 @@ def read_history_map(
     for place, (source, text, unit, sign) in table.records(columns):
         if not (column := name_key(text)):
             continue
-        if not (source and is_column(column)):
+        if not (source and (is_column(column) or POINT_NAME.fullmatch(column))):
             raise InputError(f"{place}: '{source}', '{text}' is not a tag and a zone or a column like load_p_mw_5.")
         if name_key(source) in result or column in states:
             raise InputError(f"{place}: {source} or {text} is mapped twice. Keep one row.")
@@ -51,6 +53,15 @@ def read_history_map(
             raise InputError(f"{place}: the unit of {text} is one of {listing(units)}, and its sign is -1 or empty.")
         result[name_key(source)] = Mapped(source, column, direction * factor)
     return result
+
+
+def renamed(values: pd.DataFrame, mapped: dict[str, Mapped]) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Return the values in DeNSE's units, and the key of the column that each of the file's names stands for."""
+    tags = {name: mapped.get(name_key(name)) or Mapped(name, name_key(name), 1) for name in values}
+    if mapped:
+        # A code for no data must stay one.
+        values = values.where(values.isin(NO_DATA_CODES), values * [tag.factor for tag in tags.values()])
+    return values, {name: tag.column for name, tag in tags.items()}
 
 
 def _units(column: str, grid: Grid) -> dict[str, float]:

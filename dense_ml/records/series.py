@@ -33,7 +33,7 @@ MAX_VALUES = 100_000_000  # rows times the grid's buses, or the file's series if
 
 # Historians write a state in words where they have no value. PI puts an error's code before them.
 _NO_VALUE = re.compile(r"\D*|\[-\d+\]\D*")
-_OWN_NAME = re.compile(r"(load_p_mw|load_q_mvar|gen_p_mw|vm|va)_\d+")
+_OWN_NAME = re.compile(r"((load_|gen_|net_)?(p_mw|q_mvar)|vm|va)_[-_\d]+")
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,8 @@ class Wanted:
     what: str  # for a message about a table that has none
     advice: str
     is_regular: bool = True  # whether rows that share a time must be several series
+    # If it is set, series that have times of their own keep them, rounded up to this. Otherwise they get one step.
+    resolution_ns: int | None = None
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ def read_series(path: Path, reading: ReadingSettings, wanted: Wanted, buses: int
         clocks = [Clock(table, wanted.evidence, repeated_hour="first")]
         if not (layout := find_long_layout(table, clocks[0].columns, wanted.is_series)):
             raise InputError(f"{path} has no {wanted.what}: its header is {listing(table.names, 5)}. {wanted.advice}")
-        used, values = layout.columns, _read_long(cells, clocks[0], layout, wanted.is_series, buses)
+        used, values = layout.columns, _read_long(cells, clocks[0], layout, wanted, buses)
     unused = table.report_unused([*used, *cells.quality.marks, *(c for clock in clocks for c in clock.columns)])
     if cells.words:
         log.warning("%s: these count as gaps: %s.", path, listing(f"{w!r} ({at})" for w, at in cells.words.items()))
@@ -80,7 +82,7 @@ def read_series(path: Path, reading: ReadingSettings, wanted: Wanted, buses: int
     if wanted.is_regular or not wide:
         copies = pd.util.hash_pandas_object(values).duplicated().to_numpy() & bool(wide)
         _refuse_several_series(table, clocks[0], values[~copies], unused)
-    is_ragged = not wide or len(clocks) > 1
+    is_ragged = (not wide or len(clocks) > 1) and not wanted.resolution_ns
     return Series(on_one_step(values, str(path)) if is_ragged else values, clocks[0].from_zero)
 
 
@@ -144,9 +146,7 @@ def _read_wide(
     return clocks, pd.concat(numbered, axis=1).sort_index().droplevel(1)
 
 
-def _read_long(
-    cells: _Cells, clock: Clock, layout: LongLayout, is_wanted: Callable[[str], bool], buses: int
-) -> pd.DataFrame:
+def _read_long(cells: _Cells, clock: Clock, layout: LongLayout, wanted: Wanted, buses: int) -> pd.DataFrame:
     """A name that has several values at one time gives that time several rows."""
     table, slots = cells.table, dict[str, int]()
     cells.quality = Quality.of(table, list(layout.values), but=[layout.name])
@@ -159,7 +159,7 @@ def _read_long(
             slot_of = {}
             for text in dict.fromkeys(texts):
                 key = name_key(name := layout.series_name(prefix, text))
-                slot_of[text] = slots.setdefault(key, len(slots)) if is_wanted(key) else -1
+                slot_of[text] = slots.setdefault(key, len(slots)) if wanted.is_series(key) else -1
                 names.setdefault(key, name)
             slot = np.array([slot_of[text] for text in texts], dtype=np.int32)
             if (kept := slot >= 0).any():
@@ -171,6 +171,12 @@ def _read_long(
         log.info("%s: these series are not used: %s.", table.path, listing(strangers))
     rows = pd.concat(parts, ignore_index=True).drop_duplicates()
     rows = rows[rows["value"].notna() | ~rows.duplicated(["time", "slot"], keep=False)]
+    if step_ns := wanted.resolution_ns:
+        # Several values at one instant are several series, and stay so. Of those within one step, the last counts.
+        rows = rows.sort_values("time", kind="stable")
+        is_repeat = rows.duplicated(["time", "slot"])
+        rows["time"] = -(-rows["time"] // step_ns) * step_ns
+        rows = pd.concat([rows[~is_repeat].drop_duplicates(["time", "slot"], keep="last"), rows[is_repeat]])
     rows["repeat"] = rows.groupby(["time", "slot"]).cumcount()
     if rows["time"].nunique() > (most_rows := MAX_VALUES // max(buses, len(slots))):
         raise _too_long(table, most_rows)

@@ -27,7 +27,7 @@ def without_unit(key: str) -> tuple[str, str]:
 def units_of(series: str) -> dict[str, float]:
     if series.startswith(("vm_", "va_")):
         return dict(ANGLE if series.startswith("va_") else MAGNITUDE)
-    return dict(REACTIVE if series.startswith("load_q_mvar") else ACTIVE)
+    return dict(REACTIVE if "q_mvar" in series else ACTIVE)
 
 
 def factor_of(table: Table, column: int, series: str, unit: str) -> float:

@@ -24,6 +24,9 @@ Anchor = Annotated[
     Path | None,
     Option(metavar="SNAPSHOTS", help="A table, or a folder or zip of save cases, to follow the frames from."),
 ]
+Scada = Annotated[
+    Path | None, Option(metavar="TELEMETRY", help="SCADA's measurements since the snapshots, as a wide or long table.")
+]
 Tried = Annotated[
     str | None, Option("--version", "--stage", metavar="N|STAGE", help="Try this version, in place of production.")
 ]
@@ -59,6 +62,7 @@ def estimate(
     channels: Channels = None,
     switching: SwitchingLog = None,
     anchor: Anchor = None,
+    scada: Scada = None,
     flows: Annotated[
         Path | None, Option(metavar="FILE", help="Also write each branch's flows, and the chances of violations.")
     ] = None,
@@ -86,6 +90,7 @@ def estimate(
         bddc=method_name(bddc),
         validate=validate,
         anchor=anchor,
+        scada=scada,
         flows=flows,
         events=events,
         version=version,
@@ -104,6 +109,7 @@ def case(
     ],
     at: Annotated[str | None, Option(metavar="TIME", help="As 2026-03-02T14:00:05Z; by default the end.")] = None,
     anchor: Anchor = None,
+    scada: Scada = None,
     opened: Opened = None,
     closed: Closed = None,
     named: Named = None,
@@ -119,6 +125,15 @@ def case(
     project = open_project(config, overrides)
     topology = project.topology(opened, closed, named)
     solved = write_case(
-        project, file, output, topology, at, channels=channels, switching_log=switching, anchor=anchor, version=version
+        project,
+        file,
+        output,
+        topology,
+        at,
+        channels=channels,
+        switching_log=switching,
+        anchor=anchor,
+        scada=scada,
+        version=version,
     )
     print(f"Wrote {output}.", *solved.notes)

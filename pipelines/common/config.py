@@ -14,6 +14,7 @@ from dense_ml.settings import (
     ScenarioSettings,
     Section,
     SnapshotSettings,
+    TelemetrySettings,
     TrainingSettings,
     UncertaintySettings,
 )
@@ -58,7 +59,9 @@ class Config(Section):
     history: str = Field(
         "benchmark", description="A table, a folder or zip of save cases, or benchmark, texas or operated"
     )
-    history_map: str | None = Field(None, description="A map from the history's tags to columns such as load_p_mw_5")
+    history_map: str | None = Field(
+        None, description="A map from the tags of the history and of telemetry to columns such as load_p_mw_5"
+    )
     zones: str | None = Field(None, description="A zone-to-bus map, if the history is by zone")
     zone_scaling: Literal["case", "mw"] = Field(
         "case", description="Scale each zone's 95th percentile to its load in the case, or keep its MW"
@@ -71,6 +74,7 @@ class Config(Section):
     power_flow: PowerFlowSettings = PowerFlowSettings()
     uncertainty: UncertaintySettings = UncertaintySettings()
     snapshots: SnapshotSettings = SnapshotSettings()
+    telemetry: TelemetrySettings = TelemetrySettings()
     drift: DriftSettings = DriftSettings()
     noise: NoiseSettings = NoiseSettings()
     model: ModelSettings = ModelSettings()

@@ -25,6 +25,7 @@ from pipelines.common.frame_counts import FrameCounts
 from pipelines.common.project import Project
 from pipelines.common.revisions import Serving
 from pipelines.common.snapshots import open_snapshots
+from pipelines.common.telemetry import open_telemetry
 from registry.released import version_of
 
 log = logging.getLogger(__name__)
@@ -63,6 +64,7 @@ class FileJob:
         bddc: BadDataMethod | None = None,
         version: str | None = None,
         anchor: Path | None = None,
+        scada: Path | None = None,
     ) -> None:
         """`start` is in force until the first entry of the `switching_log`, or else of the config's."""
         config = project.config
@@ -72,7 +74,8 @@ class FileJob:
         serving.warn()
         start = serving.topology(start)
         self.project = project = serving.project
-        has_log = bool(switching_log or config.switching)
+        telemetry = open_telemetry(project, scada, has_anchor=bool(anchor)) if scada else None
+        has_log = bool(switching_log or config.switching or (telemetry is not None and telemetry.has_breakers))
         self._excused: set[str | int] = set()
         self.counted = FrameCounts()
         self.without_version = Counter[Topology]()
@@ -90,9 +93,15 @@ class FileJob:
                 listing(sorted(undone)),
             )
         self._snapshots = self._read_snapshots(anchor) if anchor else None
-        self.playback = Playback(
-            Context(models, config.snapshots, bddc, serving.is_stale), self._switching, self._snapshots
-        )
+        if telemetry is not None:
+            if self.model.ensemble is None:
+                raise InputError(
+                    f"{self.version} was stored without its case, so it cannot use telemetry. Train it again."
+                )
+            self._check_kind_of_time(telemetry.source, from_zero=telemetry.from_zero)
+            self._switching = telemetry.added_to(self._switching)
+        context = Context(models, config.snapshots, bddc, serving.is_stale, config.telemetry)
+        self.playback = Playback(context, self._switching, self._snapshots, telemetry)
 
     def chunks(
         self, label: str, *, profiled: bool = True, until_ns: int | None = None
@@ -148,9 +157,12 @@ class FileJob:
 
     def _read_snapshots(self, path: Path) -> Snapshots:
         snapshots = open_snapshots(self.project, path, self.model.placement.every_bus)
-        if snapshots.from_zero != self.file.from_zero:
+        self._check_kind_of_time(str(path), from_zero=snapshots.from_zero)
+        return snapshots
+
+    def _check_kind_of_time(self, path: str, *, from_zero: bool) -> None:
+        if from_zero != self.file.from_zero:
             raise InputError(
                 f"Of {self.file.path} and {path}, one has dates and the other counts seconds from zero, so their times "
                 "cannot meet. Give both the same kind of time."
             )
-        return snapshots

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dense_ml.anchoring.snapshot_outcomes import Outcomes
+from dense_ml.engine.telemetry_queue import ScanCounts
 from dense_ml.errors import listing
 from dense_ml.estimation.estimates import DERIVED, STATUSES, Estimates
 from dense_ml.events.event import Event
@@ -20,6 +21,7 @@ class FrameCounts:
     flags: Counter[str] = field(default_factory=Counter)
     derived: Counter[str] = field(default_factory=Counter)  # frames, by topology
     snapshots: Outcomes | None = None
+    scans: ScanCounts | None = None
     violations: str = ""
     events: list[Event] = field(default_factory=list)
 
@@ -49,6 +51,7 @@ class FrameCounts:
                 f" Derived: {self.derived.total():,} frames, in {count:,} {'topologies' if count > 1 else 'topology'}."
             )
         text += f" Snapshots: {self.snapshots}." if self.snapshots else ""
+        text += f" {self.scans}" if self.scans else ""
         groups: dict[str, list[str]] = {"Trips": [], "Other alarms": [], "Routine": []}
         for event in self.events:
             group = "Trips" if event.kind in TRIPS else "Other alarms" if event.is_alarm else "Routine"

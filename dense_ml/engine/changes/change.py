@@ -9,7 +9,7 @@ from dense_ml.engine.belief import Belief
 from dense_ml.engine.models import Models
 from dense_ml.events.event import Event
 from dense_ml.pmu.frames import Frames
-from dense_ml.settings import BadDataMethod, SnapshotSettings
+from dense_ml.settings import BadDataMethod, SnapshotSettings, TelemetrySettings
 
 
 @dataclass(frozen=True)
@@ -20,12 +20,13 @@ class Context:
     settings: SnapshotSettings
     bddc: BadDataMethod | None = None
     is_outdated: bool = False  # whether the network has been revised since the models were made
+    telemetry: TelemetrySettings = TelemetrySettings()  # noqa: RUF009 - it is immutable
 
 
 class Changed(NamedTuple):
     belief: Belief
     ended: tuple[Event, ...] = ()  # the events that no longer stand, each with its last verdict
-    outcome: str | None = None  # what became of a snapshot
+    outcome: str | None = None  # what became of a snapshot, or of a scan
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +42,17 @@ class Change:
          0  Switched        A step at the same time is then known to be that switching.
          1  all others
          2  SnapshotTaken   It shows the grid after whatever its frame shows.
+         3  Scanned         It is measured from that snapshot.
 
     Attributes:
         outlasts_rewind: Whether it is of the engine and not of the grid, and so holds when the clock goes back.
+        is_routine: Whether the next of its kind makes up for it, so that the timeline need not keep it.
     """
 
     time_ns: int
     rank: ClassVar[int] = 1
     outlasts_rewind: ClassVar[bool] = False
+    is_routine: ClassVar[bool] = False
 
     @property
     def known_at_ns(self) -> int:

@@ -10,7 +10,6 @@ from dense_ml.arrays import Array
 from dense_ml.engine.belief import Belief, LastStep
 from dense_ml.engine.changes.change import Change, Changed, Context, readings_in
 from dense_ml.events.event import UNDONE, Event
-from dense_ml.events.kinds import BRANCH, CLOSING
 from dense_ml.events.naming import Naming, fault_event, undoing
 from dense_ml.events.noise import noise_std
 from dense_ml.events.ranking import Observed, Ranking, possible_states, rank_causes
@@ -38,9 +37,13 @@ class Stepped(Change):
         faults = (fault_event(step.fault, before, belief.anchor),) if step.fault else ()
         # Reported switching accounts for a step just after it. With an island, the grid is not the one that is known.
         if not step.has_lasted or step.time_ns <= belief.settling_until_ns or belief.island:
-            return Changed(belief, faults)
-        changed = self._explained(belief.with_tracker(), before, context)
+            return Changed(self._noted(belief), faults)
+        changed = self._explained(self._noted(belief).with_tracker(), before, context)
         return changed._replace(ended=(*faults, *changed.ended))
+
+    def _noted(self, belief: Belief) -> Belief:
+        """Return the belief with the step's time, so that no scan from before it counts. A gap is no step as such."""
+        return belief if self.step.is_across_gap else replace(belief, stepped_ns=self.step.time_ns)
 
     def _explained(self, belief: Belief, before: Array, context: Context) -> Changed:
         step = self.step
@@ -58,22 +61,18 @@ class Stepped(Change):
         if step.is_across_gap and not all(event.switches for event in naming.events):
             return Changed(belief)
 
-        after, ended = belief.with_events(naming.events)
-        moved = anchor.after(possible_states(ranking, naming.probabilities), after.topology)
-        last = None if ended else LastStep(anchor, before, naming.events)
-        return Changed(replace(after.with_anchor(moved), last_step=last), ended)
+        return believing(replace(belief, stepped_ns=step.time_ns), naming, ranking, anchor, before)
 
     def _ranked(self, belief: Belief, tracker: Tracker, anchor: Anchor, before: Array) -> Ranking | None:
         step = self.step
         after = median_readings(anchor.instruments, step.after)
         of_one_frame = noise_std(self.noise, np.fmax(abs(before), abs(after)), anchor.known.channels.voltage_count)
         observed = Observed(before, after, of_one_frame * np.sqrt(shift_variance(max(len(step.before), 1))))
-        switched = [event.element for event in belief.events if event.kind in (BRANCH, CLOSING)]
         earlier = belief.last_step.readings if belief.last_step else None
-        return rank_causes(tracker, anchor, observed, switched, earlier)
+        return rank_causes(tracker, anchor, observed, belief.just_switched, earlier)
 
     def _is_after(self, anchor: Anchor, context: Context) -> bool:
-        return 0 < self.step.time_ns - anchor.snapshot_ns < context.settings.fade_ns()
+        return anchor.snapshot_ns < self.step.time_ns < anchor.fades_from_ns + context.settings.fade_ns()
 
     def _happened_in_the_gap(self, tracker: Tracker) -> bool:
         def is_step(frames: Frames) -> bool:
@@ -89,6 +88,14 @@ class Stepped(Change):
         if not len(frame := self.step.before[-3:][:1]):
             return tracker.anchor
         return tracker.advanced(int(frame.times_ns[0]), readings_in(frame, tracker.anchor, context))
+
+
+def believing(belief: Belief, naming: Naming, ranking: Ranking, before: Anchor, readings: Array) -> Changed:
+    """Return the belief with a step's events, and with the anchor from before it moved by their possible causes."""
+    after, ended = belief.with_events(naming.events)
+    moved = before.after(possible_states(ranking, naming.probabilities), after.topology)
+    last = None if ended else LastStep(before, readings, naming.events)
+    return Changed(replace(after.with_anchor(moved), last_step=last), ended)
 
 
 def _undone(belief: Belief, last: LastStep, events: tuple[Event, ...]) -> Changed:

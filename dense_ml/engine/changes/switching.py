@@ -50,6 +50,7 @@ class Switched(Change):
             events=tuple(event for event in belief.events if event not in logged + denied),
             suspicion=None,
             denied=(belief.denied - moved) | {event.element for event in denied},
+            stepped_ns=self.time_ns,
             settling_until_ns=self.time_ns + _SETTLING_NS,
         )
         anchor = self._anchor_before(belief, context)

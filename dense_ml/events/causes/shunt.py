@@ -1,5 +1,7 @@
 """A capacitor or a reactor switches."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dense_ml.anchoring.operating_point import OperatingPoint
@@ -27,7 +29,11 @@ class ShuntSwitching(Cause):
         self.sizes = Sizes.of(len(self.places), (0, np.hypot(in_case_pu, 0.7 * situation.typical_load_pu)))
 
     def columns(self, response: Response) -> Array:
-        return response.reactive[self.places, None]
+        return response.to_shunts(self.places)[:, None]
 
     def applied(self, point: OperatingPoint, number: int, sizes: Array) -> OperatingPoint:
-        return point.with_injection(self.places[number], 1j * sizes[0])
+        grid = point.grid
+        node = self.places[number]
+        # Q = B |V|²
+        added = 1j * sizes[0] / np.abs(point.voltages[node]) ** 2 * (np.arange(grid.node_count) == node)
+        return replace(point, grid=replace(grid, shunt_pu=grid.shunt_pu + added))

@@ -1,0 +1,141 @@
+"""SCADA's measurements, as rows in time."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from dense_ml.arrays import Array
+from dense_ml.errors import InputError, listing
+from dense_ml.files.numbers import NO_DATA_CODES
+from dense_ml.files.timestamps import format_times
+from dense_ml.grid.reports import BranchReport
+from dense_ml.grid.switching import Switching
+from dense_ml.grid.topology import Topology
+from dense_ml.records.snapshots import PLAUSIBLE_PU
+from dense_ml.records.telemetry_points import Points
+
+log = logging.getLogger(__name__)
+
+# No meter of a grid reads this much, in any of the units.
+_LARGEST_VALUE = 1e7
+
+
+@dataclass(frozen=True, eq=False)
+class Telemetry:
+    """The rows are in order of time. A value is NaN where its point sent nothing new, or nothing good."""
+
+    points: Points
+    times_ns: Array
+    positions: Array  # of the columns, among the points
+    values: Array  # (rows, columns), in per unit, MW and Mvar. A breaker has 1 if its branch is closed, and 0 if open
+    source: str = "telemetry"
+    from_zero: bool = False
+
+    @classmethod
+    def of(
+        cls, points: Points, times_ns: Array, names: Sequence[str], values: Array, source: str, *, from_zero: bool
+    ) -> "Telemetry":
+        """Return the columns whose bus or branch the case has. Raises InputError if that is none, or one is unsound."""
+        positions = _positions(points, names, source)
+        values = values[:, list(positions.values())]
+        values = np.where(np.isin(values, NO_DATA_CODES) | (np.abs(values) > _LARGEST_VALUE), np.nan, values)
+        order = np.argsort(times_ns, kind="stable")
+        order = order[~np.isnan(values[order]).all(axis=1)]
+        found = cls(points, times_ns[order], np.array(list(positions)), values[order].astype(np.float32), source)
+        found._refuse_other_units()
+        return replace(found, from_zero=from_zero)
+
+    def __len__(self) -> int:
+        return len(self.times_ns)
+
+    def __getitem__(self, rows: slice | Array) -> "Telemetry":
+        return replace(self, times_ns=self.times_ns[rows], values=self.values[rows])
+
+    def between(self, after_ns: int, until_ns: int) -> "Telemetry":
+        first, end = np.searchsorted(self.times_ns, [after_ns, until_ns], side="right")
+        return self[first:end]
+
+    def table(self) -> pd.DataFrame:
+        """Return it as a user's wide file has it."""
+        names = [self.points.name(position) for position in self.positions.tolist()]
+        table = pd.DataFrame(self.values.astype(float).round(4), columns=names)
+        table.insert(0, "timestamp", format_times(self.times_ns))
+        return table
+
+    @property
+    def has_breakers(self) -> bool:
+        return bool(self.points.are("closed")[self.positions].any())
+
+    def added_to(self, switching: Switching) -> Switching:
+        """Return a log's switching with that of the breakers here."""
+        try:
+            return switching.with_reports(self.points.case, BreakerPositions().changes(self, switching.at))
+        except InputError as error:
+            raise InputError(f"{self.source}, its breakers: {error}") from None
+
+    def _refuse_other_units(self) -> None:
+        name = self.points.name
+        breakers = np.flatnonzero(self.points.are("closed")[self.positions])
+        rows, columns = np.nonzero(~np.isin(np.nan_to_num(self.values[:, breakers]), (0, 1)))
+        if len(rows):
+            column = breakers[columns[0]]
+            raise InputError(
+                f"{self.source}: {name(self.positions[column])} is {self.values[rows[0], column]:g} at "
+                f"{format_times(self.times_ns[rows[:1]])[0]}. Write 1 for closed, 0 for open, and nothing if unknown."
+            )
+        magnitudes = self.values[:, self.points.are("vm")[self.positions]]
+        # One wild voltage is a bad point, and a dead bus reads zero. Only most of them together show a wrong unit.
+        live = magnitudes[magnitudes > 0]
+        if len(live) > 2 and not PLAUSIBLE_PU[0] < np.median(live) < PLAUSIBLE_PU[1]:
+            raise InputError(
+                f"{self.source}: its voltages are usually {np.median(live):.4g}. Give them in per unit, or give their "
+                "unit in `history_map`."
+            )
+
+
+class BreakerPositions:
+    """The last position of each breaker. Only a change is switching, so that a stuck one cannot undo a later report."""
+
+    def __init__(self) -> None:
+        self._last: dict[str, tuple[int, bool]] = {}  # by branch: since when, and whether it is open
+
+    def changes(self, telemetry: Telemetry, reported_at: Callable[[int], Topology]) -> list[tuple[int, BranchReport]]:
+        """Return the time and the report of each change. A first position counts if it is not the reported one."""
+        case = telemetry.points.case
+        first = telemetry.points.spans["closed"].start
+        changes = []
+        for column in np.flatnonzero(telemetry.positions >= first).tolist():
+            branch = case.branches.names[telemetry.positions[column] - first]
+            values = telemetry.values[:, column]
+            rows = np.flatnonzero(~np.isnan(values))
+            for row in rows[np.diff(values[rows], prepend=-1) != 0].tolist():
+                time_ns = int(telemetry.times_ns[row])
+                is_open = not values[row]
+                since_ns, was_open = self._last.get(branch) or (time_ns, reported_at(time_ns).is_open(branch, case))
+                if time_ns >= since_ns:
+                    self._last[branch] = time_ns, is_open
+                    changes += [(time_ns, BranchReport(branch, is_open))] * (is_open != was_open)
+        return sorted(changes, key=lambda change: change[0])
+
+
+def _positions(points: Points, names: Sequence[str], source: str) -> dict[int, int]:
+    """Return the column of each point that the case has."""
+    columns: dict[int, int] = {}
+    strangers: dict[str, InputError] = {}
+    for column, name in enumerate(names):
+        try:
+            position = points.position(name)
+        except InputError as error:
+            strangers[name[:60]] = error
+            continue
+        if columns.setdefault(position, column) != column:
+            raise InputError(f"{source}: {names[columns[position]]} and {name} are the same point. Keep one.")
+    if not columns:
+        why = next((f" As for {name!r}: {error}" for name, error in strangers.items()), "")
+        raise InputError(f"{source} has no point of this grid.{why}")
+    if strangers:
+        log.warning("%s: the grid has nothing in service for %s, so those are not used.", source, listing(strangers))
+    return columns

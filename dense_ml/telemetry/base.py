@@ -1,0 +1,89 @@
+"""The anchor that scans are measured from: the snapshot's, moved by the events since but by no scan."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dense_ml.anchoring.anchor import Anchor
+from dense_ml.anchoring.drift import drift_at
+from dense_ml.arrays import Array
+from dense_ml.grid.flows import MVAR, MW
+from dense_ml.scenarios.uncertainty import has_taps
+from dense_ml.telemetry.grid_state import GridState
+
+# No power is believed more closely than this share of the grid's mean flow. It also keeps the fit well conditioned.
+_LEAST_SHARE = 0.003
+
+
+@dataclass(frozen=True, eq=False)
+class Base:
+    anchor: Anchor
+    shunt_errors: Array | float = 0.0  # that scans had found by then. An anchor takes them for injections
+
+    @cached_property
+    def state(self) -> GridState:
+        return self.state_at(self.anchor.voltages)
+
+    def state_at(self, voltages: Array) -> GridState:
+        state = GridState.of(self.anchor, voltages)
+        return replace(state, shunt_errors=state.shunt_errors + self.shunt_errors)
+
+    @cached_property
+    def mean_flow_mva(self) -> float:
+        return float(np.abs(self.state.end_powers)[np.tile(self.anchor.grid.branches.in_service, 2)].mean()) + 1e-9
+
+    @property
+    def least_std_mw(self) -> float:
+        return _LEAST_SHARE * self.mean_flow_mva
+
+    @cached_property
+    def hourly_std(self) -> Array:
+        """(2, nodes): an hour's drift of each node's Mvar, or of its magnitude if it holds that, and of its MW."""
+        point = self.anchor.point
+        grid = point.grid
+        terms = drift_at(self.anchor).terms
+        first, active = np.sqrt((terms * terms).sum(axis=1)).reshape(2, -1)
+        # The running plants make up any change in the total, and an infeed may have to take all of it.
+        total = np.linalg.norm(terms[grid.node_count :].sum(axis=0))
+        output_mw = np.maximum(point.gen_mw, 0)
+        active = np.hypot(active, total * np.maximum(output_mw / max(output_mw.sum(), 1e-9), grid.is_infeed))
+        return np.array([first * np.where(point.holds_voltage, 1, grid.base_mva), active * grid.base_mva])
+
+    @cached_property
+    def hourly_tap_mvar(self) -> Array:
+        """By branch: what an hour's drift of its ratio adds to its Mvar, between fixed voltages."""
+        grid = self.anchor.grid
+        share = self.anchor.known.drift.settings.tap_pct / 100
+        return share * has_taps(grid) * grid.base_mva * np.abs(grid.pi_sections[1])
+
+    @cached_property
+    def bank_mvar(self) -> Array:
+        """By node: the size of its shunts, of which a snapshot's voltages do not say whether they are in."""
+        grid = self.anchor.grid
+        return grid.base_mva * np.maximum(np.abs(grid.shunt_pu.imag), np.abs(grid.capacitor_pu))
+
+    @cached_property
+    def flow_variance(self) -> Array:
+        """(2, branches). A partial snapshot gives no flows, which are then taken to be unknown."""
+        return np.minimum(self.anchor.flow_variance[[MW, MVAR]], self.mean_flow_mva**2)
+
+    @cached_property
+    def variance(self) -> Array:
+        """Of each quantity at this anchor."""
+        grid = self.anchor.grid
+        magnitudes = (self.anchor.variance + self.anchor.offset**2)[grid.bus_nodes]
+        active, reactive = np.tile(self.flow_variance * grid.branches.in_service, 2)
+        at_buses = self.state.ends_of_buses
+        of_banks = self.state.to_buses @ self.bank_mvar**2
+        return np.r_[magnitudes, at_buses @ active, at_buses @ reactive + of_banks, active, reactive]
+
+    def with_flows(self, offset: Array, variance: Array) -> "Base":
+        """Return it with this much more `flow_offset`, and with no more than this `flow_variance`."""
+        anchor = self.anchor
+        variance = np.minimum(anchor.flow_variance, variance)
+        corrected = replace(
+            self, anchor=replace(anchor, flow_offset=anchor.flow_offset + offset, flow_variance=variance)
+        )
+        vars(corrected)["hourly_std"] = self.hourly_std  # it is slow to work out, and does not depend on those
+        return corrected

@@ -1,0 +1,118 @@
+"""What the scans since a snapshot have shown, and the anchor that the latest gives."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dense_ml.anchoring.anchor import Anchor, as_voltages
+from dense_ml.anchoring.tracker import LEVELS, Tracker, Variances
+from dense_ml.arrays import Array
+from dense_ml.files.time_parts import NS_PER_HOUR
+from dense_ml.telemetry.base import Base
+from dense_ml.telemetry.grid_state import GridState
+from dense_ml.telemetry.measurements import Measurements
+from dense_ml.telemetry.metered_flows import with_metered_flows
+from dense_ml.telemetry.meters import Meters
+from dense_ml.telemetry.renewal import PmuFrame, Renewal, renewed
+
+# The grid is taken to have drifted for this long at least, since it also moves from one second to the next.
+_LEAST_HOURS = 0.1
+# A scan stops the anchor from fading if it leaves less than this share of the flows' variance that the PMUs leave.
+_RENEWING_SHARE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Metering:
+    time_ns: int  # of the frame that the scan was paired with
+    base: Base
+    anchor: Anchor  # as the scan has left it
+    shunt_errors: Array
+    added: Variances  # to the base's, by the scan
+    meters: Meters
+    measured: Measurements
+    computed: Array  # the quantities at that anchor, without the case's errors
+    is_bad: Array
+    bad_points: tuple[str, ...]
+
+    @classmethod
+    def after(
+        cls, last: "Metering | None", tracker: Tracker, time_ns: int, readings: Array, measured: Measurements
+    ) -> "Metering":
+        """Take in one scan, with the readings of its frame. Raises RuntimeError if it fits no state of the grid."""
+        anchor = tracker.anchor
+        is_first = last is None or last.anchor.snapshot_ns != anchor.snapshot_ns
+        meters = last.meters if last else Meters.unknown(len(measured.values))
+        if is_first:
+            meters = meters.without_baseline()
+        base = last._base_for(anchor) if last and not is_first else Base(anchor)
+
+        states, level = replace(tracker, anchor=base.anchor).update(time_ns, readings)
+        if math.isnan(states[-1]):
+            raise RuntimeError("its frame has no voltage")
+        hours = max(LEVELS[level], (time_ns - anchor.snapshot_ns) / NS_PER_HOUR, _LEAST_HOURS)
+        frame = PmuFrame(readings, tracker.weights, base.state_at(as_voltages(states)), hours)
+        start = GridState.of(anchor, as_voltages(tracker.update(time_ns, readings)[0]))
+        renewal = renewed(base, frame, measured, meters, start)
+
+        if is_first:
+            corrected, flow_variance = with_metered_flows(renewal, base, measured, meters)
+            base = base.with_flows(corrected.state.flow_offset - renewal.state.flow_offset, flow_variance)
+            renewal = corrected
+        meters = meters.judged(renewal.is_bad, renewal.is_contested)
+        if is_first:
+            meters = meters.with_baseline(measured, renewal.state.quantities)
+
+        state = renewal.state
+        of_states = np.mean(renewal.draws[: len(states)] ** 2, axis=1) * np.tile(~state.grid.is_dead, 2)
+        added = Variances(of_states, state.flow_variance(renewal.draws))
+        unseen = tracker.unseen.flows[min(np.searchsorted(LEVELS, hours), len(LEVELS) - 1)]
+        is_renewing = added.flows.mean() < _RENEWING_SHARE * unseen.mean()
+        now = replace(
+            base.anchor,
+            since_ns=time_ns,
+            renewed_ns=time_ns if is_renewing else anchor.renewed_ns,
+            voltages=state.voltages,
+            variance=base.anchor.variance + added.states,
+            flow_offset=state.flow_offset,
+            flow_variance=base.anchor.flow_variance + added.flows,
+            flow_spread=_with_close_calls(base.anchor, renewal, measured.values - meters.offsets, frame.followed),
+            readings=np.where(np.isnan(base.anchor.readings), np.nan, readings),
+            reading_variance=0.0,
+        )
+        computed = GridState.exact(state.grid, state.voltages).quantities
+        return cls(
+            time_ns,
+            base,
+            now,
+            state.shunt_errors,
+            added,
+            meters,
+            measured,
+            computed,
+            renewal.is_bad,
+            measured.names(renewal.is_bad),
+        )
+
+    def _base_for(self, anchor: Anchor) -> Base:
+        """Return the same base, unless an event or switching has moved the anchor since this scan."""
+        if anchor is self.anchor:
+            return self.base
+        if anchor.grid.moves != self.anchor.grid.moves:
+            return Base(anchor)
+        # The next scan's variance stands for all drift since the snapshot, so this one's must not count as well.
+        base = self.base.anchor
+        variance = np.maximum(anchor.variance - self.added.states, base.variance)
+        flow_variance = np.maximum(anchor.flow_variance - self.added.flows, base.flow_variance)
+        return Base(replace(anchor, variance=variance, flow_variance=flow_variance), self.shunt_errors)
+
+
+def _with_close_calls(base: Anchor, renewal: Renewal, values: Array, followed: GridState) -> Array | None:
+    """Return the flows' spread. Where nothing can check a point that has jumped, the bands cover both answers."""
+    count = len(renewal.state.branch_errors)
+    jumps = np.where(renewal.is_contested, values - followed.quantities, 0)[-4 * count :]
+    if not jumps.any():
+        return base.flow_spread
+    active, reactive = np.abs(jumps).reshape(2, 2, count).max(axis=1)
+    spread = (np.array([active, reactive, np.hypot(active, reactive)]) / 2) ** 2
+    return spread if base.flow_spread is None else spread + base.flow_spread

@@ -1,0 +1,16 @@
+"""Opening the user's telemetry."""
+
+from pathlib import Path
+
+from dense_ml.errors import InputError
+from dense_ml.records.telemetry import Telemetry
+from dense_ml.records.telemetry_file import read_telemetry
+from pipelines.common.project import Project
+
+
+def open_telemetry(project: Project, path: Path, *, has_anchor: bool = True) -> Telemetry:
+    """Read a file of telemetry with the config's case, its map of tags and its rules for reading."""
+    if not has_anchor:
+        raise InputError("--scada needs snapshots, since telemetry renews an anchor. Give at least the last one.")
+    config = project.config
+    return read_telemetry(path, project.grid, config.reading, Path(config.history_map) if config.history_map else None)
