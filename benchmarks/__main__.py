@@ -12,6 +12,7 @@ DEFAULT = (
 ON_REQUEST = (
     "outages",
     "quiet_day",
+    "telemetry",
     "save_cases",
     "grids",
     "solvers",

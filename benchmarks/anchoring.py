@@ -2,10 +2,12 @@
 
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -17,10 +19,11 @@ from dense_ml.arrays import from_polar
 from dense_ml.bad_data.injection import inject_gross_errors
 from dense_ml.baselines.least_squares import LeastSquares
 from dense_ml.dataset.world import WorldSizes
-from dense_ml.engine.changes.change import Context
+from dense_ml.engine.changes.change import Change, Context
 from dense_ml.engine.engine import Engine
 from dense_ml.engine.models import OneModel
 from dense_ml.engine.serving import Derivations, Served
+from dense_ml.engine.timeline import work_out
 from dense_ml.engine.warm_up import warm_up
 from dense_ml.estimation.storage import save_estimator
 from dense_ml.events.kinds import BRANCH
@@ -42,15 +45,19 @@ RATE, SECONDS, TARGET, MOST_S = 30, 10, 3, 2.0
 _SIZES = "{train: 2000, validation: 300, test: 100, events: 400}"
 
 
-class _TimedJobs(ThreadPoolExecutor):
-    def __init__(self) -> None:
+class TimedJobs(ThreadPoolExecutor):
+    """It times the slow jobs that work out a change of this kind."""
+
+    def __init__(self, kind: type[Change] = Change) -> None:
         super().__init__(2)
         self.times_s: list[float] = []
+        self._kind = kind
 
-    def submit(self, job, /, *arguments):
-        def run():
-            seconds, result = timed(partial(job, *arguments))
-            self.times_s.append(seconds)
+    def submit(self, job: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
+        def run() -> Any:
+            seconds, result = timed(partial(job, *arguments, **options))
+            if job is work_out and any(isinstance(change, self._kind) for change in arguments[1]):
+                self.times_s.append(seconds)
             return result
 
         return super().submit(run)
@@ -63,13 +70,18 @@ class _Underived(OneModel):
         return Served.by(self._model, topology)
 
 
-def compare(preset: str) -> bool:
-    """A stream at its own pace: a snapshot after two seconds, and halfway a well-loaded branch trips."""
+def quickly_trained(preset: str) -> tuple[Data, Estimator]:
+    """Return a preset's model as it would be loaded."""
     data = Data(preset, (f"scenarios={_SIZES}", f"finetune={_SIZES}"))
     model = replace(Subject(data, DEFAULT, ("training.epochs=1",)).estimator(), ensemble=ensemble_of(data.project))
     with tempfile.TemporaryDirectory() as folder:
         save_estimator(model, Path(folder, "model"))
-        model = Estimator.load(Path(folder, "model"))
+        return data, Estimator.load(Path(folder, "model"))
+
+
+def compare(preset: str) -> bool:
+    """A stream at its own pace: a snapshot after two seconds, and halfway a well-loaded branch trips."""
+    data, model = quickly_trained(preset)
     world = replace(world_of(data.project), sizes=WorldSizes.exact())
     grid, channels = world.grid, model.placement.channels
     flows = FlowEstimator(model, grid, measure_flow_errors(model, model.ensemble, ALL_CORES))
@@ -88,7 +100,7 @@ def compare(preset: str) -> bool:
     # The flows' bands for flagged frames are prepared once, and a server does that apart from the frames.
     flows.run(model.run(inject_gross_errors(frames.polar, 0.01, np.random.default_rng(0))), BASE)
     context = Context(_Underived(model, Derivations()), SnapshotSettings())
-    jobs = _TimedJobs()
+    jobs = TimedJobs()
     engine = Engine(context, BASE, jobs=jobs)
     late_s = []
 

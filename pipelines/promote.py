@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 
 from dense_ml.arrays import random_stream
 from dense_ml.errors import DenseError, InputError
@@ -13,6 +15,7 @@ from dense_ml.scoring.evidence import Bench
 from pipelines.common.archives import measurements_of
 from pipelines.common.project import Project
 from pipelines.common.served import events_to_test
+from pipelines.common.telemetry import open_telemetry
 from pipelines.common.topology_use import most_used
 from pipelines.generate import ensemble_of, prepare
 from registry import promotion
@@ -33,6 +36,7 @@ def promote(
     *,
     force: bool = False,
     reason: str | None = None,
+    scada: Path | None = None,
 ) -> Promotion:
     promotion.check_reason(reason, force=force)
     registry = project.registry
@@ -40,8 +44,13 @@ def promote(
     if there := promotion.is_there(registry, version, stage):
         return there
     promotion.check_may_promote(registry, version, stage)
+    if scada and not registry.archive(version):
+        raise InputError(
+            f"{version} has no archive of measurements to try {scada} on. Calibrate it with snapshots first."
+        )
+    telemetry = open_telemetry(project, scada) if scada else None
     prepared = prepare(project, project.dataset_spec(topology), ThreadExecutor(usable_cores()))
-    bench = bench_of(project, HeldOut(prepared.problem))
+    bench = replace(bench_of(project, HeldOut(prepared.problem)), telemetry=telemetry)
     return promotion.promote(registry, version, stage, bench, project.config.gate, force=force, reason=reason)
 
 

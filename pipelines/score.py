@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -25,8 +26,9 @@ from pipelines.common.frame_counts import FrameCounts
 from pipelines.common.project import Project
 from pipelines.common.revisions import Serving
 from pipelines.common.served import AnchoredScores, events_to_test
+from pipelines.common.telemetry import open_telemetry
 from registry.field_record import field_tags, last_time
-from registry.reporting import anchored_metrics
+from registry.reporting import anchored_figures, anchored_metrics
 from registry.tracking import Run
 from registry.version_record import plain
 from registry.versions import DRIFT_TAG, EVENTS_TAG, PRODUCTION, STAGING, Registry, Version
@@ -44,15 +46,18 @@ class FieldScores:
     anchored: AnchoredScores | None  # if there are snapshots that follow each other
     events: dict[str, FieldEvents]  # by stage, if there are snapshots and frames that follow each other
     named: Evidence | None = None  # how production names simulated events
+    metered: AnchoredScores | None = None  # with telemetry, if that was given
 
     @property
     def drift(self) -> Drift:
         return self.drifts[PRODUCTION]
 
 
-def score_on_field(project: Project, files: FieldFiles, topology: Topology) -> tuple[FieldScores, str]:
+def score_on_field(
+    project: Project, files: FieldFiles, topology: Topology, scada: Path | None = None
+) -> tuple[FieldScores, str]:
     """Return the scores, and the id of their run."""
-    scores = measure(project, files, topology)
+    scores = measure(project, files, topology, scada)
     production = project.registry.load(scores.versions[PRODUCTION])
     scores = replace(scores, named=Evidence.of_events(production, events_to_test(project.config)))
     with project.tracker.run(f"score {topology.name}: {files.archive.name}"[:250], "score") as run:
@@ -60,7 +65,7 @@ def score_on_field(project: Project, files: FieldFiles, topology: Topology) -> t
     return scores, run.id
 
 
-def measure(project: Project, files: FieldFiles, topology: Topology) -> FieldScores:
+def measure(project: Project, files: FieldFiles, topology: Topology, scada: Path | None = None) -> FieldScores:
     registry, config = project.registry, project.config
     versions = {PRODUCTION: registry.holder(topology, PRODUCTION)}
     if registry.model(topology).aliases.get(STAGING) not in (None, versions[PRODUCTION].number):
@@ -78,6 +83,7 @@ def measure(project: Project, files: FieldFiles, topology: Topology) -> FieldSco
     judged = {stage: model for stage in stored if (model := models.get(stage) or renamed[stage])}
     if PRODUCTION not in judged:
         raise InputError(f"{versions[PRODUCTION]} is of another grid than the config's. Use its own config.")
+    telemetry = open_telemetry(project, scada, has_anchor=bool(files.snapshots)) if scada else None
     archive, snapshots = files.open(project, reader)
     if snapshots is not None:
         refuse_radians(
@@ -100,10 +106,17 @@ def measure(project: Project, files: FieldFiles, topology: Topology) -> FieldSco
         tallies[stage] = FrameCounts.of(estimates)
         then = _at_release(project, versions[stage], models, stage, test) if test and stage in models else None
         drifts[stage] = find_drift(scores.get(stage), then, estimates, model.readings(polar), config.score.drift_margin)
-    anchored = _anchored(project, archive, registry.archive(versions[leading]), models, leading)
-    counted = {stage: count_events(project, files, archive, snapshots, model) for stage, model in models.items()}
+    served = {stage: replace(model, snapshots=config.snapshots) for stage, model in models.items()}
+    # The regression learns from what the leading stage was calibrated on.
+    calibrated_on = registry.archive(versions[leading])
+    trial_between = AnchoredTrial.measured(archive, calibrated_on.learning if calibrated_on else None, served[leading])
+    with_telemetry = None if telemetry is None else AnchoredTrial.metered(archive, telemetry, served[leading])
+    anchored, metered = (AnchoredScores.of(each, served) for each in (trial_between, with_telemetry))
+    counted = {
+        stage: count_events(project, files, archive, snapshots, telemetry, model) for stage, model in models.items()
+    }
     events = {stage: each for stage, each in counted.items() if each}
-    return FieldScores(versions, test, scores, tallies, held_age_s, drifts, archive, anchored, events)
+    return FieldScores(versions, test, scores, tallies, held_age_s, drifts, archive, anchored, events, metered=metered)
 
 
 def _fits(model: PmuEstimator, serving: Serving) -> bool:
@@ -142,6 +155,9 @@ def log_scores(run: Run, registry: Registry, files: FieldFiles, found: FieldScor
         log_field_scores(run, test, found.scores, PRODUCTION)
     if found.anchored and PRODUCTION in found.anchored.scores:
         run.metrics(anchored_metrics(found.anchored.scores, PRODUCTION))
+    if found.metered and PRODUCTION in found.metered.scores:
+        figures_with = anchored_figures(found.metered.scores[PRODUCTION])
+        run.metrics({f"telemetry/{name}": value for name, value in figures_with.items()})
     if found.named:
         run.metrics({f"events/{name}_pct": 100 * share for name, share in found.named.scores[CANDIDATE].items()})
     if PRODUCTION in found.events:
@@ -153,15 +169,6 @@ def log_scores(run: Run, registry: Registry, files: FieldFiles, found: FieldScor
         verdict = f"drifted, to {until}: {'; '.join(drift.signs)}" if drift.signs else f"none, to {until}"
         figures = field_tags(found.scores[stage], test, archive, is_held_out=False) if test else {}
         registry.tag(found.versions[stage], {DRIFT_TAG: verdict} | figures)
-
-
-def _anchored(
-    project: Project, archive: Archive, calibrated_on: Archive | None, models: Mapping[str, PmuEstimator], leading: str
-) -> AnchoredScores | None:
-    """Run the engine from each snapshot to the next. The regression learns from what the `leading` stage has."""
-    served = {stage: replace(model, snapshots=project.config.snapshots) for stage, model in models.items()}
-    trial = AnchoredTrial.measured(archive, calibrated_on.learning if calibrated_on else None, served[leading])
-    return AnchoredScores.of(trial, served)
 
 
 def _reads_alike(model: PmuEstimator, other: PmuEstimator) -> bool:

@@ -37,6 +37,7 @@ class GateCache:
             str(bench.event_count),
             *(topology.spelled for topology in bench.topologies),
         ]
+        frames += [] if bench.telemetry is None else [bench.telemetry.digest]
         key = digest_of([_EVIDENCE_VERSION, git_commit(), self.fingerprints, frames])
         path = self.folder / f"evidence-{key}.json"
         with suppress(OSError, ValueError, TypeError):

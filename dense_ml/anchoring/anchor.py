@@ -58,6 +58,9 @@ class Anchor:
     flow_spread: Array | None = None
     saved: SavedCase | None = None  # the equipment and the injections, if the snapshot was a save case
     renewed_ns: int | None = None  # when telemetry last showed most of what the PMUs cannot see
+    # How far telemetry has moved the states and the flows. The PMU-only estimate has not seen that either.
+    metered: Array | None = None
+    metered_flows: Array | None = None
 
     @property
     def fades_from_ns(self) -> int:
@@ -125,6 +128,7 @@ class Anchor:
             offset=self.offset[states],
             variance=self.variance[states],
             spread=None if self.spread is None else self.spread[states],
+            metered=None if self.metered is None else self.metered[states],
         )
 
     def after(self, possible: Sequence[PossibleState], topology: Topology) -> "Anchor":

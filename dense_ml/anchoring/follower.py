@@ -39,6 +39,8 @@ class FollowedFrame(NamedTuple):
     def fuse_states(self, states: Array, std: Array, positions: Array) -> None:
         """Move this frame's PMU-only states and their `std` towards the followed ones, in place."""
         anchor = self.anchor
+        if anchor.metered is not None:
+            std[:] = np.hypot(std, self.share * anchor.metered[positions])
         values = FollowedValues(self.states, anchor.offset, anchor.variance, (self.usual_unseen or self.unseen).states)
         alone_std = std.copy() if self.usual_unseen else std
         fuse_states(states, std, positions, values, self._inflated(anchor.known.drift.pmu_only_doubt), self.share)
@@ -61,6 +63,8 @@ class FollowedFrame(NamedTuple):
                 flows[:] = followed + anchor.flow_offset
                 std[:] = np.sqrt(anchor.flow_variance + self.unseen.flows) * anchor.grid.branches.in_service
             return
+        if anchor.metered_flows is not None and anchor.gives_flows:
+            std[:] = np.hypot(std, self.share * anchor.metered_flows)
         unseen = (self.usual_unseen or self.unseen).flows
         values = FollowedValues(followed, anchor.flow_offset, anchor.flow_variance, unseen)
         alone_std = std.copy() if self.usual_unseen else std

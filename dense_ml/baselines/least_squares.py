@@ -1,6 +1,9 @@
-"""A peer: power-grid-model's weighted least squares on the PMUs, with the last snapshot as pseudo-measurements."""
+"""A peer: power-grid-model's weighted least squares on the PMUs, with the last snapshot as pseudo-measurements.
 
-from typing import Any
+It may have a scan of SCADA's too.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from power_grid_model import AngleMeasurementType, MeasuredTerminalType, PowerGridModel, initialize_array
@@ -16,8 +19,22 @@ _PMU_ERRORS = (0.004, 0.01)
 _VOLTAGE_PU, _INJECTION_SHARE = 0.002, 0.05
 
 
+class Scada(NamedTuple):
+    """By quantity, in the order and the units of `Points`. A value is NaN where there is none."""
+
+    values: Array
+    std: Array
+
+
 class LeastSquares:
-    def __init__(self, grid: Grid, positions: Array, snapshot: Array, doubt: tuple[float, float] = (1, 1)) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        positions: Array,
+        snapshot: Array,
+        doubt: tuple[float, float] = (1, 1),
+        scada: Scada | None = None,
+    ) -> None:
         """`positions` are the PMUs' phasors' in `Equipment.phasors`, and `snapshot` has every node's voltage.
 
         `doubt` multiplies the standard deviations of the pseudo-measurements: the voltages', and the injections'.
@@ -74,10 +91,13 @@ class LeastSquares:
             angle_measurement_type=AngleMeasurementType.global_angle,
             **{"i_sigma": 1, "i_angle_sigma": _PMU_ERRORS[1], "i_measured": 1, "i_angle_measured": 0},
         )
-        self._model, self._updates = PowerGridModel(data), dict[Any, Any]()
+        self._updates: dict[Any, Any] = {}
         for kind in ("sym_voltage_sensor", "sym_current_sensor"):
             self._updates[kind] = initialize_array("update", kind, len(data[kind]))
             self._updates[kind]["id"] = data[kind]["id"]
+        for kind, sensors in self._sensors_of(scada, data["generic_branch"]["id"]).items() if scada else ():
+            data[kind] = np.concatenate([data[kind], sensors], dtype=sensors.dtype)
+        self._model = PowerGridModel(data)
 
     def estimate(self, phasors: Array) -> tuple[Array, Array]:
         """From one complex frame: the buses' states in its reference, and each branch's MW and Mvar (2, branches)."""
@@ -100,6 +120,42 @@ class LeastSquares:
         flows = np.zeros((2, len(grid.branches.ratio)))
         flows[:, self._on] = [np.where(is_first, found[f"{part}_from"], found[f"{part}_to"]) / 1e6 for part in "pq"]
         return np.r_[at_buses["u_pu"], at_buses["u_angle"]], flows
+
+    def _sensors_of(self, scada: Scada, branch_ids: Array) -> dict[str, Any]:
+        grid = self._grid
+        buses = len(grid.buses)
+        lines = grid.branches
+        is_closed = np.tile(lines.in_service, 2)
+
+        def parts(values: Array) -> tuple[Array, Array, Array]:
+            """Return the magnitudes, and the MW and the Mvar of each bus and then of each closed branch's ends."""
+            magnitudes, net_mw, net_mvar, mw, mvar = np.split(values, [*buses * np.arange(1, 4), -len(is_closed)])
+            return magnitudes, np.r_[net_mw, mw[is_closed]], np.r_[net_mvar, mvar[is_closed]]
+
+        magnitudes, mw, mvar = parts(scada.values)
+        # A sensor has both MW and Mvar, so one that lacks either is given no weight there.
+        magnitude_std, mw_std, mvar_std = parts(np.where(np.isnan(scada.values), 1e6, scada.std))
+        has_magnitude = ~np.isnan(magnitudes)
+        has_power = ~(np.isnan(mw) & np.isnan(mvar))
+        terminals = MeasuredTerminalType.node, MeasuredTerminalType.branch_from, MeasuredTerminalType.branch_to
+        of_voltages = self._table(
+            "sym_voltage_sensor",
+            int(has_magnitude.sum()),
+            measured_object=grid.bus_nodes[has_magnitude],
+            u_measured=_VOLTS * magnitudes[has_magnitude],
+            u_sigma=_VOLTS * magnitude_std[has_magnitude],
+        )
+        of_powers = self._table(
+            "sym_power_sensor",
+            int(has_power.sum()),
+            measured_object=np.r_[grid.bus_nodes, branch_ids, branch_ids][has_power],
+            measured_terminal_type=np.repeat(terminals, [buses, len(branch_ids), len(branch_ids)])[has_power],
+            p_measured=1e6 * np.nan_to_num(mw[has_power]),
+            q_measured=1e6 * np.nan_to_num(mvar[has_power]),
+            p_sigma=1e6 * mw_std[has_power],
+            q_sigma=1e6 * mvar_std[has_power],
+        )
+        return {"sym_voltage_sensor": of_voltages, "sym_power_sensor": of_powers}
 
     def _table(self, kind: str, count: int, **columns: Any) -> Any:
         table = initialize_array("input", kind, count)

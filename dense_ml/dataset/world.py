@@ -17,6 +17,7 @@ from dense_ml.grid.equipment import Equipment
 from dense_ml.grid.flows import flows_of
 from dense_ml.grid.network import Grid
 from dense_ml.grid.powerflow import Injections, expected_equipment, solve_power_flows
+from dense_ml.grid.rewiring import end_nodes
 from dense_ml.grid.topology import BASE, Topology, apply_topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import channels_of, phasor_positions
@@ -79,10 +80,7 @@ class World:
 
     def observe(self, hours: Array, topology: Topology = BASE, tripped: Array | None = None) -> Observed:
         """The world at these hours of its history. Where `tripped`, the largest plant loses output."""
-        grid = apply_topology(self.grid, topology)
-        injections = redispatched(grid, self.injections(hours, tripped))
-        equipment = self.equipment(grid, hours, injections)
-        voltages = solve_power_flows(grid, injections, self.power_flow, equipment)
+        grid, injections, equipment, voltages = self._solved(hours, topology, tripped)
         names, _, positions = phasor_positions(self.grid, self.pmus, topology)
         random = random_stream(self.seed, f"world noise from {hours[0]:.6f}")
         is_current = (np.array(positions) >= grid.node_count).astype(int)
@@ -95,7 +93,8 @@ class World:
         errors = self._snapshot_errors(random_stream(self.seed, "world snapshots"), 1, self.sizes.snapshot_fixed)
         errors = errors + self._snapshot_errors(random, len(hours), self.sizes.snapshot_noise)
         reported = np.where(np.tile(magnitudes == 0, 2), np.nan, np.hstack([magnitudes, angles]) + errors)
-        solved, times_ns = np.isfinite(voltages[:, 0]), START_NS + np.round(hours * 3600e6).astype(np.int64) * 1000
+        solved = np.isfinite(voltages[:, 0])
+        times_ns = times_ns_of(hours)
         return Observed(
             Frames(channels_of(names), times_ns[solved], to_polar(phasors[solved])),
             np.hstack([magnitudes, wrap(angles + turn)])[solved],
@@ -103,6 +102,28 @@ class World:
             injections[solved],
             flows_of(grid, everything[solved]),
         )
+
+    def quantities(self, hours: Array, topology: Topology = BASE, tripped: Array | None = None) -> Array:
+        """Return what exact meters would read at these hours, in the order of `Points`. NaN where no flow solves."""
+        grid, _, equipment, voltages = self._solved(hours, topology, tripped)
+        ends = np.maximum(end_nodes(grid).ravel(), 0)
+        currents = equipment.phasors(voltages, range(grid.node_count, grid.node_count + len(ends)))
+        # S = V I*
+        at_ends = grid.base_mva * voltages[:, ends] * currents.conj()
+        injected = grid.base_mva * np.abs(voltages) ** 2 * equipment.shunt_pu.conj()
+        np.add.at(injected.T, ends, at_ends.T)
+        at_buses = injected[:, grid.bus_nodes]
+        return np.hstack(
+            [np.abs(voltages[:, grid.bus_nodes]), at_buses.real, at_buses.imag, at_ends.real, at_ends.imag]
+        )
+
+    def _solved(
+        self, hours: Array, topology: Topology, tripped: Array | None
+    ) -> tuple[Grid, Injections, Equipment, Array]:
+        grid = apply_topology(self.grid, topology)
+        injections = redispatched(grid, self.injections(hours, tripped))
+        equipment = self.equipment(grid, hours, injections)
+        return grid, injections, equipment, solve_power_flows(grid, injections, self.power_flow, equipment)
 
     def injections(self, hours: Array, tripped: Array | None = None) -> Injections:
         position = np.interp(hours, self.history.hours, np.arange(len(self.history.hours)))
@@ -147,6 +168,10 @@ class World:
         typical = smooth(random_stream(0, "smoothing").standard_normal((nodes, 50))).std()
         parts = (size / typical * smooth(random.standard_normal((nodes, count))).T for size in sizes)
         return np.hstack([part[:, self.grid.bus_nodes] for part in parts])
+
+
+def times_ns_of(hours: Array) -> Array:
+    return START_NS + np.round(hours * 3600e6).astype(np.int64) * 1000
 
 
 def hours_of(times_ns: Array) -> Array:

@@ -22,7 +22,7 @@ from dense_ml.models.metrics import Errors
 from dense_ml.records.saved_case import SavedCase
 from dense_ml.settings import SnapshotSettings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # The classes that a file may name.
 _STORED = {kind.__name__: kind for kind in (Correction, Errors, Event, FlowChange, SavedCase, Split, Topology)}
@@ -56,7 +56,8 @@ class Kept:
         """Return the belief for a run that starts at this time with this model, or None if it is of no use there."""
         snapshot_ns = self.correction.time_ns
         since_ns = max([snapshot_ns, *(event.time_ns for event in self.events)])
-        if not since_ns < time_ns < snapshot_ns + settings.fade_ns(is_followed=self.anchor is not None):
+        fades_from_ns = (self.anchor or {}).get("renewed_ns") or snapshot_ns
+        if not since_ns < time_ns < fades_from_ns + settings.fade_ns(is_followed=self.anchor is not None):
             return None
         belief = Belief(self.reported, self.events, correction=self.correction, saved=self.saved)
         instruments = served.instruments

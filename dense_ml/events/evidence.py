@@ -48,10 +48,12 @@ class Evidence:
     Attributes:
         parts: Those that are weighed.
         step: The whitened step y, in those parts.
+        switched: The branches that something other than a PMU shows to have switched. `stayed` has those that have not.
     """
 
     def __init__(self, tracker: Tracker, anchor: Anchor, change: Array, noise_std: Array) -> None:
         self.anchor = anchor
+        self.switched = self.stayed = np.empty(0, dtype=int)
         known = tracker.anchor.known
         channels = known.channels
         self.parts = _loudest_parts(change / noise_std, channels.own_voltage)
@@ -165,11 +167,15 @@ class Evidence:
         return rest - turn * (turn @ rest) / (turn @ turn + 1e-30)
 
     def _share_of_step(self, residual: Array) -> float:
-        """Return the residual's sum of squares over the step's, both beyond what noise could give."""
-        count = len(residual)
-        noise = np.clip(_noise_in(residual), _LEAST_NOISE, 1.5)
-        unexplained = residual @ residual - noise * (count + 3 * math.sqrt(2 * count))
-        return float(np.clip(unexplained / max(self.step @ self.step - noise * count, 1), 0, 1))
+        return unexplained_share(residual, self.step)
+
+
+def unexplained_share(residual: Array, step: Array) -> float:
+    """Return the residual's sum of squares over the step's, both beyond what noise could give."""
+    count = len(residual)
+    noise = np.clip(_noise_in(residual), _LEAST_NOISE, 1.5)
+    unexplained = residual @ residual - noise * (count + 3 * math.sqrt(2 * count))
+    return float(np.clip(unexplained / max(step @ step - noise * count, 1), 0, 1))
 
 
 def _fitted(gram: Array, pull: Array, squares: Array, means: Array, count: int) -> Fit:

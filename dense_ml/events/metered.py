@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from dense_ml.anchoring.anchor import Anchor
 from dense_ml.anchoring.tracker import Tracker, Variances
 from dense_ml.arrays import Array
-from dense_ml.events.evidence import Evidence
+from dense_ml.events.evidence import Evidence, unexplained_share
 from dense_ml.events.ranking import Observed
 from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.grid.network import Grid
@@ -17,6 +17,7 @@ from dense_ml.grid.rewiring import end_nodes
 from dense_ml.telemetry.grid_state import GridState
 from dense_ml.telemetry.measurements import Measurements
 from dense_ml.telemetry.metering import Metering
+from dense_ml.telemetry.switched import FLOWING_DEVIATIONS, IDLE_DEVIATIONS
 
 # Of many points, only those around the nodes that have seen most are weighed.
 _MOST_POINTS = 600
@@ -32,6 +33,8 @@ class MeteredChange:
 
     change: Array  # NaN where a point cannot say
     noise_std: Array
+    # By branch end: the size of its MW before and after, over their errors. It is NaN where the point cannot say.
+    flow_deviations: Array
 
     @classmethod
     def since(cls, earlier: Metering, anchor: Anchor, measured: Measurements, hourly: Variances) -> "MeteredChange":
@@ -46,13 +49,22 @@ class MeteredChange:
         of_drift = hours * np.r_[hourly.states[anchor.grid.bus_nodes], *of_buses, *of_ends]
         variance = measured.noise_std**2 + was.noise_std**2 + _DRIFT_MARGIN**2 * of_drift
         change = np.where(is_usable, measured.values - was.values - accounted, np.nan)
-        return cls(change, np.sqrt(variance + (_COMPUTED_ERROR * accounted) ** 2) + 1e-12)
+        sizes = [np.abs(each.values) / np.hypot(each.noise_std, each.fixed_std + 1e-12) for each in (was, measured)]
+        of_flows = np.where(is_usable, sizes, np.nan)[:, measured.points.spans["p_mw"]]
+        return cls(change, np.sqrt(variance + (_COMPUTED_ERROR * accounted) ** 2) + 1e-12, of_flows)
 
     @property
-    def stands_out(self) -> bool:
-        """Whether some point has moved further than noise would move any of so many."""
+    def outstanding(self) -> int:
+        """How many points have moved further than noise would move any of so many."""
         deviations = np.abs(self.change / self.noise_std)[~np.isnan(self.change)]
-        return len(deviations) > 0 and bool(deviations.max() > math.sqrt(2 * math.log(len(deviations))) + 2)
+        return int(np.sum(deviations > math.sqrt(2 * math.log(len(deviations) + 1)) + 1))
+
+
+def reading_noise(tracker: Tracker, apart_ns: int) -> Array:
+    """Return how far each of the PMUs' readings may move with no event, between two frames that are seconds apart."""
+    # An hour's drift over the noise is diag(U Λ Uᵀ), without the common turn.
+    hourly = tracker.axes[:, :-1] ** 2 @ tracker.eigenvalues[:-1]
+    return np.sqrt(1 + _DRIFT_MARGIN**2 * hourly * apart_ns / NS_PER_HOUR) / np.maximum(tracker.weights, 1e-9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +96,26 @@ class _MeteredEvidence(Evidence):
         self._turn = np.pad(self._turn, (0, count))
         self._axes = linalg.block_diag(self._axes, np.eye(count))
         self._variances = np.pad(self._variances, ((0, 0), (0, count)), constant_values=1)
+        self._outstanding = metered.outstanding
+
+        was, now = metered.flow_deviations.reshape(2, 2, -1)
+        is_closed = grid.branches.in_service
+        higher, lower = np.where(is_closed, [was, now], [now, was])
+        has_stayed = np.where(is_closed, now > FLOWING_DEVIATIONS, now < IDLE_DEVIATIONS).any(axis=0)
+        has_switched = ((higher > FLOWING_DEVIATIONS) & (lower < IDLE_DEVIATIONS)).any(axis=0)
+        self.switched = np.flatnonzero(has_switched & ~has_stayed)
+        # A line that closes between two like voltages carries next to nothing, so only a flow rules anything out.
+        self.stayed = np.flatnonzero(has_stayed & is_closed)
+
+    def is_of_one_phasor(self) -> bool:
+        # A few points that have moved are lost in the sum over hundreds that have not.
+        return self._outstanding < 2 and super().is_of_one_phasor()
+
+    def _share_of_step(self, residual: Array) -> float:
+        # The PMUs are so exact that the case's errors show in them. Enough points can bear a cause out by themselves.
+        count = len(self.parts)
+        of_points = unexplained_share(residual[count:], self.step[count:]) if self._outstanding > 2 else 1
+        return min(super()._share_of_step(residual), of_points)
 
     def step_to(self, grid: Grid, voltages: Array) -> Array:
         change = GridState.exact(grid, voltages).quantities - self._state.quantities

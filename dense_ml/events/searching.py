@@ -12,11 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dense_ml.anchoring.anchor import Anchor
 from dense_ml.arrays import Array
 from dense_ml.events.causes import CAUSES
 from dense_ml.events.causes.cause import Cause, Situation
 from dense_ml.events.current_watch import FLOWING_PU, IDLE_PU
+from dense_ml.events.evidence import Evidence
 from dense_ml.events.kinds import BRANCH, OF_A_BRANCH, PLANT, TRIPS
 from dense_ml.events.scene import Explanation, Scene, Screened
 
@@ -43,7 +43,7 @@ def search_causes(scene: Scene, before: Array, after: Array, switched: Sequence[
         before: The readings before the step. `after` has those after it.
         switched: The branches that have just switched, and so may well do so again.
     """
-    situation, measured = _situation(scene.anchor, before, after, switched)
+    situation, measured = _situation(scene.evidence, before, after, switched)
     causes = [kind(situation) for kind in CAUSES]
     screened = {cause: scene.screen(cause, scene.evidence.step, _MOST_ALIKE) for cause in causes}
     trips = next(found for cause, found in screened.items() if cause.kind == BRANCH)
@@ -63,8 +63,9 @@ def search_causes(scene: Scene, before: Array, after: Array, switched: Sequence[
     return list(map(with_share, found))
 
 
-def _situation(anchor: Anchor, before: Array, after: Array, switched: Sequence[str]) -> tuple[Situation, list[int]]:
+def _situation(evidence: Evidence, before: Array, after: Array, switched: Sequence[str]) -> tuple[Situation, list[int]]:
     """Return the situation, and the branches whose measured current has fallen to nothing or has returned."""
+    anchor = evidence.anchor
     channels = anchor.known.channels
     was, now = (np.hypot(each[0::2], each[1::2]) for each in (before, after))
     is_closed = np.r_[anchor.grid.branches.in_service, True][channels.branches]
@@ -73,7 +74,8 @@ def _situation(anchor: Anchor, before: Array, after: Array, switched: Sequence[s
     has_switched = is_current & (higher > FLOWING_PU) & (lower < np.maximum(_IDLE_SHARE * higher, IDLE_PU))
     has_stayed = is_current & np.where(is_closed, now > np.maximum(was / 2, IDLE_PU), now < IDLE_PU)
     measured = np.setdiff1d(channels.branches[has_switched], channels.branches[has_stayed & is_closed]).tolist()
-    unswitched = np.setdiff1d(channels.branches[has_stayed], measured).tolist()
+    measured += np.setdiff1d(evidence.switched, np.r_[measured, channels.branches[has_stayed]]).tolist()
+    unswitched = np.setdiff1d(np.r_[channels.branches[has_stayed], evidence.stayed], measured).tolist()
     expected = (*measured, *(anchor.grid.branches.index_of[name] for name in switched))
     return Situation(anchor.point, anchor.known, tuple(unswitched), expected), measured
 

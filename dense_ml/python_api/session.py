@@ -68,6 +68,8 @@ class Session:
         """Take one scan of SCADA's measurements, or several. A breaker's change counts from the next frame."""
         read = telemetry_of(_as_table(telemetry), self._model, from_zero=self._from_zero)
         self._from_zero = read.from_zero
+        if not self._engine.has_telemetry:
+            read.warn_of_strangers()
         for _, report in self._breakers.changes(read, lambda _: self._engine.belief.reported):
             self.switch(report.branch, "open" if report.is_open else "closed")
         self._engine.add_telemetry(read)

@@ -45,6 +45,7 @@ def follow_tables(
                 "Telemetry renews an anchor, so it needs one. Pass at least the last snapshot as `anchor`."
             )
         telemetry = telemetry_of(telemetry_table, model, from_zero=frames.from_zero)
+        telemetry.warn_of_strangers()
         switching = telemetry.added_to(switching)
     columns = CutOffColumns.of(switching, snapshots, model.ensemble.grid) if model.ensemble else CutOffColumns()
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
+from dense_ml.files.digests import digest_of_arrays
 from dense_ml.files.numbers import NO_DATA_CODES
 from dense_ml.files.timestamps import format_times
 from dense_ml.grid.reports import BranchReport
@@ -33,20 +34,21 @@ class Telemetry:
     values: Array  # (rows, columns), in per unit, MW and Mvar. A breaker has 1 if its branch is closed, and 0 if open
     source: str = "telemetry"
     from_zero: bool = False
+    strangers: tuple[str, ...] = ()  # the names that were given, and are of nothing in the grid
 
     @classmethod
     def of(
         cls, points: Points, times_ns: Array, names: Sequence[str], values: Array, source: str, *, from_zero: bool
     ) -> "Telemetry":
         """Return the columns whose bus or branch the case has. Raises InputError if that is none, or one is unsound."""
-        positions = _positions(points, names, source)
+        positions, strangers = _positions(points, names, source)
         values = values[:, list(positions.values())]
         values = np.where(np.isin(values, NO_DATA_CODES) | (np.abs(values) > _LARGEST_VALUE), np.nan, values)
         order = np.argsort(times_ns, kind="stable")
         order = order[~np.isnan(values[order]).all(axis=1)]
         found = cls(points, times_ns[order], np.array(list(positions)), values[order].astype(np.float32), source)
         found._refuse_other_units()
-        return replace(found, from_zero=from_zero)
+        return replace(found, from_zero=from_zero, strangers=strangers)
 
     def __len__(self) -> int:
         return len(self.times_ns)
@@ -57,6 +59,21 @@ class Telemetry:
     def between(self, after_ns: int, until_ns: int) -> "Telemetry":
         first, end = np.searchsorted(self.times_ns, [after_ns, until_ns], side="right")
         return self[first:end]
+
+    def as_of(self, time_ns: int, reach_ns: int) -> "Telemetry":
+        """Return one row with each point's latest value in the `reach_ns` up to a time, or no row if there is none."""
+        rows = self.between(time_ns - reach_ns, time_ns)
+        latest = pd.DataFrame(rows.values).ffill().to_numpy()[-1:]
+        return replace(rows, times_ns=np.full(len(latest), time_ns), values=latest)
+
+    def warn_of_strangers(self) -> None:
+        if self.strangers:
+            names = listing(self.strangers)
+            log.warning("%s: the grid has nothing in service for %s, so those are not used.", self.source, names)
+
+    @property
+    def digest(self) -> str:
+        return digest_of_arrays(self.times_ns, self.positions, self.values)
 
     def table(self) -> pd.DataFrame:
         """Return it as a user's wide file has it."""
@@ -121,8 +138,8 @@ class BreakerPositions:
         return sorted(changes, key=lambda change: change[0])
 
 
-def _positions(points: Points, names: Sequence[str], source: str) -> dict[int, int]:
-    """Return the column of each point that the case has."""
+def _positions(points: Points, names: Sequence[str], source: str) -> tuple[dict[int, int], tuple[str, ...]]:
+    """Return the column of each point that the case has, and the other names."""
     columns: dict[int, int] = {}
     strangers: dict[str, InputError] = {}
     for column, name in enumerate(names):
@@ -136,6 +153,4 @@ def _positions(points: Points, names: Sequence[str], source: str) -> dict[int, i
     if not columns:
         why = next((f" As for {name!r}: {error}" for name, error in strangers.items()), "")
         raise InputError(f"{source} has no point of this grid.{why}")
-    if strangers:
-        log.warning("%s: the grid has nothing in service for %s, so those are not used.", source, listing(strangers))
-    return columns
+    return columns, tuple(strangers)

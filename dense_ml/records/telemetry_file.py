@@ -1,11 +1,15 @@
 """Telemetry from a table, wide or long, under DeNSE's names or a historian's tags."""
 
+from collections import Counter
 from pathlib import Path
 
+import numpy as np
+
+from dense_ml.errors import InputError
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.time_numbers import Evidence
 from dense_ml.grid.network import Grid
-from dense_ml.records.history_map import read_history_map, renamed
+from dense_ml.records.history_map import Mapped, read_history_map, renamed
 from dense_ml.records.series import Wanted, read_series
 from dense_ml.records.telemetry import Telemetry
 from dense_ml.records.telemetry_points import POINT_NAME, Points
@@ -16,22 +20,36 @@ _EVIDENCE = Evidence(of_days=lambda step: step < 0.5, of_seconds=lambda _: True)
 _ADVICE = "Name its series as in vm_8, p_mw_8-30 and net_q_mvar_8, or give a map of its tags as `history_map`."
 
 
-def read_telemetry(path: Path, case: Grid, reading: ReadingSettings, tags: Path | None = None) -> Telemetry:
-    """Read every point of the case that the file has. The map of `tags` may have others too."""
-    mapped = read_history_map(tags, case, lambda _: True, reading) if tags else {}
+def read_tags(path: Path | None, case: Grid, reading: ReadingSettings) -> dict[str, Mapped]:
+    """Return those tags of a history's map that are of points of telemetry."""
+    mapped = read_history_map(path, case, lambda _: True, reading) if path else {}
+    return {key: tag for key, tag in mapped.items() if POINT_NAME.fullmatch(tag.column)}
+
+
+def read_telemetry(path: Path, case: Grid, reading: ReadingSettings, tags: dict[str, Mapped]) -> Telemetry:
+    """Read every point that the file has, under its own name or one of the `tags`."""
 
     def is_point(key: str) -> bool:
-        return bool(POINT_NAME.fullmatch(mapped[key].column if key in mapped else key))
+        return key in tags or bool(POINT_NAME.fullmatch(key))
 
     wanted = Wanted(is_point, _EVIDENCE, "telemetry", _ADVICE, is_regular=False, resolution_ns=NS_PER_SECOND)
     series = read_series(path, reading, wanted, buses=1)
-    values, columns = renamed(series.values, mapped)
-    # Several tags of one load or one plant are its feeders or its units. Each counts with its latest value.
+    values, columns = renamed(series.values, tags)
     by_point = values.rename(columns=columns)
-    for name in by_point.columns[by_point.columns.duplicated()].unique():
-        if name.startswith(("load_", "gen_")):
-            parts = by_point.pop(name)
-            by_point[name] = parts.ffill().sum(axis=1, skipna=False).where(parts.notna().any(axis=1).to_numpy())
+    for name, count in parts_of_points(tags).items():
+        parts = by_point.loc[:, by_point.columns == name]
+        if parts.shape[1] == count:
+            # Each part counts with its latest value.
+            total = parts.ffill().sum(axis=1, skipna=False).to_numpy()
+            by_point = by_point.drop(columns=name).assign(**{name: np.where(parts.notna().any(axis=1), total, np.nan)})
+        elif parts.shape[1]:
+            raise InputError(f"{path} has {parts.shape[1]} of the {count} tags that add up to {name}. Export them all.")
     names = list(by_point.columns)
     times_ns = by_point.index.to_numpy()
     return Telemetry.of(Points.of(case), times_ns, names, by_point.to_numpy(), str(path), from_zero=series.from_zero)
+
+
+def parts_of_points(tags: dict[str, Mapped]) -> dict[str, int]:
+    """Return how many tags each load or plant has that has several. They are its feeders or its units."""
+    counts = Counter(tag.column for tag in tags.values() if tag.column.startswith(("load_", "gen_")))
+    return {name: count for name, count in counts.items() if count > 1}

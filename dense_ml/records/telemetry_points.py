@@ -9,7 +9,6 @@ from dense_ml.arrays import Array
 from dense_ml.errors import InputError
 from dense_ml.grid.busbars import numbers_in
 from dense_ml.grid.network import Grid
-from dense_ml.grid.topology import branch_name, find_branch
 
 POINT_NAME = re.compile(
     r"(?P<of_a_bus>vm|net_p_mw|net_q_mvar|load_p_mw|load_q_mvar|gen_p_mw)_(?P<bus>\d{1,18})"
@@ -38,18 +37,16 @@ class Points:
         self.spans = {kind: slice(end - counts[kind], end) for kind, end in zip(counts, ends, strict=True)}
         self.count = ends[-1]
         self._row_of_bus = {bus: row for row, bus in enumerate(case.buses.tolist())}
-        self._positions: dict[str, int] = {}
+        self._circuits: dict[frozenset[int], dict[int, int]] = {}
+        lines = case.branches
+        for branch, pair in enumerate(zip(lines.from_bus.tolist(), lines.to_bus.tolist(), strict=True)):
+            self._circuits.setdefault(frozenset(pair), {})[lines.circuits[branch]] = branch
+        self.position = lru_cache(2 * self.count)(self._position)
 
     @staticmethod
     @lru_cache(4)
     def of(case: Grid) -> "Points":
         return Points(case)
-
-    def position(self, name: str) -> int:
-        """Return where a point lies. Raises InputError if the name is of no point, or the grid lacks its element."""
-        if name not in self._positions:
-            self._positions[name] = self._found(name)
-        return self._positions[name]
 
     def name(self, position: int) -> str:
         kind, span = next((kind, span) for kind, span in self.spans.items() if position < span.stop)
@@ -69,7 +66,8 @@ class Points:
             is_of_them[self.spans[kind]] = True
         return is_of_them
 
-    def _found(self, name: str) -> int:
+    def _position(self, name: str) -> int:
+        """Return where a point lies. Raises InputError if the name is of no point, or the grid lacks its element."""
         if not (parts := POINT_NAME.fullmatch(name)):
             raise InputError("It is no point. Use names such as vm_8, p_mw_8-30, net_q_mvar_8 and closed_8-30.")
         if parts["bus"]:
@@ -77,9 +75,11 @@ class Points:
                 raise InputError(f"The grid has no bus {parts['bus']} in service.")
             return self.spans[parts["of_a_bus"]].start + self._row_of_bus[int(parts["bus"])]
         lines = self.case.branches
-        text = parts["branch"].replace("_", "-")
-        branch = lines.index_of.get(branch_name(text))
-        if branch is None:
-            branch = lines.index_of[find_branch(self.case, text)]
-        is_to_end = parts["of_a_branch"] != "closed" and numbers_in(text)[0] != lines.from_bus[branch]
+        near, far, *circuit = map(int, re.split("[-_]", parts["branch"]))
+        circuits = self._circuits.get(frozenset((near, far)), {})
+        # Two buses alone name their first circuit, or their only one.
+        number = circuit[0] if circuit else min(circuits) if len(circuits) == 1 else 1
+        if (branch := circuits.get(number)) is None:
+            raise InputError(f"The grid has no branch {parts['branch']}.")
+        is_to_end = parts["of_a_branch"] != "closed" and near != lines.from_bus[branch]
         return self.spans[parts["of_a_branch"]].start + int(is_to_end) * len(lines.ratio) + branch

@@ -21,6 +21,7 @@ from dense_ml.flows.simulated import Simulated, simulate
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.placement import Placement, place_pmus
 from dense_ml.records.history import History
+from dense_ml.records.telemetry import Telemetry
 from dense_ml.scoring.anchored.scores import HELD, RIDGE, mean_snapshot_errors
 from dense_ml.scoring.anchored.simulation import Simulator
 from dense_ml.scoring.anchored.trial import AnchoredTrial
@@ -79,12 +80,13 @@ class Evidence:
         windows = trial.windows
         scores = trial.scores(models)
         by_window = {name: score.by_window for name, score in scores.items()}
+        on_field = "anchored, on field time" + " with telemetry" * (windows.telemetry is not None)
         return cls(
             kind="anchored" if windows.is_measured else "anchored simulation",
             name=str(windows),
             frames=len(windows),
             scores={name: scores[name].figures for name in (*models, HELD, RIDGE) if name in scores},
-            where="anchored, on field time" if windows.is_measured else "anchored, simulated",
+            where=on_field if windows.is_measured else "anchored, simulated",
             shared_errors=mean_snapshot_errors(models[CANDIDATE]) if windows.is_measured else {},
             chances=paired_chances(by_window, CANDIDATE, MEASURED_RUNS if windows.is_measured else SIMULATED_RUNS),
         )
@@ -128,6 +130,7 @@ class Bench:
     history: History | None = None  # anchored windows are simulated from its changes, at these ages
     ages_minutes: Sequence[float] = ()
     event_count: int = 0  # of the events that are simulated
+    telemetry: Telemetry | None = None  # of the time of the candidate's archive
 
 
 class Hearing:
@@ -232,6 +235,8 @@ class Hearing:
         if candidate.ensemble is None:
             return []
         trials = [AnchoredTrial.measured(archive.held_out, archive.learning, candidate)] if archive else []
+        if archive and bench.telemetry is not None:
+            trials.append(AnchoredTrial.metered(archive.held_out, bench.telemetry, candidate))
         if bench.history and self._ensemble.grid.digest == bench.ensemble.grid.digest:
             snapshots = candidate.drift.snapshots(bench.measurements.snapshots)
             world = self._ensemble, candidate.placement, self._calibration

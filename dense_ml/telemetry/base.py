@@ -14,6 +14,8 @@ from dense_ml.telemetry.grid_state import GridState
 
 # No power is believed more closely than this share of the grid's mean flow. It also keeps the fit well conditioned.
 _LEAST_SHARE = 0.003
+# The errors of a snapshot's flows are only roughly known, and a sound point must not be blamed for them.
+_FLOW_VARIANCE_MARGIN = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,15 +60,20 @@ class Base:
         return share * has_taps(grid) * grid.base_mva * np.abs(grid.pi_sections[1])
 
     @cached_property
-    def bank_mvar(self) -> Array:
-        """By node: the size of its shunts, of which a snapshot's voltages do not say whether they are in."""
+    def shunt_doubt_mvar(self) -> Array:
+        """By node. A snapshot does not say whether a bank is in, and the case has its branches' own Mvar roughly."""
         grid = self.anchor.grid
-        return grid.base_mva * np.maximum(np.abs(grid.shunt_pu.imag), np.abs(grid.capacitor_pu))
+        lines = grid.branches
+        banks = grid.base_mva * np.maximum(np.abs(grid.shunt_pu.imag), np.abs(grid.capacitor_pu))
+        charging = grid.base_mva * np.abs(lines.from_shunt_pu + lines.to_shunt_pu) * lines.in_service
+        drawn = self.state.end_powers.imag.reshape(2, -1).sum(axis=0)
+        of_branches = self.anchor.known.drift.settings.case_error_pct / 100 * np.hypot(charging, drawn + charging) / 2
+        return np.sqrt(banks**2 + self.state.at_ends.T @ np.tile(of_branches, 2) ** 2)
 
     @cached_property
     def flow_variance(self) -> Array:
         """(2, branches). A partial snapshot gives no flows, which are then taken to be unknown."""
-        return np.minimum(self.anchor.flow_variance[[MW, MVAR]], self.mean_flow_mva**2)
+        return np.minimum(_FLOW_VARIANCE_MARGIN * self.anchor.flow_variance[[MW, MVAR]], self.mean_flow_mva**2)
 
     @cached_property
     def variance(self) -> Array:
@@ -75,7 +82,7 @@ class Base:
         magnitudes = (self.anchor.variance + self.anchor.offset**2)[grid.bus_nodes]
         active, reactive = np.tile(self.flow_variance * grid.branches.in_service, 2)
         at_buses = self.state.ends_of_buses
-        of_banks = self.state.to_buses @ self.bank_mvar**2
+        of_banks = self.state.to_buses @ self.shunt_doubt_mvar**2
         return np.r_[magnitudes, at_buses @ active, at_buses @ reactive + of_banks, active, reactive]
 
     def with_flows(self, offset: Array, variance: Array) -> "Base":
@@ -83,7 +90,12 @@ class Base:
         anchor = self.anchor
         variance = np.minimum(anchor.flow_variance, variance)
         corrected = replace(
-            self, anchor=replace(anchor, flow_offset=anchor.flow_offset + offset, flow_variance=variance)
+            self,
+            anchor=replace(
+                anchor,
+                flow_offset=anchor.flow_offset + offset * anchor.grid.branches.in_service,
+                flow_variance=variance,
+            ),
         )
         vars(corrected)["hourly_std"] = self.hourly_std  # it is slow to work out, and does not depend on those
         return corrected

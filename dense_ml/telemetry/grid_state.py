@@ -2,7 +2,8 @@
 
 They are every node's magnitude and angle, and two things that the case may have wrong:
 
-    e   the MW and Mvar that a branch carries beyond what the case computes, as with a wrong tap or impedance
+    e   the MW and Mvar that a branch carries beyond what the case computes, as with a wrong tap or impedance, or
+        when it is open or closed and believed not to be
     s   the Mvar that a node's shunts give beyond the case's, as when a bank has switched
 """
 
@@ -57,21 +58,21 @@ class GridState:
         return replace(
             self,
             voltages=as_voltages(as_states(self.voltages) + states) * ~self.grid.is_dead,
-            branch_errors=(self.branch_errors + active + 1j * reactive) * self.grid.branches.in_service,
+            branch_errors=self.branch_errors + active + 1j * reactive,
             shunt_errors=self.shunt_errors + shunts,
         )
 
     @cached_property
     def end_powers(self) -> Array:
         # S = V I* ± e
-        computed = self.grid.base_mva * (self._at_ends @ self.voltages) * (self._admittances @ self.voltages).conj()
+        computed = self.grid.base_mva * (self.at_ends @ self.voltages) * (self._admittances @ self.voltages).conj()
         return computed + self.errors_at_ends @ self.branch_errors
 
     @cached_property
     def injections(self) -> Array:
         """Each node's generation less its load."""
         of_shunts = self.grid.base_mva * np.abs(self.voltages) ** 2 * self.grid.shunt_pu.conj() - 1j * self.shunt_errors
-        return self._at_ends.T @ self.end_powers + of_shunts
+        return self.at_ends.T @ self.end_powers + of_shunts
 
     @cached_property
     def quantities(self) -> Array:
@@ -81,20 +82,25 @@ class GridState:
         return np.r_[np.abs(self.voltages[self.grid.bus_nodes]), by_bus.real, by_bus.imag, ends.real, ends.imag]
 
     @cached_property
+    def flows(self) -> Array:
+        """(3, branches), as `flows_of` gives them."""
+        at_ends = self.end_powers.reshape(2, -1)
+        first = np.where(self._directions > 0, at_ends[0], at_ends[1])
+        return np.array([first.real, first.imag, np.abs(at_ends).max(axis=0)])
+
+    @cached_property
     def flow_offset(self) -> Array:
-        """Its flows (3, branches) less those of its voltages alone, as an anchor has them."""
-        computed = flows_at(self.grid, self.voltages[None])[0]
-        errors = self._directions * self.branch_errors
-        return np.array([errors.real, errors.imag, np.abs(self.end_powers).reshape(2, -1).max(axis=0) - computed[-1]])
+        """Its flows less those of its voltages alone, as an anchor has them."""
+        return self.flows - flows_at(self.grid, self.voltages[None])[0]
 
     @cached_property
     def end_jacobian(self) -> sparse.csr_array:
         """The derivatives of `end_powers` by the unknowns."""
-        at_ends = sparse.diags_array(self._at_ends @ self.voltages)
+        at_ends = sparse.diags_array(self.at_ends @ self.voltages)
         currents = sparse.diags_array((self._admittances @ self.voltages).conj())
         # ∂S = I* ∂V + V (Y ∂V)*, where ∂V/∂|V| = e^(jθ) and ∂V/∂θ = j V.
         by_states = [
-            self.grid.base_mva * (currents @ self._at_ends @ move + at_ends @ (self._admittances @ move).conj())
+            self.grid.base_mva * (currents @ self.at_ends @ move + at_ends @ (self._admittances @ move).conj())
             for move in map(sparse.diags_array, (np.exp(1j * np.angle(self.voltages)), 1j * self.voltages))
         ]
         by_shunts = sparse.csr_array((len(self.end_powers), self.grid.node_count))
@@ -106,7 +112,7 @@ class GridState:
         by_magnitude = 2 * self.grid.base_mva * np.abs(self.voltages) * self.grid.shunt_pu.conj()
         offsets = [0, self.unknown_count - nodes]
         of_shunts = sparse.diags_array([by_magnitude, np.full(nodes, -1j)], offsets=offsets, shape=self._by_node_shape)
-        return sparse.csr_array(self._at_ends.T @ self.end_jacobian + of_shunts)
+        return sparse.csr_array(self.at_ends.T @ self.end_jacobian + of_shunts)
 
     @cached_property
     def magnitude_jacobian(self) -> sparse.csr_array:
@@ -137,16 +143,22 @@ class GridState:
     @cached_property
     def ends_of_buses(self) -> sparse.csr_array:
         """(buses, ends): it sums the branch ends at each bus."""
-        return self.to_buses @ self._at_ends.T
+        return self.to_buses @ self.at_ends.T
 
     @cached_property
     def errors_at_ends(self) -> sparse.csr_array:
         """(ends, branches): what one end sends beyond the case's, the other takes."""
-        closed = sparse.diags_array(1.0 * self.grid.branches.in_service)
-        return sparse.vstack([closed, -closed], format="csr")
+        has_both_ends = sparse.diags_array(1.0 * self.is_between_live_nodes)
+        return sparse.vstack([has_both_ends, -has_both_ends], format="csr")
 
     @cached_property
-    def _at_ends(self) -> sparse.csr_array:
+    def is_between_live_nodes(self) -> Array:
+        nodes = end_nodes(self.grid)
+        return np.logical_and.reduce((nodes >= 0) & ~self.grid.is_dead[nodes])
+
+    @cached_property
+    def at_ends(self) -> sparse.csr_array:
+        """(ends, nodes): it picks each branch end's node."""
         return sparse.eye_array(self.grid.node_count, format="csr")[np.maximum(end_nodes(self.grid).ravel(), 0)]
 
     @cached_property

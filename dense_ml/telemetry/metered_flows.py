@@ -32,7 +32,7 @@ def with_metered_flows(renewal: Renewal, base: Base, measured: Measurements, met
         std[given],
         penalty_of_a_point(measured),
     )
-    variance = np.r_[(base.flow_variance + state.flow_variance(renewal.draws)[:2]).ravel(), base.bank_mvar**2]
+    variance = np.r_[(base.flow_variance + state.flow_variance(renewal.draws)[:2]).ravel(), base.shunt_doubt_mvar**2]
     count = len(variance)
     of_errors = Rows(
         sparse.eye_array(count, format="csr"), np.zeros(count), np.sqrt(variance + base.least_std_mw**2), penalty

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dense_ml.anchoring.anchor import Anchor, as_voltages
+from dense_ml.anchoring.anchor import Anchor, as_states, as_voltages
 from dense_ml.anchoring.tracker import LEVELS, Tracker, Variances
-from dense_ml.arrays import Array
+from dense_ml.arrays import Array, wrap
 from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.telemetry.base import Base
 from dense_ml.telemetry.grid_state import GridState
@@ -15,6 +15,7 @@ from dense_ml.telemetry.measurements import Measurements
 from dense_ml.telemetry.metered_flows import with_metered_flows
 from dense_ml.telemetry.meters import Meters
 from dense_ml.telemetry.renewal import PmuFrame, Renewal, renewed
+from dense_ml.telemetry.switched import Switched, switched_branches
 
 # The grid is taken to have drifted for this long at least, since it also moves from one second to the next.
 _LEAST_HOURS = 0.1
@@ -34,6 +35,7 @@ class Metering:
     computed: Array  # the quantities at that anchor, without the case's errors
     is_bad: Array
     bad_points: tuple[str, ...]
+    switched: Switched
 
     @classmethod
     def after(
@@ -57,7 +59,7 @@ class Metering:
 
         if is_first:
             corrected, flow_variance = with_metered_flows(renewal, base, measured, meters)
-            base = base.with_flows(corrected.state.flow_offset - renewal.state.flow_offset, flow_variance)
+            base = base.with_flows(corrected.state.flows - renewal.state.flows, flow_variance)
             renewal = corrected
         meters = meters.judged(renewal.is_bad, renewal.is_contested)
         if is_first:
@@ -74,24 +76,26 @@ class Metering:
             renewed_ns=time_ns if is_renewing else anchor.renewed_ns,
             voltages=state.voltages,
             variance=base.anchor.variance + added.states,
-            flow_offset=state.flow_offset,
-            flow_variance=base.anchor.flow_variance + added.flows,
+            flow_offset=state.flow_offset * state.grid.branches.in_service,
+            flow_variance=base.anchor.flow_variance + added.flows * state.grid.branches.in_service,
             flow_spread=_with_close_calls(base.anchor, renewal, measured.values - meters.offsets, frame.followed),
             readings=np.where(np.isnan(base.anchor.readings), np.nan, readings),
             reading_variance=0.0,
+            metered=wrap(as_states(state.voltages) - as_states(frame.followed.voltages)),
+            metered_flows=(state.flows - frame.followed.flows) * state.grid.branches.in_service,
         )
-        computed = GridState.exact(state.grid, state.voltages).quantities
         return cls(
-            time_ns,
-            base,
-            now,
-            state.shunt_errors,
-            added,
-            meters,
-            measured,
-            computed,
-            renewal.is_bad,
-            measured.names(renewal.is_bad),
+            time_ns=time_ns,
+            base=base,
+            anchor=now,
+            shunt_errors=state.shunt_errors,
+            added=added,
+            meters=meters,
+            measured=measured,
+            computed=GridState.exact(state.grid, state.voltages).quantities,
+            is_bad=renewal.is_bad,
+            bad_points=measured.names(renewal.is_bad),
+            switched=switched_branches(renewal, measured, base),
         )
 
     def _base_for(self, anchor: Anchor) -> Base:

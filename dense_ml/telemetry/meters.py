@@ -16,7 +16,7 @@ _LEAST_PENALTY = 16.0
 _OF_A_BELIEF = 5.0
 _OF_A_LASTING_JUMP = 10.0
 _MOVING_NS = 3 * NS_PER_SECOND
-# A point that has been bad in so many scans is left out from the start, until it agrees within this many deviations.
+# A point that has been bad in so many scans running stays so, until it agrees within this many deviations.
 _STRIKES = 3
 AGREEING_DEVIATIONS = 3.0
 # A point's fixed error is a running mean over so many snapshots.
@@ -46,9 +46,9 @@ class Meters:
     def fixed_errors(self) -> Array:
         return self.lasting * (self.snapshots > 1)
 
-    @property
-    def is_known_to_be_bad(self) -> Array:
-        return self.strikes >= _STRIKES
+    def are_reversed(self, measured: Measurements, expected: Array) -> Array:
+        """Say which have been bad for some time, and still have the wrong sign. Those need no test."""
+        return (self.strikes >= _STRIKES) & measured.look_reversed(expected)
 
     def without_baseline(self) -> "Meters":
         return replace(self, baseline=np.full(len(self.baseline), np.nan))
@@ -68,7 +68,8 @@ class Meters:
     def penalties(self, measured: Measurements, expected: Array) -> Array:
         has_jumped = self.was_contested & ~np.isnan(self.baseline) & ~measured.look_reversed(expected)
         is_moving = measured.time_ns - measured.changed_ns < _MOVING_NS
-        return penalty_of_a_point(measured) + _OF_A_LASTING_JUMP * (has_jumped & is_moving)
+        penalties = penalty_of_a_point(measured) + _OF_A_LASTING_JUMP * (has_jumped & is_moving)
+        return np.where(self.strikes >= _STRIKES, AGREEING_DEVIATIONS**2, penalties)
 
 
 def penalty_of_a_point(measured: Measurements) -> float:

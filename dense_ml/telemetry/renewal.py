@@ -58,7 +58,7 @@ def renewed(base: Base, frame: PmuFrame, measured: Measurements, meters: Meters,
     """Fit one scan by Gauss-Newton, from the `start`. Raises RuntimeError if that fails."""
     problem = _Problem(base, frame, measured, meters)
     given = problem.given
-    is_excluded = (meters.is_known_to_be_bad | measured.is_held)[given]
+    is_excluded = (meters.are_reversed(measured, start.quantities) | measured.is_held)[given]
     state = start
     blocks = problem.rows(state)
     is_left_out = np.pad(is_excluded, (0, sum(len(each.std) for each in blocks) - len(given)))
@@ -160,9 +160,10 @@ class _Problem:
         """Return a row for each unknown. Those of the states are very loose, and only hold a node that nothing does."""
         base = self._base
         root_hours = math.sqrt(self._frame.hours)
-        moved_mva = np.abs(state.end_powers - base.state.end_powers)[: len(state.branch_errors)]
+        is_closed = state.grid.branches.in_service
+        moved_mva = np.abs(state.end_powers - base.state.end_powers)[: len(is_closed)] * is_closed
         of_case = np.hypot(base.anchor.known.drift.settings.case_error_pct / 100 * moved_mva, base.least_std_mw)
-        of_banks = np.hypot(_BANK_SHARE * root_hours * base.bank_mvar, base.least_std_mw)
+        of_banks = np.hypot(_BANK_SHARE * root_hours * base.shunt_doubt_mvar, base.least_std_mw)
         of_states = np.ones(2 * state.grid.node_count)
         std = np.r_[of_states, of_case, np.hypot(of_case, root_hours * base.hourly_tap_mvar), of_banks]
         of_voltages = wrap(as_states(self._frame.followed.voltages) - as_states(state.voltages))

@@ -13,6 +13,7 @@ from pipelines.cli.options import (
     Named,
     Opened,
     Overrides,
+    Scada,
     SwitchingLog,
     WorkspaceConfig,
     open_project,
@@ -82,6 +83,7 @@ def score(
     named: Named = None,
     channels: Channels = None,
     switching: SwitchingLog = None,
+    scada: Scada = None,
     config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
@@ -91,7 +93,7 @@ def score(
 
     project, files = open_project(config, overrides), FieldFiles(file, snapshots, channels, switching)
     topology = project.topology(opened, closed, named)
-    result, run_id = score_on_field(project, files, topology)
+    result, run_id = score_on_field(project, files, topology, scada)
     _print_scores(result)
     print(f"Errors by bus are in the MLflow run {run_id}.")
     if result.drift.signs:
@@ -139,6 +141,7 @@ def _print_scores(result: "FieldScores") -> None:
     if result.test:
         print_field_scores(result.test.description, result.scores, names)
         print_anchored(result.anchored, names | {"held snapshot": "held snapshot"})
+        print_anchored(result.metered, names | {"held snapshot": "held snapshot"})
     else:
         print("With one PMU and no --snapshots, nothing can check the estimates, so only statuses are judged.")
     for stage in result.versions:

@@ -13,6 +13,7 @@ from pipelines.cli.options import (
     Named,
     Opened,
     Overrides,
+    Scada,
     SwitchingLog,
     WorkspaceConfig,
     method_name,
@@ -23,9 +24,6 @@ from pipelines.common.output import short
 Anchor = Annotated[
     Path | None,
     Option(metavar="SNAPSHOTS", help="A table, or a folder or zip of save cases, to follow the frames from."),
-]
-Scada = Annotated[
-    Path | None, Option(metavar="TELEMETRY", help="SCADA's measurements since the snapshots, as a wide or long table.")
 ]
 Tried = Annotated[
     str | None, Option("--version", "--stage", metavar="N|STAGE", help="Try this version, in place of production.")

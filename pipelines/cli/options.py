@@ -43,6 +43,10 @@ Closed = Annotated[
 Named = Annotated[str | None, Option("--topology", metavar="NAME", help="A topology, as `dense models` names it.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")]
 Channels = Annotated[Path | None, Option(metavar="MAP", help="A channel map, in place of the config's.")]
+Scada = Annotated[
+    Path | None,
+    Option(metavar="TELEMETRY", help="SCADA's measurements between the snapshots, as a wide or long table."),
+]
 SwitchingLog = Annotated[
     Path | None, Option(metavar="LOG", help="Rows of timestamp, branch, open or closed, in place of the config's.")
 ]

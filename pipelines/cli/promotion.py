@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from dense_ml.errors import DenseError, InputError
-from pipelines.cli.options import Closed, Named, Opened, Overrides, Reason, Stage, WorkspaceConfig, open_project
+from pipelines.cli.options import Closed, Named, Opened, Overrides, Reason, Scada, Stage, WorkspaceConfig, open_project
 from pipelines.common.models_table import print_models, print_topology_use
 
 
@@ -22,13 +22,14 @@ def promote(
     every: Annotated[bool, Option("--all", help="Every topology's candidate that passes.")] = False,
     force: Annotated[bool, Option("--force", help="Overrule the gate. Needs --reason.")] = False,
     reason: Reason = None,
+    scada: Scada = None,
     config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
     """Move a version to staging or production, if it passes the gate."""
-    if every and (opened or closed or named or version or force):
+    if every and (opened or closed or named or version or force or scada):
         raise InputError(
-            "--all takes each topology's own candidate, so it goes without a topology, --version or --force."
+            "--all takes each topology's own candidate, so it goes without a topology, --version, --force or --scada."
         )
     from pipelines.promote import promote, promote_all
     from registry.promotion import WithdrawnError
@@ -36,7 +37,7 @@ def promote(
     project = open_project(config, overrides)
     if not every:
         result = promote(
-            project, project.topology(opened, closed, named), to.value, version, force=force, reason=reason
+            project, project.topology(opened, closed, named), to.value, version, force=force, reason=reason, scada=scada
         )
         print(f"{result.report}\n\n{result}" if result.report else result)
         return

@@ -34,6 +34,7 @@ def serve(
     channels: Channels = None,
     record: Annotated[Path | None, Option(metavar="DIR", help="Record frames and states to Parquet here.")] = None,
     anchor: Annotated[Path | None, Option(metavar="DIR", help="Anchor on the snapshots that appear here.")] = None,
+    scada: Annotated[Path | None, Option(metavar="DIR", help="Take the telemetry that appears here.")] = None,
     publish: Annotated[bool, Option("--publish", help="Send the estimates on as a C37.118 stream.")] = False,
     publish_host: Annotated[str, Option(help="Where that listens. C37.118 has no passwords.")] = "127.0.0.1",
     publish_port: Port = 4713,
@@ -59,6 +60,7 @@ def serve(
         record=record,
         bddc=method,
         anchor_folder=anchor,
+        scada_folder=scada,
         publish=(publish_host, publish_port) if publish else None,
         shadow=shadow,
         restart="forget" if forget else "resume",
@@ -94,7 +96,7 @@ def replay(
 
 
 def live(port: Port = 8000, config: WorkspaceConfig = None, overrides: Overrides = None) -> None:
-    """Start a simulated stream, its snapshots and the live estimator together."""
+    """Start a simulated stream, its snapshots, its telemetry and the live estimator together."""
     from dense_ml.stream.replay import ReplayServer
     from dense_ml.stream.sockets import LOOPBACK
     from pipelines.common.signals import wait_for_signal
@@ -111,4 +113,5 @@ def live(port: Port = 8000, config: WorkspaceConfig = None, overrides: Overrides
     ):
         service = running.service
         running.supervisor.start("simulates snapshots", simulated.send_snapshots, service.anchor.offer, service.stop)
+        running.supervisor.start("simulates SCADA", simulated.send_scans, service.telemetry.offer, service.stop)
         wait_for_signal(f"Live estimator, on a simulated stream from {source.url}: open {running.url}")

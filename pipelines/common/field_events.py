@@ -17,6 +17,7 @@ from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.pmu.placement import with_closable_phasors
 from dense_ml.progress import progress
 from dense_ml.records.snapshots import Snapshots
+from dense_ml.records.telemetry import Telemetry
 from pipelines.common.archives import FieldFiles
 from pipelines.common.project import Project
 
@@ -45,7 +46,12 @@ class FieldEvents:
 
 
 def count_events(
-    project: Project, files: FieldFiles, archive: Archive, snapshots: Snapshots | None, model: PmuEstimator
+    project: Project,
+    files: FieldFiles,
+    archive: Archive,
+    snapshots: Snapshots | None,
+    telemetry: Telemetry | None,
+    model: PmuEstimator,
 ) -> FieldEvents | None:
     """Run the engine over the first `MOST_FRAMES` that follow each other. None if no frame could show an event.
 
@@ -63,8 +69,10 @@ def count_events(
     switching = project.switching(
         placement.switching, files.switching, from_zero=file.from_zero, date_order=file.date_order
     )
-    context = Context(OneModel(model, Derivations()), project.config.snapshots)
-    playback = Playback(context, switching, replace(snapshots, states=states))
+    if telemetry is not None:
+        switching = telemetry.added_to(switching)
+    context = Context(OneModel(model, Derivations()), project.config.snapshots, telemetry=project.config.telemetry)
+    playback = Playback(context, switching, replace(snapshots, states=states), telemetry)
 
     anchored_ns = []
     left = MOST_FRAMES

@@ -1,6 +1,7 @@
 """From a PMU-only estimator to the model that is served: with its scenarios, its flows' errors and its drift."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from dense_ml.anchoring.channels import Channels
@@ -31,7 +32,7 @@ class AnchoredScores:
     scores: dict[str, AnchoredScore]
 
     @classmethod
-    def of(cls, trial: AnchoredTrial | None, models: dict[str, PmuEstimator]) -> "AnchoredScores | None":
+    def of(cls, trial: AnchoredTrial | None, models: Mapping[str, PmuEstimator]) -> "AnchoredScores | None":
         return cls(str(trial.windows), trial.scores(models)) if trial else None
 
 

@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from dense_ml.arrays import Array
 from dense_ml.cases.export.solved_case import SolvedCase
 from dense_ml.cases.loading import matpower_data
-from dense_ml.dataset.world import World
+from dense_ml.dataset.modelled_scada import SCAN_S, ModelledScada
+from dense_ml.dataset.world import World, hours_of, times_ns_of
 from dense_ml.errors import InputError
 from dense_ml.files.atomic import write_text
 from dense_ml.files.timestamps import format_times
@@ -26,13 +28,16 @@ FILES = {
     "archive-states.csv": "the state estimator's snapshots at those times",
     "week.csv": "frames from a later week, in which an instrument has drifted",
     "week-states.csv": "that week's snapshots",
+    "week-scada.csv": "SCADA's scans at the times of those",
     "frames.csv": "twenty seconds at 30 frames a second, halfway through which line 23-25 trips",
     "snapshots.csv": "the last snapshot before them",
+    "scada.csv": "SCADA's scans in those seconds",
     "log.csv": "a switching log that reports that trip",
     "save-cases": "the state estimator's solved cases, hourly for the fortnight up to those frames",
 }
 _TRIP = "23-25"
 _TRIP_HOUR = 7500
+_WEEK_HOURS = np.arange(8000, 8168, 0.5)
 # By the save case from which each holds: a line is out for a day, and later a busbar is split.
 _SAVED_TOPOLOGIES = {0: "base", 100: "open-75-77", 124: "base", 200: "split-49_45-49_47-49", 212: "base"}
 _DRIFTED, _DRIFT = "V_30_mag", 1.04
@@ -45,7 +50,7 @@ def write_example(project: Project, folder: Path) -> None:
     if taken := [path for name in FILES if (path := folder / name).exists()]:
         raise InputError(f"{taken[0]} exists. Name another folder.")
     world = world_of(project)
-    for name, table in ({"history.csv": _history(world)} | _archives(world) | _trip(world)).items():
+    for name, table in ({"history.csv": _history(world)} | _archives(world) | _trip(world) | _telemetry(world)).items():
         write_table(folder / name, table)
     for name, case in _save_cases(world):
         write_text(folder / "save-cases" / f"{name}.m", case.text("matpower"))
@@ -63,7 +68,7 @@ def _history(world: World) -> pd.DataFrame:
 
 def _archives(world: World) -> dict[str, pd.DataFrame]:
     tables: dict[str, pd.DataFrame] = {}
-    for name, hours in (("archive", np.arange(1.0, 7300, 7)), ("week", np.arange(8000, 8168, 0.5))):
+    for name, hours in (("archive", np.arange(1.0, 7300, 7)), ("week", _WEEK_HOURS)):
         seen = world.observe(hours)
         tables |= {f"{name}.csv": seen.frames.table(), f"{name}-states.csv": seen.snapshots.table(world.grid.buses)}
     tables["week.csv"][_DRIFTED] *= _DRIFT
@@ -87,3 +92,15 @@ def _trip(world: World) -> dict[str, pd.DataFrame]:
             {"timestamp": format_times(after.frames.times_ns[:1]), "branch": _TRIP, "state": "open"}
         ),
     }
+
+
+def _telemetry(world: World) -> dict[str, pd.DataFrame]:
+    def through_the_trip(times_ns: Array) -> Array:
+        hours = hours_of(times_ns)
+        is_after = hours[:, None] >= _TRIP_HOUR + 10 / 3600
+        return np.where(is_after, world.quantities(hours, Topology.of([_TRIP])), world.quantities(hours))
+
+    scada = ModelledScada(world.grid)
+    trip = scada.scans(times_ns_of(_TRIP_HOUR + np.arange(0, 20, SCAN_S) / 3600), through_the_trip)
+    week = scada.scans(times_ns_of(_WEEK_HOURS), lambda times_ns: world.quantities(hours_of(times_ns)))
+    return {"scada.csv": trip.table(), "week-scada.csv": week.table()}

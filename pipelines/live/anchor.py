@@ -46,7 +46,6 @@ class LiveAnchor:
         self._saved: Belief = self._engine.belief
         self._saving = threading.Lock()
         self._engine.earlier = memory.recall(ANCHOR, Kept.load)
-        self.folder_problem: str | None = None
 
     def offer(self, snapshot: Snapshots) -> str:
         """Give the engine one snapshot, wait until it has been judged, and return what became of it."""
@@ -78,7 +77,7 @@ class LiveAnchor:
         standing = {event.key for event in self._engine.belief.events}
         return [
             {name: getattr(event, name) for name in _OF_AN_EVENT}
-            | {"timestamp": _stamp(event.time_ns), "flows": list(map(asdict, event.flows))}
+            | {"timestamp": stamp(event.time_ns), "flows": list(map(asdict, event.flows))}
             | {"alarm": event.is_alarm, "stands": event.key in standing}
             for event in reversed(self._engine.events.events)
         ]
@@ -99,7 +98,7 @@ class LiveAnchor:
             snapshot_ns = belief.anchor.snapshot_ns if belief.anchor else correction.time_ns
             apart = vars(correction.disagreement) | {"times_expected": correction.surprise}
             figures = {
-                "timestamp": _stamp(snapshot_ns),
+                "timestamp": stamp(snapshot_ns),
                 "age_s": round((latest_ns - snapshot_ns) / NS_PER_SECOND, 3),
                 "disagreement": {name: None if math.isnan(value) else round(value, 6) for name, value in apart.items()},
             }
@@ -110,7 +109,7 @@ class LiveAnchor:
         }
 
     def problems(self, figures: dict[str, Any]) -> list[str]:
-        found = [self.folder_problem] if self.folder_problem else []
+        found = []
         last = figures["last"]
         if last and last["outcome"] != USED:
             found.append(f"the snapshot of {last['timestamp']} was not used: it is {last['outcome']}")
@@ -146,5 +145,5 @@ def _admit(snapshot: Snapshots, engine: Engine) -> str | None:
     return None
 
 
-def _stamp(time_ns: int) -> str:
+def stamp(time_ns: int) -> str:
     return str(format_times(np.array([time_ns]))[0])

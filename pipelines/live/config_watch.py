@@ -5,6 +5,7 @@ from pathlib import Path
 
 from pipelines.common.revisions import Serving
 from pipelines.live.service import Service
+from pipelines.live.watched_files import mark_of
 from registry.versions import Version
 
 
@@ -41,8 +42,5 @@ class ConfigWatch:
 
 
 def _mark(name: str) -> tuple[object, ...]:
-    """Return what changes whenever a file does. A name that is no file's stands for itself."""
-    with suppress(OSError):
-        found = Path(name).stat()
-        return name, found.st_size, found.st_mtime_ns
-    return (name,)
+    """A name that is no file's stands for itself."""
+    return name, mark_of(Path(name))

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from dense_ml.grid.topology import BASE, Topology
 from pipelines.common.project import Project
+from pipelines.live.watched_files import mark_of
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +22,7 @@ class GrowingLog:
         source = project.config.switching
         self._project, self._path = project, Path(source) if source and source != "operated" else None
         self.first_ns, self.start = (first_ns, start) if self._path else (None, BASE)
-        self._seen = self._was_read = self._look()
+        self._seen = self._was_read = mark_of(self._path)
         self._failure: tuple[float, str] | None = None
         self._read(last)
 
@@ -32,7 +33,7 @@ class GrowingLog:
 
     def poll(self, last: Topology) -> None:
         """It is read once it has stood still for one look. `last` is what it has in force now."""
-        before, self._seen = self._seen, self._look()
+        before, self._seen = self._seen, mark_of(self._path)
         if self._seen != before or self._seen == self._was_read:
             return
         self._was_read = self._seen
@@ -41,12 +42,6 @@ class GrowingLog:
             self._failure = None
         except Exception as error:  # whatever is wrong with it, frames must go on being answered
             self._failure = time.monotonic(), f"the switching log's new entries are not followed: {error}"
-
-    def _look(self) -> tuple[int, int] | None:
-        try:
-            return ((found := self._path.stat()).st_mtime_ns, found.st_size) if self._path else None
-        except OSError:
-            return None
 
     def _read(self, last: Topology) -> None:
         switching = self._project.switching(start := self.start)

@@ -12,13 +12,19 @@ from dense_ml.stream.client import Client
 from dense_ml.stream.publisher import Publisher
 from pipelines.live.anchor import LiveAnchor
 from pipelines.live.model_reload import LiveModels
+from pipelines.live.telemetry import LiveTelemetry
 
 _LATENCY_BUCKETS_S = (0.0005, 0.001, 0.002, 0.004, 1 / 120, 1 / 60, 1 / 30, 0.1, 0.5, 2)
 
 
 class Metrics:
     def __init__(
-        self, models: LiveModels, clients: Sequence[Client], anchor: LiveAnchor, publisher: Publisher | None
+        self,
+        models: LiveModels,
+        clients: Sequence[Client],
+        anchor: LiveAnchor,
+        telemetry: LiveTelemetry,
+        publisher: Publisher | None,
     ) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
@@ -38,6 +44,7 @@ class Metrics:
         self._models = models
         self._clients = clients
         self._anchor = anchor
+        self._telemetry = telemetry
         self._publisher = publisher
         registry.register(self)
 
@@ -55,7 +62,7 @@ class Metrics:
         for client in self._clients:
             received.add_metric([str(client.address)], client.counts["received"])
             receiving.add_metric([str(client.address)], client.receiving)
-        yield from (model, dropped, received, receiving, *self._of_anchor())
+        yield from (model, dropped, received, receiving, *self._of_anchor(), *self._of_telemetry())
         if publisher := self._publisher:
             yield GaugeMetricFamily(
                 "dense_published_clients", "Clients of the published streams", len(publisher.clients)
@@ -86,3 +93,13 @@ class Metrics:
                 if value is not None:
                     apart.add_metric([measure], value)
             yield apart
+
+    def _of_telemetry(self) -> Iterator[Metric]:
+        if figures := self._telemetry.figures():
+            scans = CounterMetricFamily("dense_scans", "Scans of telemetry, by what became of them", labels=["outcome"])
+            for outcome, count in figures["scans"].items():
+                scans.add_metric([outcome], count)
+            yield scans
+            yield GaugeMetricFamily(
+                "dense_bad_points", "Points that the last scan left out", len(figures["bad_points"])
+            )

@@ -20,6 +20,8 @@ from pipelines.live.snapshot_folder import SnapshotFolder
 from pipelines.live.sources import Sources
 from pipelines.live.supervisor import Supervisor
 from pipelines.live.switchgear import SavedSwitchgear, Switchgear
+from pipelines.live.telemetry import TelemetryFolder
+from pipelines.live.watched_files import WatchedFolder
 from pipelines.live.web.app import build_app
 from pipelines.live.web.health import Parts
 
@@ -36,6 +38,7 @@ class Lasting:
     channels: Path | None
     record: Path | None
     anchor_folder: Path | None
+    scada_folder: Path | None
     bddc: BadDataMethod | None
     shadow: bool
 
@@ -75,9 +78,13 @@ class OneNetwork:
             publishing=Publishing(project, models.in_force.estimator, models.placement, outlet) if outlet else None,
             bddc=lasting.bddc,
         )
-        folder = lasting.anchor_folder
-        service.engine.has_snapshots = folder is not None
-        self._folder = SnapshotFolder(folder, service.anchor, service.placement.every_bus, project) if folder else None
+        folders: dict[str, WatchedFolder] = {}
+        if folder := lasting.anchor_folder:
+            service.engine.has_snapshots = True
+            folders["snapshots'"] = SnapshotFolder(folder, service.anchor, service.placement.every_bus, project)
+        if folder := lasting.scada_folder:
+            service.engine.has_telemetry = True
+            folders["telemetry's"] = TelemetryFolder(folder, service.telemetry, project)
         settings = project.config.snapshots
         self.parts = Parts(
             supervisor=lasting.supervisor,
@@ -85,6 +92,7 @@ class OneNetwork:
             memory=lasting.memory,
             recorder=Recorder(lasting.record) if lasting.record else None,
             shadow=Shadow(service, project.registry, project.tracker, settings) if lasting.shadow else None,
+            folders=folders,
             revisions=revisions,
         )
         self.app = build_app(project, service, self.parts, lasting.token)
@@ -113,7 +121,7 @@ class OneNetwork:
             "follows the registry": service.models.run,
             "reads the switching log": service.switchgear.run,
             "saves the anchor": service.anchor.run,
-            "watches the snapshots' folder": self._folder.run if self._folder else None,
+            **{f"watches the {name} folder": folder.run for name, folder in parts.folders.items()},
             "validates the frames": parts.monitor.run,
             "scores the staged version": parts.shadow.run if parts.shadow else None,
         }

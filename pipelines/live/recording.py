@@ -99,7 +99,9 @@ def _source(answer: LiveAnswer | _Rows) -> tuple[str, str, str]:
 
 def _optional_columns(answer: LiveAnswer) -> tuple[bool, ...]:
     estimates = answer.estimates
-    return tuple(part is not None for part in (estimates.anchor_age_s, estimates.dead, estimates.unseen))
+    return tuple(
+        part is not None for part in (estimates.anchor_age_s, estimates.dead, estimates.unseen, estimates.bad_points)
+    )
 
 
 def _table(parts: list[_Rows]) -> pd.DataFrame:
@@ -108,5 +110,5 @@ def _table(parts: list[_Rows]) -> pd.DataFrame:
     latency_ms = 1000 * np.concatenate([part.latencies_s for part in parts])
     about = {"model": version.model, "version": version.number, "latency_ms": latency_ms}
     states = Estimates.joined([part.estimates for part in parts]).table()
-    source = states.pop("answered_by")
+    source = pd.DataFrame({name: states.pop(name) for name in ("answered_by", "bad_points") if name in states})
     return pd.concat([frames.iloc[:, :1], states, pd.DataFrame(about), frames.iloc[:, 1:], source], axis=1)

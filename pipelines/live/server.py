@@ -55,6 +55,7 @@ def serving(
     record: Path | None = None,
     bddc: BadDataMethod | None = None,
     anchor_folder: Path | None = None,
+    scada_folder: Path | None = None,
     publish: tuple[str, int] | None = None,
     shadow: bool = False,
     restart: Literal["resume", "forget"] | None = "resume",
@@ -89,6 +90,7 @@ def serving(
             channels=channels,
             record=record,
             anchor_folder=anchor_folder,
+            scada_folder=scada_folder,
             bddc=bddc,
             shadow=shadow,
         )

@@ -33,6 +33,7 @@ from pipelines.live.source_mapping import Wiring
 from pipelines.live.sources import Arrival, Sources
 from pipelines.live.state import LiveAnswer
 from pipelines.live.switchgear import Switchgear
+from pipelines.live.telemetry import LiveTelemetry
 from registry.released import version_of
 from registry.versions import Version
 
@@ -71,10 +72,11 @@ class Service:
         self._queue = sources.queue
 
         self.jobs = SlowJobs(sources.wake)
-        context = Context(models, config.snapshots, bddc, serving.is_stale)
+        context = Context(models, config.snapshots, bddc, serving.is_stale, config.telemetry)
         self.engine = Engine(context, switchgear.topology, jobs=self.jobs, most_events=MOST_EVENTS)
         self.owner = Owner(self.engine, sources.wake)
         self.anchor = LiveAnchor(self.owner, config.snapshots, memory)
+        self.telemetry = LiveTelemetry(self.owner, serving.project, self.post_switching)
         models.on_ready = sources.wake
 
         self.placement = models.placement
@@ -87,7 +89,9 @@ class Service:
         self._aligner = Aligner(wait_ms / 1000, follows_lags=follows_lags)
         self._cure = f"check its clock, or raise live.{'max_' * follows_lags}wait_ms"
 
-        self.metrics = Metrics(models, self.clients, self.anchor, publishing.server if publishing else None)
+        self.metrics = Metrics(
+            models, self.clients, self.anchor, self.telemetry, publishing.server if publishing else None
+        )
         self.recent: deque[LiveAnswer] = deque(maxlen=RECENT_FRAMES)
         self.each_second: deque[LiveAnswer] = deque(maxlen=TREND_S)
         self.answered_at_s = -np.inf

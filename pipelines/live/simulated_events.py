@@ -26,6 +26,7 @@ class Interlude:
 
     span_s: tuple[float, float]
     seen: Observed
+    quantities: Array  # as exact meters would read them
 
     def is_on(self, seconds: Array) -> Array:
         """`seconds` count from the start of the stream."""
@@ -43,17 +44,18 @@ def interludes(world: World, hours: Array, undisturbed: Observed) -> Iterator[In
         each for each in single_outages(grid) if f"{'-'.join(each.opened[0].split('-')[:2])}-2" not in lines.index_of
     ]
     outages.sort(key=lambda each: (each.opened[0] in measured, -flows_mw[lines.index_of[each.opened[0]]]))
-    solved = (seen for each in outages[:6] if _solves(seen := world.observe(hours, each), undisturbed))
-    yield from map(Interlude, (_TRIP_S, _RECLOSE_S), solved)
+    solved = ((seen, each) for each in outages[:6] if _solves(seen := world.observe(hours, each), undisturbed))
+    for span_s, (seen, outage) in zip((_TRIP_S, _RECLOSE_S), solved, strict=False):
+        yield Interlude(span_s, seen, world.quantities(hours, outage))
 
     stiffness = np.abs(grid.admittance.diagonal()) / 2
     is_near_a_pmu = np.abs(grid.admittance[[grid.node_of[bus] for bus in world.pmus]]).sum(axis=0) > 0
     # Of the buses where the PMUs can see a bank, and no plant hides it, the weakest needs the smallest.
     for node in sorted(np.flatnonzero(is_near_a_pmu & ~grid.regulating), key=stiffness.item)[:1]:
         bank_pu = 1j * _BANK_STEP_PU * stiffness * (np.arange(grid.node_count) == node)
-        seen = replace(world, grid=replace(grid, shunt_pu=grid.shunt_pu + bank_pu)).observe(hours, BASE)
-        if _solves(seen, undisturbed):
-            yield Interlude(_CAPACITOR_S, seen)
+        with_bank = replace(world, grid=replace(grid, shunt_pu=grid.shunt_pu + bank_pu))
+        if _solves(seen := with_bank.observe(hours, BASE), undisturbed):
+            yield Interlude(_CAPACITOR_S, seen, with_bank.quantities(hours))
 
 
 def _solves(seen: Observed, undisturbed: Observed) -> bool:

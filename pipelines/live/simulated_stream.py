@@ -1,22 +1,26 @@
-"""`dense live`: a modelled world as a stream, with snapshots from its state estimator, and a few events."""
+"""`dense live`: a modelled world as a stream, with its SCADA's telemetry and snapshots, and a few events."""
 
 import itertools
 import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from dense_ml.arrays import Array, from_polar, random_stream, to_polar, wrap
+from dense_ml.dataset.modelled_scada import SCAN_S, ModelledScada
 from dense_ml.dataset.world import WorldSizes
+from dense_ml.errors import InputError
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.grid.topology import BASE
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.noise import add_noise
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.records.snapshots import Snapshots
+from dense_ml.records.telemetry import Telemetry
 from dense_ml.stream.replay import Playlist
 from pipelines.common.project import Project
 from pipelines.demo.world import release_if_none, world_of
@@ -58,6 +62,9 @@ class SimulatedStream:
         self._phasors = phasors * np.exp(-1j * np.angle(phasors[..., :1])) / gains
         states = np.array([each.snapshots.states for each in scenes])
         self._states = states[0, 0] + wrap(states - states[0, 0])
+        quantities = np.array([world.quantities(hours), *(each.quantities for each in self._interludes)])
+        self._quantities = quantities[:, np.isfinite(quantities[0, :, 0])]
+        self._scada = ModelledScada(world.grid)
 
     @property
     def playlist(self) -> Playlist:
@@ -70,6 +77,15 @@ class SimulatedStream:
                 return
             offer(self.snapshot_at(second))
 
+    def send_scans(self, offer: Callable[[Telemetry], None], stop: threading.Event) -> None:
+        """Each comes a second late."""
+        for second in itertools.count(int(time.time()) + 2, SCAN_S):
+            if stop.wait(second + 1 - time.time()):
+                return
+            times_ns = np.array([second * NS_PER_SECOND])
+            with suppress(InputError):  # the frames have fallen far behind, as when the computer has slept
+                offer(self._scada.scans(times_ns, lambda at_ns: self._at(self._quantities, at_ns / NS_PER_SECOND)))
+
     def snapshot_at(self, second: int) -> Snapshots:
         return Snapshots(np.array([second * NS_PER_SECOND]), self._at(self._states, np.array([second])))
 
@@ -80,7 +96,7 @@ class SimulatedStream:
             yield Frames(self._placement.channels, second * NS_PER_SECOND + ticks * NS_PER_SECOND // _RATE, polar)
 
     def _at(self, by_hour: Array, seconds: Array) -> Array:
-        """Return a row of one of the two tables for each of these times on the clock."""
+        """Return a row of one of the tables for each of these times on the clock."""
         scenes = np.zeros(len(seconds), dtype=int)
         for number, interlude in enumerate(self._interludes, 1):
             scenes[interlude.is_on(seconds - self._start_s)] = number

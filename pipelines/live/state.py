@@ -55,6 +55,7 @@ class State(BaseModel):
     anchor_age_s: float | None = Field(
         None, description="Only once snapshots are in use; null for a frame with no anchor"
     )
+    bad_points: list[str] = Field([], description="Only with telemetry: the points that are left out")
 
 
 class ChangedFlow(BaseModel):
@@ -102,16 +103,39 @@ class PostedSnapshot(BaseModel):
     timestamp: datetime
 
     def as_snapshot(self, buses: Sequence[int], zone: str | None) -> Snapshots:
-        """A time that names no zone is in `zone`, or else UTC."""
         given = self.__pydantic_extra__
         known = {name: at for name, at in state_positions(list(given), buses).items() if at is not None}
         if unknown := [ascii(name[:40]) for name in given if name not in known]:
             raise InputError(f"The grid has no state {listing(unknown)}. Use names such as vm_{buses[0]}.")
         states = as_states_of_buses(np.array([list(given.values())], dtype=float), list(known.values()), len(buses))
-        time = self.timestamp if self.timestamp.tzinfo else self.timestamp.replace(tzinfo=time_zone(zone) or UTC)
-        if np.isnan(states).all() or not 1980 <= time.year < 2100:
-            raise InputError(f"A snapshot needs a present-day timestamp, and a state such as vm_{buses[0]}.")
-        return Snapshots(np.array([pd.Timestamp(time).as_unit("ns").value]), states)
+        if np.isnan(states).all():
+            raise InputError(f"A snapshot needs a state such as vm_{buses[0]}.")
+        return Snapshots(np.array([time_ns_of(self.timestamp, zone)]), states)
+
+
+class PostedTelemetry(BaseModel):
+    """Besides its time, any points or tags with their values. Those that have not changed may be left out."""
+
+    model_config = ConfigDict(
+        extra="allow",
+        json_schema_extra={
+            "examples": [{"timestamp": "2026-03-02T14:00:04Z", "vm_8": 1.014, "p_mw_8-30": 74.2, "closed_8-30": 1}]
+        },
+    )
+    __pydantic_extra__: dict[str, float | None]
+
+    timestamp: datetime
+
+    @property
+    def values(self) -> dict[str, float | None]:
+        return self.__pydantic_extra__
+
+
+def time_ns_of(time: datetime, zone: str | None) -> int:
+    """A time that names no zone is in `zone`, or else UTC."""
+    if not 1980 <= time.year < 2100:
+        raise InputError(f"The year {time.year} cannot be right. Give a present-day timestamp.")
+    return int(pd.Timestamp(time if time.tzinfo else time.replace(tzinfo=time_zone(zone) or UTC)).as_unit("ns").value)
 
 
 class BreakerChange(BaseModel):
@@ -127,6 +151,7 @@ def as_states(estimates: Estimates, version: Version, timestamps: list[str | Non
     if estimates.anchor_age_s is not None:
         parts["anchor_age_s"] = estimates.anchor_age_s.round(6)
     cut_off: dict[str, Any] = {"dead": estimates.dead, "unseen": estimates.unseen}
+    bad_points = estimates.bad_points
     return [
         State(
             timestamp=timestamp,
@@ -138,6 +163,7 @@ def as_states(estimates: Estimates, version: Version, timestamps: list[str | Non
             flagged=flagged.split(),
             buses=list(estimates.placement.every_bus),
             **{name: list(buses) for name, buses in cut_off.items() if buses},
+            **({} if bad_points is None else {"bad_points": bad_points[row].split()}),
             **{name: values[row].tolist() for name, values in parts.items()},
         )
         for row, (timestamp, flagged) in enumerate(zip(timestamps, estimates.flagged_names(), strict=True))

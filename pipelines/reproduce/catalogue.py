@@ -4,7 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from pipelines.reproduce import accuracy, anchoring, drift, field, operated, robustness, snapshot_age, three_bus
+from pipelines.reproduce import (
+    accuracy,
+    anchoring,
+    drift,
+    field,
+    operated,
+    robustness,
+    snapshot_age,
+    telemetry,
+    three_bus,
+)
 from pipelines.reproduce.lab import Lab
 from pipelines.reproduce.results import Results
 
@@ -68,6 +78,17 @@ EXPERIMENTS = {
         "every 23rd held-out hour. [The drift](drift.md) is assumed, or learned from the history alone. The ridge "
         "regression goes from the change in the readings to the change in the state. It has more to go by: for each "
         "age, that world's own frames and snapshots from every seventh training hour. Angles agree at the PMUs' buses.",
+    ),
+    "telemetry": Experiment(
+        "With SCADA between the snapshots",
+        telemetry.with_telemetry,
+        "The `ieee118-operated` worlds with no line out, from a snapshot at every 211th held-out hour. A modelled "
+        "SCADA meters 65 % of the voltages, injections and flows, with fixed errors, noise, delays of up to 3 s, and "
+        "1 % of its points reversed or stuck. Nothing reports the events. While no snapshot comes, a scan is given "
+        "every ten minutes. "
+        "The peer is power-grid-model's weighted least squares on the last scan and the last frame, with the snapshot "
+        "as pseudo-measurements. It is told the topology, each point's true error and which points are faulty, which "
+        "[we](telemetry.md) are not. It is run with 12 sets of weights, and each of its figures is the best of those.",
     ),
     "field": Experiment(
         "A grid that differs from its case",

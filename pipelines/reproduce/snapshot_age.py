@@ -35,7 +35,7 @@ _EVERY_HOURS, _QUICKLY_EVERY_HOURS = 107, 1401
 # Of the snapshot's voltages and injections, in least squares. Each figure is the best that any gives, which favours it.
 _DOUBTS = list(itertools.product((0.1, 1, 5, 25, 125), (0.1, 1, 10)))
 _LEAST_SQUARES, _COVERED = "least squares", "Anchored, in their 95 % bands (%)"
-_METRICS = MAGNITUDE, ANGLE, "Mean error of a branch's MW", "Mean error of a branch's Mvar"
+METRICS = MAGNITUDE, ANGLE, "Mean error of a branch's MW", "Mean error of a branch's Mvar"
 # Two frames, so that their noise shows.
 _FRAMES_APART_HOURS = np.array([0, 0.1]) / 3600
 
@@ -122,7 +122,7 @@ def _since(
             except PowerGridError:  # it did not converge, and is judged by the others
                 continue
         for (column, weights), estimate in rivals.items():
-            for metric, value in zip(_METRICS, _errors(*estimate, now), strict=True):
+            for metric, value in zip(METRICS, errors_of(*estimate, now), strict=True):
                 yield age, column, metric, weights, value
         within = np.split(np.abs(wrap(anchored.states[-1] - now.states[-1])) <= 1.96 * anchored.std[-1], 2)
         within.append((np.abs(flows.flows[-1] - now.flows[-1]) <= 1.96 * flows.std[-1])[MW, grid.branches.in_service])
@@ -130,6 +130,6 @@ def _since(
             yield age, column, _COVERED, 0.0, 100 * part.mean()
 
 
-def _errors(states: Array, flows: Array, seen: Observed) -> list[float]:
+def errors_of(states: Array, flows: Array, seen: Observed) -> list[float]:
     errors = Errors.of(states[None], seen.states[-1:])
     return [errors.vm_mape_pct, errors.va_mae_rad, *(np.abs(flows[k] - seen.flows[-1, k]).mean() for k in (MW, MVAR))]

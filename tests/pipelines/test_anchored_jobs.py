@@ -9,7 +9,7 @@ import pytest
 
 from dense_ml.dataset.world import WorldSizes
 from pipelines.demo.world import world_of
-from pipelines.live import snapshot_folder
+from pipelines.live import watched_files
 from pipelines.live.server import serving
 from tests.fixtures.live import FILE, C, replaying
 from tests.fixtures.support import dense, tripping, wait_for
@@ -169,8 +169,8 @@ def test_a_watched_folder_is_not_misled_by_half_written_files(quick, snapshots, 
     def anchor():
         return web.get("/health").json()["anchor"]
 
-    monkeypatch.setattr(snapshot_folder, "POLL_S", 0.02)
-    monkeypatch.setattr(snapshot_folder, "_PATIENCE_S", 0)
+    monkeypatch.setattr(watched_files, "POLL_S", 0.02)
+    monkeypatch.setattr(watched_files, "_PATIENCE_S", 0)
     Path("exports").mkdir()
     whole = snapshots[:1].to_csv(index=False)
     with played(quick, anchor_folder=Path("exports")) as web:

@@ -111,7 +111,7 @@ def test_a_split_can_be_fine_tuned_released_posted_and_exported(tiny):
 
 @pytest.mark.slow
 def test_the_live_service_anchors_on_save_cases_as_they_come_and_names_one_that_is_cut_short(tiny, monkeypatch):
-    monkeypatch.setattr("pipelines.live.snapshot_folder._PATIENCE_S", 0)
+    monkeypatch.setattr("pipelines.live.watched_files._PATIENCE_S", 0)
     world = world_of(tiny)
     outage = Topology.of(["5-6"])
     world.observe(100 + np.arange(30) / 30 / 3600, outage).frames.table().to_csv(FILE, index=False)

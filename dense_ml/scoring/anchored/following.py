@@ -19,7 +19,7 @@ from dense_ml.grid.flows import flows_in_state
 from dense_ml.pmu.frames import Frames
 from dense_ml.progress import progress
 from dense_ml.records.snapshots import Snapshots
-from dense_ml.scoring.anchored.windows import Windows
+from dense_ml.scoring.anchored.windows import SCAN_REACH_NS, Windows
 
 _FRAME_NS = NS_PER_SECOND // 30
 
@@ -83,6 +83,11 @@ def _last_answer(engine: Engine, windows: Windows, number: int) -> Answer:
     snapshot[0, placement.live_states] = windows.snapshots[number]
     engine.add_frames(Frames(placement.channels, times_ns, windows.start.polar[number]))
     engine.add_snapshot(Snapshots(times_ns[:1], snapshot))
+    if windows.telemetry is not None:
+        start_ns = int(windows.start_ns[number])
+        for time_ns in (start_ns, start_ns + int(windows.age_ns[number])):
+            scan = windows.telemetry.as_of(time_ns, SCAN_REACH_NS)
+            engine.add_telemetry(replace(scan, times_ns=scan.times_ns - start_ns))
     answers = engine.add_frames(
         Frames(placement.channels, windows.age_ns[number] + times_ns, windows.end.polar[number])
     )

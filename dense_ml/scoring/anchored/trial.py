@@ -3,8 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from dense_ml.errors import InputError
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.field.archive import Archive
+from dense_ml.records.telemetry import Telemetry
+from dense_ml.records.telemetry_points import Points
 from dense_ml.scoring.anchored.baselines import held, ridge_on_changes
 from dense_ml.scoring.anchored.scores import HELD, RIDGE, AnchoredScore
 from dense_ml.scoring.anchored.simulation import Simulator
@@ -24,6 +27,22 @@ class AnchoredTrial:
         if model.ensemble is None or len(windows := measured_windows(archive, model)) < FEWEST_WINDOWS:
             return None
         return cls(windows.thinned(), measured_windows(past, model) if past else None)
+
+    @classmethod
+    def metered(cls, archive: Archive, telemetry: Telemetry, model: PmuEstimator) -> "AnchoredTrial":
+        """Return the same with telemetry. Raises InputError if that covers too few of the snapshots."""
+        if model.ensemble is None or Points.of(model.ensemble.grid).count != telemetry.points.count:
+            raise InputError(
+                f"The version holds no case, or another than the config's, so it cannot use {telemetry.source}."
+            )
+        windows = measured_windows(archive, model).with_telemetry(telemetry, archive.carried_ns)
+        if len(windows) < FEWEST_WINDOWS:
+            raise InputError(
+                f"{telemetry.source} has scans in the minute before only {len(windows)} pairs of the snapshots of "
+                f"{archive.name} that are scored, and {FEWEST_WINDOWS} are needed. Export the same period, and check "
+                "its time zone."
+            )
+        return cls(windows.thinned(), None)
 
     @classmethod
     def simulated(cls, simulator: Simulator, thoroughness: int = 1) -> "AnchoredTrial | None":

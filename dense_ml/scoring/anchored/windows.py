@@ -9,6 +9,7 @@ from dense_ml.anchoring.anchor import node_voltages
 from dense_ml.arrays import Array
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.field.archive import Archive
+from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.grid.flows import flows_at
 from dense_ml.grid.network import Grid
@@ -17,8 +18,10 @@ from dense_ml.models.drift.changes import successive
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import Placement
 from dense_ml.records.snapshots import Snapshots
+from dense_ml.records.telemetry import Telemetry
 
 FEWEST_WINDOWS = 8
+SCAN_REACH_NS = 60 * NS_PER_SECOND
 # Each window costs the engine an anchor, whose time grows with the grid.
 _MOST_WINDOWS = 64
 _NODES_IN_ALL_WINDOWS = 24_000
@@ -48,6 +51,7 @@ class Windows:
     snapshots: Array  # the states that the engine is given
     start: Instant
     end: Instant
+    telemetry: Telemetry | None = None  # the engine is given its latest values at each end of a window
 
     @classmethod
     def between(cls, frames: Frames, snapshots: Snapshots, grid: Grid, placement: Placement) -> "Windows":
@@ -77,6 +81,20 @@ class Windows:
         names = ("start_ns", "age_ns", "snapshots", "start", "end")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
+    def with_telemetry(self, telemetry: Telemetry, other_topology_ns: Array) -> "Windows":
+        """Return those that have a scan just before both ends.
+
+        Args:
+            other_topology_ns: The times of frames that were carried from another topology, as telemetry cannot be.
+        """
+        ends_ns = np.array([self.start_ns, self.start_ns + self.age_ns])
+
+        def has_any(times_ns: Array, until_ns: Array) -> Array:
+            return np.diff(np.searchsorted(times_ns, [ends_ns - SCAN_REACH_NS, until_ns], "right"), axis=0)[0] > 0
+
+        is_carried = has_any(np.sort(other_topology_ns), ends_ns + SCAN_REACH_NS)
+        return replace(self, telemetry=telemetry)[(has_any(telemetry.times_ns, ends_ns) & ~is_carried).all(axis=0)]
+
     def thinned(self) -> "Windows":
         """Return as many as the engine can run in seconds, spread evenly over the time."""
         count = min(len(self), window_count(self.grid))
@@ -86,7 +104,8 @@ class Windows:
         shortest, longest = (f"{minutes:.3g}" for minutes in np.quantile(self.age_ns, [0, 1]) / 60e9)
         ages = shortest if shortest == longest else f"{shortest} to {longest}"
         if self.is_measured:
-            return f"{len(self):,} snapshots, each followed for {ages} minutes and compared with the next"
+            how = "" if self.telemetry is None else " with telemetry,"
+            return f"{len(self):,} snapshots, each followed for {ages} minutes{how} and compared with the next"
         return f"{len(self):,} simulated snapshots, each followed for {ages} minutes"
 
 

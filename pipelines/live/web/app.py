@@ -22,7 +22,16 @@ from pipelines.live.anchor import REPEATED
 from pipelines.live.flows import LiveFlows
 from pipelines.live.owner import NotRunning
 from pipelines.live.service import Service
-from pipelines.live.state import BreakerChange, PostedFrames, PostedSnapshot, State, Trip, as_states
+from pipelines.live.state import (
+    BreakerChange,
+    PostedFrames,
+    PostedSnapshot,
+    PostedTelemetry,
+    State,
+    Trip,
+    as_states,
+    time_ns_of,
+)
 from pipelines.live.web.case_route import case_route
 from pipelines.live.web.grid_routes import grid_routes
 from pipelines.live.web.guard import Guard
@@ -105,6 +114,13 @@ def build_app(project: Project, service: Service, parts: Parts, token: str | Non
             raise InputError(f"The snapshot is not used: it is {outcome}.")
         response.status_code = 202 if outcome == WAITING else 200
         return {"outcome": outcome, "anchor": service.anchor.figures()}
+
+    @app.post("/telemetry", status_code=202, responses={429: {"description": "Too many posts"}})
+    def post_telemetry(posted: PostedTelemetry) -> dict[str, Any]:
+        """Take one scan of SCADA's measurements, or part of one. It is worked out beside the frames: see /health."""
+        telemetry = service.telemetry.posted(time_ns_of(posted.timestamp, zone), posted.values)
+        service.telemetry.offer(telemetry)
+        return {"points": int(np.isfinite(telemetry.values).sum()), "not_used": telemetry.strangers[:100]}
 
     @app.get("/events")
     def get_events() -> list[Trip]:

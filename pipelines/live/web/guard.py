@@ -2,6 +2,8 @@
 
 import hmac
 import ipaddress
+import time
+from collections import deque
 from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers
@@ -10,6 +12,8 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 MAX_BODY_BYTES = 2_000_000
 MIN_TOKEN_CHARACTERS = 16
+# By path. So many may also come at once.
+MAX_POSTS_A_SECOND = {"/telemetry": 20}
 
 # These hold nothing about the grid.
 _OPEN_PATHS = ("/", "/ready", "/docs", "/openapi.json")
@@ -25,7 +29,9 @@ def is_loopback(host: str | None) -> bool:
 
 class Guard:
     def __init__(self, app: ASGIApp, token: str | None) -> None:
-        self._app, self._token = app, token
+        self._app = app
+        self._token = token
+        self._posted_s = {path: deque[float](maxlen=most) for path, most in MAX_POSTS_A_SECOND.items()}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         refusal = self._refusal(scope) if scope["type"] == "http" else None
@@ -50,7 +56,15 @@ class Guard:
         if "transfer-encoding" in headers or not headers.get("content-length", "").isdecimal():
             return 411, "Send the header Content-Length."
         if int(headers["content-length"]) > MAX_BODY_BYTES:
-            return 413, f"A body is limited to {MAX_BODY_BYTES:,} bytes. Post fewer frames at a time."
+            return 413, f"A body is limited to {MAX_BODY_BYTES:,} bytes. Post less at a time."
+        return self._too_many(path)
+
+    def _too_many(self, path: str) -> tuple[int, str] | None:
+        if (latest_s := self._posted_s.get(path)) is None:
+            return None
+        if len(latest_s) == latest_s.maxlen and time.monotonic() - latest_s[0] < 1:
+            return 429, f"{path} takes {latest_s.maxlen} posts a second. Put more into each, or wait a second."
+        latest_s.append(time.monotonic())
         return None
 
 

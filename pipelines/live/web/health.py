@@ -16,6 +16,7 @@ from pipelines.live.restart_state import RestartState
 from pipelines.live.service import Service
 from pipelines.live.shadow import Shadow
 from pipelines.live.supervisor import Supervisor
+from pipelines.live.watched_files import WatchedFolder
 from registry.released import version_of
 
 _QUIET_S = 2.0
@@ -42,6 +43,7 @@ class Parts:
     memory: RestartState
     recorder: Recorder | None
     shadow: Shadow | None
+    folders: dict[str, WatchedFolder]
     revisions: int  # how often this server has moved to another network
 
 
@@ -59,6 +61,7 @@ def health(service: Service, parts: Parts) -> dict[str, Any]:
     judged = [answer.estimates for answer in recent[-_JUDGED_FRAMES:]]
     unreliable = sum(each.status[0] == UNRELIABLE for each in judged) > len(judged) / 2
     anchor = service.anchor.figures()
+    telemetry = service.telemetry.figures()
     problems = [
         *parts.supervisor.problems(),
         *(["most frames have too little good data, and are unreliable"] if unreliable else []),
@@ -70,7 +73,9 @@ def health(service: Service, parts: Parts) -> dict[str, Any]:
         *service.switchgear.problems(),
         *parts.memory.problems.values(),
         *service.models.problems.copy().values(),
+        *filter(None, (folder.problem for folder in parts.folders.values())),
         *service.anchor.problems(anchor),
+        *service.telemetry.problems(telemetry),
         *map(str, report.findings),
         *filter(None, (suspicion, report.error, recorder and recorder.problem)),
         *filter(None, [shadow and shadow.problem]),
@@ -110,6 +115,7 @@ def health(service: Service, parts: Parts) -> dict[str, Any]:
         ],
         "pmus": [{"bus": bus, "flagged_share": flagged} for bus, flagged in shares.items()],
         "anchor": anchor,
+        "telemetry": telemetry,
         "validation": report.as_json() | {"unreported_outage": suspicion},
         "shadow": shadow and shadow.figures,
         "published": publishing
