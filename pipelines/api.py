@@ -251,6 +251,7 @@ def score(
     archive: File,
     *,
     snapshots: File | None = None,
+    scada: File | None = None,
     topology: str | None = None,
     overrides: Sequence[str] = (),
 ) -> ScoreResult:
@@ -259,6 +260,7 @@ def score(
     Args:
         archive: A file of PMU frames, which is read with the config's channel map and switching log.
         snapshots: The state estimator's states for the archive's time. Without them, each PMU is hidden in turn.
+        scada: Telemetry for that time. `anchored` then gains rows such as `production, with telemetry`.
         topology: A name such as `open-26-30`. By default the grid is as its case file has it.
 
     Raises:
@@ -267,13 +269,19 @@ def score(
     from pipelines.score import score_on_field
 
     project = _open(config, overrides)
-    found, run_id = score_on_field(project, _field_files(archive, snapshots), project.topology(None, None, topology))
+    start = project.topology(None, None, topology)
+    found, run_id = score_on_field(project, _field_files(archive, snapshots), start, Path(scada) if scada else None)
+    anchored = dict(found.anchored.scores) if found.anchored else {}
+    if found.metered:
+        anchored |= {
+            f"{name}, with telemetry": each for name, each in found.metered.scores.items() if name in found.versions
+        }
     return ScoreResult(
         scores=_score_table(found.scores),
         against=found.test.against if found.test else None,
         drift=tuple(found.drift.signs),
         run_id=run_id,
-        anchored=_anchored_table(found.anchored.scores if found.anchored else {}),
+        anchored=_anchored_table(anchored),
     )
 
 
@@ -285,12 +293,14 @@ def promote(
     topology: str | None = None,
     force: bool = False,
     reason: str | None = None,
+    scada: File | None = None,
     overrides: Sequence[str] = (),
 ) -> ModelVersion:
     """Move a version to a stage through the gate, as `dense promote` does. One that is there already stays.
 
     Args:
         version: Its number. By default the newest for staging, and the staged one for production.
+        scada: Telemetry for the time of the version's archive, with which the gate then tries it too.
         topology: A name such as `open-26-30`. By default the grid is as its case file has it.
         force: Overrule the gate. It needs a `reason`, which goes on the version's record.
 
@@ -303,7 +313,15 @@ def promote(
     if to not in (STAGING, PRODUCTION):
         raise InputError(f"'{to}' is not a stage. Choose {STAGING} or {PRODUCTION}.")
     project = _open(config, overrides)
-    moved = promote(project, project.topology(None, None, topology), to, version, force=force, reason=reason)
+    moved = promote(
+        project,
+        project.topology(None, None, topology),
+        to,
+        version,
+        force=force,
+        reason=reason,
+        scada=Path(scada) if scada else None,
+    )
     return _described(project, moved.version)
 
 

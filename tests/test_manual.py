@@ -12,7 +12,17 @@ from tests.fixtures.support import ROOT, background, dense
 
 DOCS = ROOT / "docs"
 # In the order in which a reader could take them, in the tutorial's folder.
-PAGES = "tutorial", "promoting", "anchoring", "flows", "topologies", "bad-data", "control-centre", "placing"
+PAGES = (
+    "tutorial",
+    "promoting",
+    "anchoring",
+    "telemetry",
+    "flows",
+    "topologies",
+    "bad-data",
+    "control-centre",
+    "placing",
+)
 
 
 def blocks(page, kind):

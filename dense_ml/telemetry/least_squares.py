@@ -88,9 +88,10 @@ class _System:
         self._scales = 1 / np.sqrt(np.bincount(rows.indices, rows.data**2, rows.shape[1]))
         self._rows = sparse.csr_array(rows @ sparse.diags_array(self._scales))
         transposed = self._rows.T.tocsr()
-        self._factors = Factors(sparse.csc_array(transposed @ self._rows), is_positive_definite=True)
+        # G is symmetric, and its factors are stored in the way that makes the transposed solution the quicker.
+        self._solve = Factors(sparse.csc_array(transposed @ self._rows), is_positive_definite=True).solve_transposed
         sides = np.c_[measured, _noise(len(measured).bit_length())[: len(measured)]]
-        self._scaled = self._factors.solve(transposed @ sides)
+        self._scaled = self._solve(transposed @ sides)
         self._residuals = sides - self._rows @ self._scaled
         # Leaving rows out takes these from G⁻¹ Aᵀ: each pair is (unknowns, rows left out) and (rows left out, rows).
         self._updates: list[tuple[Array, Array]] = []
@@ -107,7 +108,7 @@ class _System:
     def leave_out_among(self, suspects: Array, penalties: Array) -> tuple[Array, Array]:
         """Test these rows exactly, and leave out the false ones. Return those, and the ones in a close call."""
         # K = G⁻¹ Aᵀ, in the suspects' columns.
-        gains = self._factors.solve(self._rows[suspects].T.toarray())
+        gains = self._solve(self._rows[suspects].T.toarray())
         for left, right in self._updates:
             gains -= left @ right[:, suspects]
         covariance = (1 + _LEFT_OUT_WEIGHT) * np.eye(len(suspects)) - self._rows[suspects] @ gains

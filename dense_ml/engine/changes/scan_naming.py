@@ -27,7 +27,7 @@ class ScanNaming:
     oldest_ns: int  # no value of the scan is from before this
 
     def applied_to(self, belief: Belief) -> Changed:
-        """Return the belief with the step since the last scan named, or with one noted that the next scan is to name."""
+        """Return the belief with the step since the last scan named, or with one noted for the next scan to name."""
         last = belief.metering
         unnamed = belief.unnamed
         anchor = self.tracker.anchor
