@@ -13,6 +13,7 @@ ON_REQUEST = (
     "outages",
     "quiet_day",
     "telemetry",
+    "soak",
     "save_cases",
     "grids",
     "solvers",

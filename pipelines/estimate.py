@@ -19,6 +19,7 @@ from registry.usage import count_frames
 
 if TYPE_CHECKING:
     from pipelines.common.flows_file import FlowTables
+    from pipelines.events.file_reports import FileReports
 
 
 def estimate(
@@ -35,6 +36,7 @@ def estimate(
     scada: Path | None = None,
     flows: Path | None = None,
     events: Path | None = None,
+    reports: Path | None = None,
     version: str | None = None,
 ) -> FrameCounts:
     """With a `switching_log`, or one in the config, `topology` is the one in force before its first entry."""
@@ -42,6 +44,8 @@ def estimate(
         raise InputError(
             "--events needs --anchor, since an event is named from the state before it. Give the snapshots."
         )
+    if reports and (not events or (reports.exists() and not reports.is_dir())):
+        raise InputError("--reports needs --events, and a folder to write a page for each of those into.")
     by_frame = [output, *([flows] if flows else [])]
     written = [*by_frame, *([events] if events else [])]
     for each in written:
@@ -60,11 +64,18 @@ def estimate(
     )
     if events and job.model.ensemble is None:
         raise InputError(f"{job.version} was stored without its case, so it cannot name events. Train it again.")
+    if reports and job.file.from_zero:
+        raise InputError(f"{path} counts seconds from zero, and a report needs a date. Give the frames their times.")
     flow_tables = _open_flows(job.project) if flows else None
+    if flow_tables:
+        flow_tables.warn_of_gaps()
+    pages = _open_reports(flow_tables or _open_flows(job.project)) if reports else None
     columns = job.cut_off_columns()
 
     def tables_of(answer: Answer) -> list[pd.DataFrame]:
         """Return one for each output that has a row for each frame."""
+        if pages:
+            pages.add(answer, job.playback.events)
         return [states_table(answer, columns), *([flow_tables.table(answer)] if flow_tables else [])]
 
     counted = job.counted
@@ -81,6 +92,8 @@ def estimate(
         counted.events = job.playback.events
         if events:
             stack.enter_context(table_writer(events))(events_table(counted.events, from_zero=job.file.from_zero))
+    if pages and reports:
+        pages.write(reports, counted.events, project.config.reading.timezone)
     count_frames(project.registry, job.without_version)
     counted.snapshots = job.playback.outcomes() if anchor else None
     counted.scans = job.playback.scans() if scada else None
@@ -93,3 +106,9 @@ def _open_flows(project: Project) -> "FlowTables":
     from pipelines.common.flows_file import FlowTables
 
     return FlowTables(project)
+
+
+def _open_reports(flow_tables: "FlowTables") -> "FileReports":
+    from pipelines.events.file_reports import FileReports
+
+    return FileReports(flow_tables.limits, flow_tables.flows_of)

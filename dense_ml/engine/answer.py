@@ -1,17 +1,22 @@
 """What the engine gives for some frames."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dense_ml.anchoring.follower import FollowedFrame
+from dense_ml.engine.belief import Belief
 from dense_ml.engine.doubts import Doubts
 from dense_ml.engine.serving import Served
 from dense_ml.estimation.estimates import Estimates
+from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.flows.estimator import FlowEstimates, FlowEstimator
 from dense_ml.grid.topology import Topology
 from dense_ml.pmu.frames import Frames
+
+# An event is named within this time, even if that takes two scans of telemetry.
+NAMING_NS = 15 * NS_PER_SECOND
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +29,22 @@ class Answer:
     reported: Topology  # it differs from `served.topology` by the branches that events have switched
     followed: Sequence[FollowedFrame | None]  # by frame
     doubts: Doubts = Doubts()  # noqa: RUF009 - it is immutable
+    belief: Belief | None = None  # without its tracker. Joined answers have the first one's
+
+    @property
+    def events(self) -> frozenset[tuple[int, str, str]]:
+        """The keys of the events that it rests on."""
+        return frozenset(event.key for event in self.belief.events) if self.belief else frozenset()
+
+    @property
+    def time_ns(self) -> int:
+        """Of its first frame."""
+        return int(self.frames.times_ns[0])
 
     @property
     def setting(self) -> Hashable:
         """Answers that agree in this can be joined."""
-        return self.served, self.reported, self.doubts, self.estimates.unseen
+        return self.served, self.reported, self.doubts, self.estimates.unseen, self.events
 
     @classmethod
     def joined(cls, answers: Sequence["Answer"]) -> "Answer":
@@ -68,3 +84,16 @@ class Answer:
             is_unknown = np.isin([lines.from_bus, lines.to_bus], self.doubts.cut_off).any(axis=0)
             estimated.flows[:, :, is_unknown] = estimated.std[:, :, is_unknown] = np.nan
         return estimated
+
+
+def knowing_its_events(answer: Answer, later: Iterable[Answer], time_ns: int) -> Answer:
+    """Return the answer for a time, or the first of the `later` ones that has the events up to then.
+
+    An event is named some frames after its own time, so the answer at that time does not have it yet.
+    """
+    for each in later:
+        if each.time_ns > time_ns + NAMING_NS:
+            break
+        if any(answer.time_ns - NAMING_NS <= key[0] <= time_ns for key in each.events - answer.events):
+            return each
+    return answer

@@ -187,6 +187,10 @@ class Engine:
         """Whether the belief has taken in all that the engine has been given."""
         return self._timeline.is_settled
 
+    @property
+    def is_judging_snapshots(self) -> bool:
+        return any(isinstance(change, SnapshotTaken) for change in self._timeline.pending)
+
     def settle(self) -> None:
         """Wait until the belief has taken in all that the engine has been given."""
         self.collect()

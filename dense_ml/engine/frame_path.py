@@ -1,5 +1,6 @@
 """The work that is done for every frame, under one belief."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,8 @@ class FramePath:
     def __init__(self, belief: Belief, served: Served, context: Context, before: "FramePath | None") -> None:
         self.belief = belief
         self.served = served
+        # Answers are kept for minutes, and a tracker is large.
+        self._untracked = replace(belief, tracker=None)
         self._bddc = context.bddc
         self._bad_points = " ".join(belief.bad_points)
         self._is_outdated = context.is_outdated
@@ -90,7 +93,7 @@ class FramePath:
             estimates = self._cut.marked(frames, estimates)
         if self._is_outdated:
             estimates.mark_stale()
-        return Answer(frames, estimates, self.served, self.belief.given, followed, self.belief.doubts)
+        return Answer(frames, estimates, self.served, self.belief.given, followed, self.belief.doubts, self._untracked)
 
     def _take_over_from(self, before: "FramePath") -> None:
         # A branch that was open in the last frame was faint for that reason, which excuses nothing now.

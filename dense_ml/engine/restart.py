@@ -1,5 +1,6 @@
 """What the engine needs to go on after a restart, as one file."""
 
+import io
 import json
 from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
@@ -73,6 +74,10 @@ class Kept:
         return belief.with_anchor(Anchor(replace(instruments, gains=as_then), **self.anchor))
 
     def save(self, path: Path) -> None:
+        with replacing(path) as scratch:
+            scratch.write_bytes(self.as_bytes())
+
+    def as_bytes(self) -> bytes:
         arrays: dict[str, Any] = {}
 
         def as_json(value: Any) -> Any:
@@ -85,14 +90,19 @@ class Kept:
             return value.item()
 
         text = json.dumps(vars(self), default=as_json)
-        with replacing(path) as scratch, scratch.open("wb") as file:
-            np.savez(file, format_version=FORMAT_VERSION, content=np.frombuffer(text.encode(), np.uint8), **arrays)
+        file = io.BytesIO()
+        np.savez(file, format_version=FORMAT_VERSION, content=np.frombuffer(text.encode(), np.uint8), **arrays)
+        return file.getvalue()
 
     @classmethod
     def load(cls, path: Path) -> "Kept":
-        with np.load(path) as arrays:
+        return cls.from_bytes(path.read_bytes(), str(path))
+
+    @classmethod
+    def from_bytes(cls, content_bytes: bytes, source: str) -> "Kept":
+        with np.load(io.BytesIO(content_bytes)) as arrays:
             version = int(arrays["format_version"])
-            check_format(version, FORMAT_VERSION, str(path))
+            check_format(version, FORMAT_VERSION, source)
 
             def from_json(found: dict[str, Any]) -> Any:
                 found = {key: tuple(value) if isinstance(value, list) else value for key, value in found.items()}

@@ -19,8 +19,11 @@ from dense_ml.engine.belief import LONG_AGO_NS, Belief
 from dense_ml.engine.changes.change import Change, Changed, Context
 from dense_ml.files.dates import NS_PER_SECOND
 
-# A snapshot that is older than this many changes comes too late.
+# A snapshot that is older than this many changes comes too late. Of those in the last minutes, more are kept.
 _MOST_CHANGES = 64
+_MOST_RECENT_CHANGES = 256
+_RECENT_NS = 120 * NS_PER_SECOND
+_LONGEST_BACKLOG = 4
 # Of the routine changes, the latest few are kept, and before those one in each such time.
 _LATEST_ROUTINE = 3
 _ROUTINE_EVERY_NS = 60 * NS_PER_SECOND
@@ -111,6 +114,8 @@ class Timeline:
 
     def start_job(self) -> None:
         """Start to work out the changes that have not been, unless a job is running."""
+        if not self._job and len(self.pending) > _LONGEST_BACKLOG:
+            self._join_pending()
         if not self._job and (due := self.pending):
             self._job = _Job(self._executor.submit(work_out, self.belief, due, self._context), len(due))
 
@@ -128,6 +133,15 @@ class Timeline:
         self._thin_out()
         self._forget_the_oldest()
         return worked
+
+    def _join_pending(self) -> None:
+        """Shorten a backlog, such as a flood of switching makes, so that it holds nothing else up."""
+        first = len(self._beliefs) - 1
+        joined = self._changes[first : first + 1]
+        for change in self._changes[first + 1 :]:
+            both = joined[-1].joined_with(change)
+            joined[-1:] = [both] if both else [joined[-1], change]
+        self._changes[first:] = joined
 
     def _forget_results_from(self, position: int) -> None:
         if self._job:
@@ -153,7 +167,9 @@ class Timeline:
             del beliefs[place + 1]
 
     def _forget_the_oldest(self) -> None:
-        if (count := len(self._beliefs) - 1 - _MOST_CHANGES) > 0:
+        worked = self._changes[: len(self._beliefs) - 1]
+        recent = sum(change.time_ns > worked[-1].time_ns - _RECENT_NS for change in worked)
+        if (count := len(worked) - max(_MOST_CHANGES, min(recent, _MOST_RECENT_CHANGES))) > 0:
             self._start_ns = self._changes[count - 1].time_ns + 1
             del self._changes[:count]
             del self._beliefs[:count]

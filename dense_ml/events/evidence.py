@@ -126,7 +126,8 @@ class Evidence:
         squares = np.sum(residual**2 / self._variances, axis=1)
         fit = _fitted(weighted @ rotated.T, weighted @ residual, squares, means, len(residual))
         costs = fit.costs + np.log(self._variances).sum(axis=1)
-        return float(costs.min()), self._share_of_step(self.step - expected - fit.sizes[0] @ columns)
+        sizes = fit.sizes[0]
+        return float(costs.min()), self._share_of_step(self.step - expected - sizes @ columns, sizes - means)
 
     def cost_of_drift(self) -> float:
         """Return the cost if the grid has moved everywhere as it usually does, by however much."""
@@ -166,7 +167,8 @@ class Evidence:
         rest = self.step[~is_left_out]
         return rest - turn * (turn @ rest) / (turn @ turn + 1e-30)
 
-    def _share_of_step(self, residual: Array) -> float:
+    def _share_of_step(self, residual: Array, deviations: Array) -> float:
+        """`deviations` are how far each size had to go from its prior, to leave only this residual."""
         return unexplained_share(residual, self.step)
 
 

@@ -25,6 +25,7 @@ _MOST_POINTS = 600
 _COMPUTED_ERROR = 0.1
 # Between two scans the grid may move this many times as far as it usually does, and that is no event.
 _DRIFT_MARGIN = 2.0
+_MOST_STRAIN = 36.0  # as much as one size that is six standard deviations off
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,11 +112,14 @@ class _MeteredEvidence(Evidence):
         # A few points that have moved are lost in the sum over hundreds that have not.
         return self._outstanding < 2 and super().is_of_one_phasor()
 
-    def _share_of_step(self, residual: Array) -> float:
+    def _share_of_step(self, residual: Array, deviations: Array) -> float:
+        # With its sizes far enough from what it says, a cause can take up anything. It has then explained nothing.
+        if deviations @ deviations > len(deviations) + _MOST_STRAIN:
+            return 1.0
         # The PMUs are so exact that the case's errors show in them. Enough points can bear a cause out by themselves.
         count = len(self.parts)
         of_points = unexplained_share(residual[count:], self.step[count:]) if self._outstanding > 2 else 1
-        return min(super()._share_of_step(residual), of_points)
+        return min(super()._share_of_step(residual, deviations), of_points)
 
     def step_to(self, grid: Grid, voltages: Array) -> Array:
         change = GridState.exact(grid, voltages).quantities - self._state.quantities

@@ -175,7 +175,10 @@ class Naming:
 def with_sizes(event: Event, before: Anchor, settled: PossibleState) -> Event:
     """Return the event with its size, and with the flows that change most on the way to the settled state."""
     grid = before.grid
-    was, now = (flows_at(each.grid, each.voltages[None])[0] for each in (before, settled))
+    was, now = (
+        flows_at(each.grid, each.voltages[None])[0] + before.flow_offset * each.grid.branches.in_service
+        for each in (before, settled)
+    )
     largest = np.argsort(-np.abs(now - was)[MW])[:_MOST_FLOWS]
     flows = [FlowChange(grid.branches.names[k], _rounded(was[MW, k]), _rounded(now[MW, k])) for k in largest]
     is_large = np.abs(now - was)[MW].max() > np.abs(was[MW, grid.branches.in_service]).mean() / 2

@@ -21,8 +21,13 @@ def check_output_name(path: Path) -> None:
 
 
 @contextmanager
-def table_writer(path: Path, metadata: dict[str, str] | None = None) -> Iterator[Callable[[pd.DataFrame], None]]:
-    """Yield a function that appends rows. Their text is the product's own, and never needs quotes."""
+def table_writer(
+    path: Path, metadata: dict[str, str] | None = None, at_the_end: Callable[[], dict[str, str]] = dict
+) -> Iterator[Callable[[pd.DataFrame], None]]:
+    """Yield a function that appends rows. Their text is the product's own, and never needs quotes.
+
+    A Parquet file has the `metadata` in its schema, and what `at_the_end` gives in its footer.
+    """
     check_output_name(path)
     is_parquet = path.suffix.lower() == ".parquet"
     with replacing(path) as scratch, ExitStack() as stack:
@@ -47,6 +52,8 @@ def table_writer(path: Path, metadata: dict[str, str] | None = None) -> Iterator
             writer.write_table(table)
 
         yield append
+        if writer is not None and is_parquet and (footer := at_the_end()):
+            writer.add_key_value_metadata(footer)
 
 
 def _as_arrow(rows: pd.DataFrame, metadata: dict[str, str] | None) -> pa.Table:

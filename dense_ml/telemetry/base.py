@@ -88,7 +88,11 @@ class Base:
     def with_flows(self, offset: Array, variance: Array) -> "Base":
         """Return it with this much more `flow_offset`, and with no more than this `flow_variance`."""
         anchor = self.anchor
-        variance = np.minimum(anchor.flow_variance, variance)
+        if not anchor.gives_flows:
+            return self
+        # The fit counted the anchor's variance P with a margin m, which is taken back: 1 / σ² gains (1 − 1 / m) / P.
+        taken_back = (1 - 1 / _FLOW_VARIANCE_MARGIN) / (anchor.flow_variance + 1e-30)
+        variance = np.minimum(anchor.flow_variance, 1 / (1 / (variance + 1e-30) + taken_back))
         corrected = replace(
             self,
             anchor=replace(

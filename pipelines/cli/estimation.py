@@ -67,6 +67,9 @@ def estimate(
     events: Annotated[
         Path | None, Option(metavar="FILE", help="Also write the events that no log reported. Needs --anchor.")
     ] = None,
+    reports: Annotated[
+        Path | None, Option(metavar="DIR", help="Also write a one-page report on each event. Needs --events.")
+    ] = None,
     version: Tried = None,
     bddc: Bddc = None,
     validate: Annotated[bool, Option(help="Hold the file to the expectation suite.")] = True,
@@ -91,6 +94,7 @@ def estimate(
         scada=scada,
         flows=flows,
         events=events,
+        reports=reports,
         version=version,
     )
     print(f"Wrote {output}. {counted}")
@@ -98,6 +102,8 @@ def estimate(
         print(f"Wrote {flows}. {counted.violations}")
     if events:
         print(f"Wrote {events}. Events: {len(counted.events):,}.")
+    if reports and counted.events:
+        print(f"Wrote a report on each into {reports}.")
 
 
 def case(
@@ -117,7 +123,7 @@ def case(
     config: WorkspaceConfig = None,
     overrides: Overrides = None,
 ) -> None:
-    """Write one instant of a PMU file as a solved case, for contingency analysis."""
+    """Write one instant of a PMU file, or of a folder of recordings, as a solved case."""
     from pipelines.case import write_case
 
     project = open_project(config, overrides)

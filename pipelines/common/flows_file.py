@@ -11,7 +11,7 @@ from dense_ml.errors import listing
 from dense_ml.estimation.estimates import STALE, UNRELIABLE
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.executor import ThreadExecutor, usable_cores
-from dense_ml.flows.estimator import FlowEstimator
+from dense_ml.flows.estimator import FlowEstimates, FlowEstimator
 from dense_ml.flows.limits import Limits
 from pipelines.common.flow_errors import flow_errors, flow_estimator
 from pipelines.common.project import Project
@@ -27,17 +27,21 @@ _VIOLATIONS = {"overload_chance_": "overload of ", "vm_violation_chance_": "volt
 class FlowTables:
     def __init__(self, project: Project) -> None:
         self._project = project
-        self._limits = Limits(project.grid)
-        self._estimator = lru_cache(2)(self._new_estimator)
+        self.limits = Limits(project.grid)
+        self._estimator = lru_cache(4)(self._new_estimator)
         self._likely: Counter[str] = Counter()
         self._judged = 0
         self._unjudged = 0
-        for gap in self._limits.gaps:
+
+    def warn_of_gaps(self) -> None:
+        for gap in self.limits.gaps:
             log.warning("%s Those columns are empty.", gap)
 
+    def flows_of(self, answer: Answer) -> FlowEstimates:
+        return answer.flows(self._estimator(version_of(answer.served), answer.served.estimator))
+
     def table(self, answer: Answer) -> pd.DataFrame:
-        estimator = self._estimator(version_of(answer.served), answer.served.estimator)
-        table = self._limits.table(answer.estimates, answer.flows(estimator))
+        table = self.limits.table(answer.estimates, self.flows_of(answer))
         holds = ~table["status"].isin((STALE, UNRELIABLE))
         self._judged += int(holds.sum())
         self._unjudged += int((~holds).sum())

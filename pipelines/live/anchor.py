@@ -3,13 +3,11 @@
 import logging
 import math
 import threading
+import time
 from collections import Counter
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from dense_ml.anchoring.snapshot_outcomes import USED, WAITING
 from dense_ml.engine.belief import Belief
@@ -18,9 +16,9 @@ from dense_ml.engine.restart import Kept
 from dense_ml.engine.snapshot_queue import PAST_S
 from dense_ml.errors import listing
 from dense_ml.files.dates import NS_PER_SECOND
-from dense_ml.files.timestamps import format_times
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.settings import SnapshotSettings
+from pipelines.events.summary import stamp
 from pipelines.live.owner import Owner
 from pipelines.live.restart_state import ANCHOR, RestartState
 
@@ -34,7 +32,8 @@ CROWDED = "one too many to wait for its frames"
 # The model's bands and the snapshots' errors explain a disagreement of one.
 _ALARMING_SURPRISE = 2.0
 _SAVE_EVERY_S = 0.25
-_OF_AN_EVENT = ("kind", "element", "probability", "others", "verdict", "size_mw", "size_mvar")
+_PATIENCE_S = 30
+_POLL_S = 0.002
 
 
 class LiveAnchor:
@@ -50,9 +49,12 @@ class LiveAnchor:
     def offer(self, snapshot: Snapshots) -> str:
         """Give the engine one snapshot, wait until it has been judged, and return what became of it."""
         outcome = self._owner.call(partial(_admit, snapshot))
-        if outcome is None:
-            self._owner.settle()
-            outcome = self._owner.call(lambda engine: engine.snapshots.outcomes.of(snapshot)) or WAITING
+        deadline_s = time.monotonic() + _PATIENCE_S
+        while outcome is None:
+            outcome = self._owner.call(partial(_outcome_of, snapshot))
+            if outcome is None and time.monotonic() > deadline_s:
+                outcome = WAITING
+            time.sleep(_POLL_S * (outcome is None))
         if outcome not in (USED, WAITING, REPEATED):
             log.warning("The snapshot of %s is not used: it is %s.", snapshot.stamps()[0], outcome)
         return outcome
@@ -71,16 +73,6 @@ class LiveAnchor:
             kept = Kept.of(belief, engine.served)
             self._memory.keep(ANCHOR, kept.save if kept else partial(Path.unlink, missing_ok=True))
             self._saved = belief
-
-    def events(self) -> list[dict[str, Any]]:
-        """Return the events, the newest first."""
-        standing = {event.key for event in self._engine.belief.events}
-        return [
-            {name: getattr(event, name) for name in _OF_AN_EVENT}
-            | {"timestamp": stamp(event.time_ns), "flows": list(map(asdict, event.flows))}
-            | {"alarm": event.is_alarm, "stands": event.key in standing}
-            for event in reversed(self._engine.events.events)
-        ]
 
     @property
     def event_counts(self) -> Counter[str]:
@@ -145,5 +137,8 @@ def _admit(snapshot: Snapshots, engine: Engine) -> str | None:
     return None
 
 
-def stamp(time_ns: int) -> str:
-    return str(format_times(np.array([time_ns]))[0])
+def _outcome_of(snapshot: Snapshots, engine: Engine) -> str | None:
+    """Return what became of a snapshot, or None while it is being judged. It waits for no other work."""
+    if engine.is_judging_snapshots:
+        return None
+    return engine.snapshots.outcomes.of(snapshot) or WAITING

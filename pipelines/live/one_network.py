@@ -2,6 +2,7 @@
 
 import socket
 import threading
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,9 @@ from pathlib import Path
 from dense_ml.grid.topology import Topology
 from dense_ml.settings import BadDataMethod
 from pipelines.common.revisions import Serving
+from pipelines.events.store import EventStore
+from pipelines.live.event_keeper import EventKeeper
+from pipelines.live.flows import LiveFlows
 from pipelines.live.model_reload import LiveModels
 from pipelines.live.monitor import Monitor
 from pipelines.live.publishing import Publishing
@@ -33,6 +37,7 @@ class Lasting:
     sources: Sources
     supervisor: Supervisor
     memory: RestartState
+    events: EventStore
     outlet: socket.socket | None  # of the published streams
     token: str | None
     channels: Path | None
@@ -86,12 +91,15 @@ class OneNetwork:
             service.engine.has_telemetry = True
             folders["telemetry's"] = TelemetryFolder(folder, service.telemetry, project)
         settings = project.config.snapshots
+        flows = LiveFlows(project)
         self.parts = Parts(
             supervisor=lasting.supervisor,
             monitor=Monitor(service, project.registry, project.config.live.validate_every_s),
             memory=lasting.memory,
             recorder=Recorder(lasting.record) if lasting.record else None,
             shadow=Shadow(service, project.registry, project.tracker, settings) if lasting.shadow else None,
+            flows=flows,
+            keeper=EventKeeper(service.engine, lasting.events, flows, project.config.reading.timezone),
             folders=folders,
             revisions=revisions,
         )
@@ -104,10 +112,13 @@ class OneNetwork:
         parts = self.parts
         stack = self._running
         start = parts.supervisor.start
+        takers: dict[str, Callable[..., None]] = {"events": parts.keeper.run}
         if parts.recorder:
+            takers["recording"] = parts.recorder.run
+        for name, take in takers.items():
             answered = threading.Event()
-            answers = stack.enter_context(service.subscribe("recording", BACKLOG))
-            stack.callback(start("records", parts.recorder.run, answers, answered).join)
+            answers = stack.enter_context(service.subscribe(name, BACKLOG))
+            stack.callback(start(f"writes the {name}", take, answers, answered).join)
             stack.callback(answered.set)
         if service.publishing:
             sent = threading.Event()

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from dense_ml.estimation.estimates import Estimates
 from dense_ml.files.atomic import replacing
 from dense_ml.files.writing import table_writer
 from dense_ml.pmu.frames import Frames
+from pipelines.common.recorded import FORMAT, RecordedBelief, footer_of
 from pipelines.live.state import LiveAnswer
 from registry.versions import Version
 
@@ -28,7 +30,6 @@ _FILE_S = 60
 _TAKE_EVERY_S, _RETRY_S = 0.25, 2
 # Making a table holds up frames for as long with few rows as with many, so rows are saved up, to this many values.
 _MOST_WAITING = 2_000_000
-_FORMAT = {"dense": '{"format_version": 4}'}
 
 
 class Recorder:
@@ -47,10 +48,10 @@ class Recorder:
             if not answers:
                 continue
             try:
-                with table_writer(
-                    self._folder / f"states-{datetime.now(UTC):%Y%m%dT%H%M%S.%f}Z.parquet", _FORMAT
-                ) as append:
-                    self._fill(append, answers, stop)
+                path = self._folder / f"states-{datetime.now(UTC):%Y%m%dT%H%M%S.%f}Z.parquet"
+                beliefs: list[RecordedBelief] = []
+                with table_writer(path, FORMAT, partial(footer_of, beliefs)) as append:
+                    self._fill(append, beliefs, answers, stop)
                 self.problem = None
             except (OSError, DenseError) as error:
                 if not self.problem:
@@ -60,17 +61,29 @@ class Recorder:
                     return
 
     @staticmethod
-    def _fill(append: Callable[[pd.DataFrame], None], answers: deque[LiveAnswer], stop: threading.Event) -> None:
-        closes_at, stopping, columns = time.monotonic() + _FILE_S, False, _optional_columns(answers[0])
+    def _fill(
+        append: Callable[[pd.DataFrame], None],
+        beliefs: list[RecordedBelief],
+        answers: deque[LiveAnswer],
+        stop: threading.Event,
+    ) -> None:
+        closes_at_s = time.monotonic() + _FILE_S
+        columns = _optional_columns(answers[0])
+        stopping = False
+        last: LiveAnswer | None = None
         waiting: list[_Rows] = []
         while not stopping:
-            stopping, batch = stop.wait(_TAKE_EVERY_S) or time.monotonic() > closes_at, []
+            stopping = stop.wait(_TAKE_EVERY_S) or time.monotonic() > closes_at_s
+            batch = []
             for _ in range(len(answers)):
                 # The first snapshot or dead bus brings a column, and so a new file.
                 if _optional_columns(answers[0]) != columns:
                     stopping = True
                     break
-                batch.append(answers.popleft())
+                answer = answers.popleft()
+                if last is None or answer.belief is not last.belief:
+                    beliefs.append(RecordedBelief.of(answer))
+                batch.append(last := answer)
             waiting += [_Rows.of(list(group)) for _, group in itertools.groupby(batch, _source)]
             if stopping or sum(2 * rows.estimates.states.size for rows in waiting) > _MOST_WAITING:
                 for _, parts in itertools.groupby(waiting, _source):

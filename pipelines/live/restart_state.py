@@ -20,11 +20,11 @@ class RestartState:
     """With no `folder`, nothing is kept. Frames go on being answered whatever is wrong with it."""
 
     def __init__(self, folder: Path | None = None) -> None:
-        self._folder = folder
+        self.folder = folder
         self.problems: dict[str, str] = {}
 
     def recall(self, name: str, read: Callable[[Path], Value]) -> Value | None:
-        if not (self._folder and (path := self._folder / name).exists()):
+        if not (self.folder and (path := self.folder / name).exists()):
             return None
         try:
             return read(path)
@@ -35,8 +35,8 @@ class RestartState:
 
     def keep(self, name: str, write: Callable[[Path], object]) -> bool:
         try:
-            if self._folder:
-                write(self._folder / name)
+            if self.folder:
+                write(self.folder / name)
         except (OSError, DenseError) as error:
             self.problems[name] = f"{name} cannot be saved, so a restart would lose it: {error}"
             return False

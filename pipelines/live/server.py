@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Literal
 
 import uvicorn
@@ -18,6 +19,7 @@ from dense_ml.stream.client import Address
 from dense_ml.stream.sockets import LOOPBACK, host_and_port, listen
 from pipelines.common.project import Project
 from pipelines.common.revisions import Serving
+from pipelines.events.store import EventStore
 from pipelines.live.moving import Mover
 from pipelines.live.one_network import Lasting, OneNetwork
 from pipelines.live.restart_state import RestartState, restart_state_in
@@ -25,10 +27,9 @@ from pipelines.live.scheduling import favouring_frames
 from pipelines.live.service import Service
 from pipelines.live.sources import Sources
 from pipelines.live.supervisor import Supervisor
+from pipelines.live.web.connections import MAX_CONNECTIONS, Impatient
 from pipelines.live.web.guard import MIN_TOKEN_CHARACTERS, is_loopback
 from registry.released import Released
-
-_MAX_CONNECTIONS = 128
 
 
 @dataclass(frozen=True)
@@ -79,13 +80,15 @@ def serving(
     with ExitStack() as stack:
         listener = stack.enter_context(listen(host, port))
         place = project.workspace.home / "live" / project.config.name
+        memory = stack.enter_context(restart_state_in(place, forget=restart == "forget")) if restart else RestartState()
+        # A server that keeps nothing in the workspace still shows its own events.
+        events = memory.folder / "events" if memory.folder else Path(stack.enter_context(TemporaryDirectory()))
         lasting = Lasting(
             sources=Sources(addresses),
             supervisor=Supervisor(),
             outlet=stack.enter_context(listen(*publish, option="--publish-port")) if publish else None,
-            memory=stack.enter_context(restart_state_in(place, forget=restart == "forget"))
-            if restart
-            else RestartState(),
+            memory=memory,
+            events=EventStore(events, settings.events_mb),
             token=token,
             channels=channels,
             record=record,
@@ -103,7 +106,12 @@ def serving(
 
 
 def _start_web(stack: ExitStack, app: Mover, listener: socket.socket, supervisor: Supervisor) -> None:
-    options: dict[str, Any] = {"limit_concurrency": _MAX_CONNECTIONS, "timeout_graceful_shutdown": 1, "ws": "none"}
+    options: dict[str, Any] = {
+        "limit_concurrency": MAX_CONNECTIONS,
+        "http": Impatient,
+        "timeout_graceful_shutdown": 1,
+        "ws": "none",
+    }
     web = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False, lifespan="off", **options))
     stack.callback(supervisor.start("answers requests", web.run, [listener]).join)
     stack.callback(setattr, web, "should_exit", True)

@@ -118,10 +118,12 @@ class Service:
             with self._consumers_lock:
                 self._consumers = tuple(other for other in self._consumers if other is not entry)
 
+    def kept_answers(self) -> tuple[LiveAnswer, ...]:
+        return (*self.each_second.copy(), *self.recent.copy())
+
     def answer_near(self, time_ns: int, within_ns: int) -> LiveAnswer | None:
         """The last that is kept at or before this time, or else the first after it."""
-        kept = (*self.each_second.copy(), *self.recent.copy())
-        apart = {answer: time_ns - int(answer.frames.times_ns[0]) for answer in kept}
+        apart = {answer: time_ns - answer.time_ns for answer in self.kept_answers()}
         near = [answer for answer, ns in apart.items() if abs(ns) <= within_ns]
         return min(near, key=lambda answer: (apart[answer] < 0, abs(apart[answer])), default=None)
 

@@ -17,6 +17,7 @@ class LiveSettings(Section):
     validate_every_s: float = Field(10, gt=0, description="How often Great Expectations checks the latest frames")
     finetune: bool = Field(True, description="Fine-tune and release a model for each topology that is derived or stale")
     breaker_hold_ms: float = Field(100, ge=0, le=60_000, description="How long a breaker's bit must rest to count")
+    events_mb: float = Field(500, ge=1, le=1e6, description="The most disk that the records of events may take")
     publish_buses: list[Annotated[int | str, Field(union_mode="left_to_right")]] = Field(
         [], description="The buses that `--publish` sends, by number or name; by default all"
     )

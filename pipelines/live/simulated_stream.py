@@ -15,6 +15,7 @@ from dense_ml.dataset.modelled_scada import SCAN_S, ModelledScada
 from dense_ml.dataset.world import WorldSizes
 from dense_ml.errors import InputError
 from dense_ml.files.dates import NS_PER_SECOND
+from dense_ml.grid.flows import MW
 from dense_ml.grid.topology import BASE
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.noise import add_noise
@@ -48,6 +49,7 @@ class SimulatedStream:
             world = replace(world, sizes=WorldSizes.exact())
         hours = np.unique(world.history.hours[world.history.rows_of("test")])[:_HOURS]
         undisturbed = world.observe(hours)
+        self.usual_flows_mw = undisturbed.flows[:, MW].mean(axis=0)
         self._noise = project.config.noise
         self._placement = place_pmus(world.grid, world.pmus, BASE)[0]
         self._interludes = list(interludes(world, hours, undisturbed))

@@ -14,7 +14,6 @@ from dense_ml.engine.answer import Answer
 from dense_ml.engine.node_voltages import section_voltages
 from dense_ml.errors import InputError, listing
 from dense_ml.estimation.estimates import Estimates
-from dense_ml.events.kinds import KINDS
 from dense_ml.files.timestamps import format_times
 from dense_ml.files.zones import time_zone
 from dense_ml.records.snapshot_file import as_states_of_buses, state_positions
@@ -56,28 +55,6 @@ class State(BaseModel):
         None, description="Only once snapshots are in use; null for a frame with no anchor"
     )
     bad_points: list[str] = Field([], description="Only with telemetry: the points that are left out")
-
-
-class ChangedFlow(BaseModel):
-    branch: str
-    before_mw: float
-    after_mw: float = Field(description="Once the grid has settled")
-
-
-class Trip(BaseModel):
-    """An event. It keeps the name that it had when all events were trips, since generated clients use that."""
-
-    timestamp: str = Field(description="Of the first frame that shows it")
-    kind: str = Field(description=f"One of {', '.join(KINDS)}. The first two are trips")
-    element: str = Field(description="A bus's number, or a branch")
-    probability: float
-    others: list[str] = Field(description="Further candidates, and parallel circuits. Another kind is `kind:element`")
-    verdict: Literal["unconfirmed", "confirmed by a snapshot", "logged", "withdrawn", "undone", "past"]
-    size_mw: float | None = Field(description="The change in what its branch carries, or in what its bus injects")
-    size_mvar: float | None
-    alarm: bool = Field(description="False for routine switching")
-    stands: bool = Field(description="Whether the estimates still rest on it")
-    flows: list[ChangedFlow] = Field(description="Those that it changed most")
 
 
 class PostedFrames(BaseModel):

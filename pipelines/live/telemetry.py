@@ -22,7 +22,7 @@ from dense_ml.records.telemetry_file import parts_of_points, read_telemetry
 from dense_ml.records.telemetry_points import Points
 from pipelines.common.project import Project
 from pipelines.common.telemetry import tags_of
-from pipelines.live.anchor import stamp
+from pipelines.events.summary import stamp
 from pipelines.live.owner import Owner
 from pipelines.live.watched_files import WatchedFolder, refuse_seconds
 

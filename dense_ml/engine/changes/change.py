@@ -62,6 +62,10 @@ class Change:
     def apply(self, belief: Belief, context: Context) -> Changed:
         raise NotImplementedError
 
+    def joined_with(self, later: "Change") -> "Change | None":
+        """Return one change that leads where this and the next do, or None if there is none."""
+        return None
+
 
 def readings_in(frame: Frames, anchor: Anchor, context: Context) -> Array:
     """Return the readings of one frame that the bad-data test believes, in the anchor's topology."""

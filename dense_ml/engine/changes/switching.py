@@ -61,6 +61,16 @@ class Switched(Change):
         ended = [event.ended(LOGGED) for event in logged] + [event.withdrawn() for event in denied]
         return Changed(after.with_anchor(anchor), tuple(ended))
 
+    def joined_with(self, later: Change) -> Change | None:
+        if not isinstance(later, Switched):
+            return None
+        return replace(
+            later,
+            reports=self.reports + later.reports,
+            last_frame=self.last_frame,
+            logged_at_ns=self.logged_at_ns + later.logged_at_ns,
+        )
+
     def _denies(self, event: Event) -> bool:
         if event.kind == SPLIT:
             return int(event.element) in joined_by(self.reports)

@@ -18,8 +18,8 @@ from dense_ml.anchoring.snapshot_outcomes import USED, WAITING
 from dense_ml.errors import InputError, listing
 from dense_ml.pmu.frames import Frames, in_radians
 from pipelines.common.project import Project
+from pipelines.events.report import STYLE
 from pipelines.live.anchor import REPEATED
-from pipelines.live.flows import LiveFlows
 from pipelines.live.owner import NotRunning
 from pipelines.live.service import Service
 from pipelines.live.state import (
@@ -28,11 +28,11 @@ from pipelines.live.state import (
     PostedSnapshot,
     PostedTelemetry,
     State,
-    Trip,
     as_states,
     time_ns_of,
 )
-from pipelines.live.web.case_route import case_route
+from pipelines.live.web.case_route import Cases, case_route
+from pipelines.live.web.event_routes import event_routes
 from pipelines.live.web.grid_routes import grid_routes
 from pipelines.live.web.guard import Guard
 from pipelines.live.web.health import Parts, health, is_ready
@@ -75,7 +75,7 @@ def build_app(project: Project, service: Service, parts: Parts, token: str | Non
 
     @app.get("/page/{name}", include_in_schema=False)
     def part_of_page(name: str) -> Response:
-        for path in _PAGE.iterdir():
+        for path in (*_PAGE.iterdir(), STYLE):
             if path.name == name and path.suffix in _MEDIA_TYPES:
                 return Response(path.read_bytes(), media_type=_MEDIA_TYPES[path.suffix])
         raise HTTPException(404)
@@ -122,12 +122,7 @@ def build_app(project: Project, service: Service, parts: Parts, token: str | Non
         service.telemetry.offer(telemetry)
         return {"points": int(np.isfinite(telemetry.values).sum()), "not_used": telemetry.strangers[:100]}
 
-    @app.get("/events")
-    def get_events() -> list[Trip]:
-        """The latest events that the PMUs showed, the newest first. Most are named only while there is an anchor."""
-        return [Trip(**event) for event in service.anchor.events()]
-
-    @app.post("/breakers")
+    @app.post("/breakers", responses={429: {"description": "Too many posts"}})
     def change_breaker(change: BreakerChange) -> dict[str, Any]:
         """Open or close a branch, or split or join a busbar, as a row of a switching log does.
 
@@ -155,8 +150,10 @@ def build_app(project: Project, service: Service, parts: Parts, token: str | Non
         """For Prometheus."""
         return Response(generate_latest(service.metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
-    app.include_router(grid_routes(service, LiveFlows(project)))
-    app.include_router(case_route(service, project))
+    cases = Cases(project)
+    app.include_router(grid_routes(service, parts.flows))
+    app.include_router(case_route(service, parts.keeper.store, cases))
+    app.include_router(event_routes(parts.keeper, cases, project))
     return app
 
 

@@ -13,7 +13,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 MAX_BODY_BYTES = 2_000_000
 MIN_TOKEN_CHARACTERS = 16
 # By path. So many may also come at once.
-MAX_POSTS_A_SECOND = {"/telemetry": 20}
+MAX_POSTS_A_SECOND = {"/telemetry": 20, "/breakers": 20}
 
 # These hold nothing about the grid.
 _OPEN_PATHS = ("/", "/ready", "/docs", "/openapi.json")
@@ -41,9 +41,12 @@ class Guard:
         headers, path = Headers(scope=scope), scope["path"]
         host = headers.get("host", "")
         if self._token:
-            offered, expected = headers.get("authorization", "").encode("latin-1"), f"Bearer {self._token}".encode()
-            if not (path in _OPEN_PATHS or path.startswith(_OPEN_FOLDERS) or hmac.compare_digest(offered, expected)):
-                return 401, "Send the header `Authorization: Bearer <DENSE_TOKEN>`."
+            is_open = path in _OPEN_PATHS or path.startswith(_OPEN_FOLDERS)
+            offered = headers.get("authorization", "").encode("latin-1")
+            if not (is_open or offered):
+                return 401, "The token is missing. Send the header `Authorization: Bearer <DENSE_TOKEN>`."
+            if not (is_open or hmac.compare_digest(offered, f"Bearer {self._token}".encode())):
+                return 401, "The token is wrong. Send `Authorization: Bearer <DENSE_TOKEN>`, with the server's own."
         elif not is_loopback(_hostname(host)):
             # A web page whose own name has been pointed at 127.0.0.1 would otherwise count as this site.
             return 403, "Without a token, address this server as localhost or 127.0.0.1."

@@ -1,5 +1,6 @@
 """How the live estimator is doing."""
 
+import re
 import time
 from collections import Counter
 from dataclasses import dataclass
@@ -9,7 +10,11 @@ import numpy as np
 
 from dense_ml.engine.serving import Served
 from dense_ml.estimation.estimates import UNRELIABLE
+from dense_ml.events.steps import LONGEST_GAP_NS
+from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.pmu.placement import bus_of
+from pipelines.live.event_keeper import EventKeeper
+from pipelines.live.flows import LiveFlows
 from pipelines.live.monitor import Monitor
 from pipelines.live.recording import Recorder
 from pipelines.live.restart_state import RestartState
@@ -22,11 +27,32 @@ from registry.released import version_of
 _QUIET_S = 2.0
 _REMEMBERED_S = 10.0
 _JUDGED_FRAMES = 60
+# The system's words say it all, and its number means nothing to an operator.
+_ERROR_NUMBER = re.compile(r"\[(Errno|WinError) -?\d+\] ")
 
 
 def is_ready(service: Service) -> bool:
     """A model is always loaded. With sources, frames must be coming as well."""
     return not service.clients or time.monotonic() - service.answered_at_s < _QUIET_S + (service.period_s or 0)
+
+
+def frame_age_s(service: Service) -> float | None:
+    """Return how long ago the last frame was answered."""
+    return round(time.monotonic() - service.answered_at_s, 3) if service.recent else None
+
+
+def _why_unwatched(service: Service, anchor: dict[str, Any]) -> str | None:
+    """Return why a step in the readings would not be named now, or None if it would."""
+    if not (service.recent and is_ready(service)):
+        return "no frames are coming"
+    if service.engine.served.instruments is None:
+        return "the model was stored without its case"
+    if (service.period_s or 0) * NS_PER_SECOND > LONGEST_GAP_NS:
+        return "the frames are too far apart"
+    ages_s = service.recent[-1].estimates.anchor_age_s
+    if anchor["age_s"] is None or ages_s is None or np.isnan(ages_s[0]):
+        return "there is no snapshot to follow the grid from"
+    return "part of the grid is an island" if service.engine.belief.island else None
 
 
 def _why_stale(served: Served) -> str:
@@ -43,6 +69,8 @@ class Parts:
     memory: RestartState
     recorder: Recorder | None
     shadow: Shadow | None
+    flows: LiveFlows
+    keeper: EventKeeper
     folders: dict[str, WatchedFolder]
     revisions: int  # how often this server has moved to another network
 
@@ -78,7 +106,7 @@ def health(service: Service, parts: Parts) -> dict[str, Any]:
         *service.telemetry.problems(telemetry),
         *map(str, report.findings),
         *filter(None, (suspicion, report.error, recorder and recorder.problem)),
-        *filter(None, [shadow and shadow.problem]),
+        *filter(None, [shadow and shadow.problem, parts.keeper.problem]),
     ]
     latencies_ms = [1000 * answer.latency_s for answer in recent]
     median, slowest = np.percentile(latencies_ms, [50, 99]).round(3).tolist() if recent else (None, None)
@@ -89,7 +117,9 @@ def health(service: Service, parts: Parts) -> dict[str, Any]:
     return {
         "status": "degraded" if problems else "ok",
         "ready": is_ready(service),
-        "problems": problems,
+        "problems": [_ERROR_NUMBER.sub("", str(problem)) for problem in problems],
+        "frame_age_s": frame_age_s(service),
+        "events_unwatched": _why_unwatched(service, anchor),
         "topology": served.topology.name,
         "open": served.topology.opened,
         "closed": served.topology.closed,

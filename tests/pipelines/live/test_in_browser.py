@@ -1,14 +1,12 @@
 import re
-import shutil
 import sys
 import threading
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from dense_ml.dataset.world import WorldSizes
 from dense_ml.grid.topology import BASE
@@ -19,25 +17,12 @@ from pipelines.common.project import Project
 from pipelines.demo.world import world_of
 from pipelines.live.server import serving
 from pipelines.replay import on_the_clock
+from tests.fixtures.browser import browser_page, painted
 from tests.fixtures.limits import with_tight_limits
-from tests.fixtures.live import FILE, command, replaying
-from tests.fixtures.support import DENSE, ROOT, background, dense, free_port, tripping, wait_for
+from tests.fixtures.live import command
+from tests.fixtures.support import DENSE, ROOT, background, dense, free_port, wait_for
 
 pytestmark = pytest.mark.chromium
-expect.set_options(timeout=60_000)
-
-
-@contextmanager
-def browser_page():
-    """A page that may load from loopback only, and the addresses that it was refused."""
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-quic"])
-        page, refused = browser.new_page(viewport={"width": 1500, "height": 900}), []
-        page.route(
-            lambda url: "://127.0.0.1:" not in url, lambda route: (refused.append(route.request.url), route.abort())
-        )
-        yield page, refused
-        browser.close()
 
 
 def test_make_ui_opens_on_the_view_and_a_version_shows_its_field_errors(tiny):
@@ -121,18 +106,6 @@ def test_the_live_page_shows_the_state_and_loads_nothing_from_outside(quick):
         assert (refused, errors) == ([], [])
 
 
-def painted(page, canvas, rgb):
-    """How many of a canvas's pixels have this colour."""
-    return page.evaluate(
-        """([id, rgb]) => {
-            const canvas = document.getElementById(id);
-            const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
-            return data.filter((_, k) => k % 4 === 0 && rgb.every((part, i) => data[k + i] === part)).length;
-        }""",
-        [canvas, rgb],
-    )
-
-
 def test_a_bus_is_picked_on_the_diagram_and_a_violation_appears(tiny):
     table, loading, _ = with_tight_limits(tiny)
     names = "; ".join(["'<b>North</b>'", *(f"'Town {bus}'" for bus in range(2, 10))])
@@ -154,7 +127,8 @@ def test_a_bus_is_picked_on_the_diagram_and_a_violation_appears(tiny):
         page.goto(running.url)
         expect(page.locator("#legend")).to_contain_text("computed layout")
         expect(page.locator("#violation-count")).to_contain_text("chance")
-        x, y = page.evaluate("async () => (await import('./page/main.js')).diagram.pixels[0]")
+        unit = page.evaluate("async () => (await import('./page/common.js')).unit()")
+        x, y = unit * np.array(page.evaluate("async () => (await import('./page/main.js')).diagram.pixels[0]"))
         page.locator("#diagram").click(position={"x": x, "y": y})
         expect(page.locator("#chosen")).to_have_text("Bus 1 <b>North</b>: voltage, pu")
         expect(page.locator("#figures")).to_have_text(re.compile(r"1\.0\d+ ± 0\.0\d+ pu, 345 kV"))
@@ -174,27 +148,15 @@ def test_a_bus_is_picked_on_the_diagram_and_a_violation_appears(tiny):
         wait_for(lambda: painted(page, "diagram", [0xA3, 0x12, 0x0A]))
         overload.click()
         expect(page.locator("#chosen")).to_have_text("Branch 2-8 Town 2 – Town 8: loading, %")
-        page.locator("#search").fill("town 7")
-        page.locator("#search").press("Enter")
-        expect(page.locator("#chosen")).to_contain_text("Bus 7 Town 7")
-        assert (refused, errors) == ([], [])
-
-
-def test_a_trip_is_listed_with_its_flows_and_marked_on_the_diagram(quick):
-    frames, snapshot = tripping(quick, "23-25")
-    frames.table().to_csv(FILE, index=False)
-    source = replaying(quick)
-    with serving(quick, [source.url]) as running, browser_page() as (page, refused):
-        errors = []
-        page.on("pageerror", lambda error: errors.append(error))
-        running.service.anchor.offer(snapshot)
-        with source:
-            page.goto(running.url)
-            expect(page.locator("#events button")).to_have_text(
-                re.compile(r"Branch 23-25.* tripped, \d+ MW. Chance over 99 %")
-            )
-        expect(page.locator("#events p")).to_have_text(re.compile(r"^23-25: -\d+ → 0 MW; \d+-\d+: "))
-        wait_for(lambda: painted(page, "diagram", [0x8A, 0x2B, 0xE2]) > 20)
-        page.locator("#events button").click()
-        expect(page.locator("#chosen")).to_contain_text("Branch 23-25")
+        for typed, found in (
+            ("town 7", "Bus 7 Town 7"),
+            ("6 5", "Branch 5-6"),
+            ("9-4", "Branch 4-9"),
+            ("town 8 – town 7", "Branch 7-8"),
+        ):
+            page.locator("#search").fill(typed)
+            page.locator("#search").press("Enter")
+            expect(page.locator("#chosen")).to_contain_text(found)
+        page.locator("#search").fill("1 9")
+        expect(page.locator("#not-found")).to_have_text("No such bus or branch")
         assert (refused, errors) == ([], [])

@@ -22,7 +22,7 @@ export class Diagram {
     byId("zoom-in").onclick = () => this.viewport.magnify(1.6);
     byId("zoom-out").onclick = () => this.viewport.magnify(1 / 1.6);
     byId("fit").onclick = () => this.viewport.fit();
-    addEventListener("resize", () => this.redraw());
+    new ResizeObserver(() => this.redraw()).observe(this.canvas);
     this.update();
   }
 
@@ -30,7 +30,7 @@ export class Diagram {
   update() {
     this.colours = colouring(byId("colouring").value, this.grid);
     const scales = Object.values(this.colours).flatMap(({ scale }) => scale?.legend() ?? []);
-    const marks = ["▢ PMU", "╌ open", "✕ dead", "red halo: likely violation", "violet: tripped", this.grid.own_coordinates ? "the case's coordinates" : "computed layout"];
+    const marks = ["▢ PMU", "╌ open", "✕ dead", "red halo: likely violation", "violet: alarm", this.grid.own_coordinates ? "the case's coordinates" : "computed layout"];
     byId("legend").replaceChildren(...scales, ...marks.map(mark => element("span", mark)));
     this.tell();
     this.redraw();

@@ -1,47 +1,56 @@
-// The list of events that no log reported. Routine switching is listed too, but does not look like an alarm.
+// The lists of events and of reported switching. Only an alarm that nobody has reported looks like one.
 
-import { byId, element } from "./common.js";
+import { byId, element, fixed } from "./common.js";
 
 const OF_A_BRANCH = ["branch", "closing", "tap"];
-const WORDS = {
-  branch: " tripped", closing: " closed", plant: ": its plant tripped", start: ": its plant's output rose",
-  load: ": its load stepped", shunt: ": a capacitor or reactor switched", tap: ": its tap moved",
-  "set-point": ": its set-point stepped", split: ": its busbar split", "dc-link": ": its DC link stepped",
-  fault: ": a fault, nearest to this PMU", island: ": in an island", unknown: ": an unknown change near here",
-};
 
 const itemOf = (grid, { kind, element }) => grid.itemOf(OF_A_BRANCH.includes(kind) ? { branch: element } : { bus: Number(element) });
-const whole = number => (Math.round(number) + 0).toFixed(0);
+const isReported = ({ verdict }) => verdict === "logged";
+const isAlarm = event => event.alarm && !isReported(event);
+const isOver = ({ verdict }) => verdict === "withdrawn" || verdict === "undone";
 
 function size({ size_mw, size_mvar }) {
   if (size_mw === null) return "";
   const [value, unit] = Math.abs(size_mw) >= Math.abs(size_mvar) ? [size_mw, "MW"] : [size_mvar, "Mvar"];
-  return `, ${whole(Math.abs(value))} ${unit}`;
+  return `, ${fixed(Math.abs(value), 0)} ${unit}`;
 }
 
-const isAlarm = ({ alarm, verdict }) => alarm && verdict !== "withdrawn" && verdict !== "undone";
+function wording(grid, event) {
+  const { local_time, what, probability, others, verdict } = event, item = itemOf(grid, event);
+  const text = `${local_time.replace(/\.\d+/, "")} ${item ? grid.name(item) : event.element}${what}${size(event)}.`;
+  if (isReported(event)) return text;
+  const odds = probability > 0.99 ? "over 99" : fixed(100 * probability, 0);
+  return `${text} Chance ${odds} %${others.length ? `, or else ${others.join(", ")}` : ""}; ${verdict}`;
+}
 
 function row(grid, event, onPick) {
-  const { timestamp, kind, probability, others, verdict, flows, alarm } = event, item = itemOf(grid, event);
-  const odds = probability > 0.99 ? "over 99" : (100 * probability).toFixed(0);
-  const alternatives = others.length ? `, or else ${others.join(", ")}` : "";
-  const text = `${timestamp.slice(11, 19)} ${grid.name(item)}${WORDS[kind]}${size(event)}. Chance ${odds} %${alternatives}; ${verdict}`;
-  const button = element("button", text, isAlarm(event) ? "likely" : alarm ? "" : "routine"), entry = element("li", "");
-  button.onclick = () => onPick(item);
-  const changes = flows.map(({ branch, before_mw, after_mw }) => `${branch}: ${whole(before_mw)} → ${whole(after_mw)} MW`);
+  const button = element("button", wording(grid, event), !isAlarm(event) ? "routine" : isOver(event) ? "" : "likely"), entry = element("li", "");
+  button.onclick = () => onPick(event, itemOf(grid, event));
   entry.append(button);
-  if (alarm) entry.append(element("p", changes.join("; "), "note"));
+  const changes = event.flows.map(({ branch, before_mw, after_mw }) => `${branch}: ${fixed(before_mw, 0)} → ${fixed(after_mw, 0)} MW`);
+  if (isAlarm(event) && changes.length) entry.append(element("p", changes.slice(0, 3).join("; "), "note"));
   return entry;
 }
 
-let shown = null;
+let shown = null, unreported = [];
 
 /** Returns the items to mark: those of the alarms that still stand. */
 export function showEvents(grid, events, onPick) {
   // Only when they change, so that a refresh cannot take a row from under the pointer.
   if (shown !== (shown = JSON.stringify(events))) {
-    byId("events").replaceChildren(...events.map(event => row(grid, event, onPick)));
-    byId("event-count").textContent = events.length || "none";
+    const reported = events.filter(isReported);
+    unreported = events.filter(event => !isReported(event));
+    byId("events").replaceChildren(...unreported.map(event => row(grid, event, onPick)));
+    byId("switching").replaceChildren(...reported.map(event => row(grid, event, onPick)));
+    byId("reported").hidden = !reported.length;
   }
-  return events.filter(({ stands, alarm }) => stands && alarm).map(event => itemOf(grid, event));
+  return events.filter(event => event.stands && isAlarm(event)).flatMap(event => itemOf(grid, event) ?? []);
+}
+
+/** "None" would be a claim, so it is made only while events are being watched for. */
+export function showEventCount(whyUnwatched) {
+  const alarms = unreported.filter(isAlarm).length;
+  const counts = unreported.length ? `${alarms} ${alarms === 1 ? "alarm" : "alarms"}, ${unreported.length - alarms} routine` : "none";
+  const text = whyUnwatched ? `not being watched, since ${whyUnwatched}` : counts;
+  Object.assign(byId("event-count"), { textContent: text, className: whyUnwatched ? "unwatched" : "" });
 }

@@ -19,8 +19,10 @@ export class Grid {
     return in_service === this.switched.has(branch);
   }
 
+  /** Null if the grid has no such element, as for an event from before it was revised. */
   itemOf({ bus, branch }) {
-    return branch ? { kind: "branch", index: this.branchIndex.get(branch) } : { kind: "bus", index: this.busIndex.get(bus) };
+    const index = branch ? this.branchIndex.get(branch) : this.busIndex.get(bus);
+    return index === undefined ? null : { kind: branch ? "branch" : "bus", index };
   }
 
   name({ kind, index }) {

@@ -1,13 +1,18 @@
 // The facts along the top, the problems and the PMUs.
 
-import { byId, element } from "./common.js";
+import { byId, duration, element } from "./common.js";
 
 function anchorText({ age_s, disagreement }) {
   if (age_s === null) return "none: PMUs only";
   const { vm_mape_pct, va_mae_rad } = disagreement;
-  const age = age_s < 120 ? `${age_s.toFixed(0)} s` : `${(age_s / 60).toFixed(0)} min`;
   const misses = [vm_mape_pct === null ? "" : `${vm_mape_pct.toFixed(2)} %`, va_mae_rad === null ? "" : `${(va_mae_rad * 180 / Math.PI).toFixed(2)}°`];
-  return `${age}; ${misses.filter(Boolean).join(", ")}`;
+  return `${duration(age_s)}; ${misses.filter(Boolean).join(", ")}`;
+}
+
+function telemetryText(telemetry) {
+  if (!telemetry || telemetry.age_s === null) return "none";
+  const bad = telemetry.bad_points.length;
+  return `${duration(Math.max(telemetry.age_s, 0))} old${bad ? `; ${bad} bad` : ""}`;
 }
 
 function pmuItem({ bus, flagged_share }, { dead, unseen }, live) {
@@ -24,6 +29,7 @@ export function showHealth(health, live) {
   byId("model").textContent = `${health.model} v${health.version}${health.derived ? " (derived)" : ""}`;
   byId("latency").textContent = median === null ? "–" : `${median.toFixed(1)}, ${p99.toFixed(1)} of ${frame_period.toFixed(1)} ms`;
   byId("anchor").textContent = anchorText(health.anchor);
+  Object.assign(byId("telemetry"), { textContent: telemetryText(health.telemetry), title: health.telemetry?.bad_points.join(" ") ?? "" });
   byId("attention").hidden = !health.problems.length;
   byId("problems").replaceChildren(...health.problems.map(problem => element("li", problem)));
   byId("pmus").replaceChildren(...health.pmus.map(pmu => pmuItem(pmu, health, live)));

@@ -1,12 +1,12 @@
 // Every bus's magnitude and angle side by side.
 
-import { MARGIN, Z_95, band, byId, cleared, valueAxis } from "./common.js";
+import { MARGIN, Z_95, band, byId, cleared, placeOf, sizeOf, valueAxis } from "./common.js";
 
 const ranges = {};
 let pointer = null;
 
 for (const canvas of [byId("vm"), byId("va")]) {
-  canvas.onmousemove = event => pointer = (event.offsetX - MARGIN.left) / (canvas.clientWidth - MARGIN.left - MARGIN.right);
+  canvas.onmousemove = event => pointer = (placeOf(event).x - MARGIN.left) / (sizeOf(canvas).width - MARGIN.left - MARGIN.right);
   canvas.onmouseleave = () => pointer = null;
 }
 

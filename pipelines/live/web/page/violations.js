@@ -22,7 +22,7 @@ export function showViolations(grid, { violations = [], count, notes = [], statu
     button.onclick = event => event.detail || onPick(grid.itemOf(violation));
   });
   const doubt = ["stale", "unreliable"].includes(status) ? [`The estimate is ${status}, so these chances do not hold.`] : [];
-  byId("violation-count").textContent = refusal ? "" : `(chance of 5 % or more): ${doubt.length ? "not known" : count || "none"}`;
+  byId("violation-count").textContent = refusal !== undefined ? "" : `(chance of 5 % or more): ${doubt.length ? "not known" : count || "none"}`;
   byId("unjudged").textContent = refusal ?? [...doubt, ...notes].join(" ");
   return violations.filter(({ chance }) => chance > LIKELY).map(violation => grid.itemOf(violation));
 }
