@@ -12,7 +12,7 @@ from dense_ml.events.event import Event
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.flows.estimator import FlowEstimates
 from dense_ml.flows.limits import Limits
-from pipelines.events.summary import ChangedFlow, stamp
+from pipelines.events.summary import ChangedFlow, Trip, stamp
 from pipelines.events.surroundings import Surroundings
 
 _MOST_CHANGES = 5
@@ -58,13 +58,23 @@ class Details(BaseModel):
     trends: list[Trend]
     notes: list[str]
 
-    @property
-    def flows(self) -> list[ChangedFlow]:
-        return [
-            ChangedFlow(branch=each.element, before_mw=round(each.before, 1) + 0, after_mw=round(each.after, 1) + 0)
+    def in_own_figures(self, event: Trip) -> Trip:
+        """Return the event with the flows, and a branch's size, that the estimates show in place of computed ones."""
+        pairs: dict[tuple[str, str], Array] = {
+            (each.quantity, each.element): np.round([each.before, each.after], 1) + 0.0
             for each in self.changes
-            if each.quantity == "p_mw" and each.before is not None and each.after is not None
+            if each.before is not None and each.after is not None
+        }
+        flows = [
+            ChangedFlow(branch=element, before_mw=pair[0], after_mw=pair[1])
+            for (quantity, element), pair in pairs.items()
+            if quantity == "p_mw"
         ]
+        figures: dict[str, object] = {"flows": flows or event.flows}
+        for name, quantity in (("size_mw", "p_mw"), ("size_mvar", "q_mvar")):
+            if event.size_mw is not None and (pair := pairs.get((quantity, event.element))) is not None:
+                figures[name] = round(float(abs(pair[1]) - abs(pair[0])), 1) + 0.0
+        return event.model_copy(update=figures)
 
 
 def details_of(

@@ -42,7 +42,9 @@ class FileReports:
             if name not in self._details:
                 self._open.setdefault(name, Surroundings(event)).add(self._latest.around(event.time_ns))
                 self._close(name, events)
-            write_text(folder / f"{name}.html", report_of(Trip.of(event, zone), self._details[name], self._limits.grid))
+            details = self._details[name]
+            report = report_of(details.in_own_figures(Trip.of(event, zone)), details, self._limits.grid)
+            write_text(folder / f"{name}.html", report)
 
     def _close(self, name: str, events: Sequence[Event]) -> None:
         self._details[name] = details_of(self._open.pop(name), events, self._limits, self._flows_of)

@@ -71,6 +71,9 @@ class Trip(BaseModel):
             switching=switching,
         )
 
+    def with_figures_of(self, kept: "Trip") -> "Trip":
+        return self.model_copy(update={name: getattr(kept, name) for name in ("flows", "size_mw", "size_mvar")})
+
     @property
     def headline(self) -> str:
         return f"{'Branch' if self.kind in OF_A_BRANCH else 'Bus'} {self.element}{self.what}"

@@ -61,7 +61,7 @@ class EventKeeper:
         events = {id_of(each): Trip.of(each, self._zone, switching=True) for each in switching} | events
         for event in self._current():
             kept = events.get(event.id)
-            events[event.id] = event.model_copy(update={"flows": kept.flows}) if kept else event
+            events[event.id] = event.with_figures_of(kept) if kept else event
         newest = [events[name] for name in sorted(events, reverse=True) if with_switching or not events[name].switching]
         alarms = [each for each in newest if each.alarm][:_MOST_LISTED]
         rest = [each for each in newest if not each.alarm][:_MOST_LISTED]
@@ -128,16 +128,14 @@ class EventKeeper:
                 if is_over:
                     self._open = {other: kept for other, kept in self._open.items() if other != name}
         for name, kept in self.store.events.items():
-            if (now := current.get(name)) and (now := now.model_copy(update={"flows": kept.flows})) != kept:
+            if (now := current.get(name)) and (now := now.with_figures_of(kept)) != kept:
                 self.store.update(now)
 
     def _keep(self, event: Trip, around: Surroundings, others: Sequence[Event]) -> None:
         details = details_of(around, others, self._flows.limits, self._flows_of)
         sides = [*around.answers[:1], around.before(), around.after(others)]
         anchored = sorted(set(filter(None, sides)), key=lambda answer: answer.time_ns)
-        self.store.keep(
-            event.model_copy(update={"flows": details.flows or event.flows}), details, around.answers, anchored
-        )
+        self.store.keep(details.in_own_figures(event), details, around.answers, anchored)
         self.problem = None
 
     def _flows_of(self, answer: Answer) -> FlowEstimates | None:

@@ -12,7 +12,7 @@ from playwright.sync_api import expect
 from pipelines.common.project import Project
 from pipelines.live.server import serving
 from tests.fixtures.browser import browser_page, painted, photograph
-from tests.fixtures.eventful_stream import FRAMES, write_eventful_frames
+from tests.fixtures.eventful_stream import write_eventful_frames
 from tests.fixtures.live import command, replaying
 from tests.fixtures.support import free_port, wait_for
 
@@ -47,8 +47,8 @@ def test_a_trip_and_a_reclose_are_shown_and_the_next_shift_can_study_them(quick,
             expect(page.locator("#event-count")).to_have_text("not being watched, since no frames are coming")
             with source:
                 expect(rows).to_have_count(3)
-                wait_for(lambda: running.service.recent[-1].time_ns > snapshot.times_ns[0] + (FRAMES - 2) / 30 * 1e9)
                 photograph(page, "trip")
+                expect(page.locator("#time")).to_contain_text("04:00:11.9")
             expect(rows.nth(0)).to_have_text(re.compile(r"^2025-01-04 22:00:08 CST Branch 26-30 .*tripped, \d+ MW"))
             expect(rows.nth(1)).to_have_text(re.compile("Branch 23-25.* closed"))
             expect(rows.nth(2)).to_have_text(re.compile("Branch 23-25.* tripped.*undone"))
