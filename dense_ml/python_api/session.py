@@ -17,7 +17,7 @@ from dense_ml.grid.switching import busbar_report, switch
 from dense_ml.grid.topology import Topology, find_branch
 from dense_ml.python_api.inputs import frames_of, snapshots_of, telemetry_of
 from dense_ml.python_api.results import Results, Tabulator
-from dense_ml.records.telemetry import BreakerPositions
+from dense_ml.records.telemetry_breakers import BreakerPositions
 
 Rows: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any]
 
@@ -70,9 +70,10 @@ class Session:
         self._from_zero = read.from_zero
         if not self._engine.has_telemetry:
             read.warn_of_strangers()
-        for _, report in self._breakers.changes(read, lambda _: self._engine.belief.reported):
-            self.switch(report.branch, "open" if report.is_open else "closed")
+        refusals = self._breakers.report_now(read, self._engine.belief.reported, self.switch)
         self._engine.add_telemetry(read)
+        if refusals:
+            raise InputError(f"{refusals[0]} The rest of the telemetry has been taken.")
 
     def switch(self, branch: str, state: str, bus: int | None = None) -> None:
         """Report switching from the next frame on, as a row of a log does. `closed` also withdraws a named trip."""

@@ -15,6 +15,7 @@ from dense_ml.grid.switching import Switching
 from dense_ml.grid.topology import Topology
 from dense_ml.python_api.inputs import frames_of, save_cases_of, snapshots_of, switching_of, telemetry_of
 from dense_ml.python_api.results import Results, Tabulator
+from dense_ml.records.telemetry_breakers import with_breakers
 
 
 def follow_tables(
@@ -46,7 +47,7 @@ def follow_tables(
             )
         telemetry = telemetry_of(telemetry_table, model, from_zero=frames.from_zero)
         telemetry.warn_of_strangers()
-        switching = telemetry.added_to(switching)
+        switching = with_breakers(switching, telemetry)
     columns = CutOffColumns.of(switching, snapshots, model.ensemble.grid) if model.ensemble else CutOffColumns()
 
     playback = Playback(context, switching, snapshots, telemetry)

@@ -1,7 +1,7 @@
 """SCADA's measurements, as rows in time."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,12 +9,10 @@ import pandas as pd
 
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
+from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.digests import digest_of_arrays
 from dense_ml.files.numbers import NO_DATA_CODES
 from dense_ml.files.timestamps import format_times
-from dense_ml.grid.reports import BranchReport
-from dense_ml.grid.switching import Switching
-from dense_ml.grid.topology import Topology
 from dense_ml.records.snapshots import PLAUSIBLE_PU
 from dense_ml.records.telemetry_points import Points
 
@@ -22,6 +20,8 @@ log = logging.getLogger(__name__)
 
 # No meter of a grid reads this much, in any of the units.
 _LARGEST_VALUE = 1e7
+# A point that has sent nothing for this long has no value.
+LONGEST_SILENCE_NS = 900 * NS_PER_SECOND
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +86,14 @@ class Telemetry:
     def has_breakers(self) -> bool:
         return bool(self.points.are("closed")[self.positions].any())
 
-    def added_to(self, switching: Switching) -> Switching:
-        """Return a log's switching with that of the breakers here."""
-        try:
-            return switching.with_reports(self.points.case, BreakerPositions().changes(self, switching.at))
-        except InputError as error:
-            raise InputError(f"{self.source}, its breakers: {error}") from None
+    def at_most(self, count: int) -> "Telemetry":
+        """Return the last `count` rows. The first of them also has each point's latest value from the rows before."""
+        if len(self) <= count:
+            return self
+        first_ns = int(self.times_ns[-count])
+        values = self.values[-count:].copy()
+        values[0] = self.as_of(first_ns, LONGEST_SILENCE_NS).values[0]
+        return replace(self, times_ns=self.times_ns[-count:], values=values)
 
     def _refuse_other_units(self) -> None:
         name = self.points.name
@@ -111,31 +113,6 @@ class Telemetry:
                 f"{self.source}: its voltages are usually {np.median(live):.4g}. Give them in per unit, or give their "
                 "unit in `history_map`."
             )
-
-
-class BreakerPositions:
-    """The last position of each breaker. Only a change is switching, so that a stuck one cannot undo a later report."""
-
-    def __init__(self) -> None:
-        self._last: dict[str, tuple[int, bool]] = {}  # by branch: since when, and whether it is open
-
-    def changes(self, telemetry: Telemetry, reported_at: Callable[[int], Topology]) -> list[tuple[int, BranchReport]]:
-        """Return the time and the report of each change. A first position counts if it is not the reported one."""
-        case = telemetry.points.case
-        first = telemetry.points.spans["closed"].start
-        changes = []
-        for column in np.flatnonzero(telemetry.positions >= first).tolist():
-            branch = case.branches.names[telemetry.positions[column] - first]
-            values = telemetry.values[:, column]
-            rows = np.flatnonzero(~np.isnan(values))
-            for row in rows[np.diff(values[rows], prepend=-1) != 0].tolist():
-                time_ns = int(telemetry.times_ns[row])
-                is_open = not values[row]
-                since_ns, was_open = self._last.get(branch) or (time_ns, reported_at(time_ns).is_open(branch, case))
-                if time_ns >= since_ns:
-                    self._last[branch] = time_ns, is_open
-                    changes += [(time_ns, BranchReport(branch, is_open))] * (is_open != was_open)
-        return sorted(changes, key=lambda change: change[0])
 
 
 def _positions(points: Points, names: Sequence[str], source: str) -> tuple[dict[int, int], tuple[str, ...]]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dense_ml.errors import InputError
 from dense_ml.files.dates import NS_PER_SECOND
+from dense_ml.files.numbers import NO_DATA_CODES
 from dense_ml.files.time_numbers import Evidence
 from dense_ml.grid.network import Grid
 from dense_ml.records.history_map import Mapped, read_history_map, renamed
@@ -35,9 +36,9 @@ def read_telemetry(path: Path, case: Grid, reading: ReadingSettings, tags: dict[
     wanted = Wanted(is_point, _EVIDENCE, "telemetry", _ADVICE, is_regular=False, resolution_ns=NS_PER_SECOND)
     series = read_series(path, reading, wanted, buses=1)
     values, columns = renamed(series.values, tags)
-    by_point = values.rename(columns=columns)
+    by_point = values.rename(columns=columns).sort_index(kind="stable")
     for name, count in parts_of_points(tags).items():
-        parts = by_point.loc[:, by_point.columns == name]
+        parts = by_point.loc[:, by_point.columns == name].replace(list(NO_DATA_CODES), np.nan)
         if parts.shape[1] == count:
             # Each part counts with its latest value.
             total = parts.ffill().sum(axis=1, skipna=False).to_numpy()

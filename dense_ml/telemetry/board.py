@@ -6,13 +6,11 @@ import numpy as np
 
 from dense_ml.arrays import Array
 from dense_ml.files.dates import NS_PER_SECOND
-from dense_ml.records.telemetry import Telemetry
+from dense_ml.records.telemetry import LONGEST_SILENCE_NS, Telemetry
 from dense_ml.records.telemetry_points import Points
 from dense_ml.settings import TelemetrySettings
 
 _NEVER_NS = -(2**62)
-# A point that has sent nothing for this long has no value.
-_LONGEST_SILENCE_NS = 900 * NS_PER_SECOND
 # Over longer than this the grid itself moves, so the difference of two values is not noise.
 _LONGEST_STEP_NS = 30 * NS_PER_SECOND
 # A point's noise is a running mean over this many of its changes. Its kind's counts for the smaller number.
@@ -31,6 +29,7 @@ class Scan:
     time_ns: int
     values: Array
     changed_ns: Array  # when each last had a new value. One that is sent by exception, or is stuck, keeps its old time
+    received_ns: Array  # when each was last sent, changed or not
     noise_std: Array
     fixed_std: Array
 
@@ -67,10 +66,10 @@ class Board:
         self.time_ns = max(self.time_ns, time_ns)
 
     def scan(self) -> Scan:
-        values = np.where(self.time_ns - self._received_ns <= _LONGEST_SILENCE_NS, self._values, np.nan)
+        values = np.where(self.time_ns - self._received_ns <= LONGEST_SILENCE_NS, self._values, np.nan)
         assumed_std = self._assumed_std(slice(None))
         noise_std = assumed_std * np.sqrt(np.maximum(self._learned_factors(), _LEAST_FACTOR))
-        return Scan(self.time_ns, values, self._changed_ns.copy(), noise_std, assumed_std)
+        return Scan(self.time_ns, values, self._changed_ns.copy(), self._received_ns.copy(), noise_std, assumed_std)
 
     def _assumed_std(self, positions: Array | slice) -> Array:
         powers = np.where(self._is_voltage[positions], 0, np.nan_to_num(self._values[positions]))

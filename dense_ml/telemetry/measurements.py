@@ -35,8 +35,13 @@ class Measurements:
     sources: Array  # (2, quantities): the points that each comes from, or −1
 
     @classmethod
-    def of(cls, scan: Scan, anchor: Anchor, now_ns: int, stepped_ns: int) -> "Measurements":
-        """Return the scan's measurements at a frame's time. `stepped_ns` is when the grid last stepped."""
+    def of(cls, scan: Scan, anchor: Anchor, now_ns: int, stepped_ns: int, delay_ns: int) -> "Measurements":
+        """Return the scan's measurements at a frame's time.
+
+        Args:
+            stepped_ns: When the grid last stepped.
+            delay_ns: How much older than its timestamp a value may be.
+        """
         points = Points.of(anchor.instruments.known.case)
         signs, sources, constants, unmetered_mw = _recipe(points, scan, anchor)
         is_used = sources >= 0
@@ -45,6 +50,7 @@ class Measurements:
             return np.where(is_used, signs * by_point[sources], 0)
 
         changed_ns = np.where(is_used, scan.changed_ns[sources], now_ns).min(axis=0)
+        received_ns = np.where(is_used, scan.received_ns[sources], now_ns).min(axis=0)
         noise_std = np.hypot(np.hypot(*combined(scan.noise_std)), _UNMETERED_NOISE * unmetered_mw)
         age_ns = now_ns - changed_ns
         return cls(
@@ -54,7 +60,7 @@ class Measurements:
             noise_std=noise_std * np.sqrt(1 + np.minimum(age_ns, _LONGEST_HELD_NS) / _DOUBLING_NS),
             fixed_std=np.hypot(np.hypot(*combined(scan.fixed_std)), _UNMETERED_FIXED * unmetered_mw),
             changed_ns=changed_ns,
-            is_held=(changed_ns < stepped_ns) | (age_ns > _LONGEST_HELD_NS),
+            is_held=(changed_ns < stepped_ns) | (received_ns - delay_ns < stepped_ns) | (age_ns > _LONGEST_HELD_NS),
             sources=sources,
         )
 

@@ -14,7 +14,7 @@ _LEAST_PENALTY = 16.0
 # The grid itself is somewhat less likely to jump than a point is to be wrong. But a point that was sound, has jumped,
 # and goes on moving about its new value, is likelier to be right.
 _OF_A_BELIEF = 5.0
-_OF_A_LASTING_JUMP = 10.0
+OF_A_LASTING_JUMP = 10.0
 _MOVING_NS = 3 * NS_PER_SECOND
 # A point that has been bad in so many scans running stays so, until it agrees within this many deviations.
 _STRIKES = 3
@@ -68,7 +68,7 @@ class Meters:
     def penalties(self, measured: Measurements, expected: Array) -> Array:
         has_jumped = self.was_contested & ~np.isnan(self.baseline) & ~measured.look_reversed(expected)
         is_moving = measured.time_ns - measured.changed_ns < _MOVING_NS
-        penalties = penalty_of_a_point(measured) + _OF_A_LASTING_JUMP * (has_jumped & is_moving)
+        penalties = penalty_of_a_point(measured) + OF_A_LASTING_JUMP * (has_jumped & is_moving)
         return np.where(self.strikes >= _STRIKES, AGREEING_DEVIATIONS**2, penalties)
 
 

@@ -24,7 +24,7 @@ from dense_ml.telemetry.base import Base
 from dense_ml.telemetry.grid_state import GridState
 from dense_ml.telemetry.least_squares import Fit, Rows, fit_rows
 from dense_ml.telemetry.measurements import Measurements
-from dense_ml.telemetry.meters import AGREEING_DEVIATIONS, Meters, penalty_of_a_belief
+from dense_ml.telemetry.meters import AGREEING_DEVIATIONS, OF_A_LASTING_JUMP, Meters, penalty_of_a_belief
 
 _MOST_ROUNDS = 5
 # Gauss-Newton has converged once first order is right to this many of any row's standard deviations.
@@ -169,4 +169,7 @@ class _Problem:
         of_voltages = wrap(as_states(self._frame.followed.voltages) - as_states(state.voltages))
         residuals = np.r_[of_voltages, base.state.errors - state.errors]
         penalties = np.r_[np.inf * of_states, np.full(len(state.errors), self._penalty)]
+        # Only a tap moves a branch's Mvar and not its MW. So at a line, a meter that has jumped is the likelier.
+        first_mvar = len(of_states) + len(of_case)
+        penalties[first_mvar : first_mvar + len(of_case)] += OF_A_LASTING_JUMP * (base.hourly_tap_mvar == 0)
         return Rows(sparse.eye_array(len(std), format="csr"), residuals, std, penalties)

@@ -18,6 +18,7 @@ from dense_ml.pmu.placement import with_closable_phasors
 from dense_ml.progress import progress
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.records.telemetry import Telemetry
+from dense_ml.records.telemetry_breakers import with_breakers
 from pipelines.common.archives import FieldFiles
 from pipelines.common.project import Project
 
@@ -70,7 +71,7 @@ def count_events(
         placement.switching, files.switching, from_zero=file.from_zero, date_order=file.date_order
     )
     if telemetry is not None:
-        switching = telemetry.added_to(switching)
+        switching = with_breakers(switching, telemetry)
     context = Context(OneModel(model, Derivations()), project.config.snapshots, telemetry=project.config.telemetry)
     playback = Playback(context, switching, replace(snapshots, states=states), telemetry)
 

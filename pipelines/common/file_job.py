@@ -17,6 +17,7 @@ from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import with_closable_phasors
 from dense_ml.progress import progress
 from dense_ml.records.snapshots import Snapshots
+from dense_ml.records.telemetry_breakers import with_breakers
 from dense_ml.settings import BadDataMethod
 from dense_ml.validation.profile import Profile
 from dense_ml.validation.verdict import Verdict, judge
@@ -99,7 +100,7 @@ class FileJob:
                     f"{self.version} was stored without its case, so it cannot use telemetry. Train it again."
                 )
             self._check_kind_of_time(telemetry.source, from_zero=telemetry.from_zero)
-            self._switching = telemetry.added_to(self._switching)
+            self._switching = with_breakers(self._switching, telemetry)
         context = Context(models, config.snapshots, bddc, serving.is_stale, config.telemetry)
         self.playback = Playback(context, self._switching, self._snapshots, telemetry)
 

@@ -42,6 +42,7 @@ log = logging.getLogger(__name__)
 RECENT_FRAMES = 300
 TREND_S = 300
 MOST_EVENTS = 200
+_QUIET_S = 2.0
 _OVERFLOW = "frames come faster than they are estimated, and some are dropped"
 
 
@@ -76,7 +77,7 @@ class Service:
         self.engine = Engine(context, switchgear.topology, jobs=self.jobs, most_events=MOST_EVENTS)
         self.owner = Owner(self.engine, sources.wake)
         self.anchor = LiveAnchor(self.owner, config.snapshots, memory)
-        self.telemetry = LiveTelemetry(self.owner, serving.project, self.post_switching)
+        self.telemetry = LiveTelemetry(self.owner, serving.project, self.post_switching, self.has_frames)
         models.on_ready = sources.wake
 
         self.placement = models.placement
@@ -138,7 +139,11 @@ class Service:
             estimates.mark_stale()
         return estimates, version_of(served)
 
-    def post_switching(self, branch: str, state: str, bus: int | None) -> None:
+    def has_frames(self) -> bool:
+        """Return whether frames are coming."""
+        return time.monotonic() - self.answered_at_s < _QUIET_S + (self.period_s or 0)
+
+    def post_switching(self, branch: str, state: str, bus: int | None = None) -> None:
         """Report what a row of a switching log would, and return once the believed topology has it."""
         if state in BUSBAR_STATES:
             self.switchgear.post_busbar(state, "" if bus is None else str(bus), branch)

@@ -17,7 +17,8 @@ from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.names import name_key
 from dense_ml.files.numbers import NO_DATA_CODES
 from dense_ml.records.history_map import Mapped
-from dense_ml.records.telemetry import BreakerPositions, Telemetry
+from dense_ml.records.telemetry import Telemetry
+from dense_ml.records.telemetry_breakers import BreakerPositions
 from dense_ml.records.telemetry_file import parts_of_points, read_telemetry
 from dense_ml.records.telemetry_points import Points
 from pipelines.common.project import Project
@@ -33,16 +34,25 @@ _SILENT_S = 60
 
 
 class LiveTelemetry:
-    """`switch` reports a branch as `open` or `closed`."""
+    """The live service's way in for telemetry.
 
-    def __init__(self, owner: Owner, project: Project, switch: Callable[[str, str, None], None]) -> None:
+    Args:
+        switch: It reports a branch as `open` or `closed`.
+        has_frames: It says whether frames are coming.
+    """
+
+    def __init__(
+        self, owner: Owner, project: Project, switch: Callable[[str, str], None], has_frames: Callable[[], bool]
+    ) -> None:
         self._owner = owner
         self._engine = owner.engine
         self._project = project
         self._switch = switch
+        self._has_frames = has_frames
         self._breakers = BreakerPositions()
         self._lock = threading.Lock()
         self._strangers: tuple[str, ...] = ()
+        self._refusals: list[str] = []
 
     @cached_property
     def tags(self) -> dict[str, Mapped]:
@@ -64,14 +74,17 @@ class LiveTelemetry:
         return Telemetry.of(points, np.array([time_ns]), names, numbers, "The post", from_zero=False)
 
     def offer(self, telemetry: Telemetry) -> None:
-        """Give the engine some rows, and report their breakers. It does not wait for them to be worked out."""
+        """Give the engine some rows, and report their breakers. It waits for switching, but not for a scan."""
         if self._engine.served.instruments is None:
             raise InputError("The model was stored without its case, so it cannot use telemetry. Train it again.")
         with self._lock:
-            self._owner.call(partial(_admit, telemetry))
+            now_ns = self._engine.latest_ns if self._has_frames() else None
+            self._owner.call(partial(_admit, telemetry, now_ns))
             self._strangers = telemetry.strangers
-            for _, report in self._breakers.changes(telemetry, lambda _: self._engine.belief.reported):
-                self._switch(report.branch, "open" if report.is_open else "closed", None)
+            if now_ns is not None:
+                self._breakers.rewind(now_ns + MOST_AHEAD_S * NS_PER_SECOND)
+            if telemetry.has_breakers:
+                self._refusals = self._breakers.report_now(telemetry, self._engine.belief.reported, self._switch)
 
     def figures(self) -> dict[str, Any] | None:
         """Return the figures for /health, or None if no telemetry is expected."""
@@ -93,7 +106,7 @@ class LiveTelemetry:
     def problems(self, figures: dict[str, Any] | None) -> list[str]:
         if not figures:
             return []
-        found = []
+        found = [f"the telemetry has a position that is refused: {why}" for why in self._refusals[:4]]
         if (figures["age_s"] or 0) > _SILENT_S:
             found.append(
                 f"the last telemetry is {figures['age_s'] / 60:.0f} minutes old: check its bridge and its clock"
@@ -105,11 +118,10 @@ class LiveTelemetry:
         return found
 
 
-def _admit(telemetry: Telemetry, engine: Engine) -> None:
+def _admit(telemetry: Telemetry, now_ns: int | None, engine: Engine) -> None:
     """Add the rows to the engine, or raise InputError. This runs on the frames' thread."""
     if not len(telemetry):
         return
-    now_ns = engine.latest_ns
     newest_ns = int(telemetry.times_ns[-1])
     if now_ns is None:
         # Without frames nothing can be paired, so only the latest rows are worth keeping.
@@ -121,7 +133,7 @@ def _admit(telemetry: Telemetry, engine: Engine) -> None:
         )
     elif len(engine.telemetry.waiting) >= MAX_WAITING_ROWS:
         raise InputError(f"{MAX_WAITING_ROWS} rows of telemetry are waiting for their frames, which is the limit.")
-    engine.add_telemetry(telemetry[-MAX_WAITING_ROWS // 2 :])
+    engine.add_telemetry(telemetry.at_most(MAX_WAITING_ROWS // 2))
 
 
 class TelemetryFolder(WatchedFolder):
@@ -131,15 +143,22 @@ class TelemetryFolder(WatchedFolder):
         super().__init__(folder, "scans")
         self._telemetry = telemetry
         self._project = project
-        self._offered_ns: dict[str, int] = {}
+        self._offered: dict[str, set[int]] = {}  # by file, the hashes of its rows
 
     def _take(self, table: Path) -> None:
         project = self._project
         rows = read_telemetry(table, project.grid, project.config.reading, self._telemetry.tags)
         refuse_seconds(table, from_zero=rows.from_zero)
-        # The last row that was offered may have been half written.
-        rows = rows[rows.times_ns >= self._offered_ns.get(table.name, 0)]
-        self._offered_ns = {name: time_ns for name, time_ns in self._offered_ns.items() if name in self._marks}
-        if len(rows):
-            self._telemetry.offer(rows)
-            self._offered_ns[table.name] = int(rows.times_ns[-1])
+        # A late station's value lands in a row before the newest, so rows are told apart by all that they hold.
+        hashes = [_hash_of(rows[row : row + 1]) for row in range(len(rows))]
+        before = self._offered.get(table.name, set())
+        new = rows[np.array([each not in before for each in hashes], dtype=bool)]
+        if len(new):
+            self._telemetry.offer(new)
+        self._offered = {name: known for name, known in self._offered.items() if name in self._marks}
+        self._offered[table.name] = set(hashes)
+
+
+def _hash_of(row: Telemetry) -> int:
+    is_sent = ~np.isnan(row.values[0])
+    return hash((row.times_ns.tobytes(), row.positions[is_sent].tobytes(), row.values[0, is_sent].tobytes()))

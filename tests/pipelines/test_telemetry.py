@@ -88,11 +88,15 @@ def test_posts_renew_the_anchor_and_their_breakers_switch(tiny, inputs):
         web.post("/telemetry", json=now | {"closed_5-6": 0}).raise_for_status()
         assert web.get("/health").json()["topology"] == "open-5-6"
         for wrong, message in (
-            ({"timestamp": "2030-01-01T00:00:00Z", "vm_1": 1}, "Check its clock"),
             (now | {"closed_5-6": 3}, "Write 1 for closed"),
             (now | {"speed": 1}, "no point of this grid"),
         ):
             assert message in web.post("/telemetry", json=wrong).json()["detail"]
+
+        # The frames have ended, so their clock says nothing of a scan's.
+        wait_for(lambda: not web.get("/ready").json()["ready"])
+        web.post("/telemetry", json={"timestamp": "2030-01-01T00:00:00Z", "closed_5-6": 1}).raise_for_status()
+        assert web.get("/health").json()["topology"] == "base"
 
 
 def test_a_growing_file_in_the_folder_is_taken_in(tiny, inputs, monkeypatch):
@@ -102,6 +106,9 @@ def test_a_growing_file_in_the_folder_is_taken_in(tiny, inputs, monkeypatch):
         for count in (1, 3):
             inputs[1][:count].to_csv("scans/today.csv", index=False)
             wait_for(lambda count=count: web.get("/health").json()["telemetry"]["scans"] == {"used": count})
+        # A late station's value lands in a row before the newest.
+        inputs[1].assign(**{"closed_5-6": [None, 0, None]}).to_csv("scans/today.csv", index=False)
+        wait_for(lambda: web.get("/health").json()["topology"] == "open-5-6")
 
 
 def test_the_manuals_bridge_posts_and_too_much_is_refused(tiny):
@@ -110,6 +117,7 @@ def test_the_manuals_bridge_posts_and_too_much_is_refused(tiny):
     with live() as (web, _), ThreadPoolExecutor(8) as threads:
         assert bridge["post"]({"vm_1": 1.04}, str(web.base_url).rstrip("/")) == {"points": 1, "not_used": []}
         assert wait_for(lambda: "bad_points" in web.get("/state").json())
+        assert "Check its clock" in web.post("/telemetry", json={"timestamp": "2099-01-01T00:00:00Z", "vm_1": 1}).text
         headers = {"Content-Type": "application/json"}
         assert web.post("/telemetry", content=b" " * (MAX_BODY_BYTES + 1), headers=headers).status_code == 413
         started_s = time.monotonic()

@@ -21,6 +21,7 @@ from dense_ml.telemetry.metering import Metering
 log = logging.getLogger(__name__)
 
 STRADDLING = "too soon after a step"
+OUTDATED = "from before the snapshot"
 NO_ANCHOR = "with no anchor to renew"
 UNFIT = "that fits no state of the grid"
 
@@ -35,15 +36,18 @@ class Scanned(Change):
     is_routine: ClassVar[bool] = True
 
     def apply(self, belief: Belief, context: Context) -> Changed:
-        oldest_ns = self.scan.time_ns - round(context.telemetry.age_s * NS_PER_SECOND)
+        delay_ns = round(context.telemetry.age_s * NS_PER_SECOND)
+        oldest_ns = self.scan.time_ns - delay_ns
         if oldest_ns < belief.stepped_ns:
             # Some of its values may be from before the step, and would undo what the PMUs have shown.
             return Changed(belief, outcome=STRADDLING)
         belief = belief.with_tracker()
         if not (tracker := belief.tracker) or belief.island or belief.unseen:
             return Changed(belief, outcome=NO_ANCHOR)
+        if self.scan.time_ns + delay_ns < tracker.anchor.snapshot_ns:
+            return Changed(belief, outcome=OUTDATED)
 
-        measured = Measurements.of(self.scan, tracker.anchor, self.time_ns, belief.stepped_ns)
+        measured = Measurements.of(self.scan, tracker.anchor, self.time_ns, belief.stepped_ns, delay_ns)
         named = ScanNaming(tracker, measured, self.frame, oldest_ns).applied_to(belief)
         changed = self._renewed(named.belief, measured, context)
         if changed.outcome == USED and (switched := with_metered_switching(changed.belief)):

@@ -70,13 +70,15 @@ def case_route(service: Service, events: EventStore, cases: Cases) -> APIRouter:
     router = APIRouter()
 
     def answer_at(time_ns: int) -> Answer | None:
-        if answer := service.answer_near(time_ns, NS_PER_SECOND):
-            later = sorted((each for each in service.kept_answers() if each.time_ns > time_ns), key=lambda a: a.time_ns)
-            knowing = knowing_its_events(answer, later, time_ns)
-            return answer if knowing is answer else cases.without_waiting(knowing)
+        # An event's own record comes first, since of the last minutes only one answer a second is kept.
         event = next((each for each in events.events.values() if each.timestamp == stamp(time_ns)), None)
-        after = events.details(event).after if event else None
-        return cases.of_recording(events.frames_of(event), time_ns_of(after.timestamp)) if event and after else None
+        if event and (after := events.details(event).after):
+            return cases.of_recording(events.frames_of(event), time_ns_of(after.timestamp))
+        if not (answer := service.answer_near(time_ns, NS_PER_SECOND)):
+            return None
+        later = sorted((each for each in service.kept_answers() if each.time_ns > time_ns), key=lambda a: a.time_ns)
+        knowing = knowing_its_events(answer, later, time_ns)
+        return answer if knowing is answer else cases.without_waiting(knowing)
 
     @router.get("/case", response_class=Response, responses=REFUSALS)
     def get_case(

@@ -24,7 +24,6 @@ from pipelines.live.supervisor import Supervisor
 from pipelines.live.watched_files import WatchedFolder
 from registry.released import version_of
 
-_QUIET_S = 2.0
 _REMEMBERED_S = 10.0
 _JUDGED_FRAMES = 60
 # The system's words say it all, and its number means nothing to an operator.
@@ -33,7 +32,7 @@ _ERROR_NUMBER = re.compile(r"\[(Errno|WinError) -?\d+\] ")
 
 def is_ready(service: Service) -> bool:
     """A model is always loaded. With sources, frames must be coming as well."""
-    return not service.clients or time.monotonic() - service.answered_at_s < _QUIET_S + (service.period_s or 0)
+    return not service.clients or service.has_frames()
 
 
 def frame_age_s(service: Service) -> float | None:

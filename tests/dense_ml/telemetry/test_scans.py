@@ -102,6 +102,23 @@ def test_by_exception_the_values_that_are_not_sent_again_do_not_undo_it_either(m
     assert mw_error(through(model, after, long, 17), after) <= mw_error(through(model, after, None, 17), after)
 
 
+def test_a_station_that_sent_old_values_just_after_the_step_does_not_undo_it_in_the_next_stations_scan(model):
+    after = USUAL.with_load(59, -150, -50)
+    telemetry = scans((0, USUAL), (4, USUAL), (7.5, USUAL), (10, after), share=1)
+    telemetry.iloc[3, np.flatnonzero(np.arange(telemetry.shape[1] - 1) % 20)] = np.nan
+    results = through(model, after, telemetry)
+    assert results.states.attrs["scans"] == {"used": 3, "too soon after a step": 1}
+    assert mw_error(results, after) <= mw_error(through(model, after, None), after)
+
+
+def test_a_scan_from_before_the_snapshot_does_not_undo_the_switching_between_them(model):
+    after = USUAL.opened("105-107")
+    stream = frames(model, (0, after, 1))
+    telemetry = scans((-50, USUAL), share=1)
+    results = model.follow(stream, anchor=snapshot(after), telemetry=telemetry, topology="open-105-107")
+    assert results.states.attrs["scans"] == {"from before the snapshot": 1} and results.events.empty
+
+
 def test_a_reversed_and_a_stuck_point_are_named_and_do_no_harm(model):
     after = USUAL.with_load(59, -150, -50)
     sound = scans_through(after, until=16, share=1)
@@ -203,9 +220,12 @@ def test_spoilt_telemetry_never_makes_the_estimate_worse_by_more_than_a_tenth(mo
     telemetry = spoil(scans_through(after, until=20, share=random.choice([0.3, 0.7, 1])), random)
     errors = []
     for results in (through(model, after, None, 23), through(model, after, telemetry, 23)):
-        magnitudes = results.states.filter(regex=r"^vm_\d").iloc[-1] - exact_points(after).filter(like="vm_")
-        errors.append([mw_error(results, after), magnitudes.abs().mean()])
-    assert (np.array(errors[1]) <= 1.1 * np.array(errors[0])).all(), errors
+        # Over all the seconds from the step on, and at the end.
+        magnitudes = results.states.filter(regex=r"^vm_\d")[179::30] - exact_points(after).filter(like="vm_")
+        flows_mw = results.flows.filter(regex=r"^p_mw_\d")[179::30] - after.solved().flows_mw
+        by_second = np.array([flows_mw.abs().mean(axis=1), magnitudes.abs().mean(axis=1)])
+        errors.append([by_second.mean(axis=1), by_second[:, -1]])
+    assert (np.array(errors[1]) <= 1.1 * np.array(errors[0])).all(), np.divide(errors[1], errors[0])
 
 
 def test_late_scans_and_slow_jobs_end_in_the_belief_that_a_file_does(model):

@@ -10,6 +10,7 @@ from dense_ml.errors import InputError
 from dense_ml.grid.reports import BranchReport
 from dense_ml.grid.switching import Switching
 from dense_ml.grid.topology import BASE, Topology
+from dense_ml.records.telemetry_breakers import BreakerPositions, with_breakers
 from dense_ml.records.telemetry_file import read_tags, read_telemetry
 from dense_ml.settings import ReadingSettings
 from tests.fixtures.support import case_named
@@ -57,6 +58,16 @@ def test_a_loads_feeders_add_up_with_their_latest_values():
     assert table["load_p_mw_2"].tolist() == [20, 21]
 
 
+def test_a_feeders_code_for_no_data_is_no_part_of_the_sum_and_nor_is_a_later_value():
+    table = read(f"timestamp,F1,F2\n{T4[:-2]}8Z,30,100\n{T4},13,-9999\n{T0},12,8\n", MAP).table()
+    assert table["load_p_mw_2"].tolist() == [20, 21, 130]
+
+
+def test_the_rows_that_are_cut_leave_their_latest_values():
+    telemetry = read(f"timestamp,vm_8,p_mw_8-30\n{T0},1,70\n{T4},,75\n{T4[:-2]}8Z,,80\n")
+    np.testing.assert_allclose(telemetry.at_most(2).values, [[1, 75], [np.nan, 80]])
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -79,6 +90,28 @@ def test_breakers_and_the_log_take_turns_and_a_stuck_breaker_undoes_nothing():
     telemetry = read(f"timestamp,closed_8-30,closed_26-30\n{rows}")
     logged_ns = telemetry.times_ns[2:3]
     log = Switching(logged_ns, [BASE, Topology.of(["26-30"])], (BranchReport("26-30", True),))
-    switching = telemetry.added_to(log)
+    switching = with_breakers(log, telemetry)
     names = [switching.at(time_ns).name for time_ns in telemetry.times_ns]
     assert names == ["base", "open-8-30", "open-8-30_26-30", "open-26-30", "open-26-30"]
+
+
+def test_live_breakers_report_where_they_end_and_a_refused_one_loses_no_other():
+    reported = []
+
+    def switch(branch, state):
+        if branch == "8-30" and not reported:
+            raise InputError("Not now.")
+        reported.append((branch, state))
+
+    breakers = BreakerPositions()
+    header = "timestamp,closed_8-30,closed_26-30,closed_8-9\n"
+    assert breakers.report_now(read(f"{header}{T0},1,1,0\n{T4},0,0,1\n"), BASE, switch) == ["closed_8-30: Not now."]
+    assert breakers.report_now(read(f"{header}{T4},0,0,1\n"), BASE, switch) == []
+    assert reported == [("26-30", "open"), ("8-30", "open")]
+
+    earlier = read(f"{header}{T0},0,1,1\n")
+    breakers.report_now(earlier, BASE, switch)
+    assert len(reported) == 2
+    breakers.rewind(earlier.times_ns[0])
+    breakers.report_now(earlier, BASE, switch)
+    assert reported[2:] == [("26-30", "closed")]

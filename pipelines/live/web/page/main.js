@@ -13,7 +13,7 @@ import { showTrend } from "./trend.js";
 import { showViolations } from "./violations.js";
 
 export let diagram = null;
-let grid = null, asking = false, revisions = null;
+let grid = null, asking = false, revisions = null, hasListedEvents = false;
 
 // A large grid's answers take the server's time from its frames, so they are asked for less often.
 const pauseMs = () => Math.min(Math.max((grid?.buses.length ?? 0) / 2, 250), 2000);
@@ -50,6 +50,7 @@ async function showGrid(health, state) {
   const notes = [...new Set([...violations.notes ?? [], flows.refusal ?? ""])];
   diagram.alarms = showViolations(grid, { ...violations, notes }, find);
   if (!events.refusal) diagram.trips = showEvents(grid, events, study);
+  hasListedEvents = !events.refusal;
   diagram.update();
   if (diagram.chosen && state) await showTrend(grid, diagram.chosen);
 }
@@ -69,7 +70,7 @@ async function showAll() {
     showProfiles(state, health);
   }
   if (grid) await showGrid(health, state);
-  noteFigures({ status: state?.status, frameAgeS: health.frame_age_s, askedAt, pauseMs: pauseMs(), unwatched: health.events_unwatched });
+  noteFigures({ status: state?.status, frameAgeS: health.frame_age_s, askedAt, pauseMs: pauseMs(), unwatched: health.events_unwatched ?? (hasListedEvents ? null : "the page has not got the grid") });
 }
 
 async function refresh() {
