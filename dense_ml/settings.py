@@ -5,6 +5,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
 
 Activation = Literal["relu", "silu", "tanh"]
+DateOrder = Literal["month-first", "day-first", "year-first"]
+Meaning = Literal["open", "closed", "done", "cancelled", "no_end", "good", "bad"]
 BadDataMethod = Literal["conditional", "paper", "nearest", "mean", "off"]
 
 # Any other family is the name of a class in `training.module_file`.
@@ -19,12 +21,26 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
+class ColumnSettings(Section):
+    """For each kind of table: some of its columns by name, each with its role or with `ignore`."""
+
+    frames: dict[str, str] | None = Field(None, description="Roles of the columns of PMU frames")
+    history: dict[str, str] | None = Field(None, description="Roles of a history's columns")
+    snapshots: dict[str, str] | None = Field(None, description="Roles of the columns of snapshots")
+    telemetry: dict[str, str] | None = Field(None, description="Roles of the columns of telemetry")
+    switching: dict[str, str] | None = Field(None, description="Roles of a switching log's columns")
+    channels: dict[str, str] | None = Field(None, description="Roles of a channel map's columns")
+    history_map: dict[str, str] | None = Field(None, description="Roles of the columns of a map of tags")
+    zones: dict[str, str] | None = Field(None, description="Roles of a zone map's columns")
+    buses: dict[str, str] | None = Field(None, description="Roles of the columns of a list of buses")
+
+
 class ReadingSettings(Section):
     """What a table cannot say about itself. Each is needed only where a message asks for it."""
 
     encoding: str | None = Field(None, description="Text encoding, such as cp1251")
     decimal: Literal[".", ","] | None = Field(None, description="Decimal mark")
-    date_order: Literal["month-first", "day-first"] | None = Field(None, description="How to read 01/02/2024")
+    date_order: DateOrder | None = Field(None, description="How to read 01/02/2024, or 26/01/02")
     timezone: str | None = Field(None, description="Zone of timestamps that name none, such as America/Chicago")
     time_unit: str | None = Field(
         None,
@@ -35,6 +51,8 @@ class ReadingSettings(Section):
     value_column: str | None = Field(None, description="The column of a long history that holds its values")
     good_quality: list[int | str] | None = Field(None, description="The marks in a quality column that mean good")
     sheet: str | None = Field(None, description="Worksheet to read in a workbook that has several")
+    words: dict[str, Meaning] | None = Field(None, description="What a table's own words mean, as in {Aus: open}")
+    columns: ColumnSettings = ColumnSettings()
 
 
 class ScenarioSettings(Section):

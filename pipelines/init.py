@@ -5,7 +5,9 @@ import logging
 import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
+from typing import Any
 
 from dense_ml.cases.numbering import branch_list, bus_list
 from dense_ml.errors import InputError
@@ -14,9 +16,10 @@ from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import BASE
 from dense_ml.pmu.draft_map import DraftRow, as_csv, draft_map, own_names
 from dense_ml.pmu.placement import bus_of, currents_at, place_pmus, pmu_buses
+from pipelines.common.config import Config
 from pipelines.common.config_file import PRESETS, known_keys, load_config
 from pipelines.common.project import Project
-from registry.reporting import flattened
+from pipelines.inspection.draft import drafted_roles
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +59,8 @@ def init(project: Project, source: str, folder: Path, export: Path | None) -> Dr
         return Drafted([map_path], rows, pmus, unread, found)
     lists = _write_lists(grid, folder)
     pinned = {"buses": "buses.csv"} if grid.bus_ids and _lists_these_buses(grid, folder) else {}
-    write_text(config_path, _commented_config(project, source, folder, {"channels": "channels.csv"} | pinned | found))
+    settings = {"channels": "channels.csv"} | pinned | found
+    write_text(config_path, _commented_config(project, source, folder, settings, drafted_roles(every_current, export)))
     return Drafted([config_path, map_path, *lists], rows, pmus, unread, {})
 
 
@@ -98,11 +102,14 @@ def _lists_these_buses(grid: Grid, folder: Path) -> bool:
     return same
 
 
-def _commented_config(project: Project, source: str, folder: Path, files: dict[str, object]) -> str:
+def _commented_config(
+    project: Project, source: str, folder: Path, files: dict[str, object], roles: dict[str, list[str]]
+) -> str:
+    """Return the config's text. `roles` has the commented lines that go under `reading.columns`, by kind."""
     name = re.sub(r"[^A-Za-z0-9._-]+", "-", folder.resolve().name).strip("._-")[:60] or "my-grid"
     parent = source if source in PRESETS else str(Path(source).resolve())
-    inherited = flattened(load_config(source).shareable())
-    values = flattened(project.config.shareable()) | files
+    inherited = _by_key(load_config(source))
+    values: dict[str, Any] = _by_key(project.config) | files
     for key, value in values.items():
         # So that the folder can be moved.
         if isinstance(value, str) and Path(value).is_relative_to(folder.resolve()):
@@ -119,7 +126,23 @@ def _commented_config(project: Project, source: str, folder: Path, files: dict[s
             if headings[: depth + 1] != sections[: depth + 1]:
                 lines += [""] * (depth == 0) + [f"{'  ' * depth}{section}:"]
         headings = sections
+        if drafted := roles.get(leaf) if sections == ["reading", "columns"] else None:
+            stated = [
+                f"{json.dumps(name, ensure_ascii=False)}: {json.dumps(role)}"
+                for name, role in (values[key] or {}).items()
+            ]
+            lines += [
+                f"{f'    {leaf}:':<40}  # {field.description}",
+                *(f"      {line}" for line in (*stated, *drafted)),
+            ]
+            continue
         comment = "# " if values.get(key) == inherited.get(key) else ""
         setting = f"{'  ' * len(sections)}{comment}{leaf}: {json.dumps(values.get(key), ensure_ascii=False)}"
         lines.append(f"{setting:<40}  # {field.description}")
     return "\n".join(lines) + "\n"
+
+
+def _by_key(config: Config) -> dict[str, Any]:
+    """Return the value of each dotted key that may be shared."""
+    shareable: Any = config.shareable()
+    return {key: reduce(lambda part, name: part.get(name), key.split("."), shareable) for key in known_keys()}

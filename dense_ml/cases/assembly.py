@@ -137,6 +137,21 @@ def open_dangling_branches(
             bus[ends[row, side], mp.BUS_TYPE], branch[row, mp.BR_STATUS] = mp.ISOLATED, 0
 
 
+def open_bypassed_branches(bus: Array, branch: Array, from_shunt: Array, to_shunt: Array, base_mva: float) -> Array:
+    """Take out each branch whose ends a closed switch joins, and return their rows. Its ends are rows here.
+
+    Both ends have one voltage, so what it draws is that of a shunt: the sum of its four admittances.
+    """
+    rows = np.flatnonzero((branch[:, mp.F_BUS] == branch[:, mp.T_BUS]) & (branch[:, mp.BR_STATUS] > 0))
+    for row in rows:
+        impedance = branch[row, mp.BR_R] + 1j * branch[row, mp.BR_X]
+        ratio = np.array((branch[row, mp.TAP] or 1) * np.exp(1j * np.deg2rad(branch[row, mp.SHIFT])))
+        drawn = base_mva * np.sum(pi_section(impedance, from_shunt[row], to_shunt[row], ratio, np.array(True)))
+        bus[int(branch[row, mp.F_BUS]), [mp.GS, mp.BS]] += drawn.real, drawn.imag
+    branch[rows, mp.BR_STATUS] = 0
+    return rows
+
+
 def _dc_injections(dcline: Array) -> tuple[Array, Array]:
     """The buses (lines, 2) of the DC lines in service, and what they inject there in MVA."""
     lines = dcline[dcline[:, mp.DC_STATUS] > 0]

@@ -70,6 +70,12 @@ def read_matrices(text: str, path: Path, fields: Collection[str], if_literal: Co
     return tables
 
 
+def table_names(text: str) -> list[str]:
+    """Return the fields that are set to a matrix with numbers in it."""
+    without_comments = re.sub(r"[%#].*", "", _BLOCK_COMMENT.sub("", text))
+    return re.findall(r"(?m)(?:^|;)[ \t]*\w+\.(\w+)\s*=[\s.]*\[\s*[-+\d]", without_comments)
+
+
 def read_texts(text: str, field: str) -> list[str]:
     """The texts of a field that is a literal cell array; none if it is anything else."""
     text = _BLOCK_COMMENT.sub("", text)

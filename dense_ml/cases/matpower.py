@@ -1,14 +1,20 @@
 """MATPOWER case files (.m and .mat) as plain matrices."""
 
+import itertools
+import logging
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from dense_ml.arrays import Array
-from dense_ml.cases.matlab import RESAVE, read_matrices, read_texts
-from dense_ml.errors import InputError
+from dense_ml.cases.matlab import RESAVE, read_matrices, read_texts, table_names
+from dense_ml.errors import InputError, listing
 from dense_ml.files.text import MB, check_file, read_text
+from dense_ml.files.vocabulary import section
+
+log = logging.getLogger(__name__)
 
 MAX_CASE_BYTES = 200 * MB
 
@@ -22,6 +28,7 @@ PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
 _WIDTHS = {"bus": BASE_KV + 1, "gen": GEN_STATUS + 1, "branch": BR_STATUS + 1}
 _DC_WIDTH = DC_LOSS1 + 1
 _FIELDS = ("baseMVA", "dcline", *_WIDTHS)
+_IDLE_TABLES = section("other")["idle_case_tables"]
 _TITLE_LINES = 10
 _TEXTS = ("bus_name", "genfuel", "gentype")
 
@@ -69,6 +76,7 @@ def read_matpower(path: Path) -> Case:
 def _read_m(text: str, path: Path) -> tuple[dict[str, Array], list[list[str]]]:
     """Its tables, and each of `_TEXTS`."""
     tables = read_matrices(text, path, _FIELDS, if_literal=("gencost",))
+    _name_unmodelled(table_names(text), path)
     return tables, [read_texts(text, name) for name in _TEXTS]
 
 
@@ -80,7 +88,20 @@ def _read_mat(path: Path) -> tuple[dict[str, Array], list[list[str]]]:
         content = loadmat(path, simplify_cells=True)
         case = next((value for value in content.values() if isinstance(value, dict) and "bus" in value), content)
         tables = {name: np.atleast_2d(np.asarray(case[name], dtype=float)) for name in _FIELDS if name in case}
+        is_table = (
+            isinstance(value, np.ndarray) and value.dtype.kind in "fiu" and value.size for value in case.values()
+        )
+        _name_unmodelled(itertools.compress(case, is_table), path)
         cells = (np.atleast_1d(case.get(name, [])) for name in _TEXTS)
         return tables, [[text if isinstance(text, str) else "" for text in each] for each in cells]
     except Exception as error:  # SciPy raises many kinds for a damaged file
         raise InputError(f"{path} is not a readable MAT-file ({error}). Save the case with save -v7.") from error
+
+
+def _name_unmodelled(tables: Iterable[str], path: Path) -> None:
+    if others := [f"mpc.{name}" for name in dict.fromkeys(tables) if name not in (*_FIELDS, *_IDLE_TABLES)]:
+        log.warning(
+            "%s: the grid is read without %s, which DeNSE does not model. Whatever is in service there must be given "
+            "as loads, generators or branches, or the voltages will be wrong.",
+            *(path, listing(others)),
+        )

@@ -7,24 +7,18 @@ from itertools import count
 from pathlib import Path
 
 from dense_ml.errors import InputError
-from dense_ml.files.names import as_spreadsheet_text, clean, name_key
+from dense_ml.files.maps import map_rows
+from dense_ml.files.names import as_spreadsheet_text, clean
 from dense_ml.files.numbers import parse_number
-from dense_ml.files.tables import Table
-from dense_ml.files.text import MB
 from dense_ml.grid.network import Grid
 from dense_ml.settings import ReadingSettings
-
-MAX_BUS_LIST_BYTES = 10 * MB
 
 
 def read_bus_numbers(path: Path, reading: ReadingSettings) -> dict[str, int]:
     """Numbers by the file's own identifiers, from rows of `bus,id`."""
-    table = Table(
-        path, reading, lambda cell: name_key(cell) in ("bus", "id"), max_bytes=MAX_BUS_LIST_BYTES, timed=False
-    )
     numbers: dict[str, int] = {}
     taken: set[int] = set()
-    for place, (text, identifier) in table.records([table.require("bus"), table.require("id")]):
+    for place, (text, identifier) in map_rows(path, "buses", reading):
         bus = parse_number(text, ".")
         if bus is None or not (0 <= bus < 1e9 and bus % 1 == 0 and identifier) or identifier in numbers or bus in taken:
             raise InputError(f"{place}: '{text}', '{identifier}' is not a number and an id of their own. Correct it.")

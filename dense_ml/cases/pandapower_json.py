@@ -11,7 +11,7 @@ import numpy as np
 
 from dense_ml.arrays import Array
 from dense_ml.cases import matpower as mp
-from dense_ml.cases.assembly import assemble, open_dangling_branches, report_isolated
+from dense_ml.cases.assembly import assemble, open_bypassed_branches, open_dangling_branches, report_isolated
 from dense_ml.cases.pandapower_extras import with_extras
 from dense_ml.cases.pandapower_screen import screened
 from dense_ml.errors import InputError, listing
@@ -65,6 +65,11 @@ def from_net(net: Any, source: str) -> Grid:
     from pandapower.pypower.idx_brch import BR_B_ASYM, BR_G, BR_G_ASYM
 
     _refuse_unmodelled(net, source)
+    if len(lacking := net.bus.index[~(net.bus.vn_kv > 0) & net.bus.in_service]):
+        raise InputError(
+            f"{source}: bus {listing(lacking)} has no base voltage, so its ohms cannot be turned into per unit. Give "
+            "each bus its vn_kv."
+        )
     # pandapower counts static generators as negative load; a history lists them as generation.
     demand = _convert(net, source, static_generators=False)[1]["bus"].real[:, [mp.PD, mp.QD]]
     original = net
@@ -87,6 +92,7 @@ def from_net(net: Any, source: str) -> Grid:
     to_shunt = from_shunt + (branch[:, BR_G_ASYM] + 1j * branch[:, BR_B_ASYM]) / 2
     base_mva = float(ppc["baseMVA"])
     dangling_pu = open_dangling_branches(bus, branch, from_shunt, to_shunt, row_of[buses], base_mva)
+    bypassed = open_bypassed_branches(bus, branch, from_shunt, to_shunt, base_mva)
 
     # Rows that no bus names, such as the star point of a three-winding transformer, are numbered after the last bus.
     numbers = np.full(len(bus), -1)
@@ -96,9 +102,9 @@ def from_net(net: Any, source: str) -> Grid:
     bus[:, mp.BUS_I] = numbers
     gen[:, mp.GEN_BUS] = numbers[gen[:, mp.GEN_BUS].astype(int)]
     branch[:, :2] = numbers[branch[:, :2].astype(int)]
-    # A branch whose ends a closed switch joins carries no series current, and pandapower allows it.
-    for row in np.flatnonzero((branch[:, 0] == branch[:, 1]) & (branch[:, mp.BR_STATUS] > 0)):
-        raise InputError(f"{source}: closed switches short a branch at bus {branch[row, 0]:.0f}. Open one of them.")
+    if len(bypassed):
+        at = listing(branch[bypassed, 0].astype(int))
+        log.info("%s: closed switches bypass a branch at bus %s. It counts as open, and keeps its shunts.", source, at)
     grid = assemble(mp.Case(base_mva, bus[:, :10], gen[:, :8], branch[:, :11]), source)
 
     ends, is_equivalent = branch[:, :2].astype(int), np.zeros(len(branch), dtype=bool)

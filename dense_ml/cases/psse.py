@@ -11,6 +11,10 @@ from dense_ml.cases import psse_dc
 from dense_ml.cases.psse_mending import Facts, Record, Records, mend
 
 _FIELD = re.compile(r"""\s*('[^']*'|"[^"]*"|[^\s,/]*)\s*(,|/.*)?""")
+# A name may have apostrophes of its own, as 'O'DALE' has. It then ends at the one that ends its field.
+_ODD_NAME = re.compile(
+    r"""(?:^|(?<=[\s,]))'([^',]*(?:'(?![\s,/]|$)[^',]*|'(?=\s+\w[^',]*'\s*,)[^',]*)+)'(?=[\s,/]|$)"""
+)
 _SECTIONS = (
     *("system", "bus", "load", "fixshunt", "generator", "acline", "sysswd", "transformer", "area", "twotermdc"),
     *("vscdc", "impcor", "ntermdc", "msline", "zone", "iatrans", "owner", "facts", "swshunt", "gne", "indmach"),
@@ -21,15 +25,19 @@ _SUBSTATIONS = ("sub", "subnode", "subswd", "subterm")
 _LINES = "lines"  # in a record of a RAW file: its fields as they were read
 
 # A section's fields, for each line of its records, as far as the last one that is needed. A number skips so many.
-_WINDING = "3 wdg{n}rate1 wdg{n}rate2 wdg{n}rate3 {skip} tab{n}"
+_WINDING = "windv{n} 2 wdg{n}rate1 wdg{n}rate2 wdg{n}rate3 {skip} tab{n}"
 _FIELDS = {
-    "bus": ["ibus 2 ide area zone 1 vm va nvhi nvlo"],
+    "bus": ["ibus 1 baskv ide area zone 1 vm va nvhi nvlo"],
     "load": ["ibus loadid stat 2 pl ql ip iq yp yq 3 dgenp dgenq dgenm"],
     "fixshunt": ["ibus shntid stat gl bl"],
     "generator": ["ibus machid"],
     "acline": ["ibus jbus ckt rpu xpu 1 rate1 rate2 rate3 4 stat"],
     "sysswd": ["ibus jbus ckt xpu 12 stat"],
-    "transformer": ["ibus jbus kbus ckt", "1 x1_2 2 x2_3 2 x3_1", *(_WINDING.format(n=n, skip=7) for n in "123")],
+    "transformer": [
+        "ibus jbus kbus ckt cw",
+        "r1_2 x1_2 sbase1_2 r2_3 x2_3 sbase2_3 r3_1 x3_1 sbase3_1",
+        *(_WINDING.format(n=n, skip=7) for n in "123"),
+    ],
     "twotermdc": [psse_dc.FIELDS, *(" ".join(n + side for n in psse_dc.CONVERTER_FIELDS.split()) for side in "ri")],
     "facts": ["1 ibus jbus mode"],
     "swshunt": ["ibus 2 stat 5 binit"],
@@ -44,6 +52,8 @@ _FIELDS_OF_35 = _FIELDS | {
 
 def fields_of(line: str) -> list[str]:
     """Separated by commas or blanks, up to a slash."""
+    if line.count("'") > 2:
+        line = _ODD_NAME.sub(lambda name: "'" + name[1].replace("'", " ") + "'", line)
     fields, position = [], 0
     while position < len(line.rstrip()) and (match := _FIELD.match(line, position)):
         fields.append("'" + match[1][1:-1].replace("'", " ") + "'" if match[1].startswith('"') else match[1])
@@ -58,7 +68,7 @@ def mended_raw(lines: list[str], version: int) -> tuple[str, Facts]:
         if not (rows := _laid_out(name, [fields_of(lines[number]) for number in numbers], version)):
             continue
         case[name].append(_record(rows, fields.get(name, [])))
-    facts = mend(case)
+    facts = mend(case, float(fields_of(lines[0])[1] or 100))
     if version == 34:
         case["impcor"], version = [], 33
     for load in case["load"]:
@@ -117,7 +127,8 @@ def mend_rawx(network: dict[str, Any]) -> Facts:
     case: Records = defaultdict(list)
     for name in network.keys() & set(_SECTIONS):
         case[name] = [dict(zip(network[name]["fields"], row, strict=False)) for row in network[name]["data"]]
-    facts = mend(case)
+    about = dict(zip(network["caseid"]["fields"], network["caseid"]["data"], strict=False))
+    facts = mend(case, float(about["sbase"]))
     for name in (*_SUBSTATIONS, "gne", "indmach", *_FIELDS.keys() - {"bus", "facts"}):
         network.pop(name, None)
         if name != "indmach" and name in _FIELDS and (rows := case[name]):

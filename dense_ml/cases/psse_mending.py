@@ -2,7 +2,8 @@
 
 It has one slack. It passes over switching devices, loads' own generation, voltage limits, branches to a bus that it
 cannot find, and a record that repeats another's id. It moves a switched shunt to a whole step, gives a
-constant-admittance load's Mvar the wrong sign, and refuses a transformer with no reactance.
+constant-admittance load's Mvar the wrong sign, refuses a transformer with no reactance, and has no default for a
+transformer's base or its ratios.
 """
 
 import itertools
@@ -38,7 +39,7 @@ class Facts:
     unconverted: dict[str, list[int]]  # with the buses at which each kind stands, where that is known
 
 
-def mend(case: Records) -> Facts:
+def mend(case: Records, base_mva: float) -> Facts:
     """In place. A section that the case lacks is empty."""
     vm_pu = {int(bus["ibus"]): float(bus.get("vm") or 1) for bus in case["bus"]}
     for load in case["load"]:
@@ -47,9 +48,9 @@ def mend(case: Records) -> Facts:
     case["fixshunt"] += [_as_fixed(shunt, number) for number, shunt in enumerate(case["swshunt"])]
     for line in case["acline"]:
         line["jbus"] = abs(int(line["jbus"]))  # the sign marks the metered end
+    base_kv = {int(bus["ibus"]): _number(bus, "baskv") for bus in case["bus"]}
     for transformer in case["transformer"]:
-        for pair in ("1_2", "2_3", "3_1")[: 3 if buses_of(transformer)[2:] else 1]:
-            transformer[f"x{pair}"] = _number(transformer, f"x{pair}") or _TIE_PU
+        transformer |= _with_defaults(transformer, base_mva, base_kv)
     for section, field in IDS.items():
         for record in case[section]:
             if not vm_pu.keys() >= set(buses := buses_of(record)):
@@ -71,6 +72,20 @@ def mend(case: Records) -> Facts:
         dict(pair for branch in branches for pair in _ratings(branch)),
         _unconverted(case),
     )
+
+
+def _with_defaults(transformer: Record, base_mva: float, base_kv: dict[int, float]) -> Record:
+    """Return a transformer's impedances, bases and ratios, with PSS/E's defaults for those that it leaves out."""
+    buses = buses_of(transformer)
+    filled = {}
+    for pair in ("1_2", "2_3", "3_1")[: 3 if buses[2:] else 1]:
+        filled[f"r{pair}"] = _number(transformer, f"r{pair}")
+        filled[f"x{pair}"] = _number(transformer, f"x{pair}") or _TIE_PU
+        filled[f"sbase{pair}"] = _number(transformer, f"sbase{pair}") or base_mva
+    is_in_kv = _number(transformer, "cw") == 2
+    for winding, bus in enumerate(buses, 1):
+        filled[f"windv{winding}"] = _number(transformer, f"windv{winding}") or (base_kv.get(bus, 1) if is_in_kv else 1)
+    return filled
 
 
 def id_of(text: object) -> str:

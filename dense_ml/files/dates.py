@@ -2,8 +2,8 @@
 
 import datetime
 import re
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 NS_PER_SECOND = 10**9
 NS_PER_DAY = 86_400 * NS_PER_SECOND
@@ -15,6 +15,8 @@ _STAMP = re.compile(
     r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>[a-z]{1,5})?\s*(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?)?",
     re.IGNORECASE,
 )
+# Most times are like this, and are read several times faster for it.
+_USUAL = re.compile(r"(\d+[-/.]\d+[-/.]\d+)[T ]([01]\d|2[0-3]):([0-5]\d)(?::([0-5]\d)(?:\.(\d{1,9}))?)?(Z)?", re.ASCII)
 _DATE_IN_DIGITS = r"\d{4}(?:\d{4}|-\d\d-\d\d)"
 _RUN_TOGETHER = re.compile(
     rf"(?P<date>{_DATE_IN_DIGITS})[T\s_]?(?P<hour>\d\d)(?:(?P<minute>\d\d)(?:(?P<second>\d\d)[.,]?(?P<fraction>\d+)?)?)?"
@@ -39,11 +41,12 @@ _UNITS_NS = {
     **dict.fromkeys(("d", "day"), NS_PER_DAY),
 }
 _UNORDERED = re.compile(r"\d\d?([-/])\d\d?\1(?:\d\d|\d{4})")
+_SHORT_YEAR = re.compile(r"\d\d([-/.])\d\d?\1\d\d")
+ORDERS = ("month-first", "day-first", "year-first")
 _UTC = ("Z", "UTC", "GMT")
 
 
-@dataclass(frozen=True)
-class Stamp:
+class Stamp(NamedTuple):
     date: str
     time_of_day_ns: int
     utc_offset_ns: int | None
@@ -56,6 +59,10 @@ def split_stamp(text: str) -> Stamp | None:
     An interval counts as its start.
     """
     text = text.strip()
+    if plain := _USUAL.fullmatch(text):
+        date, hours, minutes, seconds, fraction, utc = plain.groups("")
+        seconds_ns = ((int(hours) * 60 + int(minutes)) * 60 + int(seconds or 0)) * NS_PER_SECOND
+        return Stamp(date, seconds_ns + int(fraction.ljust(9, "0")), 0 if utc else None, None)
     if text.count(":") != 2 or "(" in text:
         for pattern, usual in _OTHER_SPELLINGS:
             text = pattern.sub(usual, text)
@@ -92,13 +99,13 @@ def duration_ns(text: str) -> int | None:
 
 
 def needs_order(date: str) -> bool:
-    """Whether this is a date such as 01/02/2024, whose form does not say which part is the month."""
-    return _UNORDERED.fullmatch(date) is not None
+    """Whether this is a date such as 01/02/2024 or 26.01.02, whose form does not say which part is which."""
+    return bool(_UNORDERED.fullmatch(date) or _SHORT_YEAR.fullmatch(date))
 
 
 @lru_cache(maxsize=4096)
-def parse_date(text: str, day_first: bool) -> int | None:
-    """Days since 1970. `day_first` settles only the dates for which `needs_order` holds."""
+def parse_date(text: str, order: str | None = None) -> int | None:
+    """Return days since 1970. The `order` settles only the dates for which `needs_order` holds."""
     numbers = re.findall(r"\d+", text)
     months = [_MONTHS.index(word[:3]) + 1 for word in re.findall("[a-z]+", text.lower()) if word[:3] in _MONTHS]
     if len(months) == 1 and len(numbers) == 2:
@@ -106,9 +113,11 @@ def parse_date(text: str, day_first: bool) -> int | None:
         month = str(months[0])
     elif compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text):
         year, month, day = compact.groups()
-    elif re.fullmatch(r"\d{4}([-/.])\d\d?\1\d\d?", text):
+    elif re.fullmatch(r"\d{4}([-/.])\d\d?\1\d\d?", text) or (order == "year-first" and _SHORT_YEAR.fullmatch(text)):
         year, month, day = numbers
-    elif re.fullmatch(r"\d\d?\.\d\d?\.(?:\d\d|\d{4})", text) or (day_first and needs_order(text)):
+    elif order == "year-first" and needs_order(text):
+        return None
+    elif re.fullmatch(r"\d\d?\.\d\d?\.(?:\d\d|\d{4})", text) or (order == "day-first" and needs_order(text)):
         day, month, year = numbers
     elif needs_order(text):
         month, day, year = numbers
@@ -122,9 +131,9 @@ def parse_date(text: str, day_first: bool) -> int | None:
 
 
 def is_stamp(text: str) -> bool:
-    """Whether this is a date, with or without a time, in either order of day and month."""
+    """Whether this is a date, with or without a time, in any order of day, month and year."""
     stamp = split_stamp(text) if len(text) < 80 else None
-    return stamp is not None and any(parse_date(stamp.date, day_first) is not None for day_first in (False, True))
+    return stamp is not None and any(parse_date(stamp.date, order) is not None for order in ORDERS)
 
 
 @lru_cache(maxsize=64)

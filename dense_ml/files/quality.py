@@ -1,6 +1,5 @@
 """A historian's marks of quality, in columns beside its values."""
 
-import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,16 +10,17 @@ from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.files.names import clean
 from dense_ml.files.numbers import MISSING
-from dense_ml.files.tables import Chunk, Table
+from dense_ml.files.tables import IGNORE, Chunk, Table
+from dense_ml.files.vocabulary import names, words
 
-log = logging.getLogger(__name__)
-
-_WORDS = r"(?:data_?)?(?P<word>quality|qualit[éä]t?|qual|status|flags?|valid)(?:_?(?:code|flag)s?)?"
+_WORDS = r"(?P<word>quality|qualit[éä]t?|qual|status|flags?|valid)(?:_?(?:code|flag)s?)?"
 _NAME = re.compile(rf"(?P<before>.*?)[-_.:(\[]*{_WORDS}[)\]]?(?:\.\d+|[-_.:]+(?P<after>.+))?")
-_GOOD = re.compile(r"good.*|ok|valid|normal|g|gut|bon")
-_BAD = re.compile(r"(bad|invalid|uncertain|suspect|questionable|fail|error|comm|no ?data|stale|not |ungültig).*|b")
+# A name that begins with one of these speaks of the row's values, and of no other column.
+_OF_THE_ROW = frozenset({"", "data", "tag", "point", "value", "opc", "se", "solution", "solver", "run", "convergence"})
+# OPC writes a reason after its verdict, as in BadSensorFailure.
+_VERDICT = re.compile(r"good|bad|uncertain|invalid")
 # OPC's codes are good from 192 up.
-_OPC_GOOD = range(192, 256)
+OPC_GOOD = range(192, 256)
 
 
 @dataclass(frozen=True)
@@ -31,23 +31,40 @@ class Quality:
 
     @classmethod
     def of(cls, table: Table, values: Sequence[int], *, but: Sequence[int] = ()) -> "Quality":
-        """A column speaks for the value that it names; a lone one for all; and any other for the one before it."""
-        position, taken = {table.keys[column]: column for column in values}, {*values, *but}
-        found = {c: name for c, key in enumerate(table.keys) if c not in taken and (name := _NAME.fullmatch(key))}
+        """Find the columns of marks.
+
+        One speaks for the value that it names. If it names none, it speaks for the whole row, unless there are several
+        such among the values. Each is then of the column before it.
+        """
+        position = {table.keys[column]: column for column in values}
+        taken = {*values, *but}
+        subjects = {
+            c: subject
+            for c in range(len(table.keys))
+            if c not in taken and (subject := subject_of(table, c)) is not None
+        }
+        unnamed = [column for column, subject in subjects.items() if not subject]
+        is_among_values = any(min(values, default=0) < column < max(values, default=0) for column in unnamed)
         owners = {}
-        for column, name in found.items():
-            if named := name["before"] or name["after"]:
-                owners[column] = [position[key] for key in position if named in (key, re.split(r"_?[(\[]", key)[0])]
+        for column, subject in subjects.items():
+            if subject:
+                owners[column] = [position[key] for key in position if subject in (key, re.split(r"_?[(\[]", key)[0])]
+            elif len(unnamed) > 1 and (is_among_values or table.keys.count(table.keys[column]) > 1):
+                owners[column] = [column - 1] * (column - 1 in values)
             else:
-                owners[column] = list(values) if len(found) == 1 else [column - 1] * (column - 1 in values)
+                owners[column] = list(values)
         seen: dict[int, set[str]] = {column: set() for column in owners if owners[column]}
         for chunk in table.chunks() if seen else ():
             for column, marks in seen.items():
                 marks.update(chunk.text(column))
-        return cls({c: (owners[c], _bad_marks(table, c, found[c]["word"], marks)) for c, marks in seen.items()})
+        return cls({c: (owners[c], _bad_marks(table, c, marks)) for c, marks in seen.items()})
+
+    @property
+    def roles(self) -> dict[int, str]:
+        return dict.fromkeys(self.marks, "quality")
 
     def disowned(self, chunk: Chunk, columns: Sequence[int]) -> Array:
-        """(rows, columns)."""
+        """Return which cells (rows, columns) are marked as bad."""
         is_bad = np.zeros((len(chunk), len(columns)), dtype=bool)
         for column, (owners, bad) in self.marks.items():
             if bad:
@@ -55,25 +72,46 @@ class Quality:
         return is_bad
 
 
-def _bad_marks(table: Table, column: int, word: str, marks: set[str]) -> set[str]:
-    plain = {mark: re.sub(r"\.0*$", "", clean(mark).casefold()) for mark in marks}
-    given = {text for text in plain.values() if text not in MISSING or text == "bad"}
+def subject_of(table: Table, column: int) -> str | None:
+    """Return the key of what a column of marks names: empty if nothing, and None if it is no such column."""
+    key = table.keys[column]
+    if key in (*names("is_good"), *names("is_bad")):
+        return ""
+    if not (name := _NAME.fullmatch(key)):
+        return None
+    subject = name["before"] or name["after"] or ""
+    return "" if subject in _OF_THE_ROW else re.sub(r"_?data$", "", subject)
+
+
+def verdict_of(word: str) -> str | None:
+    """Return `good` or `bad` for a word that is known to say so."""
+    if word in words("good") or word in words("bad"):
+        return "good" if word in words("good") else "bad"
+    found = _VERDICT.match(word)
+    return found and ("good" if found[0] == "good" else "bad")
+
+
+def _bad_marks(table: Table, column: int, marks: set[str]) -> set[str]:
+    """Return those of a column's marks that disown a value. Raises InputError if some could mean either."""
+    word_of = {mark: table.word(mark) for mark in marks}
+    word_of = {
+        mark: word for mark, word in word_of.items() if clean(mark).casefold() not in MISSING or verdict_of(word)
+    }
+    given = set(word_of.values())
+    key = table.keys[column]
     if stated := table.reading.good_quality:
-        bad = given - {str(mark).casefold() for mark in stated}
-    elif word == "valid" and given <= {"0", "1", "true", "false", "yes", "no"}:
-        bad = given & {"0", "false", "no"}
-    elif all(text.isdecimal() and int(text) < 256 for text in given) and any(int(t) in _OPC_GOOD for t in given):
-        bad = {text for text in given if int(text) not in _OPC_GOOD}
+        bad = given - {table.word(str(mark)) for mark in stated}
+    elif given <= words("yes") | words("no") and (key in names("is_bad") or key in names("is_good") or "valid" in key):
+        bad = given & words("yes" if key in names("is_bad") else "no")
+    elif all(word.isdecimal() and int(word) < 256 for word in given) and any(int(word) in OPC_GOOD for word in given):
+        bad = {word for word in given if int(word) not in OPC_GOOD}
     else:
-        bad = set(filter(_BAD.fullmatch, given))
-        unknown = sorted(text for text in given - bad if not _GOOD.fullmatch(text))
+        bad = {word for word in given if verdict_of(word) == "bad"}
+        unknown = sorted({clean(mark) for mark, word in word_of.items() if not verdict_of(word)})
         if unknown and len(given) > 1:
-            problem = (
-                f"{table.path}: '{table.names[column]}' has quality codes whose meaning is not known: "
-                f"{listing(unknown, 6)}. Name those that are good, as in --set reading.good_quality=[{unknown[0]}]"
+            raise InputError(
+                f"{table.path}: '{table.label(column)}' has quality codes whose meaning is not known: "
+                f"{listing(unknown, 6)}. Name those that are good, as in --set reading.good_quality=[{unknown[0]}], or "
+                f"pass the column over with {table.setting(column, IGNORE)}. {table.inspect_hint}"
             )
-            # A status may be a market's word, such as Final.
-            if word != "status" or any(text.lstrip("-").isdecimal() for text in unknown):
-                raise InputError(problem)
-            log.warning("%s. Until then they count as good.", problem)
-    return {mark for mark, text in plain.items() if text in bad}
+    return {mark for mark, word in word_of.items() if word in bad}

@@ -2,9 +2,11 @@
 
 import copy
 import itertools
+import json
 import logging
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import shlex
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,19 +18,22 @@ from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
 from dense_ml.files.dates import is_stamp
 from dense_ml.files.names import clean, name_key
-from dense_ml.files.numbers import MISSING, decimal_evidence, markless, parse_numbers
+from dense_ml.files.numbers import decimal_evidence, markless, parse_numbers
 from dense_ml.files.rows import HEAD_ROWS, Row, RowSource
 from dense_ml.files.text import check_file
+from dense_ml.files.vocabulary import squeezed
 from dense_ml.settings import ReadingSettings
 
 log = logging.getLogger(__name__)
 
 MAX_COLUMNS = 50_000
 HIDDEN = "\0"  # a key that no name has
+IGNORE = "ignore"
 _CELLS_IN_A_CHUNK = 200_000
 # Each column has a cost in every chunk, so a wide table's chunks are larger.
 _FEWEST_ROWS, _MOST_CELLS = 500, 1_000_000
 _DIGITS_ONLY = re.compile(r"[-+\s.,:/TZeE]*\d[-+\d\s.,:/TZeE]*")
+_FRACTION = re.compile(r"\s*[-+]?\d*[.,]\d*[1-9]\d*([eE][-+]?\d+)?\s*")
 _SUMMARY_WORD = re.compile(r"(grand )?(totals?|sum|average|mean|min|max)\W*", re.IGNORECASE)
 
 
@@ -47,6 +52,11 @@ class Chunk:
         cells = self.cells[keep] if isinstance(self.cells, np.ndarray) else self.cells.filter(keep)
         return Chunk(self.lines[keep], cells, self.share_read)
 
+    def holds_fractions(self, column: int) -> bool:
+        """Say whether a column begins with a number that is not whole, as measured values do and codes do not."""
+        cell = self.cells[0, column] if isinstance(self.cells, np.ndarray) else self.cells.column(column)[0].as_py()
+        return bool(_FRACTION.fullmatch(str(cell)))
+
     def text(self, column: int) -> list[str]:
         if isinstance(self.cells, np.ndarray):
             return self.cells[:, column].tolist()
@@ -61,11 +71,20 @@ class Chunk:
 
 
 class Table:
-    """`is_known` says whether a cell is a column name that the caller expects, which is how the header is found."""
+    """A table's header, and its rows on demand.
+
+    Attributes:
+        names: The columns' names, as the file has them.
+        keys: What readers find them by: each name's key, or the role that the config gives it.
+        stated: The columns that the config gives a role, or ignores.
+        titles: The lines above the header.
+        extra_headers: The lines between the header and the data, such as one of units.
+    """
 
     def __init__(
         self,
         path: Path,
+        kind: str,
         reading: ReadingSettings,
         is_known: Callable[[str], bool],
         *,
@@ -73,56 +92,130 @@ class Table:
         timed: bool = True,
         source: RowSource | None = None,
     ) -> None:
-        """In a `timed` table every data row has a number or a time, so rows without one are further headers."""
-        self.path, self.reading = path, reading
-        self.titles: list[str] = []  # the lines above its header
+        """Find the header.
+
+        Args:
+            kind: Its key under `reading.columns`.
+            is_known: It says whether a cell is a name that the reader expects. The header has the most of those.
+            timed: Whether every data row has a number or a time, so that rows without one are further headers.
+        """
+        self.path = path
+        self.kind = kind
+        self.reading = reading
+        self.titles: list[str] = []
         self.extra_headers: list[list[str]] = []
         self._mark: str | None = reading.decimal
-        self._told: set[int] = set()
-        self._source, self._timed, self._filled = source, timed, -1
+        self._told: set[int | str] = set()
+        self._source = source
+        self._timed = timed
+        self._loaded: Chunk | None = None
+        self._first: list[Chunk] = []  # copies of the table share it
+        roles = {name_key(name): name_key(role) for name, role in (getattr(reading.columns, kind) or {}).items()}
+        self._meanings = {squeezed(word): meaning for word, meaning in (reading.words or {}).items()}
+
+        def is_a_name(cell: str) -> bool:
+            return name_key(cell) in roles or is_known(cell)
+
         if source is None:
             check_file(path, max_bytes=max_bytes)
             with path.open("rb") as file:
-                self._source = None if file.read(4) == b"PAR1" else RowSource(path, reading, is_known, max_bytes)
+                self._source = None if file.read(4) == b"PAR1" else RowSource(path, reading, is_a_name, max_bytes)
         if self._source:
-            self._read_header(list(itertools.islice(self._source.rows(), HEAD_ROWS)), is_known, timed)
+            self._read_header(list(itertools.islice(self._source.rows(), HEAD_ROWS)), is_a_name, timed)
         else:
             self.names = [clean(name) for name in self._parquet().schema_arrow.names]
         if len(self.names) > MAX_COLUMNS:
             raise InputError(f"{path} has {len(self.names):,} columns, and the limit is {MAX_COLUMNS:,}. Export fewer.")
-        self.keys = [name_key(name) for name in self.names]
+        own = [name_key(name) or name_key(self.label(column)) * bool(roles) for column, name in enumerate(self.names)]
+        self.stated = {column for column, key in enumerate(own) if key in roles}
+        self.keys = [
+            (HIDDEN if roles[own[column]] == IGNORE else roles[own[column]])
+            if column in self.stated
+            else name_key(name)
+            for column, name in enumerate(self.names)
+        ]
+
+    def label(self, column: int) -> str:
+        """Return what messages and settings call a column."""
+        return self.names[column] or f"column {column + 1}"
+
+    def name_of(self, column: int) -> str:
+        """Return the name that a column is judged by: its role if the config gives one, or else its own."""
+        return self.keys[column] if column in self.stated else self.names[column]
+
+    def word(self, cell: str) -> str:
+        """Return a cell as the vocabulary's words are compared, or what `reading.words` says that it means."""
+        word = squeezed(cell)
+        return squeezed(self._meanings.get(word, word))
+
+    def setting(self, column: int | None, role: str) -> str:
+        """Return the option that gives a column a role, as a shell takes it."""
+        name = "NAME" if column is None else self.label(column)
+        is_plain = re.fullmatch(r"[\w ()/-]+", name)
+        value = f".{name}={role}" if is_plain else f"={json.dumps({name: role}, ensure_ascii=False)}"
+        return f"--set {shlex.quote(f'reading.columns.{self.kind}{value}')}"
+
+    def warn_once(self, text: str) -> None:
+        """Warn of something that each pass over the rows finds again."""
+        if text not in self._told:
+            self._told.add(text)
+            log.warning("%s: %s.", self.path, text)
+
+    @property
+    def inspect_hint(self) -> str:
+        return f"`dense inspect {shlex.quote(str(self.path))}` shows how the file is understood."
+
+    @property
+    def first(self) -> Chunk:
+        """The first rows, from which the layout is judged."""
+        if self._loaded is not None:
+            return self._loaded
+        if not self._first:
+            self._first.append(next(self.chunks()))
+        return self._first[0]
 
     def place(self, line: int) -> str:
         return f"{self.path}, {'line' if self._source and not self._source.is_workbook else 'row'} {line}"
 
     def find(self, *keys: str) -> int | None:
-        """The column with the first of these names that the table has."""
-        for key in keys:
-            if self.keys.count(key) > 1:
-                raise InputError(f"{self.path} has more than one column named '{key}'. Rename or remove one.")
-            if key in self.keys:
-                return self.keys.index(key)
+        """Return the column with the first of these names that the table has. One that the config names goes first."""
+        for among in (sorted(self.stated), range(len(self.keys))):
+            for key in keys:
+                found = [column for column in among if self.keys[column] == key] if key in self.keys else []
+                if len(found) > 1:
+                    raise InputError(f"{self.path} has more than one column named '{key}'. Rename or remove one.")
+                if found:
+                    return found[0]
         return None
 
     def require(self, *keys: str) -> int:
         column = self.find(*keys)
         if column is None:
-            raise InputError(f"{self.path} has no column '{keys[0]}'. Add it; the header is {listing(self.names)}.")
+            raise InputError(
+                f"{self.path} has no column '{keys[0]}': its header is {listing(self.names)}. Add it, or say which it "
+                f"is, as in {self.setting(None, keys[0])}."
+            )
         return column
 
-    def with_only(self, keys: Mapping[int, str], filled: int = -1) -> "Table":
-        """The same, with only these columns to be found, by these keys; and only the rows that have `filled` filled."""
+    def with_only(self, keys: Mapping[int, str]) -> "Table":
+        """Return the same table with only these columns to be found, by these keys."""
         other = copy.copy(self)
-        other.keys, other._filled = [keys.get(column, HIDDEN) for column in range(len(self.keys))], filled
+        other.keys = [keys.get(column, HIDDEN) for column in range(len(self.keys))]
         return other
 
-    def report_unused(self, used: Iterable[int]) -> list[int]:
-        """Name the other columns, and return them."""
-        taken = set(used)
-        unused = [column for column, name in enumerate(self.names) if name not in ("", "EOF") and column not in taken]
-        if unused:
-            log.info("%s: not used: %s.", self.path, listing(self.names[column] for column in unused))
-        return unused
+    def loaded(self) -> "Table":
+        """Return the same table with all of its rows in memory, as one chunk."""
+        chunks = list(self.chunks())
+        cells = [np.array([chunk.text(c) for c in range(len(self.names))], dtype=object).T for chunk in chunks]
+        other = copy.copy(self)
+        other._loaded = Chunk(np.concatenate([chunk.lines for chunk in chunks]), np.concatenate(cells), 1)
+        return other
+
+    def with_rows(self, keep: Array) -> "Table":
+        """Return a table that has been loaded, with only some of its rows."""
+        other = copy.copy(self)
+        other._loaded = self.first.take(keep)
+        return other
 
     def chunks(self) -> Iterator[Chunk]:
         """The data rows from the start. A table without any is an error."""
@@ -134,7 +227,8 @@ class Table:
             raise InputError(f"{self.path} has a header but no data. Export it again with its rows.")
 
     def has_rows(self) -> bool:
-        return next(self._chunks(), None) is not None
+        self._first[:] = self._first or itertools.islice(self._chunks(), 1)
+        return bool(self._first)
 
     def records(self, columns: Sequence[int | None]) -> Iterator[tuple[str, list[str]]]:
         """Each row's place and its tidied cells in these columns. A column that is None is empty."""
@@ -166,14 +260,12 @@ class Table:
         return parse_numbers(cells, self._mark or self._find_mark(cells, chunk))
 
     def _chunks(self) -> Iterator[Chunk]:
+        if self._loaded is not None:
+            return iter([self._loaded] if len(self._loaded) else [])
         size = max(_CELLS_IN_A_CHUNK // len(self.names), min(_MOST_CELLS // len(self.names), _FEWEST_ROWS), 64)
-        for chunk in self._text_chunks(self._source, size) if self._source else self._parquet_chunks(size):
-            if self._filled >= 0:
-                chunk = chunk.take(
-                    np.array([clean(text).casefold() not in MISSING for text in chunk.text(self._filled)])
-                )
-            if len(chunk):
-                yield chunk
+        if self._first and self._source and len(self._first[0]) < size:
+            return iter(self._first)
+        return self._text_chunks(self._source, size) if self._source else self._parquet_chunks(size)
 
     def _find_mark(self, cells: Array, chunk: Chunk) -> str:
         self._mark, ambiguous = decimal_evidence(cells)
@@ -200,7 +292,12 @@ class Table:
         wide = [row for row in head if 2 * filled(row) >= np.median([filled(row) for row in head[len(head) // 2 :]])]
         header = max(wide, key=lambda row: (sum(map(is_known, row.cells)), not is_data(row)))
         self.names = [clean(cell) for cell in header.cells]
-        while not self.names[-1]:
+        # A last column that has no name counts only if rows fill it. In text, a row that is wider than the header has
+        # been split in the wrong places, which a workbook's cannot be.
+        below = head[head.index(header) + 1 :]
+        width = max((len(row.cells) for row in below), default=0) if self._source and self._source.is_workbook else 0
+        self.names += [""] * (width - len(self.names))
+        while not self.names[-1] and not any(row.cells[len(self.names) - 1 :][:1] not in ([], [""]) for row in below):
             self.names.pop()
         self.titles = [clean(" ".join(row.cells)) for row in head[: head.index(header)]]
         self._header_rows = [header.cells]
@@ -253,7 +350,7 @@ class Table:
         cells, width = row.cells, len(self.names)
         if len(cells) == width:
             return cells
-        needed = 0 if source.is_workbook else width - (self.keys[-1] == "eof")
+        needed = 0 if source.is_workbook else max(c + 1 for c, key in enumerate(self.keys) if key not in ("", "eof"))
         if len(cells) < needed or any(cell.strip() for cell in cells[width:]):
             cure = "The row is cut short: complete or delete it." if len(cells) < width else _TOO_MANY_CELLS
             raise InputError(f"{self.place(row.line)} has {len(cells)} cells and the header has {width}. {cure}")

@@ -27,38 +27,24 @@ from dense_ml.files.time_parts import (
     period_of_day,
     period_of_hour,
 )
+from dense_ml.files.vocabulary import names
+from dense_ml.files.zones import is_named_zone
 
 NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d{1,2})?")
 LONGEST_RECORDING_S = 3e8
 _CLOCK, _HOURS = re.compile(r"\d\d?:\d\d"), re.compile(r"(\d\d?)h?\s*[-–]\s*(\d\d?)h?")
 
 _TIME_NAME = re.compile(
-    r"((utc|local)_)?(time_?stamp|date[_/]?time|time|ts|t|hour_?ending|seconds|epoch|soc|mtu|hhmm(ss)?"
-    r"|zeit(stempel|punkt)?|uhrzeit|heures?|horodatage|hora|ora|tijd|tid"
-    r"|interval_?(ending|start|end)(_?time)?|start(_?time)?|time_?interval)"
-    r"(_(beginning|ending))?(_?\(.*\)|_?\[.*\]|_(utc|gmt|local|[ecmp][psd]?t|[cew]es?t|s|sec|ms|min|h|hr|hours))?"
+    rf"((utc|local)_?)?({'|'.join(names('timestamp'))}|time_stamp|date_time)"
+    r"(_(beginning|ending))?(_?\(.*\)|_?\[.*\]|_?(utc|gmt|local)|_([ecmp][psd]?t|[cew]es?t|s|sec|ms|min|h|hr|hours))?"
 )
-
-
-def _names(text: str) -> tuple[str, ...]:
-    """Each with its underscores, and as written in CamelCase."""
-    return tuple(dict.fromkeys(form for name in text.split() for form in (name, name.replace("_", ""))))
-
-
-_YEAR, _MONTH, _DAY = _names("year yr yyyy"), _names("month mo mon"), _names("day dy dd")
-_DAY_OF_YEAR = _names("doy day_of_year jday julian_day")
-_DATE = _names("date oper_day opr_dt delivery_date settlement_date trade_date trading_date datum fecha")
-_HOUR = _names("hour hr he hour_ending hr_end hh hours opr_hr delivery_hour hour_of_year stunde")
-_MINUTE, _SECOND = _names("minute min minutes"), _names("second sec seconds")
-_PERIOD = _names("period settlement_period trading_period interval delivery_interval opr_interval")
-_STEP = _names("step time_step snapshot")
-_FRACSEC = ("fracsec", "frac_sec", "fraction_of_second", "fos")
-_SUBSECONDS = {
-    10**6: ("ms", "msec", "millisecond", "milliseconds", "millis"),
-    10**3: ("us", "usec", "microsecond", "microseconds"),
-    1: ("ns", "nanosecond", "nanoseconds"),
-}
+_YEAR, _MONTH, _DAY, _DAY_OF_YEAR, _DATE = map(names, ("year", "month", "day", "day_of_year", "date"))
+_HOUR, _MINUTE, _SECOND, _PERIOD, _STEP, _FRACSEC = map(
+    names, ("hour", "minute", "second", "period", "step", "fracsec")
+)
+SUBSECONDS = {10**6: names("ms"), 10**3: names("us"), 1: names("ns")}
 _OTHER_NAMES = {*_DATE, *_YEAR, *_MONTH, *_DAY, *_DAY_OF_YEAR, *_HOUR, *_PERIOD, *_STEP, *_FRACSEC}
+PART_NAMES = frozenset({*_OTHER_NAMES, *_MINUTE, *_SECOND, *(name for each in SUBSECONDS.values() for name in each)})
 
 
 @dataclass(frozen=True)
@@ -83,7 +69,7 @@ def with_zone_column(layout: TimeColumns, column: int) -> TimeColumns:
     def join(*cells: str) -> str:
         text, zone = layout.join(*cells[:-1]), re.sub(r"^(?=\d)", "+", cells[-1])
         stamp = split_stamp(text)
-        if not (zone and stamp) or "/" in zone or stamp.utc_offset_ns is not None or stamp.zone_name:
+        if not (zone and stamp) or is_named_zone(cells[-1]) or stamp.utc_offset_ns is not None or stamp.zone_name:
             return text
         return f"{text}{' 00:00' * (':' not in text)} {zone}"
 
@@ -97,23 +83,45 @@ def is_time_name(cell: str) -> bool:
 
 def find_time_columns(table: Table, first: Chunk) -> TimeColumns:
     named = [column for column, key in enumerate(table.keys) if _TIME_NAME.fullmatch(key)]
-    named.sort(key=lambda column: ("stamp" not in table.keys[column], "end" in table.keys[column]))
-    others = [column for names in (_DATE, _PERIOD, _DAY) if (column := table.find(*names)) is not None]
+    named.sort(key=lambda column: _rank(table, first, column))
+    others = [column for each in (_DATE, _PERIOD, _DAY) if (column := table.find(*each)) is not None]
     # pandas saves an unnamed index first in a CSV file, and last in Parquet.
     index = [column for column, key in enumerate(table.keys) if key in ("", "index", "index_level_0")]
     # Other columns may hold any time, such as that of publishing, so they come last.
     rest = [column for column in _outer_columns(table) if is_stamp(first.text(column)[0])]
     rest.sort(key=lambda column: "utc" not in table.keys[column])
-    for candidates in ([*named, *others, *(column for column in index if column in rest)], rest):
+    stated = [column for column in (*named, *others) if column in table.stated]
+    for candidates in (stated, [*named, *others, *(column for column in index if column in rest)], rest):
         for column in candidates:
             if _holds_whole_times(first.text(column)):
                 return _with_fraction(table, first, _whole(first, column))
+        if candidates is stated and not any(is_stamp(first.text(column)[0]) for column in stated):
+            continue
         if (days := _find_days(table, first, candidates)) is not None:
             return _with_time_of_day(table, first, days, [column for column in named if column not in days.columns])
-    for column in (*named, *(table.find(*names) for names in (_HOUR, _MINUTE, _SECOND, _DATE, _PERIOD, _STEP))):
+    for column in (*named, *(table.find(*each) for each in (_HOUR, _MINUTE, _SECOND, _DATE, _PERIOD, _STEP))):
         if column is not None:
             return _counter(table, first, column)
-    raise InputError(f"{table.path} has no time column. Name one 'timestamp'; the header is {listing(table.names)}.")
+    raise InputError(
+        f"{table.path} has no time column: its header is {listing(table.names)}. Name one 'timestamp', or say which it "
+        f"is, as in {table.setting(None, 'timestamp')}."
+    )
+
+
+def _rank(table: Table, first: Chunk, column: int) -> tuple[bool, ...]:
+    """Of several time columns, the one that says the most comes first. The others must then agree with it."""
+    texts = first.text(column)
+    stamp = split_stamp(texts[0]) if is_stamp(texts[0]) else None
+    key = table.keys[column]
+    says_zone = bool(stamp) and bool((stamp and stamp.utc_offset_ns is not None) or re.search("utc|gmt", key))
+    return (
+        column not in table.stated,
+        len(set(texts)) == 1,
+        not says_zone,
+        "stamp" not in key,
+        "end" in key,
+        "start" in key,
+    )
 
 
 def _outer_columns(table: Table) -> list[int]:
@@ -137,7 +145,7 @@ def _whole(first: Chunk, column: int) -> TimeColumns:
 
 def _find_days(table: Table, first: Chunk, candidates: list[int]) -> TimeColumns | None:
     """Each row's day: a date, a date in parts, or a count of days."""
-    year, month, day, of_year = (table.find(*names) for names in (_YEAR, _MONTH, _DAY, _DAY_OF_YEAR))
+    year, month, day, of_year = (table.find(*each) for each in (_YEAR, _MONTH, _DAY, _DAY_OF_YEAR))
     for column in candidates:
         if is_stamp(first.text(column)[0]):
             return TimeColumns([column])
@@ -164,7 +172,7 @@ def _days_of_any_year(table: Table, month: int, day: int) -> TimeColumns:
     year = "1972" if is_leap else "1970"
 
     def count(month: str, day: str) -> str:
-        days = parse_date(_date(year, month, day), False)
+        days = parse_date(_date(year, month, day))
         return f"{month}/{day}" if days is None else str(days - 730 * is_leap)
 
     return TimeColumns([month, day], count, unit_ns=NS_PER_DAY)
@@ -251,16 +259,18 @@ def _with_clock(days: TimeColumns, clock: TimeColumns) -> TimeColumns:
 def _with_fraction(table: Table, first: Chunk, layout: TimeColumns) -> TimeColumns:
     """A column for the fraction of a second counts unless the time has one already."""
     seconds = (part for part in layout.parts if part.unit_ns == NS_PER_SECOND)
-    if any(re.search(r"(:\d\d|^\d+)[.,]\d*[1-9]|\de-", text) for text in layout.texts(first)) or any(
+    if any(re.search(r":\d\d[.,]\d*[1-9]|^\d+[.,]\d*[1-9]\d*$|\de-", text) for text in layout.texts(first)) or any(
         (counts_in(first, part.column) % 1).any() for part in seconds
     ):
         return layout
     if (column := table.find(*_FRACSEC)) is not None:
         return replace(layout, parts=(*layout.parts, fraction_of_second(table, first, column)))
-    for unit_ns, names in _SUBSECONDS.items():
-        if (column := table.find(*names)) is not None and (
-            column == max(layout.columns) + 1 or _refines(first, layout.columns, column)
-        ):
+    for unit_ns, known in SUBSECONDS.items():
+        if (column := table.find(*known)) is None:
+            continue
+        # Two letters could mean anything, unless they stand after the time or tell its rows apart.
+        is_plain = len(table.keys[column]) > 2 or column in table.stated or column == max(layout.columns) + 1
+        if is_plain or _refines(first, layout.columns, column):
             return replace(layout, parts=(*layout.parts, Part(column, unit_ns, NS_PER_SECOND / unit_ns)))
     return layout
 

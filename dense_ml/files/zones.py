@@ -3,68 +3,135 @@
 import datetime
 import re
 import zoneinfo
-from functools import cache
+from functools import cache, lru_cache
 
-from dense_ml.errors import InputError
+from dense_ml.errors import InputError, listing
+from dense_ml.files.names import clean
 from dense_ml.files.tables import Table
+from dense_ml.files.vocabulary import names, section, words_in
 
-ZONE_COLUMNS = ("time_zone", "timezone", "tz", "utc_offset", "zeitzone", "fuseau")
-
-# These say that the clocks change, and where. A lone EST or CET may stand for a fixed offset or for the local time.
-_PREVAILING = {
-    "America/New_York": "EPT EST/EDT",
-    "America/Chicago": "CPT CST/CDT",
-    "America/Denver": "MPT MST/MDT",
-    "America/Los_Angeles": "PPT PST/PDT",
-    "Europe/London": "GMT/BST",
-    "Europe/Lisbon": "WET/WEST",
-    "Europe/Brussels": "CET/CEST MEZ/MESZ",
-    "Europe/Helsinki": "EET/EEST",
-}
-_ABBREVIATION = re.compile(
-    r"(?<![A-Z])([ECMP][SD]T|[CEW]ES?T|MES?Z|BST|[IJKA]ST|A[ECW][SD]T|NZ[SD]T|MSK|ET|CT|PT)(?![A-Z])"
-)
+_BY_MARK = {mark: name for name, marks in section("zones").items() for mark in marks if mark.isupper()}
+_BY_WORDS = {mark: name for name, marks in section("zones").items() for mark in marks if mark.islower()}
+_ABBREVIATION = re.compile(rf"(?<![A-Z])({'|'.join(section('other')['abbreviations'])})(?![A-Z])")
 _OFFSET = re.compile(r"(?:UTC|GMT)\s*([-+])\s*(\d\d?)(?::?(\d\d))?")
-_ABOVE = re.compile(r"time[ _]?zone|zeitzone|times? (are )?in\b", re.IGNORECASE)
+_BARE_OFFSET = re.compile(r"[-+]\d\d?:?\d\d")
+_ABOVE = re.compile(r"time[ _]?zone|zeitzone|\btz\s*[:=]|(times?|stamps?) (are |is )?(in|shown|given)\b", re.IGNORECASE)
+# These say nothing of which zone it is.
+_BESIDE = frozenset({"time", "times", "timestamp", "timestamps", "stamp", "date", "datetime", "zone", "timezone", "tz"})
+_BESIDE |= {
+    "are",
+    "is",
+    "in",
+    "all",
+    "shown",
+    "given",
+    "prevailing",
+    "local",
+    "hour",
+    "ending",
+    "beginning",
+    "interval",
+}
+_BESIDE |= {"start", "end", "actual", "planned", "scheduled", "out", "and", "canada"}
+# A name that has one of these speaks of a zone, whether or not that is known.
+_OF_A_ZONE = re.compile(
+    r"\b(standard|daylight|summer|winter|eastern|western|central|pacific|mountain|atlantic|european)\b"
+    r"|[(\[] ?(?!local|prevailing|start|end|date|elapsed|relative|epoch|unix|sample|wall)[a-z][a-z .]+ time ?[)\]]"
+    r"|[(\[][a-z]{4,}/[a-z_]{4,}[)\]]"
+)
 
 
 def stated_zone(table: Table, columns: list[int]) -> datetime.tzinfo | None:
-    """Of the times in these columns that name none themselves. None is UTC."""
+    """Return the zone of the times in these columns that name none themselves. None is UTC.
+
+    Raises:
+        InputError: If the table speaks of a zone that is not known, and `reading.timezone` does not settle it.
+    """
     setting = time_zone(table.reading.timezone)
-    texts = [" ".join(row[column] for row in (table.names, *table.extra_headers)) for column in columns]
-    texts += [text for text in table.titles if _ABOVE.search(text)]
-    if (column := table.find(*ZONE_COLUMNS)) is not None and "/" in (cell := next(table.chunks()).text(column)[0]):
-        texts.append(cell)
-    for text in texts:
-        if zone := _zone_in(text):
+    in_names = [" ".join(row[column] for row in (table.names, *table.extra_headers)) for column in columns]
+    outright = [text for text in table.titles if _ABOVE.search(text)] + _in_zone_column(table)
+    for text in (*in_names, *outright):
+        if zone := zone_in(text):
             return None if zone == datetime.UTC else zone
-    for text in () if setting else texts:
+    if setting:
+        return setting
+    for text in (*in_names, *outright):
         if found := _ABBREVIATION.search(text.upper()):
-            raise InputError(
-                f"{table.path}: its times are in {found[0]} ('{text[:40]}'), which does not say whether the clocks "
-                "change. Name the zone, as in --set reading.timezone=Europe/Paris, or Etc/GMT+5 for a fixed UTC-5."
-            )
-    return setting
+            problem = f"in {found[0]} ('{text[:40]}'), which does not say whether the clocks change"
+        elif _OF_A_ZONE.search(text.lower().replace("_", " ") if "/" not in text else text.lower()) or (
+            text in outright and _zone_words(text)
+        ):
+            problem = f"in a zone that is not known ('{text[:60]}')"
+        else:
+            continue
+        raise InputError(
+            f"{table.path}: its times are {problem}. Name the zone, as in --set reading.timezone=Europe/Paris, or "
+            f"Etc/GMT+5 for a fixed UTC-5. {table.inspect_hint}"
+        )
+    if any("local" in words_in(text) for text in (*in_names, *outright)):
+        table.warn_once("its times are local, and are taken for UTC. Name their zone with reading.timezone")
+    return None
 
 
-def _zone_in(text: str) -> datetime.tzinfo | None:
+def _in_zone_column(table: Table) -> list[str]:
+    """Return the zone that a column of zones names, if it is one whose offset the rows' own cells do not give."""
+    if (column := table.find(*names("time_zone"))) is None or not is_named_zone(table.first.text(column)[0]):
+        return []
+    cells = sorted({clean(text) for chunk in table.chunks() for text in set(chunk.text(column))})
+    if len({str(zone_in(cell) or cell) for cell in cells}) > 1:
+        raise InputError(
+            f"{table.path}: '{table.label(column)}' has several zones ({listing(map(repr, cells), 4)}), and a table is "
+            "read in one. Export it in UTC, or with offsets."
+        )
+    return cells[:1]
+
+
+@lru_cache(maxsize=256)
+def is_named_zone(cell: str) -> bool:
+    """Say whether a cell is the name of a zone, known or not, and no offset or lone abbreviation."""
+    cell = clean(cell)
+    if cell.upper() in ("", "Z", "UTC", "GMT") or re.fullmatch(r"(UTC|GMT)? ?[-+]?[\d:.]+", cell):
+        return False
+    return not _ABBREVIATION.fullmatch(cell.upper())
+
+
+def is_zone(cell: str) -> bool:
+    """Say whether a cell of any column is plainly a zone. A short word such as WEST or CT could be a region."""
+    if _ABBREVIATION.fullmatch(cell):
+        return len(cell) > 2 and cell not in ("WEST", "WET")
+    is_one_word = cell.casefold() in _BY_WORDS
+    return bool(_BARE_OFFSET.fullmatch(cell) and ":" in cell) or (
+        len(cell) < 40 and not is_one_word and bool(zone_in(cell))
+    )
+
+
+@lru_cache(maxsize=256)
+def zone_in(text: str) -> datetime.tzinfo | None:
+    """Return the zone that a text names beyond doubt."""
     capitals = re.sub(r"\s*/\s*", "/", text.upper())
-    for name, marks in _PREVAILING.items():
-        for mark in marks.split():
-            if re.search(rf"(?<![A-Z])({mark}|{'/'.join(mark.split('/')[::-1])})(?![A-Z])", capitals):
-                return zoneinfo.ZoneInfo(name)
-    for name in re.findall(r"[A-Z][a-z]+(?:/[A-Z][\w+-]+)+", text):
-        if name in _known_zones():
+    for mark, name in _BY_MARK.items():
+        if re.search(rf"(?<![A-Z])({mark}|{'/'.join(mark.split('/')[::-1])})(?![A-Z])", capitals):
             return zoneinfo.ZoneInfo(name)
+    for name in re.findall(r"[a-z]+(?:/[a-z][\w+-]+)+", text.lower()):
+        if name in _known_zones():
+            return zoneinfo.ZoneInfo(_known_zones()[name])
+    # Windows writes a zone's winter offset before its name, as in (UTC-08:00) Pacific Time (US & Canada).
+    in_words = [word for word in _zone_words(text) if word not in ("utc", "gmt", "us")]
+    if "_".join(in_words) in _BY_WORDS:
+        return zoneinfo.ZoneInfo(_BY_WORDS["_".join(in_words)])
     if offset := _OFFSET.search(capitals):
         minutes = int(offset[1] + "1") * (60 * int(offset[2]) + int(offset[3] or 0))
         return datetime.timezone(datetime.timedelta(minutes=minutes)) if abs(minutes) < 900 else None
     return datetime.UTC if re.search("UTC|GMT", capitals) else None
 
 
+def _zone_words(text: str) -> list[str]:
+    return [word for word in words_in(text) if word not in _BESIDE]
+
+
 @cache
-def _known_zones() -> set[str]:
-    return zoneinfo.available_timezones()
+def _known_zones() -> dict[str, str]:
+    return {name.lower(): name for name in zoneinfo.available_timezones()}
 
 
 def time_zone(name: str | None) -> zoneinfo.ZoneInfo | None:

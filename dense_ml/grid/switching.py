@@ -1,9 +1,11 @@
 """The topology in force at each time."""
 
+import bisect
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from dense_ml.grid.network import Grid
 from dense_ml.grid.reports import MERGED, PARTED, SPLIT, BranchReport, BusbarReport, Report, after_reports
 from dense_ml.grid.rewiring import check_closable, check_split
 from dense_ml.grid.topology import Topology, find_branch
+
+_numbers_in = lru_cache(maxsize=2**16)(numbers_in)
 
 
 @dataclass(frozen=True)
@@ -89,12 +93,17 @@ def switch(grid: Grid, topology: Topology, branch: str, is_open: bool) -> Topolo
     """The topology after one branch, named as `find_branch` names it, has opened or closed."""
     index = grid.branches.index_of[branch]
     if grid.branches.in_service[index]:
-        otherwise = Topology(opened=(branch,) * is_open)
-    else:
-        if not is_open:
-            check_closable(grid, index)
-        otherwise = Topology(closed=(branch,) * (not is_open))
-    return topology.as_in(otherwise, {branch})
+        return Topology(_with(topology.opened, branch, is_open), topology.closed, topology.splits)
+    if not is_open:
+        check_closable(grid, index)
+    return Topology(topology.opened, _with(topology.closed, branch, not is_open), topology.splits)
+
+
+def _with(branches: tuple[str, ...], branch: str, is_among: bool) -> tuple[str, ...]:
+    """Return branches that are in numerical order, with or without one."""
+    place = bisect.bisect_left(branches, _numbers_in(branch), key=_numbers_in)
+    was_among = branches[place : place + 1] == (branch,)
+    return branches[:place] + (branch,) * is_among + branches[place + was_among :]
 
 
 def busbar_report(grid: Grid, topology: Topology, state: str, bus: str, parts: str) -> BusbarReport:

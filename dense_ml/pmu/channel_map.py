@@ -8,15 +8,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from dense_ml.errors import InputError, listing
+from dense_ml.files.maps import map_rows
 from dense_ml.files.names import name_key
-from dense_ml.files.tables import Table
-from dense_ml.files.text import MB
 from dense_ml.pmu.placement import CHANNEL_NAME, Placement, bus_of
 from dense_ml.settings import ReadingSettings
 
 log = logging.getLogger(__name__)
 
-MAX_MAP_BYTES = 10 * MB
 
 # The base voltage (line to line) in kV, or the current in kA, that one of each unit stands for.
 _VOLTAGE_UNITS = {"V": math.sqrt(3) / 1000, "kV": math.sqrt(3), "V-LL": 1 / 1000, "kV-LL": 1.0}
@@ -112,13 +110,9 @@ def to_internal_units(channel: str, unit: str, placement: Placement) -> float:
 
 def read_channel_map(path: Path, reading: ReadingSettings) -> ChannelMap:
     """Rows of `source,channel,unit`, and optionally `sign` and `phase`. A row with no channel is skipped."""
-    names = ("source", "channel", "unit", "sign", "phase")
-    table = Table(path, reading, lambda cell: name_key(cell) in names, max_bytes=MAX_MAP_BYTES, timed=False)
-    columns: list[int | None] = [table.require("source"), table.require("channel"), table.require("unit", "units")]
-    columns += [table.find("sign"), table.find("phase")]
     result = ChannelMap()
     places: dict[str, str] = {}
-    for place, (source, text, unit_text, sign, phase_text) in table.records(columns):
+    for place, (source, text, unit_text, sign, phase_text, _) in map_rows(path, "channels", reading):
         if not text:
             continue
         if name_key(text).startswith("breaker"):

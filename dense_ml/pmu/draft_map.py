@@ -14,7 +14,7 @@ import numpy as np
 from dense_ml.arrays import quietly
 from dense_ml.errors import InputError
 from dense_ml.files.names import as_spreadsheet_text, clean
-from dense_ml.files.tables import Table
+from dense_ml.files.tables import HIDDEN, Table
 from dense_ml.files.time_columns import is_time_name
 from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import find_branch
@@ -22,6 +22,7 @@ from dense_ml.pmu.channel_map import channel_name, unit_name, units_for
 from dense_ml.pmu.exports import JSIS_TYPES
 from dense_ml.pmu.frame_file import open_export
 from dense_ml.pmu.long_format import long_columns
+from dense_ml.pmu.phase_letters import in_abc
 from dense_ml.pmu.phasor_names import OTHER_SEQUENCE, POSITIVE, PhasorName, read_name
 from dense_ml.pmu.quantity_files import COLUMN, QUANTITIES, quantity_files
 from dense_ml.settings import ReadingSettings
@@ -62,13 +63,22 @@ def draft_map(
         tags = dict.fromkeys(clean(text) for chunk in table.chunks() for text in dict.fromkeys(chunk.text(columns[0])))
         sources: list[tuple[str, list[str]]] = [(tag, []) for tag in tags]
     else:
-        sources = [(name, [header[i] for header in table.extra_headers]) for i, name in enumerate(table.names)]
+        shown = [column for column, key in enumerate(table.keys) if key != HIDDEN]
+        sources = [(table.name_of(i), [header[i] for header in table.extra_headers]) for i in shown]
     names = Counter(name for name, _ in sources)
     phasor_point = table.keys[:3] == ["ts", "f", "dfdt"]
-    rows = [
-        _draft_row(f"{name} {below[0]}" if names[name] > 1 and below else name, below, phasors, phasor_point)
+    labelled = [
+        (f"{name} {below[0]}" if names[name] > 1 and below else name, below)
         for name, below in sources
         if name not in ("", "EOF") and not is_time_name(name)
+    ]
+    renamed = in_abc(text for label, below in labelled for text in (label, *below[-1:]))
+    rows = [
+        replace(
+            _draft_row(renamed.get(label, label), [renamed.get(text, text) for text in below], phasors, phasor_point),
+            source=label,
+        )
+        for label, below in labelled
     ]
     return _without_rivals(_with_phases_settled(rows))
 
@@ -76,7 +86,7 @@ def draft_map(
 def _of_quantities(table: Table, phasors: Collection[str], grid: Grid | None) -> list[DraftRow]:
     """Such files name no units, so those are judged by the values' sizes."""
     columns = {column: found for column, name in enumerate(table.names) if (found := COLUMN.fullmatch(name))}
-    sizes = np.abs(table.numbers_or_text(next(table.chunks()), list(columns))[0])
+    sizes = np.abs(table.numbers_or_text(table.first, list(columns))[0])
     of_kind = np.array([found[1] for found in columns.values()])
     volts, amperes = (quietly(np.nanmedian, sizes[:, of_kind == kind]) for kind in ("BusVolMag", "LinCurMag"))
     units = {"V": "pu" if volts < 2 else "", "I": "A" if amperes > _FEWEST_AMPERES else "pu"}

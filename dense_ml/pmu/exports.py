@@ -1,8 +1,8 @@
 """What the exporters' layouts say about a table: its columns' other names, its date order, its status words."""
 
-import logging
 import re
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +11,9 @@ from dense_ml.arrays import Array
 from dense_ml.errors import InputError
 from dense_ml.files.names import name_key
 from dense_ml.files.numbers import MISSING
-from dense_ml.files.tables import Chunk, Table
-
-log = logging.getLogger(__name__)
+from dense_ml.files.quality import verdict_of
+from dense_ml.files.tables import HIDDEN, Chunk, Table
+from dense_ml.files.vocabulary import words
 
 # C37.118's STAT word: bits 15 and 14 mark invalid data, and bit 13 a PMU that has lost its time source.
 UNUSABLE_STATUS = 0xE000
@@ -21,6 +21,7 @@ UNUSABLE_STATUS = 0xE000
 STATUS_NAME = re.compile(r"(.*?)[-_:.!]*(?<![a-z])(?:status|stat)(?:_?(?:word|flags?))?")
 JSIS_TYPES = {"vpm": ("V", "mag"), "vpa": ("V", "ang"), "ipm": ("I", "mag"), "ipa": ("I", "ang")}
 _GOOD = frozenset({"good", "ok"})
+_BASES = {"hex": (16,), "dec": (10,), "": (10, 16)}
 _POINT_ID = re.compile(r"\[([^\]]+)\]\s*(.+)")
 _STATUS_WORD = re.compile(r"-?(0x)?[0-9a-f]{1,8}(\.0*)?")
 
@@ -45,6 +46,8 @@ def column_index(table: Table) -> dict[str, list[int]]:
     """Columns by name. Where no column has a name, a point's tag or id, its description, or its name and type do."""
     named, aliases = defaultdict(list), defaultdict(list)
     for column, name in enumerate(table.names):
+        if table.keys[column] == HIDDEN:
+            continue
         named[table.keys[column]].append(column)
         below = [header[column] for header in table.extra_headers]
         point = _POINT_ID.fullmatch(name)
@@ -54,20 +57,21 @@ def column_index(table: Table) -> dict[str, list[int]]:
     return {**aliases, **named}
 
 
-def guess_status_columns(table: Table, first: Chunk) -> dict[int, tuple[str, str]]:
-    """Each column of status words, with the station that its name begins with and `hex` or `dec`."""
+def guess_status_columns(table: Table) -> dict[int, tuple[str, str]]:
+    """Return each column of status words, with the station that its name begins with and its unit.
+
+    The unit is `hex` or `dec`, or empty where the first rows do not show which.
+    """
     found = {}
     for column, key in enumerate(table.keys):
         if name := STATUS_NAME.fullmatch(re.sub(r"^\[.*?\]_?", "", key)):
-            words = {text.strip().lower() for text in first.text(column)} - MISSING - _GOOD
-            if all(_STATUS_WORD.fullmatch(word) for word in words):
+            said = {text.strip().lower() for text in table.first.text(column)} - MISSING
+            said -= _GOOD
+            if all(_STATUS_WORD.fullmatch(word) for word in said):
                 # Only PMU Connection Tester, which ends its header with EOF, writes hexadecimal with no sign of it.
-                is_hex = "eof" in table.keys or any(re.search(r"[a-fx]|^0\d", word) for word in words)
-                found[column] = name[1], "hex" if is_hex else "dec"
-            else:
-                log.warning(
-                    "%s: '%s' holds no status words, so it marks nothing as invalid.", table.path, table.names[column]
-                )
+                is_hex = "eof" in table.keys or any(re.search(r"[a-fx]|^0\d", word) for word in said)
+                is_decimal = any(re.match(r"-|\d{5}|\d+\.", word) for word in said)
+                found[column] = name[1], "hex" if is_hex else "dec" if is_decimal else ""
     return found
 
 
@@ -79,20 +83,33 @@ def station_of(key: str, stations: list[str]) -> str | None:
 
 
 def unusable_rows(table: Table, chunk: Chunk, column: int, unit: str) -> Array:
-    """The rows whose status word disowns their values."""
-    texts, verdicts = chunk.text(column), {}
-    for text in dict.fromkeys(texts):
-        word = text.strip().lower()
-        try:
-            value = (
-                0
-                if word in MISSING | _GOOD
-                else int(re.sub(r"\.0*$", "", word), 16 if unit == "hex" or "x" in word else 10)
-            )
-        except ValueError:
-            raise InputError(
-                f"{table.place(chunk.lines[texts.index(text)])}, column '{table.names[column]}': {text[:40]!r} is not "
-                f"a status word in {unit}. Give the column a row in the channel map, with the unit hex or dec."
-            ) from None
-        verdicts[text] = bool(value & UNUSABLE_STATUS) or word.startswith("bad")
+    """Return the rows whose status word disowns their values."""
+    texts = chunk.text(column)
+    verdicts = {text: _disowns(table, text, unit) for text in dict.fromkeys(texts)}
+    for text in (text for text, verdict in verdicts.items() if verdict is None):
+        problem = f"is not a status word in {unit}" if unit else "is no status word, or could be one in hex or in dec"
+        raise InputError(
+            f"{table.place(chunk.lines[texts.index(text)])}, column '{table.names[column]}': {text[:40]!r} {problem}. "
+            "Give the column a row in the channel map, with the unit hex or dec, or name its words in reading.words."
+        )
     return np.array([verdicts[text] for text in texts])
+
+
+def _disowns(table: Table, text: str, unit: str) -> bool | None:
+    """Return None if the word cannot be read, or could mean either."""
+    word = re.sub(r"\.0*$", "", text.strip().lower())
+    if verdict := verdict_of(table.word(text)) if word != "b" else None:
+        return verdict == "bad"
+    if word in MISSING or table.word(text) in words("own_status"):
+        return False
+    readings = []
+    for base in (16,) if "x" in word else _BASES[unit]:
+        with suppress(ValueError):
+            readings.append(int(word, base))
+    if not unit:
+        # A PMU sets few bits at a time: 8000 has one in hexadecimal, and six as a decimal number.
+        readings = [value for value in readings if value < 2**16] or readings[:1]
+        fewest = min((value.bit_count() for value in readings), default=0)
+        readings = [value for value in readings if value.bit_count() < fewest + 2]
+    found = {bool(value & UNUSABLE_STATUS) for value in readings}
+    return found.pop() if len(found) == 1 else None

@@ -12,6 +12,7 @@ import numpy as np
 
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing, suggest
+from dense_ml.files.account import Account, account_for_values
 from dense_ml.files.names import name_key
 from dense_ml.files.own_times import own_time_columns
 from dense_ml.files.quality import Quality
@@ -20,11 +21,12 @@ from dense_ml.files.text import MB
 from dense_ml.files.time_columns import is_time_name
 from dense_ml.files.time_numbers import Evidence
 from dense_ml.files.timestamps import Clock
+from dense_ml.files.vocabulary import names
 from dense_ml.pmu import exports
 from dense_ml.pmu.channel_map import ChannelMap, channel_name
 from dense_ml.pmu.frames import Frames, TextCells, without_codes
 from dense_ml.pmu.inputs import Inputs
-from dense_ml.pmu.long_format import TAG_NAMES, LongTable, long_columns
+from dense_ml.pmu.long_format import LongLayout, LongTable, long_columns
 from dense_ml.pmu.placement import Placement, bus_of
 from dense_ml.pmu.quantity_files import JoinedRows, quantity_files
 from dense_ml.settings import ReadingSettings
@@ -47,10 +49,29 @@ def open_export(path: Path, reading: ReadingSettings, sources: frozenset[str] = 
 
     def is_known(cell: str) -> bool:
         key = name_key(cell)
-        return is_time_name(cell) or key in sources or key in ("value", *TAG_NAMES[:3]) or bool(channel_name(cell))
+        return is_time_name(cell) or key in sources or key in ("value", *names("tag")[:3]) or bool(channel_name(cell))
 
     source = JoinedRows(files, reading, is_known, MAX_FRAMES_BYTES) if (files := quantity_files(path)) else None
-    return Table(path, reading, is_known, max_bytes=MAX_FRAMES_BYTES, source=source)
+    return Table(path, "frames", reading, is_known, max_bytes=MAX_FRAMES_BYTES, source=source)
+
+
+def clock_of_export(table: Table) -> Clock:
+    repeated_hour: Literal["refuse", "by order"] = "refuse" if long_columns(table) else "by order"
+    return Clock(table, _EVIDENCE, date_order=exports.exporters_date_order(table), repeated_hour=repeated_hour)
+
+
+def account_with_no_model(path: Path, reading: ReadingSettings, channel_map: ChannelMap) -> Account:
+    """Return how an export is understood if every channel that it or the map names is read."""
+    channels = {name_key(source.name): channel for channel, source in channel_map.sources.items()}
+    table = open_export(path, reading, frozenset(channels))
+    clock = clock_of_export(table)
+    if columns := long_columns(table):
+        return account_for_values(table, LongLayout(table, *columns).roles | clock.roles, clock, has_branches=True)
+    named = {column: channels.get(key) or channel_name(key) for column, key in enumerate(table.keys)}
+    roles = {column: channel for column, channel in named.items() if channel}
+    statuses = exports.guess_status_columns(table)
+    roles |= Quality.of(table, list(roles), but=list(statuses)).roles | dict.fromkeys(statuses, "status")
+    return account_for_values(table, roles | clock.roles, clock)
 
 
 @dataclass(frozen=True)
@@ -75,28 +96,12 @@ class FrameFile:
         sources = self._inputs.sources
         self._keys = [name_key(source.name) for source in sources]
         self._table = open_export(path, reading, frozenset(self._keys))
-        clock = self._clock()
-        self.from_zero, self.date_order = clock.from_zero, clock.date_order
+        self._clock = clock_of_export(self._table)
+        self.from_zero = self._clock.from_zero
+        self.date_order = self._clock.date_order
         self._long: LongTable | None = None
-        if columns := long_columns(self._table):
-            status = {name_key(source.name): source.unit for source in channel_map.status.values()}
-            self._long = LongTable(self._table, clock, columns, self._keys, status)
-            present = np.isin(self._keys, list(self._long.seen_tags))
-            for bus, source in channel_map.status.items():
-                if name_key(source.name) not in self._long.seen_tags and (present & self._channels_at(bus)).any():
-                    raise InputError(f"{path} has no tag '{source.name}'. Correct the channel map's status row.")
-            unused = [text for key, text in self._long.seen_tags.items() if key not in [*self._keys, *status]]
-        else:
-            self._index = exports.column_index(self._table)
-            found = [self._column(source.name) for source in sources]
-            present = np.array([column is not None for column in found])
-            self._columns = [column for column in found if column is not None]
-            self._status = self._status_columns(found)
-            statuses = [i for i, key in enumerate(self._table.keys) if exports.STATUS_NAME.fullmatch(key)]
-            self._quality = Quality.of(self._table, self._columns, but=[*self._status, *statuses])
-            self._own_times = list(own_time_columns(self._table, self._columns)) if self._columns else []
-            used = {*self._columns, *clock.columns, *self._status, *self._quality.marks, *self._own_times}
-            unused = [name for i, name in enumerate(self._table.names) if i not in used and name not in ("", "EOF")]
+        columns = long_columns(self._table)
+        present, unused = self._open_long(LongLayout(self._table, *columns)) if columns else self._open_wide()
         self._present = np.flatnonzero(present)
         lacking = [(self._inputs.channels[i], sources[i]) for i in np.flatnonzero(~present)]
         read = {self._inputs.channels[i] for i in self._present}
@@ -115,10 +120,39 @@ class FrameFile:
     def parts(self) -> Iterator[Part]:
         return self._long_parts(self._long) if self._long else self._wide_parts()
 
-    def _clock(self) -> Clock:
-        repeated_hour: Literal["refuse", "by order"] = "refuse" if long_columns(self._table) else "by order"
-        order = exports.exporters_date_order(self._table)
-        return Clock(self._table, _EVIDENCE, date_order=order, repeated_hour=repeated_hour)
+    def _open_long(self, layout: LongLayout) -> tuple[Array, list[str]]:
+        """Return which of the sources the table has, and its other tags."""
+        self.account = account_for_values(self._table, layout.roles | self._clock.roles, self._clock, has_branches=True)
+        self.account.settle()
+        status = {name_key(source.name): source.unit for source in self._map.status.values()}
+        self._long = LongTable(layout, self._clock.afresh(), self._keys, status)
+        seen = self._long.seen_tags
+        present = np.isin(self._keys, list(seen))
+        for bus, source in self._map.status.items():
+            if name_key(source.name) not in seen and (present & self._channels_at(bus)).any():
+                raise InputError(f"{self.path} has no tag '{source.name}'. Correct the channel map's status row.")
+        unused = [text for key, text in seen.items() if key not in [*self._keys, *status]]
+        if unused and present.any():
+            log.info("%s: not used: %s.", self.path, listing(unused))
+        return present, unused
+
+    def _open_wide(self) -> tuple[Array, list[str]]:
+        """Return which of the sources the table has, and its other columns."""
+        table = self._table
+        self._index = exports.column_index(table)
+        found = [self._column(source.name) for source in self._inputs.sources]
+        self._columns = [column for column in found if column is not None]
+        self._status = self._status_columns(found)
+        self._quality = Quality.of(table, self._columns, but=[*self._status, *exports.guess_status_columns(table)])
+        self._own_times = list(own_time_columns(table, self._columns)) if self._columns else []
+        roles = {c: channel for c, channel in zip(found, self._inputs.channels, strict=True) if c is not None}
+        roles |= dict.fromkeys(self._status, "status")
+        roles |= self._quality.roles | dict.fromkeys(self._own_times, "timestamp") | self._clock.roles
+        self.account = account_for_values(table, roles, self._clock)
+        if self._columns:
+            self.account.settle()
+        unused = [name for column in self.account.unused if (name := table.names[column]) not in ("", "EOF")]
+        return np.array([column is not None for column in found]), unused
 
     def _column(self, source: str) -> int | None:
         columns = self._index.get(name_key(source), [])
@@ -141,7 +175,7 @@ class FrameFile:
                 raise InputError(f"{self.path} has no column '{source.name}'. Correct the channel map's status row.")
         if self._map.status:
             return status
-        guessed = exports.guess_status_columns(self._table, next(self._table.chunks()))
+        guessed = exports.guess_status_columns(self._table)
         stations = [station for station, _ in guessed.values()]
         owners = [
             None if column is None else exports.station_of(self._table.keys[column], stations) for column in found
@@ -149,12 +183,6 @@ class FrameFile:
         for column, (station, unit) in guessed.items():
             if station in owners and stations.count(station) == 1:
                 status[column] = unit, np.array([owner == station for owner in owners])
-            else:
-                log.warning(
-                    "%s: the status column '%s' is ignored, as its name does not show whose it is. "
-                    "Map it to status_<bus> in the channel map.",
-                    *(self.path, self._table.names[column]),
-                )
         return status
 
     def _channels_at(self, bus: int | None) -> Array:
@@ -171,15 +199,13 @@ class FrameFile:
             channel for channel in (*self._map.sources, *self._map.phases) if channel not in self.channels
         ]:
             log.warning("The channel map names channels that this model does not read: %s.", listing(strangers))
-        if unused:
-            log.info("%s: not used: %s.", self.path, listing(unused))
 
     def _frames(self, times_ns: Array, values: Array, share_read: float, text_cells: TextCells) -> Frames:
         polar = self._inputs.reduced(without_codes(values) * self._inputs.scale + self._inputs.offset)
         return Frames(self.channels, times_ns, polar, self.from_zero, share_read, text_cells)
 
     def _wide_parts(self) -> Iterator[Part]:
-        clock = self._clock()
+        clock = self._clock.afresh()
         for chunk in self._table.chunks():
             self._refuse_own_times(chunk)
             times_ns = clock.read(chunk)

@@ -10,12 +10,13 @@ import pandas as pd
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError
 from dense_ml.files.names import name_key
+from dense_ml.files.quality import Quality
 from dense_ml.files.tables import Chunk, Table
 from dense_ml.files.timestamps import Clock
+from dense_ml.files.vocabulary import names
 from dense_ml.pmu.exports import guess_status_columns, unusable_rows
 from dense_ml.progress import progress
 
-TAG_NAMES = ("tag", "tagname", "tag_name", "point", "pointtag", "point_tag", "signal", "channel", "source", "name")
 _READING = np.dtype([("time", np.int64), ("line", np.int64), ("slot", np.int64), ("value", np.float64)])
 _VALUES_IN_A_CHUNK = 200_000
 # Tags whose times are this close are of one instant: 2 ms or a twentieth of a tag's step, but under a quarter of it.
@@ -24,8 +25,25 @@ _JITTER_NS, _JITTER_SHARES = 2_000_000, (0.05, 0.25)
 
 def long_columns(table: Table) -> tuple[int, int] | None:
     """The tag's and the value's column, if the table is long."""
-    tag, value = table.find(*TAG_NAMES), table.find("value", "val")
+    tag, value = table.find(*names("tag")), table.find(*names("value"))
     return None if tag is None or value is None else (tag, value)
+
+
+class LongLayout:
+    """What the columns of a long table are, beside its time."""
+
+    def __init__(self, table: Table, tag: int, value: int) -> None:
+        self.table = table
+        self.tag = tag
+        self.value = value
+        self._status = guess_status_columns(table)
+        self._quality = Quality.of(table, [value], but=[tag, *self._status])
+        self.roles = {tag: "tag", value: "value"} | dict.fromkeys(self._status, "status") | self._quality.roles
+
+    def disowned(self, chunk: Chunk) -> Array:
+        """Return the rows whose status word or mark of quality says that their value is bad."""
+        by_status = [unusable_rows(self.table, chunk, column, unit) for column, (_, unit) in self._status.items()]
+        return np.sum([self._quality.disowned(chunk, [self.value])[:, 0], *by_status], axis=0) > 0
 
 
 @dataclass(frozen=True)
@@ -46,12 +64,11 @@ def _steps_of_tags(readings: Array) -> list[float]:
 
 
 class LongTable:
-    def __init__(
-        self, table: Table, clock: Clock, columns: tuple[int, int], channels: list[str], words: dict[str, str]
-    ) -> None:
+    def __init__(self, layout: LongLayout, clock: Clock, channels: list[str], words: dict[str, str]) -> None:
         """The frames have a column for each tag in `channels`, then one for each status tag in `words`, which gives its
         unit. That column is 1 where the word disowns its values. Tags are name keys.
         """
+        table = layout.table
         tags = [*channels, *words]
         self.text_cells: dict[int, tuple[int, str]] = {}
         self._table, self._width = table, len(tags)
@@ -61,10 +78,9 @@ class LongTable:
         self._times: Array = np.empty(0, np.int64)
         slots = {tag: slot for slot, tag in enumerate(tags)}
         steps_ns: list[float] = []
-        status = guess_status_columns(table, next(table.chunks()))
         with progress(f"Sorting {table.path.name}", 1) as report:
             for chunk in table.chunks():
-                texts = chunk.text(columns[0])
+                texts = chunk.text(layout.tag)
                 keys = {text: name_key(text) for text in dict.fromkeys(texts)}
                 self.seen_tags.update({key: text for text, key in keys.items()})
                 readings = np.empty(len(chunk), _READING)
@@ -73,9 +89,8 @@ class LongTable:
                 chunk, readings = chunk.take(readings["slot"] >= 0), readings[readings["slot"] >= 0]
                 if not len(readings):
                     continue
-                readings["value"] = self._values(chunk, columns[1], readings["slot"], len(channels), words)
-                for column, (_, unit) in status.items():
-                    readings["value"][unusable_rows(table, chunk, column, unit)] = np.nan
+                readings["value"] = self._values(chunk, layout.value, readings["slot"], len(channels), words)
+                readings["value"][layout.disowned(chunk)] = np.nan
                 self._times = np.union1d(self._times, readings["time"])
                 steps_ns += _steps_of_tags(readings)
                 span = int(readings["time"].min()), int(readings["time"].max())

@@ -8,11 +8,12 @@ POSITIVE, OTHER_SEQUENCE = "positive", "other"
 
 _KINDS = {"V": {"v", "u", "voltage", "volt", "volts"}, "I": {"i", "current", "amps"}}
 _PARTS = {"mag": {"m", "mag", "magnitude", "pm", "rms"}, "ang": {"ang", "angle", "pa", "phi"}}
-# Such as VPM, IPHA or VAPM, and then VM and VA, whose last letter is the part only if nothing else is.
-_WHOLE = re.compile(r"([viu])([abcp012]?)l?ph?([ma])")
+# Such as VPM, IPHA, VAPM or VAXPM with a terminal's letter.
+# Then VM and VA, whose last letter is the part only if nothing else is.
+_WHOLE = re.compile(r"([viu])(?:([abcp012])[d-z]?|l)?ph?([ma])")
 _SHORT = re.compile(r"([vi])([ma])")
 _PHASED = re.compile(r"([viu])(?:([abc])[ng]?|l([123])[ne]?|(p|pos|ps|\+)|(n|neg|z|ab|bc|ca))")
-_SEQUENCE_DIGIT = re.compile(r"(?<![a-z\d])([viu])([012])(?=(?:ph?[ma])?(?![a-z\d]))")
+_SEQUENCE_DIGIT = re.compile(r"(?<![a-z\d])([viu])([012])(?=(?:[a-z]?ph?[ma])?(?![a-z\d]))")
 _SEQUENCES = {POSITIVE: {"positive", "pos", "+"}, OTHER_SEQUENCE: {"negative", "neg", "zero", "neutral"}}
 _PHASE_IN_WORDS = re.compile(r"\bph(?:ase)? ([abc])\b|\b([abc]) (?:ph|phase|voltage|current)\b|\bl([123])\b")
 # Between two phases, or a sequence by its sign.
@@ -50,10 +51,12 @@ def read_name(name: str, description: str, part_by_unit: str | None) -> PhasorNa
     # A lone letter is a phase where it follows the kind, as in `Voltage B`. Elsewhere it may be a station's.
     after_kind = re.findall(r"\b(?:voltage|current|[vi]) ([abc])\b", " ".join(own))
     phases = {OTHER_SEQUENCE} if is_of_no_use else phases | set(map(_phase, after_kind))
+    # Some relays call the whole phasor VALPM, and say after that which part of it a column has.
+    says_part = bool(parts)
     for word in words:
         if whole := _WHOLE.fullmatch(word):
             kinds.add(_KIND_OF_LETTER[whole[1]])
-            parts.add("mag" if whole[3] == "m" else "ang")
+            parts |= set() if says_part else {"mag" if whole[3] == "m" else "ang"}
             phases |= {POSITIVE if whole[2] == "p" else whole[2].upper()} if whole[2] else set()
     parts = parts or ({part_by_unit} if part_by_unit else set())
     for word in words:

@@ -16,7 +16,7 @@ from dense_ml.grid.topology import SPELLED_NAME, Topology, find_topology
 from dense_ml.pmu.frames import Frames, in_radians
 from dense_ml.records.snapshot_file import as_states_of_buses, state_positions
 from dense_ml.records.snapshots import Snapshots
-from dense_ml.records.switching_log import Entry, from_entries
+from dense_ml.records.switching.entries import Entry, from_entries, in_order
 from dense_ml.records.telemetry import Telemetry
 from dense_ml.records.telemetry_points import Points
 
@@ -68,10 +68,10 @@ def switching_of(entries: pd.DataFrame, model: PmuEstimator, start: Topology, *,
     times_ns = _times_beside(entries, "switching log's entries", from_zero)[0].tolist()
     texts = entries.reindex(columns=["branch", "state", "bus"]).astype(object).fillna("").astype(str).to_numpy()
     rows = [
-        Entry(time_ns, f"switching, row {number}", branch.strip(), state.strip(), bus=bus.strip())
+        Entry(time_ns, number, branch.strip(), state.strip(), bus=bus.strip())
         for number, (time_ns, (branch, state, bus)) in enumerate(zip(times_ns, texts, strict=True), 1)
     ]
-    return from_entries(rows, model.ensemble.grid, start)
+    return from_entries(in_order(rows), model.ensemble.grid, start, lambda number: f"switching, row {number}")
 
 
 def snapshots_of(table: pd.DataFrame, model: PmuEstimator, *, from_zero: bool | None) -> Snapshots:

@@ -2,7 +2,9 @@
 
 import logging
 import re
+from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,8 +21,8 @@ from dense_ml.grid.revision import Revisions
 from dense_ml.records.cleaning import clean_history
 from dense_ml.records.former_names import with_present_numbers
 from dense_ml.records.history import History, case_dispatch, following_dispatch, from_load_levels, modelled_variation
-from dense_ml.records.history_map import read_history_map, renamed
-from dense_ml.records.series import Wanted, read_series
+from dense_ml.records.history_map import Mapped, read_history_map, renamed
+from dense_ml.records.series import SeriesTable, Wanted
 from dense_ml.records.snapshot_file import as_states_of_buses, known_states, sound_snapshots
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.records.units import STATE_COLUMN
@@ -51,6 +53,40 @@ def _quantity(key: str) -> tuple[str, int] | None:
     return None
 
 
+def history_table(
+    path: Path, grid: Grid, reading: ReadingSettings, zones: Path | None, tags: Path | None
+) -> SeriesTable:
+    """Return a history's table as `read_history` understands it."""
+    nodes_by_zone = read_zone_map(zones, grid, reading) if zones else {}
+    return SeriesTable(
+        path, reading, _wanted(_tags_of_history(tags, grid, reading, nodes_by_zone), nodes_by_zone, zones)
+    )
+
+
+def is_history_column(key: str, zone_keys: Collection[str] = ()) -> bool:
+    return bool(STATE_COLUMN.fullmatch(key) or (key in zone_keys if zone_keys else _quantity(key)))
+
+
+def _tags_of_history(
+    path: Path | None, grid: Grid, reading: ReadingSettings, zone_keys: Collection[str]
+) -> dict[str, Mapped]:
+    """Return a map's tags, without those that only telemetry uses."""
+    is_column = partial(is_history_column, zone_keys=zone_keys)
+    mapped = read_history_map(path, grid, is_column, reading) if path else {}
+    return {key: tag for key, tag in mapped.items() if is_column(tag.column)}
+
+
+def _wanted(mapped: dict[str, Mapped], zone_keys: Collection[str], zones: Path | None) -> Wanted:
+    return Wanted(
+        kind="history",
+        is_series=lambda key: key in mapped or is_history_column(key, zone_keys),
+        evidence=_EVIDENCE,
+        what="load column",
+        advice=f"{zones} names {listing(zone_keys, 4)}, which are not in its rows either." if zones else _NAMING,
+        meaning=lambda key: mapped[key].column if key in mapped else key,
+    )
+
+
 def read_history(
     path: Path,
     grid: Grid,
@@ -65,16 +101,8 @@ def read_history(
     in the case, unless `keep_zone_mw`. A map of `tags` gives other names for any series.
     """
     nodes_by_zone = read_zone_map(zones, grid, reading) if zones else {}
-
-    def is_column(key: str) -> bool:
-        return bool(STATE_COLUMN.fullmatch(key) or (key in nodes_by_zone if zones else _quantity(key)))
-
-    mapped = read_history_map(tags, grid, is_column, reading) if tags else {}
-    # The map may also have tags that only telemetry uses.
-    mapped = {key: tag for key, tag in mapped.items() if is_column(tag.column)}
-    advice = f"{zones} names {listing(nodes_by_zone, 4)}, which are not in its rows either." if zones else _NAMING
-    wanted = Wanted(lambda key: key in mapped or is_column(key), _EVIDENCE, "load column", advice)
-    series = read_series(path, reading, wanted, grid.node_count)
+    mapped = _tags_of_history(tags, grid, reading, nodes_by_zone)
+    series = SeriesTable(path, reading, _wanted(mapped, nodes_by_zone, zones)).read(grid.node_count)
     present = set(map(name_key, series.values.columns))
     if lacking := [tag.name for key, tag in mapped.items() if key not in present]:
         raise InputError(f"{path} lacks the tags {listing(lacking)}. Export them, or take them out of `history_map`.")

@@ -8,18 +8,13 @@ import numpy as np
 import pandas as pd
 
 from dense_ml.errors import InputError, listing
+from dense_ml.files.maps import map_rows
 from dense_ml.files.names import name_key
 from dense_ml.files.numbers import NO_DATA_CODES, parse_number
-from dense_ml.files.tables import Table
-from dense_ml.files.text import MB
 from dense_ml.grid.network import Grid
 from dense_ml.records.telemetry_points import POINT_NAME
 from dense_ml.records.units import STATE_COLUMN, units_of
 from dense_ml.settings import ReadingSettings
-
-MAX_HISTORY_MAP_BYTES = 10 * MB
-
-_SOURCE, _COLUMN = ("source", "tag"), ("column", "channel")
 
 
 @dataclass(frozen=True)
@@ -33,12 +28,9 @@ def read_history_map(
     path: Path, grid: Grid, is_column: Callable[[str], bool], reading: ReadingSettings
 ) -> dict[str, Mapped]:
     """By each tag's key, from rows of `source,column`, and optionally `unit` and `sign`."""
-    known = (*_SOURCE, *_COLUMN, "unit", "sign")
-    table = Table(path, reading, lambda cell: name_key(cell) in known, max_bytes=MAX_HISTORY_MAP_BYTES, timed=False)
-    columns = [table.require(*_SOURCE), table.require(*_COLUMN), table.find("unit", "units"), table.find("sign")]
     result: dict[str, Mapped] = {}
     states: set[str] = set()
-    for place, (source, text, unit, sign) in table.records(columns):
+    for place, (source, text, unit, sign) in map_rows(path, "history_map", reading):
         if not (column := name_key(text)):
             continue
         if not (source and (is_column(column) or POINT_NAME.fullmatch(column))):

@@ -3,7 +3,8 @@
 import logging
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,32 +13,37 @@ from dense_ml.errors import InputError, listing
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.names import clean, name_key
 from dense_ml.files.numbers import parse_number
-from dense_ml.files.tables import Chunk, Table
-from dense_ml.records.units import factor_of, without_unit
+from dense_ml.files.tables import HIDDEN, Chunk, Table
+from dense_ml.files.vocabulary import names
+from dense_ml.records.units import POWER_WORDS, Unit, unit_of, without_unit
 
 log = logging.getLogger(__name__)
 
-_BUS = ("bus", "bus_id", "bus_number", "bus_no", "busnum", "node")
-_SERIES = ("name", "tag", "tagname", "tag_name", "point", "zone", "region", "area", "variable", *_BUS)
-_VALUE = re.compile(r"(integrated_|total_?|actual_)?(value|val|load|demand|mw|mwh)(_?[(\[]?mwh?[)\]]?)?")
-_BY_BUS = {
-    "load_p_mw": ("load_p_mw", "p_mw", "mw", "p", "pd", "load", "load_mw", "demand", "value"),
-    "load_q_mvar": ("load_q_mvar", "q_mvar", "mvar", "q", "qd", "load_mvar"),
-    "gen_p_mw": ("gen_p_mw", "gen_mw", "pg", "generation"),
-    "vm": ("vm", "v", "vmag", "v_mag", "voltage", "magnitude", "voltage_magnitude"),
-    "va": ("va", "vang", "v_ang", "angle", "theta", "voltage_angle"),
-}
+_BUS = names("bus")
+_SERIES = (*names("series"), *_BUS)
+_VALUE = re.compile(
+    rf"(integrated_|total_?|actual_)?({'|'.join(names('value'))}|load|demand|mw|mwh)(_?[(\[]?mwh?[)\]]?)?"
+)
+_BY_BUS = {kind: names(kind) for kind in ("load_p_mw", "load_q_mvar", "gen_p_mw", "vm", "va")}
 _STEPS_S = np.array([1, 2, 4, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14_400, 86_400])
+
+
+class ValueColumn(NamedTuple):
+    prefix: str  # what it puts before a row's name to make that of a series
+    unit: Unit
 
 
 @dataclass(frozen=True)
 class LongLayout:
     name: int
-    values: dict[int, tuple[str, float]]  # each column, with what it puts before a row's name, and its unit's factor
+    values: dict[int, ValueColumn]
+    unit: int | None = None  # the column in which each row states its own
 
     @property
-    def columns(self) -> list[int]:
-        return [self.name, *self.values]
+    def roles(self) -> dict[int, str]:
+        roles = {column: each.prefix.rstrip("_") or "value" for column, each in self.values.items()}
+        roles[self.name] = "name" if "value" in roles.values() else "bus"
+        return roles | ({} if self.unit is None else {self.unit: "unit"})
 
     @staticmethod
     def series_name(prefix: str, cell: str) -> str:
@@ -50,17 +56,20 @@ def is_long_name(cell: str) -> bool:
 
 def find_long_layout(table: Table, times: list[int], is_wanted: Callable[[str], bool]) -> LongLayout | None:
     """The names' column is the one that holds the most wanted names, whatever it is called."""
-    others = [column for column in range(len(table.keys)) if column not in times]
+    others = [column for column, key in enumerate(table.keys) if column not in times and key != HIDDEN]
+    unit = table.find(*names("unit"))
     for chunk in table.chunks():
         cells = {column: {LongLayout.series_name("", text) for text in set(chunk.text(column))} for column in others}
         wanted = {column: sum(is_wanted(name_key(cell)) for cell in cells[column]) for column in others}
         if any(wanted.values()):
-            name = max(others, key=lambda column: (wanted[column], table.keys[column] in _SERIES))
+            name = max(
+                others,
+                key=lambda c: (c in table.stated and table.keys[c] in _SERIES, wanted[c], table.keys[c] in _SERIES),
+            )
             column = _value_column(table, chunk, name, [column for column in others if column != name])
-            unit = without_unit(table.keys[column])[1]
-            return LongLayout(name, {column: ("", factor_of(table, column, "", unit) if unit in ("kw", "gw") else 1)})
+            return LongLayout(name, {column: ValueColumn("", _unit_of_values(table, column))}, unit)
         if (bus := table.find(*_BUS)) is not None and (layout := _by_bus(table, chunk, bus, others, is_wanted)):
-            return layout
+            return replace(layout, unit=unit)
         if len(others) > len(_BY_BUS) + 20:
             break
     return None
@@ -76,20 +85,31 @@ def _by_bus(
         splits = [(column, (table.keys[column], "")) for column in others]
         splits += [(column, without_unit(table.keys[column])) for column in others]
         named = [(c, unit) for key in _BY_BUS[kind] for c, (name, unit) in splits if name == key and c not in values]
-        for column, unit in named[:1]:
+        for column, unit in sorted(named, key=lambda each: each[0] not in table.stated)[:1]:
             if kind == "vm" and unit in ("kv", "v") and "load_p_mw" in wanted:
                 continue  # a history is whole without it, and it is named as not used
-            values[column] = f"{kind}_", factor_of(table, column, f"{kind}_", unit)
-    if "load_p_mw" in wanted and "load_p_mw_" not in dict(values.values()):
+            values[column] = ValueColumn(f"{kind}_", unit_of(table, column, f"{kind}_", unit))
+    if "load_p_mw" in wanted and "load_p_mw_" not in (each.prefix for each in values.values()):
         rest = [column for column in others if column not in (bus, *values)]
-        values[_value_column(table, chunk, bus, rest)] = "load_p_mw_", 1
+        column = _value_column(table, chunk, bus, rest)
+        values[column] = ValueColumn("load_p_mw_", _unit_of_values(table, column))
     return LongLayout(bus, values) if values else None
+
+
+def _unit_of_values(table: Table, column: int) -> Unit:
+    """Return the unit of power or energy that a column's name has anywhere in it, or that stands below it."""
+    stated = [word for word in re.findall(r"[a-z]+(?:/h)?", table.names[column].casefold()) if word in POWER_WORDS]
+    return unit_of(table, column, "", stated[-1] if stated else "")
 
 
 def _value_column(table: Table, chunk: Chunk, name: int, columns: list[int]) -> int:
     """The only one whose numbers change within a series, or the only one of those that is plainly named."""
     if table.reading.value_column:
         return table.require(name_key(table.reading.value_column))
+
+    for column in table.stated.intersection(columns):
+        if table.keys[column] == "value":
+            return column
 
     def holds_numbers(column: int) -> bool:
         numbers = (parse_number(text, mark) for text in chunk.text(column)[:500] for mark in ".,")
@@ -100,7 +120,7 @@ def _value_column(table: Table, chunk: Chunk, name: int, columns: list[int]) -> 
 
     numeric = [c for c in filter(holds_numbers, columns) if not re.search("quality|status", table.keys[c])]
     numeric = [column for column in numeric if changes(column) or _VALUE.fullmatch(table.keys[column])] or numeric
-    named = [column for column in numeric if _VALUE.fullmatch(table.keys[column])]
+    named = [column for column in numeric or columns if _VALUE.fullmatch(table.keys[column])]
     if len(likeliest := named or numeric) != 1:
         raise InputError(
             f"{table.path}: its values could be in {listing(table.names[i] for i in likeliest) or 'no column'}. "

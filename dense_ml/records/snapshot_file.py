@@ -13,7 +13,7 @@ from dense_ml.files.numbers import NO_DATA_CODES
 from dense_ml.files.time_numbers import Evidence
 from dense_ml.grid.revision import Revisions
 from dense_ml.records.former_names import with_present_numbers
-from dense_ml.records.series import Wanted, read_series
+from dense_ml.records.series import SeriesTable, Wanted
 from dense_ml.records.snapshots import PLAUSIBLE_PU, Snapshots, find_faults
 from dense_ml.records.units import STATE_COLUMN
 from dense_ml.settings import ReadingSettings
@@ -49,22 +49,29 @@ def as_states_of_buses(values: Array, positions: Sequence[int], bus_count: int) 
     return states
 
 
+def wanted_snapshots(some_bus: int) -> Wanted:
+    return Wanted(
+        kind="snapshots",
+        is_series=lambda key: bool(STATE_COLUMN.fullmatch(key)),
+        evidence=_EVIDENCE,
+        what="state of this grid",
+        advice=f"Give columns such as vm_{some_bus} and va_{some_bus}, in per unit and degrees.",
+        is_regular=False,
+    )
+
+
 def read_snapshots(
     path: Path, buses: Sequence[int], reading: ReadingSettings, revisions: Revisions = tuple
 ) -> Snapshots:
     """Every row that holds a state, whether it is sound or not."""
-    what, advice = (
-        "state of this grid",
-        f"Give columns such as vm_{buses[0]} and va_{buses[0]}, in per unit and degrees.",
-    )
-    wanted = Wanted(lambda key: bool(STATE_COLUMN.fullmatch(key)), _EVIDENCE, what, advice, is_regular=False)
-    series = read_series(path, reading, wanted, len(buses))
+    wanted = wanted_snapshots(buses[0])
+    series = SeriesTable(path, reading, wanted).read(len(buses))
     values = series.values.rename(columns=name_key)
     values = with_present_numbers(values, {key: key for key in values}, buses, revisions, path)[0]
     known = known_states(list(values.columns), buses, path)
     states = as_states_of_buses(values[list(known)].to_numpy(), list(known.values()), len(buses))
     if not (snapshots := Snapshots(values.index.to_numpy(), states, str(path), series.from_zero).in_order()):
-        raise InputError(f"{path} has no {what}: it has {listing(values.columns, 5)}. {advice}")
+        raise InputError(f"{path} has no {wanted.what}: it has {listing(values.columns, 5)}. {wanted.advice}")
     return snapshots
 
 

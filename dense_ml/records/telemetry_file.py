@@ -11,7 +11,7 @@ from dense_ml.files.numbers import NO_DATA_CODES
 from dense_ml.files.time_numbers import Evidence
 from dense_ml.grid.network import Grid
 from dense_ml.records.history_map import Mapped, read_history_map, renamed
-from dense_ml.records.series import Wanted, read_series
+from dense_ml.records.series import SeriesTable, Wanted
 from dense_ml.records.telemetry import Telemetry
 from dense_ml.records.telemetry_points import POINT_NAME, Points
 from dense_ml.settings import ReadingSettings
@@ -27,14 +27,22 @@ def read_tags(path: Path | None, case: Grid, reading: ReadingSettings) -> dict[s
     return {key: tag for key, tag in mapped.items() if POINT_NAME.fullmatch(tag.column)}
 
 
+def wanted_telemetry(tags: dict[str, Mapped]) -> Wanted:
+    return Wanted(
+        kind="telemetry",
+        is_series=lambda key: key in tags or bool(POINT_NAME.fullmatch(key)),
+        evidence=_EVIDENCE,
+        what="telemetry",
+        advice=_ADVICE,
+        is_regular=False,
+        resolution_ns=NS_PER_SECOND,
+        meaning=lambda key: tags[key].column if key in tags else key,
+    )
+
+
 def read_telemetry(path: Path, case: Grid, reading: ReadingSettings, tags: dict[str, Mapped]) -> Telemetry:
     """Read every point that the file has, under its own name or one of the `tags`."""
-
-    def is_point(key: str) -> bool:
-        return key in tags or bool(POINT_NAME.fullmatch(key))
-
-    wanted = Wanted(is_point, _EVIDENCE, "telemetry", _ADVICE, is_regular=False, resolution_ns=NS_PER_SECOND)
-    series = read_series(path, reading, wanted, buses=1)
+    series = SeriesTable(path, reading, wanted_telemetry(tags)).read(buses=1)
     values, columns = renamed(series.values, tags)
     by_point = values.rename(columns=columns).sort_index(kind="stable")
     for name, count in parts_of_points(tags).items():

@@ -2,10 +2,15 @@
 
 import math
 import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from dense_ml.errors import InputError, listing
 from dense_ml.files.names import name_key
 from dense_ml.files.tables import Table
+from dense_ml.files.time_parts import NS_PER_HOUR
 
 STATE_COLUMN = re.compile(r"(vm|va)_(\d{1,18})")
 # The first of each is DeNSE's own.
@@ -14,7 +19,11 @@ MAGNITUDE, ANGLE = {"pu": 1, "%": 0.01}, {"deg": 1, "rad": 180 / math.pi}
 
 _SPELLINGS = {"p.u.": "pu", "p.u": "pu", "per_unit": "pu", "°": "deg", "degree": "deg", "degrees": "deg"}
 _SPELLINGS |= {"radian": "rad", "radians": "rad", "mvars": "mvar", "mwh/h": "mw"}
-_KNOWN = {unit.casefold() for unit in (*ACTIVE, *REACTIVE, *MAGNITUDE, *ANGLE, *_SPELLINGS, "kv", "v", "mwh", "kwh")}
+POWER_WORDS = ("kw", "mw", "gw", "wh", "kwh", "mwh", "gwh", "mwh/h")
+_KNOWN = {
+    unit.casefold() for unit in (*ACTIVE, *REACTIVE, *MAGNITUDE, *ANGLE, *_SPELLINGS, *POWER_WORDS, "kv", "v", "mvarh")
+}
+_MOST_GAPS = 0.1
 _WITH_UNIT = re.compile(r"(.+?)(?:_?[(\[]_?([^()\[\]]+?)_?[)\]]|_(?:in_)?([^_]+))")
 
 
@@ -30,14 +39,37 @@ def units_of(series: str) -> dict[str, float]:
     return dict(REACTIVE if "q_mvar" in series else ACTIVE)
 
 
-def factor_of(table: Table, column: int, series: str, unit: str) -> float:
-    """What turns a column's values into DeNSE's unit for such a `series`."""
-    below = (name_key(header[column]).strip("()[]") for header in table.extra_headers)
-    unit, units = unit or next((cell for cell in below if cell in _KNOWN), ""), units_of(series)
-    for name, factor in units.items():
-        if _SPELLINGS.get(unit, unit) in ("", name.casefold()):
-            return factor
+class Unit(NamedTuple):
+    factor: float = 1.0  # to DeNSE's own
+    is_energy: bool = False  # whether the values are then MWh in each step, and not MW
+
+
+def unit_named(word: str, series: str) -> Unit | None:
+    """Return what a unit means for such a `series`, or None if it cannot be in that."""
+    word = _SPELLINGS.get(word, word)
+    units = {name.casefold(): factor for name, factor in units_of(series).items()}
+    if word in ("", *units):
+        return Unit(units.get(word, 1))
+    return Unit(units[word[:-1]], is_energy=True) if word.endswith(("wh", "varh")) and word[:-1] in units else None
+
+
+def unit_of(table: Table, column: int, series: str, word: str) -> Unit:
+    """Return the unit that the `word` names, or else the column's own name or the row below it."""
+    stated = [without_unit(name_key(table.names[column]))[1], *(name_key(each[column]) for each in table.extra_headers)]
+    word = word or next((cell.strip("()[]") for cell in stated if cell.strip("()[]") in _KNOWN), "")
+    if unit := unit_named(word, series):
+        return unit
     raise InputError(
-        f"{table.path}, column '{table.names[column]}': its unit is '{unit}', and it can be read in {listing(units)}. "
-        "Convert it."
+        f"{table.path}, column '{table.names[column]}': its unit is '{word}', and it can be read in "
+        f"{listing(units_of(series))}. Convert it."
     )
+
+
+def as_power(energy: pd.Series, source: object) -> pd.Series:
+    """Return the mean power in each step, from the energy in it. The index is the time in nanoseconds."""
+    steps = np.diff(np.unique(energy.dropna().index))
+    step_ns = np.median(steps) if len(steps) else 0
+    # A longer step is a gap. Many of those, or any shorter one, may as well be steps of another length.
+    if not step_ns or np.mean(steps != step_ns) > _MOST_GAPS or steps.min() < step_ns:
+        raise InputError(f"{source}: {energy.name} is an energy such as MWh, and has no even step. Convert it to MW.")
+    return energy * (NS_PER_HOUR / step_ns)

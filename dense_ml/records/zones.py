@@ -3,23 +3,17 @@
 from pathlib import Path
 
 from dense_ml.errors import InputError
+from dense_ml.files.maps import map_rows
 from dense_ml.files.names import name_key
 from dense_ml.files.numbers import parse_number
-from dense_ml.files.tables import Table
-from dense_ml.files.text import MB
 from dense_ml.grid.network import Grid
 from dense_ml.settings import ReadingSettings
-
-MAX_ZONE_MAP_BYTES = 10 * MB
 
 
 def read_zone_map(path: Path, grid: Grid, reading: ReadingSettings) -> dict[str, list[int]]:
     """Each zone's nodes, by the name key of the zone, from rows of `zone,bus`."""
-    table = Table(
-        path, reading, lambda cell: name_key(cell) in ("zone", "bus"), max_bytes=MAX_ZONE_MAP_BYTES, timed=False
-    )
     zone_of: dict[int, str] = {}
-    for place, (zone, text) in table.records([table.require("zone"), table.require("bus")]):
+    for place, (zone, text) in map_rows(path, "zones", reading):
         bus = parse_number(text, ".")
         if not zone or bus is None or bus not in grid.node_of:
             raise InputError(f"{place}: '{zone}', '{text}' is not a zone and a bus of the grid. Correct the row.")

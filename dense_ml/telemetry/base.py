@@ -22,10 +22,15 @@ _FLOW_VARIANCE_MARGIN = 2.0
 class Base:
     anchor: Anchor
     shunt_errors: Array | float = 0.0  # that scans had found by then. An anchor takes them for injections
+    before_events: GridState | None = None  # if any have moved it since the snapshot
 
     @cached_property
     def state(self) -> GridState:
         return self.state_at(self.anchor.voltages)
+
+    @property
+    def first_state(self) -> GridState:
+        return self.before_events or self.state
 
     def state_at(self, voltages: Array) -> GridState:
         state = GridState.of(self.anchor, voltages)

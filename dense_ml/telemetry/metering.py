@@ -28,7 +28,6 @@ class Metering:
     time_ns: int  # of the frame that the scan was paired with
     base: Base
     anchor: Anchor  # as the scan has left it
-    first_flows: Array  # as the first scan after the snapshot has left them
     shunt_errors: Array
     added: Variances  # to the base's, by the scan
     meters: Meters
@@ -71,10 +70,10 @@ class Metering:
         added = Variances(of_states, state.flow_variance(renewal.draws))
         unseen = tracker.unseen.flows[min(np.searchsorted(LEVELS, hours), len(LEVELS) - 1)]
         is_renewing = added.flows.mean() < _RENEWING_SHARE * unseen.mean()
-        first_flows = last.first_flows if last and not is_first else state.flows
         # The PMU-only estimate may know nothing of what the scan has added, or of an event that it has borne out.
         is_checked = is_renewing | _is_metered(measured, renewal)
-        news = np.maximum(np.abs(state.flows - frame.followed.flows), is_checked * np.abs(state.flows - first_flows))
+        by_events = np.abs(base.state.flows - base.first_state.flows)
+        news = np.maximum(np.abs(state.flows - frame.followed.flows), is_checked * by_events)
         now = replace(
             base.anchor,
             since_ns=time_ns,
@@ -93,7 +92,6 @@ class Metering:
             time_ns=time_ns,
             base=base,
             anchor=now,
-            first_flows=first_flows,
             shunt_errors=state.shunt_errors,
             added=added,
             meters=meters,
@@ -114,14 +112,16 @@ class Metering:
         base = self.base.anchor
         variance = np.maximum(anchor.variance - self.added.states, base.variance)
         flow_variance = np.maximum(anchor.flow_variance - self.added.flows, base.flow_variance)
-        return Base(replace(anchor, variance=variance, flow_variance=flow_variance), self.shunt_errors)
+        return Base(
+            replace(anchor, variance=variance, flow_variance=flow_variance), self.shunt_errors, self.base.first_state
+        )
 
 
 def _is_metered(measured: Measurements, renewal: Renewal) -> Array:
     """Return by branch whether the fit has used a meter at one of its ends."""
     count = len(renewal.state.branch_errors)
     is_used = ~(np.isnan(measured.values) | measured.is_held | renewal.is_bad | renewal.is_contested)
-    return is_used[-4 * count :].reshape(4, count).any(axis=0)
+    return np.sum(is_used[-4 * count :].reshape(4, count), axis=0) > 0
 
 
 def _with_close_calls(base: Anchor, renewal: Renewal, values: Array, followed: GridState) -> Array | None:

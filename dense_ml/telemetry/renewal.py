@@ -32,6 +32,8 @@ _LINEAR_ENOUGH = 1.0
 _LEAST_STD_PU = 1e-4
 # A PMU's ratio error shows in the change of its reading, by this share.
 _RATIO_ERROR = 0.01
+# What an event is computed to do to an injection may be wrong by this share.
+_EVENT_ERROR = 0.1
 # A bank is in or out for some hours. So this share of its size is an hour's drift, until a scan shows it to have gone.
 _BANK_SHARE = 0.1
 
@@ -130,7 +132,9 @@ class _Problem:
         first = sparse.diags_array(1.0 * holds) @ state.magnitude_jacobian
         first += sparse.diags_array(1.0 * ~holds) @ of_powers.imag
         least = np.r_[np.where(holds, _LEAST_STD_PU, base.least_std_mw), np.full(len(holds), base.least_std_mw)]
-        std = np.hypot(math.sqrt(self._frame.hours) * base.hourly_std.ravel(), least)
+        by_events = _EVENT_ERROR * (base.state.injections - base.first_state.injections)
+        of_events = np.r_[~holds * by_events.imag, by_events.real]
+        std = np.sqrt(self._frame.hours * base.hourly_std.ravel() ** 2 + of_events**2 + least**2)
         jacobian = sparse.vstack([first, of_powers.real], format="csr")
         return Rows(jacobian, self._injection_residuals(state), std, self._penalty)
 
@@ -161,7 +165,7 @@ class _Problem:
         base = self._base
         root_hours = math.sqrt(self._frame.hours)
         is_closed = state.grid.branches.in_service
-        moved_mva = np.abs(state.end_powers - base.state.end_powers)[: len(is_closed)] * is_closed
+        moved_mva = np.abs(state.end_powers - base.first_state.end_powers)[: len(is_closed)] * is_closed
         of_case = np.hypot(base.anchor.known.drift.settings.case_error_pct / 100 * moved_mva, base.least_std_mw)
         of_banks = np.hypot(_BANK_SHARE * root_hours * base.shunt_doubt_mvar, base.least_std_mw)
         of_states = np.ones(2 * state.grid.node_count)

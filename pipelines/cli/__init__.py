@@ -7,7 +7,7 @@ import sys
 import typer
 
 from dense_ml.errors import DenseError
-from pipelines.cli import calibration, demo, estimation, placement, promotion, search, streaming, training
+from pipelines.cli import calibration, demo, estimation, inspection, placement, promotion, search, streaming, training
 from pipelines.common.signals import unwinding_on_termination
 
 app = typer.Typer(
@@ -21,14 +21,8 @@ app = typer.Typer(
 for _command in (
     *(demo.demo, demo.example, training.init, training.generate, training.train, search.tune, training.finetune),
     *(promotion.promote, promotion.rollback, promotion.models, promotion.ui),
-    *(
-        estimation.validate,
-        estimation.estimate,
-        estimation.case,
-        calibration.calibrate,
-        calibration.score,
-        calibration.refresh,
-    ),
+    *(inspection.inspect, estimation.validate, estimation.estimate, estimation.case),
+    *(calibration.calibrate, calibration.score, calibration.refresh),
     *(placement.place, streaming.serve, streaming.replay, streaming.live, training.reproduce),
 ):
     app.command()(_command)

@@ -18,6 +18,8 @@ MAX_CONFIG_BYTES = 1 * MB
 
 _NOTHING = ("", "~", "null")
 _BUILT_IN_HISTORIES = ("benchmark", "texas", "operated")
+# The entries of these mappings are added to those that are inherited.
+_ADDED_TO = ("reading.columns.", "reading.words")
 PATH_KEYS = ("grid", "buses", "history", "history_map", "zones", "switching", "channels")
 
 
@@ -125,8 +127,9 @@ def _merged(base: dict[str, Any], changes: dict[str, Any], path: tuple[str, ...]
     merged = dict(base)
     for key, value in changes.items():
         # A heading whose lines are all commented out has the value None.
-        if _section((*path, key)) and isinstance(value or {}, dict) and isinstance(base.get(key, {}), dict):
-            value = _merged(base.get(key, {}), value or {}, (*path, key))
+        is_heading = _section((*path, key)) or (value and ".".join((*path, key)).startswith(_ADDED_TO))
+        if is_heading and isinstance(value or {}, dict) and isinstance(base.get(key) or {}, dict):
+            value = _merged(base.get(key) or {}, value or {}, (*path, key))
         merged[key] = value
     return merged
 

@@ -165,7 +165,7 @@ class Project:
             from dense_ml.scenarios.operated import maintenance
 
             return maintenance(self.grid, start)
-        from dense_ml.records.switching_log import read_switching
+        from dense_ml.records.switching.log import read_switching
 
         reading = self.config.reading
         return read_switching(

@@ -277,3 +277,76 @@ for name in sys.argv[1:]:
     assert run.stderr.count("SciPy's solver, which is slower") == 1, run.stderr
     for name in names:
         assert np.abs(np.load(f"{name}.npy") - solved(load_grid(name))).max() < 1e-8
+
+
+@pytest.mark.parametrize("form", ["m", "mat"])
+@pytest.mark.parametrize("table", ["switch", "storage", "convdc"])
+def test_a_table_that_is_not_modelled_is_named(form, table, caplog):
+    case = random_case(0, 4)
+    if form == "m":
+        text = write_in("m", case).read_text()
+        Path("case.m").write_text(f"{text}\nmpc.{table} = [\n 1 2 0 1;\n];\nmpc.areas = [1 1];\nmpc.empty = [];\n")
+    else:
+        tables = {"bus": case.bus, "gen": case.gen, "branch": case.branch, table: np.ones((1, 4)), "areas": np.ones(2)}
+        savemat("case.mat", {"mpc": {"baseMVA": 100, **tables}})
+    load_grid(Path(f"case.{form}"))
+    assert f"is read without mpc.{table}, which" in caplog.text
+
+
+def three_buses(name="'A'", codes="1,1,1", impedance="0.004,0.08,100", windings=("1,0,0", "1,0")):
+    buses = [f"1,{name},220,3,1,1,1,1.02,0", "2,'B',220,1,1,1,1,1,0", "3,'C',66,1,1,1,1,1,0"]
+    transformer = [f"2,3,0,'1',{codes},0,0,2,'T',1", impedance, *windings]
+    sections = [buses, ["3,'1',1,1,1,45,12"], [], ["1,'1',45,0,300,-300,1.02"], ["1,2,'1',0.01,0.06,0.02"], transformer]
+    lines = [line for section in [*sections, *[[]] * 12] for line in [*section, "0 / END"]]
+    Path("case.raw").write_text("\n".join(["0,100,33,0,1,50", "", "", *lines, "Q", ""]))
+    return load_grid(Path("case.raw"))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"name": "'O'NEIL 220'"},
+        {"name": "'L'ISLE D'OR'"},
+        {"name": "'ST JAMES' 220'"},
+        {"codes": "1,2,1", "impedance": "0.004,0.08"},
+        {"codes": "1,2,1", "impedance": "0.004,0.08,"},
+        {"windings": (",0,0", ",0")},
+        {"codes": "2,1,1", "windings": (",0,0", ",0")},
+    ],
+)
+def test_apostrophes_and_defaults_in_a_raw_file_give_the_same_grid(changes):
+    plain = solved(three_buses())
+    assert 0.9 < abs(plain[2]) < 1.01
+    np.testing.assert_allclose(solved(three_buses(**changes)), plain, atol=1e-9)
+
+
+def three_pandapower_buses():
+    net = pandapower.create_empty_network()
+    buses = pandapower.create_buses(net, 3, 132)
+    pandapower.create_ext_grid(net, buses[0], 1.03)
+    pandapower.create_line_from_parameters(net, buses[0], buses[1], 30, 0.1, 0.4, 9, 0.6)
+    pandapower.create_load(net, buses[2], 35, 10)
+    return net
+
+
+@pytest.mark.parametrize("bypassed", ["reactor", "cable"])
+def test_a_branch_that_a_closed_switch_bypasses_gives_pandapowers_voltages(bypassed):
+    net = three_pandapower_buses()
+    if bypassed == "reactor":
+        pandapower.create_impedance(net, 1, 2, 0.002, 0.15, 100)
+    else:
+        pandapower.create_line_from_parameters(net, 1, 2, 10, 0.05, 0.1, 250, 0.6)
+    pandapower.create_switch(net, 1, 2, "b")
+    pandapower.to_json(net, "case.json")
+    pandapower.runpp(net, numba=False)
+    np.testing.assert_allclose(np.abs(solved(load_grid(Path("case.json")))), net.res_bus.vm_pu, atol=1e-7)
+
+
+@pytest.mark.parametrize("buses", [[0, 1, 2], [1, 2]])
+def test_a_bus_with_no_base_voltage_is_refused_for_that(buses):
+    net = three_pandapower_buses()
+    pandapower.create_line_from_parameters(net, 1, 2, 5, 0.1, 0.4, 9, 0.6)
+    net.bus.loc[buses, "vn_kv"] = 0
+    pandapower.to_json(net, "case.json")
+    with pytest.raises(InputError, match=f"bus {', '.join(map(str, buses))} has no base voltage"):
+        load_grid(Path("case.json"))

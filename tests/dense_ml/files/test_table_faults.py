@@ -18,7 +18,7 @@ from dense_ml.pmu.frame_file import FrameFile
 from dense_ml.pmu.placement import place_pmus
 from dense_ml.records.history_file import read_history
 from dense_ml.records.snapshot_file import read_snapshots
-from dense_ml.records.switching_log import read_switching
+from dense_ml.records.switching.log import read_switching
 from dense_ml.settings import ReadingSettings
 
 GRID, FILE, LOADS = load_grid("case9"), Path("table.csv"), [f"load_p_mw_{bus}" for bus in (5, 7, 9)]

@@ -14,7 +14,7 @@ from dense_ml.errors import InputError
 from dense_ml.grid.busbars import Split
 from dense_ml.grid.powerflow import Injections
 from dense_ml.grid.topology import BASE, SPELLED_NAME, Topology, apply_topology, cut_off
-from dense_ml.records.switching_log import read_switching
+from dense_ml.records.switching.log import read_switching
 from dense_ml.settings import PowerFlowSettings, ReadingSettings
 from tests.fixtures.physics import pypower
 from tests.fixtures.save_cases import merged, moved

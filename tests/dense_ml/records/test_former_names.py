@@ -17,7 +17,7 @@ from dense_ml.pmu.placement import place_pmus
 from dense_ml.pmu.renaming import renamed_map
 from dense_ml.records.history_file import read_history
 from dense_ml.records.snapshot_file import read_snapshots
-from dense_ml.records.switching_log import read_switching
+from dense_ml.records.switching.log import read_switching
 from dense_ml.settings import ReadingSettings
 from tests.fixtures.save_cases import renumbered, row_of, with_substation
 from tests.fixtures.support import case_named, write_case

@@ -8,7 +8,7 @@ from dense_ml import InputError
 from dense_ml.cases.loading import load_grid
 from dense_ml.grid.topology import BASE
 from dense_ml.records.history_file import read_history
-from dense_ml.records.switching_log import read_switching
+from dense_ml.records.switching.log import read_switching
 from dense_ml.scenarios.sampling import Sampler
 from dense_ml.settings import ReadingSettings, ScenarioSettings
 from tests.fixtures.histories import FILE, GRID, HOURS, LEVEL

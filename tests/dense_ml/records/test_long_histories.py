@@ -32,7 +32,7 @@ def read(table, zones=None, tags=None, **reading):
 
 def test_by_zone_with_columns_and_zones_to_ignore(caplog):
     caplog.set_level(logging.INFO)
-    table = rows(Zone="EST", Name=lambda bus, _: f"Z.{bus}", PTID=lambda bus, _: 61750 + bus, Load=lambda _, mw: mw)
+    table = rows(Zone="UTC", Name=lambda bus, _: f"Z.{bus}", PTID=lambda bus, _: 61750 + bus, Load=lambda _, mw: mw)
     zones = "zone,bus\nz.5,5\nZ.7,7\nZ.9,9"
     got = read(pd.concat([table, table[::3].assign(Name="TOTAL", Load=1e4)]).sample(frac=1, random_state=0), zones)
     wide = table.pivot(index="Time Stamp", columns="Name", values="Load").reset_index()

@@ -1,0 +1,1 @@
+"""Switching logs and lists of outages."""

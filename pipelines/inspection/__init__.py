@@ -1,0 +1,1 @@
+"""`dense inspect`: how an input is understood, before any work is done."""
