@@ -6,7 +6,7 @@ from pipelines.cli import show_messages
 
 DEFAULT = (
     *("generation", "texas_flows", "frame_path", "finetuning", "files", "calibration", "texas", "anchoring"),
-    *("start", "streaming"),
+    *("start", "long_log", "streaming"),
 )
 # The first needs the models of `dense finetune --all`, and the others take many minutes.
 ON_REQUEST = (

@@ -24,7 +24,8 @@ def find_date_order(path: Path, chunks: Iterable[list[str]], exporters: str | No
     dates: dict[str, None] = {}
     days: dict[str, list[int]] = {}
     for texts in chunks:
-        stamps = map(split_stamp, dict.fromkeys(texts))
+        # Times that begin alike have the same date.
+        stamps = map(split_stamp, {text[:10]: text for text in texts}.values())
         dates.update(dict.fromkeys(stamp.date for stamp in stamps if stamp and needs_order(stamp.date)))
         days = _possible_days(list(dates))
         if len(days) < 2:

@@ -16,7 +16,9 @@ _STAMP = re.compile(
     re.IGNORECASE,
 )
 # Most times are like this, and are read several times faster for it.
-_USUAL = re.compile(r"(\d+[-/.]\d+[-/.]\d+)[T ]([01]\d|2[0-3]):([0-5]\d)(?::([0-5]\d)(?:\.(\d{1,9}))?)?(Z)?", re.ASCII)
+_USUAL = re.compile(
+    r"(\d+[-/.]\d+[-/.]\d+)[T ]([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d)(?:\.(\d{1,9}))?)?(Z| [AP]M)?", re.ASCII
+)
 _DATE_IN_DIGITS = r"\d{4}(?:\d{4}|-\d\d-\d\d)"
 _RUN_TOGETHER = re.compile(
     rf"(?P<date>{_DATE_IN_DIGITS})[T\s_]?(?P<hour>\d\d)(?:(?P<minute>\d\d)(?:(?P<second>\d\d)[.,]?(?P<fraction>\d+)?)?)?"
@@ -59,10 +61,11 @@ def split_stamp(text: str) -> Stamp | None:
     An interval counts as its start.
     """
     text = text.strip()
-    if plain := _USUAL.fullmatch(text):
-        date, hours, minutes, seconds, fraction, utc = plain.groups("")
-        seconds_ns = ((int(hours) * 60 + int(minutes)) * 60 + int(seconds or 0)) * NS_PER_SECOND
-        return Stamp(date, seconds_ns + int(fraction.ljust(9, "0")), 0 if utc else None, None)
+    if (plain := _USUAL.fullmatch(text)) and (int(plain[2]) <= 12 or text[-1] != "M"):
+        date, hours, minutes, seconds, fraction, ending = plain.groups("")
+        hour = int(hours) % 12 + 12 * (ending == " PM") if ending.endswith("M") else int(hours)
+        seconds_ns = ((hour * 60 + int(minutes)) * 60 + int(seconds or 0)) * NS_PER_SECOND
+        return Stamp(date, seconds_ns + int(fraction.ljust(9, "0")), 0 if ending == "Z" else None, None)
     if text.count(":") != 2 or "(" in text:
         for pattern, usual in _OTHER_SPELLINGS:
             text = pattern.sub(usual, text)

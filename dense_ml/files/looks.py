@@ -15,6 +15,8 @@ _STEMS = {look: frozenset(stems) for look, stems in section("looks_like").items(
 # A stem of this many letters is told even where words run together, as in OUTAGESTATUSCODE.
 _LONG_STEM = 6
 _MOST_CELLS = 200
+# Most remarks can be passed over by their first letters.
+_CALLED_OFF_STARTS = frozenset(word[:2] for word in words("cancelled"))
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?", re.IGNORECASE)
 _DURATION = re.compile(r"([\d.,]+ ?(s|sec|min|m|h|hr|hour|d|day|minute|second)s? ?)+|P(\d+D)?(T([\d.]+[HMS])+)?", re.I)
 # C37.118's status words that disown a frame, in hexadecimal and in decimal.
@@ -57,14 +59,14 @@ def look_of_cells(table: Table, cells: Collection[str]) -> Look | None:
         return Look.TIME
     if all(_DURATION.fullmatch(cell) and any(map(str.isdigit, cell)) for cell in sample):
         return Look.DURATION
-    said = {table.word(cell) for cell in cells}
+    said = {table.word(cell) for cell in sample}
     # Among numbers, a word such as Bad is that column's own missing value.
     verdicts = said & (words("good") | words("bad"))
     is_verdict = (verdicts == said or any(len(word) > 1 for word in verdicts)) and not any(
         NUMBER.fullmatch(cell) for cell in sample
     )
     is_status = is_verdict or said <= words("yes") | words("no") or _are_codes(said)
-    return Look.STATUS if is_status or any(calls_off(table, cell) for cell in cells) else None
+    return Look.STATUS if is_status or any(calls_off(table, cell.lstrip("([*-")) for cell in cells) else None
 
 
 def is_time(cell: str) -> bool:
@@ -73,6 +75,8 @@ def is_time(cell: str) -> bool:
 
 def calls_off(table: Table, cell: str) -> bool:
     """Say whether a cell begins with a word such as `Cancelled`, and does not only ask for that."""
+    if not (table.reading.words or cell[:2].casefold() in _CALLED_OFF_STARTS):
+        return False
     return table.word(cell).startswith(tuple(words("cancelled"))) and not words("undecided") & set(words_in(cell))
 
 

@@ -11,9 +11,8 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, Any, NamedTuple, cast
 
 from dense_ml.errors import InputError, listing
 from dense_ml.files.numbers import markless
@@ -32,8 +31,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan", re.IGNORECASE)
 _BETWEEN_BLANKS = re.compile(r"'([^']*)'|\"([^\"]*)\"|(\S+)")
 
 
-@dataclass(frozen=True)
-class Row:
+class Row(NamedTuple):
     line: int
     cells: list[str]
     share_read: float
@@ -59,7 +57,7 @@ class RowSource:
     def rows(self) -> Generator[Row]:
         """Every row that holds something."""
         for row in self._workbook_rows() if self.is_workbook else self._text_rows():
-            if any(cell.strip(" \t\xa0\x00\x1a") for cell in row.cells):
+            if "".join(row.cells).strip(" \t\xa0\x00\x1a"):
                 yield row
 
     def _lines(self) -> Generator[tuple[str, float]]:

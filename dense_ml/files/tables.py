@@ -205,8 +205,9 @@ class Table:
 
     def loaded(self) -> "Table":
         """Return the same table with all of its rows in memory, as one chunk."""
-        chunks = list(self.chunks())
-        cells = [np.array([chunk.text(c) for c in range(len(self.names))], dtype=object).T for chunk in chunks]
+        columns = range(len(self.names))
+        chunks = [Chunk(np.empty(0, int), np.empty((0, len(columns)), object), 0), *self._chunks()]
+        cells = [np.array([chunk.text(c) for c in columns], dtype=object).T for chunk in chunks]
         other = copy.copy(self)
         other._loaded = Chunk(np.concatenate([chunk.lines for chunk in chunks]), np.concatenate(cells), 1)
         return other
@@ -227,6 +228,8 @@ class Table:
             raise InputError(f"{self.path} has a header but no data. Export it again with its rows.")
 
     def has_rows(self) -> bool:
+        if self._loaded is not None:
+            return len(self._loaded) > 0
         self._first[:] = self._first or itertools.islice(self._chunks(), 1)
         return bool(self._first)
 

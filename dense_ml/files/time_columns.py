@@ -32,6 +32,7 @@ from dense_ml.files.zones import is_named_zone
 
 NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d{1,2})?")
 LONGEST_RECORDING_S = 3e8
+_MIDNIGHT = re.compile(r"[T ]0?0:00(:00[.0]*)?$")
 _CLOCK, _HOURS = re.compile(r"\d\d?:\d\d"), re.compile(r"(\d\d?)h?\s*[-–]\s*(\d\d?)h?")
 
 _TIME_NAME = re.compile(
@@ -139,7 +140,8 @@ def _holds_whole_times(texts: list[str]) -> bool:
 
 def _whole(first: Chunk, column: int) -> TimeColumns:
     """`00:00-01:00` is an interval and no offset from UTC if what follows the dash keeps changing."""
-    ends = {match[1] for text in first.text(column) if (match := re.search(r"(?<!:)\d\d:\d\d-(\d\d?:\d\d)$", text))}
+    dashed = (text for text in first.text(column) if "-" in text[-6:])
+    ends = {match[1] for text in dashed if (match := re.search(r"(?<!:)\d\d:\d\d-(\d\d?:\d\d)$", text))}
     return TimeColumns([column], interval_start if len(ends) > 2 else str)
 
 
@@ -251,13 +253,15 @@ def _with_clock(days: TimeColumns, clock: TimeColumns) -> TimeColumns:
         if days.unit_ns and NUMBER.fullmatch(date) and (stamp := split_stamp(time)):
             return f"{float(date.replace(',', '.')) + stamp.time_of_day_ns / NS_PER_DAY:.12f}"
         # A workbook gives a date its midnight.
-        return f"{re.sub(r'[T ]0?0:00(:00[.0]*)?$', '', date)} {time}"
+        return f"{_MIDNIGHT.sub('', date) if ':' in date else date} {time}"
 
     return replace(days, text_columns=[*days.text_columns, *clock.text_columns], join=join)
 
 
 def _with_fraction(table: Table, first: Chunk, layout: TimeColumns) -> TimeColumns:
     """A column for the fraction of a second counts unless the time has one already."""
+    if not any(key in _FRACSEC or any(key in each for each in SUBSECONDS.values()) for key in table.keys):
+        return layout
     seconds = (part for part in layout.parts if part.unit_ns == NS_PER_SECOND)
     if any(re.search(r":\d\d[.,]\d*[1-9]|^\d+[.,]\d*[1-9]\d*$|\de-", text) for text in layout.texts(first)) or any(
         (counts_in(first, part.column) % 1).any() for part in seconds

@@ -101,9 +101,10 @@ def switch(grid: Grid, topology: Topology, branch: str, is_open: bool) -> Topolo
 
 def _with(branches: tuple[str, ...], branch: str, is_among: bool) -> tuple[str, ...]:
     """Return branches that are in numerical order, with or without one."""
-    place = bisect.bisect_left(branches, _numbers_in(branch), key=_numbers_in)
-    was_among = branches[place : place + 1] == (branch,)
-    return branches[:place] + (branch,) * is_among + branches[place + was_among :]
+    if (branch in branches) == is_among:
+        return branches
+    place = bisect.bisect(branches, _numbers_in(branch), key=_numbers_in) if is_among else branches.index(branch)
+    return branches[:place] + (branch,) * is_among + branches[place + (not is_among) :]
 
 
 def busbar_report(grid: Grid, topology: Topology, state: str, bus: str, parts: str) -> BusbarReport:

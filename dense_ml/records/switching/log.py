@@ -1,7 +1,9 @@
 """A topology processor's log, or a list of outages: which branches and busbars were switched, and when."""
 
+import gc
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -42,12 +44,25 @@ def read_switching(
     revisions: Revisions = tuple,
 ) -> Switching:
     """Return the topology at each time. `from_zero` and `date_order` are the frames', as `LogRows` takes them."""
-    table = open_log(path, reading)
-    if not table.has_rows():
-        return Switching.never(start)
-    found = SwitchingLog(table, grid, from_zero=from_zero, date_order=date_order)
-    found.settle()
-    return from_entries(found.entries, grid, start, table.place, revisions)
+    with _without_collecting_garbage():
+        table = open_log(path, reading)
+        if not table.has_rows():
+            return Switching.never(start)
+        found = SwitchingLog(table, grid, from_zero=from_zero, date_order=date_order)
+        found.settle()
+        return from_entries(found.entries, grid, start, table.place, revisions)
+
+
+@contextmanager
+def _without_collecting_garbage() -> Iterator[None]:
+    """A long log makes a million small objects that all stay, and looking through them doubles its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def open_log(path: Path, reading: ReadingSettings) -> Table:
@@ -57,7 +72,7 @@ def open_log(path: Path, reading: ReadingSettings) -> Table:
     )
     if table.find(*names("from_bus")) is None or table.find(*names("to_bus")) is None:
         table.require(*names("branch"))
-    return table
+    return table.loaded()
 
 
 class SwitchingLog:
@@ -67,7 +82,7 @@ class SwitchingLog:
         self, table: Table, grid: Grid | None, *, from_zero: bool | None, date_order: str | None = None
     ) -> None:
         self._grid = grid
-        self._rows = rows = LogRows(table.loaded(), from_zero=from_zero, date_order=date_order)
+        self._rows = rows = LogRows(table, from_zero=from_zero, date_order=date_order)
         self._branches = rows.branches
         ends = time_columns(rows, "end")
         duration = None if ends or self._closes_anything() else duration_column(rows)
