@@ -70,7 +70,7 @@ def guess_status_columns(table: Table) -> dict[int, tuple[str, str]]:
             if all(_STATUS_WORD.fullmatch(word) for word in said):
                 # Only PMU Connection Tester, which ends its header with EOF, writes hexadecimal with no sign of it.
                 is_hex = "eof" in table.keys or any(re.search(r"[a-fx]|^0\d", word) for word in said)
-                is_decimal = any(re.match(r"-|\d{5}|\d+\.", word) for word in said)
+                is_decimal = any(re.match(r"-|\d{5}", word) for word in said)
                 found[column] = name[1], "hex" if is_hex else "dec" if is_decimal else ""
     return found
 
@@ -97,7 +97,9 @@ def unusable_rows(table: Table, chunk: Chunk, column: int, unit: str) -> Array:
 
 def _disowns(table: Table, text: str, unit: str) -> bool | None:
     """Return None if the word cannot be read, or could mean either."""
-    word = re.sub(r"\.0*$", "", text.strip().lower())
+    word = text.strip().lower()
+    # A spreadsheet writes 8000 as 8000.0, and 8.000 may be that too.
+    word = word if re.fullmatch(r"[1-9]\d?\.000", word) else re.sub(r"\.0*$", "", word)
     if verdict := verdict_of(table.word(text)) if word != "b" else None:
         return verdict == "bad"
     if word in MISSING or table.word(text) in words("own_status"):

@@ -194,6 +194,7 @@ def test_a_snapshot_that_did_not_converge_is_left_out(name, good, bad):
     ("word", "is_bad"),
     [
         ("8000", True),
+        ("8000.0", True),
         ("2000", True),
         ("C000", True),
         ("32768", True),
@@ -209,6 +210,7 @@ def test_a_status_word_is_read_in_the_base_that_sets_fewer_bits(word, is_bad):
 
 
 STOPS = [
+    (frames_of, FRAMES.assign(Status=["0"] * 9 + ["8.000"]), "'8.000' is no status word"),
     (frames_of, FRAMES.assign(Status=["0"] * 9 + ["4321"]), "hex or in dec"),
     (frames_of, FRAMES.assign(**{"Other PMU Status": ["0"] * 9 + ["8000"]}), "'Other PMU Status' is not used"),
     (frames_of, local(FRAMES, "Asia/Tokyo", "Time (Tokyo Standard Time)"), "zone that is not known"),
