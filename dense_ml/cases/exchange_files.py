@@ -78,7 +78,7 @@ def open_raw(path: Path) -> Exchanged:
     try:
         text, facts = mended_raw(lines, int(version))
     except (ValueError, KeyError, IndexError) as error:
-        raise InputError(f"{path} has a record that cannot be read ({error}). {_RESAVE_RAW}") from error
+        raise InputError(f"{path} has a record that cannot be read as PSS/E ({error}). {_RESAVE_RAW}") from error
     exchanged = _of_psse(_load(path, PSSE, {"case.raw": text.encode()}), base_mva or 100, facts)
     # The first line's comment says when the file was written, which may be long after the time of its state.
     return replace(exchanged, title=" | ".join([*lines[1:3], lines[0].partition("/")[2]]), text=original)

@@ -71,9 +71,9 @@ def read_matrices(text: str, path: Path, fields: Collection[str], if_literal: Co
 
 
 def table_names(text: str) -> list[str]:
-    """Return the fields that are set to a matrix with numbers in it."""
+    """Return the fields that are set to a matrix, or a cell array, that begins with a number."""
     without_comments = re.sub(r"[%#].*", "", _BLOCK_COMMENT.sub("", text))
-    return re.findall(r"(?m)(?:^|;)[ \t]*\w+\.(\w+)\s*=[\s.]*\[\s*[-+\d]", without_comments)
+    return re.findall(r"(?m)(?:^|;)[ \t]*\w+\.(\w+)\s*=[\s.]*[\[{]\s*[-+\d]", without_comments)
 
 
 def read_texts(text: str, field: str) -> list[str]:

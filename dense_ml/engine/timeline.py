@@ -8,6 +8,7 @@ a minute is kept to be worked out again.
 
 import bisect
 import itertools
+from collections.abc import Iterator
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
 from functools import cache
@@ -150,24 +151,39 @@ class Timeline:
         del self._beliefs[position + 1 :]
 
     def _thin_out(self) -> None:
-        """Forget the routine changes that later ones make up for. One that began or ended an event stays."""
-        beliefs = self._beliefs
-        routine = [place for place, change in enumerate(self._changes[: len(beliefs) - 1]) if change.is_routine]
+        """Forget the changes that no later one needs. One that began or ended an event stays."""
+        for place in sorted([*self._spare_routine(), *self._idle_guesses()], reverse=True):
+            del self._changes[place]
+            del self._beliefs[place + 1]
+
+    def _spare_routine(self) -> Iterator[int]:
+        """Yield the places of the routine changes that later ones make up for."""
+        routine = [place for place, change in enumerate(self._worked) if change.is_routine]
         kept_ns = LONG_AGO_NS
-        forgotten = []
         for place in routine[:-_LATEST_ROUTINE]:
-            before, after = beliefs[place : place + 2]
-            is_telling = before.events != after.events or before.unnamed is not after.unnamed
-            if is_telling or self._changes[place].time_ns >= kept_ns + _ROUTINE_EVERY_NS:
+            if self._is_telling(place) or self._changes[place].time_ns >= kept_ns + _ROUTINE_EVERY_NS:
                 kept_ns = self._changes[place].time_ns
             else:
-                forgotten.append(place)
-        for place in reversed(forgotten):
-            del self._changes[place]
-            del beliefs[place + 1]
+                yield place
+
+    def _idle_guesses(self) -> Iterator[int]:
+        """Yield the places of the older guesses that an anchor has shown to be idle. Each gap in a stream makes one."""
+        worked = self._worked
+        for place, change in enumerate(worked):
+            is_old = change.time_ns < worked[-1].time_ns - _RECENT_NS
+            if change.is_a_guess and is_old and self._beliefs[place].anchor and not self._is_telling(place):
+                yield place
+
+    def _is_telling(self, place: int) -> bool:
+        before, after = self._beliefs[place : place + 2]
+        return before.events != after.events or before.unnamed is not after.unnamed
+
+    @property
+    def _worked(self) -> list[Change]:
+        return self._changes[: len(self._beliefs) - 1]
 
     def _forget_the_oldest(self) -> None:
-        worked = self._changes[: len(self._beliefs) - 1]
+        worked = self._worked
         recent = sum(change.time_ns > worked[-1].time_ns - _RECENT_NS for change in worked)
         if (count := len(worked) - max(_MOST_CHANGES, min(recent, _MOST_RECENT_CHANGES))) > 0:
             self._start_ns = self._changes[count - 1].time_ns + 1

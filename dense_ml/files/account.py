@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 from dense_ml.errors import InputError, listing
-from dense_ml.files.looks import Look, is_harmless, look_of_cells, look_of_name
+from dense_ml.files.looks import Look, is_harmless, is_remark, look_of_cells, look_of_name, may_call_off
 from dense_ml.files.names import clean
 from dense_ml.files.numbers import MISSING
 from dense_ml.files.quality import subject_of, verdict_of
@@ -152,6 +152,8 @@ def suspects(table: Table, columns: list[int]) -> Iterator[Suspect]:
                 seen[column] |= _cells(chunk, column)
     for column in likely:
         cells = _filled(table, seen[column])
+        if is_remark(table.names[column]) and not any(may_call_off(table, cell) for cell in cells):
+            continue
         if cells and (look := look_of_cells(table, cells) or by_name[column]):
             yield Suspect(column, look, cells[:_MOST_DISTINCT], len(cells) < len(seen[column]))
 

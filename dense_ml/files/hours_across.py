@@ -25,6 +25,8 @@ def with_hours_down(table: Table) -> Table:
     step = _MINUTES_A_DAY // count
     minutes = {column: int(name[1]) * step for column, name in numbered.items() if not name[2]}
     minutes = minutes or {column: 60 * int(name[1]) + int(name[2]) for column, name in by_clock.items()}
+    if minutes and minutes[max(minutes)] == 0 and minutes[min(minutes)] == step:
+        minutes[max(minutes)] = _MINUTES_A_DAY  # the day ends at 00:00
     # Periods that count from one, or go by their ends, begin a step earlier.
     first = min(minutes.values(), default=0)
     starts = {column: minute - first for column, minute in minutes.items() if minute - first < _MINUTES_A_DAY}

@@ -17,6 +17,8 @@ _LONG_STEM = 6
 _MOST_CELLS = 200
 # Most remarks can be passed over by their first letters.
 _CALLED_OFF_STARTS = frozenset(word[:2] for word in words("cancelled"))
+_CANCELLING = re.compile("|".join(_STEMS["cancellation"]), re.IGNORECASE)
+_REMARKS = frozenset(map(squeezed, _STEMS["remark"]))
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?", re.IGNORECASE)
 _DURATION = re.compile(r"([\d.,]+ ?(s|sec|min|m|h|hr|hour|d|day|minute|second)s? ?)+|P(\d+D)?(T([\d.]+[HMS])+)?", re.I)
 # C37.118's status words that disown a frame, in hexadecimal and in decimal.
@@ -39,7 +41,19 @@ class Look(Enum):
 
 
 def is_harmless(name: str) -> bool:
-    return _has_stem(name, "harmless")
+    """Say whether a name is of a column that tells how a row was handled, or what kind of day it was."""
+    parts = words_in(name)
+    is_revision = bool(_STEMS["revising"].intersection(parts[:-1])) and parts[-1] in _STEMS["revised"]
+    return _has_stem(name, "harmless") and not is_revision
+
+
+def is_remark(name: str) -> bool:
+    """Say whether a name is of a column that only describes a row, unless a cell calls that off."""
+    return squeezed(re.sub(r"[(\[].*", "", name)) in _REMARKS
+
+
+def is_of_cancelling(name: str) -> bool:
+    return _has_stem(name, "cancellation")
 
 
 def look_of_name(name: str) -> Look | None:
@@ -66,7 +80,7 @@ def look_of_cells(table: Table, cells: Collection[str]) -> Look | None:
         NUMBER.fullmatch(cell) for cell in sample
     )
     is_status = is_verdict or said <= words("yes") | words("no") or _are_codes(said)
-    return Look.STATUS if is_status or any(calls_off(table, cell.lstrip("([*-")) for cell in cells) else None
+    return Look.STATUS if is_status or any(may_call_off(table, cell) for cell in cells) else None
 
 
 def is_time(cell: str) -> bool:
@@ -77,7 +91,14 @@ def calls_off(table: Table, cell: str) -> bool:
     """Say whether a cell begins with a word such as `Cancelled`, and does not only ask for that."""
     if not (table.reading.words or cell[:2].casefold() in _CALLED_OFF_STARTS):
         return False
-    return table.word(cell).startswith(tuple(words("cancelled"))) and not words("undecided") & set(words_in(cell))
+    word = table.word(cell)
+    is_off = word.startswith(tuple(words("cancelled"))) or word in words("cancelled_if_alone")
+    return is_off and not words("undecided") & set(words_in(cell))
+
+
+def may_call_off(table: Table, cell: str) -> bool:
+    """Say whether a remark calls its row off, or speaks of that anywhere."""
+    return calls_off(table, cell.lstrip("([*-")) or bool(_CANCELLING.search(cell))
 
 
 def _are_codes(said: set[str]) -> bool:

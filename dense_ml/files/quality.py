@@ -1,6 +1,8 @@
 """A historian's marks of quality, in columns beside its values."""
 
+import json
 import re
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,8 +19,7 @@ _WORDS = r"(?P<word>quality|qualit[éä]t?|qual|status|flags?|valid)(?:_?(?:code
 _NAME = re.compile(rf"(?P<before>.*?)[-_.:(\[]*{_WORDS}[)\]]?(?:\.\d+|[-_.:]+(?P<after>.+))?")
 # A name that begins with one of these speaks of the row's values, and of no other column.
 _OF_THE_ROW = frozenset({"", "data", "tag", "point", "value", "opc", "se", "solution", "solver", "run", "convergence"})
-# OPC writes a reason after its verdict, as in BadSensorFailure.
-_VERDICT = re.compile(r"good|bad|uncertain|invalid")
+_BAD = re.compile("|".join([*words("bad_within"), *(f"^{word}" for word in words("bad_beginning"))]))
 # OPC's codes are good from 192 up.
 OPC_GOOD = range(192, 256)
 
@@ -87,8 +88,8 @@ def verdict_of(word: str) -> str | None:
     """Return `good` or `bad` for a word that is known to say so."""
     if word in words("good") or word in words("bad"):
         return "good" if word in words("good") else "bad"
-    found = _VERDICT.match(word)
-    return found and ("good" if found[0] == "good" else "bad")
+    # OPC writes a reason after its verdict, as in GoodLocalOverride.
+    return "bad" if _BAD.search(word) else "good" if word.startswith("good") else None
 
 
 def _bad_marks(table: Table, column: int, marks: set[str]) -> set[str]:
@@ -108,10 +109,13 @@ def _bad_marks(table: Table, column: int, marks: set[str]) -> set[str]:
     else:
         bad = {word for word in given if verdict_of(word) == "bad"}
         unknown = sorted({clean(mark) for mark, word in word_of.items() if not verdict_of(word)})
-        if unknown and len(given) > 1:
+        has_blanks = len(word_of) < len(marks)
+        if unknown and len(given) + has_blanks > 1:
+            good = sorted({clean(mark) for mark, word in word_of.items() if verdict_of(word) == "good"})
+            setting = shlex.quote(f"reading.good_quality={json.dumps([*good, unknown[0]], ensure_ascii=False)}")
             raise InputError(
                 f"{table.path}: '{table.label(column)}' has quality codes whose meaning is not known: "
-                f"{listing(unknown, 6)}. Name those that are good, as in --set reading.good_quality=[{unknown[0]}], or "
+                f"{listing(unknown, 6)}. Name those that are good, as in --set {setting}, or "
                 f"pass the column over with {table.setting(column, IGNORE)}. {table.inspect_hint}"
             )
     return {mark for mark, word in word_of.items() if word in bad}

@@ -15,6 +15,7 @@ from dense_ml.files.vocabulary import words_in
 
 _OF_AN_INTERVAL = re.compile(r"start|begin|end|stop|\b(from|to|von|bis)\b")
 _SUBSECOND_WORDS = frozenset(name for each in SUBSECONDS.values() for name in each)
+_TIME_OF_DAY_WORDS = frozenset({"time", "hour", "he", "minute"})
 _FURTHEST_ZONE_NS = 14 * NS_PER_HOUR
 
 
@@ -34,21 +35,26 @@ def disagrees(table: Table, column: int, clock: Clock, *, may_end_interval: bool
         if not len(texts):
             continue
         if NUMBER.fullmatch(texts[0]) and not is_stamp(texts[0]):
-            if _numbers_disagree(texts, times_ns, bool(_SUBSECOND_WORDS & set(name))):
+            if _numbers_disagree(texts, times_ns, _on_the_wall(times_ns, clock), set(name)):
                 return True
         elif not clock.from_zero and _stamps_disagree(texts, times_ns, clock, is_an_end):
             return True
     return False
 
 
-def _numbers_disagree(texts: Array, times_ns: Array, is_subsecond: bool) -> bool:
+def _on_the_wall(times_ns: Array, clock: Clock) -> Array:
+    return pd.to_datetime(times_ns, utc=True).tz_convert(clock.zone).tz_localize(None).asi8 if clock.zone else times_ns
+
+
+def _numbers_disagree(texts: Array, times_ns: Array, wall_ns: Array, name: set[str]) -> bool:
     numbers = pd.to_numeric(pd.Series(texts).str.replace(",", "."), errors="coerce").to_numpy()
     if abs(numbers[0]) >= LONGEST_RECORDING_S and times_ns[0] > LONGEST_RECORDING_S * NS_PER_SECOND:
         # It counts since some epoch in some unit, so only its steps can be compared.
         unit_ns = 10.0 ** (3 * round(np.log10(times_ns[0] / abs(numbers[0])) / 3))
         return bool(np.ptp(numbers * unit_ns - times_ns) > NS_PER_SECOND)
-    if is_subsecond and not (times_ns % NS_PER_SECOND).any() and numbers.any():
-        return True
+    for finer_words, unit_ns in ((_SUBSECOND_WORDS, NS_PER_SECOND), (_TIME_OF_DAY_WORDS, NS_PER_DAY)):
+        if finer_words & name and not (wall_ns % unit_ns).any() and numbers.any():
+            return True
     return len(set(zip(times_ns.tolist(), texts, strict=True))) > len(set(times_ns.tolist()))
 
 
@@ -57,9 +63,7 @@ def _stamps_disagree(texts: Array, times_ns: Array, clock: Clock, is_an_end: boo
     known = [stamp for stamp in stamps if stamp]
     if len(known) < len(stamps):
         return len(set(zip(times_ns.tolist(), texts, strict=True))) > len(set(times_ns.tolist()))
-    wall_ns = times_ns
-    if clock.zone:
-        wall_ns = pd.to_datetime(times_ns, utc=True).tz_convert(clock.zone).tz_localize(None).asi8
+    wall_ns = _on_the_wall(times_ns, clock)
     # Each is compared as finely as it is written.
     of_day_ns = np.array([stamp.time_of_day_ns for stamp in known])
     unit_ns = next(

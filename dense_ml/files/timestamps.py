@@ -24,7 +24,7 @@ from dense_ml.files.time_columns import (
 from dense_ml.files.time_numbers import Evidence, Scale, find_scale
 from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.files.vocabulary import names
-from dense_ml.files.zones import is_named_zone, stated_zone, time_zone, zone_in
+from dense_ml.files.zones import first_zone, is_named_zone, stated_zone, time_zone, zone_in
 
 # A column of whole times may have these beside it.
 _ADDED = frozenset({*names("time_zone"), *names("fracsec"), *(name for each in SUBSECONDS.values() for name in each)})
@@ -82,7 +82,7 @@ class Clock:
         if zone_column is not None and stamp and in_names != datetime.UTC:
             self._layout = with_zone_column(self._layout, zone_column)
             self.is_sure_of_zone = True
-            self.has_offsets |= not is_named_zone(table.first.text(zone_column)[0])
+            self.has_offsets |= not is_named_zone(first_zone(table, zone_column))
         self.columns = self._layout.columns
 
         self.date_order: str | None = None

@@ -11,6 +11,7 @@ import pandas as pd
 
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
+from dense_ml.files import vocabulary
 from dense_ml.files.account import account_for_values
 from dense_ml.files.dates import NS_PER_DAY
 from dense_ml.files.hours_across import with_hours_down
@@ -25,7 +26,7 @@ from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.files.timestamps import Clock, format_times
 from dense_ml.records.long_history import LongLayout, ValueColumn, find_long_layout, is_long_name, on_one_step
 from dense_ml.records.series_cells import Cells, too_long
-from dense_ml.records.units import Unit, as_power, unit_named, unit_of, without_unit
+from dense_ml.records.units import Unit, as_power, unit_named, unit_of, unit_of_all, without_unit
 from dense_ml.settings import ReadingSettings
 
 log = logging.getLogger(__name__)
@@ -71,6 +72,7 @@ class SeriesTable:
             with_one_time = [table.with_only({column: "timestamp"}) for column in self._own_times] or [table]
             self._clocks = [Clock(each, wanted.evidence) for each in with_one_time]
             roles = {column: series for column, (series, _) in self._wide.items()}
+            roles |= self._take_unit_column()
             self._quality = Quality.of(table, list(self._wide))
         else:
             self._clocks = [Clock(table, wanted.evidence, repeated_hour="first")]
@@ -108,6 +110,16 @@ class SeriesTable:
                 "%s: %s are energies, and are read as the mean power in each step.", table.path, listing(energies, 3)
             )
         return Series(values, self._clocks[0].from_zero)
+
+    def _take_unit_column(self) -> dict[int, str]:
+        """Give a wide table's series the unit that a column states for them all, and return that column's role."""
+        column = self._table.find(*vocabulary.names("unit"))
+        if column is None or not (unit := unit_of_all(self._table, column)):
+            return {}
+        for place, (series, own) in self._wide.items():
+            if not own and self._wanted.meaning(series) == series and unit_named(unit, series):
+                self._wide[place] = series, unit
+        return {column: "unit"}
 
     def _named(self, key: str) -> tuple[str, str] | None:
         """Return the series that a key names, and its unit."""

@@ -23,6 +23,8 @@ POWER_WORDS = ("kw", "mw", "gw", "wh", "kwh", "mwh", "gwh", "mwh/h")
 _KNOWN = {
     unit.casefold() for unit in (*ACTIVE, *REACTIVE, *MAGNITUDE, *ANGLE, *_SPELLINGS, *POWER_WORDS, "kv", "v", "mvarh")
 }
+_PER_STEP = re.compile(r"(?<=wh)_?(/|per)_?(\d+_?min\w*|interval|period)$")
+_IN_A_TITLE = re.compile(r"(?:units?\W+|\bin |[(\[])([kmg]wh?)(?![\w/])")
 _MOST_GAPS = 0.1
 _WITH_UNIT = re.compile(r"(.+?)(?:_?[(\[]_?([^()\[\]]+?)_?[)\]]|_(?:in_)?([^_]+))")
 
@@ -54,15 +56,30 @@ def unit_named(word: str, series: str) -> Unit | None:
 
 
 def unit_of(table: Table, column: int, series: str, word: str) -> Unit:
-    """Return the unit that the `word` names, or else the column's own name or the row below it."""
+    """Return the unit that the `word` names, or else the column's own name, the row below it, or a history's title."""
     stated = [without_unit(name_key(table.names[column]))[1], *(name_key(each[column]) for each in table.extra_headers)]
-    word = word or next((cell.strip("()[]") for cell in stated if cell.strip("()[]") in _KNOWN), "")
+    stated = [_PER_STEP.sub("", cell.strip("()[]")) for cell in stated]
+    if table.kind == "history":
+        in_titles = _IN_A_TITLE.findall(" ".join(table.titles).casefold())
+        stated += [each for each in in_titles if unit_named(each, series)]
+    word = _PER_STEP.sub("", word) or next((cell for cell in stated if cell in _KNOWN), "")
     if unit := unit_named(word, series):
         return unit
     raise InputError(
         f"{table.path}, column '{table.names[column]}': its unit is '{word}', and it can be read in "
         f"{listing(units_of(series))}. Convert it."
     )
+
+
+def unit_of_all(table: Table, column: int) -> str:
+    """Return the unit of power or energy that a wide table's column of units has, or nothing if it has none."""
+    said = {name_key(cell) for chunk in table.chunks() for cell in set(chunk.text(column))} - {""}
+    if len(said) > 1 and said.intersection(POWER_WORDS):
+        raise InputError(
+            f"{table.path}: '{table.label(column)}' has several units ({listing(sorted(said))}), and a row's series "
+            f"are read in one. Convert them, or pass the column over with {table.setting(column, 'ignore')}."
+        )
+    return next(iter(said.intersection(POWER_WORDS)), "")
 
 
 def as_power(energy: pd.Series, source: object) -> pd.Series:

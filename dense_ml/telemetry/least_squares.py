@@ -11,6 +11,7 @@ The diagonal of Ω, and the errors of the solution, come from fitting random noi
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +26,7 @@ _LEFT_OUT_WEIGHT = 1e-6
 _SUSPECT_SHARE = 0.6
 _MOST_SUSPECTS = 128
 _MOST_PASSES = 6
+_MOST_RETRIES = 4
 # Two rows are rivals if leaving out either does about as well. This is odds of 50 to 1.
 _CLOSE_CALL = 8.0
 
@@ -112,7 +114,7 @@ class _System:
         for left, right in self._updates:
             gains -= left @ right[:, suspects]
         covariance = (1 + _LEFT_OUT_WEIGHT) * np.eye(len(suspects)) - self._rows[suspects] @ gains
-        chosen, contested = _false_rows(self._residuals[suspects, 0], covariance, penalties)
+        chosen, contested, _ = _false_rows(self._residuals[suspects, 0], covariance, penalties)
         if chosen:
             # Without the rows F: x ← x − K_F Ω_FF⁻¹ r_F, and r ← r − Ω_F Ω_FF⁻¹ r_F.
             inverse = np.linalg.inv(covariance[np.ix_(chosen, chosen)])
@@ -125,17 +127,42 @@ class _System:
         return suspects[chosen], suspects[contested]
 
 
-def _false_rows(residuals: Array, covariance: Array, penalties: Array) -> tuple[list[int], list[int]]:
-    """Return the rows that go, one after another, and those in a close call."""
+class _Choice(NamedTuple):
+    chosen: list[int]  # the rows that go
+    contested: list[int]  # those in a close call
+    score: float  # the fall in the sum of squares, less the penalties
+
+
+def _false_rows(residuals: Array, covariance: Array, penalties: Array) -> _Choice:
+    """Return the best choice that is found.
+
+    A sound row may go first because it explains two false ones at once, though those are likelier. So the choice is
+    made again with each of the least likely rows kept.
+    """
+    best = _one_after_another(residuals, covariance, penalties)
+    tried: set[int] = set()
+    while len(tried) < _MOST_RETRIES and (untried := [row for row in best.chosen if row not in tried]):
+        row = max(untried, key=penalties.__getitem__)
+        tried.add(row)
+        with_row_kept = np.where(np.arange(len(penalties)) == row, np.inf, penalties)
+        other = _one_after_another(residuals, covariance, with_row_kept)
+        if other.score > best.score + _CLOSE_CALL:
+            best = other
+            penalties = with_row_kept
+    return best
+
+
+def _one_after_another(residuals: Array, covariance: Array, penalties: Array) -> _Choice:
     residuals = residuals.copy()
     covariance = covariance.copy()
     chosen: list[int] = []
     contested: set[int] = set()
+    total = 0.0
     while True:
         scores = residuals**2 / np.maximum(covariance.diagonal(), _LEFT_OUT_WEIGHT) - penalties
         scores[chosen] = -np.inf
         if scores[worst := int(scores.argmax())] <= 0:
-            return chosen, sorted(contested)
+            return _Choice(chosen, sorted(contested), total)
         rivals = np.flatnonzero(scores > max(scores[worst] - _CLOSE_CALL, 0))
         shares = covariance[worst] / max(covariance[worst, worst], _LEFT_OUT_WEIGHT)
         residuals -= shares * residuals[worst]
@@ -145,6 +172,7 @@ def _false_rows(residuals: Array, covariance: Array, penalties: Array) -> tuple[
         if others := set(rivals.tolist()) - {worst}:
             contested |= {worst, *others}
         chosen.append(worst)
+        total += scores[worst]
 
 
 @lru_cache(2)

@@ -93,7 +93,9 @@ def _by_series(table: Table) -> str | None:
             return kind
     if set(table.keys).intersection(names("bus")):
         return "snapshots" if any(without_unit(key)[0] in names("va") for key in table.keys) else "history"
-    return "frames" if any(read_name(key, "", None) for key in keys[:_MOST_NAMES]) else None
+    # A name as it is written has capitals to part its words, as in VoltageMag.
+    spellings = [*table.names[:_MOST_NAMES], *keys[:_MOST_NAMES]]
+    return "frames" if any(read_name(name, "", None) for name in spellings) else None
 
 
 def _kind_of_series(key: str) -> str | None:

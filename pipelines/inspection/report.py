@@ -133,10 +133,7 @@ def _print_outages(entries: list[Entry], from_zero: bool, most: int | None) -> N
     if entries:
         ends = (_stamp(entries[end].time_ns, from_zero) for end in (0, -1))
         print("Times: from {} to {}.".format(*ends))
-    print(
-        f"Outages: {len(outages):,}." + f" Entries of busbars: {busbars:,}." * bool(busbars),
-        end="" if outages else "\n",
-    )
+    print(f"Outages: {len(outages):,}." + f" Entries of busbars: {busbars:,}." * bool(busbars))
     rows = [
         (
             _printable(branch),

@@ -28,6 +28,7 @@ def printed(*words, expect=0):
     ("columns", "kind"),
     [
         (["V_4_mag", "V_4_ang"], "PMU frames"),
+        (["VoltageMag", "VoltageAng"], "PMU frames"),
         (["load_p_mw_5 [kW]", "vm_5"], "a history"),
         (["vm_5", "va_5"], "snapshots"),
         (["vm_5", "p_mw_4-5"], "telemetry"),

@@ -59,6 +59,11 @@ class Change:
         """The time that the frames must have reached for it to have happened."""
         return self.time_ns
 
+    @property
+    def is_a_guess(self) -> bool:
+        """Whether it only asks if something has happened. If nothing has, the timeline need not keep it for long."""
+        return False
+
     def apply(self, belief: Belief, context: Context) -> Changed:
         raise NotImplementedError
 

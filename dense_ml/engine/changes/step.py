@@ -28,6 +28,10 @@ class Stepped(Change):
         # A snapshot of the first frames after a gap knows what happened in it, so it goes before the guess.
         return cls(int(step.after.times_ns[-1]) + 1 if step.is_across_gap else step.time_ns, step, noise)
 
+    @property
+    def is_a_guess(self) -> bool:
+        return self.step.is_across_gap
+
     def apply(self, belief: Belief, context: Context) -> Changed:
         step = self.step
         if not (belief.anchor and self._is_after(belief.anchor, context)):

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from dense_ml.files.account import Account, Suspect, is_another_zone
-from dense_ml.files.looks import Look, calls_off, is_harmless
+from dense_ml.files.looks import Look, calls_off, is_harmless, is_of_cancelling, may_call_off
 from dense_ml.files.names import name_key
 from dense_ml.files.rival_times import disagrees
 from dense_ml.files.tables import Table
@@ -21,8 +21,9 @@ from dense_ml.grid.revision import Revisions
 from dense_ml.grid.switching import Switching
 from dense_ml.grid.topology import Topology
 from dense_ml.records.switching.changes import read_changes, state_columns
+from dense_ml.records.switching.durations import duration_column
 from dense_ml.records.switching.entries import Entry, from_entries, outages_in, state_of
-from dense_ml.records.switching.outage_times import duration_column, time_columns
+from dense_ml.records.switching.outage_times import ACTUAL, PLANNED, rank_of, role_of, time_columns
 from dense_ml.records.switching.outages import OutageList
 from dense_ml.records.switching.rows import LogRows
 from dense_ml.settings import ReadingSettings
@@ -84,9 +85,7 @@ class SwitchingLog:
         self._grid = grid
         self._rows = rows = LogRows(table, from_zero=from_zero, date_order=date_order)
         self._branches = rows.branches
-        ends = time_columns(rows, "end")
-        duration = None if ends or self._closes_anything() else duration_column(rows)
-        self._outages = OutageList(rows, ends, duration) if ends or duration is not None else None
+        self._outages = self._as_outage_list()
         self.entries = self._outages.entries() if self._outages else read_changes(rows)
         clock = rows.clocks[0][0] if rows.clocks else None
         account = Account.of(rows.table, rows.roles, clock, self._matters)
@@ -94,7 +93,23 @@ class SwitchingLog:
         self.account = replace(account, unsettled=(*account.unsettled, *by_cells))
 
     def settle(self) -> None:
-        self.account.settle({Look.TIME: "end", Look.STATUS: "status", Look.DURATION: "duration_min"})
+        first = [self._rows.table.names[suspect.column] for suspect in self.account.unsettled[:1]]
+        of_time = "is_cancelled" if any(map(is_of_cancelling, first)) else next(map(role_of, first), None) or "end"
+        self.account.settle({Look.TIME: of_time, Look.STATUS: "status", Look.DURATION: "duration_min"})
+
+    def _as_outage_list(self) -> OutageList | None:
+        """Return None if it is a log of changes."""
+        rows = self._rows
+        ends = time_columns(rows, "end")
+        # A log whose own rows close its branches may still say when each is expected back.
+        is_stated = any(each.column in rows.table.stated for each in ends)
+        if self._closes_anything() and not (is_stated or (ends and time_columns(rows, "start"))):
+            return None
+        duration = duration_column(rows)
+        is_actual = duration is not None and rank_of(rows.table.names[duration]) == ACTUAL
+        if ends and (is_stated or not (is_actual and ends[0].rank >= PLANNED)):
+            duration = None
+        return OutageList(rows, ends, duration) if ends or duration is not None else None
 
     def _closes_anything(self) -> bool:
         rows = self._rows
@@ -105,6 +120,8 @@ class SwitchingLog:
         """Say whether an unused column that has a look could change the outages."""
         rows = self._rows
         table = rows.table
+        if suspect.look is Look.TIME and is_of_cancelling(table.names[suspect.column]):
+            return True
         if suspect.look is Look.TIME:
             return not (self._outages and suspect.column in self._outages.outranked) and all(
                 disagrees(table.with_rows(keep), suspect.column, clock, may_end_interval=False)
@@ -113,14 +130,14 @@ class SwitchingLog:
         if suspect.look is Look.ZONE:
             return any(is_another_zone(suspect, clock) for clock, _ in rows.clocks)
         if suspect.look is Look.DURATION:
-            return self._could_end_an_outage(suspect.column)
+            return self._rivals_the_duration(suspect.column) or self._could_end_an_outage(suspect.column)
         if suspect.look is Look.STATUS:
             said = {table.word(cell) for cell in suspect.cells}
             is_alike = len(said) == 1 and not (
                 suspect.has_gaps or (said & words("yes") and calls_off(table, table.names[suspect.column]))
             )
             is_standing = said <= words("done") | words("good") | (words("open") if self._outages else set())
-            return any(calls_off(table, cell) for cell in suspect.cells) or not (is_alike or is_standing)
+            return any(may_call_off(table, cell) for cell in suspect.cells) or not (is_alike or is_standing)
         return suspect.look is Look.CIRCUIT and self._could_name_a_circuit(suspect.column, is_named_so=True)
 
     def _suspects_by_cells(self, columns: Collection[int]) -> Iterator[Suspect]:
@@ -134,6 +151,14 @@ class SwitchingLog:
                 yield Suspect(column, Look.CIRCUIT, cells)
             elif not self._outages and 1 < len(cells) <= len(rows) / 2 and self._could_name_a_breaker(column):
                 yield Suspect(column, Look.BREAKER, cells)
+
+    def _rivals_the_duration(self, column: int) -> bool:
+        """Say whether the ends come from another column of durations, which has no better claim than this."""
+        table = self._rows.table
+        used = self._outages.duration if self._outages else None
+        if used is None or used in table.stated:
+            return False
+        return rank_of(table.names[column]) <= rank_of(table.names[used])
 
     def _could_end_an_outage(self, column: int) -> bool:
         """Say whether a row that has something in this column opens a branch which the log does not close next."""

@@ -12,8 +12,9 @@ from dense_ml.files.dates import is_stamp
 from dense_ml.files.looks import is_time
 from dense_ml.files.tables import Table
 from dense_ml.files.vocabulary import names, words
+from dense_ml.records.switching.durations import durations_ns
 from dense_ml.records.switching.entries import Entry
-from dense_ml.records.switching.outage_times import ACTUAL, TimeColumn, durations_ns, time_columns
+from dense_ml.records.switching.outage_times import ACTUAL, TimeColumn, time_columns
 from dense_ml.records.switching.rows import LogRows, word_setting
 
 _NEVER = re.compile(r"(?<!\d)(9999|2999)(?!\d)")
@@ -22,7 +23,7 @@ _BEGUN = (*_OVER, "active", "inprogress", "ongoing", "started", "implemented")
 
 
 class OutageList:
-    """It reads the rows. Of `ends` and `duration`, one gives the ends.
+    """It reads the rows. The `duration` gives the ends, or if there is none, the first of the `ends` does.
 
     Attributes:
         outranked: The columns of planned times that actual ones, or those that the config names, have replaced.
@@ -31,10 +32,10 @@ class OutageList:
 
     def __init__(self, rows: LogRows, ends: list[TimeColumn], duration: int | None) -> None:
         self._rows = rows
-        self.outranked: list[int] = []
-        self._ends = self._chosen(ends, "end")
+        self.outranked = [] if duration is None else [each.column for each in ends]
+        self._ends = self._chosen(ends if duration is None else [], "end")
         self._starts = self._chosen(time_columns(rows, "start"), "start")
-        self._duration = duration
+        self.duration = duration
         if duration is not None:
             rows.roles[duration] = rows.table.keys[duration] if duration in rows.table.stated else "duration"
         self.has_end = np.zeros(len(rows), dtype=bool)
@@ -58,7 +59,8 @@ class OutageList:
         start_view = self._start_view()
         starts_ns = rows.times_ns(start_view, keep, in_order=False)
         ends_ns = self._ends_ns(starts_ns, keep)
-        self._refuse_lacking(statuses, _OVER, keep & ~self.has_end, "end")
+        self._refuse_lacking(statuses, (*_OVER, *words("closed")), keep & ~self.has_end, "end")
+        self._refuse_two_ends(keep, starts_ns, ends_ns)
         for row in np.flatnonzero(self.has_end & (ends_ns < starts_ns)).tolist():
             raise InputError(
                 f"{rows.table.place(rows.lines[row])}: this outage ends before it starts. Give both their dates."
@@ -109,8 +111,8 @@ class OutageList:
     def _ends_ns(self, starts_ns: Array, keep: Array) -> Array:
         rows = self._rows
         table = rows.table
-        if self._duration is not None:
-            lengths_ns = durations_ns(rows, self._duration, keep)
+        if self.duration is not None:
+            lengths_ns = durations_ns(rows, self.duration, keep)
             self.has_end = lengths_ns >= 0
             return starts_ns + lengths_ns
         cells = rows.cells(self._ends[0].column)
@@ -150,6 +152,12 @@ class OutageList:
             for each, branch, start in zip(ids, rows.branches, starts, strict=True)
         ]
         groups = pd.factorize(pd.Series(keys, dtype=object))[0]
+        if is_by_time and version not in rows.table.stated and (row := _first_that_differs(groups, starts)):
+            raise InputError(
+                f"{rows.table.place(rows.lines[row])}: this outage has another start in an earlier row. If the row "
+                f"that was updated last replaces the other, add {rows.table.setting(version, 'updated')}. If both "
+                f"count, add {rows.table.setting(version, 'ignore')}."
+            )
         return order == pd.Series(order).groupby(groups).transform("max").to_numpy()
 
     def _version_numbers(self, column: int) -> Array:
@@ -183,6 +191,18 @@ class OutageList:
                     f"the column that says which is the later, as in {rows.table.setting(None, 'version')}."
                 )
 
+    def _refuse_two_ends(self, keep: Array, starts_ns: Array, ends_ns: Array) -> None:
+        """Refuse rows of one outage that begin together and end apart, since nothing says which is the later."""
+        rows = self._rows
+        ids = rows.cells(rows.table.find(*names("outage_id")))
+        named = np.flatnonzero(keep & (ids != ""))
+        keys = list(zip(ids[named], rows.branches[named], starts_ns[named].tolist(), strict=True))
+        if row := _first_that_differs(pd.factorize(pd.Series(keys, dtype=object))[0], ends_ns[named]):
+            raise InputError(
+                f"{rows.table.place(rows.lines[named[row]])}: this outage has another end in an earlier row. Delete "
+                f"one, or name the column that says which is the later, as in {rows.table.setting(None, 'version')}."
+            )
+
     def _refuse_lacking(self, statuses: list[int], said: tuple[str, ...], lacking: Array, what: str) -> None:
         """Refuse a row whose status says that it has a start or an end, if that is not given."""
         rows = self._rows
@@ -193,3 +213,9 @@ class OutageList:
                         f"{rows.table.place(rows.lines[row])}: this outage is '{cell}', and has no {what}. Give it "
                         f"one, or name another column, as in {rows.table.setting(None, what)}."
                     )
+
+
+def _first_that_differs(groups: Array, values: Array) -> int | None:
+    """Return the first row whose value is not that of its group's first row. The groups are numbered from zero."""
+    first_rows = np.unique(groups, return_index=True)[1]
+    return next(iter(np.flatnonzero(values != values[first_rows][groups]).tolist()), None)

@@ -9,6 +9,7 @@ import numpy as np
 
 from dense_ml.arrays import Array
 from dense_ml.errors import InputError, listing
+from dense_ml.files.dates import is_stamp
 from dense_ml.files.looks import calls_off, is_harmless
 from dense_ml.files.names import clean
 from dense_ml.files.numbers import MISSING
@@ -100,6 +101,8 @@ class LogRows:
             raise InputError(
                 f"{view.path} and the frames must both have dates, or both count seconds from zero. Convert one."
             )
+        if self.clocks and not (clock.zone or clock.is_sure_of_zone):
+            clock.zone = self.clocks[0][0].zone  # a list may name the zone of its starts alone
         self._date_order = self._date_order or clock.date_order
         self.roles = clock.roles | self.roles
         self.clocks.append((clock, keep))
@@ -117,7 +120,7 @@ class LogRows:
     def called_off(self, statuses: list[int], is_sure: Array) -> Array:
         """Return the rows that did not take place. An unknown word is an error, but in a row that `is_sure`."""
         table = self.table
-        is_off = np.array([table.word(cell) in words("yes") for cell in self.cells(self.take("is_cancelled"))])
+        is_off = self._flagged_as_cancelled()
         for column in statuses:
             cells = self.cells(column)
             is_off |= np.isin(cells, [cell for cell in set(cells) if calls_off(table, cell)])
@@ -132,6 +135,24 @@ class LogRows:
                     f"cancelled), or pass the column over with {table.setting(column, IGNORE)}. {table.inspect_hint}"
                 )
         return is_off
+
+    def _flagged_as_cancelled(self) -> Array:
+        """Return the rows that a column such as `Cancelled` marks, with a yes or with the time of their cancelling."""
+        table = self.table
+        column = self.take("is_cancelled")
+        cells = self.cells(column)
+        marks = {
+            cell: table.word(cell) in words("yes") or calls_off(table, cell) or is_stamp(cell)
+            for cell in dict.fromkeys(cells)
+        }
+        for cell, is_off in marks.items():
+            if column is not None and not is_off and table.word(cell) not in words("no") | words("done") | {""}:
+                raise InputError(
+                    f"{table.place(self.lines[list(cells).index(cell)])}: {cell[:40]!r} in '{table.label(column)}' is "
+                    f"neither yes nor no. Say what it means, as in --set {word_setting(cell, 'cancelled')} (or done). "
+                    f"{table.inspect_hint}"
+                )
+        return np.array([marks[cell] for cell in cells], dtype=bool)
 
     def report_passed_over(self, rows: Array, why: str, level: int = logging.INFO) -> None:
         if rows.any():

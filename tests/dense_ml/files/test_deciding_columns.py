@@ -144,6 +144,19 @@ FORMS = {
     "kWh by name": (history_of, QUARTERS, long(QUARTERS * 250, "name", "Energy [kWh]")),
     "MWh in a wide table": (history_of, QUARTERS, (QUARTERS / 4).add_suffix(" (MWh)")),
     "a column of units": (history_of, QUARTERS, long(QUARTERS * 250).assign(Unit="kWh")),
+    "a column of units in a wide table": (history_of, QUARTERS, (QUARTERS / 4).assign(**{"Unit of Measure": "MWh"})),
+    "a unit in a title": (history_of, QUARTERS, "Unit: MWh\n" + (QUARTERS / 4).to_csv()),
+    "MWh in each step": (history_of, QUARTERS, (QUARTERS / 4).add_suffix(" (MWh/15min)")),
+    "a title that is of no zone": (history_of, HISTORY, "Real-time in MW\n" + HISTORY.to_csv()),
+    "a zone's mark in a title": (history_of, HISTORY, "Load (EPT)\n" + local(HISTORY, "America/New_York").to_csv()),
+    "a title of all times": (history_of, HISTORY, "All times Pacific\n" + local(HISTORY, "US/Pacific").to_csv()),
+    "an offset in a title": (frames_of, FRAMES, "UTC offset: -05:00\n" + local(FRAMES, "Etc/GMT+5").to_csv()),
+    "an offset alone": (frames_of, FRAMES, local(FRAMES, "Asia/Singapore", "Time [+08:00]")),
+    "an offset with a minus sign": (frames_of, FRAMES, local(FRAMES, "Etc/GMT+5", "Time (UTC−5)")),
+    "an offset with decimals": (frames_of, FRAMES, local(FRAMES, "Asia/Kolkata", "Time (UTC+5.5)")),
+    "the frequency's offset": (frames_of, FRAMES, FRAMES.assign(**{"Frequency Offset": range(10)})),
+    "the day of a run": (history_of, HISTORY, HISTORY.assign(RunDate="2026-07-01", IsBusinessDay=[True, False] * 24)),
+    "hours across to midnight": (history_of, HISTORY, across(HISTORY, [f"{hour % 24:02}:00" for hour in range(1, 25)])),
     "hours across": (history_of, HISTORY, across(HISTORY, [f"HE{hour}" for hour in range(1, 25)])),
     "hours across from zero": (history_of, HISTORY, across(HISTORY, [f"H{hour:02}" for hour in range(24)])),
     "hours across by the clock": (history_of, HISTORY, across(HISTORY, [f"{hour:02}:00" for hour in range(1, 25)])),
@@ -174,6 +187,13 @@ def test_a_long_tables_marks_of_quality_count_whatever_stands_before_the_word(na
     table = long(HISTORY, "TagName", "TagVal").assign(**{name: np.where(is_bad, "Bad", "Good")})
     table.loc[is_bad, "TagVal"] = 0
     assert_same(read(history_of, table), HISTORY.mask(is_bad.reshape(-1, 3)).interpolate())
+
+
+@pytest.mark.parametrize("good", ["", "Good"])
+@pytest.mark.parametrize("bad", ["Not renewed", "Stale Data", "Error 12", "Telemetry Failed", "Good, Questionable"])
+def test_a_mark_that_gives_its_reason_is_bad_too(good, bad):
+    table = TELEMETRY.assign(Quality=[bad if row == 2 else good for row in range(6)])
+    assert_same(read(telemetry_of, table).dropna(), TELEMETRY.drop(TELEMETRY.index[2]))
 
 
 def test_long_frames_lose_the_values_that_are_marked_as_bad():
@@ -225,6 +245,12 @@ STOPS = [
         dated(HISTORY.set_axis(START + pd.to_timedelta(np.arange(48) ** 1.3, "h")).iloc[::9], "%y/%m/%d %H:%M"),
         "year-first",
     ),
+    (telemetry_of, TELEMETRY.assign(Quality=[""] * 5 + ["Manual"]), "meaning is not known: Manual"),
+    (snapshots_of, SNAPSHOTS.assign(Status=["Valid"] * 5 + ["Rough"]), r'good_quality=\["Valid", "Rough"\]'),
+    (frames_of, local(FRAMES, "Asia/Singapore", "Time (SGT)"), "in SGT"),
+    (snapshots_of, "Time zone: (UTC+01:00) Amsterdam, Berlin\n" + SNAPSHOTS.to_csv(), "Amsterdam"),
+    (frames_of, dated(FRAMES, "%F %T").assign(Subsec=range(0, 400, 40)), "'Subsec' is not used"),
+    (history_of, HISTORY.assign(Unit=["MW"] * 47 + ["kW"]), "several units"),
     (telemetry_of, long(TELEMETRY).assign(Circuit=2), "looks like a circuit"),
 ]
 

@@ -67,6 +67,22 @@ ONE_OUTAGE_IN = {
     f"{LATER},1-2,Open,Cancelled",
     "the state before": f"time,line,Previous State,New State\n{OUT},8-30,closed,open\n{BACK},8-30,open,closed",
     "remarks": f"time,line,state,Operator,Logged,kV\n{OUT},8-30,open,AB,{LATER},345\n{BACK},8-30,closed,CD,{LAST},345",
+    "the time of cancelling": f"line,from,to,Cancelled\n8-30,{OUT},{BACK},\n1-2,{OUT},{LAST},{DAY} 05:00",
+    "times with no colon": f"Line,Start Date,Start Time,End Date,End Time\n8-30,{DAY},0715,{DAY},0740",
+    "a planned and an actual duration": f"Line,Start,Planned Duration (min),Actual Duration (min)\n8-30,{OUT},240,25",
+    "a planned end and an actual duration": "Line,Planned Start,Planned End,Actual Start,Actual Duration (min)\n"
+    f"8-30,{DAY} 06:00,{LAST},{OUT},25",
+    "a duration in minutes and seconds": f"Line,Start,Duration (mm:ss)\n8-30,{OUT},25:00",
+    "a duration that has days": f"Line,Start,Duration (dd:hh:mm)\n8-30,{OUT},00:00:25",
+    "the bounds of a plan": f"Line,Earliest Start,Latest End,Planned Start,Planned End\n8-30,{DAY},{LAST},{OUT},{BACK}",
+    "a time in hours": f"Line,Date,Time (Hrs),State\n8-30,{DAY},07:15,open\n8-30,{DAY},07:40,closed",
+    "a zone of the starts alone": f"Line,Start (EPT),End\n8-30,{DAY} 03:15,{DAY} 03:40",
+    "outages in local time and UTC": "Line,Start Local,End Local,Start UTC,End UTC\n"
+    f"8-30,{DAY} 03:15,{DAY} 03:40,{OUT},{BACK}",
+    "a zone in a later row": f"time,line,state,TZ\n{DAY} 03:15,8-30,open,\n{DAY} 03:40,8-30,closed,US/Eastern",
+    "descriptions": "time,line,state,Remarks,Cause,Priority,Planned,Approved By,Request Date,Recall Hours\n"
+    f"{OUT},8-30,open,Damage,Failure,Normal,Y,AB,2026-05-01,2\n"
+    f"{BACK},8-30,closed,Replaced insulator,Work,High,N,CD,2026-05-02,",
     "local and UTC": f"Local Time,UTC Time,line,state\n{DAY} 09:15,{OUT},8-30,open\n{DAY} 09:40,{BACK},8-30,closed",
 }
 
@@ -112,6 +128,42 @@ def test_the_rows_order_tells_the_two_passes_of_that_hour_apart():
 
 
 STOPS = [
+    (
+        f"line,from,to,Cancelled\n8-30,{OUT},{BACK},\n1-2,{OUT},{LAST},X",
+        "words.x=cancelled",
+        {"words": {"x": "cancelled"}},
+    ),
+    (
+        f"line,from,to,Cancellation Date\n8-30,{OUT},{BACK},\n1-2,{OUT},{LAST},{DAY}",
+        "Cancellation Date=is_cancelled",
+        {"columns": {"switching": {"Cancellation Date": "is_cancelled"}}},
+    ),
+    (
+        f"line,from,to,Updated Status\n8-30,{OUT},{BACK},Approved\n1-2,{OUT},{LAST},Cancelled",
+        "Updated Status=status",
+        {"columns": {"switching": {"Updated Status": "status"}}},
+    ),
+    (
+        f"Line,Start,End,Updated End\n8-30,{OUT},{LAST},{BACK}",
+        "Updated End=end",
+        {"columns": {"switching": {"Updated End": "end"}}},
+    ),
+    (
+        f"time,line,state,Expected Return\n{OUT},8-30,open,{LAST}\n{BACK},8-30,closed,",
+        "Expected Return=ignore",
+        {"columns": {"switching": {"Expected Return": "ignore"}}},
+    ),
+    (
+        f"Outage ID,Line,Start,End,Published\n7,8-30,{OUT},{LAST},{DAY} 01:00\n7,8-30,{OUT},{BACK},{DAY} 02:00",
+        "another end.*NAME=version",
+        {"columns": {"switching": {"Published": "version"}}},
+    ),
+    (
+        f"Ticket,Line,Start,End,Last Updated\n7,8-30,{LATER},{LAST},{DAY} 01:00\n7,8-30,{OUT},{BACK},{DAY} 02:00",
+        "Last Updated=updated",
+        {"columns": {"switching": {"Last Updated": "updated"}}},
+    ),
+    (f'Line,Start,Duration (s)\n8-30,{OUT},"1,500"', "reading.decimal", {"decimal": "."}),
     (
         f"branch,start,end,status\n8-30,{OUT},{BACK},Done\n1-2,{OUT},{LAST},Study",
         "words.study=done",
@@ -177,6 +229,12 @@ def test_what_could_change_the_outages_stops_and_the_setting_that_it_names_reads
         (f"branch,start,end,status\n8-30,{OUT},,Completed", "'Completed', and has no end"),
         (f"branch,start,end,status\n8-30,{OUT},{BACK},Cancellation requested", "not known to mean"),
         (f"branch,start,end,tz\n8-30,{OUT},{BACK},Europe/Oslo\n1-2,{OUT},{BACK},Europe/London", "several zones"),
+        (f"branch,start,end,status\n8-30,{OUT},,Restored", "'Restored', and has no end"),
+        (f"branch,start,end,Reason\n8-30,{OUT},{BACK},Work was cancelled for weather", "'Reason' is not used"),
+        (f"branch,Start Date,Start Hour,End Date,End Hour\n8-30,{DAY},7,{DAY},9", "'Start Hour' is not used"),
+        (f"branch,start,Duration (h)\n8-30,{OUT},1h30", "'1h30' in 'Duration"),
+        (f"branch,start,Duration Hours,Duration Minutes\n8-30,{OUT},1,25", "'Duration Minutes' is not used"),
+        (f"time,branch,state,UTC Offset\n{OUT},8-30,open,-240", "may be in minutes"),
         (f"time,branch,circuit,state\n{OUT},42-49-2,1,open", "42-49-2 is not circuit 1"),
     ],
 )
