@@ -98,8 +98,10 @@ def _bad_marks(table: Table, column: int, marks: set[str]) -> set[str]:
     word_of = {
         mark: word for mark, word in word_of.items() if clean(mark).casefold() not in MISSING or verdict_of(word)
     }
-    given = set(word_of.values())
     key = table.keys[column]
+    if key in (*names("is_good"), *names("is_bad")) and not table.reading.good_quality:
+        word_of = {mark: {"t": "true", "f": "false"}.get(word, word) for mark, word in word_of.items()}
+    given = set(word_of.values())
     if stated := table.reading.good_quality:
         bad = given - {table.word(str(mark)) for mark in stated}
     elif given <= words("yes") | words("no") and (key in names("is_bad") or key in names("is_good") or "valid" in key):

@@ -203,7 +203,13 @@ def test_long_frames_lose_the_values_that_are_marked_as_bad():
 
 @pytest.mark.parametrize(
     ("name", "good", "bad"),
-    [("Converged", True, False), ("Solved", "Y", "N"), ("Diverged", 0, 1), ("SE Status", "Converged", "Not converged")],
+    [
+        ("Converged", True, False),
+        ("Solved", "Y", "N"),
+        ("Solved", "T", "F"),
+        ("Diverged", 0, 1),
+        ("SE Status", "Converged", "Not converged"),
+    ],
 )
 def test_a_snapshot_that_did_not_converge_is_left_out(name, good, bad):
     table = SNAPSHOTS.assign(**{name: [bad if row == 2 else good for row in range(6)]})
