@@ -16,9 +16,11 @@ from dense_ml.records.snapshots import Snapshots
 from dense_ml.scoring.events.scores import claims
 from dense_ml.scoring.events.simulation import simulate_events
 from pipelines.common.project import Project
+from pipelines.common.recorded import Recordings
+from pipelines.events.store import EventStore
 from pipelines.live import simulated_stream
 from pipelines.live.simulated_events import ROUND_S
-from tests.fixtures.engine import engine_of
+from tests.fixtures.engine import context_of, engine_of
 from tests.fixtures.support import ROOT, dense, tripping
 
 
@@ -89,3 +91,17 @@ def test_a_stored_event_model_opens_and_the_events_of_an_earlier_live_state_are_
     for name in ("v6/anchor.npz", "v7/anchor.npz"):
         (event,) = Kept.load(ROOT / "tests/stored" / name).events
         assert (event.kind, event.element, event.size_mw, event.injected_before) == ("plant", "3", -85, (85, 0))
+
+
+def test_a_stored_event_record_opens_and_its_recording_answers_from_its_own_anchor():
+    """The record is of format 1, its recording of format 5, and the anchor in that of format 4."""
+    folder = ROOT / "tests/stored/v7"
+    store = EventStore(folder / "events", most_mb=1)
+    (event,) = store.events.values()
+    assert (event.kind, event.element, event.size_mvar) == ("shunt", "5", 10)
+
+    context = context_of(Estimator.load(folder / "estimator"))
+    answer = Recordings([store.frames_of(event)]).answer_at(pd.Timestamp("2025-06-20 20:00:03Z").value, context)
+    recorded = {int(change.element): change.after for change in store.details(event).changes}
+    assert recorded and answer.estimates.anchor_age_s[0] == pytest.approx(3)
+    np.testing.assert_allclose(answer.estimates.states[0, np.array([*recorded]) - 1], [*recorded.values()], atol=1e-5)
