@@ -81,6 +81,39 @@ def test_the_page_on_a_model_of_ones_own():
     assert_printed("own-model", "".join(blocks("own-model", "text")).splitlines(), done.stdout)
 
 
+def table_rows(text):
+    return [[cell.strip() for cell in line.strip("|").split("|")] for line in text.splitlines() if line.startswith("|")]
+
+
+def generated(section, metric, row, column):
+    """Return a mean from the page that `dense reproduce` writes."""
+    page = (DOCS / "results.md").read_text()
+    header, _, *rows = table_rows(page.split(f"## {section}\n")[1].split(f"**{metric}**\n\n")[1].split("\n\n")[0])
+    return next(cells for cells in rows if cells[0] == row)[header.index(column)].split(" ±")[0]
+
+
+def test_the_readmes_figures_are_the_generated_ones():
+    columns = {
+        "The same grid, from its last snapshot": {
+            "held": "held snapshot",
+            "least squares": "least squares",
+            "PMUs alone": "PMU-only",
+            "from the snapshot": "anchored",
+        },
+        "What learning the drift gains": {
+            "held": "held snapshot",
+            "regression": "ridge on changes",
+            "from the snapshot": "anchored",
+        },
+    }
+    metrics = "Magnitude MAPE (%)", "Angle MAE (rad)", "Mean error of a branch's MW"
+    results = (ROOT / "README.md").read_text().split("## Results")[1].split("\n## ")[0]
+    tables = [rows[2:] for rows in map(table_rows, results.split("\n\n")) if rows]
+    for table, (section, names) in zip(tables, columns.items(), strict=True):
+        for (label, *figures), (words, column) in zip(table, names.items(), strict=True):
+            assert words in label and figures == [generated(section, metric, "15", column) for metric in metrics]
+
+
 def test_every_link_leads_to_a_file_and_a_heading():
     for page in (ROOT / "README.md", *DOCS.glob("*.md")):
         for path, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
