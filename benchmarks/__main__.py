@@ -1,6 +1,8 @@
+import os
 import sys
 from importlib import import_module
 
+from benchmarks.baseline import run_at
 from dense_ml.errors import DenseError
 from pipelines.cli import show_messages
 
@@ -33,6 +35,8 @@ if __name__ == "__main__":
         sys.exit(f"No benchmark is called {', '.join(unknown)}. Choose from {', '.join(DEFAULT + ON_REQUEST)}.")
     show_messages()
     try:
+        if commit := os.environ.get("BASELINE"):
+            run_at(commit, sys.argv[1:])
         met = [import_module(f"benchmarks.{name}").run() for name in sys.argv[1:] or DEFAULT]
     except DenseError as error:
         sys.exit(f"Error: {error}")

@@ -40,7 +40,10 @@ from pipelines.generate import ensemble_of
 from pipelines.live.sources import QUEUED_FRAMES
 from pipelines.reproduce.lab import DEFAULT, Data, Subject
 
-RATE, SECONDS, TARGET, MOST_S = 30, 10, 3, 2.0
+RATE = 30
+SECONDS = 10
+TARGET = 6
+MOST_S = 2.0
 # A model's speed does not depend on how well it is trained.
 _SIZES = "{train: 2000, validation: 300, test: 100, events: 400}"
 
@@ -84,6 +87,7 @@ def compare(preset: str) -> bool:
     data, model = quickly_trained(preset)
     world = replace(world_of(data.project), sizes=WorldSizes.exact())
     grid, channels = world.grid, model.placement.channels
+    assert model.ensemble
     flows = FlowEstimator(model, grid, measure_flow_errors(model, model.ensemble, ALL_CORES))
     hours = 4000 + np.arange(RATE * SECONDS) / RATE / 3600
     before = world.observe(hours[: len(hours) // 2])

@@ -1,6 +1,4 @@
-import os
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -11,6 +9,7 @@ from typing import TypeVar
 
 import psutil
 
+from benchmarks.workspaces import command_of, environment_of
 from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.grid.topology import BASE
 from pipelines.common.project import Project
@@ -31,11 +30,10 @@ def timed(work: Callable[[], Result]) -> tuple[float, Result]:
 
 def measured(project: Project, *words: object) -> tuple[float, float]:
     """A `dense` command's seconds and its peak memory in MB."""
-    environment = {name: value for name, value in os.environ.items() if name != "MLFLOW_TRACKING_URI"}
-    command, start, peak = [sys.executable, "-m", "pipelines", *map(str, words)], time.perf_counter(), 0
-    process = psutil.Popen(
-        command, env=environment | {"DENSE_HOME": str(project.workspace.home)}, stdout=subprocess.DEVNULL
-    )
+    command = command_of(*words)
+    start = time.perf_counter()
+    peak = 0
+    process = psutil.Popen(command, env=environment_of(project.workspace.home), stdout=subprocess.DEVNULL)
     while process.poll() is None:
         peak = max(peak, process.memory_info().rss)
         time.sleep(0.02)

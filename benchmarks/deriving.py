@@ -34,7 +34,9 @@ FEW_FLOWS = ("finetune={train: 400, validation: 100, test: 50, events: 200}", "m
 
 def outages(grid: Grid, count: int, each: int) -> list[Topology]:
     """Drawn at random, among those that leave the grid whole."""
-    random, branches, found = np.random.default_rng(0), [outage.opened[0] for outage in single_outages(grid)], {}
+    random = np.random.default_rng(0)
+    branches = [outage.opened[0] for outage in single_outages(grid)]
+    found: dict[Topology, None] = {}
     while len(found) < count:
         if not any(cut_off(grid, topology := Topology.of(random.choice(branches, each, replace=False)))):
             found[topology] = None

@@ -1,5 +1,8 @@
 """One frame's whole path against the paper's: a plain nearest-condition search, then its network in eager PyTorch."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
@@ -8,6 +11,7 @@ from benchmarks.common import report, timed
 from dense_ml.arrays import Array, from_polar, rectangular, to_polar
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.models.families import PaperModel
+from dense_ml.models.problem import Problem
 from pipelines.common.config_file import load_config
 from pipelines.reproduce.lab import DEFAULT, Data, Subject
 
@@ -15,31 +19,40 @@ WALD_LIMIT = 1.96
 PAPERS_TRAINING_FRAMES = 7500
 
 
-def compare(preset: str, bad_share: float, frames: int, target: float, period_ms: float) -> bool:
-    subject = Subject(Data(preset), DEFAULT)
-    estimator, problem = subject.estimator(), subject.data.problem()
-    held_out = HeldOut(problem)
-    spoilt = held_out.with_bad_values(held_out.test[:frames], bad_share)
-
+def papers_path(problem: Problem) -> Callable[[Array], object]:
+    """Return a function that answers one frame as the paper does."""
     table = to_polar(problem.dataset.train.measured[:PAPERS_TRAINING_FRAMES])
-    mean, std = table.mean(axis=0), table.std(axis=0)
+    mean = table.mean(axis=0)
+    std = table.std(axis=0)
     # Its weights do not change its speed, so it need not be trained.
     network = PaperModel(load_config("ieee118-paper").model, problem.linear, *problem.validation).eval()
+    torch.set_num_threads(1)
 
-    def as_in_the_paper(frame: Array) -> torch.Tensor:
+    def answer(frame: Array) -> torch.Tensor:
         bad = np.abs(frame - mean) > WALD_LIMIT * std
         nearest = np.linalg.norm(table[:, ~bad] - frame[~bad], axis=1).argmin()
         repaired = rectangular(from_polar(np.where(bad, table[nearest], frame)[None]))
         with torch.no_grad():
             return network(torch.from_numpy(repaired).float())
 
-    def milliseconds(path) -> Array:
-        path(spoilt[0])
-        return 1000 * np.percentile([timed(lambda frame=frame: path(frame))[0] for frame in spoilt], [50, 99])
+    return answer
 
-    torch.set_num_threads(1)
+
+def milliseconds(path: Callable[[Array], object], frames: Array) -> Array:
+    """Return the median and the 99th percentile of a frame's time, on one core."""
     with threadpool_limits(1):
-        theirs, ours = milliseconds(as_in_the_paper), milliseconds(lambda frame: estimator.run(frame[None]))
+        path(frames[-1])
+        return 1000 * np.percentile([timed(partial(path, frame))[0] for frame in frames], [50, 99])
+
+
+def compare(preset: str, bad_share: float, frames: int, target: float, period_ms: float) -> bool:
+    subject = Subject(Data(preset), DEFAULT)
+    estimator = subject.estimator()
+    held_out = HeldOut(subject.data.problem())
+    spoilt = held_out.with_bad_values(held_out.test[:frames], bad_share)
+    theirs = milliseconds(papers_path(held_out.problem), spoilt)
+    ours = milliseconds(lambda frame: estimator.run(frame[None]), spoilt)
+    with threadpool_limits(1):
         in_bulk = len(spoilt) / timed(lambda: estimator.run(spoilt))[0]
     return report(
         f"frame path, {preset}, {bad_share:.0%} bad values, one core",

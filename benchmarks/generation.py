@@ -1,5 +1,7 @@
 """A whole dataset against a pandapower loop, both with reactive limits on."""
 
+from functools import partial
+
 from benchmarks.common import ALL_CORES, report, timed
 from dense_ml.baselines.scada import PandapowerGrid
 from dense_ml.cases.loading import matpower_data
@@ -25,7 +27,7 @@ def run() -> bool:
     def compare(preset: str) -> bool:
         rates, preset_spec = [], Project.open(preset).dataset_spec()
         for executor in (ALL_CORES, None):
-            seconds, dataset = timed(lambda executor=executor: generate_dataset(preset_spec, executor))
+            seconds, dataset = timed(partial(generate_dataset, preset_spec, executor))
             rates.append(sum(map(len, dataset.splits.values())) / seconds)
         return report(
             f"generation, {preset}",

@@ -10,6 +10,7 @@ import tempfile
 import traceback
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ from dense_ml.errors import DenseError, InputError
 from dense_ml.grid.network import Grid
 from pipelines.common.config import Config
 from pipelines.common.project import Project
-from pipelines.generate import prepare
+from pipelines.generate import Prepared, prepare
 from registry.workspace import Workspace
 
 MOST_BUSES, MOST_PMUS, TARGET = 3500, 20, 0.9
@@ -56,6 +57,10 @@ def _pmus(grid: Grid) -> list[int]:
     return grid.buses[best[: np.clip(len(best) // 10, 1, MOST_PMUS)]].tolist()
 
 
+def _prepared(project: Project) -> Prepared:
+    return prepare(project, project.dataset_spec(), ALL_CORES)
+
+
 def run(names: list[str] | None = None) -> bool:
     logging.getLogger("pandapower").setLevel(logging.ERROR)
     tried, failed, crashed, unread = 0, [], [], []
@@ -73,7 +78,7 @@ def run(names: list[str] | None = None) -> bool:
                 tried += 1
                 config = Config(name="grid", grid=source, pmus=_pmus(grid), scenarios={} if names else SMALL)
                 project = Project(config, Workspace.at(Path(scratch)))
-                seconds, prepared = timed(lambda p=project: prepare(p, p.dataset_spec(), ALL_CORES))
+                seconds, prepared = timed(partial(_prepared, project))
                 prepared.path.unlink()
                 lost = list(prepared.dataset.failed_flows.values())
                 print(f"       {name}, {seconds:.0f} s, failed flows {lost}. {prepared.operation}", flush=True)

@@ -31,5 +31,5 @@ def run() -> bool:
         f"a registered model in {seconds / 60:.1f} minutes (at most {MOST_MINUTES}) and {peak_mb / 1000:.1f} GB (at "
         f"most {MOST_GB}), with errors of {version.tags['vm_mape_pct']} % and {version.tags['va_mae_rad']} rad; a "
         f"clean frame takes a median {median:.1f} ms, 99th percentile {slow:.1f} ms, of a {1000 / RATE:.1f} ms period",
-        met=seconds < 60 * MOST_MINUTES and peak_mb < 1000 * MOST_GB and np.mean(frame_ms) < 1000 / RATE,
+        met=seconds < 60 * MOST_MINUTES and peak_mb < 1000 * MOST_GB and float(np.mean(frame_ms)) < 1000 / RATE,
     )

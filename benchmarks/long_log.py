@@ -1,6 +1,7 @@
 """Reading a switching log of 100,000 rows, beside pandas reading the same file and its times."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -30,8 +31,8 @@ def run() -> bool:
         for form, columns in forms.items():
             path = Path(folder, f"{form}.csv")
             pd.DataFrame(columns).to_csv(path, index=False)
-            baseline_s = timed(lambda path=path: pd.read_csv(path, parse_dates=[0]))[0]
-            seconds = timed(lambda path=path: read_switching(path, grid, BASE, ReadingSettings(), from_zero=False))[0]
+            baseline_s = timed(partial(pd.read_csv, path, parse_dates=[0]))[0]
+            seconds = timed(partial(read_switching, path, grid, BASE, ReadingSettings(), from_zero=False))[0]
             text = f"{seconds:.1f} s (at most {MOST_SECONDS}), {seconds / baseline_s:.0f} times pandas' bare read"
             met.append(report(f"a log of {ROWS:,} {form}", text, met=seconds < MOST_SECONDS))
     return all(met)

@@ -31,7 +31,7 @@ def run() -> bool:
     context = Context(FileModels(project, None), project.config.snapshots)
 
     def verdicts(topology: Topology, hours: int) -> Counter[str]:
-        dataset, counts = prepare(project, project.dataset_spec(topology)).dataset, Counter()
+        dataset, counts = prepare(project, project.dataset_spec(topology)).dataset, Counter[str]()
         zeros = dict.fromkeys(dataset.placement.opened_phasors, 0)
         for true in dataset.test.true[:hours]:
             by_name = dict(zip(dataset.placement.phasors, true, strict=True)) | zeros

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from benchmarks.baseline import HERE, texas_workspace
 from benchmarks.common import ALL_CORES, measured, report, scratch_project
+from benchmarks.workspaces import texas_workspace
 from dense_ml.grid.topology import BASE
 from pipelines.common.project import Project
 from pipelines.place import place
@@ -29,7 +29,7 @@ def run() -> bool:
         f"angles (within {MOST_MISS:.0%})",
         met=ratio <= MOST_RATIO and abs(miss) <= MOST_MISS,
     )
-    texas = replace(Project.open("texas2000"), workspace=Workspace.at(texas_workspace(HERE)))
+    texas = replace(Project.open("texas2000"), workspace=Workspace.at(texas_workspace()))
     seconds, peak_mb = measured(texas, "place", "-c", "texas2000", "--add", TEXAS_PMUS)
     text = f"{seconds:.0f} s (at most {MOST_S}) and {peak_mb / 1000:.1f} GB, given the dataset"
     return report(f"{TEXAS_PMUS} PMUs on Texas", text, met=seconds < MOST_S) and met

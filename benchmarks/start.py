@@ -1,33 +1,38 @@
-"""How long two everyday commands take, against an earlier commit. Each tree has a workspace that it made itself."""
+"""How long two everyday commands take, beside a script that only imports MLflow and PyTorch."""
 
+import subprocess
+import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks.baseline import HERE, commit_or, python_in, tree_of
 from benchmarks.common import report, timed
+from benchmarks.workspaces import dense_in, environment_of
 from pipelines.demo.tour import sample_frames
 from pipelines.reproduce.lab import Data
 
-BASELINE = commit_or("86571ff")
-FRAMES, REPEATS, MOST = 300, 3, 0.5
+FRAMES = 300
+REPEATS = 3
 
 
 def run() -> bool:
-    with tree_of(BASELINE) as earlier, tempfile.TemporaryDirectory() as folder:
-        sample_frames(Data("ieee118").problem().dataset, FRAMES).table().to_csv(
-            frames := Path(folder, "f.csv"), index=False
-        )
-        commands = {"models": [], "estimate": [frames, "-o", Path(folder, "out.csv")]}
-        seconds: dict[str, list[float]] = {name: [] for name in commands}
-        for tree in (earlier, HERE):
-            dense = partial(python_in, tree, Path(folder, tree.name), "-m", "pipelines")
-            dense("train", "--set", "training.epochs=2")
-            dense("promote", "--to", "production", "--version", 1)
-            for name, words in commands.items():
-                seconds[name].append(min(timed(partial(dense, name, *words))[0] for _ in range(REPEATS)))
-    met = True
-    for name, (then, now) in seconds.items():
-        text = f"{now:.1f} s against {then:.1f} s at {BASELINE}: {now / then:.2f} (at most {MOST})"
-        met &= report(f"dense {name}", text, met=now <= MOST * then)
+    with tempfile.TemporaryDirectory() as folder:
+        home = Path(folder, "workspace")
+        frames = Path(folder, "frames.csv")
+        sample_frames(Data("ieee118").problem().dataset, FRAMES).table().to_csv(frames, index=False)
+        dense_in(home, "train", "--set", "training.epochs=2")
+        dense_in(home, "promote", "--to", "production", "--version", 1)
+        importing = [sys.executable, "-c", "import mlflow, torch"]
+        environment = environment_of(home) | {"MLFLOW_DISABLE_TELEMETRY": "true"}
+        baseline_s = _least_seconds(partial(subprocess.run, importing, env=environment, check=True))
+        met = True
+        for words in (["models"], ["estimate", str(frames), "-o", str(Path(folder, "out.csv"))]):
+            seconds = _least_seconds(partial(dense_in, home, *words))
+            text = f"{seconds:.1f} s against {baseline_s:.1f} s for the imports: {seconds / baseline_s:.2f} (at most 1)"
+            met &= report(f"dense {words[0]}", text, met=seconds <= baseline_s)
     return met
+
+
+def _least_seconds(work: Callable[[], object]) -> float:
+    return min(timed(work)[0] for _ in range(REPEATS))

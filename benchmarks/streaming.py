@@ -1,4 +1,4 @@
-"""120 frames a second through a promotion, a topology change and a restart of the source, beside an earlier commit.
+"""120 frames a second through a promotion, a topology change and a restart of the source, within the frame period.
 
 The server and the source are the real commands, each in its own process. Snapshots come, flows are asked for as the
 page asks, and a client reads the published stream. The recording says what was answered.
@@ -7,7 +7,6 @@ page asks, and a client reads the published stream. The recording says what was 
 import re
 import socket
 import subprocess
-import sys
 import tempfile
 import threading
 import time
@@ -21,8 +20,8 @@ import httpx
 import numpy as np
 import pandas as pd
 
-from benchmarks.baseline import HERE, commit_or, environment_of, python_in, tree_of
 from benchmarks.common import report
+from benchmarks.workspaces import command_of, dense_in, environment_of
 from dense_ml.dataset.world import WorldSizes
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.frames import Frames
@@ -53,7 +52,6 @@ class Scene:
 class Session:
     """A server under its usual load."""
 
-    tree: Path
     home: Path
     config: str
     rate: int = RATE
@@ -65,10 +63,10 @@ class Session:
         self._address = "0"
         self.play(scene)
         options = ["--source", self._address, "--port", 0, "--record", self.home / f"recording-{self.rate}"]
-        options += ["--publish", "--publish-port", 0, "--forget"] * (self.tree == HERE)
+        options += ["--publish", "--publish-port", 0, "--forget"]
         with self._source, self._command("serve", *options) as url, httpx.Client(base_url=url, trust_env=False) as web:
             loads = [(self._ask_for_flows, FLOWS_EVERY_S), (self._post_snapshot, SNAPSHOT_EVERY_S)]
-            for load, every_s in [*loads, *[(self._read_published, 1)] * (self.tree == HERE)]:
+            for load, every_s in [*loads, (self._read_published, 1)]:
                 threading.Thread(target=_repeat, args=(partial(load, web), every_s, stop), daemon=True).start()
             yield web
             stop.set()
@@ -97,9 +95,9 @@ class Session:
     @contextmanager
     def _command(self, *words: object) -> Iterator[str]:
         """Yields the address that the command prints."""
-        command = [sys.executable, "-m", "pipelines", *map(str, words), "-c", self.config]
-        environment = environment_of(self.tree, self.home)
-        with subprocess.Popen(command, cwd=self.tree, env=environment, stdout=subprocess.PIPE, text=True) as process:
+        command = command_of(*words, "-c", self.config)
+        with subprocess.Popen(command, env=environment_of(self.home), stdout=subprocess.PIPE, text=True) as process:
+            assert process.stdout
             try:
                 yield next(at[0] for line in process.stdout if (at := re.findall(r"\w+://127.0.0.1:\d+(?=\s)", line)))
             finally:
@@ -131,9 +129,9 @@ def metric(web: httpx.Client, name: str) -> float:
     return sum(map(float, re.findall(rf"(?m)^{name}(?:{{.*}})? (\S+)", web.get("/metrics").text)))
 
 
-def eventful(tree: Path, home: Path, scenes: list[Scene]) -> tuple[bool, float, str]:
-    """Whether it all went as it should, and the latencies."""
-    session, dense = Session(tree, home, "ieee118"), partial(python_in, tree, home, "-m", "pipelines")
+def eventful(home: Path, scenes: list[Scene]) -> bool:
+    session = Session(home, "ieee118")
+    dense = partial(dense_in, home)
     for words in (["train"], ["promote", "--to", "production", "--version", 1], ["train"]):
         dense(*words)
     with session.running(scenes[0]) as web:
@@ -153,20 +151,11 @@ def eventful(tree: Path, home: Path, scenes: list[Scene]) -> tuple[bool, float, 
     models, (periods, text) = session.recorded()["model"], session.latencies()
     is_sound = session.received == len(models) and models.nunique() == 3 and late_mb <= 1.1 * early_mb and used > 0
     text += f"; {used:.0f} snapshots used; {session.published_bytes / 1e6:.0f} MB published"
-    return (
-        is_sound,
-        periods,
-        f"{text}; memory {early_mb:.0f} MB, then {late_mb:.0f} MB; by {', '.join(models.unique())}",
-    )
+    text += f"; memory {early_mb:.0f} MB, then {late_mb:.0f} MB; by {', '.join(models.unique())}"
+    return report("streaming", text, met=is_sound and periods < 1)
 
 
 def run() -> bool:
-    commit = commit_or("496f0d4")
-    with tree_of(commit) as earlier, tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder:
         scenes = [Scene.of(Project.open(), each, Path(folder, f"{each.name}.parquet")) for each in (BASE, OUTAGE)]
-        _, then, theirs = eventful(earlier, Path(folder, "then"), scenes)
-        is_sound, now, ours = eventful(HERE, Path(folder, "now"), scenes)
-    report(f"streaming at {commit}", theirs)
-    return report(
-        "streaming", f"{ours}. The 99th percentile is {now / then:.2f} of {commit}'s", met=is_sound and now < 1
-    )
+        return eventful(Path(folder, "workspace"), scenes)

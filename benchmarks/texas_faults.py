@@ -1,14 +1,13 @@
-"""A Texas frame with lasting and with scattered faults, on one core, against an earlier commit on the same frames."""
+"""A Texas frame with lasting and with scattered faults, on one core, beside the frame period and the paper's method."""
 
-import json
-import tempfile
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.baseline import HERE, commit_or, python_in, texas_model, texas_workspace, tree_of
 from benchmarks.common import report
+from benchmarks.frame_path import milliseconds, papers_path
+from benchmarks.workspaces import texas_model, texas_workspace
+from dense_ml import Estimator
 from dense_ml.arrays import Array, from_polar, random_stream, to_polar
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.pmu.placement import bus_of
@@ -16,33 +15,16 @@ from pipelines.common.project import Project
 from pipelines.generate import prepare
 from registry.workspace import Workspace
 
-BASELINE = commit_or("86571ff")
-FRAMES, SHARE, PERIOD_MS, FASTER = 400, 0.1, 1000 / 60, 3
+FRAMES = 400
+SHARE = 0.1
+PERIOD_MS = 1000 / 60
+FASTER = 3
 SCATTERED = "10 % of values bad at random"
-SCRIPT = """
-import json, sys, time
-import numpy as np
-from threadpoolctl import threadpool_limits
-from dense_ml import Estimator
-
-model, results = Estimator.load(sys.argv[2]), {}
-with threadpool_limits(1):
-    for name, frames in np.load(sys.argv[1]).items():
-        model.run(frames[-1:])
-        seconds = []
-        for frame in frames:
-            start = time.perf_counter()
-            model.run(frame[None])
-            seconds.append(time.perf_counter() - start)
-        results[name] = list(1000 * np.percentile(seconds, [50, 99]))
-print(json.dumps(results))
-"""
 
 
-def _frames(home: Path) -> dict[str, Array]:
+def _frames(held_out: HeldOut) -> dict[str, Array]:
     """Each frame is of another hour, so only the faults persist."""
-    project, random = replace(Project.open("texas2000"), workspace=Workspace.at(home)), random_stream(0, "faults")
-    held_out = HeldOut(prepare(project, project.dataset_spec()).problem)
+    random = random_stream(0, "faults")
     placement, test = held_out.problem.dataset.placement, held_out.test[:FRAMES]
     pmus = random.choice(placement.pmus, round(SHARE * len(placement.pmus)), replace=False)
     faulty, clean = np.isin(list(map(bus_of, placement.channels)), pmus), to_polar(test.measured)
@@ -57,19 +39,18 @@ def _frames(home: Path) -> dict[str, Array]:
 
 
 def run() -> bool:
-    with tree_of(BASELINE) as earlier, tempfile.TemporaryDirectory() as folder:
-        homes = {tree: texas_workspace(tree) for tree in (earlier, HERE)}
-        np.savez(path := Path(folder, "frames.npz"), **_frames(homes[HERE]))
-        theirs, ours = (
-            json.loads(python_in(tree, home, "-c", SCRIPT, path, texas_model(home))) for tree, home in homes.items()
-        )
+    home = texas_workspace()
+    model = Estimator.load(texas_model(home))
+    project = replace(Project.open("texas2000"), workspace=Workspace.at(home))
+    held_out = HeldOut(prepare(project, project.dataset_spec()).problem)
     met = True
-    for name, (median, slow) in ours.items():
-        ratio, target = theirs[name][0] / median, f"{FASTER} times" if name == SCATTERED else f"{PERIOD_MS:.1f} ms"
-        met &= report(
-            f"a Texas frame, {name}",
-            f"median {median:.1f} ms, 99th percentile {slow:.1f} ms, against {theirs[name][0]:.1f} and "
-            f"{theirs[name][1]:.1f} ms at {BASELINE}: {ratio:.1f} times (target {target})",
-            met=ratio >= FASTER if name == SCATTERED else slow < PERIOD_MS,
-        )
+    for name, frames in _frames(held_out).items():
+        median, slow = milliseconds(lambda frame: model.run(frame[None]), frames)
+        text = f"median {median:.1f} ms, 99th percentile {slow:.1f} ms"
+        if name == SCATTERED:
+            theirs = milliseconds(papers_path(held_out.problem), frames)[0]
+            text += f", against the paper's {theirs:.0f} ms: {theirs / median:.1f} times (target {FASTER})"
+            met &= report(f"a Texas frame, {name}", text, met=theirs >= FASTER * median)
+        else:
+            met &= report(f"a Texas frame, {name}", f"{text} (at most {PERIOD_MS:.1f})", met=slow < PERIOD_MS)
     return met

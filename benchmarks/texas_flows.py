@@ -1,43 +1,49 @@
-"""Texas's power flows against an earlier commit's, on the same held-out hours and every core."""
+"""Texas's power flows on every core, beside pandapower's, both with reactive limits on."""
 
-from benchmarks.baseline import commit_or, in_both
-from benchmarks.common import report
+import logging
+import warnings
+from functools import partial
 
-BASELINE = commit_or("86571ff")
-FLOWS, TARGET = 1200, 3
-# As many flows as the preset's smallest split, since flows that are closer in load solve sooner.
-SCRIPT = f"""
-import json, os, time
 import numpy as np
-from dense_ml.dataset import generation
-from dense_ml.executor import ThreadExecutor
-if os.path.isdir("pipelines/common"):
-    from dense_ml.executor import usable_cores
-    from pipelines.common.project import Project
-else:
-    from pipelines.executors import usable_cores
-    from pipelines.project import Project
+import pandapower
+from pandapower.converter.pypower import from_ppc
 
-spec, executor = Project.open("texas2000").dataset_spec(), ThreadExecutor(usable_cores())
-hours = spec.history.injections[spec.history.rows_of("test")[:{FLOWS}]]
+from benchmarks.common import ALL_CORES, report, timed
+from dense_ml.cases.loading import matpower_data
+from dense_ml.cases.matpower import read_matpower
+from dense_ml.dataset.solving import solve_scenarios
+from pipelines.common.project import Project
 
-def solve(scenarios):
-    if hasattr(generation, "solve_in_shards"):
-        return generation.solve_in_shards(spec.grid, scenarios, spec.power_flow, executor, "test")
-    return generation.solve_scenarios(spec, "test", scenarios, executor).voltages
-
-solve(hours[:2])
-start = time.perf_counter()
-failed = int(np.isnan(solve(hours)[:, 0]).sum())
-print(json.dumps([time.perf_counter() - start, failed]))
-"""
+# As many flows as the preset's smallest split, since flows that are closer in load solve sooner.
+FLOWS = 1200
+LOOPED = 10
+TARGET = 20
 
 
 def run() -> bool:
-    (their_s, their_failed), (our_s, our_failed) = in_both(BASELINE, SCRIPT)
+    spec = Project.open("texas2000").dataset_spec()
+    hours = spec.history.injections[spec.history.rows_of("test")[:FLOWS]]
+    solve = partial(solve_scenarios, spec, "test", executor=ALL_CORES)
+    solve(hours[:2])
+    seconds, flows = timed(partial(solve, hours))
+    ours = FLOWS / seconds
+    theirs = _pandapowers_rate()
     return report(
         "Texas's flows",
-        f"{FLOWS / our_s:.0f} a second, {our_failed} failed, against {FLOWS / their_s:.0f} and {their_failed} at "
-        f"{BASELINE}: {their_s / our_s:.1f} times (target {TARGET})",
-        met=their_s >= TARGET * our_s,
+        f"{ours:.0f} a second, {np.isnan(flows.voltages[:, 0]).sum()} failed, against pandapower's {theirs:.1f} on the "
+        f"case's own load: {ours / theirs:.0f} times (target {TARGET})",
+        met=ours >= TARGET * theirs,
     )
+
+
+def _pandapowers_rate() -> float:
+    """Return its flows a second."""
+    case = read_matpower(matpower_data() / "case_ACTIVSg2000.m")
+    logging.getLogger("pandapower").setLevel(logging.ERROR)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        tables = {"bus": case.bus, "gen": case.gen, "branch": case.branch}
+        net = from_ppc({"version": "2", "baseMVA": case.base_mva, **tables})
+        solve = partial(pandapower.runpp, net, enforce_q_lims=True)
+        solve()
+        return LOOPED / timed(lambda: [solve() for _ in range(LOOPED)])[0]
