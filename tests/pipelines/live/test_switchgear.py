@@ -179,13 +179,15 @@ def test_the_anchor_and_a_named_trip_outlast_a_restart(quick):
             service.owner.settle()
             wait_for(lambda: not service.engine.served.is_stale)
             last = service.owner.call(lambda engine: engine.add_frames(service.recent[-1].frames))[0].estimates
-            return last, service.anchor.events(), httpx.get(f"{running.url}/health", trust_env=False).json()["anchor"]
+            events, health = (httpx.get(f"{running.url}/{path}", trust_env=False) for path in ("events", "health"))
+            return last, events.json(), health.json()["anchor"]
 
     unbroken, events, _ = serve(frames, restart=None)
     assert serve(frames[:90])[0].topology == "open-23-25"
     resumed, remembered, anchor = serve(frames[100:])
     assert resumed.topology == "open-23-25" and resumed.anchor_age_s == unbroken.anchor_age_s
     assert [event["element"] for event in remembered] == [event["element"] for event in events] == ["23-25"]
+    assert remembered[0]["stands"]
     assert anchor["last"]["outcome"] == "used" and anchor["disagreement"]["times_expected"] > 0
     assert (np.abs(resumed.states - unbroken.states) < 0.3 * unbroken.std).all()
     # Frames from before the trip are not of the grid that was remembered.
