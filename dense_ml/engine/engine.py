@@ -15,7 +15,7 @@ from concurrent.futures import Executor, Future, wait
 from dataclasses import replace
 
 from dense_ml.anchoring.snapshot_outcomes import FAILED, OUTDATED, USED
-from dense_ml.engine.answer import Answer
+from dense_ml.engine.answer import NAMING_NS, Answer
 from dense_ml.engine.belief import LONG_AGO_NS, Belief
 from dense_ml.engine.changes.change import Change, Context
 from dense_ml.engine.changes.scan import Scanned
@@ -41,6 +41,8 @@ from dense_ml.pmu.frames import Frames
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.records.telemetry import Telemetry
 
+_MOST_FIRST_BELIEFS = 16
+
 
 class Engine:
     """One thread owns it, and makes every call. Other threads may read `belief`, which is replaced whole.
@@ -56,6 +58,8 @@ class Engine:
         has_snapshots: Whether estimates have an `anchor_age_s`. The first snapshot sets it.
         has_telemetry: The same for their `bad_points`.
         earlier: What an earlier run believed. The first frame goes on from there, if it can.
+        first_beliefs: By the key of each of the latest events, the belief that first had it. Beside slow jobs, a
+            short-lived one may answer no frame.
     """
 
     def __init__(
@@ -75,6 +79,7 @@ class Engine:
         self.has_snapshots = False
         self.has_telemetry = False
         self.earlier: Kept | None = None
+        self.first_beliefs: dict[tuple[int, str, str], Belief] = {}
         self._context = context
         self._jobs = jobs or InLine()
         self._reported = reported
@@ -224,6 +229,11 @@ class Engine:
             self._notices.tell_of(result.belief, change.time_ns, from_zero=self._from_zero)
         for event in (*result.belief.events, *result.ended):
             self.events.record(event)
+        for event in result.belief.events:
+            if event.time_ns >= change.time_ns - NAMING_NS:
+                self.first_beliefs.setdefault(event.key, result.belief)
+        while len(self.first_beliefs) > _MOST_FIRST_BELIEFS:
+            del self.first_beliefs[next(iter(self.first_beliefs))]
         if isinstance(change, SnapshotTaken) and result.outcome:
             self.snapshots.record(change, result.outcome)
         elif isinstance(change, Scanned) and result.outcome:

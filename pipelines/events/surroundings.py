@@ -8,6 +8,7 @@ import numpy as np
 
 from dense_ml.arrays import Array
 from dense_ml.engine.answer import Answer
+from dense_ml.engine.belief import Belief
 from dense_ml.estimation.estimates import CORRECTED, EXTREME, OK, UNRELIABLE
 from dense_ml.events.event import Event
 from dense_ml.files.dates import NS_PER_SECOND
@@ -53,9 +54,14 @@ def rows_worth_keeping(times_ns: Array, events: Iterable[Event]) -> Array:
 
 @dataclass
 class Surroundings:
-    """Those of one event, as they come."""
+    """Those of one event, as they come.
+
+    Attributes:
+        belief: The first that had the event, if that is known.
+    """
 
     event: Event
+    belief: Belief | None = None
     _by_time: dict[int, Answer] = field(default_factory=dict)
 
     def add(self, answers: Iterable[Answer]) -> None:
@@ -76,10 +82,15 @@ class Surroundings:
         time_ns = self.event.time_ns
         next_ns = min((each.time_ns for each in others if each.time_ns > time_ns + _MARGIN_NS), default=np.inf)
         later = [each for each in self.answers if each.time_ns >= time_ns + _MARGIN_NS]
-        with_it = [each for each in later if self.event.key in each.events] or later
-        alone = [each for each in with_it if each.time_ns < next_ns] or with_it[:1]
+        alone = [each for each in later if each.time_ns < next_ns] or later[:1]
+        # If it was over before it was named, only the first frames are sure to be of it.
+        alone = [each for each in alone if self.event.key in each.events] or (alone[:1] if self.belief else alone)
         sound = [each for each in alone if each.estimates.status[0] in (OK, CORRECTED)] or alone
         return next((each for each in sound if each.time_ns >= time_ns + _SETTLING_NS), sound[-1] if sound else None)
+
+    def is_named_after(self, answer: Answer) -> bool:
+        """Say whether an answer after the event was given before the event was known."""
+        return self.belief is not None and self.event.key not in answer.events
 
 
 def _is_steady_or_stale(answer: Answer) -> bool:

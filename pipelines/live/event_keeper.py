@@ -4,7 +4,7 @@ import logging
 import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dense_ml.engine.answer import Answer
 from dense_ml.engine.engine import Engine
@@ -28,6 +28,7 @@ _PAUSE_LOOKS = 4
 _FLOWS_WAIT_S = 20
 _MOST_OPEN = 50
 _MOST_LISTED = 100  # of the alarms, and as many of the rest
+_NAMED_LATE = "It was named too late for the estimates here, so they do not have it. Its case afterwards does."
 
 
 @dataclass
@@ -132,10 +133,16 @@ class EventKeeper:
                 self.store.update(now)
 
     def _keep(self, event: Trip, around: Surroundings, others: Sequence[Event]) -> None:
+        around.belief = around.belief or self._engine.first_beliefs.get(around.event.key)
         details = details_of(around, others, self._flows.limits, self._flows_of)
-        sides = [*around.answers[:1], around.before(), around.after(others)]
-        anchored = sorted(set(filter(None, sides)), key=lambda answer: answer.time_ns)
-        self.store.keep(details.in_own_figures(event), details, around.answers, anchored)
+        after = around.after(others)
+        if after and around.is_named_after(after):
+            details.notes.append(_NAMED_LATE)
+            after = replace(after, belief=around.belief)
+        else:
+            event = details.in_own_figures(event)
+        sides = {answer.time_ns: answer for answer in (*around.answers[:1], around.before(), after) if answer}
+        self.store.keep(event, details, around.answers, [sides[time_ns] for time_ns in sorted(sides)])
         self.problem = None
 
     def _flows_of(self, answer: Answer) -> FlowEstimates | None:

@@ -3,6 +3,7 @@
 import json
 import re
 import socket
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
@@ -14,6 +15,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
+from dense_ml.engine.changes.step import Stepped
 from dense_ml.events.event import Event
 from pipelines.common.project import Project
 from pipelines.events.details import Changed, Details
@@ -73,6 +75,35 @@ def test_an_events_figures_are_the_estimates_own_and_its_time_gives_a_case_with_
     for path in Path("recordings").iterdir():
         pq.write_table(pq.read_table(path).replace_schema_metadata({"dense": '{"format_version": 4}'}), path)
     assert "from the PMUs alone. Status: ok. Topology: 26-30 open" in dense("case", "recordings", "-o", "x.m", *C).out
+
+
+@pytest.mark.slow
+def test_events_that_are_over_before_they_are_named_still_have_their_own_cases(quick, monkeypatch):
+    """On a large grid, naming a trip takes longer than its reclose."""
+    project = Project.open("config.yaml", ["live.finetune=false"])
+    snapshot, source = write_eventful_frames(project), replaying(project)
+    has_ended = threading.Event()
+    apply = Stepped.apply
+
+    def apply_late(change, *arguments):
+        assert change.is_a_guess or has_ended.wait(120)
+        return apply(change, *arguments)
+
+    monkeypatch.setattr(Stepped, "apply", apply_late)
+    with (
+        serving(project, [source.url]) as running,
+        httpx.Client(base_url=running.url, trust_env=False, timeout=120) as web,
+    ):
+        running.service.anchor.offer(snapshot)
+        with source:
+            wait_for(lambda: f"dense_latency_seconds_count {FRAMES}" in web.get("/metrics").text)
+        has_ended.set()
+        wait_for(lambda: len(list(project.workspace.home.glob("live/*/events/*/event.json"))) == 3)
+        events = web.get("/events").json()[::-1]
+        cases = [web.get("/case", params={"at": each["timestamp"]}).text for each in events]
+        assert list(map(open_branches, cases)) == [["23-25"], [], ["26-30"]]
+        assert "named too late" in web.get(f"/events/{events[0]['id']}/report").text
+        assert events[0]["size_mw"] < -50
 
 
 @pytest.mark.slow
