@@ -42,7 +42,8 @@ def _pandapowers_rate() -> float:
     logging.getLogger("pandapower").setLevel(logging.ERROR)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        tables = {"bus": case.bus, "gen": case.gen, "branch": case.branch}
+        # The converter wants MATPOWER's optional columns too.
+        tables = {name: np.pad(getattr(case, name), ((0, 0), (0, 21))) for name in ("bus", "gen", "branch")}
         net = from_ppc({"version": "2", "baseMVA": case.base_mva, **tables})
         solve = partial(pandapower.runpp, net, enforce_q_lims=True)
         solve()

@@ -2,6 +2,7 @@
 
 import copy
 import datetime
+import re
 from typing import Literal
 
 import numpy as np
@@ -28,10 +29,22 @@ from dense_ml.files.zones import first_zone, is_named_zone, stated_zone, time_zo
 
 # A column of whole times may have these beside it.
 _ADDED = frozenset({*names("time_zone"), *names("fracsec"), *(name for each in SUBSECONDS.values() for name in each)})
+_PLAIN_ISO = re.compile(r"(19|20|21)\d\d-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?Z?", re.ASCII)
 
 
 def format_times(times_ns: Array) -> Array:
     return np.char.add(np.datetime_as_string(times_ns.astype("datetime64[ns]"), unit="us"), "Z")
+
+
+def _as_iso(texts: list[str]) -> tuple[Array, Array] | None:
+    """Return what `Clock._one_by_one` does, but several times faster, or None unless all are plain ISO times."""
+    if not all(map(_PLAIN_ISO.fullmatch, texts)):
+        return None
+    try:
+        times = np.array([text.removesuffix("Z") for text in texts], "datetime64[ns]")
+    except ValueError:  # such as 24:00, or a day that does not exist
+        return None
+    return times.view(np.int64), np.array([text[-1] != "Z" for text in texts])
 
 
 class Clock:
@@ -124,12 +137,7 @@ class Clock:
 
     def read(self, chunk: Chunk) -> Array:
         texts = self._layout.texts(chunk)
-        parsed = {text: self._parse(text) for text in set(texts)}
-        results = [parsed[text] for text in texts]
-        for line, text, result in zip(chunk.lines, texts, results, strict=True):
-            if isinstance(result, str):
-                raise InputError(f"{self._table.place(line)}: the time {text[:40]!r} {result}")
-        times, is_wall_time = np.array(results, dtype=np.int64).T
+        times, is_wall_time = (not self._scale and _as_iso(texts)) or self._one_by_one(texts, chunk)
         on_the_clock, elapsed = (
             sum(part.read(self._table, chunk) for part in self._layout.parts if part.is_elapsed == kind)
             for kind in (False, True)
@@ -138,6 +146,16 @@ class Clock:
         if self.zone and is_wall_time.any():
             times[is_wall_time > 0] = self._from_wall_time(times[is_wall_time > 0])
         return times + elapsed
+
+    def _one_by_one(self, texts: list[str], chunk: Chunk) -> tuple[Array, Array]:
+        """Return the nanoseconds of texts in any form, and whether each is local wall time."""
+        parsed = {text: self._parse(text) for text in set(texts)}
+        results = [parsed[text] for text in texts]
+        for line, text, result in zip(chunk.lines, texts, results, strict=True):
+            if isinstance(result, str):
+                raise InputError(f"{self._table.place(line)}: the time {text[:40]!r} {result}")
+        times, is_wall_time = np.array(results, dtype=np.int64).T
+        return times, is_wall_time
 
     def _parse(self, text: str) -> tuple[int, bool] | str:
         """Nanoseconds and whether they are local wall time, or what is wrong."""

@@ -137,7 +137,10 @@ class _Figures:
 
     def largest(self, quantity: Quantity, rows: tuple[int, int]) -> list[Changed]:
         sizes = np.nan_to_num(np.abs(np.diff(self.values[quantity][list(rows)], axis=0)[0]))
-        return [self._changed(quantity, k, rows) for k in np.argsort(-sizes)[:_MOST_CHANGES].tolist() if sizes[k]]
+        # A change that is within its own error goes after those that are not, however large it is.
+        is_doubtful = sizes < np.hypot(*self.std[quantity][list(rows)])
+        order = np.lexsort((-sizes, is_doubtful))
+        return [self._changed(quantity, k, rows) for k in order[:_MOST_CHANGES].tolist() if sizes[k]]
 
     def passed(self, rows: tuple[int, int]) -> list[Changed]:
         found = []
