@@ -21,6 +21,8 @@ from dense_ml.telemetry.switched import Switched, switched_branches
 _LEAST_HOURS = 0.005
 # A scan stops the anchor from fading if it leaves less than this share of the flows' variance that the PMUs leave.
 _RENEWING_SHARE = 0.5
+# The PMU-only estimate follows most of what an event does to a flow, and is taken to miss this share of it.
+_MISSED_SHARE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,7 @@ class Metering:
         is_renewing = added.flows.mean() < _RENEWING_SHARE * unseen.mean()
         # The PMU-only estimate may know nothing of what the scan has added, or of an event that it has borne out.
         is_checked = is_renewing | _is_metered(measured, renewal)
-        by_events = np.abs(base.state.flows - base.first_state.flows)
+        by_events = _MISSED_SHARE * np.abs(base.state.flows - base.first_state.flows)
         news = np.maximum(np.abs(state.flows - frame.followed.flows), is_checked * by_events)
         now = replace(
             base.anchor,
