@@ -77,7 +77,10 @@ class Results:
                 )
             slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if len(mean) > 5 and not is_curve else {}
             panel.set_xticks(
-                range(len(mean)), [textwrap.fill(row, 30 if slant else 11 if len(mean) == 5 else 14) for row in mean.index], fontsize=9, **slant
+                range(len(mean)),
+                [textwrap.fill(row, 30 if slant else 10 if len(mean) == 5 else 14) for row in mean.index],
+                fontsize=9,
+                **slant,
             )
             panel.set(xlabel=self.row_label, ylabel=metric, yscale="log", xlim=(-0.5, len(mean) - 0.5))
             is_narrow = panel.get_ylim()[1] < 5 * panel.get_ylim()[0]

@@ -12,7 +12,7 @@ from playwright.sync_api import expect
 from pipelines.common.project import Project
 from pipelines.live.server import serving
 from tests.fixtures.browser import browser_page, painted, photograph
-from tests.fixtures.eventful_stream import write_eventful_frames
+from tests.fixtures.eventful_stream import name_events_at_once, write_eventful_frames
 from tests.fixtures.live import command, replaying
 from tests.fixtures.support import free_port, wait_for
 
@@ -35,6 +35,7 @@ def is_in_service(case, first, second):
 
 def test_a_trip_and_a_reclose_are_shown_and_the_next_shift_can_study_them(quick, monkeypatch):
     monkeypatch.setenv("DENSE_TOKEN", TOKEN)
+    name_events_at_once(monkeypatch)
     project = Project.open("config.yaml", ["live.finetune=false", "reading.timezone=America/Chicago"])
     snapshot = write_eventful_frames(project)
     source, errors = replaying(project), []

@@ -24,7 +24,7 @@ from pipelines.events.store import EventStore
 from pipelines.events.summary import Trip
 from pipelines.live.server import serving
 from pipelines.live.web import connections
-from tests.fixtures.eventful_stream import FRAMES, NAMED, write_eventful_frames
+from tests.fixtures.eventful_stream import FRAMES, NAMED, name_events_at_once, write_eventful_frames
 from tests.fixtures.live import FILE, C, live, replaying
 from tests.fixtures.support import dense, wait_for
 
@@ -37,7 +37,8 @@ def open_branches(text):
 
 
 @pytest.mark.slow
-def test_an_events_figures_are_the_estimates_own_and_its_time_gives_a_case_with_it(quick):
+def test_an_events_figures_are_the_estimates_own_and_its_time_gives_a_case_with_it(quick, monkeypatch):
+    name_events_at_once(monkeypatch)
     project = Project.open("config.yaml", ["live.finetune=false"])
     snapshot, source = write_eventful_frames(project), replaying(project)
     with (
