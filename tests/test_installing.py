@@ -42,16 +42,30 @@ def package():
     return Path(shutil.copytree(ROOT / "dense_ml", "dense_ml", ignore=shutil.ignore_patterns("__pycache__")))
 
 
-@pytest.mark.slow
-def test_training_works_without_lightsim2grid(empty):
+def dense_without(module):
+    """Return a function that runs `dense` in an environment that is this one, less a module."""
     venv.create("bare", symlinks=True)
     (site,) = Path("bare").glob("lib/*/site-packages")
     for entry in Path(sysconfig.get_path("purelib")).iterdir():
-        if not entry.name.startswith("lightsim2grid"):
+        if not entry.name.startswith(module):
             (site / entry.name).symlink_to(entry)
-    assert subprocess.run(["bare/bin/python", "-c", "import lightsim2grid"], capture_output=True).returncode == 1
-    command = ["bare/bin/python", "-m", "pipelines", "train", "-c", "config.yaml"]
-    done = subprocess.run(command, capture_output=True, text=True)
+    assert subprocess.run(["bare/bin/python", "-c", f"import {module}"], capture_output=True).returncode == 1
+    return lambda *args: subprocess.run(["bare/bin/python", "-m", "pipelines", *args], capture_output=True, text=True)
+
+
+@pytest.mark.slow
+def test_only_the_experiments_with_least_squares_need_power_grid_model():
+    dense = dense_without("power_grid_model")
+    refused = dense("reproduce", "--quick")
+    assert refused.returncode == 2 and ".[compare]" in refused.stderr, refused.stderr
+    assert "Traceback" not in refused.stderr and "Experiment" not in refused.stderr
+    done = dense("reproduce", "three-bus", "--quick")
+    assert done.returncode == 0 and "Report:" in done.stdout, done.stderr
+
+
+@pytest.mark.slow
+def test_training_works_without_lightsim2grid(empty):
+    done = dense_without("lightsim2grid")("train", "-c", "config.yaml")
     assert done.returncode == 0 and "KLU is not available" in done.stderr, done.stderr
     requirements = (empty.registry.folder(empty.registry.version(BASE)) / "requirements.txt").read_text()
     assert "numba==" in requirements and "lightsim2grid" not in requirements

@@ -1,15 +1,26 @@
 """A peer: power-grid-model's weighted least squares on the PMUs, with the last snapshot as pseudo-measurements.
 
-It may have a scan of SCADA's too.
+It may have a scan of SCADA's too. power-grid-model is optional, so import this module only where it is used.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from power_grid_model import AngleMeasurementType, MeasuredTerminalType, PowerGridModel, initialize_array
 
 from dense_ml.arrays import Array
+from dense_ml.errors import InputError
 from dense_ml.grid.network import Grid
+
+try:
+    from power_grid_model import AngleMeasurementType, MeasuredTerminalType, PowerGridModel, initialize_array
+    from power_grid_model.errors import PowerGridError
+except ModuleNotFoundError:
+    raise InputError(
+        "The comparison with weighted least squares needs power-grid-model, which is not installed. "
+        'Run `pip install -c constraints.txt ".[compare]"` in the clone, or `pip install "power-grid-model<2"`.'
+    ) from None
+
+__all__ = ["LeastSquares", "PowerGridError", "Scada"]
 
 # It works in volts and amperes, so every node is given one base voltage.
 _VOLTS = 1e5

@@ -25,6 +25,7 @@ class Experiment:
     run: Callable[[Lab], Results]
     note: str
     parts: tuple[str, ...] = ()  # further experiments that its name runs too
+    uses_least_squares: bool = False  # whether it needs power-grid-model, which is optional
 
 
 PREAMBLE = """\
@@ -70,6 +71,7 @@ EXPERIMENTS = {
         "weighted least squares each bus's voltage and injection, beside the PMUs' phasors. That peer is run with 15 "
         "pairs of weights for the snapshot, and each of its figures is the best of those. Loads and plants glide "
         "from one hour's to the next, so over a few minutes they move less than real ones, which flatters all three.",
+        uses_least_squares=True,
     ),
     "drift": Experiment(
         "What learning the drift gains",
@@ -89,6 +91,7 @@ EXPERIMENTS = {
         "The peer is power-grid-model's weighted least squares on the last scan and the last frame, with the snapshot "
         "as pseudo-measurements. It is told the topology, each point's true error and which points are faulty, which "
         "[we](telemetry.md) are not. It is run with 12 sets of weights, and each of its figures is the best of those.",
+        uses_least_squares=True,
     ),
     "field": Experiment(
         "A grid that differs from its case",

@@ -5,6 +5,7 @@ import logging
 import textwrap
 from collections.abc import Sequence
 from dataclasses import asdict
+from importlib import import_module
 from pathlib import Path
 
 from dense_ml.errors import InputError, listing, suggest
@@ -22,15 +23,22 @@ FORMAT_VERSION = 2
 
 
 def reproduce(project: Project, names: Sequence[str], lab: Lab, folder: Path | None) -> Path:
-    """Returns the report. It holds every experiment that this workspace has run, so they can be run one by one."""
+    """Run the named experiments, or all of them, and return the report's path.
+
+    The report holds every experiment that this workspace has run, so they can be run one by one.
+    """
     for name in names:
         if name not in EXPERIMENTS:
             raise InputError(
                 f"There is no experiment '{name}'.{suggest(name, EXPERIMENTS)} They are {listing(EXPERIMENTS, 20)}."
             )
+    chosen = dict.fromkeys(part for each in names or EXPERIMENTS for part in (each, *EXPERIMENTS[each].parts))
+    if any(EXPERIMENTS[name].uses_least_squares for name in chosen):
+        # If its library is missing, this says so now, and not after an hour of other experiments.
+        import_module("dense_ml.baselines.least_squares")
     store = project.workspace.home / "reports" / ("paper-quick" if lab.quick else "paper")
     tracker = Tracker(project.workspace, "reproduce", project.config.wandb)
-    for name in dict.fromkeys(part for each in names or EXPERIMENTS for part in (each, *EXPERIMENTS[each].parts)):
+    for name in chosen:
         experiment = EXPERIMENTS[name]
         log.info("Experiment %s: %s", name, experiment.title)
         with tracker.run(name + " (quick)" * lab.quick, "reproduce") as run:

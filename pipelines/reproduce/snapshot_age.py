@@ -6,11 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from power_grid_model.errors import PowerGridError
 
 from dense_ml.anchoring.anchor import as_voltages
 from dense_ml.arrays import Array, from_polar, wrap
-from dense_ml.baselines.least_squares import LeastSquares
 from dense_ml.dataset.world import Observed, World
 from dense_ml.engine.changes.change import Context
 from dense_ml.engine.engine import Engine
@@ -81,6 +79,8 @@ def _since(
     engine: Engine, world: World, hour: float, models: list[tuple[Served, FlowEstimator]]
 ) -> Iterator[tuple[int, str, str, object, float]]:
     """Each figure by age, column, metric and the peer's doubt. The log's switching goes on, and all are told of it."""
+    from dense_ml.baselines.least_squares import LeastSquares, PowerGridError
+
     seen = [
         world.observe(hour + age / 60 + _FRAMES_APART_HOURS, each.topology)
         for age, (each, _) in zip(AGES_MINUTES, models, strict=True)

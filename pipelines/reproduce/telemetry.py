@@ -6,11 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from power_grid_model.errors import PowerGridError
 
 from dense_ml.anchoring.anchor import node_voltages
 from dense_ml.arrays import Array, from_polar
-from dense_ml.baselines.least_squares import LeastSquares, Scada
 from dense_ml.dataset.modelled_scada import SCAN_S, ModelledScada
 from dense_ml.dataset.world import Observed, World, hours_of, times_ns_of
 from dense_ml.engine.changes.change import Context
@@ -125,6 +123,8 @@ class _Trial:
 
     def _of_the_peer(self, seen: list[Observed], scan: Telemetry) -> Iterator[tuple[str, object, list[float]]]:
         """It is told the topology, each point's true error, and which points are faulty."""
+        from dense_ml.baselines.least_squares import LeastSquares, PowerGridError, Scada
+
         world = self._world
         topology = self._situation.outage
         grid = apply_topology(world.grid, topology)
