@@ -78,7 +78,11 @@ def snapshot_age(lab: Lab) -> Results:
 def _since(
     engine: Engine, world: World, hour: float, models: list[tuple[Served, FlowEstimator]]
 ) -> Iterator[tuple[int, str, str, object, float]]:
-    """Each figure by age, column, metric and the peer's doubt. The log's switching goes on, and all are told of it."""
+    """Yield each estimator's errors at each age of the snapshot that is taken at `hour`.
+
+    An item is the age in minutes, the estimator, the metric, the weights of least squares, and the value. Branches go
+    on switching as the log says, and every estimator is told of it. Nothing is yielded if a power flow fails.
+    """
     from dense_ml.baselines.least_squares import LeastSquares, PowerGridError
 
     seen = [

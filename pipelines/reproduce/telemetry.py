@@ -122,7 +122,11 @@ class _Trial:
         yield from self._of_the_peer(seen, telemetry[-1:])
 
     def _of_the_peer(self, seen: list[Observed], scan: Telemetry) -> Iterator[tuple[str, object, list[float]]]:
-        """It is told the topology, each point's true error, and which points are faulty."""
+        """Yield the errors of weighted least squares on the last frame and scan, for each set of weights.
+
+        It is told the topology, each point's true error, and which points are faulty. Weights with which it does not
+        converge are left out.
+        """
         from dense_ml.baselines.least_squares import LeastSquares, PowerGridError, Scada
 
         world = self._world
