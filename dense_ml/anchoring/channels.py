@@ -17,6 +17,7 @@ from dense_ml.compiling import compiled
 from dense_ml.dataset.spec import Simulation
 from dense_ml.grid.flows import phasors_at
 from dense_ml.grid.network import Grid
+from dense_ml.inner_loops import wrapped
 from dense_ml.pmu.placement import bus_of, channels_of, currents_at
 
 # Below this a bus is dead, or its PMU has no input, and its angle means nothing.
@@ -136,8 +137,3 @@ def difference(after: Array, before: Array, voltage_count: int) -> tuple[Array, 
     for part in range(1, 2 * voltage_count, 2):
         change[part] = wrapped(change[part] - turn)
     return change, turn
-
-
-@compiled
-def wrapped(angle_rad: float) -> float:
-    return (angle_rad + math.pi) % (2 * math.pi) - math.pi

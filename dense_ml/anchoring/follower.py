@@ -1,4 +1,4 @@
-"""Anchored estimates, frame by frame: the tracker's update, fused with the PMU-only estimate."""
+"""Anchored estimates, frame by frame: the tracker's update, fused with the PMU-only estimate at key frames."""
 
 import math
 from dataclasses import dataclass
@@ -7,15 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dense_ml.anchoring.anchor import Anchor
-from dense_ml.anchoring.fusion import FollowedValues, fuse_flows, fuse_states
+from dense_ml.anchoring.key_frames import Findings, KeyFrame
 from dense_ml.anchoring.tracker import LEVELS, Tracker, Variances
 from dense_ml.arrays import Array
-from dense_ml.estimation.estimates import Estimates
+from dense_ml.estimation.estimates import UNRELIABLE, Estimates
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.time_parts import NS_PER_HOUR
-from dense_ml.grid.flows import flows_in_state
 from dense_ml.pmu.frames import Frames
-from dense_ml.pmu.placement import Placement
 
 # The PMU-only estimate knows ordinary operation only. After a trip or a step, its variance counts this many times.
 _INFLATION_AFTER_A_STEP = 9.0
@@ -28,59 +27,16 @@ _LASTING_NS = NS_PER_SECOND // 2
 class FollowedFrame(NamedTuple):
     """What is kept of one frame, so that its flows can be worked out later."""
 
-    anchor: Anchor
-    states: Array  # by node, before they were fused
-    unseen: Variances  # of the part of the change that the PMUs cannot see
-    inflation: float  # infinite if the frame was held, and its PMU-only flows count for nothing
-    share: float
-    # After an unusually large change, these decide the weights. The PMU-only estimate has not seen the rest either.
-    usual_unseen: Variances | None = None
+    key: KeyFrame  # which may be this frame
+    states: Array  # the tracker's, by node
 
-    def fuse_states(self, states: Array, std: Array, positions: Array) -> None:
-        """Move this frame's PMU-only states and their `std` towards the followed ones, in place."""
-        anchor = self.anchor
-        if anchor.metered is not None:
-            std[:] = np.hypot(std, self.share * anchor.metered[positions])
-        values = FollowedValues(self.states, anchor.offset, anchor.variance, (self.usual_unseen or self.unseen).states)
-        alone_std = std.copy() if self.usual_unseen else std
-        fuse_states(states, std, positions, values, self._inflated(anchor.known.drift.pmu_only_doubt), self.share)
-        if self.usual_unseen:
-            self._widen(std, alone_std, (self.unseen.states - self.usual_unseen.states)[positions])
-        if anchor.spread is not None:
-            std[:] = np.sqrt(std**2 + self.share * anchor.spread[positions])
+    @property
+    def anchor(self) -> Anchor:
+        return self.key.anchor
 
-    def fuse_flows(self, flows: Array, std: Array) -> None:
-        """Do the same for its flows (3, branches)."""
-        self._fuse_flows(flows, std)
-        if self.anchor.flow_spread is not None:
-            std[:] = np.sqrt(std**2 + self.share * self.anchor.flow_spread)
-
-    def _fuse_flows(self, flows: Array, std: Array) -> None:
-        anchor = self.anchor
-        followed = flows_in_state(anchor.grid, self.states)
-        if self.inflation == math.inf:
-            if anchor.gives_flows:
-                flows[:] = followed + anchor.flow_offset
-                std[:] = np.sqrt(anchor.flow_variance + self.unseen.flows) * anchor.grid.branches.in_service
-            return
-        if anchor.metered_flows is not None and anchor.gives_flows:
-            std[:] = np.hypot(std, self.share * anchor.metered_flows)
-        unseen = (self.usual_unseen or self.unseen).flows
-        values = FollowedValues(followed, anchor.flow_offset, anchor.flow_variance, unseen)
-        alone_std = std.copy() if self.usual_unseen else std
-        fuse_flows(flows, std, values, self._inflated(anchor.known.drift.pmu_only_flow_doubt), self.share)
-        if self.usual_unseen:
-            self._widen(std, alone_std, self.unseen.flows - unseen)
-
-    def _inflated(self, doubt: float) -> float:
-        """Return the factor on the PMU-only variance. That estimate is doubted for as long as the anchor has a say."""
-        return max(self.inflation, 1 + (doubt - 1) * self.share)
-
-    def _widen(self, std: Array, alone_std: Array, beyond_usual: Array) -> None:
-        """Add the rest of a large change's variance to the bands, in place, up to the PMU-only estimate's."""
-        # σ² ← min(σ² + share × (σ²_unseen − σ²_usual), inflation × σ²_alone), and never less than it was.
-        variance = std**2 + self.share * np.maximum(beyond_usual, 0)
-        std[:] = np.sqrt(np.minimum(variance, np.maximum(self.inflation * alone_std**2, std**2)))
+    @property
+    def is_key(self) -> bool:
+        return self.states is self.key.followed
 
 
 class _LastFrame(NamedTuple):
@@ -108,50 +64,71 @@ class Follower:
     """Follows one model's frames from one anchor.
 
     Args:
-        placement: That of the model whose estimates are given to `apply`.
+        model: The one that has tested the frames which are given to `apply`.
         steps: Its memory of unexplained steps. It is None while an event is unconfirmed or the model is stale, since
             the PMU-only estimate is then distrusted anyway.
     """
 
-    def __init__(self, tracker: Tracker, placement: Placement, fade_ns: float, steps: StepMemory | None) -> None:
-        self.snapshot_ns = tracker.anchor.snapshot_ns
-        self.fade_ns = fade_ns
+    def __init__(self, tracker: Tracker, model: PmuEstimator, fade_ns: float, steps: StepMemory | None) -> None:
         self._tracker = tracker
+        self._model = model
+        self._fade_ns = fade_ns
         self._steps = steps
         grid = tracker.anchor.grid
-        nodes = np.array([grid.node_of[bus] for bus in placement.buses])
+        nodes = np.array([grid.node_of[bus] for bus in model.placement.buses])
         self._positions = np.r_[nodes, nodes + grid.node_count]
+        self._key: KeyFrame | None = None  # the one that the next frame may share
         self._last: _LastFrame | None = None
 
     def apply(self, frames: Frames, estimates: Estimates) -> list[FollowedFrame | None]:
-        """Anchor the PMU-only `estimates` in place, and set their ages. None marks a frame that is not anchored."""
+        """Give the tested frames their states, bands and ages, in place. None marks a frame that is not anchored."""
+        readings = self._tracker.anchor.instruments.believed(frames, estimates)
+        times_ns = frames.times_ns.tolist()
+        followed = [self._follow(time_ns, readings[row], estimates, row) for row, time_ns in enumerate(times_ns)]
+        # The network takes all the frames that need it at once, which is many times as fast as one by one.
+        if rows := [row for row, frame in enumerate(followed) if not frame or frame.is_key]:
+            self._model.fill_in_states(estimates, np.array(rows))
+        for row, frame in enumerate(followed):
+            if frame:
+                self._answer(times_ns[row], frame, estimates, row)
+        return followed
+
+    def _follow(self, time_ns: int, readings: Array, estimates: Estimates, row: int) -> FollowedFrame | None:
+        """Run the tracker on one frame, and choose its key frame."""
         tracker = self._tracker
         anchor = tracker.anchor
-        readings = anchor.instruments.believed(frames, estimates)
-        assert estimates.anchor_age_s is not None
-        followed: list[FollowedFrame | None] = []
-        for row, time_ns in enumerate(frames.times_ns.tolist()):
-            age_ns = time_ns - self.snapshot_ns
-            faded_ns = max(time_ns - anchor.fades_from_ns, 0)
-            if age_ns < 0 or faded_ns >= self.fade_ns:
-                followed.append(None)
-                continue
-            estimates.anchor_age_s[row] = age_ns / NS_PER_SECOND
-            states = estimates.states[row]
-            std = estimates.std[row]
-            node_states, level = tracker.update(time_ns, readings[row])
-            if math.isnan(node_states[-1]):
-                followed.append(self._hold(time_ns, states, std))
-                continue
-            level, inflation = self._allowing_for_steps(time_ns, level)
-            share = faded(faded_ns / self.fade_ns)
-            frame = FollowedFrame(anchor, node_states, tracker.unseen[level], inflation, share)
+        faded_ns = max(time_ns - anchor.fades_from_ns, 0)
+        if time_ns < anchor.snapshot_ns or faded_ns >= self._fade_ns:
+            return None
+        states, level = tracker.update(time_ns, readings)
+        has_voltage = not math.isnan(states[-1])
+        level, inflation = self._allowing_for_steps(time_ns, level) if has_voltage else (level, math.inf)
+        findings = Findings(time_ns // NS_PER_SECOND, estimates.flagged[row].tobytes(), inflation)
+        assert estimates.doubt is not None
+        is_ordinary = has_voltage and not estimates.doubt[row] and estimates.status[row] != UNRELIABLE
+
+        key = self._key
+        if not (key and is_ordinary and findings == key.findings and level <= key.level):
+            key = KeyFrame(anchor, findings, states, level, tracker.unseen[level], faded(faded_ns / self._fade_ns))
             if anchor.known.drift.is_learned and (usual := tracker.usual_level(time_ns)) < level:
-                frame = frame._replace(usual_unseen=tracker.unseen[usual])
-            frame.fuse_states(states, std, self._positions)
-            self._last = _LastFrame(time_ns, node_states, level, states, std)
-            followed.append(frame)
-        return followed
+                key.usual_unseen = tracker.unseen[usual]
+            self._key = key if is_ordinary else None
+        return FollowedFrame(key, states)
+
+    def _answer(self, time_ns: int, frame: FollowedFrame, estimates: Estimates, row: int) -> None:
+        """Write one frame's row of the estimates."""
+        key = frame.key
+        states = estimates.states[row]
+        if key.findings.inflation == math.inf:
+            self._hold(time_ns, key, estimates[np.array([row])])
+        else:
+            if frame.is_key:
+                key.fuse(estimates[np.array([row])], self._positions)
+            self._last = _LastFrame(time_ns, frame.states, key.level, states, key.std)
+        key.write_states(frame.states, self._positions, states)
+        estimates.std[row] = key.std
+        assert estimates.anchor_age_s is not None
+        estimates.anchor_age_s[row] = (time_ns - key.anchor.snapshot_ns) / NS_PER_SECOND
 
     def _allowing_for_steps(self, time_ns: int, level: int) -> tuple[int, float]:
         """Return the size of drift for a frame's bands, as an index in `LEVELS`, and its PMU-only inflation."""
@@ -161,8 +138,8 @@ class Follower:
             return min(level + _LEVELS_FOR_A_STEP, len(LEVELS) - 1), _INFLATION_AFTER_A_STEP
         return level, 1.0
 
-    def _hold(self, time_ns: int, states: Array, std: Array) -> FollowedFrame:
-        """Answer a frame that has no voltage with the last state, in its angle reference, and with wider bands."""
+    def _hold(self, time_ns: int, key: KeyFrame, alone: Estimates) -> None:
+        """Give a frame that has no voltage the last state, in its angle reference, and with wider bands."""
         tracker = self._tracker
         anchor = tracker.anchor
         last = self._last or _LastFrame(
@@ -174,11 +151,13 @@ class Follower:
         )
         # None of the drift since then has been seen, and a step would not have been either.
         hours = 2**_LEVELS_FOR_A_STEP * max((time_ns - last.time_ns) / NS_PER_HOUR, LEVELS[0])
-        states[:] = last.states
-        std[:] = np.sqrt(last.std**2 + hours * tracker.hourly.states[self._positions])
-        flow_variance = tracker.unseen.flows[last.level] + hours * tracker.hourly.flows
-        variance = tracker.unseen.states[last.level] + hours * tracker.hourly.states
-        return FollowedFrame(anchor, last.node_states, Variances(variance, flow_variance), math.inf, 1.0)
+        unseen = tracker.unseen[last.level]
+        key.unseen = Variances(
+            unseen.states + hours * tracker.hourly.states, unseen.flows + hours * tracker.hourly.flows
+        )
+        key.followed[:] = last.node_states
+        key.share = 1.0
+        key.hold(alone, last.states.copy(), np.sqrt(last.std**2 + hours * tracker.hourly.states[self._positions]))
 
 
 def faded(share_of_the_way: float) -> float:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dense_ml.anchoring.channels import wrapped
 from dense_ml.arrays import Array
 from dense_ml.compiling import compiled
+from dense_ml.inner_loops import wrapped
 
 # If the two are more than this many standard deviations apart, one of them is further off than it knows.
 _MOST_DEVIATIONS = 2.0

@@ -3,7 +3,7 @@
 import cmath
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -43,13 +43,19 @@ class Instruments:
     def read(self, frames: Frames) -> Array:
         """Return every reading (frames, parts), with NaN where there is none. A current of zero is a reading."""
         channels = self.known.channels
-        return _readings(frames.select(channels.columns), self.gains, channels.own_voltage)
+        return _readings(frames.select(channels.columns), self._polar_gains, channels.own_voltage)
 
     def believed(self, frames: Frames, estimates: Estimates) -> Array:
         """Return only the readings that the bad-data test looked at, and did not flag."""
         channels = self.known.channels
         among = positions_among(estimates.placement.phasors, channels.names)
-        return _believed(frames.select(channels.columns), self.gains, channels.own_voltage, estimates.flagged, among)
+        return _believed(
+            frames.select(channels.columns), self._polar_gains, channels.own_voltage, estimates.flagged, among
+        )
+
+    @cached_property
+    def _polar_gains(self) -> Array:
+        return np.c_[np.abs(self.gains), np.angle(self.gains)]
 
 
 @lru_cache(64)
@@ -67,8 +73,8 @@ def _readings(polar: Array, gains: Array, own_voltage: Array) -> Array:
             angle = polar[row, 2 * k + 1] if size else 0.0
             if not (0 <= size < LARGEST_PU and abs(angle) < LARGEST_PU):
                 continue
-            size *= abs(gains[k])
-            angle += cmath.phase(gains[k])
+            size *= gains[k, 0]
+            angle += gains[k, 1]
             if own_voltage[k] != k:
                 # Voltages come first, so the angle of its bus is there already. Without that it is NaN.
                 current = cmath.rect(size, angle - readings[row, 2 * own_voltage[k] + 1])

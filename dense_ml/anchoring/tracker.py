@@ -27,6 +27,7 @@ from dense_ml.arrays import Array, compact, random_stream
 from dense_ml.compiling import compiled
 from dense_ml.files.time_parts import NS_PER_HOUR
 from dense_ml.grid.flows import flows_at
+from dense_ml.inner_loops import times_matrix
 
 # The sizes of drift that a frame chooses from, as multiples of an hour's variance.
 LEVELS = 2.0 ** np.arange(-9, 12)
@@ -248,7 +249,7 @@ def _projected_innovation(
             lost[count] = part
             count += weights[part] > 0
         change[part] *= weights[part]
-    return (change.astype(axes.dtype) @ axes).astype(np.float64), turn, lost[:count]
+    return times_matrix(change, axes).astype(np.float64), turn, lost[:count]
 
 
 @compiled
@@ -275,10 +276,10 @@ def _update_states(
 ) -> int:
     """Move the anchor's states in place, at the likeliest level, and return that level's index."""
     index = _likeliest_level(projected, eigenvalues, levels, lowest)
-    filtered = np.empty(len(projected), gain.dtype)
+    filtered = np.empty(len(projected))
     for axis in range(len(projected)):
         filtered[axis] = projected[axis] * levels[index] / (1 + levels[index] * eigenvalues[axis])
-    change = filtered @ gain
+    change = times_matrix(filtered, gain)
     for k in range(len(states)):
         is_angle = 2 * k >= len(states)
         states[k] += change[k] + (turn if is_angle else 0.0)

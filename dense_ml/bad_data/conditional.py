@@ -28,7 +28,7 @@ _SMALLEST_LIVE_PU = 1e-3
 _FAINT_SHARE = 0.002
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Screened:
     """Arrays run over frames."""
 
@@ -146,12 +146,11 @@ class ConditionalTest:
 
     def _run(self, phasors: Array, rules: kernel.Rules, *, is_wide: bool = False) -> Screened:
         """Run the compiled test. With `is_wide`, the wide prior stands in for the ordinary one."""
-        frames = np.array(phasors, complex, order="C")
-        frames[missing := np.isnan(frames)] = 0
+        frames = np.ascontiguousarray(phasors, complex)
         ordinary, wide = self._take_accounts()
-        repaired, out, figures = kernel.screen(frames, missing, wide if is_wide else ordinary, wide, rules)
+        repaired, out, figures = kernel.screen(frames, wide if is_wide else ordinary, wide, rules)
         self._idle_accounts.append((ordinary, wide))
-        return Screened(repaired, figures[:, 0], out, figures[:, 1], figures[:, 2], figures[:, 3], figures[:, 4] > 0)
+        return Screened(repaired, figures[0], out, figures[1], figures[2], figures[3], figures[4] > 0)
 
     def _take_accounts(self) -> tuple[kernel.Account, kernel.Account]:
         """The ones last used, unless another thread has them."""

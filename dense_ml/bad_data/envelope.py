@@ -6,11 +6,13 @@ The conditional test sums over every phasor, so it overlooks a frame that is far
 import cmath
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dense_ml.arrays import Array, wrap
 from dense_ml.compiling import compiled
+from dense_ml.inner_loops import dot, wrapped
 from dense_ml.models.problem import Problem
 
 _MOST_AXES, _MOST_FRAMES = 32, 5000
@@ -54,44 +56,53 @@ class Envelope:
         """Of each frame's features from their mean, as a square. It is 1 on average."""
         return np.mean((deviations @ self.axes) ** 2, axis=1)
 
-    def judge(self, states: Array, phasors: Array, mean: Array, replaced: Array, unseen: Array) -> tuple[Array, Array]:
-        """How far each frame's bands go towards an event's, from 0 to 1; and whether it is wholly outside.
+    def judge(self, phasors: Array, mean: Array, unseen: Array) -> tuple[Array, Array]:
+        """Return how far each frame's bands go towards an event's, from 0 to 1, and whether it is wholly outside.
 
-        `mean` is the features', and `unseen` (frames, axes) the variance that was filled in, and not read. States at
-        PMUs' buses are brought within their leeway of the voltages that were believed, in place.
+        Args:
+            mean: That of the features.
+            unseen: (frames, axes), the variance that was filled in, and not read.
         """
-        return _judge(states, phasors, mean, replaced, unseen, self.axes, self.edge[0], self.pmu_states, self.leeway)
+        return _judge(phasors, mean, unseen, self._axes_by_row, self.edge)
+
+    def keep_near_readings(self, states: Array, phasors: Array, replaced: Array) -> None:
+        """Bring the states at the PMUs' buses within their leeway of the voltages that were believed, in place."""
+        _keep_near_readings(states, phasors, replaced, self.pmu_states, self.leeway)
+
+    @cached_property
+    def _axes_by_row(self) -> Array:
+        return np.ascontiguousarray(self.axes.T)
 
 
 @compiled
-def _judge(
-    states: Array,
-    phasors: Array,
-    mean: Array,
-    replaced: Array,
-    unseen: Array,
-    axes: Array,
-    edge: float,
-    at_pmus: Array,
-    leeway: Array,
-) -> tuple[Array, Array]:
-    doubt, outside, pmus = np.empty(len(states)), np.empty(len(states), np.bool_), len(at_pmus) // 2
-    for row in range(len(states)):
-        along = np.zeros(axes.shape[1])
+def _judge(phasors: Array, mean: Array, unseen: Array, axes: Array, edge: Array) -> tuple[Array, Array]:
+    doubt = np.empty(len(phasors))
+    is_outside = np.empty(len(phasors), np.bool_)
+    deviation = np.empty(len(mean))
+    for row in range(len(phasors)):
         for k in range(phasors.shape[1]):
-            x, y = phasors[row, k].real - mean[2 * k], phasors[row, k].imag - mean[2 * k + 1]
-            for axis in range(len(along)):
-                along[axis] += x * axes[2 * k, axis] + y * axes[2 * k + 1, axis]
+            deviation[2 * k] = phasors[row, k].real - mean[2 * k]
+            deviation[2 * k + 1] = phasors[row, k].imag - mean[2 * k + 1]
+        distance = 0.0
+        for axis in range(len(axes)):
+            distance += dot(axes[axis], deviation) ** 2 / len(axes)
         lost = min(unseen[row].mean(), 0.99)
-        remoteness = (np.mean(along**2) / (1 - lost + (edge - 1) * math.sqrt(1 - lost)) - 1) / (_OUTSIDE - 1)
+        remoteness = (distance / (1 - lost + (edge[0] - 1) * math.sqrt(1 - lost)) - 1) / (_OUTSIDE - 1)
         blindness = (lost - _BLINDNESS[0]) / (_BLINDNESS[1] - _BLINDNESS[0])
-        doubt[row], outside[row] = min(max(remoteness, blindness, 0.0), 1.0) ** 2, remoteness >= 1
+        doubt[row] = min(max(remoteness, blindness, 0.0), 1.0) ** 2
+        is_outside[row] = remoteness >= 1
+    return doubt, is_outside
+
+
+@compiled
+def _keep_near_readings(states: Array, phasors: Array, replaced: Array, at_pmus: Array, leeway: Array) -> None:
+    pmus = len(at_pmus) // 2
+    for row in range(len(states)):
         for k in range(2 * pmus):
             if not replaced[row, k % pmus]:
                 reading = abs(phasors[row, k]) if k < pmus else cmath.phase(phasors[row, k - pmus])
-                above = (states[row, at_pmus[k]] - reading + math.pi) % (2 * math.pi) - math.pi
+                above = wrapped(states[row, at_pmus[k]] - reading)
                 states[row, at_pmus[k]] -= above - min(max(above, leeway[0, k]), leeway[1, k])
-    return doubt, outside
 
 
 def _above_readings(states: Array, phasors: Array) -> Array:

@@ -16,6 +16,7 @@ import numpy as np
 from dense_ml.arrays import Array
 from dense_ml.bad_data.elimination import RANK, SMALLEST_PIVOT, Elimination, leave_out, restart, take_back
 from dense_ml.compiling import compiled
+from dense_ml.inner_loops import add_rows, dot, wrapped
 
 # Beyond this a value is a historian's code for "no data", such as -9999 or 1e30, and not a measurement.
 LARGEST_PU = 9e3
@@ -68,21 +69,8 @@ class Explanation(NamedTuple):
 
 
 @compiled
-def _wrap(angle: float) -> float:
-    return (angle + math.pi) % (2 * math.pi) - math.pi
-
-
-@compiled
 def _wald(x: float, y: float, xx: float, xy: float, yy: float) -> float:
     return (yy * x * x - 2 * xy * x * y + xx * y * y) / max(xx * yy - xy * xy, 1e-300)
-
-
-@compiled
-def _dot(left: Array, right: Array) -> float:
-    total = 0.0
-    for k in range(len(left)):
-        total += left[k] * right[k]
-    return total
 
 
 @compiled
@@ -97,7 +85,7 @@ def first_reference(phasors: Array, missing: Array, rules: Rules) -> float:
     turns, spreads, count = np.empty(len(rules.usual_rad)), np.empty(len(rules.usual_rad)), 0
     for k in range(len(turns)):
         if not missing[k]:
-            turns[count], spreads[count] = _wrap(cmath.phase(phasors[k]) - rules.usual_rad[k]), rules.spread_rad[k]
+            turns[count], spreads[count] = wrapped(cmath.phase(phasors[k]) - rules.usual_rad[k]), rules.spread_rad[k]
             count += 1
     median, least = 0.0, math.inf
     for k in range(count):
@@ -108,8 +96,8 @@ def first_reference(phasors: Array, missing: Array, rules: Rules) -> float:
             median, least = turns[k], distance
     total, near = 0.0, 0
     for k in range(count):
-        if abs(_wrap(turns[k] - median)) <= 6 * spreads[k] + 0.01:
-            total, near = total + _wrap(turns[k] - median), near + 1
+        if abs(wrapped(turns[k] - median)) <= 6 * spreads[k] + 0.01:
+            total, near = total + wrapped(turns[k] - median), near + 1
     return median + total / max(near, 1)
 
 
@@ -119,12 +107,18 @@ def _noise_inflation(phasors: Array, prior: Prior, rules: Rules, cap: float, exc
 
     `excess` and its weighted `total` carry over from the frame's last call, so only what has changed is read again.
     """
+    changed = np.empty(len(phasors), np.int64)
+    changes = np.empty(len(phasors))
+    count = 0
     for k in range(len(phasors)):
         size = phasors[k].real ** 2 + phasors[k].imag ** 2
         own = min(rules.noise_per_square[k] * size / prior.noise_variance[k], cap) - 1
         if abs(own - excess[k]) > 1e-12:
-            _subtract(total, excess[k] - own, prior.noise_shares[k])
+            changed[count] = k
+            changes[count] = own - excess[k]
+            count += 1
             excess[k] = own
+    add_rows(total, prior.noise_shares, changed[:count], changes)
     inflation = np.empty(len(phasors))
     for k in range(len(phasors)):
         inflation[k] = 1 + max(total[k], 0.0)
@@ -147,7 +141,7 @@ def _times_symmetric(matrix: Array, vector: Array) -> Array:
         for k in range(row, row + 4):
             result[k] += a * first[k] + b * second[k] + c * third[k] + d * fourth[k]
     for row in range(whole, len(vector)):
-        result[row] = _dot(matrix[row], vector)
+        result[row] = dot(matrix[row], vector)
         _subtract(result[:whole], -vector[row], matrix[row])
     return result
 
@@ -172,7 +166,7 @@ def _reject(
     """
     state, precision = account.elimination, account.prior.precision
     residual, steps, rank = _times_symmetric(precision, deviation), np.empty(len(deviation)), 0
-    chi_square = _dot(residual, deviation)
+    chi_square = dot(residual, deviation)
     while True:
         for row in range(rank, state.counts[RANK]):
             steps[row] = residual[state.parts[row]] * state.roots[row, row]
@@ -248,7 +242,7 @@ def _explain(
         steps, chi_square, largest = _reject(deviation, out, inflation, account, rules)
         misses, covariances = _predictions(state.roots, steps)
         # A wild value costs the arithmetic its precision, so a pass that it took part in is not the last.
-        settled = _dot(steps, steps) < (_WILD if state.rows.itemsize == 8 else _WILD_IN_SINGLE_PRECISION)
+        settled = dot(steps, steps) < (_WILD if state.rows.itemsize == 8 else _WILD_IN_SINGLE_PRECISION)
         for k in range(0, len(steps), 2):
             repaired[state.parts[k] // 2] -= complex(misses[k], misses[k + 1])
         if attempt == 0 or len(steps) != left_out:
@@ -265,7 +259,7 @@ def _explain(
             return Explanation(repaired, reference, out, 0, chi_square, largest, math.inf)
         shift = 0.0
         for k in range(len(rules.usual_rad)):
-            shift += _wrap(cmath.phase(repaired[k]) - rules.usual_rad[k]) / len(rules.usual_rad)
+            shift += wrapped(cmath.phase(repaired[k]) - rules.usual_rad[k]) / len(rules.usual_rad)
         reference += shift
         if settled and abs(shift) < _SETTLED_RAD:
             break
@@ -295,28 +289,41 @@ def _best_explanation(
 
 
 @compiled
-def screen(frames: Array, missing: Array, ordinary: Account, wide: Account, rules: Rules) -> tuple[Array, Array, Array]:
-    """Explain every frame under whichever prior does it better.
+def screen(frames: Array, ordinary: Account, wide: Account, rules: Rules) -> tuple[Array, Array, Array]:
+    """Explain every frame under whichever prior does it better. NaN is a missing phasor.
 
-    Returns the repaired frames, the phasors left out, and (frames, 5): the reference, the chi-square, the largest
+    Returns the repaired frames, the phasors left out, and (5, frames): the reference, the chi-square, the largest
     statistic, the cost, and 1 where the wide prior won.
     """
-    repaired, out, figures = frames.copy(), missing.copy(), np.zeros((len(frames), 5))
+    repaired = np.empty(frames.shape, np.complex128)
+    out = np.empty(frames.shape, np.bool_)
+    figures = np.zeros((5, len(frames)))
     for row in range(len(frames)):
-        reference = first_reference(frames[row], missing[row], rules)
-        best = _best_explanation(frames[row], missing[row], reference, ordinary, rules, math.inf)
-        cost, freedom = best.cost, 2.0 * len(best.out)
+        frame = repaired[row]
+        missing = out[row]
+        for k in range(len(frame)):
+            missing[k] = cmath.isnan(frames[row, k])
+            frame[k] = 0 if missing[k] else frames[row, k]
+        reference = first_reference(frame, missing, rules)
+        best = _best_explanation(frame, missing, reference, ordinary, rules, math.inf)
+        cost = best.cost
+        freedom = 2.0 * len(best.out)
         doubtful = best.rejected > 0 or best.chi_square > freedom + 2 * math.sqrt(2 * freedom)
         if doubtful and rules.event_margin < math.inf:
             # Starting from a reference that has settled saves a pass. After many rejections it may be wrong.
             reference = best.reference_rad if best.rejected <= _CROWDED_SHARE * len(best.out) else reference
-            other = _best_explanation(frames[row], missing[row], reference, wide, rules, cost - rules.event_margin)
+            other = _best_explanation(frame, missing, reference, wide, rules, cost - rules.event_margin)
             if other.cost + rules.event_margin < cost:
-                best, cost, figures[row, 4] = other, other.cost + rules.event_margin, 1
+                best = other
+                cost = other.cost + rules.event_margin
+                figures[4, row] = 1
         for k in range(len(best.out)):
-            repaired[row, k], out[row, k] = best.repaired[k], best.out[k]
-        figures[row, 0], figures[row, 1], figures[row, 2] = best.reference_rad, best.chi_square, best.largest_statistic
-        figures[row, 3] = cost
+            repaired[row, k] = best.repaired[k]
+            out[row, k] = best.out[k]
+        figures[0, row] = best.reference_rad
+        figures[1, row] = best.chi_square
+        figures[2, row] = best.largest_statistic
+        figures[3, row] = cost
     return repaired, out, figures
 
 
@@ -334,10 +341,10 @@ def added_variance(out: Array, precision: Array, gain: Array) -> Array:
         for k in range(rank):
             _subtract(solved[k], -1.0, gain[parts[k]])
             for earlier in range(k):
-                shared = _dot(factor[k, :earlier], factor[earlier, :earlier])
+                shared = dot(factor[k, :earlier], factor[earlier, :earlier])
                 factor[k, earlier] = (precision[parts[k], parts[earlier]] - shared) / factor[earlier, earlier]
                 _subtract(solved[k], factor[k, earlier], solved[earlier])
-            pivot = precision[parts[k], parts[k]] - _dot(factor[k, :k], factor[k, :k])
+            pivot = precision[parts[k], parts[k]] - dot(factor[k, :k], factor[k, :k])
             factor[k, k] = math.sqrt(max(pivot, SMALLEST_PIVOT))
             for state in range(gain.shape[1]):
                 solved[k, state] /= factor[k, k]

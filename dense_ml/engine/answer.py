@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dense_ml.anchoring.anchor import Anchor
 from dense_ml.anchoring.follower import FollowedFrame
+from dense_ml.arrays import Array
 from dense_ml.engine.belief import Belief
 from dense_ml.engine.doubts import Doubts
 from dense_ml.engine.serving import Served
@@ -65,25 +67,31 @@ class Answer:
 
     def flows(self, estimator: FlowEstimator) -> FlowEstimates:
         """Return the frames' flows. They are worked out only on request, since many users want voltages alone."""
-        estimated = estimator.run(self.estimates, self.served.topology)
-        tripped = self.served.topology.opened_since(self.reported)
+        if None in self.followed:
+            estimated = estimator.run(self.estimates, self.served.topology)
+        else:
+            shape = len(self.followed), 3, estimator.branch_count
+            estimated = FlowEstimates(np.empty(shape), np.empty(shape))
+        is_sure = self.served.topology == self.reported and not (self.doubts.twins or self.doubts.undecided)
         for row, followed in enumerate(self.followed):
-            if followed is None:
-                continue
-            flows = estimated.flows[row]
-            std = estimated.std[row]
-            followed.fuse_flows(flows, std)
-            index_of = followed.anchor.grid.branches.index_of
-            if tripped and followed.anchor.gives_flows:
-                # Nobody has reported these, so their zero keeps a band.
-                branches = [index_of[name] for name in tripped]
-                std[:, branches] = np.sqrt(std[:, branches] ** 2 + followed.anchor.flow_variance[:, branches])
-            self.doubts.widen(flows, std, index_of)
+            if followed:
+                estimated.flows[row], estimated.std[row] = followed.key.flows(followed.states, estimator)
+                if not is_sure:
+                    self._widen_for_doubts(estimated.flows[row], estimated.std[row], followed.anchor)
         if self.doubts.cut_off and (instruments := self.served.instruments):
             lines = instruments.known.case.branches
             is_unknown = np.isin([lines.from_bus, lines.to_bus], self.doubts.cut_off).any(axis=0)
             estimated.flows[:, :, is_unknown] = estimated.std[:, :, is_unknown] = np.nan
         return estimated
+
+    def _widen_for_doubts(self, flows: Array, std: Array, anchor: Anchor) -> None:
+        """Widen one frame's `std` (3, branches) in place, for the branches that may not be as they are believed."""
+        index_of = anchor.grid.branches.index_of
+        if anchor.gives_flows:
+            # Nobody has reported that these are open, so their zero keeps a band.
+            branches = [index_of[name] for name in self.served.topology.opened_since(self.reported)]
+            std[:, branches] = np.sqrt(std[:, branches] ** 2 + anchor.flow_variance[:, branches])
+        self.doubts.widen(flows, std, index_of)
 
 
 def knowing_its_events(answer: Answer, later: Iterable[Answer], time_ns: int) -> Answer:

@@ -3,8 +3,8 @@
 It holds one `Belief` about the grid: the topology, the anchor and the events that stand.
 
 A frame is first scanned as it is: the clock is checked, a step is looked for, and the snapshots and scans whose
-time it has reached are paired with a frame. It is then answered under the belief (`frame_path.py`): the bad-data test
-and the PMU-only estimate, the watch for a wrong topology, and the Kalman update from the anchor.
+time it has reached are paired with a frame. It is then answered under the belief (`frame_path.py`): the bad-data test,
+the watch for a wrong topology, and the Kalman update from the anchor, which is fused with the PMU-only estimate.
 
 Whatever may change the belief becomes a `Change` (`changes/`), and is put in its place in the `Timeline`. A slow job
 works the changes out, in line or beside the frames. The engine takes up the result before the next frame.
@@ -273,8 +273,8 @@ class Engine:
             earlier = self._path
             self.collect()
             path = self._path
-            if estimates is None or not path.estimates_as(earlier):
-                estimates = path.estimate(frames, self._scanner.dips_ns)
+            if estimates is None or not path.tests_as(earlier):
+                estimates = path.test(frames, self._scanner.dips_ns)
             count, finding = path.watch(frames, estimates)
             is_whole = count == len(frames)
             now, own = (frames, estimates) if is_whole else (frames[:count], estimates[:count])

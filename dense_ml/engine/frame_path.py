@@ -1,11 +1,12 @@
 """The work that is done for every frame, under one belief."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from dense_ml.anchoring.follower import FollowedFrame, Follower, StepMemory
+from dense_ml.anchoring.follower import Follower, StepMemory
 from dense_ml.engine.answer import Answer
 from dense_ml.engine.belief import Belief
 from dense_ml.engine.changes.change import Context
@@ -47,20 +48,20 @@ class FramePath:
             self._take_over_from(before)
         self._follower = self._follower or self._new_follower(context)
 
-    def estimate(self, frames: Frames, dips_ns: list[int]) -> Estimates:
-        """Test the frames for bad data and estimate them from the PMUs alone, in the believed topology.
+    def test(self, frames: Frames, dips_ns: list[int]) -> Estimates:
+        """Test the frames for bad data, in the believed topology. They get their states from `follow`.
 
         Args:
             dips_ns: The times of the frames that are within a fault's dip. No steady state describes those.
         """
-        estimates = self.served.run(self._cut.of_the_main_part(frames) if self._cut else frames, self._bddc)
+        estimates = self.served.test_frames(self._cut.of_the_main_part(frames) if self._cut else frames, self._bddc)
         if dips_ns:
             is_steady = np.isin(estimates.status, (OK, CORRECTED))
             estimates.status[is_steady & np.isin(frames.times_ns, dips_ns)] = EXTREME
         return estimates
 
-    def estimates_as(self, other: "FramePath") -> bool:
-        """Say whether the other path's `estimate` gives the same."""
+    def tests_as(self, other: "FramePath") -> bool:
+        """Say whether the other path's `test` gives the same."""
         return other is self or (other.served is self.served and other.belief.island is self.belief.island)
 
     def watch(self, frames: Frames, estimates: Estimates) -> Watched:
@@ -77,18 +78,18 @@ class FramePath:
         return watched
 
     def follow(self, frames: Frames, estimates: Estimates, *, has_snapshots: bool, has_telemetry: bool) -> Answer:
-        """Move the estimates towards those that are followed from the anchor, if there is one."""
-        followed: list[FollowedFrame | None] = [None] * len(frames)
+        """Give the tested frames their states: from the anchor if there is one, and else from the PMUs alone."""
         if has_snapshots:
-            estimates.anchor_age_s = np.full(len(frames), np.nan)
+            estimates.anchor_age_s = np.array([math.nan] * len(frames))
         if has_telemetry:
             estimates.bad_points = np.array([self._bad_points] * len(frames), dtype=object)
         if self._follower:
-            if estimates.unmoved is None:
-                estimates.unmoved = estimates.states.copy()
             followed = self._follower.apply(self._cut.of_the_main_part(frames) if self._cut else frames, estimates)
-        elif has_snapshots and estimates.unmoved is None:
-            estimates.unmoved = estimates.states
+        else:
+            followed = [None] * len(frames)
+            self.served.estimator.fill_in_states(estimates)
+        if has_snapshots and not self.served.instruments and estimates.unmoved is None:
+            estimates.unmoved = estimates.states  # so that it can be joined with answers that a `Corrector` has moved
         if self._cut:
             estimates = self._cut.marked(frames, estimates)
         if self._is_outdated:
@@ -114,11 +115,11 @@ class FramePath:
         belief = self.belief
         served = self.served
         if not served.instruments:
-            return Corrector(belief.correction, context.settings) if belief.correction else None
+            return Corrector(belief.correction, served.estimator, context.settings) if belief.correction else None
         if not belief.tracker:
             return None
         unconfirmed = {event.kind for event in belief.events if event.verdict == UNCONFIRMED}
         # A step whose cause is unknown is still one that nothing explains.
         is_disturbed = served.is_stale or (unconfirmed and UNKNOWN not in unconfirmed)
         steps = None if is_disturbed else self._step_memory
-        return Follower(belief.tracker, served.estimator.placement, context.settings.fade_ns(), steps)
+        return Follower(belief.tracker, served.estimator, context.settings.fade_ns(), steps)

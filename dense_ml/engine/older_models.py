@@ -8,6 +8,7 @@ import numpy as np
 from dense_ml.anchoring.comparison import Correction
 from dense_ml.anchoring.follower import FollowedFrame, faded
 from dense_ml.estimation.estimates import Estimates
+from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.pmu.frames import Frames
 from dense_ml.settings import SnapshotSettings
@@ -16,12 +17,16 @@ from dense_ml.settings import SnapshotSettings
 class Corrector:
     """It stands in for a `Follower`."""
 
-    def __init__(self, correction: Correction, settings: SnapshotSettings) -> None:
+    def __init__(self, correction: Correction, model: PmuEstimator, settings: SnapshotSettings) -> None:
+        self._model = model
         self._correction = correction
         self._fade_ns = settings.fade_ns(is_followed=False)
 
     def apply(self, frames: Frames, estimates: Estimates) -> list[FollowedFrame | None]:
-        """Correct the PMU-only `estimates` of these frames in place, and set their ages. It gives no flows."""
+        """Give the tested frames their corrected states, bands and ages, in place. Their flows stay PMU-only."""
+        self._model.fill_in_states(estimates)
+        if estimates.unmoved is None:
+            estimates.unmoved = estimates.states.copy()
         correction = self._correction
         assert estimates.anchor_age_s is not None
         ages_ns = frames.times_ns - correction.time_ns

@@ -54,8 +54,14 @@ class Served:
         return self.instruments.known.identity if self.instruments else self.estimator.origin
 
     def run(self, frames: Frames, bddc: BadDataMethod | None = None) -> Estimates:
-        """If it is stale, the channels of the branches that differ are ignored."""
-        estimates = self.estimator.run_for(frames, self.topology, bddc)
+        """Estimate frames from the PMUs alone. If it is stale, the channels of the branches that differ are ignored."""
+        estimates = self.test_frames(frames, bddc)
+        self.estimator.fill_in_states(estimates)
+        return estimates
+
+    def test_frames(self, frames: Frames, bddc: BadDataMethod | None = None) -> Estimates:
+        """Return all that `run` does but the states."""
+        estimates = self.estimator.test_frames_for(frames, self.topology, bddc)
         if self.is_stale:
             return replace(estimates, dead=self.cut_off.dead or None, unseen=self.cut_off.unseen or None)
         return estimates

@@ -33,10 +33,13 @@ class Estimates:
     unseen: tuple[int, ...] | None = None  # the same for those in an island that may live on
     answered_by: str = ""
     doubt: Array | None = None  # how far each frame's bands have gone towards an event's, from 0 to 1
-    # The states before an anchor or an older model's corrections moved them. Only these fit the case's impedances.
+    # The states before an older model's corrections moved them. Only these fit the case's impedances.
     unmoved: Array | None = None
     phasors: Array | None = None  # complex: those that the states come from, repaired, and turned back by the next
     reference_rad: Array | None = None
+    # (frames, phasors). If it is given, the states at the PMUs' buses stay near the voltages that were not replaced.
+    replaced: Array | None = None
+    is_event: Array | None = None  # by frame: whether the wide prior has explained it
     bad_points: Array | None = None  # with telemetry: the points that are left out, with spaces between their names
 
     @classmethod
@@ -46,7 +49,7 @@ class Estimates:
         return replace(parts[0], **arrays)  # type: ignore[arg-type]
 
     def __getitem__(self, rows: Array | slice) -> "Estimates":
-        return replace(self, **{name: values[rows] for name, values in self._arrays().items()})
+        return Estimates(**vars(self) | {name: values[rows] for name, values in self._arrays().items()})
 
     def _arrays(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}

@@ -32,9 +32,8 @@ class _Tested(NamedTuple):
     is_extreme: Array  # by frame: whether it was taken for an event, and not for bad data
 
 
-class _Prediction(NamedTuple):
-    states: Array
-    variance: Array
+class _Bands(NamedTuple):
+    variance: Array  # (frames, states)
     doubt: Array  # by frame: how far its variance has gone towards an event's, from 0 to 1
     is_outside: Array  # by frame: whether it is outside the range that the model was trained on
 
@@ -50,36 +49,43 @@ class PmuEstimator(Parts):
             polar: (frames, channels) in the placement's order, in per unit and radians.
             bddc: The method of bad-data detection and correction, in place of the model's own.
         """
+        estimates = self.test_frames(polar, bddc)
+        self.fill_in_states(estimates)
+        return estimates
+
+    def test_frames(self, polar: Array, bddc: BadDataMethod | None = None) -> Estimates:
+        """Return all that `run` does but the states, which are NaN until `fill_in_states` is called."""
         method = bddc or self.bad_data.method
         if method not in _METHODS:
             raise InputError(f"bddc: '{method}' is no method. Choose one of {listing(_METHODS)}.")
         placement = self.placement
+        test = self.test
         is_conditional = method == "conditional"
+        envelope = test.envelope if is_conditional else None
 
         # 1. Take out the instruments' fixed errors, and blank what is no measurement.
         polar, phasors = corrected(polar, *self._limits_and_gains)
         # 2. Find the bad phasors, and replace them.
         screened, flagged, is_extreme = self._test(polar, phasors, method)
-        # 3. Estimate the states from the repaired phasors.
-        states, variance, doubt, is_outside = self._predict(screened, self.test.envelope if is_conditional else None)
+        # 3. Widen the bands for what was replaced, and for frames that are unlike those of the training.
+        variance, doubt, is_outside = self._bands(screened, envelope)
         # 4. Give each frame its status.
         findings = screened.replaced, flagged, screened.chi_square, is_extreme, is_outside
         codes, misfit, has_no_voltage = judged(
-            phasors, *findings, len(placement.pmus), self.test.fewest_good, is_conditional
+            phasors, *findings, len(placement.pmus), test.fewest_good, is_conditional
         )
         status = _STATUS_BY_CODE[codes]
         if UNRELIABLE in status.tolist():
-            variance[status == UNRELIABLE] += self.test.wide.state_spread**2
+            variance[status == UNRELIABLE] += test.wide.state_spread**2
             # With no good voltage, nothing ties the angles to the input's reference.
-            angles = np.s_[has_no_voltage, len(placement.buses) :]
-            states[angles] = np.nan
-            variance[angles] = np.nan
+            variance[has_no_voltage, len(placement.buses) :] = np.nan
 
+        std = np.sqrt(variance)
         return Estimates(
             placement=placement,
             topology=placement.topology_name,
-            states=states + self.corrections.of(screened, self.test) if self.corrections else states,
-            std=np.sqrt(variance),
+            states=std * np.nan,
+            std=std,
             status=status,
             flagged=flagged,
             misfit=misfit,
@@ -87,18 +93,48 @@ class PmuEstimator(Parts):
             unseen=placement.unseen_buses or None,
             answered_by=self.origin + DERIVED * self.is_derived,
             doubt=doubt if is_conditional else 1.0 * is_extreme,
-            unmoved=states if self.corrections else None,
+            unmoved=std * np.nan if self.corrections else None,
             phasors=screened.phasors,
             reference_rad=screened.reference_rad,
+            replaced=screened.replaced if envelope else None,
+            is_event=screened.event,
         )
+
+    def fill_in_states(self, estimates: Estimates, rows: Array | slice = slice(None)) -> None:
+        """Estimate the states of these rows of what `test_frames` gave, from their repaired phasors."""
+        assert estimates.phasors is not None and estimates.reference_rad is not None and estimates.is_event is not None
+        test = self.test
+        phasors = estimates.phasors[rows]
+        features = phasors.view(np.float64)
+        is_event = estimates.is_event[rows]
+
+        states = self.network.predict(features, test.ordinary)
+        if True in is_event.tolist():
+            # The network has seen ordinary operation only, so the wide prior's linear model answers these.
+            states[is_event] = test.wide.predict(features[is_event])
+        if test.envelope and estimates.replaced is not None:
+            test.envelope.keep_near_readings(states, phasors, estimates.replaced[rows])
+        states[:, len(self.placement.buses) :] += estimates.reference_rad[rows, None]
+        if UNRELIABLE in estimates.status[rows].tolist():
+            states[np.isnan(estimates.std[rows])] = np.nan
+        if self.corrections and estimates.unmoved is not None:
+            estimates.unmoved[rows] = states
+            states = states + self.corrections.of(phasors, is_event, test)
+        estimates.states[rows] = states
 
     def run_for(self, frames: Frames, topology: Topology, bddc: BadDataMethod | None = None) -> Estimates:
         """As `run`. If `topology` is not this model's, its open branches are ignored and the estimates are stale."""
+        estimates = self.test_frames_for(frames, topology, bddc)
+        self.fill_in_states(estimates)
+        return estimates
+
+    def test_frames_for(self, frames: Frames, topology: Topology, bddc: BadDataMethod | None = None) -> Estimates:
+        """Return all that `run_for` does but the states."""
         polar = frames.select(self.placement.channels)
         if topology == self.placement.switching:
-            return self.run(polar, bddc)
+            return self.test_frames(polar, bddc)
         opened = np.isin(self.placement.channel_branches, list(topology.switched ^ self.placement.switching.switched))
-        estimates = self.run(np.where(opened, np.nan, polar), bddc)
+        estimates = self.test_frames(np.where(opened, np.nan, polar), bddc)
         estimates.mark_stale()
         return replace(estimates, topology=topology.name, flagged=estimates.flagged & ~opened, dead=None, unseen=None)
 
@@ -145,7 +181,7 @@ class PmuEstimator(Parts):
 
     @cached_property
     def _ordinary_variance(self) -> Array:
-        return self.ordinary_std**2
+        return self.ordinary_std[None] ** 2
 
     @cached_property
     def _nothing_added(self) -> Array:
@@ -166,29 +202,24 @@ class PmuEstimator(Parts):
         screened = self.test.screen(phasors) if method == "conditional" else self.test.fill(phasors)
         return _Tested(screened, screened.replaced.repeat(2, axis=1), screened.event)
 
-    def _predict(self, screened: Screened, envelope: Envelope | None) -> _Prediction:
-        test = self.test
-        features = screened.phasors.view(np.float64)
+    def _bands(self, screened: Screened, envelope: Envelope | None) -> _Bands:
         is_event = screened.event
         has_event = True in is_event.tolist()
         ordinary_widening, event_widening = self._widenings
+        state_count = len(self.ordinary_std)
 
-        states = self.network.predict(features, test.ordinary)
-        if has_event:
-            # The network has seen ordinary operation only, so the wide prior's linear model answers these.
-            states[is_event] = test.wide.predict(features[is_event])
         # Each phasor that was replaced adds variance: to the states, and then along the envelope's axes.
         replaced = screened.replaced & ~is_event[:, None] if has_event else screened.replaced
         is_clean_frame = len(replaced) == 1 and not np.count_nonzero(replaced)
         added = self._nothing_added if is_clean_frame else ordinary_widening.added_variance(replaced)
-        variance = self._ordinary_variance + added[:, : states.shape[1]]
+        variance = self._ordinary_variance + added[:, :state_count]
 
-        doubt = np.zeros(len(is_event))
-        is_outside = is_event
         if envelope:
-            unseen = added[:, states.shape[1] :]
-            usual = test.ordinary.feature_mean
-            doubt, is_outside = envelope.judge(states, screened.phasors, usual, screened.replaced, unseen)
+            usual = self.test.ordinary.feature_mean
+            doubt, is_outside = envelope.judge(screened.phasors, usual, added[:, state_count:])
+        else:
+            doubt = np.zeros(len(is_event))
+            is_outside = is_event
         if has_event:
             doubt[is_event] = 1
         if any(doubt.tolist()):
@@ -197,8 +228,7 @@ class PmuEstimator(Parts):
             in_event = self.event_std**2 + event_widening.added_variance(screened.replaced[rows])
             growth = doubt[rows, None] * (in_event - variance[rows])
             variance[rows] += np.maximum(growth, 0) if envelope else growth
-        states[:, len(self.placement.buses) :] += screened.reference_rad[:, None]
-        return _Prediction(states, variance, doubt, is_outside)
+        return _Bands(variance, doubt, is_outside)
 
     def _test_as_paper(self, polar: Array, method: str) -> _Tested:
         """Run the paper's Wald test. A frame is extreme if its extreme-scenario filter has excused any channel."""

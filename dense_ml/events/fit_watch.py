@@ -1,5 +1,6 @@
 """Watching for frames that persistently fit the model of another topology far better. It needs no anchor."""
 
+import statistics
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -77,11 +78,10 @@ class _Symptoms:
     misfit: float = 0.0
 
     @classmethod
-    def of(cls, parts: list[tuple[Array, list[str], Array]]) -> "_Symptoms":
-        flagged, status, misfit = map(np.concatenate, zip(*parts, strict=True))
-        mostly_flagged = np.flatnonzero(flagged.mean(axis=0) > 0.8)
-        is_extreme = np.mean(status == EXTREME) > 0.5
-        return cls(frozenset(mostly_flagged.tolist()), bool(is_extreme), max(float(np.median(misfit)), 0))
+    def of(cls, flagged: list[Array], statuses: list[str], misfits: list[float]) -> "_Symptoms":
+        mostly_flagged = np.flatnonzero(np.concatenate(flagged).sum(axis=0) > 0.8 * len(statuses))
+        is_extreme = statuses.count(EXTREME) > len(statuses) / 2
+        return cls(frozenset(mostly_flagged.tolist()), is_extreme, max(statistics.median(misfits), 0))
 
     def resembles(self, other: "_Symptoms") -> bool:
         is_close = abs(self.misfit - other.misfit) < max(_DECISIVE, other.misfit) / 2
@@ -103,7 +103,9 @@ class FitWatch:
 
     def __init__(self) -> None:
         self._frames: list[Frames] = []
-        self._parts: list[tuple[Array, list[str], Array]] = []
+        self._flagged: list[Array] = []
+        self._statuses: list[str] = []
+        self._misfits: list[float] = []
         self._room = _FIRST_WINDOW_FRAMES
         self._symptoms = _Symptoms()
         self._windows_alike = 0
@@ -118,22 +120,24 @@ class FitWatch:
         """
         start = 0
         while start < count:
-            rows = slice(start, min(start + self._room, count))
-            is_whole = rows.stop - start == len(frames)
-            seen = estimates if is_whole else estimates[rows]
-            self._frames.append(frames if is_whole else frames[rows])
-            self._parts.append((seen.flagged, seen.status.tolist(), seen.misfit))
-            self._room -= rows.stop - start
-            start = rows.stop
+            stop = min(start + self._room, count)
+            self._frames.append(frames if stop - start == len(frames) else frames[start:stop])
+            self._flagged.append(estimates.flagged[start:stop])
+            self._statuses += estimates.status[start:stop].tolist()
+            self._misfits += estimates.misfit[start:stop].tolist()
+            self._room -= stop - start
+            start = stop
             if not self._room and (window := self._close_window(is_suspect)):
                 return start, window
         return None
 
     def _close_window(self, is_suspect: bool) -> Window | None:
-        symptoms = _Symptoms.of(self._parts)
+        symptoms = _Symptoms.of(self._flagged, self._statuses, self._misfits)
         frames = self._frames
         self._frames = []
-        self._parts = []
+        self._flagged = []
+        self._statuses = []
+        self._misfits = []
         self._room = WINDOW_FRAMES
         if symptoms.resembles(_Symptoms()):
             has_recovered = is_suspect or self._windows_alike > 0

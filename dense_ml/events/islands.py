@@ -8,6 +8,7 @@ import numpy as np
 from dense_ml.anchoring.channels import difference
 from dense_ml.anchoring.from_snapshot import filled_in
 from dense_ml.arrays import Array
+from dense_ml.compiling import compiled
 from dense_ml.events.steps import LONGEST_GAP_NS
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.grid.network import Grid
@@ -48,28 +49,49 @@ class SlipWatch:
         if not last or not 0 < time_ns - last[0] <= LONGEST_GAP_NS:
             self._turned_rad[:] = self._samples[:] = 0
             return False
-        count = len(self.slipping)
-        turns = difference(readings, last[1], count)[0][1 : 2 * count : 2]
-        # The median of two equal parts would lie between them. One of the PMUs must stand for the main part.
-        given = np.sort(turns[~np.isnan(turns)])
-        turns = turns - (given[len(given) // 2] if len(given) else 0)
-        is_moving = np.abs(turns) > 2 * math.pi * _LEAST_SLIP_HZ * (time_ns - last[0]) / NS_PER_SECOND
-        # A jump of a PMU's clock is one large turn. A difference in frequency is many that are alike.
-        mean_turns = self._turned_rad / np.maximum(self._samples, 1)
-        goes_on = is_moving & (np.abs(turns - mean_turns) < np.maximum(np.abs(turns), np.abs(mean_turns)) * 0.8)
-        self._turned_rad = np.where(is_moving, turns + goes_on * self._turned_rad, 0)
-        self._samples = is_moving * (1 + goes_on * self._samples)
-        self._calm_samples = np.where(is_moving, 0, self._calm_samples + ~np.isnan(turns))
+        elapsed_ns = time_ns - last[0]
+        least_rad = 2 * math.pi * _LEAST_SLIP_HZ * elapsed_ns / NS_PER_SECOND
+        furthest_rad = _follow_turns(readings, last[1], least_rad, self._turned_rad, self._samples, self._calm_samples)
+        if furthest_rad <= _APART_RAD and True not in self.slipping.tolist():
+            return False
 
         is_apart = (np.abs(self._turned_rad) > _APART_RAD) & (self._samples >= _FEWEST_SAMPLES)
         if (is_apart & ~self.slipping).any():
             # Those that have gone most of the same way are in the same island, and are named with it.
             is_apart = (np.abs(self._turned_rad) > _APART_RAD / 2) & (self._samples >= _FEWEST_SAMPLES)
-            self.since_ns = time_ns - int(self._samples[is_apart].max()) * (time_ns - last[0])
+            self.since_ns = time_ns - int(self._samples[is_apart].max()) * elapsed_ns
         slipping = is_apart | (self.slipping & (self._calm_samples < _SAMPLES_IN_STEP_AGAIN))
         has_changed = not np.array_equal(slipping, self.slipping)
         self.slipping = slipping
         return has_changed
+
+
+@compiled
+def _follow_turns(
+    readings: Array, earlier: Array, least_rad: float, turned_rad: Array, samples: Array, calm_samples: Array
+) -> float:
+    """Bring `SlipWatch`'s three arrays up to date, in place, and return the furthest that a PMU has turned."""
+    count = len(samples)
+    turns = difference(readings, earlier, count)[0][1 : 2 * count : 2]
+    # The median of two equal parts would lie between them. One of the PMUs must stand for the main part.
+    given = np.sort(turns[~np.isnan(turns)])
+    main_part = given[len(given) // 2] if len(given) else 0.0
+    furthest_rad = 0.0
+    for pmu in range(count):
+        turn = turns[pmu] - main_part
+        if abs(turn) > least_rad:
+            # A jump of a PMU's clock is one large turn. A difference in frequency is many that are alike.
+            mean_turn = turned_rad[pmu] / max(samples[pmu], 1)
+            goes_on = abs(turn - mean_turn) < 0.8 * max(abs(turn), abs(mean_turn))
+            turned_rad[pmu] = turn + goes_on * turned_rad[pmu]
+            samples[pmu] = 1 + goes_on * samples[pmu]
+            calm_samples[pmu] = 0
+        else:
+            turned_rad[pmu] = 0
+            samples[pmu] = 0
+            calm_samples[pmu] += not math.isnan(turn)
+        furthest_rad = max(furthest_rad, abs(turned_rad[pmu]))
+    return furthest_rad
 
 
 def buses_near(grid: Grid, inside: Sequence[int], outside: Sequence[int]) -> tuple[int, ...]:

@@ -36,20 +36,30 @@ def _relative_changes(rows: Array, reference: int, voltage_count: int) -> Array:
 @compiled
 def medians(rows: Array) -> Array:
     """Return each column's median over a few rows, without those that are NaN. NumPy's takes many times as long."""
-    result = np.empty(rows.shape[1])
-    ordered = np.empty(len(rows))
-    for column in range(rows.shape[1]):
-        count = 0
-        for value in rows[:, column]:
-            if not math.isnan(value):
-                place = count
-                while place and ordered[place - 1] > value:
-                    ordered[place] = ordered[place - 1]
-                    place -= 1
-                ordered[place] = value
-                count += 1
-        result[column] = (ordered[(count - 1) // 2] + ordered[count // 2]) / 2 if count else math.nan
+    count, width = rows.shape
+    # All columns are sorted at once, by the same exchanges, with what is missing last.
+    ordered = np.empty((count, width))
+    known = np.zeros(width, np.int64)
+    for row in range(count):
+        for k in range(width):
+            is_known = not math.isnan(rows[row, k])
+            ordered[row, k] = rows[row, k] if is_known else math.inf
+            known[k] += is_known
+        for place in range(row, 0, -1):
+            _put_in_order(ordered[place - 1], ordered[place])
+    result = np.empty(width)
+    for k in range(width):
+        result[k] = (ordered[(known[k] - 1) // 2, k] + ordered[known[k] // 2, k]) / 2 if known[k] else math.nan
     return result
+
+
+@compiled
+def _put_in_order(lower: Array, upper: Array) -> None:
+    for k in range(len(lower)):
+        first = lower[k]
+        second = upper[k]
+        lower[k] = first if first < second else second
+        upper[k] = second if first < second else first
 
 
 @compiled

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dense_ml.arrays import Array, random_stream, rectangular
-from dense_ml.bad_data.conditional import ConditionalTest, Screened
+from dense_ml.bad_data.conditional import ConditionalTest
 from dense_ml.dataset.data import SPLITS
 from dense_ml.field.calibration import Moves
 from dense_ml.field.update import either_way
@@ -25,9 +25,9 @@ class Corrections:
     slope_in: Array  # (features, rank)
     slope_out: Array  # (rank, states)
 
-    def of(self, screened: Screened, test: ConditionalTest) -> Array:
+    def of(self, phasors: Array, is_event: Array, test: ConditionalTest) -> Array:
         """What is added to the states. The slope has seen ordinary operation only."""
-        deviations = rectangular(screened.phasors - test.usual_phasors) * ~screened.event[:, None]
+        deviations = rectangular(phasors - test.usual_phasors) * ~is_event[:, None]
         return self.state_offset + deviations @ self.slope_in @ self.slope_out
 
     def as_moves(self, placement: Placement, linear: LinearModel) -> Moves:

@@ -30,7 +30,10 @@ class FlowEstimates:
 
 class FlowEstimator:
     def __init__(self, model: PmuEstimator, case: Grid, errors: FlowErrors) -> None:
-        self._model, self._case, self._errors = model, case, errors
+        self._model = model
+        self._case = case
+        self._errors = errors
+        self.branch_count = len(case.branches.ratio)
         self._blending = Blending(case, model.placement)
 
     def run(self, estimates: Estimates, in_force: Topology) -> FlowEstimates:

@@ -1,6 +1,5 @@
 """Branch flows from phasors or from bus voltages."""
 
-import cmath
 import math
 
 import numpy as np
@@ -42,10 +41,29 @@ def _flows_in_state(
     states: Array, sections: Array, starts: Array, ends: Array, from_bus: Array, to_bus: Array, on: Array, base: float
 ) -> Array:
     count = len(states) // 2
-    voltages = np.empty((1, count), np.complex128)
+    voltages = np.empty(count, np.complex128)
     for node in range(count):
-        voltages[0, node] = cmath.rect(states[node], states[count + node])
-    return _flows_of(phasors_at(voltages, starts, ends, sections), starts, ends, from_bus, to_bus, on, base)[0]
+        voltages[node] = complex(
+            states[node] * math.cos(states[count + node]), states[node] * math.sin(states[count + node])
+        )
+    flows = np.zeros((3, len(starts)))
+    for k in range(len(starts)):
+        if on[k]:
+            start = voltages[starts[k]]
+            end = voltages[ends[k]]
+            # S = V I*
+            at_from = base * start * (sections[0, k] * start + sections[1, k] * end).conjugate()
+            at_to = base * end * (sections[2, k] * start + sections[3, k] * end).conjugate()
+            flows[MW, k], flows[MVAR, k], flows[MVA, k] = _as_reported(at_from, at_to, from_bus[k] <= to_bus[k])
+    return flows
+
+
+@compiled
+def _as_reported(at_from: complex, at_to: complex, is_from_lower: bool) -> tuple[float, float, float]:
+    """Return a branch's MW, Mvar and MVA, from the complex power that enters it at each end."""
+    first = at_from if is_from_lower else at_to
+    larger = max(at_from.real**2 + at_from.imag**2, at_to.real**2 + at_to.imag**2)
+    return first.real, first.imag, math.sqrt(larger)
 
 
 @compiled
@@ -74,9 +92,8 @@ def _flows_of(
             if on[k]:
                 at_from = base_mva * phasors[row, starts[k]] * phasors[row, nodes + k].conjugate()
                 at_to = base_mva * phasors[row, ends[k]] * phasors[row, nodes + count + k].conjugate()
-                first = at_from if from_bus[k] <= to_bus[k] else at_to
-                larger = max(at_from.real**2 + at_from.imag**2, at_to.real**2 + at_to.imag**2)
-                flows[row, MW, k], flows[row, MVAR, k], flows[row, MVA, k] = first.real, first.imag, math.sqrt(larger)
+                reported = _as_reported(at_from, at_to, from_bus[k] <= to_bus[k])
+                flows[row, MW, k], flows[row, MVAR, k], flows[row, MVA, k] = reported
     return flows
 
 

@@ -1,6 +1,7 @@
 """Which phasors a set of PMUs measures on a grid, and what they are called."""
 
 import re
+import sys
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -21,7 +22,8 @@ CHANNEL_NAME = re.compile(r"(?:V_\d+|I_\d+_\d+(?:_\d+)?)_(?:mag|ang)")
 
 
 def channels_of(phasors: Sequence[str]) -> list[str]:
-    return [f"{phasor}_{part}" for phasor in phasors for part in ("mag", "ang")]
+    # Each frame's names are compared with a model's, which is instant for names that are the same object.
+    return [sys.intern(f"{phasor}_{part}") for phasor in phasors for part in ("mag", "ang")]
 
 
 def bus_of(name: str) -> int:

@@ -105,5 +105,5 @@ def _change(answer: Answer, windows: Windows, like: Values) -> tuple[Values, Val
     positions = np.r_[nodes, nodes + windows.grid.node_count]
     flows = flows_in_state(anchor.grid, followed.states) - flows_in_state(anchor.grid, anchor.states)
     change = Values((followed.states - anchor.states)[positions], flows)
-    std = Values(np.sqrt(followed.unseen.states[positions]), np.sqrt(followed.unseen.flows))
+    std = Values(np.sqrt(followed.key.unseen.states[positions]), np.sqrt(followed.key.unseen.flows))
     return change, std, anchor.flow_variance

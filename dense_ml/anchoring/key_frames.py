@@ -1,0 +1,142 @@
+"""Key frames: those in which the followed estimate is weighed against the PMU-only one.
+
+The two differ by what the grid has done unseen since the anchor, which takes minutes to change. So the first frame of
+each second is estimated both ways, and the others keep its correction and its bands:
+
+    x̂(t) = x̂(key) + x_followed(t) − x_followed(key)
+
+That spares them the network, which is most of a frame's time on a large grid. A frame is a key frame too whenever the
+bad-data test or the tracker finds anything new in it.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from dense_ml.anchoring.anchor import Anchor
+from dense_ml.anchoring.fusion import FollowedValues, fuse_flows, fuse_states
+from dense_ml.anchoring.tracker import Variances
+from dense_ml.arrays import Array
+from dense_ml.compiling import compiled
+from dense_ml.estimation.estimates import Estimates
+from dense_ml.flows.estimator import FlowEstimator
+from dense_ml.grid.flows import flows_in_state
+from dense_ml.inner_loops import wrapped
+
+
+class Findings(NamedTuple):
+    """A frame needs no fusion of its own if these are as they were in the key frame."""
+
+    second: int
+    flagged: bytes
+    inflation: float  # the factor on the PMU-only variance. It is infinite for a held frame, which has no such estimate
+
+
+class _FlowCorrection(NamedTuple):
+    offset: Array  # from the followed flows to the fused ones
+    std: Array
+
+
+@dataclass(eq=False)
+class KeyFrame:
+    """One frame's fusion.
+
+    Attributes:
+        followed: The tracker's states, by node.
+        level: The size of drift that its bands are for, as an index in `LEVELS`.
+        unseen: The variances of the part of the change that the PMUs cannot see.
+        share: What is left of the anchor's weight.
+        usual_unseen: After an unusually large change, these decide the weights. The PMU-only estimate has not seen
+            the rest either.
+    """
+
+    anchor: Anchor
+    findings: Findings
+    followed: Array
+    level: int
+    unseen: Variances
+    share: float
+    usual_unseen: Variances | None = None
+    # `fuse` or `hold` sets these three.
+    alone: Estimates = field(init=False)
+    states: Array = field(init=False)
+    std: Array = field(init=False)
+    _flows: WeakKeyDictionary[FlowEstimator, _FlowCorrection] = field(default_factory=WeakKeyDictionary)
+
+    def fuse(self, alone: Estimates, positions: Array) -> None:
+        """Weigh the frame's PMU-only estimate against the followed one. `positions` say where its states are."""
+        anchor = self.anchor
+        states = alone.states[0].astype(np.float64)
+        std = alone.std[0].astype(np.float64)
+        if anchor.metered is not None:
+            std = np.hypot(std, self.share * anchor.metered[positions])
+        unseen = (self.usual_unseen or self.unseen).states
+        values = FollowedValues(self.followed, anchor.offset, anchor.variance, unseen)
+        alone_std = std.copy()
+        fuse_states(states, std, positions, values, self._inflated(anchor.known.drift.pmu_only_doubt), self.share)
+        if self.usual_unseen:
+            std = self._widened(std, alone_std, (self.unseen.states - unseen)[positions])
+        if anchor.spread is not None:
+            std = np.sqrt(std**2 + self.share * anchor.spread[positions])
+        self.hold(alone, states, std)
+
+    def hold(self, alone: Estimates, states: Array, std: Array) -> None:
+        """Take these as the frame's states and their standard deviations."""
+        self.alone = alone
+        self.states = states
+        self.std = std
+
+    def write_states(self, followed: Array, positions: Array, states: Array) -> None:
+        """Write into `states` those of a frame for which the tracker gives `followed`."""
+        _write_states(self.states, self.followed, followed, positions, states)
+
+    def flows(self, followed: Array, estimator: FlowEstimator) -> tuple[Array, Array]:
+        """Return the flows (3, branches) of a frame for which the tracker gives `followed`, and their `std`."""
+        if (correction := self._flows.get(estimator)) is None:
+            correction = self._flows[estimator] = self._flow_correction(estimator)
+        return flows_in_state(self.anchor.grid, followed) + correction.offset, correction.std
+
+    def _flow_correction(self, estimator: FlowEstimator) -> _FlowCorrection:
+        anchor = self.anchor
+        alone = estimator.run(self.alone, anchor.topology)
+        flows = alone.flows[0]
+        std = alone.std[0]
+        followed = flows_in_state(anchor.grid, self.followed)
+        if self.findings.inflation < math.inf:
+            std = self._fuse_flows(flows, std, followed)
+        elif anchor.gives_flows:
+            flows = followed + anchor.flow_offset
+            std = np.sqrt(anchor.flow_variance + self.unseen.flows) * anchor.grid.branches.in_service
+        if anchor.flow_spread is not None:
+            std = np.sqrt(std**2 + self.share * anchor.flow_spread)
+        return _FlowCorrection(flows - followed, std)
+
+    def _fuse_flows(self, flows: Array, std: Array, followed: Array) -> Array:
+        """Move the PMU-only `flows` towards the followed ones, in place, and return their new `std`."""
+        anchor = self.anchor
+        if anchor.metered_flows is not None and anchor.gives_flows:
+            std = np.hypot(std, self.share * anchor.metered_flows)
+        unseen = (self.usual_unseen or self.unseen).flows
+        values = FollowedValues(followed, anchor.flow_offset, anchor.flow_variance, unseen)
+        alone_std = std.copy()
+        fuse_flows(flows, std, values, self._inflated(anchor.known.drift.pmu_only_flow_doubt), self.share)
+        return self._widened(std, alone_std, self.unseen.flows - unseen) if self.usual_unseen else std
+
+    def _inflated(self, doubt: float) -> float:
+        """Return the factor on the PMU-only variance. That estimate is doubted for as long as the anchor has a say."""
+        return max(self.findings.inflation, 1 + (doubt - 1) * self.share)
+
+    def _widened(self, std: Array, alone_std: Array, beyond_usual: Array) -> Array:
+        """Return the bands with the rest of a large change's variance added, up to the PMU-only estimate's."""
+        # σ² ← min(σ² + share × (σ²_unseen − σ²_usual), inflation × σ²_alone), and never less than it was.
+        variance = std**2 + self.share * np.maximum(beyond_usual, 0)
+        return np.sqrt(np.minimum(variance, np.maximum(self.findings.inflation * alone_std**2, std**2)))
+
+
+@compiled
+def _write_states(at_key: Array, followed_at_key: Array, followed: Array, positions: Array, states: Array) -> None:
+    for k, at in enumerate(positions):
+        states[k] = at_key[k] + wrapped(followed[at] - followed_at_key[at])
