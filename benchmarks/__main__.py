@@ -3,6 +3,7 @@ import sys
 from importlib import import_module
 
 from benchmarks.baseline import run_at
+from benchmarks.sizes import IS_TINY
 from dense_ml.errors import DenseError
 from pipelines.cli import show_messages
 
@@ -10,24 +11,10 @@ DEFAULT = (
     *("generation", "texas_flows", "frame_path", "finetuning", "files", "calibration", "texas", "anchoring"),
     *("start", "long_log", "streaming"),
 )
-# The first needs the models of `dense finetune --all`, and the others take many minutes.
+# These take many minutes each.
 ON_REQUEST = (
-    "outages",
-    "quiet_day",
-    "telemetry",
-    "soak",
-    "save_cases",
-    "grids",
-    "solvers",
-    "pruning",
-    "texas_outage",
-    "texas_faults",
-    "texas_streaming",
-    "large_grid",
-    "placing",
-    "flows",
-    "deriving",
-    "tuning",
+    *("outages", "quiet_day", "telemetry", "soak", "save_cases", "grids", "solvers", "pruning", "placing", "flows"),
+    *("deriving", "tuning", "topologies", "texas_outage", "texas_faults", "texas_streaming", "large_grid"),
 )
 
 if __name__ == "__main__":
@@ -40,4 +27,4 @@ if __name__ == "__main__":
         met = [import_module(f"benchmarks.{name}").run() for name in sys.argv[1:] or DEFAULT]
     except DenseError as error:
         sys.exit(f"Error: {error}")
-    sys.exit(not all(met))
+    sys.exit(not (all(met) or IS_TINY))

@@ -8,13 +8,17 @@ import pyarrow as pa
 from pyarrow import csv
 
 from benchmarks.common import measured, report, scratch_project
+from benchmarks.sizes import sized
 from dense_ml.arrays import from_polar, to_polar
 from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.pmu.frames import Frames
 from pipelines.common.project import Project
 from pipelines.demo.world import in_modelled_world, release_if_none, world_of
 
-RATE, MOST_SECONDS, MOST_GROWTH = 30, 300, 1.1
+RATE = 30
+MINUTES = sized(1440, tiny=40)
+MOST_SECONDS = 300
+MOST_GROWTH = 1.1
 
 
 def _write_archive(project: Project, path: Path, minutes: int) -> None:
@@ -36,7 +40,7 @@ def run() -> bool:
     with scratch_project() as preset, tempfile.TemporaryDirectory() as folder:
         project, figures = in_modelled_world(preset), []
         release_if_none(project)
-        for minutes in (144, 1440):
+        for minutes in (MINUTES // 10, MINUTES):
             _write_archive(project, path := Path(folder, "archive.csv"), minutes)
             figures.append(measured(project, "calibrate", path, *project.config_flag.split()))
     (short_s, short_mb), (day_s, day_mb) = figures

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import psutil
 
+from benchmarks.sizes import IEEE118
 from benchmarks.workspaces import command_of, environment_of
 from dense_ml.executor import ThreadExecutor, usable_cores
 from dense_ml.grid.topology import BASE
@@ -48,10 +49,10 @@ def report(name: str, text: str, *, met: bool = True) -> bool:
 
 
 @contextmanager
-def scratch_project() -> Iterator[Project]:
-    """The 118-bus preset in a workspace of its own, so that a benchmark never touches the user's registry."""
+def scratch_project(config: str = IEEE118, *overrides: str) -> Iterator[Project]:
+    """A config in a workspace of its own, so that a benchmark never touches the user's registry."""
     with tempfile.TemporaryDirectory() as folder:
-        yield replace(Project.open(), workspace=Workspace.at(Path(folder)))
+        yield replace(Project.open(config, overrides), workspace=Workspace.at(Path(folder)))
 
 
 def release_base(project: Project) -> Registered:

@@ -4,14 +4,12 @@
 """
 
 import sys
-import tempfile
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import psutil
 
-from benchmarks.common import ALL_CORES, measured, release_base, report, timed
+from benchmarks.common import ALL_CORES, measured, release_base, report, scratch_project, timed
+from benchmarks.sizes import IEEE118, TEXAS, sized
 from dense_ml.arrays import to_polar
 from dense_ml.dataset.generation import generate_dataset
 from dense_ml.estimation.derivation import derive
@@ -24,10 +22,13 @@ from dense_ml.models.training import train_network
 from dense_ml.pmu.frames import Frames
 from pipelines.common.project import Project
 from registry.released import Released
-from registry.workspace import Workspace
 
-OUT, FASTER, MOST_ERROR, MOST_MB = 10, 5, 1.15, 100
-TOPOLOGIES, MOST_GROWTH = 1000, 1.05
+OUT = sized(10, tiny=1)
+FASTER = 5
+MOST_ERROR = 1.15
+MOST_MB = 100
+TOPOLOGIES = sized(1000, tiny=10)
+MOST_GROWTH = 1.05
 # Few flows, so that a thousand topologies take minutes. What is kept of each is as large as ever.
 FEW_FLOWS = ("finetune={train: 400, validation: 100, test: 50, events: 200}", "model.width=32", "training.epochs=2")
 
@@ -57,7 +58,7 @@ def against_training(project: Project, preset: str) -> bool:
     ours = held_out.errors(derived, frames, held_out.test)
     ratios = ours.ratios(trained)
     return report(
-        f"deriving, {preset}",
+        f"deriving, {config.name}",
         f"{derived_s:.1f} s against {tuned_s:.1f} s for `dense finetune`: {tuned_s / derived_s:.1f} times (target "
         f"{FASTER}); errors {ours}, which are {ratios[0]:.3f} and {ratios[1]:.3f} times those of a model trained there "
         f"(limit {MOST_ERROR}); the base model's are {held_out.stale_errors(parent)}, and a constant's "
@@ -86,10 +87,8 @@ def memory(project: Project) -> bool:
 
 def run(names: list[str] | None = None) -> bool:
     met = []
-    for name in names or ("memory", "ieee118", "texas2000"):
-        with tempfile.TemporaryDirectory() as folder:
-            project = Project.open("ieee118", FEW_FLOWS) if name == "memory" else Project.open(name)
-            project = replace(project, workspace=Workspace.at(Path(folder)))
+    for name in names or ("memory", *sized([IEEE118, TEXAS], tiny=[IEEE118])):
+        with scratch_project(IEEE118, *FEW_FLOWS) if name == "memory" else scratch_project(name) as project:
             met.append(memory(project) if name == "memory" else against_training(project, name))
     return all(met)
 

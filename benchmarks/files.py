@@ -3,11 +3,12 @@
 import numpy as np
 
 from benchmarks.common import measured, release_base, report, scratch_project
+from benchmarks.sizes import IEEE118, sized
 from dense_ml.arrays import to_polar
 from dense_ml.files.writing import write_table
 from dense_ml.pmu.frames import Frames
 
-SIX_MINUTES = 6 * 60 * 30
+SIX_MINUTES = sized(6 * 60 * 30, tiny=30)
 
 
 def run() -> bool:
@@ -19,7 +20,7 @@ def run() -> bool:
         results = []
         for ending in ("csv", "parquet"):
             (short_s, short_mb), (long_s, long_mb) = (
-                measured(project, "estimate", home / f"{count}.csv", "-o", home / f"out.{ending}")
+                measured(project, "estimate", home / f"{count}.csv", "-o", home / f"out.{ending}", "-c", IEEE118)
                 for count in (SIX_MINUTES, 10 * SIX_MINUTES)
             )
             text = (

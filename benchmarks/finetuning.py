@@ -1,6 +1,7 @@
 """Fine-tuning against training from scratch: from power flows to a calibrated estimator, scored on the same frames."""
 
 from benchmarks.common import ALL_CORES, report, timed
+from benchmarks.sizes import IEEE118
 from dense_ml.dataset.generation import generate_dataset
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.evaluation import HeldOut
@@ -16,7 +17,7 @@ PAPERS_OUTAGES = ("75-77", "37-38", "26-30")
 
 
 def run() -> bool:
-    base = Subject(Data("ieee118"), DEFAULT)
+    base = Subject(Data(IEEE118), DEFAULT)
     project, config, parent = base.data.project, base.config, base.estimator()
     cache = solved_cache(project)
     generate_dataset(project.dataset_spec(), ALL_CORES, cache)

@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.common import ALL_CORES, release_base, report, scratch_project
+from benchmarks.sizes import FIELD, sized
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.grid.flows import MVAR, MW
 from dense_ml.grid.topology import BASE
 from pipelines.common.flow_errors import flow_errors
-from pipelines.common.project import Project
 from pipelines.demo.world import world_of
 
-WORLDS, COVERAGE = 5, (0.9, 0.99)
+WORLDS = sized(5, tiny=1)
+COVERAGE = 0.9, 0.99
 
 
 def run() -> bool:
-    with scratch_project() as scratch:
-        project = replace(Project.open("ieee118-field"), workspace=scratch.workspace)
+    with scratch_project(FIELD) as project:
         version, world = release_base(project).version, world_of(project)
         model = project.registry.load(version)
         flows = FlowEstimator(model, project.grid, flow_errors(project, version, ALL_CORES))

@@ -8,6 +8,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import report, timed
+from benchmarks.sizes import IEEE118, sized
 from dense_ml.arrays import Array, from_polar, rectangular, to_polar
 from dense_ml.estimation.evaluation import HeldOut
 from dense_ml.models.families import PaperModel
@@ -49,13 +50,13 @@ def compare(preset: str, bad_share: float, frames: int, target: float, period_ms
     subject = Subject(Data(preset), DEFAULT)
     estimator = subject.estimator()
     held_out = HeldOut(subject.data.problem())
-    spoilt = held_out.with_bad_values(held_out.test[:frames], bad_share)
+    spoilt = held_out.with_bad_values(held_out.test[: sized(frames, tiny=20)], bad_share)
     theirs = milliseconds(papers_path(held_out.problem), spoilt)
     ours = milliseconds(lambda frame: estimator.run(frame[None]), spoilt)
     with threadpool_limits(1):
         in_bulk = len(spoilt) / timed(lambda: estimator.run(spoilt))[0]
     return report(
-        f"frame path, {preset}, {bad_share:.0%} bad values, one core",
+        f"frame path, {subject.config.name}, {bad_share:.0%} bad values, one core",
         f"median {ours[0]:.3f} ms, 99th percentile {ours[1]:.3f} ms (frame period {period_ms:.1f}), against "
         f"{theirs[0]:.3f} and {theirs[1]:.3f} ms: {theirs[0] / ours[0]:.1f} times (target {target}); "
         f"{in_bulk:,.0f} frames a second in bulk",
@@ -64,4 +65,4 @@ def compare(preset: str, bad_share: float, frames: int, target: float, period_ms
 
 
 def run() -> bool:
-    return compare("ieee118", bad_share=0.1, frames=2000, target=3, period_ms=1000 / 120)
+    return compare(IEEE118, bad_share=0.1, frames=2000, target=3, period_ms=1000 / 120)

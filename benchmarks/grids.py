@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import ALL_CORES, report, timed
+from benchmarks.sizes import sized
 from dense_ml.cases.loading import load_grid, matpower_data
 from dense_ml.errors import DenseError, InputError
 from dense_ml.grid.network import Grid
@@ -24,7 +25,9 @@ from pipelines.common.project import Project
 from pipelines.generate import Prepared, prepare
 from registry.workspace import Workspace
 
-MOST_BUSES, MOST_PMUS, TARGET = 3500, 20, 0.9
+MOST_BUSES = 3500
+MOST_PMUS = 20
+TARGET = 0.9
 SMALL = {"train": 1500, "validation": 250, "test": 400, "events": 300}
 # Beside its `case…` functions. The low-voltage networks are left out.
 PANDAPOWER_NETWORKS = (
@@ -38,6 +41,7 @@ def public_cases(folder: Path, names: list[str]) -> Iterator[tuple[str, str]]:
     import pandapower
     from pandapower import networks
 
+    names = names or sized([], tiny=["case14", "pandapower.case9"])
     for path in sorted(matpower_data().glob("case*.m")):
         if path.stem in names or (not names and path.stat().st_size < 1.2e6):
             yield path.stem, path.stem

@@ -1,35 +1,42 @@
-"""MATPOWER's 10,000-bus case with every default, from nothing to a registered model and its frames."""
+"""MATPOWER's 10,000-bus case with every default: from nothing to a registered model, and then anchored frames."""
 
-from dataclasses import replace
-from functools import partial
+import resource
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from benchmarks.common import measured, report, scratch_project, timed
-from dense_ml.arrays import to_polar
+from benchmarks.anchoring import time_anchoring
+from benchmarks.common import measured, report, scratch_project
+from benchmarks.sizes import WEST
+from dense_ml import Estimator
 from dense_ml.grid.topology import BASE
 from pipelines.common.project import Project
-from pipelines.generate import prepare
 
-MOST_MINUTES, MOST_GB, RATE, FRAMES = 45, 12, 30, 600
+MOST_MINUTES = 45
+MOST_GB = 12
+MOST_FRAME_MS = 16
+
+
+def anchoring(project: Project) -> bool:
+    """The model has been trained by another process, so this one's memory is that of anchoring."""
+    model = Estimator.load(project.registry.folder(project.registry.version(BASE)))
+    timings = time_anchoring(project, model)
+    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return report(
+        "10,000 buses, anchored, one core",
+        f"{timings}; memory peaked at {peak_gb:.1f} GB, with the modelled world and the peer. The target is "
+        f"{MOST_FRAME_MS} ms a frame",
+        met=np.mean(timings.frame_ms) < MOST_FRAME_MS and timings.tripped in timings.named and peak_gb < MOST_GB,
+    )
 
 
 def run() -> bool:
-    with scratch_project() as scratch:
-        (config := scratch.workspace.home / "west.yaml").write_text("name: west\ngrid: case_ACTIVSg10k\n")
-        project = replace(Project.open(str(config)), workspace=scratch.workspace)
-        seconds, peak_mb = measured(project, "train", "-c", config)
-        version = project.registry.version(BASE)
-        model, test = project.registry.load(version), prepare(project, project.dataset_spec()).dataset.test
-    frames = to_polar(test.measured[: FRAMES + 1])
-    with threadpool_limits(1):
-        frame_ms = [1000 * timed(partial(model.run, frame[None]))[0] for frame in frames][1:]
-    median, slow = np.percentile(frame_ms, [50, 99])
-    return report(
-        "10,000 buses",
-        f"a registered model in {seconds / 60:.1f} minutes (at most {MOST_MINUTES}) and {peak_mb / 1000:.1f} GB (at "
-        f"most {MOST_GB}), with errors of {version.tags['vm_mape_pct']} % and {version.tags['va_mae_rad']} rad; a "
-        f"clean frame takes a median {median:.1f} ms, 99th percentile {slow:.1f} ms, of a {1000 / RATE:.1f} ms period",
-        met=seconds < 60 * MOST_MINUTES and peak_mb < 1000 * MOST_GB and float(np.mean(frame_ms)) < 1000 / RATE,
-    )
+    with scratch_project(WEST) as project:
+        seconds, peak_mb = measured(project, "train", "-c", WEST)
+        tags = project.registry.version(BASE).tags
+        is_trained_in_time = report(
+            "10,000 buses",
+            f"a registered model in {seconds / 60:.1f} minutes (at most {MOST_MINUTES}) and {peak_mb / 1000:.1f} GB "
+            f"(at most {MOST_GB}), with errors of {tags['vm_mape_pct']} % and {tags['va_mae_rad']} rad",
+            met=seconds < 60 * MOST_MINUTES and peak_mb < 1000 * MOST_GB,
+        )
+        return anchoring(project) and is_trained_in_time

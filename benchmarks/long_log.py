@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import report, timed
+from benchmarks.sizes import sized
 from dense_ml.cases.loading import load_grid
 from dense_ml.grid.topology import BASE
 from dense_ml.records.switching.log import read_switching
 from dense_ml.settings import ReadingSettings
 
-ROWS = 100_000
+ROWS = sized(100_000, tiny=100)
 MOST_SECONDS = 5
 
 

@@ -1,4 +1,4 @@
-"""How many unreported outages the base model's watch can name. Run `dense finetune --all` first.
+"""How many unreported outages the base model's watch can name.
 
 Each trial is one held-out hour seen for a second with fresh noise, since real frames barely move in that time.
 """
@@ -7,7 +7,9 @@ from collections import Counter
 
 import numpy as np
 
-from benchmarks.common import report
+from benchmarks.common import release_base, report, scratch_project
+from benchmarks.sizes import IEEE118, sized
+from benchmarks.workspaces import dense_in
 from dense_ml.arrays import random_stream, to_polar
 from dense_ml.engine.changes.change import Context
 from dense_ml.engine.engine import Engine
@@ -21,11 +23,20 @@ from pipelines.common.project import Project
 from pipelines.generate import prepare
 from registry.neighbours import other_models
 
-HOURS, BASE_HOURS = 5, 500
+HOURS = 5
+BASE_HOURS = sized(500, tiny=5)
 
 
 def run() -> bool:
-    project, random = Project.open(), random_stream(0, "outage trials")
+    with scratch_project() as project:
+        release_base(project)
+        chosen = sized(["--all"], tiny=["--open", "26-30"])
+        dense_in(project.workspace.home, "finetune", *chosen, "--to", "production", "-c", IEEE118)
+        return _try_outages(project)
+
+
+def _try_outages(project: Project) -> bool:
+    random = random_stream(0, "outage trials")
     base = project.registry.load(project.registry.holder(BASE, "production"))
     others = list(other_models(project.registry, BASE))
     context = Context(FileModels(project, None), project.config.snapshots)

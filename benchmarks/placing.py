@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from benchmarks.common import ALL_CORES, measured, report, scratch_project
+from benchmarks.sizes import TEXAS, sized
 from benchmarks.workspaces import texas_workspace
 from dense_ml.grid.topology import BASE
 from pipelines.common.project import Project
@@ -10,7 +11,10 @@ from pipelines.place import place
 from pipelines.train import train
 from registry.workspace import Workspace
 
-MOST_RATIO, MOST_MISS, TEXAS_PMUS, MOST_S = 0.5, 0.15, 10, 120
+MOST_RATIO = 0.5
+MOST_MISS = 0.15
+TEXAS_PMUS = sized(10, tiny=1)
+MOST_S = 120
 
 
 def run() -> bool:
@@ -29,7 +33,7 @@ def run() -> bool:
         f"angles (within {MOST_MISS:.0%})",
         met=ratio <= MOST_RATIO and abs(miss) <= MOST_MISS,
     )
-    texas = replace(Project.open("texas2000"), workspace=Workspace.at(texas_workspace()))
-    seconds, peak_mb = measured(texas, "place", "-c", "texas2000", "--add", TEXAS_PMUS)
+    texas = replace(Project.open(TEXAS), workspace=Workspace.at(texas_workspace()))
+    seconds, peak_mb = measured(texas, "place", "-c", TEXAS, "--add", TEXAS_PMUS)
     text = f"{seconds:.0f} s (at most {MOST_S}) and {peak_mb / 1000:.1f} GB, given the dataset"
     return report(f"{TEXAS_PMUS} PMUs on Texas", text, met=seconds < MOST_S) and met

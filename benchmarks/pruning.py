@@ -6,13 +6,17 @@ import numpy as np
 import optuna
 
 from benchmarks.common import report
+from benchmarks.sizes import IEEE118, sized
 from dense_ml.models.training import train_network
 from pipelines.common.project import Project
 from pipelines.reproduce.lab import Data
 from tuning.pruning import pruner, step_reached
 from tuning.space import distributions, params_of, with_params
 
-TRIALS, SEARCH, ORDERS, MOST_LOSS = 20, 12, 100, 0.002
+TRIALS = sized(20, tiny=3)
+SEARCH = 12
+ORDERS = 100
+MOST_LOSS = 0.002
 
 Curve = tuple[int, list[float]]  # the epochs asked for, and the score after each from the 0th
 
@@ -49,7 +53,7 @@ def replay(curves: list[Curve]) -> tuple[float, float, int]:
 
 def run() -> bool:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    (own, *others), random = unpruned("ieee118"), np.random.default_rng(0)
+    (own, *others), random = unpruned(IEEE118), np.random.default_rng(0)
     searches = ([own, *(others[i] for i in random.permutation(len(others))[: SEARCH - 1])] for _ in range(ORDERS))
     losses, work, pruned = np.transpose([replay(curves) for curves in searches])
     return report(

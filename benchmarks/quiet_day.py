@@ -7,6 +7,7 @@ not estimated, which would take twenty minutes and can raise no event from a ste
 from dataclasses import replace
 
 from benchmarks.common import report
+from benchmarks.sizes import FIELD, sized
 from dense_ml.engine.changes.change import Context
 from dense_ml.engine.engine import Engine
 from dense_ml.engine.models import OneModel
@@ -18,7 +19,7 @@ from pipelines.generate import ensemble_of
 from pipelines.reproduce.lab import DEFAULT, Data, Subject
 from tests.fixtures.everyday import START_NS, Truth, ambient_frames
 
-MINUTES = 24 * 60
+MINUTES = sized(24 * 60, tiny=2)
 
 
 class _Scanning(Engine):
@@ -28,7 +29,7 @@ class _Scanning(Engine):
 
 
 def run() -> bool:
-    data = Data("ieee118-field", ("scenarios={train: 2000, validation: 400, test: 100, events: 500}",))
+    data = Data(FIELD, ("scenarios={train: 2000, validation: 400, test: 100, events: 500}",))
     model = replace(Subject(data, DEFAULT, ("training.epochs=2",)).estimator(), ensemble=ensemble_of(data.project))
     engine = _Scanning(Context(OneModel(model, Derivations()), SnapshotSettings()), BASE)
     state = Truth.usual().solved()

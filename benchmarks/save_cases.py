@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 
 from benchmarks.common import report, timed
+from benchmarks.sizes import sized
 from dense_ml.cases.export.solved_case import SolvedCase
 from dense_ml.cases.loading import load_grid
 from dense_ml.engine.solved_case import solution_of
@@ -22,10 +23,11 @@ from dense_ml.save_cases.reading import SaveCases
 from dense_ml.settings import PowerFlowSettings
 from pipelines.common.executors import ProcessExecutor
 
-CASES = 1000
-RAW_CASES = 40
+CASES = sized(1000, tiny=10)
+RAW_CASES = sized(40, tiny=2)
 # The files take turns among so many states, each at its own load and with its own line out.
 _STATES = 5
+_SAMPLE_S = sized(0.5, tiny=0.001)
 
 
 def _states(case: Grid) -> list[SolvedCase]:
@@ -47,12 +49,12 @@ def _write(folder: Path, texts: list[str], suffix: str, count: int) -> None:
 
 
 def _measured(work: Callable[[], int]) -> tuple[float, int, list[float]]:
-    """Return the seconds, the result, and all processes' memory in MB at each half second."""
+    """Return the seconds, the result, and all processes' memory in MB as it went."""
     samples: list[float] = []
     done = threading.Event()
 
     def sample() -> None:
-        while not done.wait(0.5):
+        while not done.wait(_SAMPLE_S):
             processes = [psutil.Process(), *psutil.Process().children()]
             with suppress(psutil.Error):
                 samples.append(sum(each.memory_info().rss for each in processes) / 1e6)
@@ -64,7 +66,7 @@ def _measured(work: Callable[[], int]) -> tuple[float, int, list[float]]:
 
 
 def run() -> bool:
-    case = load_grid("case_ACTIVSg2000")
+    case = load_grid(sized("case_ACTIVSg2000", tiny="case118"))
     states = _states(case)
     with tempfile.TemporaryDirectory() as scratch:
         reader = SaveCases(case, None, Path(scratch, "cache"), ProcessExecutor(usable_cores()))

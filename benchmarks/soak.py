@@ -16,6 +16,7 @@ import numpy as np
 import psutil
 
 from benchmarks.common import report
+from benchmarks.sizes import OPERATED, sized
 from dense_ml.grid.topology import single_outages
 from dense_ml.stream.replay import ReplayServer
 from dense_ml.stream.sockets import LOOPBACK
@@ -23,7 +24,8 @@ from pipelines.common.project import Project
 from pipelines.live.server import serving
 from pipelines.live.simulated_stream import SimulatedStream
 
-MINUTES = 60
+MINUTES = sized(60, tiny=3)
+_MINUTE_S = sized(60, tiny=2)
 # All that the server keeps has filled after the first third. The last third may be this far above the second.
 MOST_GROWTH = 0.03
 _OF_A_PAGE = ("/health", "/state", "/flows?wait_s=0", "/violations", "/events?switching=true", "/trend?branch=26-30")
@@ -33,9 +35,7 @@ _SIZES = "scenarios={train: 3000, validation: 600, test: 600, events: 600}"
 def run() -> bool:
     with tempfile.TemporaryDirectory() as folder:
         os.environ["DENSE_HOME"] = folder
-        project = Project.open(
-            "ieee118-operated", [_SIZES, "switching=null", "live.finetune=false", "live.events_mb=20"]
-        )
+        project = Project.open(OPERATED, [_SIZES, "switching=null", "live.finetune=false", "live.events_mb=20"])
         megabytes, frames, events = _soak(project, Path(folder))
         disk_mb = sum(path.stat().st_size for path in Path(folder).glob("live/*/events/*/*")) / 1e6
     first, second, last = (part.mean() for part in np.array_split(np.array(megabytes), 3))
@@ -66,7 +66,7 @@ def _soak(project: Project, folder: Path) -> tuple[list[float], int, int]:
         running.supervisor.start("simulates SCADA", simulated.send_scans, service.telemetry.offer, service.stop)
         for minute in range(MINUTES):
             web.post("/breakers", json=dict(zip(("branch", "state"), next(switching), strict=True)))
-            ends_s = time.monotonic() + 60
+            ends_s = time.monotonic() + _MINUTE_S
             while time.monotonic() < ends_s:
                 for path in _OF_A_PAGE:
                     web.get(path)

@@ -1,7 +1,7 @@
 """120 frames a second through a promotion, a topology change and a restart of the source, within the frame period.
 
-The server and the source are the real commands, each in its own process. Snapshots come, flows are asked for as the
-page asks, and a client reads the published stream. The recording says what was answered.
+The server and the source are the real commands, each in its own process. Snapshots and telemetry come, flows are asked
+for as the page asks, and a client reads the published stream. The recording says what was answered.
 """
 
 import re
@@ -21,15 +21,21 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import report
+from benchmarks.sizes import IEEE118, sized
 from benchmarks.workspaces import command_of, dense_in, environment_of
-from dense_ml.dataset.world import WorldSizes
+from dense_ml.dataset.modelled_scada import SCAN_S, ModelledScada
+from dense_ml.dataset.world import WorldSizes, hours_of
 from dense_ml.grid.topology import BASE, Topology
 from dense_ml.pmu.frames import Frames
 from dense_ml.stream.framing import MAX_FRAME_BYTES, Command, command_frame
 from pipelines.common.project import Project
 from pipelines.demo.world import world_of
 
-RATE, DURATION_S, SNAPSHOT_EVERY_S, FLOWS_EVERY_S = 120, 150, 10, 0.25
+RATE = 120
+DURATION_S = sized(150, tiny=10)
+SNAPSHOT_EVERY_S = sized(10, tiny=2)
+FLOWS_EVERY_S = 0.25
+MOST_POINTS = 10_000
 OUTAGE = Topology(("75-77",))
 
 
@@ -39,13 +45,19 @@ class Scene:
 
     frames: Path
     snapshots: list[dict[str, float]]
+    scans: list[dict[str, float]]
 
     @classmethod
     def of(cls, project: Project, topology: Topology, path: Path, count: int = 1200) -> "Scene":
         world = replace(world_of(project), sizes=WorldSizes.exact())
         seen = world.observe(100 + np.arange(count) / RATE / 3600, topology)
         Frames.evenly_spaced(seen.frames.channels, seen.frames.polar).table().to_parquet(path)
-        return cls(path, seen.snapshots[:50].table(world.grid.buses).drop(columns="timestamp").to_dict("records"))
+        share = min(MOST_POINTS / len(ModelledScada(world.grid, share=1).positions), 1)
+        scans = ModelledScada(world.grid, share=share).scans(
+            seen.frames.times_ns[:20], lambda times_ns: world.quantities(hours_of(times_ns), topology)
+        )
+        tables = seen.snapshots[:50].table(world.grid.buses), scans.table().filter(regex="^(?!closed_)")
+        return cls(path, *([row.dropna().to_dict() for _, row in each.iloc[:, 1:].iterrows()] for each in tables))
 
 
 @dataclass
@@ -66,13 +78,17 @@ class Session:
         options += ["--publish", "--publish-port", 0, "--forget"]
         with self._source, self._command("serve", *options) as url, httpx.Client(base_url=url, trust_env=False) as web:
             loads = [(self._ask_for_flows, FLOWS_EVERY_S), (self._post_snapshot, SNAPSHOT_EVERY_S)]
-            for load, every_s in [*loads, (self._read_published, 1)]:
+            loads += [(self._post_scan, SCAN_S), (self._read_published, 1)]
+            for load, every_s in loads:
                 threading.Thread(target=_repeat, args=(partial(load, web), every_s, stop), daemon=True).start()
             yield web
             stop.set()
             self._source.close()
             time.sleep(2)
             self.received = metric(web, "dense_received_frames_total")
+            health = web.get("/health").json()
+            self.snapshots_used = health["anchor"]["snapshots"].get("used", 0)
+            self.scans_used = health["telemetry"]["scans"].get("used", 0)
 
     def play(self, scene: Scene) -> None:
         self._source.close()
@@ -89,7 +105,16 @@ class Session:
         median, slow = np.percentile(latency_ms, [50, 99])
         return slow / period_ms, (
             f"{self.received:,.0f} frames received, {len(latency_ms):,} answered; latency median {median:.2f} ms, 99th "
-            f"percentile {slow:.2f} ms, of a {period_ms:.2f} ms period; {(latency_ms > period_ms).mean():.2%} late"
+            f"percentile {slow:.2f} ms, of a {period_ms:.2f} ms period; {(latency_ms > period_ms).mean():.2%} late; "
+            f"{self.snapshots_used} snapshots and {self.scans_used} scans used; "
+            f"{self.published_bytes / 1e6:.0f} MB published"
+        )
+
+    @property
+    def had_everything_on(self) -> bool:
+        """Whether every frame was answered and recorded, and each kind of load really came."""
+        return self.received == len(self.recorded()) and all(
+            (self.snapshots_used, self.scans_used, self.published_bytes)
         )
 
     @contextmanager
@@ -107,9 +132,10 @@ class Session:
         web.get("/flows", params={"wait_s": 0})
 
     def _post_snapshot(self, web: httpx.Client) -> None:
-        snapshots, time_s = self._scene.snapshots, int(time.time()) - 1
-        stamp = {"timestamp": pd.Timestamp(time_s, unit="s", tz="UTC").isoformat()}
-        web.post("/snapshot", json=stamp | snapshots[time_s % len(snapshots)])
+        web.post("/snapshot", json=_as_of_now(self._scene.snapshots))
+
+    def _post_scan(self, web: httpx.Client) -> None:
+        web.post("/telemetry", json=_as_of_now(self._scene.scans))
 
     def _read_published(self, web: httpx.Client) -> None:
         published = web.get("/health").json()["published"]
@@ -117,6 +143,12 @@ class Session:
             link.sendall(b"".join(command_frame(each, Command.DATA_ON, 0).encode() for each in published["idcodes"]))
             while data := link.recv(MAX_FRAME_BYTES):
                 self.published_bytes += len(data)
+
+
+def _as_of_now(rows: list[dict[str, float]]) -> dict[str, float | str]:
+    """Return one of the rows, stamped a second ago."""
+    time_s = int(time.time()) - 1
+    return {"timestamp": pd.Timestamp(time_s, unit="s", tz="UTC").isoformat(), **rows[time_s % len(rows)]}
 
 
 def _repeat(load: Callable[[], None], every_s: float, stop: threading.Event) -> None:
@@ -130,8 +162,11 @@ def metric(web: httpx.Client, name: str) -> float:
 
 
 def eventful(home: Path, scenes: list[Scene]) -> bool:
-    session = Session(home, "ieee118")
-    dense = partial(dense_in, home)
+    session = Session(home, IEEE118)
+
+    def dense(*words: object) -> None:
+        dense_in(home, *words, "-c", IEEE118)
+
     for words in (["train"], ["promote", "--to", "production", "--version", 1], ["train"]):
         dense(*words)
     with session.running(scenes[0]) as web:
@@ -147,15 +182,17 @@ def eventful(home: Path, scenes: list[Scene]) -> bool:
         web.post("/breakers", json={"branch": OUTAGE.opened[0], "state": "open"}).raise_for_status()
         early_mb = memory_mb_at(0.6)
         session.play(scenes[1])
-        late_mb, used = memory_mb_at(1), metric(web, 'dense_snapshots_total{outcome="used"}')
-    models, (periods, text) = session.recorded()["model"], session.latencies()
-    is_sound = session.received == len(models) and models.nunique() == 3 and late_mb <= 1.1 * early_mb and used > 0
-    text += f"; {used:.0f} snapshots used; {session.published_bytes / 1e6:.0f} MB published"
+        late_mb = memory_mb_at(1)
+    models = session.recorded()["model"]
+    periods, text = session.latencies()
+    is_sound = session.had_everything_on and models.nunique() == 3 and late_mb <= 1.1 * early_mb
     text += f"; memory {early_mb:.0f} MB, then {late_mb:.0f} MB; by {', '.join(models.unique())}"
     return report("streaming", text, met=is_sound and periods < 1)
 
 
 def run() -> bool:
     with tempfile.TemporaryDirectory() as folder:
-        scenes = [Scene.of(Project.open(), each, Path(folder, f"{each.name}.parquet")) for each in (BASE, OUTAGE)]
+        scenes = [
+            Scene.of(Project.open(IEEE118), each, Path(folder, f"{each.name}.parquet")) for each in (BASE, OUTAGE)
+        ]
         return eventful(Path(folder, "workspace"), scenes)

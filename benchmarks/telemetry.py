@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.anchoring import RATE, TimedJobs, quickly_trained
+from benchmarks.anchoring import RATE, TimedJobs, at_their_pace, quickly_trained
 from benchmarks.common import report
+from benchmarks.sizes import TEXAS, sized
 from dense_ml.dataset.modelled_scada import SCAN_S, ModelledScada
 from dense_ml.dataset.world import WorldSizes, hours_of
 from dense_ml.engine.changes.change import Context
@@ -16,19 +17,18 @@ from dense_ml.engine.engine import Engine
 from dense_ml.engine.models import OneModel
 from dense_ml.engine.serving import Derivations
 from dense_ml.engine.warm_up import warm_up
-from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.grid.topology import BASE
 from dense_ml.settings import SnapshotSettings
 from pipelines.demo.world import world_of
 from pipelines.live.sources import QUEUED_FRAMES
 
 POINTS = 10_000
-SCANS = 8
+SCANS = sized(8, tiny=1)
 MOST_S = 1.0
 
 
 def run() -> bool:
-    data, model = quickly_trained("texas2000")
+    data, model = quickly_trained(TEXAS)
     world = replace(world_of(data.project), sizes=WorldSizes.exact())
     every_point = len(ModelledScada(world.grid, share=1).positions)
     scada = ModelledScada(world.grid, share=min(1.01 * POINTS / every_point, 1))
@@ -44,12 +44,9 @@ def run() -> bool:
     engine.add_telemetry(telemetry)
     late_s = []
     with threadpool_limits(1):
-        start = time.perf_counter()
-        for row in range(len(frames)):
-            due = start + (frames.times_ns[row] - frames.times_ns[0]) / NS_PER_SECOND
-            time.sleep(max(due - time.perf_counter(), 0))
-            engine.add_frames(frames[row : row + 1])
-            late_s.append(time.perf_counter() - due)
+        for _, frame, due_s in at_their_pace(frames):
+            engine.add_frames(frame)
+            late_s.append(time.perf_counter() - due_s)
         engine.settle()
     backlog = int(max(late_s) * RATE)
     faulty = {scada.points.name(position) for position in scada.positions[scada.is_faulty].tolist()}

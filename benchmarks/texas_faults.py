@@ -6,6 +6,7 @@ import numpy as np
 
 from benchmarks.common import report
 from benchmarks.frame_path import milliseconds, papers_path
+from benchmarks.sizes import TEXAS, sized
 from benchmarks.workspaces import texas_model, texas_workspace
 from dense_ml import Estimator
 from dense_ml.arrays import Array, from_polar, random_stream, to_polar
@@ -15,7 +16,7 @@ from pipelines.common.project import Project
 from pipelines.generate import prepare
 from registry.workspace import Workspace
 
-FRAMES = 400
+FRAMES = sized(400, tiny=20)
 SHARE = 0.1
 PERIOD_MS = 1000 / 60
 FASTER = 3
@@ -41,7 +42,7 @@ def _frames(held_out: HeldOut) -> dict[str, Array]:
 def run() -> bool:
     home = texas_workspace()
     model = Estimator.load(texas_model(home))
-    project = replace(Project.open("texas2000"), workspace=Workspace.at(home))
+    project = replace(Project.open(TEXAS), workspace=Workspace.at(home))
     held_out = HeldOut(prepare(project, project.dataset_spec()).problem)
     met = True
     for name, frames in _frames(held_out).items():

@@ -9,19 +9,20 @@ import pandapower
 from pandapower.converter.pypower import from_ppc
 
 from benchmarks.common import ALL_CORES, report, timed
+from benchmarks.sizes import TEXAS, sized
 from dense_ml.cases.loading import matpower_data
 from dense_ml.cases.matpower import read_matpower
 from dense_ml.dataset.solving import solve_scenarios
 from pipelines.common.project import Project
 
 # As many flows as the preset's smallest split, since flows that are closer in load solve sooner.
-FLOWS = 1200
+FLOWS = sized(1200, tiny=20)
 LOOPED = 10
 TARGET = 20
 
 
 def run() -> bool:
-    spec = Project.open("texas2000").dataset_spec()
+    spec = Project.open(TEXAS).dataset_spec()
     hours = spec.history.injections[spec.history.rows_of("test")[:FLOWS]]
     solve = partial(solve_scenarios, spec, "test", executor=ALL_CORES)
     solve(hours[:2])
@@ -38,7 +39,7 @@ def run() -> bool:
 
 def _pandapowers_rate() -> float:
     """Return its flows a second."""
-    case = read_matpower(matpower_data() / "case_ACTIVSg2000.m")
+    case = read_matpower(matpower_data() / f"{Project.open(TEXAS).config.grid}.m")
     logging.getLogger("pandapower").setLevel(logging.ERROR)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

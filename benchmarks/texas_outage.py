@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from benchmarks.common import ALL_CORES, report, timed
+from benchmarks.sizes import TEXAS, sized
 from benchmarks.workspaces import dense_in, texas_workspace
 from dense_ml.arrays import to_polar
 from dense_ml.dataset.generation import draw_scenarios, measure
@@ -15,17 +16,17 @@ from registry.versions import Registry
 from registry.workspace import Workspace
 
 # The case's first line at 500 kV.
-OUTAGE = Topology(("1079-3048",))
+OUTAGE = Topology((sized("1079-3048", tiny="26-30"),))
 FASTER = 4
 # This is what a derived estimator is allowed too.
 MOST_ERROR = 1.15
 
 
 def run() -> bool:
-    spec = replace(Project.open("texas2000").dataset_spec(OUTAGE, full_size=True), seed=1)
+    spec = replace(Project.open(TEXAS).dataset_spec(OUTAGE, full_size=True), seed=1)
     test = measure(spec, "test", solve_scenarios(spec, "test", draw_scenarios(spec, "test"), ALL_CORES))
     home = texas_workspace()
-    options = "-c", "texas2000", "--open", f"{OUTAGE.opened[0]}-1", "--set", "gate.topologies=0"
+    options = "-c", TEXAS, "--open", f"{OUTAGE.opened[0]}-1", "--set", "gate.topologies=0"
     tuned_s = timed(partial(dense_in, home, "finetune", *options))[0]
     trained_s = timed(partial(dense_in, home, "train", *options))[0]
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import ALL_CORES, report, timed
+from benchmarks.sizes import FIELD, sized
 from dense_ml.arrays import wrap
 from dense_ml.dataset.world import Observed, WorldSizes
 from dense_ml.estimation.estimator import PmuEstimator
@@ -22,7 +23,10 @@ from pipelines.train import train
 from pipelines.tune_on_field import tune_on_field
 from registry.workspace import Workspace
 
-MARGIN, COVERAGE, MOST_S, JOBS = 0.05, (0.90, 0.98), 600, 2
+MARGIN = 0.05
+COVERAGE = 0.90, 0.98
+MOST_S = 600
+JOBS = sized(2, tiny=1)
 
 
 def sizes_of(uncertainty: UncertaintySettings) -> WorldSizes:
@@ -43,7 +47,7 @@ def judged(model: PmuEstimator, later: Observed) -> tuple[Errors, list[float]]:
 def compare(times: float, with_snapshots: bool) -> bool:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        project = replace(Project.open("ieee118-field"), workspace=Workspace.at(folder))
+        project = replace(Project.open(FIELD), workspace=Workspace.at(folder))
         said = project.config.uncertainty
         sizes = {kind: times * getattr(said, kind) for kind in KINDS}
         true = said.model_copy(update=sizes | {"capacitors_share": min(sizes["capacitors_share"], 0.5)})
@@ -70,5 +74,6 @@ def compare(times: float, with_snapshots: bool) -> bool:
 
 
 def run() -> bool:
-    met = [compare(times, with_snapshots) for with_snapshots in (True, False) for times in (1 / 3, 3)]
+    worlds = [(times, with_snapshots) for with_snapshots in (True, False) for times in (1 / 3, 3)]
+    met = [compare(*world) for world in sized(worlds, tiny=worlds[:1])]
     return all(met)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from benchmarks.sizes import TEXAS, sized
 from dense_ml.grid.topology import BASE
 from registry.versions import PRODUCTION, Registry
 from registry.workspace import Workspace
@@ -29,14 +30,14 @@ def texas_workspace() -> Path:
 
     Training takes minutes, so a copy stays in the cache.
     """
-    home = Workspace.from_environment().home / "cache" / "texas-now"
+    home = Workspace.from_environment().home / "cache" / sized("texas-now", tiny="texas-tiny")
     kept = home.with_name(f"{home.name}-kept")
     shutil.rmtree(home, ignore_errors=True)
     if kept.exists():
         shutil.copytree(kept, home)
         return home
-    dense_in(home, "train", "-c", "texas2000")
-    dense_in(home, "promote", "--to", "production", "--version", 1, "-c", "texas2000")
+    dense_in(home, "train", "-c", TEXAS)
+    dense_in(home, "promote", "--to", "production", "--version", 1, "-c", TEXAS)
     scratch = home.with_name(f"{home.name}-copy")
     shutil.copytree(home, scratch, dirs_exist_ok=True)
     scratch.rename(kept)

@@ -4,9 +4,11 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any, Protocol, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -29,6 +31,22 @@ class Executor(Protocol):
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Keep NumPy and SciPy to one thread while the block runs.
+
+    Each has threads of its own, which wait for the other's. Over small matrices they take many times as long as one.
+    """
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Looking for the libraries is slow, so it is done once, when both have been loaded."""
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController()
 
 
 def attempt(task: Callable[[Item], Result], item: Item) -> Result | Exception:
@@ -55,7 +73,7 @@ class ThreadExecutor:
         self._threads = threads
 
     def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[tuple[int, Result | Exception]]:
-        with threadpool_limits(1, user_api="blas"):
+        with one_blas_thread():
             if self._threads == 1:
                 yield from enumerate(attempt(task, item) for item in items)
                 return

@@ -1,7 +1,8 @@
 """Anchored estimates, frame by frame: the tracker's update, fused with the PMU-only estimate at key frames."""
 
 import math
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -77,8 +78,23 @@ class Follower:
         grid = tracker.anchor.grid
         nodes = np.array([grid.node_of[bus] for bus in model.placement.buses])
         self._positions = np.r_[nodes, nodes + grid.node_count]
-        self._key: KeyFrame | None = None  # the one that the next frame may share
+        self._second: int | None = None  # of the last frame
+        self._key: KeyFrame | None = None  # that second's, if its other frames may share it
         self._last: _LastFrame | None = None
+
+    def catch_up(self, first: Frames, estimates: Estimates) -> None:
+        """Take the first frame of a second that began before this follower did.
+
+        So a frame has the same key frame however late its anchor was worked out.
+        """
+        time_ns = int(first.times_ns[0])
+        if time_ns < self._tracker.anchor.since_ns:
+            self._second = time_ns // NS_PER_SECOND
+            return
+        steps = self._steps
+        self._steps = copy(steps)
+        self.apply(first, replace(estimates, anchor_age_s=np.zeros(1)))
+        self._steps = steps
 
     def apply(self, frames: Frames, estimates: Estimates) -> list[FollowedFrame | None]:
         """Give the tested frames their states, bands and ages, in place. None marks a frame that is not anchored."""
@@ -97,13 +113,17 @@ class Follower:
         """Run the tracker on one frame, and choose its key frame."""
         tracker = self._tracker
         anchor = tracker.anchor
+        is_first = time_ns // NS_PER_SECOND != self._second
+        if is_first:
+            self._second = time_ns // NS_PER_SECOND
+            self._key = None
         faded_ns = max(time_ns - anchor.fades_from_ns, 0)
         if time_ns < anchor.snapshot_ns or faded_ns >= self._fade_ns:
             return None
         states, level = tracker.update(time_ns, readings)
         has_voltage = not math.isnan(states[-1])
         level, inflation = self._allowing_for_steps(time_ns, level) if has_voltage else (level, math.inf)
-        findings = Findings(time_ns // NS_PER_SECOND, estimates.flagged[row].tobytes(), inflation)
+        findings = Findings(estimates.flagged[row].tobytes(), inflation)
         assert estimates.doubt is not None
         is_ordinary = has_voltage and not estimates.doubt[row] and estimates.status[row] != UNRELIABLE
 
@@ -112,7 +132,8 @@ class Follower:
             key = KeyFrame(anchor, findings, states, level, tracker.unseen[level], faded(faded_ns / self._fade_ns))
             if anchor.known.drift.is_learned and (usual := tracker.usual_level(time_ns)) < level:
                 key.usual_unseen = tracker.unseen[usual]
-            self._key = key if is_ordinary else None
+            if is_first and is_ordinary and time_ns >= anchor.since_ns:
+                self._key = key
         return FollowedFrame(key, states)
 
     def _answer(self, time_ns: int, frame: FollowedFrame, estimates: Estimates, row: int) -> None:

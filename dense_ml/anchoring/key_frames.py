@@ -5,8 +5,8 @@ each second is estimated both ways, and the others keep its correction and its b
 
     x̂(t) = x̂(key) + x_followed(t) − x_followed(key)
 
-That spares them the network, which is most of a frame's time on a large grid. A frame is a key frame too whenever the
-bad-data test or the tracker finds anything new in it.
+That spares them the network, which is most of a frame's time on a large grid. A frame in which the bad-data test or
+the tracker finds anything new is its own key frame, and so is every frame in the rest of a second that had an event.
 """
 
 import math
@@ -30,7 +30,6 @@ from dense_ml.inner_loops import wrapped
 class Findings(NamedTuple):
     """A frame needs no fusion of its own if these are as they were in the key frame."""
 
-    second: int
     flagged: bytes
     inflation: float  # the factor on the PMU-only variance. It is infinite for a held frame, which has no such estimate
 

@@ -28,7 +28,7 @@ _SMALLEST_LIVE_PU = 1e-3
 _FAINT_SHARE = 0.002
 
 
-@dataclass(slots=True)
+@dataclass
 class Screened:
     """Arrays run over frames."""
 

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from dense_ml.arrays import LARGE_GRID, Array, by_blocks, from_polar, random_stream, table_precision, to_polar
 from dense_ml.dataset.data import SPLITS, Dataset, Split
@@ -15,7 +14,7 @@ from dense_ml.dataset.solving import Flows, solve_scenarios
 from dense_ml.dataset.spec import DatasetSpec, Simulation
 from dense_ml.dataset.warm_start import Solved, SolvedCache, solve_again
 from dense_ml.errors import CheckError
-from dense_ml.executor import Executor
+from dense_ml.executor import Executor, one_blas_thread
 from dense_ml.grid.powerflow import Injections
 from dense_ml.grid.topology import BASE, apply_topology
 from dense_ml.pmu.noise import add_noise, fixed_error_spread
@@ -46,7 +45,7 @@ def draw_scenarios(spec: DatasetSpec, split: str, sampler: Sampler | None = None
             scenarios = vary_assumed(scenarios, spec.history.assumed, spec.uncertainty.dispatch_pct, random)
         return (add_events(spec.grid, scenarios, random, event_size) if split == "events" else scenarios).lean()
 
-    with threadpool_limits(1, user_api="blas"):
+    with one_blas_thread():
         if split != "train" or spec.grid.node_count <= LARGE_GRID:
             return draw(total)
         return Injections.joined([draw(min(total - done, _DRAWN_AT_ONCE)) for done in range(0, total, _DRAWN_AT_ONCE)])

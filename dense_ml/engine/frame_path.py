@@ -18,6 +18,7 @@ from dense_ml.events.current_watch import CurrentFinding, CurrentWatch
 from dense_ml.events.event import UNCONFIRMED
 from dense_ml.events.fit_watch import FitWatch, Window
 from dense_ml.events.kinds import UNKNOWN
+from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.pmu.frames import Frames
 
 
@@ -44,8 +45,11 @@ class FramePath:
         self._cut = Cut.of(belief)
         self._step_memory = StepMemory()
         self._follower: Follower | Corrector | None = None
+        self._first_of_second: Frames | None = before._first_of_second if before else None
+        self._second: int | None = before._second if before else None
         if before:
             self._take_over_from(before)
+        self._is_follower_new = not self._follower
         self._follower = self._follower or self._new_follower(context)
 
     def test(self, frames: Frames, dips_ns: list[int]) -> Estimates:
@@ -54,7 +58,7 @@ class FramePath:
         Args:
             dips_ns: The times of the frames that are within a fault's dip. No steady state describes those.
         """
-        estimates = self.served.test_frames(self._cut.of_the_main_part(frames) if self._cut else frames, self._bddc)
+        estimates = self.served.test_frames(self._main_part(frames), self._bddc)
         if dips_ns:
             is_steady = np.isin(estimates.status, (OK, CORRECTED))
             estimates.status[is_steady & np.isin(frames.times_ns, dips_ns)] = EXTREME
@@ -83,8 +87,9 @@ class FramePath:
             estimates.anchor_age_s = np.array([math.nan] * len(frames))
         if has_telemetry:
             estimates.bad_points = np.array([self._bad_points] * len(frames), dtype=object)
+        self._keep_first_of_second(frames)
         if self._follower:
-            followed = self._follower.apply(self._cut.of_the_main_part(frames) if self._cut else frames, estimates)
+            followed = self._follower.apply(self._main_part(frames), estimates)
         else:
             followed = [None] * len(frames)
             self.served.estimator.fill_in_states(estimates)
@@ -95,6 +100,21 @@ class FramePath:
         if self._is_outdated:
             estimates.mark_stale()
         return Answer(frames, estimates, self.served, self.belief.given, followed, self.belief.doubts, self._untracked)
+
+    def _main_part(self, frames: Frames) -> Frames:
+        return self._cut.of_the_main_part(frames) if self._cut else frames
+
+    def _keep_first_of_second(self, frames: Frames) -> None:
+        """Keep the frame that the next follower may need as its key frame, and give a new follower the one kept."""
+        seconds = [time_ns // NS_PER_SECOND for time_ns in frames.times_ns.tolist()]
+        if self._is_follower_new:
+            self._is_follower_new = False
+            first = self._first_of_second
+            if first and seconds[0] == self._second and isinstance(self._follower, Follower):
+                self._follower.catch_up(self._main_part(first), self.test(first, []))
+        if seconds[-1] != self._second:
+            self._second = seconds[-1]
+            self._first_of_second = frames[np.array([seconds.index(self._second)])]
 
     def _take_over_from(self, before: "FramePath") -> None:
         # A branch that was open in the last frame was faint for that reason, which excuses nothing now.

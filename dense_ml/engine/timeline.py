@@ -11,13 +11,11 @@ import itertools
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import NamedTuple
-
-from threadpoolctl import ThreadpoolController
 
 from dense_ml.engine.belief import LONG_AGO_NS, Belief
 from dense_ml.engine.changes.change import Change, Changed, Context
+from dense_ml.executor import one_blas_thread
 from dense_ml.files.dates import NS_PER_SECOND
 
 # A snapshot that is older than this many changes comes too late. Of those in the last minutes, more are kept.
@@ -28,14 +26,12 @@ _LONGEST_BACKLOG = 4
 # Of the routine changes, the latest few are kept, and before those one in each such time.
 _LATEST_ROUTINE = 3
 _ROUTINE_EVERY_NS = 60 * NS_PER_SECOND
-_thread_pools = cache(ThreadpoolController)
 
 
 def work_out(belief: Belief, changes: tuple[Change, ...], context: Context) -> list[Changed]:
     """Apply the changes in turn. This is the slow job. Only the last belief gets a tracker, which is large."""
     results = []
-    # The matrices are small, and several threads take three times as long over them as one.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         for change in changes:
             result = change.apply(belief, context)
             belief = result.belief

@@ -11,14 +11,15 @@ from dense_ml.estimation.estimates import OK
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.estimation.evaluation import HeldOut, coverage
 from dense_ml.estimation.fitting import assemble_estimator
-from dense_ml.executor import Executor
+from dense_ml.executor import Executor, one_blas_thread
 from dense_ml.field.calibration import Calibration
 from dense_ml.grid.topology import Topology
 from dense_ml.models.metrics import Errors
 from dense_ml.models.problem import Problem
 from dense_ml.models.transfer import transferred
 
-LEAST_COVERAGE, MOST_FALSE_ALARMS = 0.85, 0.25
+LEAST_COVERAGE = 0.85
+MOST_FALSE_ALARMS = 0.25
 # Where the PMUs see little, an estimator is the constant but for chance.
 _CONSTANT_MARGIN = 1.1
 
@@ -27,10 +28,11 @@ def derive(parent: PmuEstimator, topology: Topology, executor: Executor | None =
     """The same parent always gives the same. Raises CheckError, with the reason, if there can be none."""
     if parent.ensemble is None:
         raise CheckError("It was stored without the scenarios to derive from. Train it again.")
-    problem, calibration = problem_in(topology, parent.ensemble, parent.calibration, executor)
-    network = transferred(parent.network, parent.placement, problem)
-    derived = assemble_estimator(problem, network, parent.bad_data, calibration)
-    _check(derived, HeldOut(problem))
+    with one_blas_thread():
+        problem, calibration = problem_in(topology, parent.ensemble, parent.calibration, executor)
+        network = transferred(parent.network, parent.placement, problem)
+        derived = assemble_estimator(problem, network, parent.bad_data, calibration)
+        _check(derived, HeldOut(problem))
     return replace(derived, ensemble=parent.ensemble, drift=parent.drift, origin=parent.origin, is_derived=True)
 
 

@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
 
 from dense_ml.arrays import Array, random_stream, wrap
 from dense_ml.errors import DivergedError, InputError
+from dense_ml.executor import one_blas_thread
 from dense_ml.models.curves import Epoch, Trained
 from dense_ml.models.families import FAMILIES, StateModel
 from dense_ml.models.metrics import Errors
@@ -40,7 +40,7 @@ def train_network(
     Epoch 0 is the untrained model, so a new residual model never ends worse than linear on the validation split.
     """
     device, train = _device(settings.device), problem.dataset.train
-    with _turn, threadpool_limits(1, user_api="blas"), progress("Training", settings.epochs) as report:
+    with _turn, one_blas_thread(), progress("Training", settings.epochs) as report:
         torch.set_num_threads(settings.threads)
         # The user's file may set a seed of its own as it is run.
         family = _family(model_settings, settings)

@@ -15,10 +15,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from dense_ml.errors import CheckError, InputError
-from dense_ml.executor import Executor, Item, Result, ThreadExecutor, attempt, usable_cores
+from dense_ml.executor import Executor, Item, Result, ThreadExecutor, attempt, one_blas_thread, usable_cores
 from pipelines.common.project import Project
 
 log = logging.getLogger(__name__)
@@ -27,7 +25,7 @@ _worker_task: Any = None
 
 
 def _attempt_on_one_thread(task: Callable[[Item], Result], item: Item) -> Result | Exception:
-    with threadpool_limits(1, user_api="blas"):
+    with one_blas_thread():
         return attempt(task, item)
 
 

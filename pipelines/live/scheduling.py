@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import psutil
-from threadpoolctl import threadpool_limits
+
+from dense_ml.executor import one_blas_thread
 
 # Python hands its lock on every 5 ms by default, and a frame waits for it several times.
 _SWITCH_INTERVAL_S = 0.0002
@@ -22,7 +23,7 @@ def favouring_frames() -> Iterator[None]:
     # A full collection would otherwise walk every object of every library, which takes many frame periods.
     gc.freeze()
     try:
-        with threadpool_limits(1, user_api="blas"):
+        with one_blas_thread():
             yield
     finally:
         gc.unfreeze()

@@ -75,5 +75,5 @@ def test_each_second_and_each_new_finding_brings_a_key_frame_and_only_those_run_
         answering(frames[:1], 1)
         for_one = predict.call_count
         answer, _ = answering(frames, 1)
-    assert {0, RATE, 40, 50, 2 * RATE} <= set(key_rows(answer))
+    assert {0, RATE, *range(40, 50), 2 * RATE} <= set(key_rows(answer))
     assert predict.call_count - 2 * for_one == len(key_rows(answer)) - 1
