@@ -2,8 +2,6 @@
 
 import resource
 
-import numpy as np
-
 from benchmarks.anchoring import time_anchoring
 from benchmarks.common import measured, report, scratch_project
 from benchmarks.sizes import WEST
@@ -25,7 +23,7 @@ def anchoring(project: Project) -> bool:
         "10,000 buses, anchored, one core",
         f"{timings}; memory peaked at {peak_gb:.1f} GB, with the modelled world and the peer. The target is "
         f"{MOST_FRAME_MS} ms a frame",
-        met=np.mean(timings.frame_ms) < MOST_FRAME_MS and timings.tripped in timings.named and peak_gb < MOST_GB,
+        met=float(timings.frame_ms.mean()) < MOST_FRAME_MS and timings.tripped in timings.named and peak_gb < MOST_GB,
     )
 
 

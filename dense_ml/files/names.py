@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 _COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
 _INVISIBLE = re.compile("[\x00\u200b\ufeff]")
@@ -14,6 +15,7 @@ def clean(text: str) -> str:
     return " ".join(text.split()).removeprefix("'")
 
 
+@lru_cache(maxsize=2**16)
 def name_key(text: str) -> str:
     """Equal for names that differ only in letter case, spaces and underscores."""
     return _SPACING.sub("_", clean(text).casefold()).strip("_")

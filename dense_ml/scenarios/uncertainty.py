@@ -1,6 +1,7 @@
 """Drawing the equipment of a grid that is only roughly its case file."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -95,6 +96,7 @@ def carried_over(
     return replace(equipment, grid=switched, set_point_pu=set_point_pu, ratio=ratio, shunt_pu=shunt_pu)
 
 
+@lru_cache(2)
 def has_taps(grid: Grid) -> Array:
     """Which branches are transformers: those with a ratio, or between two voltage levels and no plain line."""
     lines = grid.branches
@@ -111,6 +113,7 @@ def _levels_differ(grid: Grid) -> Array:
     return ~np.isclose(grid.base_kv[grid.branches.from_node], grid.base_kv[grid.branches.to_node], rtol=0.15)
 
 
+@lru_cache(2)
 def star_ties(grid: Grid) -> Array:
     """Such legs keep their ratio. The other two make up any ratios, and a change here would throw Newton's method."""
     lines, tapped = grid.branches, has_taps(grid)
@@ -123,6 +126,7 @@ def star_ties(grid: Grid) -> Array:
     return tapped & is_tie & (is_star[lines.from_node] | is_star[lines.to_node])
 
 
+@lru_cache(2)
 def _plants(grid: Grid) -> Array:
     """A label for each node, shared by those that almost no impedance joins."""
     lines = grid.branches

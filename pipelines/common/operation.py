@@ -27,8 +27,10 @@ from pipelines.common.snapshots import holds_save_cases, read_save_cases
 
 log = logging.getLogger(__name__)
 
-# On a smaller grid, trial flows take less time than is worth a file or a message.
+# On a smaller grid, trial flows take less time than is worth a file or a message. So their answers, which are a few
+# bytes each, are kept only in this process.
 _LARGE_GRID_NODES = 400
+_answers: dict[str, str] = {}
 
 
 BUILT_IN: dict[str, Callable[[Grid], History]] = {
@@ -57,10 +59,13 @@ def find_operation(config: Config, grid: Grid, cache: Path, revisions: Revisions
     commits = asked.commitment is True or (asked.commitment == "auto" and config.uncertainty.enabled)
 
     def remembered(carrier: Carrier, question: str, choose: Callable[[Carrier], Any]) -> Any:
-        if grid.node_count < _LARGE_GRID_NODES:
-            return choose(carrier)
         settings = [section.model_dump() for section in (carrier.power_flow, carrier.uncertainty)]
-        path = cache / f"operation-{digest_of([RECIPE, carrier.grid.digest, question, settings])}.json"
+        digest = digest_of([RECIPE, carrier.grid.digest, question, settings])
+        if grid.node_count < _LARGE_GRID_NODES:
+            text = _answers.get(digest) or json.dumps(choose(carrier), default=asdict)
+            _answers[digest] = text
+            return json.loads(text)
+        path = cache / f"operation-{digest}.json"
         with suppress(OSError, ValueError):
             return json.loads(path.read_text())
         log.info("Trying what the grid can carry.")
@@ -71,7 +76,7 @@ def find_operation(config: Config, grid: Grid, cache: Path, revisions: Revisions
     if config.history == "benchmark":
         carrier = Carrier(grid, asked.model_copy(update={"commitment": False}), config.uncertainty)
         chosen, switched = remembered(carrier, "demand", Carrier.demand)
-        demand = chosen if isinstance(chosen, Demand) else Demand(**chosen)
+        demand = Demand(**chosen)
         history = benchmark_history(grid, demand)
     else:
         history = (

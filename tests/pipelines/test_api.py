@@ -37,6 +37,7 @@ def test_the_dataset_is_the_one_that_was_trained_on(tiny):
     assert (estimated - true)[angles].abs().mean().mean() < (true.mean() - true)[angles].abs().mean().mean() / 2
 
 
+@pytest.mark.slow
 def test_calibrating_and_scoring_from_python(tiny):
     world = world_of(tiny)
     seen = world.observe(np.arange(1.0, 7300, 20))

@@ -50,6 +50,7 @@ def runs(project, kind):
     return project.workspace.client.search_runs([experiment], f"tags.kind = '{kind}'", order_by=["start_time"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("times", "with_snapshots"), [(1 / 3, True), (3, False)])
 def test_the_sizes_of_a_worlds_errors_are_found_though_a_channel_is_in_a_wrong_unit(
     rough_template, times, with_snapshots

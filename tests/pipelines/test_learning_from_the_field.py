@@ -191,6 +191,7 @@ def test_score_tells_a_drifted_world_from_an_unchanged_one(world, snapshots):
     assert "errors_by_bus.csv" in [each.path for each in client.list_artifacts(runs[0].info.run_id)]
 
 
+@pytest.mark.slow
 def test_wiring_that_was_repaired_since_counts_as_drift(world):
     world.observe(LATER).frames.table().to_csv("later.csv", index=False)
     assert "rejects most readings of V_64, I_8_9" in dense("score", "later.csv", *C, expect=1).out
@@ -285,6 +286,7 @@ def test_a_feeder_whose_case_is_off_is_estimated_as_well_as_by_a_regression(wron
     assert np.mean(out["status"] == "ok") > 0.9
 
 
+@pytest.mark.slow
 def test_the_live_server_uses_the_calibration(world):
     write_miswired(world.observe(LATER[:30]), "later")
     frames = pd.read_csv("later.csv").to_dict("records")

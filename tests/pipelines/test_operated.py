@@ -149,6 +149,7 @@ def test_a_promotion_is_tried_in_the_logs_most_used_topology(operated):
     assert f"derived for {wanted.description}" in operated.registry.version(BASE, 1).tags["history.001"]
 
 
+@pytest.mark.slow
 def test_a_past_state_is_learned_from_in_the_topology_that_it_was_in(operated):
     """In a world that is its case, a snapshot differs from the case's flow by its own error alone."""
     spec, hours = operated.dataset_spec(), np.arange(0, 480.0, 4)

@@ -85,6 +85,7 @@ def test_a_size_that_the_module_refuses_fails_only_its_trial(tiny, source, probl
     assert spec.open().trials[0].state.name == "FAIL" and "OnlyNarrow cannot be built" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_version_needs_its_class_only_to_be_trained_further(tiny, source):
     number = api.train(OWN).number
     api.promote(OWN, "production", version=number)

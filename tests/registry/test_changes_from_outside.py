@@ -125,6 +125,7 @@ def test_a_production_model_outlives_its_logged_model_and_can_be_replaced_once_a
     dense("promote", *C, "--to", "production", "--version", 2, "--force", "--reason", "v1 is lost")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [shutil.move, shutil.copytree])
 def test_a_workspace_that_was_moved_or_copied_uses_its_own_files(tiny, how, monkeypatch, tmp_path):
     expected = estimates(tiny)

@@ -113,6 +113,7 @@ def test_estimates_and_bands_fade_back_to_the_pmu_only_ones(model, world):
     assert np.isnan(estimates.anchor_age_s).tolist() == [False] * 12 + [True] * 2
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(cut=st.integers(1, 23), shift_s=st.integers(-50, 50), chunk=st.integers(1, 60))
 def test_no_estimate_depends_on_a_later_snapshot_or_on_how_frames_are_chunked(model, seen, cut, shift_s, chunk):

@@ -65,6 +65,7 @@ def write_in(form, case):
     return Path(f"case.{form}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["m", "mat", "json", "raw", "rawx", "uct", "zip"])
 def test_a_random_grid_is_the_same_in_every_form(form):
     for seed in range(4):

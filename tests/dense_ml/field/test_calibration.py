@@ -81,6 +81,7 @@ def turn(degrees):
     return np.exp(1j * np.deg2rad(degrees))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_sound_archive_yields_no_fault_whatever_passes_through_it(spec, rough, seed):
     frames = world(spec, seed).observe(HOURS, tripped=np.arange(len(HOURS)) % 100 < 6).frames
