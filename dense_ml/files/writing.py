@@ -57,11 +57,14 @@ def table_writer(
 
 
 def _as_arrow(rows: pd.DataFrame, metadata: dict[str, str] | None) -> pa.Table:
-    """`from_pandas` takes seconds on a large grid's tens of thousands of columns."""
+    """`from_pandas` takes seconds on a large grid's tens of thousands of columns. Here they are slices of one array."""
     is_number = (rows.dtypes == np.float64).to_numpy()
-    numbers = iter(np.ascontiguousarray(rows.loc[:, is_number].to_numpy().T))
-    columns = (next(numbers) if plain else rows.iloc[:, index] for index, plain in enumerate(is_number))
-    return pa.table([pa.array(values, from_pandas=True) for values in columns], list(rows.columns), metadata=metadata)
+    numbers = pa.array(rows.loc[:, is_number].to_numpy().T.ravel(), from_pandas=True)
+    count = len(rows)
+    columns = [numbers.slice(position * count, count) for position in range(is_number.sum())]
+    for index in np.flatnonzero(~is_number):
+        columns.insert(index, pa.array(rows.iloc[:, index], from_pandas=True))
+    return pa.Table.from_arrays(columns, rows.columns.tolist(), metadata=metadata)
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:

@@ -11,7 +11,7 @@ import psutil
 from dense_ml.executor import one_blas_thread
 
 # Python hands its lock on every 5 ms by default, and a frame waits for it several times.
-_SWITCH_INTERVAL_S = 0.0002
+_SWITCH_INTERVAL_S = 0.00005
 
 
 @contextmanager
