@@ -52,7 +52,8 @@ def compare(times: float, with_snapshots: bool) -> bool:
         sizes = {kind: times * getattr(said, kind) for kind in KINDS}
         true = said.model_copy(update=sizes | {"capacitors_share": min(sizes["capacitors_share"], 0.5)})
         world = replace(world_of(project), sizes=sizes_of(true))
-        seen, later = world.observe(np.arange(1.0, 4400, 4)), world.observe(np.arange(4403.0, 8700, 7))
+        seen = world.observe(np.arange(1.0, 4400, sized(4, tiny=11)))
+        later = world.observe(np.arange(4403.0, 8700, sized(7, tiny=100)))
         files = FieldFiles(folder / "archive.parquet", folder / "snapshots.parquet" if with_snapshots else None)
         seen.frames.table().to_parquet(files.archive)
         seen.snapshots.table(world.grid.buses).to_parquet(folder / "snapshots.parquet")

@@ -8,14 +8,16 @@ from pathlib import Path
 
 import pytest
 
-from tests.fixtures.support import ROOT, background, dense
+from tests.fixtures.support import ROOT, background
 
 DOCS = ROOT / "docs"
 # In the order in which a reader could take them, in the tutorial's folder.
 PAGES = (
     "tutorial",
     "promoting",
+    "save-cases",
     "anchoring",
+    "events",
     "telemetry",
     "flows",
     "topologies",
@@ -61,12 +63,6 @@ def test_the_tutorial_and_the_pages_that_follow_from_it():
     Path("page.py").write_text("\n".join([*blocks("python", "python"), checks]))
     done = subprocess.run([sys.executable, "page.py"], capture_output=True, text=True)
     assert done.returncode == 0 and "my-grid-base 3 None" in done.stdout, done.stderr
-
-
-@pytest.mark.slow
-def test_the_page_on_save_cases():
-    dense("example")
-    follow("save-cases")
 
 
 @pytest.mark.slow

@@ -51,15 +51,16 @@ class FlowEstimator:
         assert estimates.doubt is not None
         if set(estimates.status.tolist()) == {OK} and not any(estimates.doubt.tolist()):
             return self._errors.ordinary[None].repeat(len(flows), axis=0)
-        doubt, out = estimates.doubt, estimates.flagged[:, 0::2] | estimates.flagged[:, 1::2]
+        doubt = estimates.doubt
+        out = estimates.flagged[:, 0::2] | estimates.flagged[:, 1::2]
+        # σ² = (1 − doubt) σ²_ordinary + doubt σ²_event, each with what the phasors that are out would have told.
         variance = np.zeros_like(flows)
-        for shares, errors, widening in (
-            (1 - doubt, self._errors.ordinary, "_ordinary_widening"),
-            (doubt, self._errors.event, "_event_widening"),
-        ):
-            rows, own = shares > 0, errors**2
+        for shares, is_event in ((1 - doubt, False), (doubt, True)):
+            rows = shares > 0
+            own = (self._errors.event if is_event else self._errors.ordinary) ** 2
             if out[rows].any():
-                own = own + _of_all_kinds(getattr(self, widening).added_variance(out[rows]), flows[rows])
+                widening = self._event_widening if is_event else self._ordinary_widening
+                own = own + _of_all_kinds(widening.added_variance(out[rows]), flows[rows])
             variance[rows] += shares[rows, None, None] * own
         variance[estimates.status == UNRELIABLE] += self._errors.spread**2
         return np.where(np.isnan(flows), np.nan, np.sqrt(variance)) * self._blending.grid.branches.in_service

@@ -51,6 +51,12 @@ standardised, where Table III has 0.0207 and does not mention scaling. Its input
 own reference, since real angles turn and wrap. It gets fresh noise in every epoch. And it is tested on noisy inputs.
 """
 
+# These are sweeps, which a plot shows better than a table does. Their figures are in a file beside it.
+SHOWN_AS_PLOTS = (
+    *("field-age", "field-trip", "hops", "noise-amplitude", "transfer", "bad-share", "bad-severity"),
+    *("database-size", "texas-hops"),
+)
+
 EXPERIMENTS = {
     "operated": Experiment(
         "A grid as it is operated",

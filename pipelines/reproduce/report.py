@@ -12,7 +12,7 @@ from dense_ml.errors import InputError, listing, suggest
 from dense_ml.files.atomic import replacing, write_text
 from dense_ml.files.versions import check_format
 from pipelines.common.project import Project
-from pipelines.reproduce.catalogue import EXPERIMENTS, PREAMBLE
+from pipelines.reproduce.catalogue import EXPERIMENTS, PREAMBLE, SHOWN_AS_PLOTS
 from pipelines.reproduce.lab import Lab
 from pipelines.reproduce.results import Results
 from registry.tracking import Tracker
@@ -67,7 +67,11 @@ def _write_report(store: Path, folder: Path, quick: bool) -> Path:
             results = Results(**stored["results"])
             with replacing(folder / "plots" / f"{name}.png") as scratch:
                 results.figure(experiment.title).savefig(scratch, dpi=90)
+            figures = results.markdown()
+            if name in SHOWN_AS_PLOTS:
+                write_text(folder / "plots" / f"{name}.csv", results.csv())
+                figures = f"[{name}.csv](plots/{name}.csv) has the figures.\n"
             parts = [f"## {experiment.title}", f"`{stored['command']}`", textwrap.fill(experiment.note, 120)]
-            sections.append("\n\n".join([*parts, f"{results.markdown()}\n![{experiment.title}](plots/{name}.png)\n"]))
+            sections.append("\n\n".join([*parts, f"{figures}\n![{experiment.title}](plots/{name}.png)\n"]))
     write_text(folder / "results.md", "\n".join(sections))
     return folder / "results.md"

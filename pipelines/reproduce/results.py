@@ -57,6 +57,17 @@ class Results:
             lines.append("")
         return "\n".join(lines)
 
+    def csv(self) -> str:
+        """Return the same figures as `markdown`, with a row for each."""
+        rows = [
+            (metric, row, column, *_cell(mean.at[row, column], spread.at[row, column], column).partition(" ± ")[::2])
+            for metric, (mean, spread) in self.by_metric().items()
+            for row, column in itertools.product(mean.index, mean.columns)
+            if pd.notna(mean.at[row, column])
+        ]
+        table = pd.DataFrame(rows, columns=["metric", self.row_label, "column", "mean", "std"])
+        return table.to_csv(index=False, lineterminator="\n")
+
     def figure(self, title: str) -> Figure:
         tables = dict(itertools.islice(self.by_metric().items(), 2))
         figure = Figure(figsize=(11, 4.2), layout="constrained")

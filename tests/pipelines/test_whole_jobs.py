@@ -18,7 +18,7 @@ from dense_ml.field.archive import Archive
 from dense_ml.models.curves import Trained
 from dense_ml.pmu.frame_file import FrameFile
 from pipelines.demo.world import world_of
-from pipelines.reproduce.catalogue import EXPERIMENTS
+from pipelines.reproduce.catalogue import EXPERIMENTS, SHOWN_AS_PLOTS
 from tests.fixtures.errors import errors_in
 from tests.fixtures.exports import jsis
 from tests.fixtures.support import DENSE, ROOT, background, dense, free_port, is_listening, wait_for
@@ -132,6 +132,8 @@ def test_every_experiment_runs_and_reaches_the_report():
     for name in EXPERIMENTS:
         assert f"`dense reproduce {name} --quick`" in report
         assert Path(f"report/plots/{name}.png").exists()
+    for name in SHOWN_AS_PLOTS:
+        assert f"(plots/{name}.csv)" in report and pd.read_csv(f"report/plots/{name}.csv")["mean"].notna().all()
     assert "nan" not in report.split() and "| 0.1676 |" in report
     assert len(observing_placement(load_grid("case118"))) == 32
 
