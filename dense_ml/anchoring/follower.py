@@ -68,9 +68,13 @@ class Follower:
         model: The one that has tested the frames which are given to `apply`.
         steps: Its memory of unexplained steps. It is None while an event is unconfirmed or the model is stale, since
             the PMU-only estimate is then distrusted anyway.
+        changed_ns: When the grid last switched or stepped. No earlier frame serves as the key frame of later ones.
     """
 
-    def __init__(self, tracker: Tracker, model: PmuEstimator, fade_ns: float, steps: StepMemory | None) -> None:
+    def __init__(
+        self, tracker: Tracker, model: PmuEstimator, *, fade_ns: float, steps: StepMemory | None, changed_ns: int
+    ) -> None:
+        self._shared_from_ns = max(tracker.anchor.since_ns, changed_ns)
         self._tracker = tracker
         self._model = model
         self._fade_ns = fade_ns
@@ -88,7 +92,7 @@ class Follower:
         So a frame has the same key frame however late its anchor was worked out.
         """
         time_ns = int(first.times_ns[0])
-        if time_ns < self._tracker.anchor.since_ns:
+        if time_ns < self._shared_from_ns:
             self._second = time_ns // NS_PER_SECOND
             return
         steps = self._steps
@@ -132,7 +136,7 @@ class Follower:
             key = KeyFrame(anchor, findings, states, level, tracker.unseen[level], faded(faded_ns / self._fade_ns))
             if anchor.known.drift.is_learned and (usual := tracker.usual_level(time_ns)) < level:
                 key.usual_unseen = tracker.unseen[usual]
-            if is_first and is_ordinary and time_ns >= anchor.since_ns:
+            if is_first and is_ordinary and time_ns >= self._shared_from_ns:
                 self._key = key
         return FollowedFrame(key, states)
 

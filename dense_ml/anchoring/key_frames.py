@@ -12,7 +12,6 @@ the tracker finds anything new is its own key frame, and so is every frame in th
 import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from dense_ml.anchoring.tracker import Variances
 from dense_ml.arrays import Array
 from dense_ml.compiling import compiled
 from dense_ml.estimation.estimates import Estimates
+from dense_ml.estimation.flow_errors import FlowErrors
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.grid.flows import flows_in_state
 from dense_ml.inner_loops import wrapped
@@ -35,6 +35,7 @@ class Findings(NamedTuple):
 
 
 class _FlowCorrection(NamedTuple):
+    errors: FlowErrors  # those of the PMU-only flows that it was made with
     offset: Array  # from the followed flows to the fused ones
     std: Array
 
@@ -63,7 +64,7 @@ class KeyFrame:
     alone: Estimates = field(init=False)
     states: Array = field(init=False)
     std: Array = field(init=False)
-    _flows: WeakKeyDictionary[FlowEstimator, _FlowCorrection] = field(default_factory=WeakKeyDictionary)
+    _flows: _FlowCorrection | None = None
 
     def fuse(self, alone: Estimates, positions: Array) -> None:
         """Weigh the frame's PMU-only estimate against the followed one. `positions` say where its states are."""
@@ -94,8 +95,11 @@ class KeyFrame:
 
     def flows(self, followed: Array, estimator: FlowEstimator) -> tuple[Array, Array]:
         """Return the flows (3, branches) of a frame for which the tracker gives `followed`, and their `std`."""
-        if (correction := self._flows.get(estimator)) is None:
-            correction = self._flows[estimator] = self._flow_correction(estimator)
+        correction = self._flows
+        if correction is None or correction.errors is not estimator.errors:
+            correction = self._flow_correction(estimator)
+            # Where frames are seconds apart each is a key frame, and keeping its flows would double their memory.
+            self._flows = None if followed is self.followed else correction
         return flows_in_state(self.anchor.grid, followed) + correction.offset, correction.std
 
     def _flow_correction(self, estimator: FlowEstimator) -> _FlowCorrection:
@@ -111,7 +115,7 @@ class KeyFrame:
             std = np.sqrt(anchor.flow_variance + self.unseen.flows) * anchor.grid.branches.in_service
         if anchor.flow_spread is not None:
             std = np.sqrt(std**2 + self.share * anchor.flow_spread)
-        return _FlowCorrection(flows - followed, std)
+        return _FlowCorrection(estimator.errors, flows - followed, std)
 
     def _fuse_flows(self, flows: Array, std: Array, followed: Array) -> Array:
         """Move the PMU-only `flows` towards the followed ones, in place, and return their new `std`."""

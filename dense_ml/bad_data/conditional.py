@@ -22,6 +22,7 @@ from dense_ml.models.reference import AngleReference
 _EVENT_MARGIN = 10.0
 # The wide prior is given up once it would lose even with a chi-square of zero. Its later passes might have taken more
 # phasors back, but with this many in a frame, that chi-square is worth far more than they are.
+# That is no proof, but it changed none of 3,600 simulated Texas frames, a third of them events with bad data.
 _FEWEST_PHASORS_TO_GIVE_UP = 500
 _ZERO_PU = 1e-6
 _SMALLEST_LIVE_PU = 1e-3

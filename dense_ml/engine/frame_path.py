@@ -49,7 +49,7 @@ class FramePath:
         self._second: int | None = before._second if before else None
         if before:
             self._take_over_from(before)
-        self._is_follower_new = not self._follower
+        self._is_follower_new: bool = not self._follower or bool(before and before._is_follower_new)
         self._follower = self._follower or self._new_follower(context)
 
     def test(self, frames: Frames, dips_ns: list[int]) -> Estimates:
@@ -112,9 +112,13 @@ class FramePath:
             first = self._first_of_second
             if first and seconds[0] == self._second and isinstance(self._follower, Follower):
                 self._follower.catch_up(self._main_part(first), self.test(first, []))
-        if seconds[-1] != self._second:
-            self._second = seconds[-1]
-            self._first_of_second = frames[np.array([seconds.index(self._second)])]
+        first_row = None
+        for row, second in enumerate(seconds):
+            if second != self._second:
+                self._second = second
+                first_row = row
+        if first_row is not None:
+            self._first_of_second = frames[np.array([first_row])]
 
     def _take_over_from(self, before: "FramePath") -> None:
         # A branch that was open in the last frame was faint for that reason, which excuses nothing now.
@@ -142,4 +146,6 @@ class FramePath:
         # A step whose cause is unknown is still one that nothing explains.
         is_disturbed = served.is_stale or (unconfirmed and UNKNOWN not in unconfirmed)
         steps = None if is_disturbed else self._step_memory
-        return Follower(belief.tracker, served.estimator, context.settings.fade_ns(), steps)
+        changed_ns = max([belief.stepped_ns, *(event.time_ns for event in belief.events)])
+        fade_ns = context.settings.fade_ns()
+        return Follower(belief.tracker, served.estimator, fade_ns=fade_ns, steps=steps, changed_ns=changed_ns)

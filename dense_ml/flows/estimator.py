@@ -32,13 +32,13 @@ class FlowEstimator:
     def __init__(self, model: PmuEstimator, case: Grid, errors: FlowErrors) -> None:
         self._model = model
         self._case = case
-        self._errors = errors
+        self.errors = errors
         self.branch_count = len(case.branches.ratio)
         self._blending = Blending(case, model.placement)
 
     def run(self, estimates: Estimates, in_force: Topology) -> FlowEstimates:
         """`estimates` are this model's. If its topology is not the one `in_force`, it knows no branch that it lacks."""
-        flows = self._blending.of(estimates, self._errors.weights)
+        flows = self._blending.of(estimates, self.errors.weights)
         std = self._std(estimates, flows)
         if in_force != self._model.placement.switching or estimates.unseen:
             carrying = self._carrying(in_force, estimates.dead)
@@ -50,19 +50,19 @@ class FlowEstimator:
     def _std(self, estimates: Estimates, flows: Array) -> Array:
         assert estimates.doubt is not None
         if set(estimates.status.tolist()) == {OK} and not any(estimates.doubt.tolist()):
-            return self._errors.ordinary[None].repeat(len(flows), axis=0)
+            return self.errors.ordinary[None].repeat(len(flows), axis=0)
         doubt = estimates.doubt
         out = estimates.flagged[:, 0::2] | estimates.flagged[:, 1::2]
         # σ² = (1 − doubt) σ²_ordinary + doubt σ²_event, each with what the phasors that are out would have told.
         variance = np.zeros_like(flows)
         for shares, is_event in ((1 - doubt, False), (doubt, True)):
             rows = shares > 0
-            own = (self._errors.event if is_event else self._errors.ordinary) ** 2
+            own = (self.errors.event if is_event else self.errors.ordinary) ** 2
             if out[rows].any():
                 widening = self._event_widening if is_event else self._ordinary_widening
                 own = own + _of_all_kinds(widening.added_variance(out[rows]), flows[rows])
             variance[rows] += shares[rows, None, None] * own
-        variance[estimates.status == UNRELIABLE] += self._errors.spread**2
+        variance[estimates.status == UNRELIABLE] += self.errors.spread**2
         return np.where(np.isnan(flows), np.nan, np.sqrt(variance)) * self._blending.grid.branches.in_service
 
     def _carrying(self, topology: Topology, dead: tuple[int, ...] | None) -> Array:
@@ -81,7 +81,7 @@ class FlowEstimator:
 
     def _widening(self, prior: LinearModel) -> Widening:
         """With the gain from features to MW and Mvar, around the usual state."""
-        flows, weights, parts = self._blending.flows, self._errors.weights, np.arange(len(prior.gain))
+        flows, weights, parts = self._blending.flows, self.errors.weights, np.arange(len(prior.gain))
         usual = flows(prior.state_mean[None], prior.feature_mean[None].view(complex), weights)
 
         def slopes(rows: slice) -> Array:

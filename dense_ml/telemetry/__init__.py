@@ -1,1 +1,1 @@
-"""SCADA between snapshots: each scan renews the anchor. The method is in docs/telemetry.md."""
+"""SCADA between snapshots: each scan renews the anchor. The method is in docs/method.md."""

@@ -46,7 +46,7 @@ def demo(
     print("  make ui             the run and the gate's report, in MLflow")
     print("  make tune           a search for a better model of this grid")
     print("  make live           a stream, on a map")
-    print("  docs/tutorial.md    your own grid")
+    print("  docs/tutorial.md    the same from save cases")
 
 
 def _tour(project: "Project") -> None:

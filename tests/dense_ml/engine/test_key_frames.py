@@ -9,6 +9,7 @@ from dense_ml.anchoring.key_frames import Findings
 from dense_ml.arrays import wrap
 from dense_ml.engine.answer import Answer
 from dense_ml.flows.estimator import FlowEstimator
+from dense_ml.grid.topology import BASE, Topology
 from dense_ml.models.network import Network
 from tests.fixtures.engine import as_read, engine_of
 
@@ -77,3 +78,27 @@ def test_each_second_and_each_new_finding_brings_a_key_frame_and_only_those_run_
         answer, _ = answering(frames, 1)
     assert {0, RATE, *range(40, 50), 2 * RATE} <= set(key_rows(answer))
     assert predict.call_count - 2 * for_one == len(key_rows(answer)) - 1
+
+
+def test_a_snapshot_that_comes_within_a_second_leaves_it_the_same_key_frame(rough_model, seen):
+    frames = as_read(rough_model, seen.frames[: 2 * RATE])
+    early = engine_of(rough_model, seen.snapshots[:1])
+    late = engine_of(rough_model)
+    for engine in (early, late):
+        engine.add_frames(frames[:40])
+    late.add_snapshot(seen.snapshots[:1])
+    expected, answer = (Answer.joined(engine.add_frames(frames[40:])) for engine in (early, late))
+    assert key_rows(answer) == key_rows(expected) == []
+    np.testing.assert_allclose(answer.estimates.states, expected.estimates.states, atol=1e-10)
+
+
+def test_no_frame_from_before_switching_is_the_key_frame_of_one_after_it(rough_model, rough_world, seen):
+    outage = Topology.of(["100-103"])
+    switched = rough_world.observe(START_HOURS + np.arange(2 * RATE) / RATE / 3600, outage)
+    engine = engine_of(rough_model, seen.snapshots[:1])
+    engine.add_frames(as_read(rough_model, seen.frames[:20]))
+    engine.report(outage)
+    engine.add_frames(as_read(rough_model, switched.frames[20:40]))
+    engine.report(BASE)
+    answer = Answer.joined(engine.add_frames(as_read(rough_model, seen.frames[40 : 2 * RATE])))
+    assert key_rows(answer) == list(range(20))
