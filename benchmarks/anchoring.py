@@ -19,7 +19,7 @@ from dense_ml.anchoring.anchor import node_voltages
 from dense_ml.arrays import Array, from_polar
 from dense_ml.bad_data.injection import inject_gross_errors
 from dense_ml.baselines.least_squares import LeastSquares
-from dense_ml.dataset.world import WorldSizes
+from dense_ml.dataset.world import Observed, WorldSizes
 from dense_ml.engine.changes.change import Change, Context
 from dense_ml.engine.engine import Engine
 from dense_ml.engine.models import OneModel
@@ -32,6 +32,7 @@ from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.flows.estimator import FlowEstimator
 from dense_ml.flows.measuring import flow_errors_of
 from dense_ml.grid.flows import MW
+from dense_ml.grid.network import Grid
 from dense_ml.grid.topology import BASE, Topology, single_outages
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import phasor_positions
@@ -68,7 +69,7 @@ class TimedJobs(ThreadPoolExecutor):
         return super().submit(run)
 
 
-class _Underived(OneModel):
+class Underived(OneModel):
     """As a server is just after a trip: the model in force answers, since deriving is timed elsewhere."""
 
     def _derive(self, topology: Topology) -> Served:
@@ -123,8 +124,7 @@ def time_anchoring(project: Project, model: Estimator) -> Timings:
     flows = FlowEstimator(model, grid, flow_errors_of(model))
     hours = 4000 + np.arange(RATE * SECONDS) / RATE / 3600
     before = world.observe(hours[: len(hours) // 2])
-    unmeasured = [each for each in single_outages(grid) if each.opened[0] not in model.placement.channel_branches]
-    outage = max(unmeasured, key=lambda each: abs(before.flows[0, MW, grid.branches.index_of[each.opened[0]]]))
+    outage = most_loaded_unmeasured(grid, model, before)[0]
     after = world.observe(hours[len(hours) // 2 :], outage)
     quiet, tripped = (Frames(channels, each.frames.times_ns, each.frames.select(channels)) for each in (before, after))
     voltages = node_voltages(grid, before.snapshots.states[:1])[0]
@@ -132,7 +132,7 @@ def time_anchoring(project: Project, model: Estimator) -> Timings:
     warm_up(model)
     # The flows' bands for flagged frames are prepared once, and a server does that apart from the frames.
     flows.run(model.run(inject_gross_errors(quiet.polar, 0.01, np.random.default_rng(0))), BASE)
-    context = Context(_Underived(model, Derivations()), SnapshotSettings())
+    context = Context(Underived(model, Derivations()), SnapshotSettings())
 
     def answer(engine: Engine, frame: Frames) -> None:
         engine.add_frames(frame)[0].flows(flows)
@@ -156,6 +156,13 @@ def time_anchoring(project: Project, model: Estimator) -> Timings:
     # In the first second the snapshot is taken in, and the noise is learned.
     frame_ms, peer_ms = 1000 * np.array([ours_s, theirs_s])[:, RATE:]
     return Timings(frame_ms, peer_ms, max(jobs.times_s), max(waits_s), outage.opened[0], named)
+
+
+def most_loaded_unmeasured(grid: Grid, model: Estimator, seen: Observed) -> list[Topology]:
+    """Return the single outages of branches whose current no PMU reads, the most loaded first."""
+    measured = set(model.placement.channel_branches)
+    outages = [each for each in single_outages(grid) if each.opened[0] not in measured]
+    return sorted(outages, key=lambda each: -abs(seen.flows[0, MW, grid.branches.index_of[each.opened[0]]]))
 
 
 def at_their_pace(frames: Frames) -> Iterator[tuple[int, Frames, float]]:

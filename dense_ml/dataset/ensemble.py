@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,8 @@ EXACT_UP_TO_NODES, _SETTLE_EVERY = 500, 20
 _MOST_KEPT, _KEPT_A_PHASOR = {"train": 2000, "validation": 600, "test": 120, "events": 500}, 4
 _FLOWS_IN_A_SHARD = 400
 _TRIED_FIRST = 24
+# These give a derived estimator its bands, and then its flows theirs.
+_SOLVED_TWICE = "validation", "events"
 # The grid is seen to run in the topology, so the scenarios that solve there are the ones that matter, if enough do.
 _FEWEST_SOLVED = {"train": 0.5, "validation": 0.5, "test": 0.5, "events": 0.1}
 
@@ -123,8 +126,22 @@ class Ensemble:
         is_exact = split == "test" or (split != "events" and self.grid.node_count <= EXACT_UP_TO_NODES)
         setting = replace(Setting.of(simulation, f"kept {split}"), settle_every=1 if is_exact else _SETTLE_EVERY)
         parts = np.array_split(order_of_load(scenarios), 2 * math.ceil(len(scenarios) / 2 / _FLOWS_IN_A_SHARD))
-        shards = [_DrawnForTheCase(setting, i, scenarios[rows], case=self.grid) for i, rows in enumerate(parts)]
-        return solve_shards(shards, parts, executor)
+        key = simulation.topology, len(scenarios)
+        last_key, last = self._last_solved.get(split, (None, None))
+        solved = [last[rows] if key == last_key else None for rows in parts]
+        shards = [
+            _DrawnForTheCase(setting, i, scenarios[rows], solved=solved[i], case=self.grid)
+            for i, rows in enumerate(parts)
+        ]
+        flows = solve_shards(shards, parts, executor)
+        if split in _SOLVED_TWICE and self.grid.node_count <= EXACT_UP_TO_NODES:
+            self._last_solved[split] = key, flows.voltages.copy()
+        return flows
+
+    @cached_property
+    def _last_solved(self) -> dict[str, tuple[Any, Any]]:
+        """By split: the last topology with its number of scenarios, and their voltages."""
+        return {}
 
     def mended(self, mend: Mend, executor: Executor | None) -> "Ensemble":
         """`mend` must be for flows that are `seen_everywhere`."""

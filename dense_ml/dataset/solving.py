@@ -64,13 +64,17 @@ class Shard:
     number: int
     injections: Injections
     near: Array | None = None  # voltages to start from
+    solved: Array | None = None  # the voltages, if they are known already and only the phasors are wanted
 
     def equipment(self) -> Equipment:
         return self.setting.draw_equipment(self.setting.grid, self.injections, self.number)
 
 
 def _solve_shard(shard: Shard) -> Flows:
-    setting, equipment = shard.setting, shard.equipment()
+    setting = shard.setting
+    equipment = shard.equipment()
+    if shard.solved is not None:
+        return Flows(shard.solved, equipment.phasors(shard.solved, setting.positions))
     injections = redispatched(setting.grid, shard.injections.placed_in(setting.grid))
     near = None if shard.near is None else shard.near[:, origins(setting.grid)]
     voltages = solve_power_flows(setting.grid, injections, setting.power_flow, equipment, near, setting.settle_every)

@@ -100,3 +100,12 @@ def allowed_share(step: Array) -> float:
     for k in range(len(step)):
         share = min(share, (_LARGEST_STEP_PU if k % 2 else _LARGEST_STEP_RAD) / max(abs(step[k]), 1e-300))
     return share
+
+
+@compiled
+def add_to_entries(values: Array, entries: Array, parts: Array, columns: Array) -> None:
+    """Add these columns of `parts` to those entries of `values`, in each scenario. `parts` may have one row for all."""
+    for row in range(len(values)):
+        own = parts[row % len(parts)]
+        for k in range(len(entries)):
+            values[row, entries[k]] += own[columns[k]]

@@ -174,9 +174,14 @@ def admittance_entries(equipment: Equipment) -> tuple[Array, Array, Array]:
     keys, entry = np.unique(
         np.r_[start, end, start, end, nodes] * count + np.r_[start, start, end, end, nodes], return_inverse=True
     )
-    gather = sparse.csr_array((np.ones(len(entry)), (np.arange(len(entry)), entry)))
-    of_branches = np.hstack([part[:, on] for part in equipment.branch_admittances]) @ gather[: 4 * len(on)]
-    values = of_branches + equipment.shunt_pu @ gather[4 * len(on) :]
+    # Loaded here, for the same reason as the solver.
+    from dense_ml.grid.equations import add_to_entries
+
+    parts = [*equipment.branch_admittances, equipment.shunt_pu]
+    values = np.zeros((max(map(len, parts)), len(keys)), dtype=complex)
+    entries_by_part = np.split(entry, len(on) * np.arange(1, 5))
+    for part, columns, entries in zip(parts, [on] * 4 + [nodes], entries_by_part, strict=True):
+        add_to_entries(values, entries, np.require(part, complex, "CW"), columns)
     return np.searchsorted(keys, np.arange(count + 1) * count), keys % count, values
 
 

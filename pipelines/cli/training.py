@@ -53,7 +53,7 @@ def init(
         lines = "".join(f"\n  {key}: {value}" for key, value in drafted.found.items())
         print(f"The config is as it was. To go with this export, it needs:{lines}")
     unset = " set `grid` and `history`," * (project.config.history == "benchmark")
-    print(f"Check them,{unset} then run `dense train -c {folder / 'config.yaml'}`.")
+    print(f"Check them,{unset} then run `dense train -c {folder / 'config.yaml'}`, or `dense tune` to search.")
 
 
 def generate(

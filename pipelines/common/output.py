@@ -66,6 +66,11 @@ def print_anchored(found: "AnchoredScores | None", names: Mapping[str, str]) -> 
     print(f"Anchored: {found.description}", end="")
     headers = "Estimator", "magnitude MAPE %", "angle MAE rad", "MW", "Mvar", "in their 95 % bands"
     print_table(headers, ([names.get(name, name), *row(score.figures)] for name, score in found.scores.items()))
+    if found.is_measured:
+        print(
+            "The flows' truth is the next snapshot's voltages through the case's taps. That flatters the baselines' "
+            "Mvar, which share those taps."
+        )
 
 
 def print_named_events(version: str, evidence: "Evidence") -> None:

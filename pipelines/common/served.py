@@ -30,10 +30,11 @@ class AnchoredScores:
 
     description: str
     scores: dict[str, AnchoredScore]
+    is_measured: bool = False  # whether the truth is the next snapshot
 
     @classmethod
     def of(cls, trial: AnchoredTrial | None, models: Mapping[str, PmuEstimator]) -> "AnchoredScores | None":
-        return cls(str(trial.windows), trial.scores(models)) if trial else None
+        return cls(str(trial.windows), trial.scores(models), trial.windows.is_measured) if trial else None
 
 
 def completed(model: PmuEstimator, project: Project) -> PmuEstimator:
