@@ -1,10 +1,11 @@
 """The one seam through which work is spread over threads, processes or machines."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, Protocol, TypeVar
 
@@ -12,6 +13,9 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_limits: list[Any] = []
+_limits_lock = threading.Lock()
 
 
 class Executor(Protocol):
@@ -33,12 +37,21 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
-    """Keep NumPy and SciPy to one thread while the block runs.
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep NumPy and SciPy to one thread while the block runs, or any other such block does.
 
     Each has threads of its own, which wait for the other's. Over small matrices they take many times as long as one.
     """
-    return _thread_pools().limit(limits=1, user_api="blas")
+    with _limits_lock:
+        _limits.append(_thread_pools().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        # The setting is the whole process's, and blocks in two threads need not end in order. Only the first limit
+        # restores what there was, and it is the last to be taken off.
+        with _limits_lock:
+            _limits.pop().restore_original_limits()
 
 
 @cache

@@ -17,7 +17,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from dense_ml.anchoring.anchor import Anchor, as_voltages
 from dense_ml.anchoring.channels import LEAST_VOLTAGE_PU, difference
@@ -108,14 +108,14 @@ class Tracker:
             basis = np.eye(len(weights))
         else:
             # Of many readings, only the directions in which they drift most are used.
-            basis = linalg.qr(np.c_[by_turn, drawn_innovations[:, 1:]], mode="economic")[0]
+            basis = np.linalg.qr(np.c_[by_turn, drawn_innovations[:, 1:]])[0]
 
         # A has a column for each cause of drift, for the case's error in each reading, and for the common turn.
         sensitivities = power_flow.sensitivities(basis.T @ by_states)
         of_drift = sensitivities @ drift.terms + basis.T @ by_causes
         columns = of_drift, basis.T * case_error, (basis.T @ by_turn)[:, None]
         # A Aᵀ = U Λ Uᵀ
-        eigenvalues, rotation = linalg.eigh(sum(each @ each.T for each in columns), driver="evd")
+        eigenvalues, rotation = np.linalg.eigh(sum(each @ each.T for each in columns))
         eigenvalues = np.maximum(eigenvalues, 0)
         axes = basis @ rotation
         # G Aᵀ U

@@ -33,6 +33,7 @@ _FLOWS_IN_A_SHARD = 400
 _TRIED_FIRST = 24
 # These give a derived estimator its bands, and then its flows theirs.
 _SOLVED_TWICE = "validation", "events"
+_MOST_REMEMBERED = 6
 # The grid is seen to run in the topology, so the scenarios that solve there are the ones that matter, if enough do.
 _FEWEST_SOLVED = {"train": 0.5, "validation": 0.5, "test": 0.5, "events": 0.1}
 
@@ -126,21 +127,23 @@ class Ensemble:
         is_exact = split == "test" or (split != "events" and self.grid.node_count <= EXACT_UP_TO_NODES)
         setting = replace(Setting.of(simulation, f"kept {split}"), settle_every=1 if is_exact else _SETTLE_EVERY)
         parts = np.array_split(order_of_load(scenarios), 2 * math.ceil(len(scenarios) / 2 / _FLOWS_IN_A_SHARD))
-        key = simulation.topology, len(scenarios)
-        last_key, last = self._last_solved.get(split, (None, None))
-        solved = [last[rows] if key == last_key else None for rows in parts]
+        key = simulation.topology, split
+        last = self._last_solved.get(key)
+        solved = [None if last is None else last[rows] for rows in parts]
         shards = [
             _DrawnForTheCase(setting, i, scenarios[rows], solved=solved[i], case=self.grid)
             for i, rows in enumerate(parts)
         ]
         flows = solve_shards(shards, parts, executor)
         if split in _SOLVED_TWICE and self.grid.node_count <= EXACT_UP_TO_NODES:
-            self._last_solved[split] = key, flows.voltages.copy()
+            self._last_solved[key] = flows.voltages.copy()
+            for oldest in list(self._last_solved)[:-_MOST_REMEMBERED]:
+                self._last_solved.pop(oldest, None)
         return flows
 
     @cached_property
-    def _last_solved(self) -> dict[str, tuple[Any, Any]]:
-        """By split: the last topology with its number of scenarios, and their voltages."""
+    def _last_solved(self) -> dict[tuple[Topology, str], Array]:
+        """The voltages of the latest splits that were solved, by topology and split."""
         return {}
 
     def mended(self, mend: Mend, executor: Executor | None) -> "Ensemble":

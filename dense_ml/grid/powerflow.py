@@ -181,7 +181,7 @@ def admittance_entries(equipment: Equipment) -> tuple[Array, Array, Array]:
     values = np.zeros((max(map(len, parts)), len(keys)), dtype=complex)
     entries_by_part = np.split(entry, len(on) * np.arange(1, 5))
     for part, columns, entries in zip(parts, [on] * 4 + [nodes], entries_by_part, strict=True):
-        add_to_entries(values, entries, np.require(part, complex, "CW"), columns)
+        add_to_entries(values, entries, np.require(part, complex, ["C", "W"]), columns)
     return np.searchsorted(keys, np.arange(count + 1) * count), keys % count, values
 
 

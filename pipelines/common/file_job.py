@@ -69,7 +69,9 @@ class FileJob:
     ) -> None:
         """`start` is in force until the first entry of the `switching_log`, or else of the config's."""
         config = project.config
-        models = FileModels(project, None if version is None else project.registry.chosen(start, version))
+        self._models = models = FileModels(
+            project, None if version is None else project.registry.chosen(start, version)
+        )
         self.version = models.source(start)
         serving = Serving.of(project, self.version, models.released.load(self.version))
         serving.warn()
@@ -111,6 +113,7 @@ class FileJob:
         with progress(label, 1) as report:
 
             def answers(frames: Frames, share_before: float, share_after: float) -> Answers:
+                self._models.expect([topology for topology, _ in self._switching.runs(frames.times_ns)])
                 done = 0
                 for answer, rows in self.playback.play(frames):
                     self._count(answer)

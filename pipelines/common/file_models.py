@@ -1,9 +1,12 @@
 """The production models, as the engine asks for them while it goes through one file."""
 
+import itertools
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache, partial
 
+from dense_ml.dataset.ensemble import EXACT_UP_TO_NODES
 from dense_ml.engine.serving import Served
 from dense_ml.estimation.estimator import PmuEstimator
 from dense_ml.events.fit_watch import Suspicion, diagnose
@@ -33,6 +36,13 @@ class FileModels:
             partial(remembered_others, project.registry)
         )
         self._stale: set[Topology] = set()
+        self._after: dict[Topology, Topology] = {}
+        self._ahead: dict[Topology, Future[ServedVersion]] = {}
+        self._threads = ThreadPoolExecutor(2, "derives ahead")
+
+    def expect(self, topologies: Sequence[Topology]) -> None:
+        """Take the order in which the next frames meet topologies, so that each is derived while the last is in use."""
+        self._after = dict(itertools.pairwise(topologies))
 
     def served(self, topology: Topology) -> ServedVersion:
         return self._remembered(topology)
@@ -46,11 +56,22 @@ class FileModels:
     def _load(self, topology: Topology) -> ServedVersion:
         version = self.source(topology)
         case = None if version.topology == topology else self._project.grid
-        served = self.released.derived(version, topology, case)
+        ahead = self._ahead.get(topology)
+        self._derive_ahead(self._after.get(topology))
+        served = ahead.result() if ahead else self.released.derived(version, topology, case)
         if served.is_stale and topology not in self._stale:
             self._stale.add(topology)
             self._warn_of_stale(served)
         return served
+
+    def _derive_ahead(self, topology: Topology | None) -> None:
+        """Use the cores that one derivation leaves idle. Two at once would take too much memory on a large grid."""
+        self._ahead = {}
+        if topology is None or (version := self.source(topology)).topology == topology:
+            return
+        ensemble = self.released.load(version).ensemble
+        if ensemble and ensemble.grid.node_count <= EXACT_UP_TO_NODES:
+            self._ahead[topology] = self._threads.submit(self.released.derived, version, topology)
 
     def _warn_of_stale(self, served: ServedVersion) -> None:
         if len(self._stale) <= _MOST_WARNINGS:

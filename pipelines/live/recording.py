@@ -20,6 +20,7 @@ from dense_ml.files.atomic import replacing
 from dense_ml.files.writing import table_writer
 from dense_ml.pmu.frames import Frames
 from pipelines.common.recorded import FORMAT, RecordedBelief, footer_of
+from pipelines.live.scheduling import make_way_for_frames
 from pipelines.live.state import LiveAnswer
 from registry.versions import Version
 
@@ -27,9 +28,10 @@ log = logging.getLogger(__name__)
 
 BACKLOG = 2400
 _FILE_S = 60
-_TAKE_EVERY_S, _RETRY_S = 0.25, 2
+_TAKE_EVERY_S = 0.25
+_RETRY_S = 2
 # Making a table holds up frames for as long with few rows as with many, so rows are saved up, to this many values.
-_MOST_WAITING = 2_000_000
+_MOST_WAITING = 6_000_000
 
 
 class Recorder:
@@ -44,6 +46,7 @@ class Recorder:
         probe.unlink()
 
     def run(self, answers: deque[LiveAnswer], stop: threading.Event) -> None:
+        make_way_for_frames()
         while not stop.wait(0 if answers else 0.2) or answers:
             if not answers:
                 continue

@@ -2,7 +2,9 @@
 
 import gc
 import importlib
+import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -30,7 +32,14 @@ def favouring_frames() -> Iterator[None]:
         sys.setswitchinterval(interval_s)
 
 
+def make_way_for_frames() -> None:
+    """Lower this thread's priority a little, so that a frame finds a core at once. Only Linux lets a thread do so."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), os.getpriority(os.PRIO_PROCESS, 0) + 3)
+
+
 def yield_the_processor() -> None:
     """For a helper process. The lowest priority would starve it on a busy machine."""
     with suppress(psutil.AccessDenied):
-        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 5))
+        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10))
