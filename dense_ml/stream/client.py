@@ -69,11 +69,16 @@ class Address:
 
 
 class Client:
-    """`run` blocks until `stop` is set, and calls `on_data` on its own thread."""
+    """`run` blocks until `stop` is set, and calls `on_data` on its own thread.
+
+    Attributes:
+        before_data: It is called there too, with the configuration, before the data is turned on.
+    """
 
     def __init__(self, address: Address, on_data: Callable[[Configuration, Data], None], stop: threading.Event) -> None:
         self.address, self._on_data, self._stop = address, on_data, stop
         self.configuration: Configuration | None = None
+        self.before_data: Callable[[Configuration], None] = lambda _: None
         self.receiving = False
         self.problem = _NOT_YET
         self.counts: Counter[str] = Counter()  # received, undecodable, skipped_bytes, connections
@@ -123,7 +128,8 @@ class Client:
                 send(Command.SEND_CONFIG_3 if (asked + self._has_config_3) % 2 else Command.SEND_CONFIG_2)
                 asked, asked_at = asked + 1, time.monotonic()
             asked *= self._awaiting_configuration
-            if not self._awaiting_configuration and not turned_on:
+            if self.configuration and not self._awaiting_configuration and not turned_on:
+                self.before_data(self.configuration)
                 send(Command.DATA_ON)
                 turned_on = True
             if time.monotonic() - heard_at > _SILENCE_S + (self.configuration.period_s if self.configuration else 0):

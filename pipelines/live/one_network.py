@@ -96,7 +96,7 @@ class OneNetwork:
             supervisor=lasting.supervisor,
             monitor=Monitor(service, project.registry, project.config.live.validate_every_s),
             memory=lasting.memory,
-            recorder=Recorder(lasting.record) if lasting.record else None,
+            recorder=Recorder(lasting.record, lambda: service.engine.is_settled) if lasting.record else None,
             shadow=Shadow(service, project.registry, project.tracker, settings) if lasting.shadow else None,
             flows=flows,
             keeper=EventKeeper(service.engine, lasting.events, flows, project.config.reading.timezone),

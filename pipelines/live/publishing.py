@@ -3,6 +3,7 @@
 import logging
 import math
 import socket
+import threading
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -45,6 +46,7 @@ class Publishing:
         if self.idcodes[-1] > MAX_IDCODE:
             raise InputError(f"The last stream's IDCODE would be over {MAX_IDCODE}. Lower live.publish_idcode.")
         self._rates: dict[int, int] = {}
+        self._configuring = threading.Lock()
         self._pace: Pace | None = None
         self._frequency, self._frequency_ns = (math.nan, math.nan), 0
         self._currents_among = lru_cache(4)(self._positions_of_currents)
@@ -53,14 +55,20 @@ class Publishing:
     def idcodes(self) -> list[int]:
         return self._pmus.idcodes
 
-    def observe(self, source: int, configuration: Configuration, data: Data) -> None:
-        """Each frame of each source, before its instant is estimated."""
-        if self._rates.get(source) != configuration.rate and configuration.stations:
-            self._rates[source] = configuration.rate
+    def configure(self, source: int, configuration: Configuration) -> None:
+        """Lay the streams out again if this source's rate changes theirs. Any thread may call it."""
+        with self._configuring:
+            if self._rates.get(source) == configuration.rate or not configuration.stations:
+                return
+            self._rates = self._rates | {source: configuration.rate}
             pace = Pace.common_to(list(self._rates.values()), configuration.stations[0].nominal_hz)
             if not self._pace or pace.rate != self._pace.rate:
                 self._pace = pace
                 self.server.configure(self._pmus.configurations(pace), _HEADER.format(listing(self.idcodes, 99)))
+
+    def observe(self, source: int, configuration: Configuration, data: Data) -> None:
+        """Each frame of each source, before its instant is estimated."""
+        self.configure(source, configuration)
         if data.time_ns != self._frequency_ns or math.isnan(self._frequency[0]):
             usable = ((s.frequency_hz, s.rocof_hz_per_s) for s in data.stations if not s.status & UNUSABLE_STATUS)
             self._frequency, self._frequency_ns = next(usable, (math.nan, math.nan)), data.time_ns

@@ -30,14 +30,20 @@ BACKLOG = 2400
 _FILE_S = 60
 _TAKE_EVERY_S = 0.25
 _RETRY_S = 2
+_PATIENCE_S = 2
 # Making a table holds up frames for as long with few rows as with many, so rows are saved up, to this many values.
-_MOST_WAITING = 6_000_000
+_MOST_WAITING = 4_000_000
 
 
 class Recorder:
-    """A file appears when it is whole: each minute, and at shutdown."""
+    """A file appears when it is whole: each minute, and at shutdown.
 
-    def __init__(self, folder: Path) -> None:
+    Args:
+        is_quiet: It says whether no slow job is running. Frames are late when both compete with them.
+    """
+
+    def __init__(self, folder: Path, is_quiet: Callable[[], bool]) -> None:
+        self._is_quiet = is_quiet
         self._folder = folder
         self.problem: str | None = None
         probe = folder / ".writable"
@@ -63,8 +69,8 @@ class Recorder:
                 if stop.wait(_RETRY_S):
                     return
 
-    @staticmethod
     def _fill(
+        self,
         append: Callable[[pd.DataFrame], None],
         beliefs: list[RecordedBelief],
         answers: deque[LiveAnswer],
@@ -89,9 +95,15 @@ class Recorder:
                 batch.append(last := answer)
             waiting += [_Rows.of(list(group)) for _, group in itertools.groupby(batch, _source)]
             if stopping or sum(2 * rows.estimates.states.size for rows in waiting) > _MOST_WAITING:
+                self._await_quiet(stop)
                 for _, parts in itertools.groupby(waiting, _source):
                     append(_table(list(parts)))
                 waiting = []
+
+    def _await_quiet(self, stop: threading.Event) -> None:
+        deadline_s = time.monotonic() + _PATIENCE_S
+        while not (self._is_quiet() or time.monotonic() > deadline_s or stop.wait(_TAKE_EVERY_S)):
+            pass
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from dense_ml.pmu.channel_map import ChannelMap
 from dense_ml.pmu.frames import Frames
 from dense_ml.settings import BadDataMethod
 from dense_ml.stream.alignment import Aligner, Instant
+from dense_ml.stream.configuration import Configuration
 from dense_ml.stream.timing import Rates
 from pipelines.common.revisions import Serving
 from pipelines.live.anchor import LiveAnchor
@@ -155,6 +156,8 @@ class Service:
 
     def run(self) -> None:
         self._sources.on_overflow = partial(self._drop, "queue_full", 1, _OVERFLOW)
+        for source, client in enumerate(self.clients):
+            client.before_data = partial(self._prepare_for, source)
         while not (self.stop.is_set() and self._queue.empty()):
             wait_s = self._aligner.seconds_to_wait(time.monotonic())
             arrival = None
@@ -194,6 +197,13 @@ class Service:
 
     def _sending(self) -> set[int]:
         return {source for source, client in enumerate(self.clients) if client.expected}
+
+    def _prepare_for(self, source: int, configuration: Configuration) -> None:
+        """Do on the source's own thread what would hold up its first frames. A fault is reported with those."""
+        with suppress(Exception):
+            self.wiring.mapping(source, configuration)
+            if self.publishing:
+                self.publishing.configure(source, configuration)
 
     def _take(self, arrival: Arrival) -> None:
         source, configuration, data, arrived_s = arrival

@@ -1,6 +1,7 @@
 """Which source gives which channel. A channel that could come from two stations comes from neither."""
 
 import logging
+import threading
 import time
 from collections.abc import Sequence
 
@@ -31,6 +32,7 @@ class Wiring:
         Inputs(channels, placement, channel_map)
         self._addresses, self._channels, self._placement, self._map = addresses, channels, placement, channel_map
         self._mappings: dict[int, tuple[Configuration, StreamMapping]] = {}
+        self._connecting = threading.Lock()
         self._ambiguous: dict[str, str] = {}  # by channel: what it could be
         self._is_ambiguous = np.zeros(len(channels), dtype=bool)
         self._conflict_at_s = np.full(len(channels), -np.inf)
@@ -40,9 +42,14 @@ class Wiring:
         return np.any([mapping.provided for _, mapping in list(self._mappings.values())], axis=0)
 
     def values(self, source: int, configuration: Configuration, data: Data) -> Array:
-        if source not in self._mappings or self._mappings[source][0] is not configuration:
-            self._connect(source, configuration)
-        return self._mappings[source][1].values(data)
+        return self.mapping(source, configuration).values(data)
+
+    def mapping(self, source: int, configuration: Configuration) -> StreamMapping:
+        """Return the mapping for a source's configuration, which is worked out once. Any thread may ask."""
+        with self._connecting:
+            if source not in self._mappings or self._mappings[source][0] is not configuration:
+                self._connect(source, configuration)
+            return self._mappings[source][1]
 
     def settled(self, polar: Array, conflicts: Array | None) -> Array:
         """An instant's values, without those that are in doubt."""
