@@ -52,6 +52,7 @@ def test_causes_are_right_about_as_often_as_their_probabilities_say(rough_model)
         assert band.sum() > 20 and is_right[band].sum() > claimed.sum() - 3 * np.sqrt(np.sum(claimed * (1 - claimed)))
 
 
+@pytest.mark.slow
 def test_a_version_has_its_reliability_plot_and_the_gate_and_the_score_report_events(quick):
     version, client = quick.registry.version(BASE, 1), quick.workspace.client
     assert "plots/event_reliability.png" in [each.path for each in client.list_artifacts(version.run_id, "plots")]

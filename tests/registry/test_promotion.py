@@ -22,6 +22,7 @@ def test_promotion_goes_by_stages_is_harmless_twice_and_is_recorded(tiny, monkey
     assert "**promoted to production**" in tiny.registry.version(BASE, 2).description
 
 
+@pytest.mark.slow
 def test_a_worse_model_is_refused_with_its_numbers_until_forced_with_a_reason(tiny):
     dense("train", *C, *WORSE)
     refusal = dense("promote", *C, expect=1).err

@@ -40,6 +40,7 @@ def test_it_returns_only_when_it_is_named_and_that_clears_its_tag(tiny):
     assert withdrawn() == [] and "withdrawn" not in version.tags and "Withdrawn" not in version.description
 
 
+@pytest.mark.slow
 def test_moving_production_back_by_hand_is_a_rollback(tiny):
     release(2)
     release(3)

@@ -140,6 +140,7 @@ def test_a_pandapower_network_solves_as_in_pandapower():
     assert not {"I_40_21", "I_40_30_2"} & set(phasors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["case9", "case118", "case89pegase", "create_cigre_network_hv"])
 def test_pandapowers_own_networks_solve_as_in_pandapower(name):
     net = getattr(networks, name)()
@@ -180,6 +181,7 @@ def infeed_of_its_own_island(net):
     pp.create_load(net, far, 2, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "add",
     [

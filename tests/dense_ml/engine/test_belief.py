@@ -72,6 +72,7 @@ def test_a_flow_that_passes_through_zero_is_no_trip(model, quiet):
     assert set(model.estimate(frames.table())["topology"]) == {"base"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("branch", "status"), [("23-25", "corrected"), ("26-30", "stale")])
 def test_reporting_a_named_trip_as_closed_withdraws_it(model, quiet, tripping, branch, status):
     """Frames that go on contradicting the report are marked, and the same trip is not named again."""

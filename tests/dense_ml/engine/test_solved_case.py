@@ -76,6 +76,7 @@ def assert_same_state(found, solution, atol=1e-6):
     np.testing.assert_allclose(found[buses] * np.exp(1j * np.angle(expected[0] / found[buses[0]])), expected, atol=atol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "topology"),
     [

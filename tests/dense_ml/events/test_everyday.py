@@ -202,6 +202,7 @@ def test_a_unit_that_starts_and_rises_opens_no_line(model):
     assert topologies_of(run.answers)[-1] == "base"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("branch", ["100-103", "23-32", "35-37", "77-80", "69-75", "54-56", "65-66"])
 def test_a_false_trip_does_not_outlive_the_next_snapshot_however_the_injections_have_changed(model, branch):
     run = Run.through(model, (USUAL.with_output(100, 0), AT))

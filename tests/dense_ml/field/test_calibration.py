@@ -88,6 +88,7 @@ def test_a_sound_archive_yields_no_fault_whatever_passes_through_it(spec, rough,
     assert learn(spec, rough, untidy(frames)).faults == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "factors",
     [

@@ -41,6 +41,7 @@ def magnitude_errors(dataset, seen):
     return np.abs(states - seen.states)[:, :118].mean(axis=0)
 
 
+@pytest.mark.slow
 def test_states_at_all_buses_or_a_few_and_in_any_reference_mend_what_the_case_gets_wrong(world, history):
     later, few = world.observe(np.arange(7.0, 8700, 101)), [20, 44, 53, 86, 107]
     loads, at = history.filter(regex="^(timestamp|load)"), np.array(few) - 1

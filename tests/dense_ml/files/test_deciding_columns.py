@@ -389,6 +389,7 @@ DECIDING = [
 NAMES = st.text(string.ascii_letters + string.digits + " _", min_size=3, max_size=12).map(lambda text: f"x{text}q")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reader", "usual_name", "table", "cells"), DECIDING)
 @settings(max_examples=3)
 @given(name=NAMES, place=st.integers(0, 9))

@@ -89,6 +89,7 @@ FROM_ZERO = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("header", "cells", "step"), LAYOUTS, ids=range(len(LAYOUTS)))
 @settings(max_examples=8)
 @given(day=DAYS)

@@ -58,6 +58,7 @@ def test_estimates_turn_with_the_reference_and_change_in_nothing_else(model, hel
     np.testing.assert_allclose(wrap(turned[:, 118:] - still[:, 118:] - turn), 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_weights_and_the_test_split_does_not(problem, shape, trained):
     blind = Problem(replace(problem.dataset, test=None))
     same, other = (train_network(blind, shape, TRAINING, seed=seed).network.weights for seed in (0, 1))

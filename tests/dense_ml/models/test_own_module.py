@@ -35,6 +35,7 @@ def write(signals="self.layer(x).tanh()", arguments="inputs, width", more="pass"
     return str(Path("net.py").resolve())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "message"),
     [

@@ -118,6 +118,7 @@ def in_form(case, form, folder):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["raw", "rawx", "json", "xiidm", "zip", "raw.gz"])
 def test_every_form_gives_the_same_in_a_folder_and_in_a_zip(form):
     usual = forms.random_case(3, buses=6)

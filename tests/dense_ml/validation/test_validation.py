@@ -60,6 +60,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spoil", "kind", "channel", "fatal"), FAULTS.values(), ids=FAULTS)
 def test_each_fault_is_caught_and_named(estimator, frames, spoil, kind, channel, fatal):
     (finding,) = findings(estimator, spoil(frames))

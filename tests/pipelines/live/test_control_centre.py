@@ -104,6 +104,7 @@ def test_chosen_buses_are_published_and_stale_estimates_are_marked_invalid(tiny)
     assert "live.publish_buses: the grid has no bus 99" in refused.err
 
 
+@pytest.mark.slow
 def test_a_files_instant_after_a_trip_is_a_case_that_solves_back_to_its_estimate(quick):
     frames, snapshot = tripping(quick, "23-25")
     frames.table().to_csv(FILE, index=False)
