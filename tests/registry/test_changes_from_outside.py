@@ -95,6 +95,7 @@ def test_models_and_versions_may_be_renamed_made_empty_or_deleted(tiny, client):
     assert listed()["base"]["production"] == 1 and tiny.registry.model(BASE).tags["topology"] == "base"
 
 
+@pytest.mark.slow
 def test_an_outage_model_knows_that_another_version_1_has_replaced_its_parent(tiny, client):
     dense("finetune", *C, "--open", "5-6")
     assert not listed()["open-5-6"]["versions"][0]["parent"]["replaced"]
@@ -158,6 +159,7 @@ def test_reading_the_database_directly_gives_what_mlflow_gives(tiny, client):
     assert [vars(row) for row in rows] == [{name: getattr(entry, name) for name in vars(rows[0])} for entry in found]
 
 
+@pytest.mark.slow
 def test_the_gate_scores_a_model_once_on_the_same_frames(tiny, monkeypatch):
     dense("train", *C, "--set", "training.epochs=5")
     staged, scored, evidence = dense("promote", *C).out, [], Hearing.evidence

@@ -51,6 +51,7 @@ def test_a_sound_model_passes_and_its_table_has_a_column_for_each_rival(estimato
     assert errors[4:7] == [f"{each.vm_mape_pct:.4f}" for each in expected]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flaw", FLAWS)
 def test_a_flaw_is_the_only_objection_and_comes_with_a_cure(estimator, bench, flaw):
     report = run_gate(FLAWS[flaw](estimator), {"production": estimator}, bench, GateSettings())

@@ -32,6 +32,7 @@ class Lagging:
         return getattr(self._client, name)
 
 
+@pytest.mark.slow
 def test_clients_that_find_one_lease_abandoned_still_hold_it_one_at_a_time(client):
     client.create_registered_model("a.lock", ABANDONED)
     holders, most = [], []

@@ -101,6 +101,7 @@ def test_a_copy_from_another_topology_is_never_served_or_released(tiny):
     assert "v1 is back in production" in dense("rollback", *C).out
 
 
+@pytest.mark.slow
 def test_an_alias_moved_by_hand_is_honoured(tiny):
     release(1)
     dense("train", *C)

@@ -151,6 +151,7 @@ def test_pandapowers_own_networks_solve_as_in_pandapower(name):
     np.testing.assert_allclose(voltages, net.res_bus.vm_pu * np.exp(1j * np.deg2rad(net.res_bus.va_degree)), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("add", "named"),
     [

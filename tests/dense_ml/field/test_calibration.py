@@ -120,6 +120,7 @@ def test_what_could_be_the_case_is_said_so_and_not_guessed(spec, rough):
     np.testing.assert_allclose(calibration.gains, 1, atol=0.03)
 
 
+@pytest.mark.slow
 def test_fixed_errors_are_learned_as_far_as_the_network_shows_them(spec, rough):
     actual, perfect = world(spec), world(spec, fixed_magnitude=(0, 0), fixed_rad=(0, 0))
     frames = actual.observe(HOURS).frames

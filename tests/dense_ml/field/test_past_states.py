@@ -53,6 +53,7 @@ def test_states_at_all_buses_or_a_few_and_in_any_reference_mend_what_the_case_ge
     assert some[at].mean() < 0.7 * blind[at].mean() and some.mean() < blind.mean()
 
 
+@pytest.mark.slow
 def test_diverged_and_frozen_snapshots_are_dropped_and_named(history, caplog):
     spoilt, states = history.copy(), history.filter(regex="^v[ma]_").columns
     spoilt.loc[10, "vm_40"] = 0.2
@@ -66,6 +67,7 @@ def test_diverged_and_frozen_snapshots_are_dropped_and_named(history, caplog):
     np.testing.assert_array_equal(got, expected)
 
 
+@pytest.mark.slow
 def test_the_states_and_their_settings_are_part_of_a_datasets_name(history):
     def digest(table, *settings):
         table.to_csv("history.csv", index=False)
