@@ -150,9 +150,9 @@ class Follower:
             if frame.is_key:
                 key.fuse(estimates[np.array([row])], self._positions)
             self._last = _LastFrame(time_ns, frame.states, key.level, states, key.std)
-        key.write_states(frame.states, self._positions, states)
+        assert estimates.anchor_age_s is not None and estimates.reference_rad is not None
+        key.write_states(frame.states, estimates.reference_rad[row], self._positions, states)
         estimates.std[row] = key.std
-        assert estimates.anchor_age_s is not None
         estimates.anchor_age_s[row] = (time_ns - key.anchor.snapshot_ns) / NS_PER_SECOND
 
     def _allowing_for_steps(self, time_ns: int, level: int) -> tuple[int, float]:

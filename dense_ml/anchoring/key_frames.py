@@ -60,10 +60,11 @@ class KeyFrame:
     unseen: Variances
     share: float
     usual_unseen: Variances | None = None
-    # `fuse` or `hold` sets these three.
+    # `fuse` or `hold` sets these four.
     alone: Estimates = field(init=False)
     states: Array = field(init=False)
     std: Array = field(init=False)
+    _magnitude_shares: Array = field(init=False)
     _flows: _FlowCorrection | None = None
 
     def fuse(self, alone: Estimates, positions: Array) -> None:
@@ -82,16 +83,22 @@ class KeyFrame:
         if anchor.spread is not None:
             std = np.sqrt(std**2 + self.share * anchor.spread[positions])
         self.hold(alone, states, std)
+        # A magnitude that is known better than the tracker knows it, such as a held one, takes less of its noise.
+        followed_std = np.sqrt((anchor.variance + self.unseen.states)[positions[: len(std) // 2]] + 1e-30)
+        self._magnitude_shares = np.minimum(std[: len(std) // 2] / followed_std, 1)
 
     def hold(self, alone: Estimates, states: Array, std: Array) -> None:
         """Take these as the frame's states and their standard deviations."""
         self.alone = alone
         self.states = states
         self.std = std
+        self._magnitude_shares = np.ones(len(std) // 2)
 
-    def write_states(self, followed: Array, positions: Array, states: Array) -> None:
-        """Write into `states` those of a frame for which the tracker gives `followed`."""
-        _write_states(self.states, self.followed, followed, positions, states)
+    def write_states(self, followed: Array, reference_rad: float, positions: Array, states: Array) -> None:
+        """Write into `states` those of a frame for which the tracker gives `followed`, and that has this reference."""
+        assert self.alone.reference_rad is not None
+        turn_rad = reference_rad - self.alone.reference_rad[0]
+        _write_states(self.states, self.followed, followed, self._magnitude_shares, turn_rad, positions, states)
 
     def flows(self, followed: Array, estimator: FlowEstimator) -> tuple[Array, Array]:
         """Return the flows (3, branches) of a frame for which the tracker gives `followed`, and their `std`."""
@@ -140,6 +147,16 @@ class KeyFrame:
 
 
 @compiled
-def _write_states(at_key: Array, followed_at_key: Array, followed: Array, positions: Array, states: Array) -> None:
+def _write_states(
+    at_key: Array,
+    followed_at_key: Array,
+    followed: Array,
+    shares: Array,
+    turn_rad: float,
+    positions: Array,
+    states: Array,
+) -> None:
     for k, at in enumerate(positions):
-        states[k] = at_key[k] + wrapped(followed[at] - followed_at_key[at])
+        change = followed[at] - followed_at_key[at]
+        # An angle stays within half a circle of its own frame's reference, as a PMU-only one does.
+        states[k] = at_key[k] + (shares[k] * change if k < len(shares) else turn_rad + wrapped(change - turn_rad))

@@ -183,8 +183,9 @@ def test_the_anchor_and_a_named_trip_outlast_a_restart(quick):
             return last, events.json(), health.json()["anchor"]
 
     unbroken, events, _ = serve(frames, restart=None)
-    assert serve(frames[:90])[0].topology == "open-23-25"
-    resumed, remembered, anchor = serve(frames[100:])
+    assert serve(frames[:80])[0].topology == "open-23-25"
+    # It resumes at a whole second, so that the last frame has the same key frame as in the unbroken run.
+    resumed, remembered, anchor = serve(frames[90:])
     assert resumed.topology == "open-23-25" and resumed.anchor_age_s == unbroken.anchor_age_s
     assert [event["element"] for event in remembered] == [event["element"] for event in events] == ["23-25"]
     assert remembered[0]["stands"]
