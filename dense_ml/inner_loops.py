@@ -10,7 +10,7 @@ from dense_ml.compiling import compiled
 
 @compiled
 def wrapped(angle_rad: float) -> float:
-    """Return the same angle in [-pi, pi). A remainder would take ten times as long."""
+    """Return the same angle in [-pi, pi)."""
     return float(angle_rad - math.tau * np.floor((angle_rad + math.pi) * (1 / math.tau)))
 
 
@@ -43,7 +43,7 @@ def add_rows(total: Array, matrix: Array, rows: Array, weights: Array) -> None:
 
 @compiled
 def times_matrix(vector: Array, matrix: Array) -> Array:
-    """Return `vector @ matrix`, in the matrix's precision. For a small one, a call to BLAS would take longer."""
+    """Return `vector @ matrix`, in the matrix's precision."""
     total = np.zeros(matrix.shape[1], matrix.dtype)
     add_rows(total, matrix, np.arange(len(vector)), vector.astype(matrix.dtype))
     return total

@@ -3,7 +3,9 @@
 The two differ by what the grid has done unseen since the anchor, which takes minutes to change. So the first frame of
 each second is estimated both ways, and the others keep its correction and its bands:
 
-    x̂(t) = x̂(key) + x_followed(t) − x_followed(key)
+    x̂(t) = x̂(key) + g (x_followed(t) − x_followed(key))
+
+The gain g is 1 for an angle, and min(σ_fused / σ_followed, 1) for a magnitude.
 
 That spares them the network, which is most of a frame's time on a large grid. A frame in which the bad-data test or
 the tracker finds anything new is its own key frame, and so is every frame in the rest of a second that had an event.
@@ -42,7 +44,7 @@ class _FlowCorrection(NamedTuple):
 
 @dataclass(eq=False)
 class KeyFrame:
-    """One frame's fusion.
+    """A frame whose followed estimate is fused with its PMU-only one, and whose correction later frames may keep.
 
     Attributes:
         followed: The tracker's states, by node.
@@ -156,6 +158,7 @@ def _write_states(
     positions: Array,
     states: Array,
 ) -> None:
+    """Write the key frame's states, moved by the tracker's change since then. `shares` are the magnitudes' gains."""
     for k, at in enumerate(positions):
         change = followed[at] - followed_at_key[at]
         # An angle stays within half a circle of its own frame's reference, as a PMU-only one does.
