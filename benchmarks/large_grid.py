@@ -22,7 +22,7 @@ from pipelines.demo.world import world_of
 MOST_MINUTES = 45
 MOST_GB = 12
 MOST_FRAME_MS = 16
-TRIPS = sized(8, tiny=1)
+TRIPS = sized(24, tiny=1)
 
 
 def anchoring(project: Project, model: Estimator) -> bool:

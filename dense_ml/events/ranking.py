@@ -11,6 +11,7 @@ from dense_ml.anchoring.anchor import Anchor, PossibleState
 from dense_ml.anchoring.channels import difference
 from dense_ml.anchoring.tracker import Tracker
 from dense_ml.arrays import Array
+from dense_ml.events.current_watch import IDLE_PU
 from dense_ml.events.evidence import Evidence
 from dense_ml.events.scene import Explanation, Scene
 from dense_ml.events.searching import search_causes
@@ -28,6 +29,8 @@ _ROUGHNESS = 4
 _UNDOING_SHARE = 0.3
 _DRIFT_SHARE = 0.02
 _NEAREST = 5
+# A reading has not moved if its change is within this many standard deviations of its noise.
+_STILL_DEVIATIONS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +77,7 @@ def rank_causes(
     before = np.where(np.isnan(step.before) & ~channels.is_live(anchor.grid).repeat(2), 0, step.before)
     before[: 2 * channels.voltage_count] = step.before[: 2 * channels.voltage_count]
     change = difference(step.after, before, channels.voltage_count)[0]
+    change[_has_stayed_idle(anchor, before, change, step.noise_std)] = np.nan
     if np.count_nonzero(~np.isnan(change)) < 3:
         return None
     evidence = step.evidence(tracker, anchor, change)
@@ -108,6 +112,19 @@ def possible_states(ranking: Ranking, probabilities: Array) -> list[PossibleStat
         weights /= weights.sum()
     pairs = zip(ranking.explanations, weights.tolist(), strict=True)
     return [replace(each.settled, probability=weight) for each, weight in pairs if each.settled and weight > 1e-3]
+
+
+def _has_stayed_idle(anchor: Anchor, before: Array, change: Array, noise_std: Array) -> Array:
+    """Say of each part whether it is of a closed branch that carried nothing, and still does. Those are not weighed.
+
+    Such is the step-up transformer of a unit that is off. A snapshot's errors can make that unit seem to hold its
+    voltage, so that every cause expects Mvar of it. A zero has so little noise that it would refute them all.
+    """
+    channels = anchor.known.channels
+    is_closed_branch = (channels.branches >= 0) & channels.is_live(anchor.grid)
+    was_idle = np.hypot(before[0::2], before[1::2]) < IDLE_PU
+    is_still = (np.abs(change) < _STILL_DEVIATIONS * noise_std).reshape(-1, 2).all(axis=1)
+    return (is_closed_branch & was_idle & is_still).repeat(2)
 
 
 def _is_slight(ranking: Ranking, anchor: Anchor) -> bool:

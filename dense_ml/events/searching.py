@@ -26,8 +26,10 @@ _OF_EACH_CAUSE = 5
 # Far from the PMUs, dozens of one kind fit alike, and the bands need them all.
 _ALIKE_COST = 12.0
 _MOST_ALIKE = 24
-# A large grid has time for fewer of both, and for fewer pairs.
+# A large grid has time for fewer of both, and for fewer pairs. With fewer tries than these, the best of one kind can
+# crowd out the true cause.
 _NODES_IN_ALL_TRIES = 20_000
+_FEWEST_TRIED = 10
 _PAIRED = 3
 _PAIRS_SHARE = 0.05  # of all events
 # A single cause that leaves less than this share of the step needs no second.
@@ -91,8 +93,8 @@ def _tried(
 
     tried: list[tuple[Screened, Explanation]] = []
     best = sorted((each for found in screened.values() for each in found[:_OF_EACH_CAUSE]), key=_cost)
-    affordable = _NODES_IN_ALL_TRIES // scene.anchor.grid.node_count
-    best = best[: np.clip(affordable, _OF_EACH_CAUSE, _MOST_TRIED)]
+    affordable = max(_NODES_IN_ALL_TRIES // scene.anchor.grid.node_count, _FEWEST_TRIED)
+    best = best[: min(affordable, _MOST_TRIED)]
     if best:
         # First order is rough, and the more so the larger the step.
         most_cost = best[0].cost + max(40, (scene.evidence.cost_of_no_event() - best[0].cost) / 2)
