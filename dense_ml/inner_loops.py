@@ -43,7 +43,7 @@ def add_rows(total: Array, matrix: Array, rows: Array, weights: Array) -> None:
 
 @compiled
 def times_matrix(vector: Array, matrix: Array) -> Array:
-    """Return `vector @ matrix`, in the matrix's precision."""
-    total = np.zeros(matrix.shape[1], matrix.dtype)
-    add_rows(total, matrix, np.arange(len(vector)), vector.astype(matrix.dtype))
+    """Return `vector @ matrix`, summed in the vector's precision. The matrix may have another."""
+    total = np.zeros(matrix.shape[1], vector.dtype)
+    add_rows(total, matrix, np.arange(len(vector)), vector)
     return total

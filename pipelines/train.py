@@ -148,7 +148,9 @@ def register(
     if parent and can_inherit_drift(estimator, parent):
         estimator = replace(estimator, drift=parent.drift)
     else:
-        estimator = _with_events(run, with_drift(estimator, project, scored.archive), project)
+        estimator = with_drift(estimator, project, scored.archive)
+        log.info("The drift is %s.", estimator.drift)
+        estimator = _with_events(run, estimator, project)
         anchored = AnchoredScores.of(held_out_trial(estimator, project, scored.archive), {VERSION: estimator})
     if anchored:
         run.metrics(anchored_metrics(anchored.scores, VERSION))

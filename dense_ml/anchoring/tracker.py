@@ -249,7 +249,7 @@ def _projected_innovation(
             lost[count] = part
             count += weights[part] > 0
         change[part] *= weights[part]
-    return times_matrix(change, axes).astype(np.float64), turn, lost[:count]
+    return times_matrix(change.astype(axes.dtype), axes).astype(np.float64), turn, lost[:count]
 
 
 @compiled
@@ -276,7 +276,7 @@ def _update_states(
 ) -> int:
     """Move the anchor's states in place, at the likeliest level, and return that level's index."""
     index = _likeliest_level(projected, eigenvalues, levels, lowest)
-    filtered = np.empty(len(projected))
+    filtered = np.empty(len(projected), gain.dtype)
     for axis in range(len(projected)):
         filtered[axis] = projected[axis] * levels[index] / (1 + levels[index] * eigenvalues[axis])
     change = times_matrix(filtered, gain)

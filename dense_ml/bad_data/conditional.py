@@ -29,7 +29,7 @@ _SMALLEST_LIVE_PU = 1e-3
 _FAINT_SHARE = 0.002
 
 
-@dataclass
+@dataclass(frozen=True)
 class Screened:
     """Arrays run over frames."""
 

@@ -51,11 +51,21 @@ def _flows_in_state(
         if on[k]:
             start = voltages[starts[k]]
             end = voltages[ends[k]]
+            from_current, to_current = _currents(sections, k, start, end)
             # S = V I*
-            at_from = base * start * (sections[0, k] * start + sections[1, k] * end).conjugate()
-            at_to = base * end * (sections[2, k] * start + sections[3, k] * end).conjugate()
+            at_from = base * start * from_current.conjugate()
+            at_to = base * end * to_current.conjugate()
             flows[MW, k], flows[MVAR, k], flows[MVA, k] = _as_reported(at_from, at_to, from_bus[k] <= to_bus[k])
     return flows
+
+
+@compiled
+def _currents(sections: Array, branch: int, start: complex, end: complex) -> tuple[complex, complex]:
+    """Return the currents that enter a branch at its two ends, from the voltages there."""
+    # I = Y V, with the 2 × 2 admittance of its pi section.
+    from_current = sections[0, branch] * start + sections[1, branch] * end
+    to_current = sections[2, branch] * start + sections[3, branch] * end
+    return from_current, to_current
 
 
 @compiled
@@ -69,15 +79,16 @@ def _as_reported(at_from: complex, at_to: complex, is_from_lower: bool) -> tuple
 @compiled
 def phasors_at(voltages: Array, starts: Array, ends: Array, sections: Array) -> Array:
     """All that could be measured, through the branches' pi `sections`."""
-    nodes, count = voltages.shape[1], len(starts)
+    nodes = voltages.shape[1]
+    count = len(starts)
     phasors = np.zeros((len(voltages), nodes + 2 * count), np.complex128)
     for row in range(len(voltages)):
         for node in range(nodes):  # assigning a slice takes seconds to compile
             phasors[row, node] = voltages[row, node]
         for k in range(count):
-            start, end = voltages[row, starts[k]], voltages[row, ends[k]]
-            phasors[row, nodes + k] = sections[0, k] * start + sections[1, k] * end
-            phasors[row, nodes + count + k] = sections[2, k] * start + sections[3, k] * end
+            from_current, to_current = _currents(sections, k, voltages[row, starts[k]], voltages[row, ends[k]])
+            phasors[row, nodes + k] = from_current
+            phasors[row, nodes + count + k] = to_current
     return phasors
 
 

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from dense_ml.arrays import LARGE_MATRIX, Array, compact, times
 from dense_ml.compiling import compiled
+from dense_ml.inner_loops import times_matrix
 from dense_ml.settings import ModelSettings
 
 BATCH_NORM_EPSILON = 1e-5
@@ -101,20 +102,14 @@ def _of_one_frame(
     output_bias: Array,
     activation: int,
 ) -> Array:
-    signal, row = (features - mean) / input_scale, 0
+    """Return the states (1, states) of one frame. `activation` is its position in `_ACTIVATIONS`."""
+    signal = (features - mean) / input_scale
+    row = 0
     for layer in range(len(scales)):
-        signal, row = _through(signal, hidden[row : row + len(signal)]), row + len(signal)
+        matrix = hidden[row : row + len(signal)]
+        row += len(signal)
+        signal = times_matrix(signal, matrix)
         for k in range(len(signal)):
             x = signal[k] * scales[layer, k] + biases[layer, k]
             signal[k] = max(x, 0) if activation == 0 else x / (1 + math.exp(-x)) if activation == 1 else math.tanh(x)
-    return (start + _through(signal, output) * output_scale + output_bias).reshape(1, -1)
-
-
-@compiled
-def _through(signal: Array, matrix: Array) -> Array:
-    total = np.zeros(matrix.shape[1])
-    for row in range(0, len(signal) - 1, 2):
-        x, y, first, second = signal[row], signal[row + 1], matrix[row], matrix[row + 1]
-        for column in range(len(total)):
-            total[column] += x * first[column] + y * second[column]
-    return total + signal[-1] * matrix[-1] if len(signal) % 2 else total
+    return (start + times_matrix(signal, output) * output_scale + output_bias).reshape(1, -1)

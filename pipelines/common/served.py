@@ -1,6 +1,5 @@
 """From a PMU-only estimator to the model that is served: with its scenarios, its flows' errors and its drift."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -16,8 +15,6 @@ from dense_ml.scoring.anchored.trial import AnchoredTrial
 from pipelines.common.config import Config
 from pipelines.common.project import Project
 from pipelines.generate import ensemble_of
-
-log = logging.getLogger(__name__)
 
 VERSION = "version"
 # Naming an event takes about this many power flows, so `scenarios.events` sets how many are simulated.
@@ -50,9 +47,7 @@ def drift_learner(model: PmuEstimator, project: Project, archive: Archive | None
 
 def with_drift(model: PmuEstimator, project: Project, archive: Archive | None) -> PmuEstimator:
     """Return a `completed` model with the drift that the history, and the archive that it has learned from, show."""
-    drift = drift_learner(model, project, archive).learn()
-    log.info("The drift is %s.", drift)
-    return replace(model, drift=drift)
+    return replace(model, drift=drift_learner(model, project, archive).learn())
 
 
 def events_to_calibrate(config: Config) -> int:
