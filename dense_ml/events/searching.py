@@ -26,9 +26,9 @@ _OF_EACH_CAUSE = 5
 # Far from the PMUs, dozens of one kind fit alike, and the bands need them all.
 _ALIKE_COST = 12.0
 _MOST_ALIKE = 24
-# A large grid has time for fewer of both, and for fewer pairs. With fewer tries than these, the best of one kind can
-# crowd out the true cause.
+# A large grid has time for fewer of both, and for fewer pairs.
 _NODES_IN_ALL_TRIES = 20_000
+# Any grid may try this many. With fewer, the best candidates of one kind can crowd out the true cause.
 _FEWEST_TRIED = 10
 _PAIRED = 3
 _PAIRS_SHARE = 0.05  # of all events
