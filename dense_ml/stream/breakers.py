@@ -9,7 +9,7 @@ from dense_ml.files.dates import NS_PER_SECOND
 from dense_ml.files.names import name_key
 from dense_ml.pmu.channel_map import Breaker
 from dense_ml.stream.configuration import NAME_BYTES, Configuration
-from dense_ml.stream.data import Data
+from dense_ml.stream.decoding import Received
 
 LONGEST_HOLD_S, CHATTER, CHATTER_WINDOW_S = 5, 6, 60
 _DATA_ERROR = 0xC000  # a lost clock does not make a contact wrong
@@ -39,10 +39,10 @@ class BreakerBits:
             for breaker, each in found.items()
         }
 
-    def positions(self, data: Data) -> Iterator[tuple[Breaker, bool]]:
+    def positions(self, data: Received) -> Iterator[tuple[Breaker, bool]]:
         """Yield each breaker and whether it is open, unless its station marks its data or its input as invalid."""
         for breaker, (index, word, bit) in self._places.items():
-            station = data.stations[index]
+            station = data.station(index)
             if not station.status & _DATA_ERROR and breaker not in self.invalid:
                 yield breaker, bool(station.digitals[word] >> bit & 1) == breaker.is_open_when_set
 

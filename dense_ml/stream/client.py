@@ -12,7 +12,8 @@ from urllib.parse import parse_qsl, urlsplit
 from dense_ml.errors import InputError
 from dense_ml.stream.configuration import Configuration
 from dense_ml.stream.configuration_3 import Pieces
-from dense_ml.stream.data import CONFIGURATION_CHANGED, Data, decode_data
+from dense_ml.stream.data import CONFIGURATION_CHANGED
+from dense_ml.stream.decoding import Decoder, Received
 from dense_ml.stream.framing import MAX_FRAME_BYTES, Command, Frame, FrameError, Kind, Splitter, command_frame
 from dense_ml.stream.sockets import bind_or_join
 
@@ -75,9 +76,11 @@ class Client:
         before_data: It is called there too, with the configuration, before the data is turned on.
     """
 
-    def __init__(self, address: Address, on_data: Callable[[Configuration, Data], None], stop: threading.Event) -> None:
+    def __init__(
+        self, address: Address, on_data: Callable[[Configuration, Received], None], stop: threading.Event
+    ) -> None:
         self.address, self._on_data, self._stop = address, on_data, stop
-        self.configuration: Configuration | None = None
+        self._decoder: Decoder | None = None
         self.before_data: Callable[[Configuration], None] = lambda _: None
         self.receiving = False
         self.problem = _NOT_YET
@@ -88,6 +91,10 @@ class Client:
         self._change_flag = False
         self._pieces, self._has_config_3 = Pieces(), False
         self._listens = address.scheme == "udp-listen"
+
+    @property
+    def configuration(self) -> Configuration | None:
+        return self._decoder.configuration if self._decoder else None
 
     @property
     def expected(self) -> bool:
@@ -173,16 +180,16 @@ class Client:
             if is_third or not (self._has_config_3 and _is_same_layout(configuration, self.configuration)):
                 self._has_config_3 = is_third
                 if configuration != self.configuration:
-                    self.configuration = configuration
+                    self._decoder = Decoder(configuration)
             self._awaiting_configuration = False
             self._release(configuration_is_fresh=True)
 
     def _release(self, *, configuration_is_fresh: bool) -> None:
-        assert self.configuration is not None
+        assert self._decoder
         while self._held:
             try:
-                data = decode_data(self._held[0], self.configuration)
-                flag = any(station.status & CONFIGURATION_CHANGED for station in data.stations)
+                data = self._decoder.decode(self._held[0])
+                flag = bool((data.statuses & CONFIGURATION_CHANGED).any())
             except FrameError:
                 data, flag = None, self._change_flag
             # 2005 devices raise the flag after a change, and 2011 ones lower it at the change, so both edges count.
@@ -197,9 +204,9 @@ class Client:
                 self.counts["undecodable"] += 1
                 continue
             if not self.receiving:
-                log.info("%s: receiving from %d stations.", self.address, len(data.stations))
+                log.info("%s: receiving from %d stations.", self.address, len(data.statuses))
             self.receiving, self.problem = True, ""
-            self._on_data(self.configuration, data)
+            self._on_data(self._decoder.configuration, data)
 
 
 def _is_same_layout(first: Configuration, second: Configuration | None) -> bool:

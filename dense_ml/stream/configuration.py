@@ -109,10 +109,6 @@ class Station:
         return b"".join([*parts, struct.pack(f">{len(units)}I2H", *units, self.nominal_hz == 50, self.change_count)])
 
     @cached_property
-    def is_adjusted(self) -> bool:
-        return any((phasor.gain, phasor.turn_rad) != (1, 0) for phasor in self.phasors)
-
-    @cached_property
     def block(self) -> struct.Struct:
         """The layout of this station's part of a data frame."""
         phasor = "ff" if self.float_phasors else "Hh" if self.polar else "hh"

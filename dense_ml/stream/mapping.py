@@ -12,7 +12,7 @@ from dense_ml.pmu.exports import UNUSABLE_STATUS
 from dense_ml.pmu.inputs import Inputs
 from dense_ml.pmu.placement import Placement, bus_of
 from dense_ml.stream.configuration import NAME_BYTES, Configuration
-from dense_ml.stream.data import Data
+from dense_ml.stream.decoding import Received
 
 # Stations of `dense replay` and of `dense serve --publish`, whose frames have been through a channel map already.
 REPLAYED = "DENSE "
@@ -68,14 +68,14 @@ class StreamMapping:
             f"{names[position]} ({value[1].name})" for position, value in enumerate(values) if position not in claimed
         ]
 
-    def values(self, data: Data) -> Array:
+    def values(self, data: Received) -> Array:
         """The channels in per unit and radians. NaN where the stream has none, or its status disowns them.
 
         A concentrator's own clock says nothing of its stations', whose status does.
         """
-        if (data.clock_failed and self._is_lone_pmu) or not data.stations:
+        if (data.clock_failed and self._is_lone_pmu) or not len(data.statuses):
             return np.full(len(self.provided), np.nan)
-        flat = np.array([value for station in data.stations for value in station.polar] + [np.nan])
-        unusable = np.array([station.status & UNUSABLE_STATUS for station in data.stations]) > 0
+        flat = np.append(data.polar, np.nan)
+        unusable = data.statuses & UNUSABLE_STATUS > 0
         read = np.where(unusable[self._owners], np.nan, flat[self._sources] * self._scale + self._inputs.offset)
         return self._inputs.reduced(read[None])[0]

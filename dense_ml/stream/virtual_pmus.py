@@ -80,10 +80,10 @@ class VirtualPmus:
             # Where its floats are among those that `_values` gives.
             currents = [4 * count + 2 + 2 * index + part for index in own[bus] for part in (0, 1)]
             sources.append([row, count + row, *currents, 4 * count, 4 * count + 1, 2 * count + row, 3 * count + row])
-        # Each byte of the stations' blocks comes from one byte of the floats, or of the STAT words after those.
-        stat_at = 4 * (4 * count + 2 + 2 * len(self.currents))
+        # Each 16-bit word of the stations' blocks is half of one of the floats, or one of the STAT words after those.
+        stat_at = 2 * (4 * count + 2 + 2 * len(self.currents))
         blocks = [
-            [stat_at + 2 * row, stat_at + 2 * row + 1, *(4 * value + byte for value in values for byte in range(4))]
+            [stat_at + row, *(2 * value + half for value in values for half in (0, 1))]
             for row, values in enumerate(sources)
         ]
         streams = dict(enumerate(_in_streams(stations), first_idcode))
@@ -102,11 +102,11 @@ class VirtualPmus:
         """A data frame for each of these streams."""
         values, is_known = self._values(estimate)
         status = np.where(is_known & estimate.is_usable, MODIFIED, MODIFIED | INVALID).astype(">u2")
-        data = np.concatenate([values.astype(">f4").view(np.uint8), status.view(np.uint8)])
+        words = np.frombuffer(values.astype(">f4").tobytes() + status.tobytes(), np.uint16)
         stamp = divmod((estimate.time_ns + 500) // 1000, NS_PER_SECOND // 1000)
+        bodies = {idcode: words.take(self._layouts[idcode]).tobytes() for idcode in idcodes}
         return {
-            idcode: Frame(Kind.DATA, idcode, data[self._layouts[idcode]].tobytes(), *stamp, version=VERSION).encode()
-            for idcode in idcodes
+            idcode: Frame(Kind.DATA, idcode, body, *stamp, version=VERSION).encode() for idcode, body in bodies.items()
         }
 
     def _values(self, estimate: Estimate) -> tuple[Array, Array]:

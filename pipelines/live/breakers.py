@@ -10,7 +10,7 @@ from dense_ml.grid.topology import find_branch
 from dense_ml.pmu.channel_map import Breaker
 from dense_ml.stream.breakers import BreakerBits, Contact
 from dense_ml.stream.configuration import Configuration
-from dense_ml.stream.data import Data
+from dense_ml.stream.decoding import Received
 
 
 class Breakers:
@@ -29,7 +29,7 @@ class Breakers:
         self._stations: dict[Breaker, set[int]] = {}
         self._ambiguous: set[Breaker] = set()
 
-    def observe(self, source: int, configuration: Configuration, data: Data) -> bool:
+    def observe(self, source: int, configuration: Configuration, data: Received) -> bool:
         """Whether any has moved."""
         if source not in self._bits or self._bits[source][0] is not configuration:
             self._connect(source, configuration)

@@ -18,7 +18,7 @@ from dense_ml.grid.topology import Topology
 from dense_ml.pmu.exports import UNUSABLE_STATUS
 from dense_ml.pmu.placement import Placement, branch_of, pmu_buses
 from dense_ml.stream.configuration import Configuration
-from dense_ml.stream.data import Data
+from dense_ml.stream.decoding import Received
 from dense_ml.stream.publisher import Publisher
 from dense_ml.stream.timing import is_on_beat
 from dense_ml.stream.virtual_pmus import MAX_IDCODE, Estimate, Pace, VirtualPmus
@@ -66,12 +66,12 @@ class Publishing:
                 self._pace = pace
                 self.server.configure(self._pmus.configurations(pace), _HEADER.format(listing(self.idcodes, 99)))
 
-    def observe(self, source: int, configuration: Configuration, data: Data) -> None:
+    def observe(self, source: int, configuration: Configuration, data: Received) -> None:
         """Each frame of each source, before its instant is estimated."""
         self.configure(source, configuration)
         if data.time_ns != self._frequency_ns or math.isnan(self._frequency[0]):
-            usable = ((s.frequency_hz, s.rocof_hz_per_s) for s in data.stations if not s.status & UNUSABLE_STATUS)
-            self._frequency, self._frequency_ns = next(usable, (math.nan, math.nan)), data.time_ns
+            self._frequency = _frequency_of(data)
+            self._frequency_ns = data.time_ns
 
     def send(self, answer: Answer) -> None:
         time_ns = int(answer.frames.times_ns[0])
@@ -97,3 +97,12 @@ class Publishing:
         position = {name: index for index, name in enumerate(phasors)}
         found = [-2 if branch_of(name) in topology.opened else position.get(name, -1) for name in self._pmus.currents]
         return np.array(found, dtype=int)
+
+
+def _frequency_of(data: Received) -> tuple[float, float]:
+    """Return the frequency and its rate of change, from the first station whose data is usable."""
+    usable = np.flatnonzero(data.statuses & UNUSABLE_STATUS == 0)
+    if not len(usable):
+        return math.nan, math.nan
+    station = data.station(usable[0])
+    return station.frequency_hz, station.rocof_hz_per_s

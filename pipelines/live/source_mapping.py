@@ -14,7 +14,7 @@ from dense_ml.pmu.inputs import Inputs
 from dense_ml.pmu.placement import Placement
 from dense_ml.stream.client import Address
 from dense_ml.stream.configuration import Configuration
-from dense_ml.stream.data import Data
+from dense_ml.stream.decoding import Received
 from dense_ml.stream.mapping import StreamMapping
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class Wiring:
     def provided(self) -> Array:
         return np.any([mapping.provided for _, mapping in list(self._mappings.values())], axis=0)
 
-    def values(self, source: int, configuration: Configuration, data: Data) -> Array:
+    def values(self, source: int, configuration: Configuration, data: Received) -> Array:
         return self.mapping(source, configuration).values(data)
 
     def mapping(self, source: int, configuration: Configuration) -> StreamMapping:

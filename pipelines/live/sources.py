@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from dense_ml.stream.client import Address, Client
 from dense_ml.stream.configuration import Configuration
-from dense_ml.stream.data import Data
+from dense_ml.stream.decoding import Received
 
 QUEUED_FRAMES = 1024  # for each source
 
@@ -18,7 +18,7 @@ QUEUED_FRAMES = 1024  # for each source
 class Arrival(NamedTuple):
     source: int
     configuration: Configuration
-    data: Data
+    data: Received
     arrived_s: float
 
 
@@ -37,7 +37,7 @@ class Sources:
         with suppress(queue.Full):  # then it is awake already
             self.queue.put_nowait(None)
 
-    def _receive(self, source: int, configuration: Configuration, data: Data) -> None:
+    def _receive(self, source: int, configuration: Configuration, data: Received) -> None:
         try:
             self.queue.put_nowait(Arrival(source, configuration, data, time.monotonic()))
         except queue.Full:

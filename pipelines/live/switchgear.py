@@ -23,7 +23,7 @@ from dense_ml.grid.switching import Switching, busbar_report, switch
 from dense_ml.grid.topology import BASE, Topology, find_branch, find_topology
 from dense_ml.pmu.channel_map import Breaker
 from dense_ml.stream.configuration import Configuration
-from dense_ml.stream.data import Data
+from dense_ml.stream.decoding import Received
 from pipelines.common.project import Project
 from pipelines.live.breakers import Breakers
 from pipelines.live.growing_log import GrowingLog
@@ -132,7 +132,7 @@ class Switchgear:
             self._reports = []
             return self.topology, reports
 
-    def observe(self, source: int, configuration: Configuration, data: Data) -> None:
+    def observe(self, source: int, configuration: Configuration, data: Received) -> None:
         if self._breakers.observe(source, configuration, data):
             with self._lock:
                 before, self._read = self._read, self._breakers.states()

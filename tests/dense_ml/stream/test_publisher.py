@@ -17,13 +17,14 @@ from dense_ml.pmu.placement import place_pmus
 from dense_ml.stream import configuration_3, publisher
 from dense_ml.stream.breakers import BreakerBits, Contact
 from dense_ml.stream.configuration import Configuration, PhasorChannel, Station
-from dense_ml.stream.data import Data, StationData, decode_data
+from dense_ml.stream.data import Data, StationData
+from dense_ml.stream.decoding import Decoder
 from dense_ml.stream.framing import Command, Frame, Kind, Splitter
 from dense_ml.stream.publisher import Publisher
 from dense_ml.stream.replies import Replies
 from dense_ml.stream.sockets import listen
 from dense_ml.stream.virtual_pmus import Estimate, Pace, VirtualPmus
-from tests.fixtures.streams import Listener, tshark
+from tests.fixtures.streams import Listener, received, tshark
 from tests.fixtures.support import wait_for
 
 SMALL = Configuration((Station("A", 1, (PhasorChannel("V"),)),), 30)
@@ -126,8 +127,8 @@ def test_a_large_grid_is_split_into_streams_whose_frames_all_fit(texas):
     pmus, estimate, volts = texas
     configurations, frames = pmus.configurations(Pace(30, 60)), pmus.encode(estimate, pmus.idcodes)
     assert pmus.idcodes == [5, 6, 7, 8] and all(len(Replies(c, "").to(6, 1)) == 1 for c in configurations.values())
-    decoded = [decode_data(Splitter().feed(frames[idcode])[0], each) for idcode, each in configurations.items()]
-    stations = [station for each in decoded for station in each.stations]
+    decoded = [Decoder(each).decode(Splitter().feed(frames[idcode])[0]) for idcode, each in configurations.items()]
+    stations = [each.station(index) for each in decoded for index in range(len(each.statuses))]
     assert {each.time_ns for each in decoded} == {estimate.time_ns} and len(stations) == 2000
     assert [station.status for station in stations] == [0x0200, 0x8200, *[0x0200] * 1998]
     assert list(stations[0].polar) == [0, 0] and np.isnan(stations[1].polar).all()
@@ -164,7 +165,8 @@ def test_a_breaker_on_an_input_that_the_mask_leaves_out_is_never_read(third):
     configuration = configuration_3.Pieces().add(body) if third else Configuration.decode(body)
     wired, spare = (Breaker(name, "1-2", 1, False) for name in ("CB1", "CB2"))
     bits = BreakerBits(configuration, [wired, spare])
-    assert list(bits.positions(Data(0, [StationData(0, [], 60, digitals=[0])]))) == [(wired, True)]
+    data = received(Data(0, [StationData(0, [], 60, digitals=[0])]), configuration)
+    assert list(bits.positions(data)) == [(wired, True)]
     assert bits.invalid == {spare}
 
 
@@ -192,9 +194,8 @@ def test_a_breaker_is_found_by_its_name_or_its_bit_and_unknown_while_its_data_is
     assert list(bits.claims.values()) == [[7], [8], [8], [7, 8], []]
 
     def read(status):
-        found = bits.positions(
-            Data(0, [StationData(0, [], 60, digitals=[2, 0]), StationData(status, [], 60, digitals=[2, 2])])
-        )
+        sent = Data(0, [StationData(0, [], 60, digitals=[2, 0]), StationData(status, [], 60, digitals=[2, 2])])
+        found = bits.positions(received(sent, Configuration(stations, 30)))
         return [is_open for _, is_open in found]
 
     assert read(0) == read(0x2000) == [True, True, False] and read(0x8000) == [True]

@@ -17,7 +17,7 @@ from dense_ml.stream.data import CONFIGURATION_CHANGED, Data, StationData, encod
 from dense_ml.stream.framing import Command, Frame, Kind, Splitter
 from dense_ml.stream.mapping import StreamMapping
 from dense_ml.stream.timing import Rates
-from tests.fixtures.streams import config_3
+from tests.fixtures.streams import config_3, received
 from tests.fixtures.support import free_port, wait_for
 
 ONE = Configuration((Station("NORTH", 1, (PhasorChannel("VA"),)),), 30)
@@ -104,10 +104,10 @@ def test_a_stream_maps_through_the_channel_map_and_its_status_bits(estimator):
     sources |= {"I_8_9_mag": Source("IA mag", "A"), "I_8_9_ang": Source("IA ang", "rad")}
     mapping = StreamMapping(WIDER, [*sources, "V_9_mag"], estimator.placement, ChannelMap(sources, {"I_8_9"}))
     station = StationData(0x0800, [345_000, 0.5, 2e5 / 3**0.5 / 345, -1], 60)
-    np.testing.assert_allclose(mapping.values(Data(0, [station])), [1, 0.5, 2, np.pi - 1, np.nan])
+    np.testing.assert_allclose(mapping.values(received(Data(0, [station]), WIDER)), [1, 0.5, 2, np.pi - 1, np.nan])
     for status in (0x8000, 0x4000, 0x2000):
-        assert np.isnan(mapping.values(Data(0, [replace(station, status=status)]))).all()
-    assert np.isnan(mapping.values(Data(0, [station], clock_failed=True))).all()
+        assert np.isnan(mapping.values(received(Data(0, [replace(station, status=status)]), WIDER))).all()
+    assert np.isnan(mapping.values(received(Data(0, [station], clock_failed=True), WIDER))).all()
 
 
 def test_sources_are_joined_by_time_and_waited_for_only_so_long():
@@ -175,7 +175,9 @@ def test_a_concentrators_clock_fault_leaves_stations_to_their_own_status(estimat
     }
     mapping = StreamMapping(both, list(sources), estimator.placement, ChannelMap(sources), 5)
     stations = [StationData(0, [1, 0.5], 60), StationData(0x2000, [1, 0.6], 60)]
-    np.testing.assert_array_equal(mapping.values(Data(0, stations, clock_failed=True)), [1, 0.5, np.nan, np.nan])
+    np.testing.assert_array_equal(
+        mapping.values(received(Data(0, stations, clock_failed=True), both)), [1, 0.5, np.nan, np.nan]
+    )
 
 
 def test_a_three_phase_stream_gives_its_positive_sequence(estimator):
@@ -184,7 +186,9 @@ def test_a_three_phase_stream_gives_its_positive_sequence(estimator):
     mapping = StreamMapping(Configuration((station,), 30), list(phases), estimator.placement, ChannelMap(phases=phases))
     volts = 345e3 / 3**0.5 * np.array([1.03, 0.99, 1.01])
     polar = np.c_[volts, 0.2 - 2 * np.pi / 3 * np.arange(3)].ravel().tolist()
-    np.testing.assert_allclose(mapping.values(Data(0, [StationData(0, polar, 60)])), [1.01, 0.2])
+    data = received(Data(0, [StationData(0, polar, 60)]), Configuration((station,), 30))
+    unrounded = replace(data, polar=np.array(polar))
+    np.testing.assert_allclose(mapping.values(unrounded), [1.01, 0.2])
 
 
 @pytest.mark.parametrize(("lag_s", "whole", "wait_s"), [(0.005, 300, 0.02), (0.06, 300, 0.09), (0.4, 0, 0.02)])

@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from dense_ml.arrays import from_polar
 from dense_ml.stream.configuration import Configuration, PhasorChannel, Station
 from dense_ml.stream.configuration_3 import Pieces
-from dense_ml.stream.data import Data, StationData, decode_data, encode_data
+from dense_ml.stream.data import Data, StationData, encode_data
+from dense_ml.stream.decoding import Decoder
 from dense_ml.stream.framing import Frame, FrameError, Kind, Splitter
-from tests.fixtures.streams import config_3, tshark, tsharks_phasors
+from tests.fixtures.streams import config_3, stations_in, tshark, tsharks_phasors
 
 names = st.text("ABC xyz_019", max_size=16).map(str.strip)
 words = st.integers(0, 0xFFFF)
@@ -57,9 +58,10 @@ def test_configuration_and_data_survive_the_wire(configuration, seed):
     wire = Frame(Kind.CONFIG_2, 1, configuration.encode()).encode() + encode_data(data, configuration, 1).encode()
     first, second = Splitter().feed(wire)
     assert Configuration.decode(first.body) == configuration
-    decoded = decode_data(second, configuration)
+    decoded = Decoder(configuration).decode(second)
     assert decoded.time_ns == data.time_ns
-    for got, sent in zip(decoded.stations, data.stations, strict=True):
+    assert decoded.statuses.tolist() == [sent.status for sent in data.stations]
+    for got, sent in zip(stations_in(second, configuration), data.stations, strict=True):
         assert (got.status, got.analogs, got.digitals) == (sent.status, sent.analogs, sent.digitals)
         assert (got.frequency_hz, got.rocof_hz_per_s) == pytest.approx((sent.frequency_hz, 0.5))
         np.testing.assert_allclose(*(from_polar(np.array([s.polar])) for s in (got, sent)), rtol=2e-4)
@@ -101,7 +103,7 @@ def test_a_concentrators_absent_integers_are_nan():
     for polar in (True, False):
         configuration = Configuration((Station("S", 1, (PhasorChannel("V"),), polar, float_phasors=False),), 30)
         frame = Frame(Kind.DATA, 1, struct.pack(">HHHff", 0, 0x8000 * (not polar), 0x8000, 60, 0))
-        assert all(map(math.isnan, decode_data(frame, configuration).stations[0].polar))
+        assert all(map(math.isnan, stations_in(frame, configuration)[0].polar))
 
 
 @pytest.mark.tshark
@@ -114,7 +116,7 @@ def test_tshark_reads_each_format_as_we_do(polar, floats):
     frame = encode_data(some_data(configuration, 0), configuration, 1)
     text = tshark([Frame(Kind.CONFIG_2, 1, configuration.encode()).encode(), frame.encode()])
     assert text.count("Checksum Status: Good") == 2
-    ours = np.reshape([station.polar for station in decode_data(frame, configuration).stations], (-1, 2))
+    ours = np.reshape([station.polar for station in stations_in(frame, configuration)], (-1, 2))
     np.testing.assert_allclose(tsharks_phasors(text), ours * [1, 180 / np.pi], rtol=1e-6, atol=2e-3)
 
 
@@ -132,14 +134,14 @@ def test_cfg_3_scales_and_turns_each_phasor():
         50,
         [0, 1],
     )
-    np.testing.assert_allclose(decode_data(frame, configuration).stations[0].polar, [216_000, 0.25, 400, -0.3])
+    np.testing.assert_allclose(stations_in(frame, configuration)[0].polar, [216_000, 0.25, 400, -0.3])
 
 
 @pytest.mark.tshark
 def test_tshark_reads_cfg_3_as_we_do():
     announced, frame = scaled_by_config_3()
     text = tshark([announced.encode(), frame.encode()])
-    ours = np.reshape(decode_data(frame, Pieces().add(announced.body)).stations[0].polar, (-1, 2))
+    ours = np.reshape(stations_in(frame, Pieces().add(announced.body))[0].polar, (-1, 2))
     assert text.count("Checksum Status: Good") == 2 and "Malformed" not in text
     np.testing.assert_allclose(tsharks_phasors(text), ours * [1, 180 / np.pi], atol=2e-3)
 

@@ -13,14 +13,13 @@ import pytest
 from dense_ml.grid.topology import BASE
 from dense_ml.records.snapshots import Snapshots
 from dense_ml.stream.configuration import Configuration
-from dense_ml.stream.data import decode_data
 from dense_ml.stream.framing import Command
 from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
 from pipelines.live.server import serving
 from tests.fixtures.grids import solved_by_pandapower
 from tests.fixtures.live import FILE, C, command, live, replaying, suspect_an_outage
-from tests.fixtures.streams import Listener, tshark, tsharks_phasors
+from tests.fixtures.streams import Listener, stations_in, tshark, tsharks_phasors
 from tests.fixtures.support import dense, free_port, tripping, wait_for
 
 ANY_PORT = "127.0.0.1", 0
@@ -87,7 +86,7 @@ def test_chosen_buses_are_published_and_stale_estimates_are_marked_invalid(tiny)
             assert configuration.rate == 120
 
             def statuses():
-                return {station.status for station in decode_data(client.take(1)[0], configuration).stations}
+                return {station.status for station in stations_in(client.take(1)[0], configuration)}
 
             assert statuses() == {0x0200}
             suspect_an_outage(service)

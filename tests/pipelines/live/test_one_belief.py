@@ -10,7 +10,6 @@ import pytest
 from dense_ml.grid.reports import BranchReport
 from dense_ml.grid.topology import BASE
 from dense_ml.stream.configuration import Configuration
-from dense_ml.stream.data import decode_data
 from dense_ml.stream.framing import Command
 from dense_ml.stream.replay import Playlist, ReplayServer
 from pipelines.common.project import Project
@@ -19,7 +18,7 @@ from pipelines.live.restart_state import RestartState
 from pipelines.live.server import serving
 from pipelines.live.switchgear import Switchgear
 from tests.fixtures.live import live
-from tests.fixtures.streams import Listener
+from tests.fixtures.streams import Listener, stations_in
 from tests.fixtures.support import tripping, wait_for
 
 
@@ -54,7 +53,7 @@ def test_after_a_named_trip_every_output_agrees_until_it_is_posted_as_closed(qui
         assert flows["p_mw"][flows["branches"].index("26-30")] == 0
         with Listener(service.publishing.server.url, Command.SEND_CONFIG_2, Command.DATA_ON) as client:
             configuration = Configuration.decode(client.take(1)[0].body)
-            values = decode_data(client.take(1)[0], configuration).stations[0].polar
+            values = stations_in(client.take(1)[0], configuration)[0].polar
         names = [phasor.name for phasor in configuration.stations[0].phasors]
         magnitudes = dict(zip(names, np.asarray(values)[0::2], strict=True))
         assert magnitudes["I_26_30"] == 0 < magnitudes["I_26_25"]

@@ -20,6 +20,7 @@ from pipelines.live.restart_state import RestartState, restart_state_in
 from pipelines.live.server import serving
 from pipelines.live.switchgear import Switchgear
 from tests.fixtures.live import FILE, C, live, replaying
+from tests.fixtures.streams import received
 from tests.fixtures.support import case_named, dense, tripping, wait_for, write_case
 
 HEAD = "timestamp,branch,state\n"
@@ -99,12 +100,12 @@ def test_closed_breakers_close_a_spare_branch_only_from_both_ends_and_never_agai
     breakers = project.channel_map().breakers
     for mapped, expected in ((breakers[:2], "base"), (breakers, "close-5-6")):
         switchgear = Switchgear(project, BASE, mapped, RestartState())
-        switchgear.observe(0, YARD, position(CLOSED, 0))
+        switchgear.observe(0, YARD, received(position(CLOSED, 0), YARD))
         assert switchgear.topology.name == expected
     switchgear.post("5-6", True)
     assert switchgear.topology == BASE
     for frame, word in enumerate((FAR_END, CLOSED), 1):
-        switchgear.observe(0, YARD, position(word, frame))
+        switchgear.observe(0, YARD, received(position(word, frame), YARD))
     assert switchgear.topology.name == "close-5-6"
 
 
