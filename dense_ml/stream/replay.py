@@ -1,7 +1,9 @@
 """A C37.118 source that plays frames, so that the live estimator can be tried with no hardware."""
 
 import contextlib
+import itertools
 import logging
+import math
 import socket
 import threading
 import time
@@ -12,7 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dense_ml.arrays import Array, wrap
+from dense_ml.arrays import wrap
 from dense_ml.errors import DenseError, InputError
 from dense_ml.pmu.frames import Frames
 from dense_ml.pmu.placement import Placement, bus_of, channels_of
@@ -51,7 +53,8 @@ class Playlist:
         self.configuration, self._load = Configuration(tuple(stations), rate), load
         self._channels = channels_of([name for names in by_station.values() for name in names])
         self._scale = np.array([standard_scale(channel, placement) for channel in self._channels])
-        self._splits = np.cumsum([2 * len(names) for names in by_station.values()])[:-1]
+        edges = itertools.accumulate((2 * len(names) for names in by_station.values()), initial=0)
+        self._columns_by_station = [slice(*pair) for pair in itertools.pairwise(edges)]
 
     def __iter__(self) -> Iterator[Data]:
         for frames in _read_ahead(iter(self._load())):
@@ -60,7 +63,8 @@ class Playlist:
                 polar[:, 1::2] = wrap(polar[:, 1::2])
                 polar = polar.astype(np.float32)
             for time_ns, row in zip(frames.times_ns.tolist(), polar, strict=True):
-                yield Data(time_ns, [_station_data(part) for part in np.split(row, self._splits)])
+                values = row.tolist()
+                yield Data(time_ns, [_station_data(values[columns]) for columns in self._columns_by_station])
 
 
 def _read_ahead(chunks: Iterator[Frames]) -> Iterator[Frames]:
@@ -72,8 +76,8 @@ def _read_ahead(chunks: Iterator[Frames]) -> Iterator[Frames]:
             yield frames
 
 
-def _station_data(polar: Array) -> StationData:
-    return StationData(INVALID if np.isnan(polar).all() else 0, polar.tolist(), 60.0)
+def _station_data(polar: list[float]) -> StationData:
+    return StationData(INVALID if all(map(math.isnan, polar)) else 0, polar, 60.0)
 
 
 class ReplayServer:
