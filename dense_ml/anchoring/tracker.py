@@ -17,7 +17,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from dense_ml.anchoring.anchor import Anchor, as_voltages
 from dense_ml.anchoring.channels import LEAST_VOLTAGE_PU, difference
@@ -108,7 +108,8 @@ class Tracker:
             basis = np.eye(len(weights))
         else:
             # Of many readings, only the directions in which they drift most are used.
-            basis = np.linalg.qr(np.c_[by_turn, drawn_innovations[:, 1:]])[0]
+            # NumPy's QR would hold the interpreter's lock, and so the frames, for as long as it takes.
+            basis = linalg.qr(np.c_[by_turn, drawn_innovations[:, 1:]], mode="economic", check_finite=False)[0]
 
         # A has a column for each cause of drift, for the case's error in each reading, and for the common turn.
         sensitivities = power_flow.sensitivities(basis.T @ by_states)

@@ -41,10 +41,10 @@ class BreakerBits:
 
     def positions(self, data: Received) -> Iterator[tuple[Breaker, bool]]:
         """Yield each breaker and whether it is open, unless its station marks its data or its input as invalid."""
+        statuses = data.statuses.tolist()
         for breaker, (index, word, bit) in self._places.items():
-            station = data.station(index)
-            if not station.status & _DATA_ERROR and breaker not in self.invalid:
-                yield breaker, bool(station.digitals[word] >> bit & 1) == breaker.is_open_when_set
+            if not statuses[index] & _DATA_ERROR and breaker not in self.invalid:
+                yield breaker, bool(data.digital_word(index, word) >> bit & 1) == breaker.is_open_when_set
 
 
 @dataclass

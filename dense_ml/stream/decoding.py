@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -28,6 +29,12 @@ class Received:
     polar: Array
     _body: bytes
     _decoder: "Decoder"
+
+    def digital_word(self, index: int, word: int) -> int:
+        """Return one of a station's digital words, which end its block."""
+        station = self._decoder.configuration.stations[index]
+        start = self._decoder.first_bytes[index] + station.block.size - 2 * (station.digital_words - word)
+        return int.from_bytes(self._body[start : start + 2])
 
     def station(self, index: int) -> StationData:
         """Return all that one station has sent. Its other values are read only now, since few of them are used."""
@@ -60,9 +67,9 @@ class Decoder:
     def __init__(self, configuration: Configuration) -> None:
         self.configuration = configuration
         stations = configuration.stations
-        self.first_bytes = np.cumsum([0, *(station.block.size for station in stations)])[:-1]
-        self.first_numbers = np.cumsum([0, *(2 * len(station.phasors) for station in stations)])[:-1]
-        self._status_words = self.first_bytes // 2
+        self.first_bytes = [0, *accumulate(station.block.size for station in stations)][:-1]
+        self.first_numbers = [0, *accumulate(2 * len(station.phasors) for station in stations)][:-1]
+        self._status_words = np.array(self.first_bytes, dtype=int) // 2
 
         float_words: list[int] = []
         integer_words: list[int] = []

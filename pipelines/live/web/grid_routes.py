@@ -147,7 +147,7 @@ def _json(text: str) -> Response:
     return Response(text, media_type="application/json")
 
 
-def _about(answer: LiveAnswer) -> dict[str, object]:
+def _about(answer: LiveAnswer) -> dict[str, Any]:
     timestamp = str(format_times(answer.frames.times_ns)[0])
     return {"timestamp": timestamp, "topology": answer.estimates.topology, "status": answer.estimates.status[0]}
 

@@ -67,6 +67,29 @@ def test_configuration_and_data_survive_the_wire(configuration, seed):
         np.testing.assert_allclose(*(from_polar(np.array([s.polar])) for s in (got, sent)), rtol=2e-4)
 
 
+@given(configurations, words)
+def test_any_bits_are_read_as_struct_reads_each_station(configuration, seed):
+    body = np.random.default_rng(seed).bytes(configuration.data_bytes)
+    got, offset = stations_in(Frame(Kind.DATA, 1, body), configuration), 0
+    for station, read in zip(configuration.stations, got, strict=True):
+        numbers = station.block.unpack_from(body, offset)[1:]
+        offset += station.block.size
+        for k, channel in enumerate(station.phasors):
+            first, second = numbers[2 * k : 2 * k + 2]
+            volts, radians = (1, 1) if station.float_phasors else (channel.scale / 1e5, 1e-4)
+            expected = first * volts, second * radians
+            if not station.polar:
+                expected = math.hypot(first, second) * volts, math.atan2(second, first)
+            if not station.float_phasors and -0x8000 in (first, second):
+                expected = math.nan, math.nan
+            np.testing.assert_allclose(read.polar[2 * k : 2 * k + 2], expected, rtol=1e-12)
+
+
+def test_a_stream_with_no_station_is_read_as_empty():
+    data = Decoder(Configuration((), 30)).decode(Frame(Kind.DATA, 1, b""))
+    assert (len(data.statuses), len(data.polar)) == (0, 0)
+
+
 def fed(data, cuts):
     splitter, edges = Splitter(), [0, *sorted(cut % (len(data) + 1) for cut in cuts), len(data)]
     return [frame for start, stop in itertools.pairwise(edges) for frame in splitter.feed(data[start:stop])]
