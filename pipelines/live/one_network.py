@@ -18,7 +18,6 @@ from pipelines.live.monitor import Monitor
 from pipelines.live.publishing import Publishing
 from pipelines.live.recording import BACKLOG, Recorder
 from pipelines.live.restart_state import RestartState
-from pipelines.live.scheduling import Urgency
 from pipelines.live.service import Service
 from pipelines.live.shadow import Shadow
 from pipelines.live.snapshot_folder import SnapshotFolder
@@ -128,7 +127,7 @@ class OneNetwork:
         stack.callback(service.jobs.shutdown, wait=False, cancel_futures=True)
         for finish in (service.models.record_usage, service.switchgear.save, service.anchor.save):
             stack.callback(finish)
-        stack.callback(start("estimates the frames", service.run, urgency=Urgency.FRAMES).join)
+        stack.callback(start("estimates the frames", service.run).join)
         beside = {
             "follows the registry": service.models.run,
             "reads the switching log": service.switchgear.run,

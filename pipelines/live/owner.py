@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from dense_ml.engine.engine import Engine
 from dense_ml.errors import DenseError
-from pipelines.live.scheduling import Urgency
+from pipelines.live.scheduling import make_way_for_frames
 
 Result = TypeVar("Result")
 _PATIENCE_S = 30
@@ -23,7 +23,7 @@ class SlowJobs(ThreadPoolExecutor):
     """Two threads, so that a diagnosis does not hold up a snapshot. `on_done` is called after each job."""
 
     def __init__(self, on_done: Callable[[], None]) -> None:
-        super().__init__(2, "slow jobs", Urgency.HEAVY.adopt)
+        super().__init__(2, "slow jobs", make_way_for_frames)
         self._on_done = on_done
 
     def submit(self, job: Callable[..., Result], /, *arguments: Any, **options: Any) -> Future[Result]:

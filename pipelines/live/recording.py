@@ -20,7 +20,7 @@ from dense_ml.files.atomic import replacing
 from dense_ml.files.writing import table_writer
 from dense_ml.pmu.frames import Frames
 from pipelines.common.recorded import FORMAT, RecordedBelief, footer_of
-from pipelines.live.scheduling import Urgency
+from pipelines.live.scheduling import make_way_for_frames
 from pipelines.live.state import LiveAnswer
 from registry.versions import Version
 
@@ -52,7 +52,7 @@ class Recorder:
         probe.unlink()
 
     def run(self, answers: deque[LiveAnswer], stop: threading.Event) -> None:
-        Urgency.HEAVY.adopt()
+        make_way_for_frames()
         while not stop.wait(0 if answers else 0.2) or answers:
             if not answers:
                 continue

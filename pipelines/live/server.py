@@ -23,7 +23,7 @@ from pipelines.events.store import EventStore
 from pipelines.live.moving import Mover
 from pipelines.live.one_network import Lasting, OneNetwork
 from pipelines.live.restart_state import RestartState, restart_state_in
-from pipelines.live.scheduling import Urgency, favouring_frames
+from pipelines.live.scheduling import favouring_frames
 from pipelines.live.service import Service
 from pipelines.live.sources import Sources
 from pipelines.live.supervisor import Supervisor
@@ -125,7 +125,7 @@ def _start_threads(stack: ExitStack, mover: Mover, lasting: Lasting) -> None:
     mover.current.start()
     stack.callback(start("moves to a revised network", mover.run, sources.stop).join)
     for client in sources.clients:
-        stack.callback(start(f"reads {client.address}", client.run, urgency=Urgency.FRAMES).join, 1)
+        stack.callback(start(f"reads {client.address}", sources.read, client).join, 1)
     stack.callback(sources.stop.set)
 
 

@@ -30,6 +30,7 @@ from pipelines.live.model_reload import LiveModels
 from pipelines.live.owner import Owner, SlowJobs
 from pipelines.live.publishing import Publishing
 from pipelines.live.restart_state import RestartState
+from pipelines.live.scheduling import put_frames_first
 from pipelines.live.source_mapping import Wiring
 from pipelines.live.sources import Arrival, Sources
 from pipelines.live.state import LiveAnswer
@@ -155,6 +156,7 @@ class Service:
             self.owner.settle()
 
     def run(self) -> None:
+        put_frames_first()
         self._sources.on_overflow = partial(self._drop, "queue_full", 1, _OVERFLOW)
         for source, client in enumerate(self.clients):
             client.before_data = partial(self._prepare_for, source)

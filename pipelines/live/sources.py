@@ -11,6 +11,7 @@ from typing import NamedTuple
 from dense_ml.stream.client import Address, Client
 from dense_ml.stream.configuration import Configuration
 from dense_ml.stream.decoding import Received
+from pipelines.live.scheduling import put_frames_first
 
 QUEUED_FRAMES = 1024  # for each source
 
@@ -32,6 +33,11 @@ class Sources:
         self.on_overflow: Callable[[], None] = lambda: None
         # None only wakes the frames' thread.
         self.queue = queue.Queue[Arrival | None](QUEUED_FRAMES * max(len(addresses), 1))
+
+    def read(self, client: Client) -> None:
+        """Run one of the clients until `stop` is set. Every frame waits for this thread."""
+        put_frames_first()
+        client.run()
 
     def wake(self) -> None:
         with suppress(queue.Full):  # then it is awake already

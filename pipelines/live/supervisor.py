@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 from pipelines.live.helper_process import in_short
-from pipelines.live.scheduling import Urgency
 
 log = logging.getLogger(__name__)
 
@@ -15,14 +14,11 @@ class Supervisor:
     def __init__(self) -> None:
         self._deaths: dict[str, str] = {}
 
-    def start(
-        self, name: str, target: Callable[..., object], *arguments: Any, urgency: Urgency = Urgency.ORDINARY
-    ) -> threading.Thread:
+    def start(self, name: str, target: Callable[..., object], *arguments: Any) -> threading.Thread:
         """Run `target` on a thread of its own. `name` says what it does, as in "reads the switching log"."""
 
         def run() -> None:
             try:
-                urgency.adopt()
                 target(*arguments)
             except BaseException as error:  # a library may end a thread with SystemExit
                 self._deaths[name] = in_short(repr(error))

@@ -105,9 +105,9 @@ def grid_routes(service: Service, flows: LiveFlows) -> APIRouter:
             raise HTTPException(503, str(error)) from None
         figures["vm_violation_chance"] = limits.voltage_chances(answer.estimates)
         lists = {name: values[0].round(4).tolist() for name, values in figures.items()}
-        about = _about(answer) | {"branches": list(limits.grid.branches.names), "notes": list(limits.gaps)}
+        lists |= {"branches": list(limits.grid.branches.names), "notes": list(limits.gaps)}
         # Checking the type of each of a large grid's numbers would hold up a frame.
-        return _json(Flows.model_construct(None, **about, **lists).model_dump_json())
+        return _json(Flows.model_construct(None, **_about(answer), **lists).model_dump_json())
 
     @router.get("/violations", responses=_NOT_YET, response_model_exclude_none=True)
     def get_violations(chance: Annotated[float, Query(gt=0, le=1, description="The least")] = 0.05) -> Violations:

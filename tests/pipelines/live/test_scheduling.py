@@ -1,46 +1,56 @@
-import ctypes
+import contextlib
 import os
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from pipelines.live.scheduling import Urgency
-from pipelines.live.supervisor import Supervisor
+from pipelines.live.owner import SlowJobs
+from pipelines.live.scheduling import put_frames_first
+from tests.fixtures.live import live
+from tests.fixtures.support import wait_for
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux schedules each thread by itself")
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux keeps a niceness for each thread")
 
-PR_GET_TIMERSLACK = 30
 WITHOUT_PERMISSION = """
 import os, resource
 from concurrent.futures import ThreadPoolExecutor
-from pipelines.live.scheduling import Urgency
+from pipelines.live.scheduling import put_frames_first
 
 resource.setrlimit(resource.RLIMIT_NICE, (0, 0))
 if os.getuid() == 0:
     os.setuid(65534)
-with ThreadPoolExecutor(1, initializer=Urgency.FRAMES.adopt) as thread:
+with ThreadPoolExecutor(1, initializer=put_frames_first) as thread:
     print(thread.submit(os.nice, 0).result() - os.nice(0))
 """
 
 
-def as_scheduled():
-    """The calling thread's niceness, and its timers' slack."""
-    return os.nice(0), ctypes.CDLL(None).prctl(PR_GET_TIMERSLACK, 0, 0, 0, 0)
+def may_raise_priority():
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(os.nice, -10).exception() is None
 
 
-def test_a_heavy_thread_that_the_frames_start_makes_way_for_them_and_the_main_thread_is_left_alone():
-    supervisor, seen = Supervisor(), {}
+@pytest.mark.slow
+def test_only_the_threads_that_carry_frames_go_first(tiny):
+    if not may_raise_priority():
+        pytest.skip("this user may not raise a priority")
+    earlier = set(threading.enumerate())
 
-    def frames():
-        seen["frames"] = as_scheduled()
-        supervisor.start("is heavy", lambda: seen.update(heavy=as_scheduled()), urgency=Urgency.HEAVY).join()
+    def going_first():
+        with contextlib.suppress(ProcessLookupError, TypeError):  # a thread has just ended, or not yet begun
+            threads = set(threading.enumerate()) - earlier
+            first = [each for each in threads if os.getpriority(os.PRIO_PROCESS, each.native_id) < os.nice(0)]
+            return sorted(each.name.split()[0] for each in first)
 
-    niceness, slack_ns = as_scheduled()
-    supervisor.start("answers", frames, urgency=Urgency.FRAMES).join()
-    assert as_scheduled() == (niceness, slack_ns) and not supervisor.problems()
-    assert seen["frames"][0] <= niceness and seen["heavy"][0] >= min(niceness + 1, 19)
-    assert seen["frames"][1] < slack_ns < seen["heavy"][1]
+    with live():
+        assert wait_for(lambda: going_first() == ["estimates", "reads"], 20)
+
+
+def test_a_slow_job_does_not_inherit_the_priority_of_the_frames_that_start_it():
+    with ThreadPoolExecutor(1, initializer=put_frames_first) as frames, SlowJobs(lambda: None) as jobs:
+        assert frames.submit(lambda: jobs.submit(os.nice, 0).result()).result() >= min(os.nice(0) + 1, 19)
 
 
 def test_without_permission_the_frames_run_at_the_usual_priority():
