@@ -37,7 +37,10 @@ class Received:
         return int.from_bytes(self._body[start : start + 2])
 
     def station(self, index: int) -> StationData:
-        """Return all that one station has sent. Its other values are read only now, since few of them are used."""
+        """Return all that one station has sent.
+
+        Its frequency, analogs and digital words are read from the body only now, since few stations' are ever used.
+        """
         decoder = self._decoder
         station = decoder.configuration.stations[index]
         status, *values = station.block.unpack_from(self._body, decoder.first_bytes[index])
@@ -50,7 +53,7 @@ class Received:
         first = decoder.first_numbers[index]
         polar = self.polar[first : first + count].tolist()
         analogs = rest[: len(station.analogs)]
-        digitals = rest[len(station.analogs) :]
+        digitals = [self.digital_word(index, word) for word in range(station.digital_words)]
         return StationData(status, polar, frequency_hz, rocof_hz_per_s, analogs, digitals)
 
 
@@ -74,8 +77,11 @@ class Decoder:
         float_words: list[int] = []
         integer_words: list[int] = []
         for station, status_word in zip(stations, self._status_words.tolist(), strict=True):
-            words, per_phasor = (float_words, 4) if station.float_phasors else (integer_words, 2)
-            words += range(status_word + 1, status_word + 1 + per_phasor * len(station.phasors))
+            first_word = status_word + 1
+            if station.float_phasors:
+                float_words += range(first_word, first_word + 4 * len(station.phasors))
+            else:
+                integer_words += range(first_word, first_word + 2 * len(station.phasors))
         self._float_words = np.array(float_words, dtype=int)
         self._integer_words = np.array(integer_words, dtype=int).reshape(-1, 2)
 
@@ -86,16 +92,18 @@ class Decoder:
         self._integers = np.flatnonzero(~is_float)
         self._is_polar_integer = is_polar[self._integers]
         self._rectangular = np.flatnonzero(~is_polar)
+
+        # Both are (phasors, 2): the first column is for the magnitude, and the second for the angle.
         self._scale = np.ones((len(phasors), 2))
         self._scale[:, 0] = [
             channel.gain if station.float_phasors else per_count(channel) for station, channel in phasors
         ]
         self._scale[is_polar & ~is_float, 1] = RAD_PER_COUNT
-        self._turn = np.zeros((len(phasors), 2))
-        self._turn[:, 1] = [channel.turn_rad for _, channel in phasors]
+        self._offset = np.zeros((len(phasors), 2))
+        self._offset[:, 1] = [channel.turn_rad for _, channel in phasors]
 
     def decode(self, frame: Frame) -> Received:
-        """Read one data frame. One of another size than the configuration's raises FrameError."""
+        """Read one data frame. It raises FrameError if the frame's size is not what the configuration says."""
         configuration = self.configuration
         if len(frame.body) != configuration.data_bytes:
             raise FrameError(
@@ -109,17 +117,23 @@ class Decoder:
 
     @np.errstate(invalid="ignore")  # any bits may come as a float
     def _polar(self, words: Array) -> Array:
+        """Return `Received.polar` from the body's words, whatever format each station sends its phasors in."""
         pairs = np.empty(self._scale.shape)
         pairs.ravel()[self._floats] = words[self._float_words].view(">f4")
         if len(self._integers):
             pairs[self._integers] = self._counts(words[self._integer_words])
         if len(self._rectangular):
+            # magnitude = √(re² + im²), angle = atan2(im, re)
             real, imaginary = pairs[self._rectangular].T
             pairs[self._rectangular] = np.c_[np.hypot(real, imaginary), np.arctan2(imaginary, real)]
-        return (pairs * self._scale - self._turn).ravel()
+        # value = number × scale − offset. Only an angle has an offset, which is CFG-3's adjustment.
+        return (pairs * self._scale - self._offset).ravel()
 
     def _counts(self, pairs: Array) -> Array:
-        """Return the integer phasors' pairs of words as numbers. All are signed but a polar phasor's magnitude."""
+        """Return the integer phasors' words (phasors, 2) as numbers, with NaN for a phasor that is marked absent.
+
+        A polar phasor's magnitude is unsigned, and every other number is signed.
+        """
         counts = pairs.view(">i2").astype(float)
         counts[self._is_polar_integer, 0] = pairs[self._is_polar_integer, 0]
         counts[(counts == ABSENT).any(axis=1)] = math.nan

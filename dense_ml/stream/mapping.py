@@ -76,6 +76,6 @@ class StreamMapping:
         if (data.clock_failed and self._is_lone_pmu) or not len(data.statuses):
             return np.full(len(self.provided), np.nan)
         flat = np.append(data.polar, np.nan)
-        unusable = data.statuses & UNUSABLE_STATUS > 0
+        unusable = (data.statuses & UNUSABLE_STATUS) > 0
         read = np.where(unusable[self._owners], np.nan, flat[self._sources] * self._scale + self._inputs.offset)
         return self._inputs.reduced(read[None])[0]

@@ -101,7 +101,7 @@ class Publishing:
 
 def _frequency_of(data: Received) -> tuple[float, float]:
     """Return the frequency and its rate of change, from the first station whose data is usable."""
-    usable = np.flatnonzero(data.statuses & UNUSABLE_STATUS == 0)
+    usable = np.flatnonzero((data.statuses & UNUSABLE_STATUS) == 0)
     if not len(usable):
         return math.nan, math.nan
     station = data.station(usable[0])

@@ -33,7 +33,10 @@ def favouring_frames() -> Iterator[None]:
 
 
 def put_frames_first() -> None:
-    """Raise this thread's priority, if the process may. Any other could else take its core for half a period."""
+    """Raise this thread's priority, so that other threads and processes seldom interrupt a frame.
+
+    That needs root's permission, or a limit such as systemd's `LimitNICE`. Without it, nothing changes.
+    """
     _set_niceness(-10)
 
 
@@ -48,9 +51,12 @@ def yield_the_processor() -> None:
         psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10))
 
 
-def _set_niceness(beside_the_process: int) -> None:
-    """Set this thread's niceness, whatever it has inherited. Only Linux keeps one for each thread."""
+def _set_niceness(increment: int) -> None:
+    """Set this thread's niceness to the main thread's plus `increment`. Only Linux keeps one for each thread.
+
+    The thread's own niceness is no base, since a slow job inherits that of the frames' thread, which starts it.
+    """
     if sys.platform == "linux":
         with suppress(OSError):
-            niceness = os.getpriority(os.PRIO_PROCESS, os.getpid()) + beside_the_process
+            niceness = os.getpriority(os.PRIO_PROCESS, os.getpid()) + increment
             os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), niceness)

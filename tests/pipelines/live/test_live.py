@@ -25,7 +25,7 @@ from pipelines.demo.tour import sample_frames
 from pipelines.generate import prepare
 from pipelines.live.server import serving
 from registry.usage import frames_answered
-from tests.fixtures.live import FILE, C, command, live, play_frames_of, replaying
+from tests.fixtures.live import FILE, C, command, live, replaying, write_frames_of
 from tests.fixtures.streams import tshark, tsharks_phasors
 from tests.fixtures.support import dense, free_port, wait_for
 
@@ -111,7 +111,7 @@ def test_it_follows_production_and_keeps_its_model_when_the_new_one_or_the_regis
 @pytest.mark.slow
 def test_the_live_service_follows_the_log_and_derives_off_the_frame_path(tiny):
     topology = Topology.of(["6-7"])
-    play_frames_of(tiny, topology)
+    write_frames_of(tiny, topology)
     # A looping source stamps its frames by the clock.
     soon = pd.Timestamp.now("UTC") + pd.Timedelta("4s")
     Path("log.csv").write_text(f"timestamp,branch,state\n{soon.isoformat()},6-7,open\n")
@@ -139,7 +139,7 @@ def test_a_breaker_change_is_derived_until_its_model_has_been_fine_tuned(tiny):
         return state["topology"], state["answered_by"], web.get("/health").json()["stale"]
 
     # The frames must show the outage. Any that fit the base model far better are stale, whatever has been posted.
-    play_frames_of(tiny, Topology.of(["6-7"]))
+    write_frames_of(tiny, Topology.of(["6-7"]))
     with live("live.validate_every_s=999") as (web, _):
         assert web.post("/breakers", json={"branch": "7-6", "state": "open"}).json() == {
             "topology": "open-6-7",
